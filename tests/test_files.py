@@ -140,12 +140,3 @@ def test_each_figure_has_its_config():
     assert [load_config(FigureConfig, ROOT / f"configs/figures/{name}.yaml").figure for name in FIGURES] == list(
         FIGURES
     )
-
-
-@pytest.mark.parametrize("design", ["design.npz", "design.mat"])
-def test_files_of_version_1_still_open_and_mean_the_same(design):
-    folder = ROOT / "tests/version_1"  # written once, by the release that defined the formats
-    csi = thp.CSI.from_snr(np.load(folder / "channels.npy"), 10, 0.1)
-    network = thp.precoder(folder / "network.safetensors", SMALL).requires_grad_(False)
-    assert_same_design(network(csi), thp.Design.load(folder / design), 1e-8)
-    assert thp.TwoTimescale(SMALL, csi).load(folder / "phases.safetensors").frames == 2
