@@ -9,9 +9,9 @@ import torch
 import thp_torch as thp
 from tests.helpers import PAPER, SMALL, UNEQUAL, assert_same_design, channels, make_csi, sum_mse
 from tests.paper_numpy import PaperBCD
-from thp_torch.solvers import steps
-from thp_torch.solvers.bcd import BCDIteration
-from thp_torch.solvers.problem import Problem
+from thp_torch import BCDIteration
+from thp_torch.blocks import steps
+from thp_torch.blocks.problem import Problem
 
 RAGGED = thp.System(3, 12, 6, (4, 3, 2), (3, 1, 2), (3, 1, 2))
 

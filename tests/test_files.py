@@ -11,11 +11,11 @@ import torch
 
 import thp_torch as thp
 from tests.helpers import SMALL, UNEQUAL, assert_same_design, channels, make_csi, quick
-from thp_torch.config_files import dump_config, load_config
-from thp_torch.files import atomic
+from thp_torch.files.access import atomic
+from thp_torch.files.configs import dump_config, load_config
+from thp_torch.files.tensors import load_tensors, save_tensors
 from thp_torch.learning.config import TrainConfig
 from thp_torch.studies.figure_config import FIGURES, FigureConfig
-from thp_torch.tensor_files import load_tensors, save_tensors
 
 ROOT = Path(__file__).parent.parent
 

@@ -8,9 +8,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from thp_torch.batched import Batched
+from thp_torch.support.batched import Batched
+from thp_torch.support.tensors import as_tensor, check_finite
 from thp_torch.system import System, check_channel_size
-from thp_torch.tensors import as_tensor, check_finite
 
 Level = Tensor | ArrayLike
 
@@ -69,6 +69,12 @@ class CSI(Batched):
         error_std = self.error_std if error_std is None else error_std
         return type(self)(channel, self.power, self.noise_std, error_std, wideband=self.wideband)
 
+    def without_error(self) -> Self:
+        """The estimate taken for the truth."""
+        exact = copy.copy(self)
+        vars(exact)["error_std"] = torch.zeros_like(self.error_std)
+        return exact
+
     def sample_channel(self, generator: torch.Generator | None = None) -> Tensor:
         """One draw of the true channel H̄ + σ_e ΔH, shaped like `channel`."""
         known = self.channel
@@ -103,7 +109,7 @@ class CSI(Batched):
         target = (*batch, users) if per_user else tuple(batch)
         if value.numel() == 1:
             return value.reshape(()).expand(target)
-        leading = len(batch) - self.wideband <= value.ndim <= len(target)
+        leading = len(self.sample_shape) <= value.ndim <= len(target)
         leading = leading and all(n in (1, size) for n, size in zip(value.shape, target, strict=False))
         by_user = per_user and len(batch) > 0 and value.shape == (users,)
         if leading and by_user:
@@ -118,9 +124,13 @@ class CSI(Batched):
 
 
 def _checked_channel(channel: Tensor, wideband: bool) -> Tensor:
-    axes = f"[..., {'subcarriers, ' * wideband}users, rx_antennas, tx_antennas]"
-    if channel.ndim < 3 + wideband or channel.numel() == 0:
-        raise ValueError(f"channel must be {axes}, none of them empty, but has shape {list(channel.shape)}.")
+    axes = ["users", "rx_antennas", "tx_antennas"]
+    if wideband:
+        axes.insert(0, "subcarriers")
+    if channel.ndim < len(axes) or channel.numel() == 0:
+        raise ValueError(
+            f"channel must be [..., {', '.join(axes)}], none of them empty, but has shape {list(channel.shape)}."
+        )
     if channel.dtype not in (torch.complex64, torch.complex128):
         raise ValueError(
             f"channel must be complex64 or complex128, but is {channel.dtype}. Convert it with "

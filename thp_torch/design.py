@@ -1,25 +1,18 @@
 """A complete transceiver design."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Self
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from thp_torch.batched import Batched
+from thp_torch.support.batched import Batched
+from thp_torch.support.fields import ANALOG_FIELDS, TENSOR_FIELDS, field_shapes
+from thp_torch.support.tensors import as_tensor, energy, fits_into
 from thp_torch.system import check_qam
-
-TENSOR_FIELDS = ("tx_analog", "tx_digital", "feedback", "rx_analog", "rx_digital", "order", "rx_gain")
-ANALOG_FIELDS = ("tx_analog", "rx_analog")
-
-
-def field_shapes(sizes: Sequence[int], streams: Sequence[int]) -> list[tuple[int, ...]]:
-    """One sample's shape for each of TENSOR_FIELDS, from (tx_antennas, tx_chains, rx_chains, rx_antennas)."""
-    (tx_antennas, tx_chains, rx_chains, rx_antennas), users, total = sizes, len(streams), sum(streams)
-    transmit = [(tx_antennas, tx_chains), (tx_chains, total), (total, total)]
-    return [*transmit, (users, rx_chains, rx_antennas), (users, max(streams), rx_chains), (total,), (total,)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,25 +63,58 @@ class Design(Batched):
         """The leading axes of every field, subcarriers included."""
         return self.order.shape[:-1]
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write a .npz or .mat file, atomically."""
-        from thp_torch.design_files import save_design
+    def save(self, path: str | PathLike[str], **notes: Any) -> None:
+        """Write a .npz or .mat file, atomically. `notes` become further variables, which `load` passes over."""
+        from thp_torch.files.designs import write_design  # scipy and h5py load only when a file is used
 
-        save_design(self, path)
+        write_design(path, vars(self), notes)
 
     @staticmethod
     def load(path: str | PathLike[str]) -> "Design":
         """Read a file written by `save` or by `thp-torch design`."""
-        from thp_torch.design_files import load_design
+        from thp_torch.files.designs import read_design
 
-        return load_design(path)
+        return Design(**read_design(path))
+
+    def with_power(self, power: Tensor | ArrayLike) -> Self:
+        """This design at the budget `power` (a number, or [...]): W is scaled to ‖TW‖² = power, and P the other way.
+
+        The beams, the feedback and each stream's gain stay as they are, as in an SNR sweep of one fixed design.
+        """
+        budget = as_tensor(power).to(self.rx_gain)
+        if not (budget.isfinite() & (budget > 0)).all():
+            raise ValueError("power must be finite and above zero. It is linear, like csi.power.")
+        if not fits_into(budget.shape, self.batch_shape):
+            raise ValueError(f"power has shape {list(budget.shape)}. Give one number, or {list(self.batch_shape)}.")
+        scale = (budget / energy(self.tx_analog @ self.tx_digital)).sqrt()[..., None, None]
+        return self.with_fields(tx_digital=self.tx_digital * scale, rx_digital=self.rx_digital / scale[..., None])
+
+    def with_fields(self, **changes: Any) -> Self:
+        """`dataclasses.replace` without the checks, for the library's own changes."""
+        return self.unchecked(**vars(self) | changes)
+
+    @classmethod
+    def unchecked(cls, **fields: Any) -> Self:
+        """A design from fields that the library made itself, and that need no checks."""
+        design = object.__new__(cls)
+        vars(design).update(fields)
+        return design
+
+    def where(self, condition: Tensor, other: "Design") -> Self:
+        """This design in the samples where `condition` [*sample_shape] holds, and `other` in the rest."""
+        if condition.all():
+            return self
+
+        def chosen(mine: Tensor, theirs: Tensor) -> Tensor:
+            return mine.where(condition.reshape(*condition.shape, *[1] * (mine.ndim - condition.ndim)), theirs)
+
+        return self.with_fields(**{name: chosen(getattr(self, name), getattr(other, name)) for name in TENSOR_FIELDS})
 
     def __repr__(self) -> str:
         return f"Design(batch={list(self.batch_shape)}, streams={self.streams}, modulo={self.modulo})"
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        changes: dict[str, Any] = {name: change(getattr(self, name)) for name in TENSOR_FIELDS}
-        return replace(self, **changes)
+        return self.with_fields(**{name: change(getattr(self, name)) for name in TENSOR_FIELDS})
 
 
 def join_designs(parts: Iterable[Design], samples: int) -> Design:

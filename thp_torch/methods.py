@@ -6,13 +6,13 @@ from inspect import signature
 from pathlib import Path
 from typing import Any
 
-from thp_torch.checks import check_choice
-from thp_torch.files import PathLike, shipped
-from thp_torch.learning.checkpoints import load_checkpoint
+from thp_torch.blocks.order import Order
+from thp_torch.files.access import PathLike, shipped
 from thp_torch.solvers.base import Precoder
-from thp_torch.solvers.baselines import Digital, Separate, ZeroForcing
+from thp_torch.solvers.baselines import Digital, DigitalParts, Separate, ZeroForcing
+from thp_torch.solvers.checkpoints import load_checkpoint
 from thp_torch.solvers.iterative import BCD, Accelerated
-from thp_torch.solvers.order import Order
+from thp_torch.support.checks import check_choice
 from thp_torch.system import System
 
 
@@ -20,7 +20,7 @@ def _linear(system: System, iterations: int = 3000, tolerance: float = 1e-6, rob
     return BCD(system, iterations, tolerance=tolerance, robust=robust, feedback=False)
 
 
-def _digital_parts(kind: type[Digital], feedback: bool) -> Callable[..., Precoder]:
+def _digital_parts(kind: type[DigitalParts], feedback: bool) -> Callable[..., Precoder]:
     def make(
         system: System, iterations: int = 200, tolerance: float = 1e-5, order: Order = "greedy", robust: bool = True
     ) -> Precoder:
@@ -63,6 +63,6 @@ def precoder(method: PathLike, system: System, **options: Any) -> Precoder:
     is_path = method not in METHODS and (path.suffix or len(path.parts) > 1 or path.is_file())
     make = _trained(path) if is_path else _MAKERS[check_choice("method", str(method), METHODS)]
     known = [name for name in signature(make).parameters if name != "system"]
-    for option in options.keys() - known:
-        raise ValueError(f"{method} has no option {option!r}. It takes: {', '.join(known)}.")
+    if unknown := [option for option in options if option not in known]:
+        raise ValueError(f"{method} has no option {unknown[0]!r}. It takes: {', '.join(known)}.")
     return make(system, **options)

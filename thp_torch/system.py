@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from thp_torch.checks import check_count
+from thp_torch.support.checks import check_count
 
 QAM_ORDERS = (4, 16, 64, 256, 1024)
 MAX_USERS = 1024

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import torch
 
-from thp_torch.config_files import load_config
-from thp_torch.files import atomic
+from thp_torch.files.access import atomic
+from thp_torch.files.configs import load_config
 from thp_torch.learning.config import TrainConfig
 from thp_torch.learning.run import train
 

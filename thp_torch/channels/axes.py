@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thp_torch.checks import check_choice, check_count
+from thp_torch.support.checks import check_choice, check_count
 from thp_torch.system import check_channel_size
 
 AXIS_NAMES = ("sample", "time", "subcarrier", "user", "rx", "tx", "reim", "one")

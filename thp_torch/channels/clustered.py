@@ -8,9 +8,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from thp_torch.checks import check_choice, check_count, check_number
+from thp_torch.support.checks import check_choice, check_count, check_number
+from thp_torch.support.tensors import count_mask
 from thp_torch.system import System
-from thp_torch.tensors import count_mask
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,8 @@ class ClusteredChannel:
         drawn = (*shape[:-1], self.rays if self.gains == "ray" else 1)
         gain = torch.randn(drawn, dtype=dtype, device=generator.device if generator else None, generator=generator)
         together = [self._coherence(n) * self._coherence(self.system.tx_antennas) for n in self.system.user_antennas]
-        power = self.clusters * self.rays * (1 + (self.rays - 1) * (self.gains == "cluster") * torch.stack(together))
+        sharing = self.rays - 1 if self.gains == "cluster" else 0  # other rays with the same gain
+        power = self.clusters * self.rays * (1 + sharing * torch.stack(together))
         return gain.expand(*shape) * power.rsqrt().to(gain.real)[:, None, None]
 
     def _coherence(self, antennas: int) -> Tensor:

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from thp_torch.channels.axes import Layout, name_axes
 from thp_torch.channels.fitting import mean_gain_db, normalize_in_place
-from thp_torch.channels.formats import check_entries, open_variables
-from thp_torch.channels.variables import Array, Node, find, only_candidate, stacked
-from thp_torch.checks import DataError
-from thp_torch.files import PathLike, check_readable
+from thp_torch.files.access import PathLike, check_readable
+from thp_torch.files.formats import check_entries, open_variables
+from thp_torch.files.variables import Array, Node, find, only_candidate, stacked
+from thp_torch.support.checks import DataError
 
 
 def load_channels(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from thp_torch.channels.clustered import ClusteredChannel
-from thp_torch.checks import check_choice, check_count, check_number
+from thp_torch.support.checks import check_choice, check_count, check_number
 from thp_torch.system import System
 
 CHANNEL_MODELS = ("cluster", "ray", "rayleigh")

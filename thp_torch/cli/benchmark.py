@@ -52,10 +52,10 @@ def run(options: argparse.Namespace) -> None:
 
 def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
     from thp_torch.channels.scenarios import Scenario, seeded
-    from thp_torch.checks import check_count
-    from thp_torch.files import check_writable
-    from thp_torch.solvers.base import count_blocked_users, warn_of_blocked_users
+    from thp_torch.files.access import check_writable
+    from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
     from thp_torch.studies.benchmark import benchmark, choose_methods, with_controls, write_results
+    from thp_torch.support.checks import check_count
     from thp_torch.system import System
 
     shared.check_levels(options)

@@ -30,13 +30,13 @@ def run(options: argparse.Namespace) -> None:
 
     from thp_torch.channels.scenarios import seeded
     from thp_torch.design import Design, join_designs
-    from thp_torch.design_files import check_design_path, save_design
+    from thp_torch.files.designs import check_design_path
     from thp_torch.link.response import mse
     from thp_torch.methods import precoder
-    from thp_torch.progress import progress
-    from thp_torch.solvers.base import count_blocked_users, warn_of_blocked_users
+    from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
     from thp_torch.solvers.quantized import QuantizedPhases
     from thp_torch.studies.measure import chunks, quietly
+    from thp_torch.support.progress import progress
 
     shared.check_levels(options)
     out = check_design_path(options.out)
@@ -65,7 +65,7 @@ def run(options: argparse.Namespace) -> None:
         method(csi[:1])  # compiles, or refuses, before the bar appears
         with progress("Design", len(channels), "channel") as bar:
             design = join_designs(map(design_chunk, chunks(csi)), len(channels))
-    save_design(design, out, mse=errors.numpy(), channel_scale=factor)
+    design.save(out, mse=errors, channel_scale=factor)
     total = errors.double().sum(-1)
     print(f"Sum MSE of {system.total_streams} streams: mean {total.mean():.5g}, median {total.median():.5g}.")
     print(f"Wrote {out}.")

@@ -24,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from thp_torch.config_files import find_config, load_config
-    from thp_torch.files import check_writable
+    from thp_torch.files.access import check_writable
+    from thp_torch.files.configs import find_config, load_config
     from thp_torch.studies.figure_config import FIGURES, FigureConfig
     from thp_torch.studies.figures import reproduce
 

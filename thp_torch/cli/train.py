@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from thp_torch.config_files import find_config, load_config
+    from thp_torch.files.configs import find_config, load_config
     from thp_torch.learning.config import ChannelFile, TrainConfig
 
     path = find_config(options.config)

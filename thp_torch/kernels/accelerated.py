@@ -1,8 +1,7 @@
 """Twin of solvers/accelerated.py, with its loop."""
 
-from thp_torch.kernels.compiler import kernel
+from thp_torch.blocks.step_sizes import CONVERGING_STEPS, TRUST_LOST, TRUST_REGAINED, Steps
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.lanes import Real, any_lane, conj, exp, join, minimum, real_dot, spread, sqrt, where
 from thp_torch.kernels.linalg import (
     add_to_diagonal,
     cholesky,
@@ -18,11 +17,13 @@ from thp_torch.kernels.linalg import (
 from thp_torch.kernels.loop import advance, no_progress
 from thp_torch.kernels.order import take_greedy_order
 from thp_torch.kernels.problem import ANTENNAS, CHAINS, Problem, State, copy_state, level
-from thp_torch.kernels.stack import Stack, empty, gram, one, regroup, rewind, top, transposed, zeros_like
+from thp_torch.kernels.simd.compiler import kernel
+from thp_torch.kernels.simd.lanes import Real, any_lane, conj, exp, join, minimum, real_dot, spread, sqrt, where
+from thp_torch.kernels.simd.stack import Stack, empty, gram, one, regroup, rewind, top, transposed, zeros_like
 from thp_torch.kernels.start import accelerated_start
 from thp_torch.kernels.steps import Reduced, reduce, stream_channels, update_tx_digital
-from thp_torch.solvers.accelerated import CONVERGING_STEPS, TRUST_LOST, TRUST_REGAINED, Steps
-from thp_torch.solvers.linalg import TINY
+from thp_torch.kernels.warm import take_better_start
+from thp_torch.support.linalg import TINY
 
 UNTRAINED, CONVERGING = tuple(Steps()), tuple(CONVERGING_STEPS)
 STEP, MOMENTUM, DAMPING, LOADING_F, LOADING_T, ROTATION, IN_SPAN = (
@@ -34,22 +35,24 @@ P, F, T = range(3)
 
 @kernel
 def run_accelerated(job: Job, first: int, problem: Problem, order: Stack) -> tuple[State, Real]:
-    state = accelerated_start(problem, job.tx_chains, order)
+    state = accelerated_start(problem, job.sizes.tx_chains, order)
+    if job.start.order:
+        take_better_start(job, first, problem, state, True)
     kept, progress, values = copy_state(state), no_progress(), empty(order.arena, 1, 1, len(UNTRAINED))
     velocity = (zeros_like(state.rx_digital), zeros_like(state.rx_analog), zeros_like(state.tx_analog))
     mark, trust, rose = top(order), spread(1.0), spread(0.0)
-    for index in range(job.iterations + 1):
+    for index in range(job.plan.iterations + 1):
         rewind(order, mark)
         combiner, channels = stream_channels(problem, state)
         reduced = reduce(problem, state, combiner, channels)
         if job.greedy and problem.feedback:
             take_greedy_order(problem, state, reduced)
         objective, residual, power = update_tx_digital(problem, state, reduced, True)
-        if index and not len(job.weights):
+        if index and not len(job.plan.weights):
             rose = objective > progress.last
             trust = minimum(trust * where(rose, spread(TRUST_LOST), TRUST_REGAINED), 1.0)
         progress = advance(job, first, index, progress, state, objective, kept)
-        if index == job.iterations or not any_lane(progress.running):
+        if index == job.plan.iterations or not any_lane(progress.running):
             break
         _set_values(job, index, level(objective, state), trust, rose, values)
         aimed = (state.order.H @ residual) @ state.tx_digital.H  # R Wᴴ, in the users' order
@@ -65,8 +68,10 @@ def run_accelerated(job: Job, first: int, problem: Problem, order: Stack) -> tup
 @kernel
 def _set_values(job: Job, layer: int, feature: Real, trust: Real, rose: Real, values: Stack) -> None:
     for k in range(values.columns):
-        if len(job.weights):
-            values[0, k] = join(UNTRAINED[k] * exp(job.weights[layer, k, 0] + job.weights[layer, k, 1] * feature), 0.0)
+        if len(job.plan.weights):
+            values[0, k] = join(
+                UNTRAINED[k] * exp(job.plan.weights[layer, k, 0] + job.plan.weights[layer, k, 1] * feature), 0.0
+            )
         else:
             values[0, k] = join(CONVERGING[k], 0.0)
     for block in range(3):

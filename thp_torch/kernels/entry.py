@@ -18,10 +18,10 @@ from thp_torch.kernels.accelerated import run_accelerated
 from thp_torch.kernels.bcd import run_bcd
 from thp_torch.kernels.finish import finish, polish
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.lanes import LANES
 from thp_torch.kernels.order import first_order
 from thp_torch.kernels.problem import load_problem
-from thp_torch.kernels.stack import ENTRY_BYTES, open_arena
+from thp_torch.kernels.simd.lanes import LANES
+from thp_torch.kernels.simd.stack import ENTRY_BYTES, open_arena
 
 GROUP_ITERATIONS_PER_THREAD = 32  # less work than this is over before a thread has started
 GROUP_ITERATIONS_PER_SHARE = 48  # shares of about a millisecond, so that no thread waits long for the last
@@ -29,11 +29,11 @@ GROUP_ITERATIONS_PER_SHARE = 48  # shares of about a millisecond, so that no thr
 
 def execute(job: Job, accelerated: bool, threads: int) -> bool:
     """Run `job`. Returns whether every design is finite."""
-    entry, groups = _entry(accelerated), -(-job.samples // LANES)
-    threads = min(threads, groups, groups * job.iterations // GROUP_ITERATIONS_PER_THREAD)
+    entry, groups = _entry(accelerated), -(-job.sizes.samples // LANES)
+    threads = min(threads, groups, groups * job.plan.iterations // GROUP_ITERATIONS_PER_THREAD)
 
-    share = LANES * -(-GROUP_ITERATIONS_PER_SHARE // (job.iterations + 1))
-    pending = deque(range(0, job.samples, share))
+    share = LANES * -(-GROUP_ITERATIONS_PER_SHARE // (job.plan.iterations + 1))
+    pending = deque(range(0, job.sizes.samples, share))
 
     def work() -> bool:
         arena, finite = np.empty(arena_bytes(job), np.uint8), True
@@ -41,7 +41,7 @@ def execute(job: Job, accelerated: bool, threads: int) -> bool:
             with suppress(IndexError):  # the last share has been taken
                 while True:
                     first = pending.popleft()
-                    finite &= entry(job, first, min(first + share, job.samples), arena)
+                    finite &= entry(job, first, min(first + share, job.sizes.samples), arena)
         finally:
             pending.clear()  # on an interrupt the other threads stop too
         return finite
@@ -59,9 +59,9 @@ def execute(job: Job, accelerated: bool, threads: int) -> bool:
 
 def arena_bytes(job: Job) -> int:
     """A generous bound on the scratch memory of one thread. Pages that stay untouched cost nothing."""
-    users, (antennas, chains, _) = job.sizes.shape[1], (max(row) + 1 for row in job.sizes.tolist())
-    rows, side = users * antennas, max(job.tx_chains, users * chains) + 1
-    entries = (rows + 20 * side) * (job.tx_antennas + 1) + 60 * side**2 + rows * (20 * antennas + 6 * side)
+    users, (antennas, chains, _) = job.sizes.users.shape[1], (max(row) + 1 for row in job.sizes.users.tolist())
+    rows, side = users * antennas, max(job.sizes.tx_chains, users * chains) + 1
+    entries = (rows + 20 * side) * (job.sizes.tx_antennas + 1) + 60 * side**2 + rows * (20 * antennas + 6 * side)
     return ENTRY_BYTES * (entries + 1024)
 
 
@@ -69,7 +69,7 @@ def arena_bytes(job: Job) -> int:
 def _entry(accelerated: bool) -> Any:
     # numba's cache sees changes to this file only. It also hashes the closure, so the rest goes in there.
     package = Path(__file__).parent.parent
-    sources = sorted([*package.glob("kernels/*.py"), *package.glob("solvers/*.py")])
+    sources = sorted([*package.glob("kernels/**/*.py"), *package.glob("blocks/*.py"), *package.glob("support/*.py")])
     version = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
     def solve(job: Job, start: int, stop: int, memory: Any) -> bool:
@@ -81,7 +81,7 @@ def _entry(accelerated: bool) -> Any:
                 state, objective = run_accelerated(job, first, problem, order)
             else:
                 state, objective = run_bcd(job, first, problem, order)
-            if job.keep_best:
+            if job.plan.keep_best:
                 polish(job, problem, state, objective)
             finite &= finish(job, first, problem, state)
         return finite

@@ -1,14 +1,14 @@
-"""Twin of solvers/finish.py."""
+"""Twin of blocks/finish.py."""
 
-from thp_torch.kernels.compiler import kernel
-from thp_torch.kernels.job import Job, transfer
-from thp_torch.kernels.lanes import LANES, Real, any_lane, join, spread, sqrt, where
+from thp_torch.blocks.finish import LEAST_GAIN, SILENT
+from thp_torch.kernels.job import COMPLEX_PARTS, REAL_PARTS, Job, store
 from thp_torch.kernels.linalg import add_to_diagonal, energy, scale
 from thp_torch.kernels.order import users_order
 from thp_torch.kernels.problem import POWER, UNIT, Problem, State, level
-from thp_torch.kernels.stack import one, read_double, write_int, zeros
+from thp_torch.kernels.simd.compiler import kernel
+from thp_torch.kernels.simd.lanes import LANES, Real, any_lane, join, spread, sqrt, where
+from thp_torch.kernels.simd.stack import one, read_double, write_int, zeros
 from thp_torch.kernels.steps import arrive, balance_streams, response, update_feedback, update_rx_digital
-from thp_torch.solvers.finish import LEAST_GAIN, SILENT
 
 LARGEST_SINGLE = 3e38
 
@@ -17,8 +17,8 @@ LARGEST_SINGLE = 3e38
 def polish(job: Job, problem: Problem, state: State, objective: Real) -> None:
     arriving, power = arrive(problem, state)
     update_rx_digital(problem, state, arriving, power)
-    if len(job.balance):
-        balance_streams(state, arriving, power, job.balance[0] + job.balance[1] * level(objective, state))
+    if len(job.plan.balance):
+        balance_streams(state, arriving, power, job.plan.balance[0] + job.plan.balance[1] * level(objective, state))
         arriving, power = arrive(problem, state)
         update_rx_digital(problem, state, arriving, power)
     update_feedback(problem, state, arriving)
@@ -36,11 +36,11 @@ def finish(job: Job, first: int, problem: Problem, state: State) -> bool:
     scale(state.tx_digital, factor)
     for m in range(problem.channel.count):
         scale(one(state.rx_digital, m), 1.0 / (factor * problem.levels[UNIT, m].real))
-    transfer(job, first, job.tx_analog, state.tx_analog, 2, False)
-    transfer(job, first, job.tx_digital, state.tx_digital, 2, False)
-    transfer(job, first, job.feedback_matrix, state.feedback, 2, False)
-    transfer(job, first, job.rx_analog, state.rx_analog, 2, False)
-    transfer(job, first, job.rx_digital, state.rx_digital, 2, False)
+    store(job, first, job.design.tx_analog, state.tx_analog, COMPLEX_PARTS)
+    store(job, first, job.design.tx_digital, state.tx_digital, COMPLEX_PARTS)
+    store(job, first, job.design.feedback, state.feedback, COMPLEX_PARTS)
+    store(job, first, job.design.rx_analog, state.rx_analog, COMPLEX_PARTS)
+    store(job, first, job.design.rx_digital, state.rx_digital, COMPLEX_PARTS)
     finite = energy(state.tx_digital) + energy(state.rx_digital) < (LARGEST_SINGLE**2 if job.single else 1e308)
     return not any_lane(1.0 - finite)
 
@@ -55,6 +55,8 @@ def _write_order_and_gain(job: Job, first: int, problem: Problem, state: State) 
         for stream in range(size):
             streams[0, k] = streams[0, k] + positions[k, stream] * float(stream)
             gain[0, stream] = gain[0, stream] + join(positions[k, stream].real * bias, 0.0)
-        for lane in range(min(LANES, job.samples - first)):
-            write_int(job.order, (first + lane) * size + k, int(read_double(streams.address, 2 * LANES * k + lane)))
-    transfer(job, first, job.rx_gain, gain, 1, False)
+        for lane in range(min(LANES, job.sizes.samples - first)):
+            write_int(
+                job.design.order, (first + lane) * size + k, int(read_double(streams.address, 2 * LANES * k + lane))
+            )
+    store(job, first, job.design.rx_gain, gain, REAL_PARTS)

@@ -1,11 +1,11 @@
-"""Twin of solvers/linalg.py."""
+"""Twin of support/linalg.py."""
 
 import math
 
-from thp_torch.kernels.compiler import kernel
-from thp_torch.kernels.lanes import Complex, Real, abs2, any_lane, conj, join, maximum, spread, sqrt, where
-from thp_torch.kernels.stack import Stack, empty, gram, one, regroup, rewind, top, zeros, zeros_like
-from thp_torch.solvers.linalg import NULL_EIGENVALUE, ROUNDING, TINY
+from thp_torch.kernels.simd.compiler import kernel
+from thp_torch.kernels.simd.lanes import Complex, Real, abs2, any_lane, conj, join, maximum, spread, sqrt, where
+from thp_torch.kernels.simd.stack import Stack, empty, gram, one, regroup, rewind, top, zeros, zeros_like
+from thp_torch.support.linalg import NULL_EIGENVALUE, ROUNDING, TINY
 
 SMALLEST = 1e-300
 MOST_SQUARINGS = 40

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from thp_torch.kernels.compiler import kernel
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.lanes import LANES, Real, any_lane, join, maximum, spread, where
 from thp_torch.kernels.problem import State, keep_where
-from thp_torch.kernels.stack import empty, read_double, rewind, write_double
+from thp_torch.kernels.simd.compiler import kernel
+from thp_torch.kernels.simd.lanes import LANES, Real, any_lane, join, maximum, spread, where
+from thp_torch.kernels.simd.stack import empty, read_double, rewind, write_double
 
 
 class Progress(NamedTuple):
@@ -26,23 +26,23 @@ def no_progress() -> Progress:
 def advance(job: Job, first: int, index: int, before: Progress, state: State, objective: Real, kept: State) -> Progress:
     """Take in iterate `index`, the start being 0."""
     running, mark = before.running, before.mark
-    accepted = running * (objective < before.kept) if job.keep_best and index else running
-    if job.keep_best or job.tolerance or index == job.iterations:
+    accepted = running * (objective < before.kept) if job.plan.keep_best and index else running
+    if job.plan.keep_best or job.plan.tolerance or index == job.plan.iterations:
         keep_where(accepted, state, kept)
     last, score, counts = (
         where(running, objective, before.last),
         where(accepted, objective, before.kept),
         before.counts + running,
     )
-    if index % job.window == 0:
-        if index and job.tolerance:
-            running *= maximum(mark, last) - score > mark * (job.tolerance * job.window)
+    if index % job.plan.window == 0:
+        if index and job.plan.tolerance:
+            running *= maximum(mark, last) - score > mark * (job.plan.tolerance * job.plan.window)
         mark = score
     if job.history:
-        for column in range(index, index + 1 if any_lane(running) else job.iterations + 1):
+        for column in range(index, index + 1 if any_lane(running) else job.plan.iterations + 1):
             _record(job, first, column, last, state.order.arena)
-        _record(job, first, job.iterations + 1, counts, state.order.arena)
-        _record(job, first, job.iterations + 2, 1.0 - running, state.order.arena)
+        _record(job, first, job.plan.iterations + 1, counts, state.order.arena)
+        _record(job, first, job.plan.iterations + 2, 1.0 - running, state.order.arena)
     return Progress(running, counts, last, score, mark)
 
 
@@ -50,6 +50,6 @@ def advance(job: Job, first: int, index: int, before: Progress, state: State, ob
 def _record(job: Job, first: int, column: int, value: Real, arena: int) -> None:
     lanes = empty(arena, 1, 1, 1)
     lanes[0, 0] = join(value, 0.0)
-    for lane in range(min(LANES, job.samples - first)):
-        write_double(job.history, (first + lane) * (job.iterations + 3) + column, read_double(lanes.address, lane))
+    for lane in range(min(LANES, job.sizes.samples - first)):
+        write_double(job.history, (first + lane) * (job.plan.iterations + 3) + column, read_double(lanes.address, lane))
     rewind(lanes, lanes.address)

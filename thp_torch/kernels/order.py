@@ -1,11 +1,12 @@
-"""Twin of solvers/order.py."""
+"""Twin of blocks/order.py."""
 
-from thp_torch.kernels.compiler import kernel
+from thp_torch.blocks.order import TIE_BREAK
 from thp_torch.kernels.job import Job, sample_of
-from thp_torch.kernels.lanes import LANES, Complex, abs2, conj, join, maximum, minimum, spread, sqrt, where
 from thp_torch.kernels.linalg import add_to_diagonal, copy, energy, scale
 from thp_torch.kernels.problem import NOISE, STREAMS, UNIT, Problem, State, largest
-from thp_torch.kernels.stack import (
+from thp_torch.kernels.simd.compiler import kernel
+from thp_torch.kernels.simd.lanes import LANES, Complex, abs2, conj, join, maximum, minimum, spread, sqrt, where
+from thp_torch.kernels.simd.stack import (
     Stack,
     empty,
     gram,
@@ -19,8 +20,7 @@ from thp_torch.kernels.stack import (
     zeros_like,
 )
 from thp_torch.kernels.steps import Reduced
-from thp_torch.solvers.linalg import TINY
-from thp_torch.solvers.order import TIE_BREAK
+from thp_torch.support.linalg import TINY
 
 
 @kernel
@@ -43,10 +43,17 @@ def first_order(job: Job, first: int, problem: Problem) -> Stack:
     order = users_order(problem)
     if not job.given_order:
         return order if job.greedy else _paper_order(problem, order)
+    return load_order(job, first, job.given_order, problem)
+
+
+@kernel
+def load_order(job: Job, first: int, address: int, problem: Problem) -> Stack:
+    """The order matrix from an int64 tensor [samples, D]."""
+    order = users_order(problem)
     positions = zeros(order.arena, 1, order.rows, order.rows)
     for lane in range(LANES):
         for k in range(order.rows):
-            stream = read_int(job.given_order, sample_of(job, first, lane) * order.rows + k)
+            stream = read_int(address, sample_of(job, first, lane) * order.rows + k)
             write_double(positions.address + k * positions.row_step + stream * positions.column_step, lane, 1.0)
     return positions @ order
 

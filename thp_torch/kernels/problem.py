@@ -1,4 +1,4 @@
-"""Twin of solvers/problem.py.
+"""Twin of blocks/problem.py.
 
 An order is a matrix of zeros and ones, [D, users × streams]: `order @ rows` takes the users' padded rows in
 encoding order, and `order.H @ rows` puts them back. Each lane can so have an order of its own.
@@ -6,13 +6,13 @@ encoding order, and `order.H @ rows` puts them back. Each lane can so have an or
 
 from typing import Any, NamedTuple
 
-from thp_torch.kernels.compiler import kernel
-from thp_torch.kernels.job import Job, load
-from thp_torch.kernels.lanes import Real, join, log, maximum, sqrt
+from thp_torch.blocks.problem import LEAST_NOISE
+from thp_torch.kernels.job import COMPLEX_PARTS, REAL_PARTS, Job, load
 from thp_torch.kernels.linalg import copy, copy_where, energy, scale
-from thp_torch.kernels.stack import Stack, empty, one, regroup
-from thp_torch.solvers.linalg import TINY
-from thp_torch.solvers.problem import LEAST_NOISE
+from thp_torch.kernels.simd.compiler import kernel
+from thp_torch.kernels.simd.lanes import Real, join, log, maximum, sqrt
+from thp_torch.kernels.simd.stack import Stack, empty, one, regroup
+from thp_torch.support.linalg import TINY
 
 ANTENNAS, CHAINS, STREAMS = range(3)  # the rows of `sizes`
 
@@ -41,23 +41,23 @@ UNIT, NOISE, POWER = range(3)  # the rows of `levels`
 
 @kernel
 def load_problem(job: Job, first: int, arena: int) -> Problem:
-    users, antennas = job.sizes.shape[1], largest(job.sizes, ANTENNAS)
-    channel = load(job, first, job.channel, arena, users, antennas, job.tx_antennas, 2)
-    power = load(job, first, job.power, arena, 1, 1, 1, 1)[0, 0].real
-    noise_std = load(job, first, job.noise_std, arena, 1, 1, users, 1)
-    error_std = load(job, first, job.error_std, arena, 1, 1, users, 1)
+    users, antennas = job.sizes.users.shape[1], largest(job.sizes.users, ANTENNAS)
+    channel = load(job, first, job.csi.channel, arena, users, antennas, job.sizes.tx_antennas, COMPLEX_PARTS)
+    power = load(job, first, job.csi.power, arena, 1, 1, 1, REAL_PARTS)[0, 0].real
+    noise_std = load(job, first, job.csi.noise_std, arena, 1, 1, users, REAL_PARTS)
+    error_std = load(job, first, job.csi.error_std, arena, 1, 1, users, REAL_PARTS)
     levels = empty(arena, 1, 3, users)
     levels[POWER, 0] = join(power, 0.0)
     for m in range(users):
-        for i in range(job.sizes[ANTENNAS, m], antennas):
-            for j in range(job.tx_antennas):
+        for i in range(job.sizes.users[ANTENNAS, m], antennas):
+            for j in range(job.sizes.tx_antennas):
                 channel[m, i, j] = join(0.0, 0.0)
         sigma, error = noise_std[0, m].real, error_std[0, m].real
         noise = maximum(sigma * sigma / power, LEAST_NOISE * energy(one(channel, m))) + TINY
         unit = sqrt(noise + error * error)
         levels[UNIT, m], levels[NOISE, m] = join(unit, 0.0), join(sqrt(noise), 0.0)
         scale(one(channel, m), 1.0 / unit)
-    return Problem(channel, levels, job.sizes, job.ridge, job.feedback)
+    return Problem(channel, levels, job.sizes.users, job.ridge, job.feedback)
 
 
 @kernel

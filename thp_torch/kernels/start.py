@@ -1,7 +1,6 @@
-"""Twin of solvers/start.py."""
+"""Twin of blocks/start.py."""
 
-from thp_torch.kernels.compiler import kernel
-from thp_torch.kernels.lanes import abs2, conj, join, maximum, spread, sqrt, where
+from thp_torch.blocks.start import BEAM_LOADING, PARALLEL
 from thp_torch.kernels.linalg import (
     add_to_diagonal,
     cholesky,
@@ -16,10 +15,11 @@ from thp_torch.kernels.linalg import (
 )
 from thp_torch.kernels.order import take_greedy_order, users_order
 from thp_torch.kernels.problem import ANTENNAS, CHAINS, NOISE, STREAMS, UNIT, Problem, State, largest
-from thp_torch.kernels.stack import Stack, gram, one, regroup, rewind, top, zeros
+from thp_torch.kernels.simd.compiler import kernel
+from thp_torch.kernels.simd.lanes import abs2, conj, join, maximum, spread, sqrt, where
+from thp_torch.kernels.simd.stack import Stack, gram, one, regroup, rewind, top, zeros
 from thp_torch.kernels.steps import reduce, stream_channels
-from thp_torch.solvers.linalg import ROUNDING, TINY
-from thp_torch.solvers.start import BEAM_LOADING, PARALLEL
+from thp_torch.support.linalg import ROUNDING, TINY
 
 
 @kernel

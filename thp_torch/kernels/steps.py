@@ -1,9 +1,7 @@
-"""Twin of solvers/steps.py. `arriving` is H_m B for every user, and `power` is ‖B‖²."""
+"""Twin of blocks/steps.py. `arriving` is H_m B for every user, and `power` is ‖B‖²."""
 
 from typing import NamedTuple
 
-from thp_torch.kernels.compiler import kernel
-from thp_torch.kernels.lanes import Real, abs2, add_product, conj, exp, join, log, maximum, spread, sqrt
 from thp_torch.kernels.linalg import (
     add_to_diagonal,
     cholesky,
@@ -17,8 +15,10 @@ from thp_torch.kernels.linalg import (
     solve,
 )
 from thp_torch.kernels.problem import ANTENNAS, Problem, State, by_user, in_order
-from thp_torch.kernels.stack import Stack, empty, gram, one, regroup
-from thp_torch.solvers.linalg import ROUNDING, TINY
+from thp_torch.kernels.simd.compiler import kernel
+from thp_torch.kernels.simd.lanes import Real, abs2, add_product, conj, exp, join, log, maximum, spread, sqrt
+from thp_torch.kernels.simd.stack import Stack, empty, gram, one, regroup
+from thp_torch.support.linalg import ROUNDING, TINY
 
 
 @kernel

@@ -18,7 +18,7 @@ MOST_OVER_MEDIAN = 1.5
 
 def trace_with_clipping(network: Unfolded, csi: CSI) -> tuple[Design, History]:
     """`network.trace(csi)`, with a view of the weights for each sample, so that each has a gradient to clip."""
-    tracing, samples = _Tracing(network), csi.batch_shape[: len(csi.batch_shape) - csi.wideband].numel()
+    tracing, samples = _Tracing(network), csi.sample_shape.numel()
     named = dict(tracing.named_parameters())
     rows = parameters_to_vector(named.values()).expand(samples, -1)
     rows.register_hook(_clipped)

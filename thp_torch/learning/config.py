@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from thp_torch.channels.scenarios import Scenario
-from thp_torch.checks import check_count
-from thp_torch.learning.checkpoints import Architecture
+from thp_torch.solvers.checkpoints import Architecture
+from thp_torch.support.checks import check_count
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from thp_torch.channels.scenarios import Scenario, seeded
-from thp_torch.checks import check_count, check_number
 from thp_torch.csi import CSI, check_fits
+from thp_torch.support.checks import check_count, check_number
 from thp_torch.system import System
 
 TRAINING, MIXTURE, VALIDATION, SPLIT = range(4)  # keep the random streams apart

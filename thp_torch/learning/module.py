@@ -12,16 +12,16 @@ from torch import Tensor
 from torch.nn.utils import clip_grad_norm_, parameters_to_vector, vector_to_parameters
 
 from thp_torch.channels.scenarios import seeded
-from thp_torch.checks import check_choice, check_number
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.files import PathLike
-from thp_torch.learning.checkpoints import save_checkpoint
+from thp_torch.files.access import PathLike
 from thp_torch.learning.clipping import trace_with_clipping
 from thp_torch.learning.data import Batch
 from thp_torch.link.error_rates import SERProxyLoss
 from thp_torch.link.response import mse
+from thp_torch.solvers.checkpoints import save_checkpoint
 from thp_torch.solvers.iterative import BCD, Unfolded
+from thp_torch.support.checks import check_choice, check_number
 
 LOSSES = ("mse", "ser")
 EVERY_LAYER = 0.02  # weight of the mean log J over the layers; it alone reaches a layer whose iterate is dropped

@@ -15,18 +15,18 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from thp_torch.channels.fitting import check_unit_gain, fit_system
 from thp_torch.channels.reader import load_channels
-from thp_torch.checks import check_version
-from thp_torch.config_files import build, dump_config
 from thp_torch.csi import CSI
-from thp_torch.files import atomic, check_readable, check_writable, reading
-from thp_torch.learning.checkpoints import Architecture
+from thp_torch.files.access import atomic, check_readable, check_writable, reading
+from thp_torch.files.configs import build, dump_config
 from thp_torch.learning.config import ChannelFile, TrainConfig
 from thp_torch.learning.data import ChannelData
 from thp_torch.learning.module import PrecoderTraining, check_precision
 from thp_torch.methods import precoder
-from thp_torch.progress import progress
-from thp_torch.solvers.base import BlockedUserWarning, count_blocked_users, warn_of_blocked_users
+from thp_torch.solvers.blocked import BlockedUserWarning, count_blocked_users, warn_of_blocked_users
+from thp_torch.solvers.checkpoints import Architecture
 from thp_torch.solvers.iterative import Unfolded
+from thp_torch.support.checks import check_version
+from thp_torch.support.progress import progress
 
 RESULT, RESUME = "best.safetensors", "resume.ckpt"
 RESUME_VERSION = 1

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thp_torch.checks import check_count
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.power import back_off
 from thp_torch.link.qam import QAM, Slicer
 from thp_torch.link.response import check_pair
 from thp_torch.link.transceiver import Receiver, Transmitter, propagate
+from thp_torch.support.checks import check_count
 
 USES_PER_ERROR_DRAW = 64
 

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from thp_torch.design import Design
 from thp_torch.link.qam import QAM
-from thp_torch.tensors import take_rows
+from thp_torch.support.tensors import take_rows
 
 
 class Modulo(nn.Module):

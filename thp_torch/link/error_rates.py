@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 from torch.special import ndtr
 
-from thp_torch.checks import check_choice, check_count
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design
 from thp_torch.link.encoder import Modulo, THPEncoder
 from thp_torch.link.power import back_off
 from thp_torch.link.qam import QAM
 from thp_torch.link.response import check_pair, respond
+from thp_torch.support.checks import check_choice, check_count
 from thp_torch.system import System
 
 LEAST_STD = 1e-6  # keeps the logarithm of a noiseless link's rate finite

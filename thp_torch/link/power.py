@@ -8,7 +8,7 @@ from torch import Tensor
 from thp_torch.design import Design
 from thp_torch.link.encoder import THPEncoder
 from thp_torch.link.qam import QAM
-from thp_torch.tensors import energy
+from thp_torch.support.tensors import energy
 
 PROBE_SYMBOLS = 512
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from thp_torch.support.tensors import check_finite
 from thp_torch.system import check_qam
-from thp_torch.tensors import check_finite
 
 
 class QAM(nn.Module):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.tensors import abs2, energy, stack_streams, take_rows
+from thp_torch.support.tensors import abs2, energy, stack_streams, take_rows
 
 
 class Response(NamedTuple):
@@ -23,6 +23,11 @@ class Response(NamedTuple):
 
 
 def check_pair(design: Design, csi: CSI) -> None:
+    """Refuse a design and CSI that do not belong together."""
+    check_sizes(design, csi)
+
+
+def check_sizes(design: Design, csi: CSI) -> None:
     """Refuse a design and CSI that do not belong together."""
     if not (isinstance(design, Design) and isinstance(csi, CSI)):
         raise TypeError(f"Expected a Design, then a CSI; got {type(design).__name__}, {type(csi).__name__}.")

@@ -12,7 +12,7 @@ from thp_torch.link.encoder import Modulo
 from thp_torch.link.power import probe, real_power
 from thp_torch.link.qam import QAM
 from thp_torch.link.response import respond
-from thp_torch.tensors import abs2, as_tensor, check_finite, energy
+from thp_torch.support.tensors import abs2, as_tensor, check_finite, energy
 
 LEAST_VARIANCE = 1e-12  # keeps the LLRs of a noiseless link finite
 

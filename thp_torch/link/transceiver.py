@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.encoder import Modulo, THPEncoder
-from thp_torch.tensors import stack_streams
+from thp_torch.support.tensors import stack_streams
 
 
 class Transmitter(nn.Module):

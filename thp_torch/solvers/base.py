@@ -1,33 +1,39 @@
 """What every precoder has in common: the checks at its edge."""
 
-import warnings
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from thp_torch.blocks.order import Order, check_order, resolve_order
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design
-from thp_torch.solvers.order import Order, check_order, resolve_order
+from thp_torch.solvers.blocked import already_counted, count_blocked_users, warn_of_blocked_users
+from thp_torch.solvers.request import Request
+from thp_torch.solvers.warm import fitted_start
+from thp_torch.support.modules import has_hooks
 from thp_torch.system import System
-from thp_torch.tensors import count_mask
-
-
-class BlockedUserWarning(UserWarning):
-    """Some users have an all-zero channel."""
 
 
 class Precoder(nn.Module):
-    """A module from CSI to Design.
+    """A module from CSI to Design. For your own, define `design(csi)`; a call checks the CSI first.
 
     Args:
         order: the cancellation order. "paper" (users by rising channel norm), "greedy", "random",
             "exhaustive", or a permutation of the users or of the streams.
         robust: False designs as if the CSI had no error.
+
+    >>> class Matched(Precoder):
+    ...     def design(self, csi):
+    ...         return Design.from_matrices(csi, csi.channel[..., 0, :].mH)
+    >>> Matched(System(streams=1))(CSI(torch.randn(4, 8, 32, dtype=torch.complex64)))
+    Design(batch=[], streams=(1, 1, 1, 1), modulo=False)
     """
 
     has_wideband_form = True
+    call_options: ClassVar[tuple[str, ...]] = ()  # the arguments of a call that `serve` honours
 
-    def __init__(self, system: System, *, order: Order, robust: bool) -> None:
+    def __init__(self, system: System, *, order: Order = "greedy", robust: bool = True) -> None:
         super().__init__()
         if not isinstance(system, System):
             raise TypeError(f"Expected a System, but got {type(system).__name__}. System() has the paper's sizes.")
@@ -35,40 +41,77 @@ class Precoder(nn.Module):
         self.order = check_order(system, order)
         self.robust = robust
 
-    def forward(self, csi: CSI, order: Order | None = None, generator: torch.Generator | None = None) -> Design:
-        """Design for each sample. `order` replaces the module's, and may be one for each sample."""
+    def forward(
+        self,
+        csi: CSI,
+        order: Order | None = None,
+        generator: torch.Generator | None = None,
+        *,
+        start: Design | None = None,
+    ) -> Design:
+        """Design for each sample.
+
+        Args:
+            order: replaces the module's, and may be one for each sample.
+            start: an earlier design to go on from. The result is never worse on `csi` than that design.
+        """
         if torch.compiler.is_compiling():  # the compiler has no complex code generation to offer
-            return torch.compiler.disable(Precoder.forward)(self, csi, order, generator)
-        return self._design(*self._admit(csi, order, generator))
+            return torch.compiler.disable(Precoder.forward)(self, csi, order, generator, start=start)
+        return self.serve(self.admit(csi, order, generator, start))
 
-    def _design(self, csi: CSI, order: str | Tensor) -> Design:
-        raise NotImplementedError
+    def design(self, csi: CSI) -> Design:
+        """Yours to define: the design for CSI that fits `self.system`. `Design.from_matrices` helps."""
+        raise NotImplementedError(f"{type(self).__name__} must define design(csi).")
 
-    def _admit(self, csi: CSI, order: Order | None, generator: torch.Generator | None) -> tuple[CSI, str | Tensor]:
+    def admit(
+        self, csi: CSI, order: Order | None, generator: torch.Generator | None, start: Design | None = None
+    ) -> Request:
+        """Check the arguments of a call. For the library's own use, like `serve`."""
         check_fits(self.system, csi)
-        if csi.wideband and csi.batch_shape[-1] > 1 and not self.has_wideband_form:
+        for name, value in {"order": order, "start": start}.items():
+            if value is not None and name not in self.call_options:
+                raise ValueError(f"{type(self).__name__} takes no {name}. The accelerated and unfolded precoders do.")
+        if csi.subcarriers > 1 and not self.has_wideband_form:
             raise ValueError(
-                "BCD's phase sweeps have no wideband form. Use accelerated, unfolded, unfolded-ser, separate, "
-                "linear-separate, zf or digital, or pick one subcarrier."
+                f"{type(self).__name__} has no wideband form, like all that use BCD's phase sweeps. Use accelerated, "
+                "unfolded, unfolded-ser, separate, linear-separate, zf or digital, or pick one subcarrier."
             )
+        if start is not None and order is not None:
+            raise ValueError("A start brings its own cancellation order. Leave out `order` or `start`.")
         warn_of_blocked_users(count_blocked_users(self.system, csi))
-        return self._believed(csi), resolve_order(self.system, csi, self.order if order is None else order, generator)
+        order = resolve_order(self.system, csi, self.order if order is None else order, generator)
+        return Request(self.system, self.believed(csi), order, None if start is None else fitted_start(start, csi))
 
-    def _believed(self, csi: CSI) -> CSI:
-        return csi if self.robust else csi.with_channel(csi.channel, error_std=0)
+    def serve(self, request: Request) -> Design:
+        """The design for a checked call."""
+        design = self.design(request.csi)
+        if not isinstance(design, Design):
+            raise TypeError(
+                f"{type(self).__name__}.design must return a Design, but returned {type(design).__name__}. "
+                "Design.from_matrices(csi, beams) makes one."
+            )
+        return design
+
+    def believed(self, csi: CSI) -> CSI:
+        """The CSI as this precoder takes it."""
+        return csi if self.robust else csi.without_error()
 
 
-def count_blocked_users(system: System, csi: CSI) -> int:
-    """How many users, over all samples, have an all-zero channel."""
-    channel = csi.channel.detach()
-    if channel[..., 0, 0].all():  # the usual case, settled without reading the whole channel
-        return 0
-    reached = ((channel != 0).any(-1) & count_mask(system.user_antennas, channel.device)).any(-1)
-    return int((~(reached.any(-2) if csi.wideband else reached)).sum())
+def has_plain_call(precoder: nn.Module) -> bool:
+    """Whether calling `precoder` does nothing but `admit` and `serve`."""
+    return getattr(precoder.forward, "__func__", None) is Precoder.forward and not has_hooks(precoder)
 
 
-def warn_of_blocked_users(count: int) -> None:
-    """One warning for all of them."""
-    if count:
-        message = f"Blocked users (all-zero channel): {count}. Their streams carry nothing, and have an MSE of 1."
-        warnings.warn(message, BlockedUserWarning, stacklevel=2)
+def delegate(precoder: Precoder, request: Request) -> Design:
+    """The design of an inner precoder, through its own `forward` and hooks if it has any."""
+    if has_plain_call(precoder):
+        return precoder.serve(request)
+    options: dict[str, Any] = {}
+    if request.start is not None:
+        options["start"] = request.start
+    elif isinstance(request.order, Tensor):
+        options["order"] = request.order.reshape(*request.csi.batch_shape, -1)
+    elif request.order is not precoder.order:
+        options["order"] = request.order
+    with already_counted():
+        return precoder(request.csi, **{name: options[name] for name in options if name in precoder.call_options})

@@ -5,61 +5,71 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from thp_torch.csi import CSI
+from thp_torch.blocks.finish import finish
+from thp_torch.blocks.start import matched_analog, matched_start
+from thp_torch.blocks.state import stream_channels
 from thp_torch.design import Design
 from thp_torch.solvers.base import Precoder
-from thp_torch.solvers.finish import finish
-from thp_torch.solvers.fixed_analog import DigitalSolver, design_behind, effective_csi
+from thp_torch.solvers.fixed_analog import DigitalSolver, design_behind
 from thp_torch.solvers.iterative import Iterative
-from thp_torch.solvers.linalg import TINY, solve
-from thp_torch.solvers.problem import Problem, stream_channels
-from thp_torch.solvers.start import matched_analog, matched_start
+from thp_torch.solvers.request import Request
+from thp_torch.support.linalg import TINY, solve
+from thp_torch.support.tensors import abs2, energy, split_streams, stack_streams
 from thp_torch.system import System
-from thp_torch.tensors import abs2, energy, split_streams, stack_streams
 
 FORCING_LOADING = 1e-9  # of unit-norm rows: lets zero-forcing survive identical users
 
 
-class Digital(Precoder):
-    """`solver` with an RF chain on every antenna, and identities for T and F."""
+class DigitalParts(Precoder):
+    """A design whose analog parts are given, so that `solver` has only the digital parts to find."""
 
     def __init__(self, solver: Iterative) -> None:
         super().__init__(solver.system, order=solver.order, robust=solver.robust)
         self.solver = solver
 
-    def _design(self, csi: CSI, order: str | Tensor) -> Design:
-        system = replace(self.system, tx_chains=self.system.tx_antennas, rx_chains=self.system.rx_antennas)
-        return self.solver._design_digital(system, csi, order)
+
+class Digital(DigitalParts):
+    """An RF chain on every antenna, and identities for T and F."""
+
+    call_options = ("order", "start")
+
+    def serve(self, request: Request) -> Design:
+        system = replace(request.system, tx_chains=request.system.tx_antennas, rx_chains=request.system.rx_antennas)
+        return self.solver.serve(request._replace(system=system, hybrid=False))
 
 
-class Separate(Digital):
-    """T and F stay matched to the channel, as at BCD's start; `solver` designs the digital parts behind them."""
+class Separate(DigitalParts):
+    """T and F stay matched to the channel, as at BCD's start."""
 
-    def _design(self, csi: CSI, order: str | Tensor) -> Design:
-        return _behind_matched(self.solver._design_digital, self.system, csi, order)
+    call_options = ("order",)
+
+    def serve(self, request: Request) -> Design:
+        return _behind_matched(self.solver.serve, request)
 
 
 class ZeroForcing(Precoder):
     """Matched analog parts, and W = the pseudo-inverse of the effective channel, loaded for least MSE."""
 
+    call_options = ("order",)
+
     def __init__(self, system: System, *, robust: bool = True) -> None:
         super().__init__(system, order=range(system.users), robust=robust)
 
-    def _design(self, csi: CSI, order: str | Tensor) -> Design:
-        return _behind_matched(_force_zeros, self.system, csi, order)
+    def serve(self, request: Request) -> Design:
+        return _behind_matched(_force_zeros, request)
 
 
-def _behind_matched(solver: DigitalSolver, system: System, csi: CSI, order: str | Tensor) -> Design:
-    batch = (*csi.batch_shape[:-1], 1) if csi.wideband else csi.batch_shape
-    analog = matched_analog(Problem.of(system, csi))
-    tx_analog, rx_analog = (part.reshape(*batch, *part.shape[2:]).to(csi.channel.dtype) for part in analog)
-    return design_behind(solver, system, effective_csi(csi, tx_analog, rx_analog), tx_analog, rx_analog, order)
+def _behind_matched(solver: DigitalSolver, request: Request) -> Design:
+    csi = request.csi
+    batch = (*csi.sample_shape, 1) if csi.wideband else csi.batch_shape
+    analog = matched_analog(request.problem(feedback=True))
+    return design_behind(solver, request, *(p.reshape(*batch, *p.shape[2:]).to(csi.channel.dtype) for p in analog))
 
 
-def _force_zeros(system: System, csi: CSI, order: str | Tensor) -> Design:
+def _force_zeros(request: Request) -> Design:
     """Each user listens along its leading singular vectors, and scales each stream by its Wiener gain."""
-    problem, streams = Problem.of(system, csi, feedback=False, hybrid=False), system.user_streams
-    state = matched_start(problem, order)
+    problem, streams = request.problem(feedback=False), request.system.user_streams
+    state = matched_start(problem, request.order)
     rows = stack_streams(state.rx_digital, streams)
     rows = rows * (abs2(rows).sum(-1, keepdim=True) + TINY).rsqrt()
     channels = stream_channels(problem, split_streams(rows, streams), state.order)
@@ -71,7 +81,7 @@ def _force_zeros(system: System, csi: CSI, order: str | Tensor) -> Design:
     response = channels @ precoder
     wiener = response.diagonal(dim1=-2, dim2=-1).conj() / (abs2(response).sum(-1) + energy(precoder)[..., None] + TINY)
     rows = rows * wiener.gather(-1, state.order.argsort(-1))[..., None]
-    return finish(problem, replace(state, rx_digital=split_streams(rows, streams), tx_digital=precoder), csi)
+    return finish(problem, replace(state, rx_digital=split_streams(rows, streams), tx_digital=precoder), request.csi)
 
 
 def _least_mse_amplitudes(gain: Tensor) -> Tensor:

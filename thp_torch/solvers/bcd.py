@@ -5,16 +5,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from thp_torch.solvers import steps
-from thp_torch.solvers.iterate import Iterate
-from thp_torch.solvers.linalg import TINY
-from thp_torch.solvers.problem import Problem, State, per_sample
-from thp_torch.solvers.start import matched_start
+from thp_torch.blocks.iterate import Iterate, Moves, solve
+from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.start import matched_start
+from thp_torch.blocks.state import State, at_level, per_sample
+from thp_torch.blocks.steps import update_feedback, update_rx_analog, update_rx_digital, update_tx_analog
+from thp_torch.solvers.iteration import Iteration
+from thp_torch.support.linalg import TINY
 
-BLOCKS = ("rx_digital", "rx_analog", "tx_analog")
+BLOCKS = Moves._fields
 
 
-class BCDIteration(nn.Module):
+class BCDIteration(Iteration):
     """Algorithm 1's five steps: P, U, F, T, W.
 
     With `learnable`, each of P, F and T moves from X past its exact update X* to
@@ -23,32 +25,39 @@ class BCDIteration(nn.Module):
     With `joint`, step 5 solves for W and U at once.
     """
 
+    has_wideband_form = False
+    default_order = "paper"
+
     def __init__(self, *, learnable: bool = False, joint: bool = False) -> None:
         super().__init__()
         self.joint = joint
         self.weights = nn.Parameter(torch.zeros(2 * len(BLOCKS), 2)) if learnable else None
 
     def begin(self, problem: Problem, order: str | Tensor) -> Iterate:
-        """The iterate that the first layer takes."""
-        return Iterate(matched_start(problem, order))
+        return self.resume(problem, matched_start(problem, order), order)
+
+    def resume(self, problem: Problem, state: State, order: str | Tensor) -> Iterate:
+        return solve(problem, Iterate(state), joint=False)
 
     def forward(self, problem: Problem, iterate: Iterate) -> Iterate:
-        state, moves = iterate.state, list(iterate.velocity)
+        state, moves = iterate.state, iterate.relaxed._asdict()
 
-        def relax(block: int, exact: State) -> State:
+        def relax(block: str, exact: State) -> State:
             if self.weights is None:
                 return exact
-            before, after = getattr(state, BLOCKS[block]), getattr(exact, BLOCKS[block])
-            relaxation, momentum = (per_sample(x, after) for x in state.learned(self.weights)[block :: len(BLOCKS)])
-            after = after + relaxation * (after - before) + momentum * moves[block]
-            after = (after + TINY * before).sgn() if block else after
+            before, after = getattr(state, block), getattr(exact, block)
+            relaxation, momentum = at_level(self.weights, state).unflatten(0, (2, -1))[:, BLOCKS.index(block)]
+            after = (
+                after + per_sample(relaxation, after) * (after - before) + per_sample(momentum, after) * moves[block]
+            )
+            if block != "rx_digital":
+                after = (after + TINY * before).sgn()
             moves[block] = after - before
-            return replace(exact, **{BLOCKS[block]: after})
+            return replace(exact, **{block: after})
 
-        state = relax(0, steps.update_rx_digital(problem, state))
-        state = steps.update_feedback(problem, state)
+        state = relax("rx_digital", update_rx_digital(problem, state))
+        state = update_feedback(problem, state)
         if problem.hybrid:
-            state = relax(1, steps.update_rx_analog(problem, state))
-            state = relax(2, steps.update_tx_analog(problem, state))
-        state, _ = steps.update_tx_digital(problem, state, steps.reduce(problem, state), self.joint)
-        return Iterate(state, tuple(moves))
+            state = relax("rx_analog", update_rx_analog(problem, state))
+            state = relax("tx_analog", update_tx_analog(problem, state))
+        return solve(problem, replace(iterate, state=state, relaxed=Moves(**moves)), joint=self.joint, keep_order=True)

@@ -1,7 +1,7 @@
 """The one door to kernels/: when the compiled path applies, and how a Plan goes through it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
@@ -9,21 +9,29 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
+from torch import Tensor, nn
+from torch.autograd import forward_ad
 
+from thp_torch.blocks.finish import OVERFLOW
+from thp_torch.blocks.problem import RIDGE
 from thp_torch.csi import CSI
-from thp_torch.design import Design, field_shapes
+from thp_torch.design import Design
 from thp_torch.solvers.accelerated import AcceleratedIteration
 from thp_torch.solvers.bcd import BCDIteration
-from thp_torch.solvers.finish import OVERFLOW
+from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.loop import History, Plan
-from thp_torch.solvers.problem import RIDGE, Problem
+from thp_torch.solvers.request import Request
+from thp_torch.support.fields import TENSOR_FIELDS, field_dtype, field_shapes
+from thp_torch.support.modules import has_hooks, is_transformed
 from thp_torch.system import System
 
 # Beyond these sizes LAPACK's eigenvectors and the BLAS's blocking are the faster.
 MOST_RX_ANTENNAS, MOST_TX_CHAINS = 64, 256
 _enabled = ContextVar("fused", default=os.environ.get("THP_TORCH_FUSED", "1") != "0")
+_STOCK_METHODS: dict[type, dict[str, Any]] = {
+    kind: {name: getattr(kind, name) for name in ("forward", "begin", "resume", *others)}
+    for kind, others in {AcceleratedIteration: ("steps", "velocity", "next_tx_analog"), BCDIteration: ()}.items()
+}
 _NO_WEIGHTS, _NO_BALANCE = np.empty((0, 0, 2)), np.empty(0)
 
 
@@ -42,72 +50,124 @@ def use_fused(enabled: bool) -> Iterator[None]:
 
 def wants_gradient(csi: CSI, plan: Plan) -> bool:
     """Whether autograd, backward or forward, would follow this run."""
-    inputs = [csi.channel, csi.power, csi.noise_std, csi.error_std]
-    if any(unpack_dual(tensor).tangent is not None for tensor in inputs):
+    weights = [weights for layer in plan.layers for weights in layer.parameters()]
+    return _is_followed([*_levels(csi), *weights, plan.balance])
+
+
+def _is_followed(tensors: Sequence[Tensor | None]) -> bool:
+    present = [tensor for tensor in tensors if tensor is not None]
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in present):
         return True
-    if not torch.is_grad_enabled():
+    in_forward_mode = forward_ad._current_level >= 0
+    return in_forward_mode and any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in present)
+
+
+def are_stock(layers: Sequence[Iteration]) -> bool:
+    """Whether the layers are all of one stock class, as it was written: no subclass, hook or replaced method.
+
+    A parametrisation makes a subclass, and pruning is a hook.
+    """
+    kind = type(layers[0])
+    methods = _STOCK_METHODS.get(kind)
+    if methods is None or any(getattr(kind, name) is not method for name, method in methods.items()):
         return False
-    weights = [plan.balance, *(layer.weights for layer in plan.layers)]
-    return any(tensor is not None and tensor.requires_grad for tensor in [*inputs, *weights])
-
-
-def applies(system: System, csi: CSI, plan: Plan) -> bool:
-    """On the CPU, for one subcarrier, when no gradient is wanted."""
-    return (
-        _enabled.get()
-        and csi.channel.is_cpu
-        and not (csi.wideband and csi.batch_shape[-1] > 1)
-        and csi.channel.shape[-2] <= MOST_RX_ANTENNAS
-        and system.tx_chains <= MOST_TX_CHAINS
-        and not wants_gradient(csi, plan)
+    return all(
+        type(layer) is kind and not has_hooks(layer) and methods.keys().isdisjoint(vars(layer)) for layer in layers
     )
 
 
-def run(
-    system: System, csi: CSI, order: str | Tensor, plan: Plan, feedback: bool, record: bool
-) -> tuple[Design, History | None]:
+def applies(request: Request, plan: Plan) -> bool:
+    """Whether a twin exists for this run, and gives all that torch would."""
+    csi = request.csi
+    if not (
+        _enabled.get()
+        and csi.channel.is_cpu
+        and request.hybrid
+        and csi.subcarriers == 1
+        and csi.channel.shape[-2] <= MOST_RX_ANTENNAS
+        and request.system.tx_chains <= MOST_TX_CHAINS
+        and not is_transformed()
+        and are_stock(plan.layers)
+    ):
+        return False
+    weights = _weights(plan)
+    settings = {
+        (None if w is None else w.shape, vars(layer).get("joint"))
+        for w, layer in zip(weights, plan.layers, strict=True)
+    }
+    tensors = [*_levels(csi), *weights, plan.balance]
+    return (
+        len(settings) == 1
+        and (weights[0] is None or (weights[0].ndim == 2 and len(weights) == plan.iterations))
+        and all(tensor is None or type(tensor) in (Tensor, nn.Parameter) for tensor in tensors)
+        and not _is_followed(tensors)
+    )
+
+
+def run(request: Request, plan: Plan, feedback: bool, record: bool) -> tuple[Design, History | None]:
     """What the torch loop would return."""
     from thp_torch.kernels.entry import execute  # numba loads only when it is needed
-    from thp_torch.kernels.job import Job
+    from thp_torch.kernels.job import Fields, Inputs, Job, Schedule, Sizes
 
+    system, csi, order = request.system, request.csi, request.order
     layer, batch, dtype = plan.layers[0], csi.batch_shape, csi.channel.dtype
     if isinstance(order, str) and order == "exhaustive":
-        order = layer.begin(Problem.of(system, csi, feedback=feedback), order).state.order
-    given = order.contiguous() if isinstance(order, Tensor) else None
-    inputs = [
-        x.resolve_conj().resolve_neg().contiguous() for x in (csi.channel, csi.power, csi.noise_std, csi.error_std)
-    ]
-    sizes, shapes = _layout(system)
-    dtypes = [dtype] * 5 + [torch.long, dtype.to_real()]
-    outputs: list[Any] = [
-        torch.empty(batch + shape, dtype=kind, device="cpu") for shape, kind in zip(shapes, dtypes, strict=True)
-    ]
+        order = layer.begin(request.problem(feedback), order).state.order
+    # The job holds only addresses, so these names keep the tensors alive while it runs.
+    given_order = order.contiguous() if isinstance(order, Tensor) else None
+    inputs = [_plain(tensor) for tensor in _levels(csi)]
+    start = [] if request.start is None else [_plain(getattr(request.start, name)) for name in Fields._fields]
+    user_sizes, shapes = _layout(system)
+    outputs = {
+        name: torch.empty(batch + shape, dtype=field_dtype(name, dtype), device="cpu")
+        for name, shape in zip(TENSOR_FIELDS, shapes, strict=True)
+    }
     table = torch.empty(batch.numel(), plan.iterations + 3, dtype=torch.float64, device="cpu") if record else None
+    weights = [each for each in _weights(plan) if each is not None]
     job = Job(
-        batch.numel(),
-        dtype == torch.complex64,
-        sizes,
-        system.tx_antennas,
-        system.tx_chains,
-        RIDGE[dtype],
-        bool(feedback),
-        isinstance(layer, BCDIteration) and bool(layer.joint),
-        plan.iterations,
-        float(plan.tolerance),
-        plan.window,
-        plan.keep_best,
-        _NO_WEIGHTS if layer.weights is None else _as_array(torch.stack([each.weights for each in plan.layers])),  # type: ignore[misc]
-        _NO_BALANCE if plan.balance is None else _as_array(plan.balance),
-        given is None and order == "greedy",
-        *(0 if tensor is None else tensor.data_ptr() for tensor in (given, *inputs, *outputs, table)),
+        sizes=Sizes(batch.numel(), user_sizes, system.tx_antennas, system.tx_chains),
+        plan=Schedule(
+            iterations=plan.iterations,
+            tolerance=float(plan.tolerance),
+            window=plan.window,
+            keep_best=plan.keep_best,
+            joint=isinstance(layer, BCDIteration) and bool(layer.joint),
+            weights=_as_array(torch.stack(weights)) if weights else _NO_WEIGHTS,
+            balance=_NO_BALANCE if plan.balance is None else _as_array(plan.balance),
+        ),
+        single=dtype == torch.complex64,
+        ridge=RIDGE[dtype],
+        feedback=bool(feedback),
+        greedy=given_order is None and order == "greedy",
+        given_order=0 if given_order is None else given_order.data_ptr(),
+        csi=Inputs(*map(Tensor.data_ptr, inputs)),
+        start=Fields(*map(Tensor.data_ptr, start)),
+        design=Fields(*map(Tensor.data_ptr, outputs.values())),
+        history=0 if table is None else table.data_ptr(),
     )
     if not execute(job, isinstance(layer, AcceleratedIteration), torch.get_num_threads()):
         raise FloatingPointError(OVERFLOW)
-    design = Design(*outputs, feedback, system.user_streams, system.qam, csi.wideband)  # type: ignore[call-arg]
+    design = Design.unchecked(
+        **outputs, modulo=feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
+    )
     if table is None:
         return design, None
     counts = table[:, -2].long()
     return design, History(table[:, : int(counts.max()) + 1], counts, table[:, -1].bool())
+
+
+def _levels(csi: CSI) -> tuple[Tensor, ...]:
+    return csi.channel, csi.power, csi.noise_std, csi.error_std
+
+
+def _weights(plan: Plan) -> list[Tensor | None]:
+    """Each stock layer's weights, read without the slow attribute look-up of a module."""
+    return [layer._parameters.get("weights", vars(layer).get("weights")) for layer in plan.layers]
+
+
+def _plain(tensor: Tensor) -> Tensor:
+    """The values as they lie in memory, one after another."""
+    return tensor.resolve_conj().resolve_neg().contiguous()
 
 
 @lru_cache(maxsize=64)

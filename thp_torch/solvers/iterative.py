@@ -1,23 +1,25 @@
 """The precoders that loop over an iteration: exact BCD, the accelerated solver, and unfolded networks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import cast
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from thp_torch.checks import check_choice, check_count, check_number
+from thp_torch.blocks.finish import finish, polish, state_of
+from thp_torch.blocks.iterate import Iterate
+from thp_torch.blocks.order import Order
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.solvers import fused
 from thp_torch.solvers.accelerated import AcceleratedIteration
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.bcd import BCDIteration
-from thp_torch.solvers.finish import finish, polish, state_of
-from thp_torch.solvers.iterate import Iterate
-from thp_torch.solvers.loop import History, Layer, Plan, run
-from thp_torch.solvers.order import Order
-from thp_torch.solvers.problem import Problem
+from thp_torch.solvers.iteration import Iteration
+from thp_torch.solvers.loop import History, Plan, begin, run
+from thp_torch.solvers.request import Request
+from thp_torch.solvers.warm import check_start, has_feasible_analog, no_worse_than_start
+from thp_torch.support.checks import check_choice, check_count, check_number
 from thp_torch.system import System
 
 MAX_LAYERS = 1000
@@ -27,39 +29,48 @@ class Iterative(Precoder):
     """A precoder that follows a Plan."""
 
     feedback = True
+    call_options = ("order", "start")
 
     def trace(
-        self, csi: CSI, order: Order | None = None, generator: torch.Generator | None = None
+        self,
+        csi: CSI,
+        order: Order | None = None,
+        generator: torch.Generator | None = None,
+        *,
+        start: Design | None = None,
     ) -> tuple[Design, History]:
         """The design, with each sample's history."""
-        design, history = self._run(*self._admit(csi, order, generator), self._plan(), record=True)
+        design, history = self._answer(self.admit(csi, order, generator, start), record=True)
         assert history is not None
-        batch = csi.batch_shape[: len(csi.batch_shape) - csi.wideband]
+        batch = csi.sample_shape
         objective = history.objective.reshape(*batch, -1).to(csi.power.dtype)
         return design, History(objective, history.iterations.reshape(batch), history.converged.reshape(batch))
+
+    def serve(self, request: Request) -> Design:
+        return self._answer(request, record=False)[0]
 
     def _plan(self) -> Plan:
         raise NotImplementedError
 
-    def _design(self, csi: CSI, order: str | Tensor) -> Design:
-        return self._run(csi, order, self._plan(), record=False)[0]
+    def _answer(self, request: Request, record: bool) -> tuple[Design, History | None]:
+        if request.start is None:
+            return self._run(request, self._plan(), record)
+        check_start(request, self.feedback)
+        design, history = self._run(request, self._plan(), record)
+        return no_worse_than_start(design, request), history
 
-    def _design_digital(self, system: System, csi: CSI, order: str | Tensor) -> Design:
-        """The same iterations with T and F held at I, for a `system` with an RF chain on every antenna."""
-        problem = Problem.of(system, csi, feedback=self.feedback, hybrid=False)
-        return _run_in_torch(problem, csi, order, self._plan(), record=False)[0]
-
-    def _run(self, csi: CSI, order: str | Tensor, plan: Plan, record: bool) -> tuple[Design, History | None]:
-        if fused.applies(self.system, csi, plan):
-            return fused.run(self.system, csi, order, plan, self.feedback, record)
-        return _run_in_torch(Problem.of(self.system, csi, feedback=self.feedback), csi, order, plan, record)
-
-
-def _run_in_torch(
-    problem: Problem, csi: CSI, order: str | Tensor, plan: Plan, record: bool
-) -> tuple[Design, History | None]:
-    state, history = run(problem, plan, plan.layers[0].begin(problem, order), record)
-    return finish(problem, polish(problem, state, plan.balance) if plan.keep_best else state, csi), history
+    def _run(self, request: Request, plan: Plan, record: bool) -> tuple[Design, History | None]:
+        if fused.applies(request, plan):
+            return fused.run(request, plan, self.feedback, record)
+        problem = request.problem(self.feedback)
+        state, history = run(problem, plan, begin(problem, plan, request), record)
+        design = finish(problem, polish(problem, state, plan.balance) if plan.keep_best else state, request.csi)
+        if not fused.are_stock(plan.layers) and not has_feasible_analog(design, request):
+            raise ValueError(
+                "A layer left T or F without unit modulus, which no phase shifter can do. Move them with "
+                "thp.blocks.turn or end with .sgn(), and leave them alone when problem.hybrid is False."
+            )
+        return design, history
 
 
 class BCD(Iterative):
@@ -104,18 +115,18 @@ class BCD(Iterative):
     def _plan(self) -> Plan:
         return Plan([self.iteration], self.iterations, self.tolerance)
 
-    def _run(self, csi: CSI, order: str | Tensor, plan: Plan, record: bool) -> tuple[Design, History | None]:
+    def _run(self, request: Request, plan: Plan, record: bool) -> tuple[Design, History | None]:
         tail = self.backprop_iterations
-        if tail is None or tail >= plan.iterations or not fused.wants_gradient(csi, plan):
-            return super()._run(csi, order, plan, record)
+        if tail is None or tail >= plan.iterations or not fused.wants_gradient(request.csi, plan):
+            return super()._run(request, plan, record)
         with torch.no_grad():
-            head, early = super()._run(csi, order, plan._replace(iterations=plan.iterations - tail), record)
-        problem = Problem.of(self.system, csi, feedback=self.feedback)
+            head, early = super()._run(request, plan._replace(iterations=plan.iterations - tail), record)
+        problem = request.problem(self.feedback)
         state, late = run(problem, plan._replace(iterations=tail), Iterate(state_of(problem, head)), record)
         if early is not None and late is not None:
             objective = torch.cat([early.objective, late.objective[:, 1:]], -1)
             late = History(objective, early.iterations + late.iterations, late.converged)
-        return finish(problem, state, csi), late
+        return finish(problem, state, request.csi), late
 
 
 class Accelerated(Iterative):
@@ -149,18 +160,19 @@ class Accelerated(Iterative):
 class Unfolded(Iterative):
     """A few iterations, each with its own learnable steps, returning each sample's best iterate.
 
-    No weight depends on the system's sizes. A new network is untrained; `precoder` loads trained ones.
+    No stock weight depends on the system's sizes. A new network is untrained; `precoder` loads trained ones.
 
     Args:
-        iteration: "accelerated", or "bcd" with W and U solved at once.
+        layers: how many stock layers; or any list of `Iteration`s, in which one that stands twice shares its weights.
+        iteration: of the stock layers: "accelerated", or "bcd" with W and U solved at once.
         balance: end with a learnable power loading that evens out the streams, for SER at a cost in MSE.
-        order: by default "greedy" for the accelerated iteration and "paper" for BCD's.
+        order: by default the first layer's: "paper" for BCD's iteration, and else "greedy".
     """
 
     def __init__(
         self,
         system: System,
-        layers: int = 12,
+        layers: int | Iterable[Iteration] = 12,
         *,
         iteration: str = "accelerated",
         balance: bool = False,
@@ -168,16 +180,32 @@ class Unfolded(Iterative):
         robust: bool = True,
     ) -> None:
         self.kind = check_choice("iteration", iteration, ("accelerated", "bcd"))
-        accelerated = self.has_wideband_form = self.kind == "accelerated"
-        super().__init__(
-            system, order=("greedy" if accelerated else "paper") if order is None else order, robust=robust
-        )
-        self.layers = nn.ModuleList(
-            AcceleratedIteration(learnable=True) if accelerated else BCDIteration(learnable=True, joint=True)
-            for _ in range(check_count("layers", layers, most=MAX_LAYERS))
-        )
+        listed = _own_layers(layers) if isinstance(layers, Iterable) else _stock_layers(layers, self.kind)
+        super().__init__(system, order=listed[0].default_order if order is None else order, robust=robust)
+        self.has_wideband_form = all(layer.has_wideband_form for layer in listed)
+        self.layers = nn.ModuleList(listed)
         self.balance = nn.Parameter(torch.zeros(2)) if balance else None
 
     def _plan(self) -> Plan:
-        layers = cast(Sequence[Layer], list(self.layers))
+        layers = cast(Sequence[Iteration], list(self.layers))
         return Plan(layers, len(layers), keep_best=True, balance=self.balance)
+
+
+def _stock_layers(count: int, kind: str) -> list[Iteration]:
+    if isinstance(count, nn.Module | type):
+        raise TypeError("layers must be a count or a list of layers, as in [Mine() for _ in range(6)].")
+    return [
+        AcceleratedIteration(learnable=True) if kind == "accelerated" else BCDIteration(learnable=True, joint=True)
+        for _ in range(check_count("layers", count, most=MAX_LAYERS))
+    ]
+
+
+def _own_layers(layers: Iterable[Iteration]) -> list[Iteration]:
+    if isinstance(layers, str):
+        raise ValueError(f"layers must be a whole number or a list of layers; got {layers!r}.")
+    listed = list(layers)
+    check_count("The number of layers", len(listed), most=MAX_LAYERS)
+    for index, layer in enumerate(listed):
+        if not isinstance(layer, Iteration):
+            raise TypeError(f"Layer {index} must be an instance of a subclass of thp.Iteration; got {layer!r}.")
+    return listed

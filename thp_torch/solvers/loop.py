@@ -7,18 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from thp_torch.solvers.accelerated import AcceleratedIteration
-from thp_torch.solvers.bcd import BCDIteration
-from thp_torch.solvers.iterate import Iterate
-from thp_torch.solvers.problem import Problem, State
-
-Layer = BCDIteration | AcceleratedIteration
+from thp_torch.blocks.finish import state_of
+from thp_torch.blocks.iterate import Iterate, measured
+from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.state import State
+from thp_torch.solvers.iteration import Iteration
+from thp_torch.solvers.request import Request
 
 
 class Plan(NamedTuple):
     """What to run."""
 
-    layers: Sequence[Layer]  # taken in turn, and again from the first if there are more iterations
+    layers: Sequence[Iteration]  # taken in turn, and again from the first if there are more iterations
     iterations: int
     tolerance: float = 0.0  # a sample stops when J falls by less than this share in each iteration
     window: int = 1  # iterations over which that fall is averaged
@@ -42,14 +42,26 @@ class History:
     converged: Tensor
 
 
+def begin(problem: Problem, plan: Plan, request: Request) -> Iterate:
+    """The first iterate: the first layer's own, or the request's start in the samples where that is the better."""
+    layer = plan.layers[0]
+    cold = measured(problem, layer.begin(problem, request.order))
+    if request.start is None:
+        return cold
+    # A stream that was blocked has no power in the earlier design, and no step would ever give it any.
+    warm = layer.resume(problem, state_of(problem, request.start), request.order).state
+    return layer.resume(problem, warm.where(warm.score < cold.state.score, cold.state), request.order)
+
+
 def run(problem: Problem, plan: Plan, iterate: Iterate, record: bool) -> tuple[State, History | None]:
     """Iterate until every sample has stopped. The history, if recorded, has one batch axis."""
+    iterate = measured(problem, iterate)
     kept = iterate.state
     scores, mark = [kept.score], kept.score
     running = torch.ones_like(mark, dtype=torch.bool)
     counts = torch.zeros_like(mark, dtype=torch.long)
     for index in range(plan.iterations):
-        iterate = plan.layers[index % len(plan.layers)](problem, iterate)
+        iterate = _step(plan.layers[index % len(plan.layers)], problem, iterate)
         state = iterate.state
         if record:
             scores.append(state.score.where(running, scores[-1]))
@@ -64,3 +76,13 @@ def run(problem: Problem, plan: Plan, iterate: Iterate, record: bool) -> tuple[S
             if not running.any():
                 break
     return kept, History(torch.stack(scores, -1), counts, ~running) if record else None
+
+
+def _step(layer: Iteration, problem: Problem, iterate: Iterate) -> Iterate:
+    following = layer(problem, iterate)
+    if not isinstance(following, Iterate):
+        raise TypeError(
+            f"{type(layer).__name__}.forward must return an Iterate, but returned {type(following).__name__}. "
+            "End it with `return thp.blocks.solve(problem, iterate.updated(...))`."
+        )
+    return measured(problem, following)

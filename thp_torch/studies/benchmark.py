@@ -8,14 +8,14 @@ import torch.distributed as dist
 from torch import tensor
 
 from thp_torch.csi import CSI
-from thp_torch.files import atomic
-from thp_torch.learning.checkpoints import Architecture
+from thp_torch.files.access import atomic
 from thp_torch.methods import precoder
-from thp_torch.progress import progress
 from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.checkpoints import Architecture
 from thp_torch.solvers.iterative import BCD, Unfolded
 from thp_torch.studies.measure import Estimate, Measurement, as_method, chunks, measure, quietly
 from thp_torch.studies.report import Axes, estimate_columns, plot, table, write_csv
+from thp_torch.support.progress import progress
 from thp_torch.system import System
 
 Results = dict[str, dict[float, Measurement]]

@@ -15,8 +15,9 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.methods import precoder
 from thp_torch.solvers.base import Precoder
-from thp_torch.solvers.fixed_analog import design_behind, effective_csi
+from thp_torch.solvers.fixed_analog import design_behind
 from thp_torch.solvers.iterative import BCD, Accelerated, Iterative
+from thp_torch.solvers.request import Request
 from thp_torch.studies.figure_config import FigureConfig
 from thp_torch.studies.measure import Estimate, Method, as_method, measure, quietly
 from thp_torch.studies.store import Store
@@ -121,12 +122,11 @@ class Experiment:
         return scheme
 
     def _slot_method(self, scheme: TwoTimescale) -> Method:
-        solver = Accelerated(self.system, SLOT_ITERATIONS, tolerance=1e-5)._design_digital
+        solver = Accelerated(self.system, SLOT_ITERATIONS, tolerance=1e-5).serve
 
         def design(csi: CSI, part: slice, generator: torch.Generator) -> Design:
             tx_analog, rx_analog = (analog[part, None] for analog in scheme.analog())
-            effective = effective_csi(csi, tx_analog, rx_analog)
-            return design_behind(solver, self.system, effective, tx_analog, rx_analog, "greedy")
+            return design_behind(solver, Request(self.system, csi, "greedy"), tx_analog, rx_analog)
 
         return design
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from thp_torch.channels.clustered import ClusteredChannel
-from thp_torch.checks import check_choice, check_count, check_number
+from thp_torch.support.checks import check_choice, check_count, check_number
 from thp_torch.system import System
 
 FIGURES = ("convergence", "ordering", "robustness", "ser", "mse", "tosca", "overhead", "ser-delayed", "delay")

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from thp_torch.progress import progress
 from thp_torch.studies.experiment import MSE, SER, Experiment
 from thp_torch.studies.figure_config import FigureConfig
 from thp_torch.studies.measure import Estimate
 from thp_torch.studies.report import Axes, Curves, estimate_columns, plot, write_csv
 from thp_torch.studies.store import Store
+from thp_torch.support.progress import progress
 from thp_torch.system import System
 from thp_torch.timescale.feedback import feedback_overhead
 

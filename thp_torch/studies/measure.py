@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,7 +17,8 @@ from thp_torch.link.counting import count_errors
 from thp_torch.link.error_rates import ser
 from thp_torch.link.power import real_power
 from thp_torch.link.response import mse
-from thp_torch.solvers.base import BlockedUserWarning, Precoder
+from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.blocked import already_counted
 
 CHUNK_ENTRIES, CHUNK_SAMPLES = 2**20, 256
 LOWEST_SER = 1e-12  # below it the rate rests on rarer symbols and channels than any run draws
@@ -73,8 +73,7 @@ def chunks(csi: CSI) -> list[slice]:
 @contextmanager
 def quietly() -> Iterator[None]:
     """No gradients, and no warning of blocked users for each chunk: the caller counts them once."""
-    with torch.no_grad(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", BlockedUserWarning)
+    with torch.no_grad(), already_counted():
         yield
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from thp_torch.files import atomic
+from thp_torch.files.access import atomic
 from thp_torch.studies.measure import Estimate
 
 RESULTS_VERSION = 1

@@ -7,9 +7,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from thp_torch.checks import check_version
-from thp_torch.files import atomic, reading
+from thp_torch.files.access import atomic, reading
 from thp_torch.studies.measure import Estimate
+from thp_torch.support.checks import check_version
 
 POINTS_VERSION = 1
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from thp_torch.checks import check_count
+from thp_torch.support.checks import check_count
 from thp_torch.system import System
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from thp_torch.checks import check_number
+from thp_torch.support.checks import check_number
 
 
 class TOSCA(Optimizer):

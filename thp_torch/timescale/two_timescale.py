@@ -1,23 +1,23 @@
 """The paper's Algorithm 2: analog phases follow the channel's statistics, digital parts follow each slot."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from thp_torch.blocks.order import resolve_order
+from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.start import matched_analog
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design, join_designs
-from thp_torch.files import PathLike
+from thp_torch.files.access import PathLike
+from thp_torch.files.tensors import load_tensors, save_tensors
 from thp_torch.link.response import mse
-from thp_torch.solvers.fixed_analog import design_behind, effective_csi
+from thp_torch.solvers.fixed_analog import behind_analog, design_on_effective, effective_csi
 from thp_torch.solvers.iterative import Accelerated, Iterative
-from thp_torch.solvers.order import resolve_order
-from thp_torch.solvers.problem import Problem
-from thp_torch.solvers.start import matched_analog
+from thp_torch.solvers.request import Request
+from thp_torch.support.tensors import count_mask
 from thp_torch.system import System
-from thp_torch.tensor_files import load_tensors, save_tensors
-from thp_torch.tensors import count_mask, energy
 from thp_torch.timescale.tosca import TOSCA
 
 STATE_FORMAT, STATE_VERSION = "two-timescale state", 1
@@ -73,11 +73,11 @@ class TwoTimescale(nn.Module):
     def design_slot(self, effective: CSI, generator: torch.Generator | None = None) -> Design:
         """The digital parts and the order, from the effective channel alone."""
         system = self.system
-        check_fits(replace(system, tx_antennas=system.tx_chains, rx_antennas=system.rx_chains), effective)
+        check_fits(behind_analog(system), effective)
         self._check_batch(effective)
         order = resolve_order(system, effective, self.solver.order, generator)
-        return design_behind(
-            self.solver._design_digital, system, self.solver._believed(effective), *self.analog(), order
+        return design_on_effective(
+            self.solver.serve, Request(system, self.solver.believed(effective), order), *self.analog()
         )
 
     def forward(self, csi: CSI, generator: torch.Generator | None = None) -> Design:
@@ -93,15 +93,10 @@ class TwoTimescale(nn.Module):
         with torch.no_grad():
             design = self(csi, generator)
         tx_analog, rx_analog = self.analog()
-        scale = (csi.power / energy(tx_analog @ design.tx_digital)).sqrt()[..., None, None]
-        design = replace(
-            design,
-            tx_analog=tx_analog.expand_as(design.tx_analog),
-            rx_analog=rx_analog.expand_as(design.rx_analog),
-            tx_digital=design.tx_digital * scale,
-            rx_digital=design.rx_digital / scale[..., None],
-        )
-        return mse(design, self.solver._believed(csi)).sum(-1)
+        design = design.with_fields(
+            tx_analog=tx_analog.expand_as(design.tx_analog), rx_analog=rx_analog.expand_as(design.rx_analog)
+        ).with_power(csi.power)
+        return mse(design, self.solver.believed(csi)).sum(-1)
 
     def update(self, csi: CSI, generator: torch.Generator | None = None) -> Tensor:
         """End a frame: one TOSCA step from one full sample for each super-frame. Returns `objective` before it."""

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from thp_torch.tensors import move
+from thp_torch.support.tensors import move
 
 
 class Batched:
@@ -19,10 +19,20 @@ class Batched:
         """The leading axes of every tensor, subcarriers included."""
         raise NotImplementedError
 
+    @property
+    def sample_shape(self) -> torch.Size:
+        """The batch axes without the subcarriers."""
+        return self.batch_shape[:-1] if self.wideband else self.batch_shape
+
+    @property
+    def subcarriers(self) -> int:
+        """How many subcarriers share an analog network: 1 unless `wideband`."""
+        return self.batch_shape[-1] if self.wideband else 1
+
     def __getitem__(self, index: Any) -> Self:
         """Select samples. The subcarriers of a wideband sample stay together."""
         index = index if isinstance(index, tuple) else (index,)
-        samples = self.batch_shape[: len(self.batch_shape) - self.wideband]
+        samples = self.sample_shape
 
         def select(field: Tensor) -> Tensor:
             return field[(*index, *[slice(None)] * (field.ndim - len(samples)))]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thp_torch.checks import DataError
+from thp_torch.support.checks import DataError
 
 MAX_DEPTH = 16  # of groups and cells; a file can also hold a loop of links
 

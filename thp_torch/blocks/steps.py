@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from thp_torch.solvers.linalg import TINY, cholesky, invert_lower, solve
-from thp_torch.solvers.problem import Problem, State, beams, combiners, stream_channels
-from thp_torch.tensors import abs2, diagonal, energy, identity_like, split_streams, stack_streams, take_rows
+from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.state import State, beams, combiners, stream_channels
+from thp_torch.support.linalg import TINY, cholesky, invert_lower, solve
+from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, split_streams, stack_streams, take_rows
 
 
 def by_user(problem: Problem, rows: Tensor, order: Tensor) -> Tensor:

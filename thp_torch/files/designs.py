@@ -1,4 +1,4 @@
-"""Designs in .npz and .mat files."""
+"""The fields of a design in .npz and .mat files."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,35 +8,39 @@ import numpy as np
 import scipy.io
 import torch
 
-from thp_torch.channels.formats import check_entries, open_variables
-from thp_torch.channels.variables import stacked
-from thp_torch.checks import DataError, check_version
-from thp_torch.design import ANALOG_FIELDS, TENSOR_FIELDS, Design, field_shapes
-from thp_torch.files import PathLike, atomic, check_readable, check_writable
-from thp_torch.tensors import as_tensor, check_finite
+from thp_torch.files.access import PathLike, atomic, check_readable, check_writable
+from thp_torch.files.formats import check_entries, open_variables
+from thp_torch.files.variables import stacked
+from thp_torch.support.checks import DataError, check_version
+from thp_torch.support.fields import ANALOG_FIELDS, TENSOR_FIELDS, field_dtype, field_shapes
+from thp_torch.support.tensors import as_tensor, check_finite
 
 DESIGN_VERSION = 1
 MAT_VARIABLE_BYTES = 2**31
-SETTINGS = ("format_version", "sizes", "streams", "qam", "modulo", "wideband")
+SETTINGS = ("streams", "qam", "modulo", "wideband")
 
 
 def check_design_path(path: PathLike) -> Path:
-    """Refuse a path that `save_design` could not write."""
+    """Refuse a path that `write_design` could not write."""
     if Path(path).suffix.lower() not in (".npz", ".mat"):
         raise ValueError(f"A design is saved as .npz or .mat; got {str(path)!r}.")
     return check_writable(path)
 
 
-def save_design(design: Design, path: PathLike, **notes: Any) -> None:
-    """Write `design`, with `notes` as further variables that loading passes over."""
+def write_design(path: PathLike, fields: Mapping[str, Any], notes: Mapping[str, Any]) -> None:
+    """Write a design's `fields`, with `notes` as further variables that reading passes over."""
     path = check_design_path(path)
-    arrays = {name: getattr(design, name) for name in TENSOR_FIELDS}
-    for name in ANALOG_FIELDS if design.wideband else ():  # the same on every subcarrier, so stored once
-        arrays[name] = arrays[name].narrow(len(design.batch_shape) - 1, 0, 1)
+    batch = fields["order"].shape[:-1]
+    arrays = {name: fields[name] for name in TENSOR_FIELDS}
+    if fields["wideband"]:  # the analog parts are the same on every subcarrier, so stored once
+        arrays |= {name: arrays[name].narrow(len(batch) - 1, 0, 1) for name in ANALOG_FIELDS}
     arrays = {name: field.numpy(force=True) for name, field in arrays.items()}
-    sizes = [*design.batch_shape, *design.tx_analog.shape[-2:], *design.rx_analog.shape[-2:]]
-    values = (DESIGN_VERSION, sizes, design.streams, design.qam, design.modulo, design.wideband)
-    arrays |= {name: np.asarray(value, np.int64) for name, value in zip(SETTINGS, values, strict=True)} | notes
+    sizes = [*batch, *fields["tx_analog"].shape[-2:], *fields["rx_analog"].shape[-2:]]
+    settings = {"format_version": DESIGN_VERSION, "sizes": sizes} | {name: fields[name] for name in SETTINGS}
+    arrays |= {name: np.asarray(value, np.int64) for name, value in settings.items()}
+    if taken := arrays.keys() & notes.keys():
+        raise ValueError(f"A design's file has its own {', '.join(sorted(taken))}. Give the note another name.")
+    arrays |= {name: as_tensor(note).numpy(force=True) for name, note in notes.items()}
     is_matlab = path.suffix.lower() == ".mat"
     if is_matlab and max(arrays[name].nbytes for name in TENSOR_FIELDS) >= MAT_VARIABLE_BYTES:
         raise ValueError("A .mat file holds at most 2 GiB in a variable. Save this design as .npz.")
@@ -47,8 +51,8 @@ def save_design(design: Design, path: PathLike, **notes: Any) -> None:
             np.savez(file, **arrays)
 
 
-def load_design(path: PathLike) -> Design:
-    """Read what `save_design` wrote."""
+def read_design(path: PathLike) -> dict[str, Any]:
+    """The fields that `write_design` wrote, by name."""
     path = check_readable(path)
     with open_variables(path) as (root, _):
 
@@ -72,8 +76,7 @@ def load_design(path: PathLike) -> Design:
         if [n for n in arrays[name].shape if n != 1] != [n for n in stored if n != 1]:
             raise ValueError(f"{path}: {name} has shape {list(arrays[name].shape)}, but should have {list(stored)}.")
         check_finite(f"{path}: {name}", arrays[name])
-        kind = {"order": torch.long, "rx_gain": dtype.to_real()}.get(name, dtype)
-        fields[name] = arrays[name].to(kind).reshape(stored).expand(*batch, *shape)
+        fields[name] = arrays[name].to(field_dtype(name, dtype)).reshape(stored).expand(*batch, *shape)
     if (fields["order"].sort(-1).values != torch.arange(sum(streams))).any():
         raise ValueError(f"{path}: order is not a permutation of the streams, counted from 0.")
-    return Design(**fields, modulo=bool(modulo), streams=streams, qam=qam, wideband=bool(wideband))
+    return fields | {"modulo": bool(modulo), "streams": streams, "qam": qam, "wideband": bool(wideband)}

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from thp_torch.checks import check_choice
+from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.steps import Reduced
 from thp_torch.csi import CSI
-from thp_torch.solvers.linalg import TINY
-from thp_torch.solvers.problem import Problem
-from thp_torch.solvers.steps import Reduced
+from thp_torch.support.checks import check_choice
+from thp_torch.support.linalg import TINY
+from thp_torch.support.tensors import as_tensor, diagonal, energy, identity_like, stream_owners, take_rows
 from thp_torch.system import System
-from thp_torch.tensors import as_tensor, diagonal, energy, identity_like, stream_owners, take_rows
 
 Order = str | Sequence[int] | Tensor
 ORDER_RULES = ("paper", "greedy", "random", "exhaustive")
@@ -53,8 +53,7 @@ def resolve_order(system: System, csi: CSI, order: Order, generator: torch.Gener
         order = _users_by(system, keys)
     if order.ndim > 1 and order.shape[:-1] != csi.batch_shape:
         raise ValueError(f"order has batch {list(order.shape[:-1])}, but the CSI has {list(csi.batch_shape)}.")
-    subcarriers = csi.batch_shape[-1] if csi.wideband else 1
-    return order.to(device).expand(*csi.batch_shape, -1).reshape(-1, subcarriers, system.total_streams)
+    return order.to(device).expand(*csi.batch_shape, -1).reshape(-1, csi.subcarriers, system.total_streams)
 
 
 def paper_order(problem: Problem) -> Tensor:

@@ -7,14 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from thp_torch.checks import DataError
+from thp_torch.support.checks import DataError
 
 PathLike = str | os.PathLike[str]
 
 
 def shipped(folder: str) -> Path:
     """The folder "checkpoints" or "configs": inside the wheel, or beside the package in a checkout."""
-    package = Path(__file__).resolve().parent
+    package = Path(__file__).resolve().parent.parent
     return package / "_shipped" / folder if (package / "_shipped").is_dir() else package.parent / folder
 
 

@@ -3,12 +3,12 @@
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from thp_torch.config_files import build
-from thp_torch.files import PathLike, reading
+from thp_torch.blocks.order import Order
+from thp_torch.files.access import PathLike, reading
+from thp_torch.files.configs import build
+from thp_torch.files.tensors import load_tensors, save_tensors
 from thp_torch.solvers.iterative import Unfolded
-from thp_torch.solvers.order import Order
 from thp_torch.system import System
-from thp_torch.tensor_files import load_tensors, save_tensors
 
 CHECKPOINT_FORMAT, CHECKPOINT_VERSION = "checkpoint", 1
 

@@ -14,8 +14,8 @@ from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import lower_getattr, make_attribute_wrapper, models, register_model
 
-from thp_torch.kernels.compiler import kernel
-from thp_torch.kernels.lanes import COMPLEX, LANES, VECTOR, Complex, Real, conj, declare, join, primitive, spread
+from thp_torch.kernels.simd.compiler import kernel
+from thp_torch.kernels.simd.lanes import COMPLEX, LANES, VECTOR, Complex, Real, conj, declare, join, primitive, spread
 
 Stack = Any  # for annotations; the compiled types are STACK and CONJUGATE
 ENTRY_BYTES = 16 * LANES

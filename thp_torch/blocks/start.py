@@ -5,11 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from thp_torch.solvers.linalg import ROUNDING, TINY, cholesky, dft, invert_lower, leading_eigenvectors, phase_or, solve
-from thp_torch.solvers.order import best_positions, paper_order
-from thp_torch.solvers.problem import Problem, State
-from thp_torch.solvers.steps import reduce, update_tx_digital
-from thp_torch.tensors import abs2, identity_like, stack_streams, take_rows
+from thp_torch.blocks.order import best_positions, paper_order
+from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.state import State
+from thp_torch.blocks.steps import reduce
+from thp_torch.support.linalg import ROUNDING, TINY, cholesky, dft, invert_lower, leading_eigenvectors, phase_or, solve
+from thp_torch.support.tensors import abs2, identity_like, stack_streams, take_rows
 
 BEAM_LOADING = 0.5  # how far the accelerated start's beams stay from zero-forcing; 0 would be all the way
 PARALLEL = 1 - 1e-10  # squared cosine above which two beams are the same
@@ -17,7 +18,7 @@ POWER_ITERATIONS = 5
 
 
 def matched_start(problem: Problem, order: str | Tensor) -> State:
-    """BCD's start: F and T matched to the channel, P = I in the paper's units, U = I, and W from step 5."""
+    """BCD's start: F and T matched to the channel, P = I in the paper's units, and U = I. W is left for step 5."""
     rows, analog = _receive_directions(problem)
     matched = _matched_beams(problem, rows, analog)
     scale = problem.unit / problem.noise
@@ -25,7 +26,7 @@ def matched_start(problem: Problem, order: str | Tensor) -> State:
     state = _in_order(problem, _unsolved(problem, digital, analog, matched), order)
     if problem.hybrid:  # the sweep visits T's columns in encoding order
         state = replace(state, tx_analog=_tx_analog(problem, take_rows(matched, state.order[:, :1])))
-    return update_tx_digital(problem, state, reduce(problem, state), joint=False)[0]
+    return state
 
 
 def accelerated_start(problem: Problem, order: str | Tensor) -> State:
@@ -41,13 +42,8 @@ def accelerated_start(problem: Problem, order: str | Tensor) -> State:
     streams = problem.system.user_streams
     counts, chain_energy = problem.counts(streams)[:, None, None], problem.chain_energy[:, None, None]
     digital = _selector(problem, rows)
-    gain = (
-        abs2(digital @ (analog * _has_direction(rows) if problem.hybrid else analog) @ problem.channel).sum(
-            -1, keepdim=True
-        )
-        / chain_energy
-        + TINY
-    )
+    listening = analog * _has_direction(rows) if problem.hybrid else analog
+    gain = abs2(digital @ listening @ problem.channel).sum(-1, keepdim=True) / chain_energy + TINY
     mean = gain.sum(-2, keepdim=True) / counts
     digital = digital * (gain / (gain + sum(streams)) / (mean.sqrt() * chain_energy)).sqrt()
     if problem.feedback:
@@ -107,9 +103,8 @@ def _matched_beams(problem: Problem, rows: Tensor, analog: Tensor) -> Tensor:
     Over several subcarriers it is the dominant direction of those rows.
     """
     streams = problem.system.user_streams
-    seen = stack_streams((analog @ problem.channel * _has_direction(rows))[..., : max(streams), :], streams).transpose(
-        1, 2
-    )
+    seen = (analog @ problem.channel * _has_direction(rows))[..., : max(streams), :]
+    seen = stack_streams(seen, streams).transpose(1, 2)  # [samples, D, subcarriers, tx]
     strongest = abs2(seen).sum(-1).argmax(-1, keepdim=True)
     beam = take_rows(seen, strongest)
     for _ in range(POWER_ITERATIONS if seen.shape[2] > 1 else 0):

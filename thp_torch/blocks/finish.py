@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.state import State, at_level, beams, combiners, stream_channels
+from thp_torch.blocks.steps import balance_streams, stream_errors, update_feedback, update_rx_digital
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.solvers import steps
-from thp_torch.solvers.problem import Problem, State, beams, combiners, stream_channels
-from thp_torch.tensors import energy, identity_like, move
+from thp_torch.support.fields import ANALOG_FIELDS
+from thp_torch.support.tensors import energy, identity_like, move
 
 SILENT = 1e-50  # ‖B‖² below which nobody can be reached
 LEAST_GAIN = 1e-12  # a linear stream below this gain is off, and has no bias to remove
@@ -22,11 +24,11 @@ OVERFLOW = (
 
 def polish(problem: Problem, state: State, balance: Tensor | None = None) -> State:
     """Steps 1 and 2, which can only lower J; between them the power loading for SER, if `balance` is given."""
-    state = steps.update_rx_digital(problem, state)
+    state = update_rx_digital(problem, state)
     if balance is not None:
-        exponent = state.learned(balance[..., None, :])[0]
-        state = steps.update_rx_digital(problem, steps.balance_streams(problem, state, exponent))
-    return steps.update_feedback(problem, state)
+        exponent = at_level(balance[..., None, :], state)[0]
+        state = update_rx_digital(problem, balance_streams(problem, state, exponent))
+    return update_feedback(problem, state)
 
 
 def finish(problem: Problem, state: State, csi: CSI) -> Design:
@@ -58,19 +60,21 @@ def finish(problem: Problem, state: State, csi: CSI) -> Design:
     if not all(shaped[name].detach().isfinite().all() for name in ("tx_digital", "rx_digital")):
         raise FloatingPointError(OVERFLOW)
     system = problem.system
-    return Design(**shaped, modulo=problem.feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband)
+    return Design.unchecked(
+        **shaped, modulo=problem.feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
+    )
 
 
 def state_of(problem: Problem, design: Design) -> State:
-    """A narrowband design as a state from which the iterations can go on."""
-    flat = {
-        name: getattr(design, name).reshape(-1, 1, *getattr(design, name).shape[len(design.batch_shape) :])
-        for name in ("rx_digital", "rx_analog", "tx_analog", "order", "tx_digital", "feedback")
-    }
-    flat = {name: move(field, torch.complex128) for name, field in flat.items()}
+    """A design as a constant state, from which the iterations can go on. It undoes `finish`."""
+    flat = {}
+    for name in ("rx_digital", "rx_analog", "tx_analog", "order", "tx_digital", "feedback"):
+        field = getattr(design, name).detach()
+        field = field.reshape(-1, design.subcarriers, *field.shape[len(design.batch_shape) :])
+        flat[name] = move(field[:, :1] if name in ANALOG_FIELDS else field, torch.complex128)
     flat["rx_digital"] = flat["rx_digital"] * problem.unit.detach()[..., None, None]
     state = State(**flat, objective=problem.power)
-    return replace(state, objective=steps.stream_errors(problem, state).sum(-1).detach())
+    return replace(state, objective=stream_errors(problem, state).sum(-1).detach())
 
 
 def _unflatten(field: Tensor, csi: CSI) -> Tensor:

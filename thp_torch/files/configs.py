@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import yaml
 
-from thp_torch.checks import check_choice, check_version
-from thp_torch.files import PathLike, check_readable, shipped
+from thp_torch.files.access import PathLike, check_readable, shipped
+from thp_torch.support.checks import check_choice, check_version
 
 CONFIG_VERSION = 1
 Config = TypeVar("Config")

@@ -7,9 +7,9 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor
 
-from thp_torch.checks import DataError, check_version
-from thp_torch.files import PathLike, atomic, check_readable, reading
-from thp_torch.tensors import check_finite
+from thp_torch.files.access import PathLike, atomic, check_readable, reading
+from thp_torch.support.checks import DataError, check_version
+from thp_torch.support.tensors import check_finite
 
 METADATA_KEY = "thp_torch"
 

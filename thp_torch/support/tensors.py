@@ -33,6 +33,12 @@ def count_mask(counts: Sequence[int], device: torch.device) -> Tensor:
     return torch.arange(max(counts), device=device) < torch.tensor(counts, device=device)[:, None]
 
 
+def fits_into(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Whether a tensor of `shape` can be expanded to `target`."""
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
 def take_rows(matrix: Tensor, index: Tensor) -> Tensor:
     """Row `index[..., k]` of `matrix` [..., m, n] as row k, for each sample."""
     batch = np.broadcast_shapes(matrix.shape[:-2], index.shape[:-1])  # torch's own would import sympy

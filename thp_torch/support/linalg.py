@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from thp_torch.tensors import abs2, diagonal, identity_like
+from thp_torch.support.tensors import abs2, diagonal, identity_like
 
 TINY = 1e-60  # stands in for zero in a denominator; the solvers work in complex128, where its square exists
 ROUNDING = 1e-14  # relative diagonal loading that outweighs the rounding errors of a Gram matrix

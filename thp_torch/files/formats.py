@@ -14,9 +14,9 @@ import numpy as np
 import scipy.io
 import torch
 
-from thp_torch.channels.variables import Array, Cells, Node, Other, in_memory
-from thp_torch.checks import DataError
-from thp_torch.files import reading
+from thp_torch.files.access import reading
+from thp_torch.files.variables import Array, Cells, Node, Other, in_memory
+from thp_torch.support.checks import DataError
 
 MAX_ENTRIES = 2**31  # of one variable: 16 GiB in complex64, or two million channels of the paper's size
 PICKLED = "pickled Python objects, which are never loaded because that can run code"

@@ -1,0 +1,39 @@
+# The public interface. __init__.py reads this list, and imports each name when it is first used.
+
+from . import blocks as blocks
+from .channels.clustered import ClusteredChannel as ClusteredChannel, Rays as Rays
+from .channels.reader import load_channels as load_channels
+from .channels.sionna import SionnaPrecoder as SionnaPrecoder, from_sionna as from_sionna
+from .csi import CSI as CSI
+from .design import Design as Design
+from .learning.data import ChannelData as ChannelData
+from .learning.module import PrecoderTraining as PrecoderTraining
+from .link.counting import count_errors as count_errors
+from .link.encoder import Modulo as Modulo, THPEncoder as THPEncoder
+from .link.error_rates import SERProxyLoss as SERProxyLoss, ser as ser
+from .link.power import back_off as back_off, real_power as real_power
+from .link.qam import QAM as QAM, Slicer as Slicer
+from .link.response import mse as mse
+from .link.soft import (
+    Demapper as Demapper,
+    achievable_rate as achievable_rate,
+    ber as ber,
+    equivalent_channel as equivalent_channel,
+)
+from .link.transceiver import Receiver as Receiver, Transmitter as Transmitter, propagate as propagate
+from .methods import METHODS as METHODS, precoder as precoder
+from .solvers.accelerated import AcceleratedIteration as AcceleratedIteration
+from .solvers.base import Precoder as Precoder
+from .solvers.bcd import BCDIteration as BCDIteration
+from .solvers.blocked import BlockedUserWarning as BlockedUserWarning
+from .solvers.checkpoints import save_checkpoint as save_checkpoint
+from .solvers.fused import use_fused as use_fused
+from .solvers.iteration import Iteration as Iteration
+from .solvers.iterative import BCD as BCD, Accelerated as Accelerated, Unfolded as Unfolded
+from .solvers.quantized import QuantizedPhases as QuantizedPhases
+from .system import System as System
+from .timescale.feedback import delay_ratio as delay_ratio, feedback_overhead as feedback_overhead
+from .timescale.tosca import TOSCA as TOSCA
+from .timescale.two_timescale import TwoTimescale as TwoTimescale
+
+__version__: str

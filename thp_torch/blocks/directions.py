@@ -1,0 +1,77 @@
+"""Directions in which P, F and T lower J, with W and U following at their best.
+
+Each is minus the gradient, scaled by the curvature of the noise term alone, and belongs to the iterate's last solve.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from thp_torch.blocks.iterate import Iterate, solution_of
+from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.state import per_sample
+from thp_torch.blocks.step_sizes import Steps
+from thp_torch.support.linalg import TINY, solve
+from thp_torch.support.tensors import diagonal, energy
+
+UNTRAINED = Steps()
+
+
+class Direction(NamedTuple):
+    """`value` is shaped like its matrix. `size` broadcasts against it: one for each user's P, or each RF chain."""
+
+    value: Tensor
+    size: Tensor
+
+
+def rx_digital_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
+    """ΔP = g Fᴴ / N_d, stretched by `steps.rotation` along the rotations of a user's streams, where J is flat.
+
+    Its size is ‖ΔP‖ / ‖P‖.
+    """
+    solution = solution_of(problem, iterate)
+    digital, analog = solution.state.rx_digital, solution.state.rx_analog
+    direction = solution.receive_pull @ analog.mH / problem.chain_energy[:, None, None]
+    norm2 = energy(digital)[..., None, None] + TINY
+    rotation = direction @ digital.mH
+    direction = direction + (rotation - rotation.mH) @ digital * (per_sample(steps.rotation, norm2) / norm2)
+    return Direction(direction, (energy(direction)[..., None, None] / norm2 + TINY).sqrt())
+
+
+def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
+    """The angles of ΔF = (PᴴP + εI)⁻¹ Pᴴ g, with ε set by `steps.loading_f` and subcarriers weighted by ‖B‖².
+
+    Its size is the root mean square angle of each RF chain.
+    """
+    solution, system = solution_of(problem, iterate), problem.system
+    digital, power = solution.state.rx_digital, solution.power
+    weighted = digital.mH * (power / power.sum(1, keepdim=True))
+    gram = (weighted @ digital).sum(1, keepdim=True)
+    mean = diagonal(gram).sum(-1) / problem.counts(system.user_chains)
+    pull = (weighted @ solution.receive_pull).sum(1, keepdim=True)
+    angle = (solve(gram, pull, per_sample(steps.loading_f, mean) * mean) * solution.state.rx_analog.conj()).imag
+    mean_square = angle.square().sum(-1, keepdim=True) / problem.counts(system.user_antennas)[:, None, None]
+    return Direction(angle, (mean_square + TINY).sqrt())
+
+
+def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
+    """The angles of ΔT = (GᴴR / c − B) Wᴴ (WWᴴ + εI)⁻¹, with ε set by `steps.loading_t` and subcarriers weighted by c.
+
+    It is stretched by `steps.in_span` along the moves that stay in the span of T, since W absorbs those at no cost.
+    Its size is the root mean square angle of each RF chain.
+    """
+    solution = solution_of(problem, iterate)
+    analog, digital, reduced = solution.state.tx_analog, solution.state.tx_digital, solution.reduced
+    total = reduced.noise.sum(1, keepdim=True)
+    gram = (digital @ digital.mH * (reduced.noise / total)).sum(1, keepdim=True)
+    pull = (digital @ solution.residual.mH / total @ reduced.channels).sum(1, keepdim=True) - gram @ analog.mH
+    mean = diagonal(gram).mean(-1)
+    angle = (solve(gram, pull, per_sample(steps.loading_t, mean) * mean).mH * analog.conj()).imag
+    absorbed = analog @ (reduced.whitener.mH @ (reduced.whitener @ (analog.mH @ (analog * angle))))
+    angle = angle + per_sample(steps.in_span, angle) * (absorbed * analog.conj()).real
+    return Direction(angle, (angle.square().mean(-2, keepdim=True) + TINY).sqrt())
+
+
+def turn(phases: Tensor, angle: Tensor | float) -> Tensor:
+    """The phase of X ∘ (1 + j · angle): a turn by arctan(angle). Zeros, which are padding, stay zero."""
+    return (phases + 1j * angle * phases).sgn()

@@ -1,0 +1,105 @@
+"""What one iteration hands to the next, and the solve that ends an iteration."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from thp_torch.blocks.order import best_positions
+from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.state import State, beams
+from thp_torch.blocks.steps import Reduced, by_user, reduce, stream_errors, update_tx_digital
+from thp_torch.support.linalg import TINY
+from thp_torch.support.tensors import energy, take_rows
+
+
+class Moves(NamedTuple):
+    """A change of P, of F and of T, each shaped like its matrix; or 0 before the first."""
+
+    rx_digital: Tensor | float = 0.0
+    rx_analog: Tensor | float = 0.0
+    tx_analog: Tensor | float = 0.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a solve leaves behind for the directions."""
+
+    problem: Problem
+    state: State
+    reduced: Reduced
+    residual: Tensor  # R = U − GB
+
+    @cached_property
+    def beams(self) -> Tensor:
+        """B = TW."""
+        return beams(self.problem, self.state)
+
+    @cached_property
+    def power(self) -> Tensor:
+        """‖B‖², [samples, subcarriers, 1, 1, 1]."""
+        return energy(self.beams)[..., None, None, None] + TINY
+
+    @cached_property
+    def receive_pull(self) -> Tensor:
+        """g_m = R_m (H_m B)ᴴ / ‖B‖² − X_m: minus the gradient in X_m, scaled by the noise term's curvature."""
+        aimed = by_user(self.problem, self.residual @ self.beams.mH, self.state.order)
+        return aimed @ self.problem.channel.mH / self.power - self.reduced.combiner
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A state, with the memory of how it was reached. Change it with `updated` or `dataclasses.replace`.
+
+    Attributes:
+        state: the matrices.
+        velocity: the last accelerated step: a change of P, and angles for F and T.
+        memory: yours, for what one of your layers tells the next. The stock layers pass it on.
+    """
+
+    state: State
+    velocity: Moves = Moves()  # noqa: RUF009 (a tuple, so safe to share)
+    memory: Any = None
+    # The rest is the stock layers' own.
+    relaxed: Moves = Moves()  # the last changes of BCD's relaxed steps  # noqa: RUF009
+    solution: Solution | None = None  # of the last solve, which may be older than `state`
+    trust: Tensor | float = 1.0  # a factor on each sample's steps
+    reorder: bool = False  # whether each solve takes the greedy order anew
+
+    def updated(self, **matrices: Tensor) -> "Iterate":
+        """This iterate with new matrices, as in `updated(tx_analog=T)`."""
+        return replace(self, state=replace(self.state, **matrices))
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether the state is as the last solve left it."""
+        return self.solution is not None and self.solution.state is self.state
+
+
+def solve(problem: Problem, iterate: Iterate, *, joint: bool = True, keep_order: bool = False) -> Iterate:
+    """The best W and U for the iterate's P, F and T, and their J. A greedy order is taken anew first.
+
+    Without `joint`, U is held, which is step 5 of the paper.
+    """
+    state, reduced = iterate.state, reduce(problem, iterate.state)
+    if iterate.reorder and joint and not keep_order:
+        positions = best_positions(problem, reduced, state.order, "greedy")
+        state = replace(state, order=state.order.gather(-1, positions))
+        reduced = reduced._replace(
+            channels=take_rows(reduced.channels, positions), whitened=take_rows(reduced.whitened, positions)
+        )
+    state, residual = update_tx_digital(problem, state, reduced, joint)
+    return replace(iterate, state=state, solution=Solution(problem, state, reduced, residual))
+
+
+def solution_of(problem: Problem, iterate: Iterate) -> Solution:
+    """The iterate's solution; a new one if its state has changed since the last."""
+    solution = iterate.solution if iterate.is_solved else solve(problem, iterate).solution
+    assert solution is not None
+    return solution
+
+
+def measured(problem: Problem, iterate: Iterate) -> Iterate:
+    """The iterate with the J that its state really has, if a layer changed the state and did not solve."""
+    return iterate if iterate.is_solved else iterate.updated(objective=stream_errors(problem, iterate.state).sum(-1))

@@ -1,0 +1,64 @@
+"""The normalised problem that every solver works on.
+
+Dividing user m's channel by √ν_m, ν_m = σ_e,m² + σ_m² / P_t, turns the paper's objective into
+J = ‖GB − U‖² + ‖X‖² ‖B‖², with X_m = P_m F_m, G the stacked X_m H_m and B = TW. No unit is left in it.
+
+Tensors begin [samples, subcarriers]. Analog parts have one subcarrier, and so has a narrowband problem.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from thp_torch.csi import CSI
+from thp_torch.support.linalg import TINY
+from thp_torch.support.tensors import count_mask, energy
+from thp_torch.system import System
+
+LEAST_NOISE = 1e-12  # relative to a user's channel energy: keeps a noiseless problem well posed
+# Loading of TᴴT and FFᴴ: keeps W and P small enough to survive rounding to the caller's precision.
+RIDGE = {torch.complex64: 1e-7, torch.complex128: 1e-13}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is fixed while a solver runs. A layer needs `system`, `channel` and `hybrid`."""
+
+    system: System
+    channel: Tensor  # H̄ / √ν, complex128, [samples, subcarriers, users, rx, tx]
+    unit: Tensor  # √ν, [samples, subcarriers, users]
+    noise: Tensor  # σ / √P_t, floored; shaped like `unit`
+    power: Tensor  # [samples, subcarriers]
+    ridge: float
+    feedback: bool  # False holds U at I: a linear design
+    hybrid: bool  # False holds T and F at I: a fully digital design
+
+    @classmethod
+    def of(cls, system: System, csi: CSI, *, feedback: bool = True, hybrid: bool = True) -> Self:
+        """Normalise `csi`, with its samples along one axis."""
+        channel = csi.channel.reshape(-1, csi.subcarriers, *system.channel_shape).to(torch.complex128)
+        channel = channel * count_mask(system.user_antennas, channel.device)[..., None]
+        power = csi.power.reshape(-1, csi.subcarriers).double()
+        noise_std, error_std = (x.reshape(channel.shape[:3]).double() for x in (csi.noise_std, csi.error_std))
+        noise = torch.maximum(noise_std.square() / power[..., None], LEAST_NOISE * energy(channel)) + TINY
+        unit = (noise + error_std.square()).sqrt()
+        ridge = RIDGE[csi.channel.dtype]
+        return cls(system, channel / unit[..., None, None], unit, noise.sqrt(), power, ridge, feedback, hybrid)
+
+    def counts(self, per_user: tuple[int, ...]) -> Tensor:
+        """A count for each user, as a tensor [users]."""
+        return torch.tensor(per_user, dtype=torch.float64, device=self.channel.device)
+
+    def mask(self, rows: tuple[int, ...], columns: tuple[int, ...]) -> Tensor:
+        """[users, max rows, max columns]: true where a user's matrix is not padding."""
+        device = self.channel.device
+        return count_mask(rows, device)[:, :, None] & count_mask(columns, device)[:, None, :]
+
+    @cached_property
+    def chain_energy(self) -> Tensor:
+        """[users]: the squared norm of a row of F."""
+        antennas = self.counts(self.system.user_antennas)
+        return antennas if self.hybrid else torch.ones_like(antennas)

@@ -1,0 +1,71 @@
+"""A solution of the normalised problem, and the products of its matrices."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from thp_torch.blocks.problem import Problem
+from thp_torch.support.tensors import stack_streams, take_rows
+
+
+@dataclass(frozen=True)
+class State:
+    """The matrices of a Design before Theorem 1's scaling, in complex128. S is samples, and K subcarriers."""
+
+    rx_digital: Tensor  # P, [S, K, users, streams, rx_chains]
+    rx_analog: Tensor  # F, [S, 1, users, rx_chains, rx_antennas], of unit modulus
+    tx_analog: Tensor  # T, [S, 1, tx_antennas, tx_chains], of unit modulus
+    order: Tensor  # [S, K, D]: `order[k]` is the stream encoded k-th
+    tx_digital: Tensor  # W, [S, K, tx_chains, D], columns in encoding order
+    feedback: Tensor  # U, [S, K, D, D], lower triangular
+    objective: Tensor  # J after the last solve for W, [S, K]
+
+    def where(self, condition: Tensor, other: "State") -> "State":
+        """This state in the samples where `condition` holds, and `other` in the rest."""
+        if condition.all():
+            return self
+        chosen: dict[str, Any] = {}
+        for name in (field.name for field in fields(self)):
+            mine, theirs = getattr(self, name), getattr(other, name)
+            chosen[name] = mine if mine is theirs else mine.where(per_sample(condition, mine), theirs)
+        return State(**chosen)
+
+    @property
+    def score(self) -> Tensor:
+        """J averaged over the subcarriers, [samples]."""
+        return self.objective.mean(-1)
+
+    @property
+    def level(self) -> Tensor:
+        """log(J / D) mapped to [−1.5, 1.33], [samples]: how hard the problem is, whatever its size."""
+        return ((self.score / self.order.shape[-1]).log() / 3 + 4 / 3).clamp(min=-1.5)
+
+
+def at_level(weights: Tensor, state: State) -> Tensor:
+    """offset + slope · level, [values, samples], from `weights` [values, 2] or [samples, values, 2]."""
+    offset, slope = weights.double().unbind(-1)
+    return (offset + slope * state.level[:, None]).T
+
+
+def per_sample(values: Tensor | float, like: Tensor) -> Tensor:
+    """Shape a number, or one for each sample [samples], to broadcast against `like` [samples, ...]."""
+    if not isinstance(values, Tensor):
+        values = torch.tensor(values, dtype=torch.float64, device=like.device)
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def beams(problem: Problem, state: State) -> Tensor:
+    """B = TW, [..., tx, D]."""
+    return state.tx_analog @ state.tx_digital if problem.hybrid else state.tx_digital
+
+
+def combiners(problem: Problem, state: State) -> Tensor:
+    """X_m = P_m F_m, [..., users, streams, rx]."""
+    return state.rx_digital @ state.rx_analog if problem.hybrid else state.rx_digital
+
+
+def stream_channels(problem: Problem, combiner: Tensor, order: Tensor) -> Tensor:
+    """G: the rows of every X_m H_m in encoding order, [..., D, tx]."""
+    return take_rows(stack_streams(combiner @ problem.channel, problem.system.user_streams), order)

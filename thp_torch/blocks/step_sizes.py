@@ -1,0 +1,33 @@
+"""The numbers of an accelerated iteration."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+TRUST_LOST, TRUST_REGAINED = 0.85, 1.05
+
+
+class Steps(NamedTuple):
+    """The numbers of one iteration, at their untrained values. Suffixes name the block: P, F or T.
+
+    Each is a number, or a tensor [samples]. Checkpoints hold factors on these values,
+    so a change here needs a new checkpoint version.
+    """
+
+    step_p: Tensor | float = 0.18
+    step_f: Tensor | float = 0.6
+    step_t: Tensor | float = 4.5
+    momentum_p: Tensor | float = 0.6
+    momentum_f: Tensor | float = 0.7
+    momentum_t: Tensor | float = 0.65
+    damping_p: Tensor | float = 1.2
+    damping_f: Tensor | float = 1.2
+    damping_t: Tensor | float = 1.0
+    loading_f: Tensor | float = 0.35
+    loading_t: Tensor | float = 2.0
+    rotation: Tensor | float = 2.5
+    in_span: Tensor | float = 3.0
+
+
+# Long steps under a heavy loading end in better local minima than short, well-conditioned ones.
+CONVERGING_STEPS = Steps(step_f=1.0, step_t=8.0, momentum_p=0.8, momentum_f=0.9, momentum_t=0.9, in_span=4.0)

@@ -1,0 +1,1 @@
+"""Atomic writes, versions, configs and array formats. It knows arrays, not Designs."""

@@ -1,0 +1,65 @@
+"""Going on from an earlier design."""
+
+from dataclasses import replace
+
+import torch
+
+from thp_torch.csi import CSI
+from thp_torch.design import Design
+from thp_torch.link.response import check_sizes, mse
+from thp_torch.solvers.request import Request
+from thp_torch.support.fields import TENSOR_FIELDS
+from thp_torch.support.tensors import count_mask, identity_like
+
+MODULUS_TOLERANCE = 1e-4
+
+
+def fitted_start(start: Design, csi: CSI) -> Design:
+    """`start` as a constant with the batch, device, precision and power of `csi`."""
+    if not isinstance(start, Design):
+        raise TypeError(f"start must be a Design, such as an earlier call returned; got {type(start).__name__}.")
+    start = start.detach().to(csi.channel.device, csi.channel.dtype)
+    check_sizes(start, csi)
+    if start.wideband != csi.wideband or start.batch_shape.numel() > csi.batch_shape.numel():
+        raise ValueError(f"start is {start}, which does not fit {csi}. Give one design, or one for each sample.")
+    fields = {name: getattr(start, name) for name in TENSOR_FIELDS}
+    fields = {name: f.expand(*csi.batch_shape, *f.shape[len(start.batch_shape) :]) for name, f in fields.items()}
+    return start.with_fields(**fields).with_power(csi.power.detach())
+
+
+def check_start(request: Request, feedback: bool) -> None:
+    """Refuse a start that the precoder itself could not return."""
+    start, system = request.start, request.system
+    assert start is not None
+    if start.modulo and not feedback:
+        raise ValueError("start is a THP design, and this precoder is linear. Start from a linear design.")
+    found = (start.streams, start.tx_analog.shape[-1], start.rx_analog.shape[-2])
+    wanted = (system.user_streams, system.tx_chains, max(system.user_chains))
+    if found != wanted:
+        raise ValueError(f"start has (streams, tx_chains, rx_chains) = {found}, but this precoder has {wanted}.")
+    if not has_feasible_analog(start, request):
+        kind = "phase shifters of unit modulus" if request.hybrid else "identities"
+        raise ValueError(f"The analog parts of start must be {kind}, as this precoder's are.")
+
+
+def has_feasible_analog(design: Design, request: Request) -> bool:
+    """Whether T and F are of unit modulus, apart from padding; or, for a digital request, identities."""
+    system, device = request.system, design.order.device
+    present = count_mask(system.user_chains, device)[:, :, None] & count_mask(system.user_antennas, device)[:, None]
+    tx_analog, rx_analog = design.tx_analog.detach(), design.rx_analog.detach()
+    if request.hybrid:
+        gaps = (tx_analog.abs() - 1, rx_analog.abs() - present.to(rx_analog.real.dtype))
+    else:
+        gaps = (tx_analog - identity_like(tx_analog), rx_analog - identity_like(rx_analog) * present)
+    return all(gap.abs().max() < MODULUS_TOLERANCE for gap in gaps)
+
+
+def no_worse_than_start(design: Design, request: Request) -> Design:
+    """Each sample's design, or its start where that is the better."""
+    start, csi = request.start, request.csi
+    assert start is not None
+    if design.modulo:
+        start = replace(start, rx_gain=design.rx_gain)
+    with torch.no_grad():
+        new, old = (mse(each, csi).reshape(*csi.sample_shape, -1).sum(-1) for each in (design, start))
+    return design.where(new <= old, start)

@@ -1,0 +1,1 @@
+"""Checks, tensor helpers and progress bars, which know nothing of precoding."""
