@@ -1,6 +1,6 @@
 """A complete transceiver design."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Self
@@ -9,6 +9,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from thp_torch.csi import CSI
+from thp_torch.matrices import Matrix, complete
 from thp_torch.support.batched import Batched
 from thp_torch.support.fields import ANALOG_FIELDS, TENSOR_FIELDS, field_shapes
 from thp_torch.support.tensors import as_tensor, energy, fits_into
@@ -62,6 +64,46 @@ class Design(Batched):
     def batch_shape(self) -> torch.Size:
         """The leading axes of every field, subcarriers included."""
         return self.order.shape[:-1]
+
+    @classmethod
+    def from_matrices(
+        cls,
+        csi: CSI,
+        beams: Matrix,
+        *,
+        tx_analog: Matrix | None = None,
+        rx_analog: Matrix | None = None,
+        rx_digital: Matrix | None = None,
+        feedback: Matrix | None = None,
+        order: Matrix | None = None,
+        streams: int | Sequence[int] | None = None,
+        qam: int = 16,
+    ) -> Self:
+        """A valid design from plain matrices, NumPy or torch, scaled to the budget of `csi`. Gradients pass through.
+
+        Each matrix has the batch of `csi`, or none. Those given by keyword are shaped like the fields.
+
+        Args:
+            beams: [..., tx_antennas, D], a column for each stream, user by user unless there is an `order`.
+                With `tx_analog` they are the product TW, or else W itself if there are fewer chains than antennas.
+            tx_analog, rx_analog: T and F; identities if left out.
+            rx_digital: P. If left out it is the MMSE receiver, U_m Sᴴ (SSᴴ + (σ² + σ_e² P_t) FFᴴ)⁻¹ with S = F H̄ TW.
+            feedback: U, which makes it a THP design. Without, it is linear, and `rx_gain` is each stream's bias.
+            order: the stream of each column, counted from 0.
+            streams: each user's count; equal shares if left out.
+
+        >>> csi = CSI(torch.eye(2, dtype=torch.complex64)[:, None], power=2)
+        >>> Design.from_matrices(csi, [[3, 0], [0, 3]]).rx_gain
+        tensor([0.5000, 0.5000])
+        """
+        parts = {
+            "tx_analog": tx_analog,
+            "rx_analog": rx_analog,
+            "rx_digital": rx_digital,
+            "feedback": feedback,
+            "order": order,
+        }
+        return cls.unchecked(**complete(csi, beams, parts, streams), qam=check_qam(qam))
 
     def save(self, path: str | PathLike[str], **notes: Any) -> None:
         """Write a .npz or .mat file, atomically. `notes` become further variables, which `load` passes over."""

@@ -12,10 +12,10 @@ from thp_torch.blocks.steps import balance_streams, stream_errors, update_feedba
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.support.fields import ANALOG_FIELDS
+from thp_torch.support.linalg import LEAST_GAIN
 from thp_torch.support.tensors import energy, identity_like, move
 
 SILENT = 1e-50  # ‖B‖² below which nobody can be reached
-LEAST_GAIN = 1e-12  # a linear stream below this gain is off, and has no bias to remove
 OVERFLOW = (
     "The design overflowed: the channel, power and noise are too far apart, or the weights have diverged. "
     "Check their units, or use complex128."

@@ -14,13 +14,11 @@ import torch
 from torch import Tensor
 
 from thp_torch.csi import CSI
-from thp_torch.support.linalg import TINY
+from thp_torch.support.linalg import RIDGE, TINY
 from thp_torch.support.tensors import count_mask, energy
 from thp_torch.system import System
 
 LEAST_NOISE = 1e-12  # relative to a user's channel energy: keeps a noiseless problem well posed
-# Loading of TᴴT and FFᴴ: keeps W and P small enough to survive rounding to the caller's precision.
-RIDGE = {torch.complex64: 1e-7, torch.complex128: 1e-13}
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, beams, combiners, stream_channels
-from thp_torch.support.linalg import TINY, cholesky, invert_lower, solve
+from thp_torch.support.linalg import TINY, cholesky, invert_lower, wiener_filter
 from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, split_streams, stack_streams, take_rows
 
 
@@ -22,10 +22,10 @@ def update_rx_digital(problem: Problem, state: State) -> State:
     transmit, analog = beams(problem, state), state.rx_analog
     power = energy(transmit)[..., None]
     seen = ((analog @ problem.channel).flatten(-3, -2) @ transmit).unflatten(-2, analog.shape[-3:-1])
-    covariance = seen @ seen.mH + power[..., None, None] * (analog @ analog.mH)
+    noise = power[..., None, None] * (analog @ analog.mH)
     targets = by_user(problem, state.feedback, state.order)
     loading = problem.ridge * problem.chain_energy * power
-    return replace(state, rx_digital=solve(covariance, seen @ targets.mH, loading).mH)
+    return replace(state, rx_digital=wiener_filter(seen, noise, targets, loading))
 
 
 def update_feedback(problem: Problem, state: State) -> State:

@@ -1,6 +1,6 @@
 """Twin of blocks/finish.py."""
 
-from thp_torch.blocks.finish import LEAST_GAIN, SILENT
+from thp_torch.blocks.finish import SILENT
 from thp_torch.kernels.job import COMPLEX_PARTS, REAL_PARTS, Job, store
 from thp_torch.kernels.linalg import add_to_diagonal, energy, scale
 from thp_torch.kernels.order import users_order
@@ -9,6 +9,7 @@ from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import LANES, Real, any_lane, join, spread, sqrt, where
 from thp_torch.kernels.simd.stack import one, read_double, write_int, zeros
 from thp_torch.kernels.steps import arrive, balance_streams, response, update_feedback, update_rx_digital
+from thp_torch.support.linalg import LEAST_GAIN
 
 LARGEST_SINGLE = 3e38
 

@@ -6,11 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from thp_torch.blocks.problem import RIDGE
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.solvers.request import Request
-from thp_torch.support.linalg import cholesky, invert_lower
+from thp_torch.support.linalg import RIDGE, cholesky, invert_lower
 from thp_torch.support.tensors import energy
 from thp_torch.system import System
 

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from thp_torch.blocks.finish import OVERFLOW
-from thp_torch.blocks.problem import RIDGE
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.solvers.accelerated import AcceleratedIteration
@@ -22,6 +21,7 @@ from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.loop import History, Plan
 from thp_torch.solvers.request import Request
 from thp_torch.support.fields import TENSOR_FIELDS, field_dtype, field_shapes
+from thp_torch.support.linalg import RIDGE
 from thp_torch.support.modules import has_hooks, is_transformed
 from thp_torch.system import System
 

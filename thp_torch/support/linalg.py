@@ -10,6 +10,9 @@ from thp_torch.support.tensors import abs2, diagonal, identity_like
 TINY = 1e-60  # stands in for zero in a denominator; the solvers work in complex128, where its square exists
 ROUNDING = 1e-14  # relative diagonal loading that outweighs the rounding errors of a Gram matrix
 NULL_EIGENVALUE = 1e-10  # relative to the largest; below it a direction holds only complex64 rounding
+# Loading of TᴴT and FFᴴ: keeps W and P small enough to survive rounding to the caller's precision.
+RIDGE = {torch.complex64: 1e-7, torch.complex128: 1e-13}
+LEAST_GAIN = 1e-12  # a linear stream below this gain carries nothing, and has no bias to remove
 
 
 def cholesky(gram: Tensor, loading: Tensor | float = 0.0) -> Tensor:
@@ -60,3 +63,11 @@ def leading_eigenvectors(gram: Tensor, count: int) -> Tensor:
     first = leading[..., :1, :]
     gauge = phase_or(first.conj(), torch.ones_like(first), ROUNDING)
     return leading * gauge * (values[..., None, :count] > NULL_EIGENVALUE * largest + TINY)
+
+
+def wiener_filter(seen: Tensor, noise: Tensor, targets: Tensor, loading: Tensor | float) -> Tensor:
+    """The P that minimises ‖PS − U‖² + tr(PNPᴴ): U Sᴴ (SSᴴ + N + loading · I)⁻¹.
+
+    Shapes: S = `seen` [..., n, D], N = `noise` [..., n, n] and U = `targets` [..., m, D], to [..., m, n].
+    """
+    return solve(seen @ seen.mH + noise, seen @ targets.mH, loading).mH

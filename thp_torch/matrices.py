@@ -1,0 +1,146 @@
+"""From a user's plain matrices to the fields of a Design: what `Design.from_matrices` does."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from thp_torch.csi import CSI
+from thp_torch.support.checks import check_count
+from thp_torch.support.fields import check_feedback, check_permutation, field_dtype
+from thp_torch.support.linalg import LEAST_GAIN, RIDGE, TINY, phase_or, solve, wiener_filter
+from thp_torch.support.tensors import (
+    as_tensor,
+    check_finite,
+    diagonal,
+    energy,
+    fits_into,
+    identity_like,
+    split_streams,
+    stack_streams,
+    take_rows,
+)
+
+Matrix = Tensor | ArrayLike
+OUTSIDE_SPAN = 1e-6  # share of the beams' energy that may lie outside the span of T, by rounding
+
+
+def complete(
+    csi: CSI, beams: Matrix, parts: dict[str, Matrix | None], streams: int | Sequence[int] | None
+) -> dict[str, Any]:
+    """Every field of a design, from `beams` and those of the other `parts` that are not None."""
+    if not isinstance(csi, CSI):
+        raise TypeError(f"Expected a CSI, then the beams; got {type(csi).__name__}. Use CSI.from_snr(channel, snr_db).")
+    precision, exact = csi.channel.dtype, csi.to(torch.complex128)
+    users, rx_antennas, tx_antennas = csi.channel.shape[-3:]
+
+    def part(name: str, default: Tensor, **axes: int | None) -> Tensor:
+        return _checked(name, default if parts[name] is None else parts[name], exact, axes)
+
+    def identity(size: int) -> Tensor:
+        return torch.eye(size, dtype=torch.complex128, device=csi.channel.device)
+
+    tx_analog = part("tx_analog", identity(tx_antennas), tx_antennas=tx_antennas, tx_chains=None)
+    rx_analog = part("rx_analog", identity(rx_antennas)[None], users=users, rx_chains=None, rx_antennas=rx_antennas)
+    tx_digital = _digital_part(beams, None if parts["tx_analog"] is None else tx_analog, exact)
+    total = tx_digital.shape[-1]
+    counts = _stream_counts(streams, users, total)
+    feedback = part("feedback", identity(total), rows=total, streams=total)
+    order = part("order", torch.arange(total), streams=total).real
+    check_permutation(order)
+    check_feedback(feedback)
+    order = order.long()
+
+    tx_digital, scale = _at_budget(tx_analog, tx_digital, exact.power)
+    seen = rx_analog @ exact.channel @ (tx_analog @ tx_digital)[..., None, :, :]
+    if parts["rx_digital"] is None:
+        noise = exact.noise_std.square() + exact.error_std.square() * exact.power[..., None]
+        covariance = noise[..., None, None] * (rx_analog @ rx_analog.mH)
+        targets = split_streams(take_rows(feedback, order.argsort(-1)), counts)
+        loading = RIDGE[precision] * diagonal(covariance).amax(-1) + RIDGE[torch.complex128] * energy(seen)
+        rx_digital = wiener_filter(seen, covariance, targets, loading)
+    else:
+        rx_digital = part("rx_digital", seen, users=users, streams=max(counts), rx_chains=rx_analog.shape[-2])
+        rx_digital = rx_digital / scale[..., None]
+    modulo = parts["feedback"] is not None
+    rx_gain = torch.ones_like(order, dtype=torch.float64)
+    if not modulo:
+        own = stack_streams(rx_digital @ seen, counts).gather(-1, order.argsort(-1)[..., None])
+        rotation = phase_or(own, torch.ones_like(own), TINY).conj()  # the receiver divides by a real gain
+        rx_digital, bias = rx_digital * split_streams(rotation, counts), (own * rotation).real[..., 0]
+        rx_gain = bias.where(bias > LEAST_GAIN, rx_gain)
+    fields = {
+        "tx_analog": tx_analog,
+        "tx_digital": tx_digital,
+        "feedback": feedback,
+        "rx_analog": rx_analog,
+        "rx_digital": rx_digital,
+        "order": order,
+        "rx_gain": rx_gain,
+    }
+    rounded = {name: field.to(field_dtype(name, precision)) for name, field in fields.items()}
+    return rounded | {"modulo": modulo, "streams": counts, "wideband": csi.wideband}
+
+
+def _checked(name: str, given: Any, csi: CSI, axes: dict[str, int | None]) -> Tensor:
+    """`given` in complex128 with the batch of `csi`. `axes` names its own axes, with their sizes where known."""
+    matrix = as_tensor(given).to(csi.channel.device, torch.complex128)
+    own = list(matrix.shape[-len(axes) :])
+    wanted = [found if size is None else size for found, size in zip(own, axes.values(), strict=False)]
+    if (
+        matrix.ndim < len(axes)
+        or 0 in own
+        or not fits_into(matrix.shape, (*csi.batch_shape, *wanted))
+        or own[-1] != wanted[-1]
+    ):
+        words = [*map(str, csi.batch_shape), *(f"{size} {axis}" if size else axis for axis, size in axes.items())]
+        raise ValueError(
+            f"{name} must be [{', '.join(words)}], but has shape {list(matrix.shape)}. "
+            "If the samples come last, as is usual in MATLAB, move them to the front with numpy.moveaxis."
+        )
+    check_finite(name, matrix)
+    return matrix.expand(*csi.batch_shape, *wanted)
+
+
+def _digital_part(beams: Matrix, tx_analog: Tensor | None, csi: CSI) -> Tensor:
+    """W, from the beams at the antennas; or the beams themselves, if they have a row for each RF chain."""
+    beams, antennas = as_tensor(beams), csi.channel.shape[-1]
+    rows = beams.shape[-2] if beams.ndim >= 2 else 0
+    if tx_analog is not None and rows == tx_analog.shape[-1] != antennas:
+        return _checked("beams", beams, csi, {"tx_chains": rows, "streams": None})
+    if rows == 1 != antennas:
+        raise ValueError(
+            f"beams has one row, but there are {antennas} antennas. Each stream is a column: transpose it."
+        )
+    beams = _checked("beams", beams, csi, {"tx_antennas": antennas, "streams": None})
+    if tx_analog is None:
+        return beams
+    digital = solve(tx_analog.mH @ tx_analog, tx_analog.mH @ beams)
+    if (energy(tx_analog @ digital - beams) > OUTSIDE_SPAN * energy(beams)).any():
+        raise ValueError(
+            "tx_analog cannot form these beams: they are not tx_analog times any matrix. Give the product TW as "
+            f"the beams, or W itself, [..., {tx_analog.shape[-1]} tx_chains, streams]."
+        )
+    return digital
+
+
+def _stream_counts(streams: int | Sequence[int] | None, users: int, total: int) -> tuple[int, ...]:
+    each = as_tensor(total // users if streams is None else streams).flatten().tolist()
+    counts = each * users if len(each) == 1 else each
+    if len(counts) != users or sum(counts) != total:
+        raise ValueError(
+            f"beams has {total} columns, which {users} users cannot share as {counts}. "
+            "Give `streams`, with one count for each user."
+        )
+    return tuple(check_count("streams", int(count)) for count in counts)
+
+
+def _at_budget(tx_analog: Tensor, tx_digital: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+    """W scaled to ‖TW‖² = P_t, and the factor. Where the beams are zero, any W that meets the budget will do."""
+    silent = (energy(tx_analog @ tx_digital) == 0)[..., None, None]
+    tx_digital = torch.where(silent, identity_like(tx_digital), tx_digital)
+    scale = (power / energy(tx_analog @ tx_digital)).sqrt()[..., None, None]
+    check_finite("The factor that brings tx_analog times the beams to the budget", scale)
+    return tx_digital * scale, scale
