@@ -3,6 +3,7 @@
 import os
 import sys
 
+import lightning
 import torch
 
 import thp_torch as thp
@@ -66,3 +67,15 @@ def loopback():
     """The environment of a process group that talks over the loopback interface only."""
     interface = "lo0" if sys.platform == "darwin" else "lo"
     return os.environ | {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": interface, "OMP_NUM_THREADS": "1"}
+
+
+def fit(module, steps, data=None, **options):
+    trainer = lightning.Trainer(
+        max_steps=steps,
+        accelerator="cpu",
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        **options,
+    )
+    trainer.fit(module, data or thp.ChannelData(SMALL, batch_size=16, steps_per_epoch=5))

@@ -5,15 +5,14 @@ import subprocess
 import sys
 import time
 
-import lightning
 import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import thp_torch as thp
-from tests.helpers import SMALL, channels, loopback, make_csi, sum_mse
-from thp_torch.learning.clipping import trace_with_clipping
+from tests.helpers import SMALL, channels, fit, loopback, make_csi, sum_mse
+from thp_torch.learning.clipping import clipped_loss
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|no logger|logger configured).*")
 CONFIG = """
@@ -23,18 +22,6 @@ validate_every: 5
 batch_size: 4
 scenarios: [{system: {users: 2, tx_antennas: 6, tx_chains: 4, rx_antennas: 3}}]
 """
-
-
-def fit(module, steps, data=None, **options):
-    trainer = lightning.Trainer(
-        max_steps=steps,
-        accelerator="cpu",
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        **options,
-    )
-    trainer.fit(module, data or thp.ChannelData(SMALL, batch_size=16, steps_per_epoch=5))
 
 
 def weights(path):
@@ -162,11 +149,12 @@ def test_two_ranks_see_different_channels_and_end_with_equal_weights(tmp_path):
 def test_clipping_changes_only_the_samples_with_large_gradients():
     network, csi = thp.Unfolded(SMALL, 2, balance=True), make_csi(SMALL, 5)
 
-    def gradient(design, csi):
-        found = torch.autograd.grad(thp.mse(design, csi).sum(), list(network.parameters()))
-        return torch.cat([part.flatten() for part in found])
+    def gradient(loss):
+        return torch.cat([part.flatten() for part in torch.autograd.grad(loss, list(network.parameters()))])
 
-    each = torch.stack([gradient(network(csi[k]), csi[k]) for k in range(5)])
+    each = torch.stack([gradient(thp.mse(network(csi[k]), csi[k]).sum()) for k in range(5)])
     factors = (1.5 * each.norm(dim=1).median() / each.norm(dim=1)).clamp(max=1)
     assert factors.min() < 1
-    torch.testing.assert_close(gradient(trace_with_clipping(network, csi)[0], csi), factors @ each)
+    torch.testing.assert_close(
+        gradient(clipped_loss(network, csi, lambda outcome: thp.mse(outcome.design, csi).sum())), factors @ each
+    )

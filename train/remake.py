@@ -6,15 +6,12 @@ python train/remake.py unfolded-ser --seed 1    # another seed stays in runs/
 
 import argparse
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import torch
 
+import thp_torch as thp
 from thp_torch.files.access import atomic
-from thp_torch.files.configs import load_config
-from thp_torch.learning.config import TrainConfig
-from thp_torch.learning.run import train
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -25,8 +22,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="the shipped networks have seed 0")
     options = parser.parse_args()
     torch.set_num_threads(1)  # the matrices are too small to share out, and the sums keep one order
-    config = replace(load_config(TrainConfig, ROOT / "configs" / f"{options.name}.yaml"), seed=options.seed)
-    result = train(config, ROOT / "runs" / f"{options.name}-seed-{options.seed}")
+    result = thp.train(options.name, ROOT / "runs" / f"{options.name}-seed-{options.seed}", seed=options.seed)
     if options.seed == 0:
         with atomic(ROOT / "checkpoints" / f"{options.name}.safetensors") as temporary:
             shutil.copyfile(result, temporary)

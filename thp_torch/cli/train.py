@@ -8,7 +8,6 @@ examples:
 """
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 
 from thp_torch.cli import options as shared
@@ -25,8 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("in place of the config's values")
     group.add_argument("--channels", metavar="CHANNELS", help=shared.FILE_HELP)
     group.add_argument("--validation", metavar="CHANNELS", help="a second file (default: a tenth of the first)")
+    group.add_argument(
+        "--network", metavar="MODULE:NAME", help="your layer or precoder class, or a function of `system`"
+    )
     group.add_argument("--init", metavar="METHOD", help="start from this network or checkpoint")
-    group.add_argument("--loss", help="mse or ser")
+    group.add_argument("--loss", help="mse, ser, or your function as module:name")
     group.add_argument("--steps", type=int, metavar="N")
     group.add_argument("--seed", type=int)
     group.add_argument("--devices", type=int, metavar="N", help="processes on this machine, under DDP")
@@ -34,20 +36,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from thp_torch.files.configs import find_config, load_config
-    from thp_torch.learning.config import ChannelFile, TrainConfig
+    from thp_torch.learning.config import read_config
 
-    path = find_config(options.config)
-    config = load_config(TrainConfig, path).beside(path.parent)
+    changes = shared.given(options, "network", "init", "loss", "steps", "seed", "devices")
     file = shared.given(options, *shared.FILE_OPTIONS, *shared.SIZE_OPTIONS)
-    for key, text in (("path", options.channels), ("validation_path", options.validation)):
-        file |= {key: str(Path(text).expanduser().resolve())} if text else {}
+    file |= {
+        key: text for key, text in {"path": options.channels, "validation_path": options.validation}.items() if text
+    }
     if file:
-        if config.channels is None and not options.channels:
-            raise ValueError("The options for a channel file need --channels. Drawn channels are set in the config.")
-        config = replace(config, channels=replace(config.channels or ChannelFile(options.channels), **file))
-    config = replace(config, **shared.given(options, "init", "loss", "steps", "seed", "devices"))
+        changes["channels"] = file
+    read_config(options.config, changes)  # Lightning takes seconds to load, so mistakes in the config come first
 
-    from thp_torch.learning.run import train  # Lightning takes seconds to load, so mistakes above come first
+    from thp_torch.learning.run import train
 
-    train(config, options.out or Path("runs") / path.stem)
+    train(options.config, options.out, **changes)

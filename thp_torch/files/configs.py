@@ -2,6 +2,7 @@
 
 import codecs
 import dataclasses
+import json
 import re
 import types
 import typing
@@ -69,21 +70,34 @@ def dump_config(config: Any) -> str:
     )
 
 
+def as_mapping(config: Any) -> dict[str, Any]:
+    """A dataclass as the plain values that `build` takes. Empty lists are left to their default."""
+    return dict(json.loads(json.dumps(dataclasses.asdict(config)), object_hook=_without_empty_lists))
+
+
+def _without_empty_lists(mapping: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in mapping.items() if value != []}
+
+
 def build(kind: Any, value: Any, where: str = "") -> Any:
     """`value` as the annotated type `kind`, or an error that names the key at `where`."""
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         if value is None and types.NoneType in arguments:
             return None
-        fitting = (o for o in arguments if o is type(value) or (typing.get_origin(o) and isinstance(value, list)))
+        fitting = (
+            o for o in arguments if o is type(value) or (typing.get_origin(o) and isinstance(value, list | tuple))
+        )
         return build(next(fitting, arguments[0]), value, where)
     if dataclasses.is_dataclass(kind):
-        return _build_dataclass(kind, value, where)
+        return value if type(value) is kind else _build_dataclass(kind, value, where)
     if origin is not None:
         fixed = origin is tuple and ... not in arguments
-        if not isinstance(value, list) or not value or (fixed and len(value) != len(arguments)):
+        if not isinstance(value, list | tuple) or not value or (fixed and len(value) != len(arguments)):
             raise ValueError(f"{where} must be a list of {len(arguments) if fixed else 'one or more'}; got {value!r}.")
         return tuple(build(arguments[0], item, f"{where}[{index}]") for index, item in enumerate(value))
+    if kind is str and isinstance(value, Path):
+        return str(value)
     if type(value) is kind or (kind is float and type(value) is int):
         return kind(value)
     if kind is int and isinstance(value, float) and value.is_integer():

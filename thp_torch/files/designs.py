@@ -51,6 +51,12 @@ def write_design(path: PathLike, fields: Mapping[str, Any], notes: Mapping[str, 
             np.savez(file, **arrays)
 
 
+def read_note(path: PathLike, name: str) -> np.ndarray | None:
+    """One of the notes that were saved beside a design, if it is there."""
+    with open_variables(check_readable(path)) as (root, _):
+        return stacked(root[name](), name).read() if isinstance(root, Mapping) and name in root else None
+
+
 def read_design(path: PathLike) -> dict[str, Any]:
     """The fields that `write_design` wrote, by name."""
     path = check_readable(path)

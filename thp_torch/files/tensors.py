@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from thp_torch.files.access import PathLike, atomic, check_readable, reading
@@ -21,6 +22,9 @@ def save_tensors(
     copies = {name: value.detach().cpu().clone().contiguous() for name, value in tensors.items()}
     for name, value in copies.items():
         check_finite(name, value)
+    if pairs := [name for name, value in copies.items() if value.is_complex()]:  # safetensors lacks complex128
+        copies |= {name: torch.view_as_real(copies[name].resolve_conj()) for name in pairs}
+        header = header | {"complex": pairs}
     metadata = {METADATA_KEY: json.dumps({"format": kind, "version": version, **header})}
     with atomic(path) as temporary:
         temporary.write_bytes(safetensors.torch.save(copies, metadata))
@@ -35,6 +39,7 @@ def load_tensors(path: PathLike, kind: str, version: int) -> tuple[dict[str, Ten
             raise DataError(f"{path} is not a thp-torch {kind}.")
         check_version(str(path), header["version"], version)
         tensors = {name: file.get_tensor(name).clone() for name in names}
+        tensors |= {name: torch.view_as_complex(tensors[name]) for name in header.get("complex", [])}
     for name, value in tensors.items():
         check_finite(f"{path}: {name}", value)
     return tensors, header

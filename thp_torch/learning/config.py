@@ -1,11 +1,17 @@
 """What a training config can say."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from thp_torch.channels.scenarios import Scenario
-from thp_torch.solvers.checkpoints import Architecture
+from thp_torch.files.access import PathLike
+from thp_torch.files.configs import as_mapping, build, find_config, load_config
+from thp_torch.solvers.architecture import Architecture
+from thp_torch.solvers.custom import is_layer_class
 from thp_torch.support.checks import check_count
+from thp_torch.support.importing import imported, is_reference, located
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class ChannelFile:
 class TrainConfig:
     """One training run. docs/training.md explains each key."""
 
-    network: Architecture = field(default_factory=Architecture)
+    network: Architecture | str = field(default_factory=Architecture)
     init: str | None = None
     loss: str = "mse"
     steps: int = 300
@@ -53,7 +59,7 @@ class TrainConfig:
             check_count(name, getattr(self, name))
 
     def beside(self, folder: Path) -> "TrainConfig":
-        """With relative paths taken from `folder`, where the config lies."""
+        """With relative paths, and modules that lie there, taken from `folder`, where the config lies."""
 
         def resolved(path: str) -> str:
             return str((folder / Path(path).expanduser()).resolve())
@@ -63,6 +69,38 @@ class TrainConfig:
             file = replace(
                 file, path=resolved(file.path), validation_path=file.validation_path and resolved(file.validation_path)
             )
-        return replace(
-            self, channels=file, init=resolved(self.init) if self.init and Path(self.init).suffix else self.init
-        )
+        init = resolved(self.init) if self.init and Path(self.init).suffix else self.init
+        network = self.network
+        if isinstance(network, str):
+            network = located(network, folder)
+        else:
+            network = replace(network, iteration=located(network.iteration, folder))
+        return replace(self, channels=file, init=init, network=network, loss=located(self.loss, folder))
+
+
+def read_config(source: PathLike | Mapping[str, Any], changes: Mapping[str, Any]) -> TrainConfig:
+    """The config in a file, of a shipped name, or of a mapping, with `changes` in place of its values.
+
+    `channels` among the changes is a path, or a mapping of the keys to change.
+    """
+    if isinstance(source, Mapping):
+        return _changed(_changed(TrainConfig(), {key: source[key] for key in source if key != "version"}), changes)
+    path = find_config(source)
+    return _changed(load_config(TrainConfig, path).beside(path.parent), changes)
+
+
+def _changed(config: TrainConfig, changes: Mapping[str, Any]) -> TrainConfig:
+    changes = dict(changes)
+    file = changes.get("channels")
+    if file is not None:
+        file = dict(file) if isinstance(file, Mapping) else {"path": file}
+        if config.channels is None and "path" not in file:
+            raise ValueError("The options for a channel file need --channels. Drawn channels are set in the config.")
+        changes["channels"] = (as_mapping(config.channels) if config.channels else {}) | file
+    if isinstance(changes.get("network"), str) and isinstance(config.network, Architecture):
+        named = changes["network"]
+        if is_reference(named) and is_layer_class(imported(named)):  # the config still says how many
+            changes["network"] = replace(config.network, iteration=named)
+    changed = build(TrainConfig, as_mapping(config) | changes)
+    # An `init` stays as it was typed, which is how a run that is to be resumed has recorded it.
+    return replace(changed.beside(Path.cwd()), init=changed.init)

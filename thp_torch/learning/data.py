@@ -1,6 +1,7 @@
 """Training batches, each a pure function of the seed, the rank and the step."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import lightning
@@ -36,7 +37,7 @@ class ChannelData(lightning.LightningDataModule):
         system: the sizes; or, from a config, a mixture of scenarios.
         channels: [samples, users, rx, tx], of mean gain near 1. Without them the clustered model is drawn.
         validation: channels to validate on, or the share of `channels` that is set aside for it.
-        snr_db, error_std: the ranges from which each sample's values are drawn uniformly.
+        snr_db, error_std: the ranges from which each sample's values are drawn uniformly; or one value.
         wideband: `channels` has a subcarrier axis after the samples.
     """
 
@@ -46,8 +47,8 @@ class ChannelData(lightning.LightningDataModule):
         channels: Tensor | ArrayLike | None = None,
         validation: Tensor | ArrayLike | float = 0.1,
         *,
-        snr_db: tuple[float, float] = (0.0, 30.0),
-        error_std: tuple[float, float] = (0.0, 0.2),
+        snr_db: float | tuple[float, float] = (0.0, 30.0),
+        error_std: float | tuple[float, float] = (0.0, 0.2),
         batch_size: int = 32,
         steps_per_epoch: int = 50,
         seed: int = 0,
@@ -55,8 +56,8 @@ class ChannelData(lightning.LightningDataModule):
     ) -> None:
         super().__init__()
         self.scenarios = [Scenario(system)] if isinstance(system, System) else list(system)
-        self.snr_db = [check_number("snr_db", value) for value in snr_db]
-        self.error_std = [check_number("error_std", value, 0) for value in error_std]
+        self.snr_db = _checked_range("snr_db", snr_db, -math.inf)
+        self.error_std = _checked_range("error_std", error_std, 0)
         self.batch_size = check_count("batch_size", batch_size)
         self.steps_per_epoch = check_count("steps_per_epoch", steps_per_epoch)
         self.seed, self.wideband = check_count("seed", seed, least=0), wideband
@@ -113,8 +114,20 @@ class ChannelData(lightning.LightningDataModule):
         return channels[shuffled[held:]], channels[shuffled[:held]]
 
 
+def _checked_range(name: str, given: Any, least: float) -> list[float]:
+    ends = list(given) if isinstance(given, Iterable) else [given, given]
+    if len(ends) != 2:
+        raise ValueError(f"{name} must be one number, or the two ends of a range; got {given!r}.")
+    return [check_number(name, end, least) for end in ends]
+
+
+def batches_done(trainer: lightning.Trainer) -> int:
+    """How many batches have been trained on. With gradient accumulation that is more than `global_step`."""
+    return trainer.fit_loop.epoch_loop.batch_progress.total.processed  # type: ignore[attr-defined]
+
+
 class _Epoch:
-    """Lightning saves no generator, so batches follow from its step count, which it does save."""
+    """Lightning saves no generator, so batches follow from its count of them, which it does save."""
 
     def __init__(self, data: ChannelData) -> None:
         self.data = data
@@ -124,6 +137,6 @@ class _Epoch:
 
     def __iter__(self) -> Iterator[Batch]:
         trainer = self.data.trainer
-        rank, first = (trainer.global_rank, trainer.global_step) if trainer else (0, 0)
+        rank, first = (trainer.global_rank, batches_done(trainer)) if trainer else (0, 0)
         for index in range(len(self)):
             yield self.data.batch(rank, first + index)

@@ -1,6 +1,5 @@
-"""The Lightning module that trains an unfolded network."""
+"""The Lightning module that trains a precoder."""
 
-import copy
 import math
 import warnings
 from typing import Any
@@ -8,25 +7,30 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import Tensor
-from torch.nn.utils import clip_grad_norm_, parameters_to_vector, vector_to_parameters
+from lightning.pytorch.utilities import CombinedLoader
+from torch import Tensor, nn
+from torch.nn.utils import clip_grad_norm_
 
 from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.files.access import PathLike
-from thp_torch.learning.clipping import trace_with_clipping
-from thp_torch.learning.data import Batch
-from thp_torch.link.error_rates import SERProxyLoss
-from thp_torch.link.response import mse
+from thp_torch.learning.clipping import Outcome, clipped_loss
+from thp_torch.learning.data import Batch, batches_done
+from thp_torch.learning.losses import LOSSES, OwnLoss, checked_loss, mean_loss
+from thp_torch.learning.snapshots import restored, snapshot
 from thp_torch.solvers.checkpoints import save_checkpoint
-from thp_torch.solvers.iterative import BCD, Unfolded
-from thp_torch.support.checks import check_choice, check_number
+from thp_torch.solvers.custom import on_system
+from thp_torch.solvers.iterative import BCD
+from thp_torch.support.checks import check_number
+from thp_torch.support.modules import evaluating
+from thp_torch.support.tensors import check_device
+from thp_torch.system import System
 
-LOSSES = ("mse", "ser")
 EVERY_LAYER = 0.02  # weight of the mean log J over the layers; it alone reaches a layer whose iterate is dropped
 GRADIENT_NORM = 0.05  # keeps one scenario of a mixture from outweighing the others
 WARM_UP = 0.1
+OWN = "own"  # the name of a user's loss among the curves
 
 
 def check_precision(precision: object) -> None:
@@ -38,42 +42,57 @@ def check_precision(precision: object) -> None:
 
 
 class PrecoderTraining(lightning.LightningModule):
-    """Trains `network` on batches from `ChannelData`, or on batches that are a CSI.
+    """Trains `network`, any module from CSI to Design, on batches from `ChannelData` or on batches that are a CSI.
 
-    The "mse" loss is the mean of log MSE. The "ser" loss is the mean of −log(1 − log SER), with the log SER of
-    `SERProxyLoss`. Both grow as the log of the noise, so every SNR counts alike. Adam's rate warms up and
-    then falls to zero over the Trainer's steps. A step with a non-finite loss or gradient is skipped, with
-    a warning. `save` writes the weights that validated best.
+    `loss` is "mse", "ser", or your function of (design, csi), which returns one value or one for each sample.
+    Adam's rate warms up and then falls to zero over the Trainer's steps. A step with a non-finite loss or gradient
+    is skipped, with a warning. `save` writes the weights that validated best.
     """
 
     best_weights: Tensor
     best_loss: Tensor
     skipped_steps: Tensor
 
-    def __init__(self, network: Unfolded, loss: str = "mse", learning_rate: float = 0.04) -> None:
+    def __init__(self, network: nn.Module, loss: str | OwnLoss = "mse", learning_rate: float = 0.04) -> None:
         super().__init__()
-        if not isinstance(network, Unfolded):
-            raise TypeError(f"Only an Unfolded network can be trained; got {type(network).__name__}.")
+        if not isinstance(network, nn.Module) or next(network.parameters(), None) is None:
+            raise TypeError(f"Only a network with weights can be trained; got {type(network).__name__}.")
         self.network = network
-        self.loss = check_choice("loss", loss, LOSSES)
+        self.loss = checked_loss(loss)
         self.learning_rate = check_number("learning_rate", learning_rate, 0, strict=True)
-        self.register_buffer("best_weights", parameters_to_vector(network.parameters()).detach().clone())
+        self.register_buffer("best_weights", snapshot(network))
         self.register_buffer("best_loss", torch.tensor(math.inf))
         self.register_buffer("skipped_steps", torch.tensor(0))
         self._scores: list[Tensor] = []
         self._exact_scores: dict[int, Tensor] = {}
+        self._earlier_best: Tensor | None = None  # of an earlier fit, still to be judged on this one's data
+        self._unvalidated_steps = 0
 
     def save(self, path: PathLike, config: str = "") -> None:
         """Write the best validated weights, or the present ones if none were validated."""
-        network = copy.deepcopy(self.network)
-        if self.best_loss.isfinite():
-            vector_to_parameters(self.best_weights.clone(), network.parameters())
-        save_checkpoint(network, path, config)
+        if not self.best_loss.isfinite():
+            return save_checkpoint(self.network, path, config)
+        if self._unvalidated_steps:
+            message = f"The last {self._unvalidated_steps} steps were not validated, so {path} is without them."
+            warnings.warn(f"{message} thp.save_checkpoint(training.network, path) writes those.", stacklevel=2)
+        with restored(self.network, self.best_weights):
+            return save_checkpoint(self.network, path, config)
 
     def setup(self, stage: str) -> None:
         check_precision(self.trainer.precision)
+        check_device(self.trainer.strategy.root_device, 'Give the Trainer accelerator="cpu".')
+        self._scores, self._exact_scores = [], {}  # this stage may validate on other data
+
+    def on_fit_start(self) -> None:
+        if not self.network.training:  # a loaded checkpoint; Lightning leaves the mode as it finds it
+            self.network.train()
+        if self.trainer.ckpt_path is None and self.best_loss.isfinite():
+            self._earlier_best = self.best_weights.clone()
+            self.best_loss.fill_(math.inf)
 
     def configure_optimizers(self) -> Any:
+        if not any(weights.requires_grad for weights in self.network.parameters()):
+            raise ValueError("All of the network's weights are frozen. Call network.requires_grad_(True).")
         optimizer = torch.optim.Adam(self.network.parameters(), self.learning_rate, betas=(0.9, 0.99))
         total = self.trainer.estimated_stepping_batches
 
@@ -86,68 +105,113 @@ class PrecoderTraining(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def training_step(self, batch: Batch | CSI) -> Tensor:
-        network, csi = self._unpack(batch)
+        system, csi = self._unpack(batch)
+
+        def total_loss(outcome: Outcome) -> Tensor:
+            loss = mean_loss(self.loss, outcome.design, csi, seeded(batches_done(self.trainer)))
+            return loss if outcome.objectives is None else loss + EVERY_LAYER * outcome.objectives[..., 1:].log().mean()
+
         try:
-            design, history = trace_with_clipping(network, csi)
-            loss = self._loss(self.loss, network, design, csi, self.global_step)
-            loss = loss + EVERY_LAYER * history.objective[..., 1:].log().mean()
+            with on_system(self.network, system):
+                loss = clipped_loss(self.network, csi, total_loss)
         except FloatingPointError:
             loss = torch.tensor(math.nan)
         if not loss.isfinite():
             # A NaN gradient reaches every rank, so that all of them skip this step together.
-            return parameters_to_vector(self.network.parameters()).sum() * math.nan
+            return torch.stack([weights.sum().real.float() for weights in self.network.parameters()]).sum() * math.nan
         self.log("train/loss", loss, batch_size=csi.batch_shape.numel())
+        self.log("train/learning_rate", self.trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        self._unvalidated_steps += 1
         if not clip_grad_norm_(self.network.parameters(), GRADIENT_NORM).isfinite():
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
             warnings.warn(f"Skipped step {self.global_step}: its loss or gradient is not finite.", stacklevel=1)
 
     def validation_step(self, batch: Batch | CSI, batch_idx: int, dataloader_idx: int = 0) -> None:
-        network, csi = self._unpack(batch)
-        try:
-            self._scores.append(self._score(network, network(csi), csi))
-        except FloatingPointError:
-            self._scores.append(torch.full((3,), math.inf, device=self.device))
-        if len(self._scores) not in self._exact_scores and not csi.wideband:
-            self._exact_scores[len(self._scores)] = self._score(network, BCD(network.system)(csi), csi)
+        self._scores.append(self._score_network(batch))
+        system, csi = self._unpack(batch)
+        can_be_exact = system is not None and not csi.wideband
+        if can_be_exact and len(self._scores) not in self._exact_scores:
+            self._exact_scores[len(self._scores)] = self._score(BCD(system)(csi), csi)  # type: ignore[arg-type]
 
     def on_validation_epoch_end(self) -> None:
         scores, self._scores = self._mean(self._scores), []
         if self.trainer.sanity_checking and self.trainer.num_sanity_val_steps != math.inf:
             return  # only a part of the validation set, which cannot be compared with the whole
-        if scores[self.loss] < self.best_loss:
-            self.best_loss.fill_(scores[self.loss])
-            self.best_weights.copy_(parameters_to_vector(self.network.parameters()))
-        self.log("validation/loss", scores[self.loss], prog_bar=True, sync_dist=True)
+        if self.trainer.state.fn == "fit":  # trainer.validate() may be on other data
+            self._compete(scores[self._loss_name])
+        self.log("validation/loss", scores[self._loss_name], prog_bar=True, sync_dist=True)
         self.log("train/skipped_steps", self.skipped_steps.float(), sync_dist=True)
         curves = {"network": scores}
         if self._exact_scores:
             curves["exact_bcd"] = self._mean(list(self._exact_scores.values()))
         if isinstance(self.logger, TensorBoardLogger):
-            for loss in LOSSES:
+            for loss in scores:
                 points = {name: curve[loss] for name, curve in curves.items()}
                 self.logger.experiment.add_scalars(f"{loss}_loss", points, self.global_step)
 
-    def _unpack(self, batch: Batch | CSI) -> tuple[Unfolded, CSI]:
-        if not isinstance(batch, Batch):
-            return self.network, batch
-        network = copy.copy(self.network)  # the same weights, on the batch's system
-        network.system = batch.system
-        return network, batch.csi
+    def on_train_end(self) -> None:
+        """Let the steps since the last validation compete too, and the best weights of an earlier fit."""
+        earlier, self._earlier_best = self._earlier_best, None
+        if not self.best_loss.isfinite():
+            return  # nothing was validated, so `save` takes the present weights
+        if self._unvalidated_steps:
+            self._compete(self._validate())
+        if earlier is not None:
+            with restored(self.network, earlier):
+                self._compete(self._validate())
 
-    def _loss(self, loss: str, network: Unfolded, design: Design, csi: CSI, step: int) -> Tensor:
-        if loss == "mse":
-            return mse(design, csi).mean(-1).log().mean()
-        return -torch.log1p(-SERProxyLoss(network.system, reduction="none")(design, csi, seeded(step))).mean()
+    @property
+    def _losses(self) -> dict[str, str | OwnLoss]:
+        """All that validation follows."""
+        return {name: name for name in LOSSES} | {self._loss_name: self.loss}
 
-    def _score(self, network: Unfolded, design: Design, csi: CSI) -> Tensor:
-        """Both losses summed over the batch, and its size."""
-        means = torch.stack([self._loss(loss, network, design, csi, 0) for loss in LOSSES])
+    @property
+    def _loss_name(self) -> str:
+        return self.loss if isinstance(self.loss, str) else OWN
+
+    def _compete(self, loss: float) -> None:
+        """Keep the network's present weights if their validation `loss` is the best so far."""
+        self._unvalidated_steps = 0
+        if loss < self.best_loss:
+            self.best_loss.fill_(loss)
+            self.best_weights.copy_(snapshot(self.network))
+
+    @torch.no_grad()
+    def _validate(self) -> float:
+        """The loss on the Trainer's validation batches, outside its own schedule."""
+        loader = CombinedLoader(self.trainer.val_dataloaders, "sequential")
+        loader.limits = self.trainer.num_val_batches
+        with evaluating(self.network):
+            scores = [self._score_network(self.trainer.strategy.batch_to_device(batch)) for batch, _, _ in loader]
+        return self._mean(scores)[self._loss_name]
+
+    def _unpack(self, batch: Batch | CSI) -> tuple[System | None, CSI]:
+        if not isinstance(batch, Batch | CSI):
+            raise TypeError(
+                f"A batch must be a CSI, but is {type(batch).__name__}. Let the dataset yield CSI.from_snr(...)."
+            )
+        system, csi = (
+            (batch.system, batch.csi) if isinstance(batch, Batch) else (getattr(self.network, "system", None), batch)
+        )
+        return system, csi.to(torch.complex128) if str(self.trainer.precision).startswith("64") else csi
+
+    def _score_network(self, batch: Batch | CSI) -> Tensor:
+        system, csi = self._unpack(batch)
+        try:
+            with on_system(self.network, system):
+                return self._score(self.network(csi), csi)
+        except FloatingPointError:
+            return torch.full((len(self._losses) + 1,), math.inf, device=self.device)
+
+    def _score(self, design: Design, csi: CSI) -> Tensor:
+        """Each loss summed over the batch, and the batch's size."""
+        means = torch.stack([mean_loss(loss, design, csi, seeded(0)) for loss in self._losses.values()])
         return torch.cat([means, means.new_ones(1)]) * csi.batch_shape.numel()
 
     def _mean(self, scores: list[Tensor]) -> dict[str, float]:
         *sums, count = self.trainer.strategy.reduce(torch.stack(scores).sum(0), reduce_op="sum").tolist()
-        return {loss: total / count for loss, total in zip(LOSSES, sums, strict=True)}
+        return {name: total / count for name, total in zip(self._losses, sums, strict=True)}

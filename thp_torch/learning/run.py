@@ -1,79 +1,128 @@
 """A training run from a config, which resumes wherever it was stopped."""
 
-import json
 import logging
+import signal
 import warnings
-from dataclasses import asdict, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch import nn
 
 from thp_torch.channels.fitting import check_unit_gain, fit_system
 from thp_torch.channels.reader import load_channels
 from thp_torch.csi import CSI
-from thp_torch.files.access import atomic, check_readable, check_writable, reading
-from thp_torch.files.configs import build, dump_config
-from thp_torch.learning.config import ChannelFile, TrainConfig
+from thp_torch.files.access import PathLike, check_writable
+from thp_torch.files.configs import as_mapping, dump_config
+from thp_torch.learning.config import ChannelFile, TrainConfig, read_config
 from thp_torch.learning.data import ChannelData
 from thp_torch.learning.module import PrecoderTraining, check_precision
-from thp_torch.methods import precoder
-from thp_torch.solvers.blocked import BlockedUserWarning, count_blocked_users, warn_of_blocked_users
-from thp_torch.solvers.checkpoints import Architecture
+from thp_torch.learning.processes import Stopped, StopTogether, cluster_plugins
+from thp_torch.learning.resuming import (
+    RESULT,
+    RESUME,
+    AtomicCheckpoints,
+    SavedRun,
+    Saving,
+    check_same_config,
+    saved_run,
+)
+from thp_torch.methods import is_checkpoint, precoder
+from thp_torch.solvers.architecture import Architecture
+from thp_torch.solvers.blocked import already_counted, count_blocked_users, warn_of_blocked_users
+from thp_torch.solvers.checkpoints import load_checkpoint, load_weights, own_classes
+from thp_torch.solvers.custom import built, is_layer_class, new_layer
 from thp_torch.solvers.iterative import Unfolded
-from thp_torch.support.checks import check_version
+from thp_torch.support.importing import imported, is_reference, reference_to
 from thp_torch.support.progress import progress
+from thp_torch.system import System
 
-RESULT, RESUME = "best.safetensors", "resume.ckpt"
-RESUME_VERSION = 1
+LOGS = "tensorboard"
 
 
-def train(config: TrainConfig, out: Path) -> Path:
-    """Train into the folder `out`, going on from its last checkpoint if it has one. Returns the result's path."""
-    check_writable(out / RESULT)
-    data = _data(config)
-    network = _network(config, data)
-    config = replace(config, network=Architecture.of(network))
-    module = PrecoderTraining(network, config.loss, config.learning_rate)
-    check_precision(config.precision)
-    resume = out / RESUME if (out / RESUME).exists() else None
-    if resume:
-        _check_resumable(resume, config)
-        print(f"Going on from {resume}.")
+def train(config: PathLike | Mapping[str, Any], out: PathLike | None = None, **changes: Any) -> Path:
+    """Train as `thp-torch train` does, going on from the run in `out` if there is one. Returns the checkpoint's path.
+
+    Args:
+        config: a YAML file, the name of a shipped one, or a mapping of its keys.
+        out: the run's folder; by default runs/ and the config's name.
+        changes: keys in place of the config's. `channels` is a path, or a mapping of its keys. `loss` may be your
+            function, and `network` your network, its class, a function of `system`, or the class of its layers.
+    """
+    folder = Path(out or Path("runs") / ("run" if isinstance(config, Mapping) else Path(config).stem)).expanduser()
+    own = {key: changes.pop(key) for key in ("network", "loss") if callable(changes.get(key))}
+    if isinstance(config, Mapping):
+        own = {key: value for key, value in config.items() if callable(value) and key not in changes} | own
+        config = {key: value for key, value in config.items() if not callable(value)}
+    settings = read_config(config, changes)
+    check_precision(settings.precision)
+    check_writable(folder / RESULT)
+    data, saved = _data(settings), saved_run(folder)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(settings.seed)  # for the first weights of a user's layers
+        network = _network(settings, own.get("network"), data.scenarios[0].system, saved)
+    # What came as objects is recorded by name, to be compared on resuming.
+    names: dict[str, Any] = {key: reference_to(thing) for key, thing in own.items()}
+    if is_layer_class(own.get("network")) and isinstance(settings.network, Architecture):
+        names["network"] = replace(settings.network, iteration=names["network"])
+    settings = replace(settings, **names)
+    settings = replace(settings, network=Architecture.of(network) or settings.network)
+    if saved:
+        check_same_config(saved.config, settings, folder)
+        load_weights(network, saved.weights, str(folder / RESUME))
+        print(f"Going on from step {saved.step} of {folder / RESUME}.")
+    module = PrecoderTraining(network, own.get("loss", settings.loss), settings.learning_rate)
+    if _fit(module, data, settings, folder, saved).is_global_zero:
+        module.save(folder / RESULT, dump_config(settings))
+        print(f"Best validation loss {module.best_loss:.4f}; non-finite steps skipped: {module.skipped_steps}.")
+        print(f"Wrote {folder / RESULT}. For the curves: tensorboard --logdir {folder / LOGS}")
+    return folder / RESULT
+
+
+def _fit(
+    module: PrecoderTraining, data: ChannelData, config: TrainConfig, out: Path, saved: SavedRun | None
+) -> lightning.Trainer:
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    saving, stopping = Saving(out, config, saved.step if saved else 0), StopTogether()
+    # TensorBoard drops what a stopped run logged from `purge_step` on, since those steps come again.
+    logger = TensorBoardLogger(out, name=LOGS, version="", default_hp_metric=False, purge_step=saving.step)
+    # A user's layers may leave weights unused in a step, which DDP must be told.
+    parallel = "ddp" if Architecture.of(module.network) else "ddp_find_unused_parameters_true"
     trainer = lightning.Trainer(
         accelerator=config.accelerator,
         devices=config.devices,
         num_nodes=config.nodes,
-        strategy="ddp" if config.devices * config.nodes > 1 else "auto",
+        strategy=parallel if config.devices * config.nodes > 1 else "auto",
         precision=config.precision,  # type: ignore[arg-type]
         max_steps=config.steps,
         max_epochs=-1,  # resuming counts an empty epoch, so only the steps can say when to stop
         num_sanity_val_steps=-1,  # so that the starting weights compete for the best
-        logger=TensorBoardLogger(out, name="tensorboard", version="", default_hp_metric=False),
+        default_root_dir=out / LOGS,  # under SLURM Lightning resumes from any hpc_ckpt_*.ckpt in this folder
+        logger=logger,
         log_every_n_steps=1,
         enable_checkpointing=False,
         enable_model_summary=False,
         enable_progress_bar=False,
-        callbacks=[_Progress(), _Saving(out, config)],
-        plugins=[_AtomicCheckpoints()],
+        callbacks=[_Progress(config), saving, stopping],
+        plugins=[AtomicCheckpoints(), *cluster_plugins(config.devices, config.nodes)],
     )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec).*")
-        warnings.simplefilter("ignore", BlockedUserWarning)  # counted once, when the file was read
+    with warnings.catch_warnings(), already_counted(), stopping:
+        warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command is available).*")
         try:
-            trainer.fit(module, data, ckpt_path=resume, weights_only=True)
-        except SIGTERMException:
-            raise SystemExit("Terminated. Run the same command again to go on.") from None
-    if trainer.is_global_zero:
-        module.save(out / RESULT, dump_config(config))
-        print(f"Best validation loss {module.best_loss:.4f}; non-finite steps skipped: {module.skipped_steps}.")
-        print(f"Wrote {out / RESULT}. For the curves: tensorboard --logdir {out / 'tensorboard'}")
-    return out / RESULT
+            trainer.fit(module, data, ckpt_path=out / RESUME if saved else None, weights_only=True)
+        except (Stopped, SIGTERMException) as stop:
+            words = (
+                f"Stopped at step {trainer.global_step}. Run the same command again to go on from step {saving.step}."
+            )
+            if isinstance(stop, Stopped) and stop.number == signal.SIGINT:
+                raise KeyboardInterrupt(words if trainer.is_global_zero else "") from None
+            raise SystemExit(words if trainer.is_global_zero else 1) from None
+    return trainer
 
 
 def _data(config: TrainConfig) -> ChannelData:
@@ -85,7 +134,7 @@ def _data(config: TrainConfig) -> ChannelData:
     file = config.channels
     channels = _load(file, file.path)
     validation = _load(file, file.validation_path) if file.validation_path else file.validation_share
-    system = fit_system(channels.shape, file.streams, file.rx_chains, file.tx_chains, file.qam)
+    system = fit_system(channels.shape, file.streams, file.rx_chains, file.tx_chains, qam=file.qam)
     print(system)
     warn_of_blocked_users(count_blocked_users(system, CSI(channels, wideband=channels.ndim == 5)))
     return ChannelData(system, channels, validation, wideband=channels.ndim == 5, **options)
@@ -100,49 +149,40 @@ def _load(file: ChannelFile, path: str) -> torch.Tensor:
     return channels
 
 
-def _network(config: TrainConfig, data: ChannelData) -> Unfolded:
-    system = data.scenarios[0].system
+def _network(config: TrainConfig, own: Any, system: System, saved: SavedRun | None) -> nn.Module:
+    """The network to train. `own` is what the caller gave in place of the config's."""
+    shape = config.network if isinstance(config.network, Architecture) else Architecture()
+    named = config.network if isinstance(config.network, str) else shape.iteration
+    if own is None and (isinstance(config.network, str) or is_reference(named)):
+        if not is_reference(named):
+            raise ValueError(f"network must be a mapping or module:name; got {named!r}. For a trained one, use init.")
+        own = imported(named)
     if config.init is None:
-        return config.network.network(system)
+        if is_layer_class(own):
+            return Unfolded(system, [new_layer(own) for _ in range(shape.layers)], balance=shape.balance)
+        return shape.network(system) if own is None else built(own, system)
+    began_as = saved.config.network if saved and own is None else None
+    if isinstance(began_as, Architecture) and not is_reference(began_as.iteration):
+        return began_as.network(system)  # what `init` names may have changed since the run began
+    if is_checkpoint(config.init) and own_classes(config.init):
+        return load_checkpoint(config.init, system, own)
+    if own is not None:
+        raise ValueError(f"init is {config.init}, a stock network, so it cannot start one of your own. Leave out one.")
     network = precoder(config.init, system)
     if not isinstance(network, Unfolded):
         raise ValueError(f"init must be a trained network or a checkpoint; {config.init} has no weights.")
     return network
 
 
-def _check_resumable(path: Path, config: TrainConfig) -> None:
-    check_readable(path)
-    with reading(path, "a training checkpoint"):
-        header = torch.load(path, "cpu", weights_only=True)["thp_torch"]
-        version, saved = header["version"], header["config"]
-    check_version(str(path), version, RESUME_VERSION)
-    if build(TrainConfig, json.loads(saved)) != config:
-        raise ValueError(f"{path.parent} holds a run with another config. Give another --out, or delete that folder.")
-
-
-class _Saving(lightning.Callback):
-    def __init__(self, out: Path, config: TrainConfig) -> None:
-        self.out, self.config = out, config
-
-    def on_save_checkpoint(self, trainer: lightning.Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["thp_torch"] = {"version": RESUME_VERSION, "config": json.dumps(asdict(self.config))}
-
-    def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
-        trainer.save_checkpoint(self.out / RESUME, weights_only=False)
-        if trainer.is_global_zero:
-            pl_module.save(self.out / RESULT, dump_config(self.config))
-
-
-class _AtomicCheckpoints(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic(path) as temporary:
-            torch.save(checkpoint, temporary)
-
-
 class _Progress(lightning.Callback):
     """One bar for the whole run, where Lightning's would start again at each validation."""
 
+    def __init__(self, config: TrainConfig) -> None:
+        self.config = config
+
     def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
+        if trainer.logger and trainer.global_step == 0:
+            trainer.logger.log_hyperparams(as_mapping(self.config), {"validation/loss": pl_module.best_loss})
         self.bar = progress("Training", trainer.max_steps, "step", trainer.global_step, show=trainer.is_global_zero)
 
     def on_train_batch_end(
@@ -153,3 +193,7 @@ class _Progress(lightning.Callback):
 
     def on_train_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         self.bar.close()
+
+    def on_exception(self, trainer: lightning.Trainer, pl_module: Any, exception: BaseException) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()

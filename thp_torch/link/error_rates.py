@@ -1,7 +1,7 @@
 """The symbol error rate with noise and CSI error integrated in closed form, and the loss made of it."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
@@ -12,10 +12,11 @@ from thp_torch.design import Design
 from thp_torch.link.encoder import Modulo, THPEncoder
 from thp_torch.link.power import back_off
 from thp_torch.link.qam import QAM
-from thp_torch.link.response import check_pair, respond
+from thp_torch.link.response import check_pair, check_sizes, respond
 from thp_torch.support.checks import check_choice, check_count
 from thp_torch.system import System
 
+PROXY_SYMBOLS = 64
 LEAST_STD = 1e-6  # keeps the logarithm of a noiseless link's rate finite
 ERFC_RANGE = 25.0  # erfc underflows a little beyond it
 NO_NEIGHBOUR = 1e30  # a distance that no noise crosses
@@ -39,7 +40,9 @@ class SERProxyLoss(nn.Module):
     It takes any Design, and its gradient passes through the THP encoder and the modulo.
     """
 
-    def __init__(self, system: System, symbols: int = 64, *, equal_power: bool = True, reduction: str = "mean") -> None:
+    def __init__(
+        self, system: System, symbols: int = PROXY_SYMBOLS, *, equal_power: bool = True, reduction: str = "mean"
+    ) -> None:
         super().__init__()
         self.system = system
         self.symbols = check_count("symbols", symbols)
@@ -47,21 +50,42 @@ class SERProxyLoss(nn.Module):
         self.reduction = check_choice("reduction", reduction, ("mean", "none"))
 
     def forward(self, design: Design, csi: CSI, generator: torch.Generator | None = None) -> Tensor:
-        check_pair(design, csi)
+        check_sizes(design, csi)
         check_fits(self.system, csi)
-        design = replace(design, qam=self.system.qam)
-        logs = log_ser(design, csi, self.symbols, self.equal_power, generator)
-        loss = logs.logsumexp(-1) - math.log(logs.shape[-1])
-        return (loss.mean() if self.reduction == "mean" else loss).to(csi.power.dtype)
+        loss = log_mean_ser(design.with_fields(qam=self.system.qam), csi, self.symbols, self.equal_power, generator)
+        return loss.mean() if self.reduction == "mean" else loss
+
+
+def log_mean_ser(
+    design: Design, csi: CSI, symbols: int, equal_power: bool, generator: torch.Generator | None
+) -> Tensor:
+    """The logarithm of each sample's mean `ser` over its streams, [...]."""
+    logs = log_ser(design, csi, symbols, equal_power, generator)
+    return (logs.logsumexp(-1) - math.log(logs.shape[-1])).to(csi.power.dtype)
 
 
 def log_ser(design: Design, csi: CSI, symbols: int, equal_power: bool, generator: torch.Generator | None) -> Tensor:
     """The logarithm of `ser`, finite however small the rate."""
+    check_sizes(design, csi)
+    qam, sums = QAM(design.qam), []
+    for mean, std, sent in axis_errors(design, csi, symbols, equal_power, generator):
+        real, imag = _folded(mean, std, qam) if design.modulo else _unfolded(mean, std, _parts(sent), qam)
+        sums.append(_log_sum_of_either(real, imag))
+    return torch.stack(sums).logsumexp(0) - math.log(symbols)
+
+
+def axis_errors(
+    design: Design, csi: CSI, symbols: int, equal_power: bool, generator: torch.Generator | None
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """For blocks of n random symbols, the Gaussian error of their estimates, and the symbols [..., D, n].
+
+    Real and imaginary parts err independently, with the means [2, ..., D, n] and one deviation [..., D, n].
+    """
     check_pair(design, csi)
     design = back_off(design) if equal_power else design
     response, qam = respond(design, csi, unbiased=True), QAM(design.qam)
     shape, like = response.leakage.shape[:-1], response.leakage
-    block, sums = max(LEAST_BLOCK, BLOCK_ENTRIES // shape.numel()), []
+    block = max(LEAST_BLOCK, BLOCK_ENTRIES // shape.numel())
     beam_gram = response.beams.mH @ response.beams
     for start in range(0, check_count("symbols", symbols), block):
         labels = qam.random_labels((*shape, min(block, symbols - start)), generator)
@@ -69,11 +93,7 @@ def log_ser(design: Design, csi: CSI, symbols: int, equal_power: bool, generator
         encoded = THPEncoder()(design, sent)
         power = (encoded.conj() * (beam_gram @ encoded)).real.sum(-2, keepdim=True)
         variance = (response.noise[..., None] + response.error[..., None] * power).double() / 2
-        # Real and imaginary parts err independently, and lie along a new first axis from here on.
-        mean, std = _parts(response.leakage @ encoded), (variance + LEAST_STD**2).sqrt()
-        real, imag = _folded(mean, std, qam) if design.modulo else _unfolded(mean, std, _parts(sent), qam)
-        sums.append(_log_sum_of_either(real, imag))
-    return torch.stack(sums).logsumexp(0) - math.log(symbols)
+        yield _parts(response.leakage @ encoded), (variance + LEAST_STD**2).sqrt(), sent
 
 
 def _parts(z: Tensor) -> Tensor:

@@ -1,47 +1,116 @@
-"""Trained networks in files."""
+"""Trained networks in files. A file names its classes, and never causes an import."""
 
-from dataclasses import asdict, dataclass
-from pathlib import Path
+import copy
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
 
-from thp_torch.blocks.order import Order
-from thp_torch.files.access import PathLike, reading
-from thp_torch.files.configs import build
+from torch import Tensor, nn
+
+from thp_torch.files.access import PathLike
+from thp_torch.files.configs import as_mapping, build
 from thp_torch.files.tensors import load_tensors, save_tensors
-from thp_torch.solvers.iterative import Unfolded
+from thp_torch.solvers.architecture import STOCK_LAYERS, Architecture, Layout, class_name
+from thp_torch.solvers.custom import built, is_layer_class
+from thp_torch.support.checks import check_choice
+from thp_torch.support.importing import imported, is_reference
 from thp_torch.system import System
 
-CHECKPOINT_FORMAT, CHECKPOINT_VERSION = "checkpoint", 1
+CHECKPOINT_FORMAT, CHECKPOINT_VERSION = "checkpoint", 2
+MOST_KEYS_NAMED = 4
 
 
-@dataclass(frozen=True)
-class Architecture:
-    """The arguments of `Unfolded` that decide which weights it has."""
-
-    layers: int = 12
-    iteration: str = "accelerated"
-    balance: bool = False
-
-    @classmethod
-    def of(cls, network: Unfolded) -> "Architecture":
-        return cls(len(network.layers), network.kind, network.balance is not None)
-
-    def network(self, system: System, order: Order | None = None, robust: bool = True) -> Unfolded:
-        """An untrained network."""
-        return Unfolded(system, **asdict(self), order=order, robust=robust)
-
-
-def save_checkpoint(network: Unfolded, path: PathLike, config: str = "") -> None:
+def save_checkpoint(network: nn.Module, path: PathLike, config: str = "") -> None:
     """Write `network` for `precoder(path, system)`. `config` is kept with it, to say how it was trained."""
-    if not isinstance(network, Unfolded):
-        raise TypeError(f"Only an Unfolded network has weights to save; got {type(network).__name__}.")
-    header = {"network": asdict(Architecture.of(network)), "config": config}
-    save_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION, network.state_dict(), header)
+    weights = network.state_dict() if isinstance(network, nn.Module) else {}
+    if not weights:
+        raise TypeError(f"Only a network has weights to save; got {type(network).__name__}, which has none.")
+    if others := [name for name, value in weights.items() if not isinstance(value, Tensor)]:
+        raise TypeError(
+            f"A checkpoint holds only tensors, but {others[0]} in the state_dict is none. Make it a buffer."
+        )
+    if architecture := Architecture.of(network):  # version 1 says it all, and every release reads that
+        save_tensors(path, CHECKPOINT_FORMAT, 1, weights, {"network": asdict(architecture), "config": config})
+    else:
+        header = {"layout": as_mapping(Layout.of(network)), "config": config}
+        save_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION, weights, header)
 
 
-def load_checkpoint(path: PathLike, system: System, order: Order | None = None, robust: bool = True) -> Unfolded:
-    """The network in `path`, for any `system`."""
+def own_classes(path: PathLike) -> list[str]:
+    """The names of the classes that loading `path` needs from the user."""
+    return _layout(path, load_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION)[1]).own_classes
+
+
+def load_checkpoint(path: PathLike, system: System, network: Any = None) -> nn.Module:
+    """The network in `path`, for any `system`.
+
+    Args:
+        network: for a network of your own: its layers' class, its own class, a function of `system` that makes it,
+            or an instance, which is copied. Each may be given as `module:name`, and several as a list.
+    """
     weights, header = load_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION)
-    network = build(Architecture, header.get("network"), f"{path}: network").network(system, order, robust)
-    with reading(Path(path), "a checkpoint"):
-        network.load_state_dict(weights, assign=True)
-    return network
+    supplied = [] if network is None else list(network) if isinstance(network, list | tuple) else [network]
+    supplied = [imported(thing) if is_reference(thing) else thing for thing in supplied]
+    module = _matching(path, _layout(path, header), system, supplied)
+    load_weights(module, weights, str(path))
+    return module
+
+
+def load_weights(module: nn.Module, weights: Mapping[str, Tensor], source: str) -> None:
+    """Load a state_dict at its own precision, or say which keys do not fit."""
+    own = module.state_dict(keep_vars=True)
+    shared = [name for name in own if name in weights]
+    faults = {
+        "lacks": [name for name in own if name not in weights],
+        "has no place for": [name for name in weights if name not in own],
+        "has other shapes in": [
+            f"{name} ({list(weights[name].shape)}, not {list(own[name].shape)})"
+            for name in shared
+            if not nn.parameter.is_lazy(own[name]) and weights[name].shape != own[name].shape
+        ],
+    }
+    if any(faults.values()):
+        words = "; it ".join(f"{fault} {_some(names)}" for fault, names in faults.items() if names)
+        raise ValueError(
+            f"{source} does not fit {Layout.of(module)}: it {words}. Supply the class as it was when saved."
+        )
+    for name in shared:
+        own[name].data = own[name].data.to(weights[name].dtype)
+    module.load_state_dict(weights)
+
+
+def _some(names: list[str]) -> str:
+    more = len(names) - MOST_KEYS_NAMED
+    return ", ".join(names[:MOST_KEYS_NAMED]) + (f" and {more} more" if more > 0 else "")
+
+
+def _layout(path: PathLike, header: dict[str, Any]) -> Layout:
+    if "layout" in header:
+        layout = build(Layout, header["layout"], f"{path}: layout")
+        if any(not 0 <= layer.same_as < k for k, layer in enumerate(layout.layers) if layer.same_as is not None):
+            raise ValueError(f"{path} shares a layer with one that does not come before it. Save the network again.")
+        return layout
+    architecture = build(Architecture, header.get("network"), f"{path}: network")
+    check_choice(f"iteration in {path}:", architecture.iteration, STOCK_LAYERS)
+    return Layout.of(architecture.network(System()))
+
+
+def _matching(path: PathLike, layout: Layout, system: System, supplied: list[Any]) -> nn.Module:
+    """An untrained module of this layout, from what the user supplied."""
+    classes = {thing.__name__: thing for thing in supplied if is_layer_class(thing)}
+    needed = {class_name(kind) for kind in layout.own_classes}
+    if layout.is_unfolded and needed <= classes.keys() and (needed or not supplied):
+        return layout.network(system, classes)
+    offers = [f"layers of {name}" for name in classes]
+    for thing in supplied:
+        if not is_layer_class(thing):
+            module = copy.deepcopy(thing) if isinstance(thing, nn.Module) else built(thing, system)
+            offers.append(str(Layout.of(module)))
+            if offers[-1] == str(layout):
+                return module
+    if offers:
+        raise ValueError(f"{path} holds {layout}, but you supplied {', and '.join(offers)}.")
+    raise ValueError(
+        f"{path} holds {layout}, and a file never imports code. Supply {', '.join(layout.own_classes)}: with "
+        f"thp.precoder(path, system, network={class_name(layout.own_classes[0])}), or with --network module:name."
+    )

@@ -49,14 +49,15 @@ class Iterative(Precoder):
     def serve(self, request: Request) -> Design:
         return self._answer(request, record=False)[0]
 
-    def _plan(self) -> Plan:
+    def plan(self) -> Plan:
+        """What to run. For the library's own use."""
         raise NotImplementedError
 
     def _answer(self, request: Request, record: bool) -> tuple[Design, History | None]:
         if request.start is None:
-            return self._run(request, self._plan(), record)
+            return self._run(request, self.plan(), record)
         check_start(request, self.feedback)
-        design, history = self._run(request, self._plan(), record)
+        design, history = self._run(request, self.plan(), record)
         return no_worse_than_start(design, request), history
 
     def _run(self, request: Request, plan: Plan, record: bool) -> tuple[Design, History | None]:
@@ -112,7 +113,7 @@ class BCD(Iterative):
         if backprop_iterations is not None and check_count("backprop_iterations", backprop_iterations) and tolerance:
             raise ValueError("backprop_iterations counts from the last iteration, so it needs tolerance=0.")
 
-    def _plan(self) -> Plan:
+    def plan(self) -> Plan:
         return Plan([self.iteration], self.iterations, self.tolerance)
 
     def _run(self, request: Request, plan: Plan, record: bool) -> tuple[Design, History | None]:
@@ -153,7 +154,7 @@ class Accelerated(Iterative):
         self.feedback = feedback
         self.iteration = AcceleratedIteration()
 
-    def _plan(self) -> Plan:
+    def plan(self) -> Plan:
         return Plan([self.iteration], self.iterations, self.tolerance, window=20, keep_best=True)
 
 
@@ -182,11 +183,13 @@ class Unfolded(Iterative):
         self.kind = check_choice("iteration", iteration, ("accelerated", "bcd"))
         listed = _own_layers(layers) if isinstance(layers, Iterable) else _stock_layers(layers, self.kind)
         super().__init__(system, order=listed[0].default_order if order is None else order, robust=robust)
+        if isinstance(listed[0], BCDIteration):
+            self.kind = "bcd"
         self.has_wideband_form = all(layer.has_wideband_form for layer in listed)
         self.layers = nn.ModuleList(listed)
         self.balance = nn.Parameter(torch.zeros(2)) if balance else None
 
-    def _plan(self) -> Plan:
+    def plan(self) -> Plan:
         layers = cast(Sequence[Iteration], list(self.layers))
         return Plan(layers, len(layers), keep_best=True, balance=self.balance)
 

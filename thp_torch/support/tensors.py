@@ -93,6 +93,12 @@ def check_finite(name: str, values: Tensor) -> None:
         )
 
 
+def check_device(device: torch.device, remedy: str) -> None:
+    """Refuse a device without the double precision that the solvers work in."""
+    if device.type == "mps":
+        raise ValueError(f"Apple's MPS device has no float64, which the solvers need. {remedy}")
+
+
 def move(field: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     """`Tensor.to`, where a dtype sets only the precision: complex stays complex, and so on."""
     probe = torch.empty(0, dtype=field.dtype.to_real(), device=field.device).to(*args, **kwargs)

@@ -1,0 +1,45 @@
+"""The training losses. The named ones grow as the log of the noise, so every SNR counts alike."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from thp_torch.csi import CSI
+from thp_torch.design import Design
+from thp_torch.link.error_rates import PROXY_SYMBOLS, log_mean_ser
+from thp_torch.link.response import mse
+from thp_torch.support.checks import check_choice
+from thp_torch.support.importing import imported, is_reference, reference_to
+
+OwnLoss = Callable[[Design, CSI], Tensor]
+
+
+def _log_mse(design: Design, csi: CSI, generator: torch.Generator) -> Tensor:
+    """log MSE."""
+    return mse(design, csi).mean(-1).log()
+
+
+def _log_log_ser(design: Design, csi: CSI, generator: torch.Generator) -> Tensor:
+    """−log(1 − log SER), with the log SER of `SERProxyLoss`."""
+    return -torch.log1p(-log_mean_ser(design, csi, PROXY_SYMBOLS, True, generator))
+
+
+LOSSES = {"mse": _log_mse, "ser": _log_log_ser}
+
+
+def checked_loss(loss: str | OwnLoss) -> str | OwnLoss:
+    """A name in `LOSSES`, or a function, which may be named as `module:name`."""
+    found = imported(str(loss)) if is_reference(loss) else loss
+    return found if callable(found) else check_choice("loss", found, LOSSES)
+
+
+def mean_loss(loss: str | OwnLoss, design: Design, csi: CSI, generator: torch.Generator) -> Tensor:
+    """The mean over the batch. A user's function may return that mean, or one value for each sample."""
+    values = LOSSES[loss](design, csi, generator) if isinstance(loss, str) else loss(design, csi)
+    if not isinstance(values, Tensor) or not values.is_floating_point():
+        found = values.dtype if isinstance(values, Tensor) else type(values).__name__
+        raise TypeError(f"The loss {reference_to(loss)} must return a real tensor, but returned {found}.")
+    if design.tx_digital.requires_grad and not values.requires_grad:
+        raise ValueError(f"The loss {reference_to(loss)} has no gradient in the design. Compute it with torch alone.")
+    return values.mean()

@@ -1,0 +1,54 @@
+"""The bit error rate of hard decisions, with noise and CSI error integrated in closed form."""
+
+import torch
+from torch import Tensor
+from torch.special import erfc
+
+from thp_torch.csi import CSI
+from thp_torch.design import Design
+from thp_torch.link.encoder import Modulo
+from thp_torch.link.error_rates import axis_errors
+from thp_torch.link.qam import QAM
+
+REACH = 5.0  # erfc is 1e-12 here: a second boundary that is further off adds nothing to the first
+
+
+@torch.no_grad()
+def integrated_ber(design: Design, csi: CSI, symbols: int = 256, generator: torch.Generator | None = None) -> Tensor:
+    """Each stream's bit error rate at equal real power, [..., D], by the method of `ser`.
+
+    On one axis, crossing the j-th decision boundary from the sent level changes the count of wrong bits by
+    d_j − d_(j−1). The expected count is the sum of those changes, each times its boundary's Gaussian tail.
+    """
+    qam, modulo, sums = QAM(design.qam), Modulo(design.qam), []
+    for mean, std, sent in axis_errors(design, csi, symbols, True, generator):
+        level = (torch.stack([sent.real, sent.imag]) / qam.spacing + (qam.side - 1) / 2).round().long()
+        if design.modulo:  # noise wider than a period is uniform already
+            mean, std = modulo(mean), std.clamp(max=2 * modulo.tau)
+        wrong = _wrong_bits(mean / qam.spacing, std.expand_as(mean) / qam.spacing, level, qam.side, design.modulo)
+        sums.append(wrong.sum((0, -1)))
+    return torch.stack(sums).sum(0) / (symbols * qam.bits_per_symbol)
+
+
+def _wrong_bits(mean: Tensor, std: Tensor, level: Tensor, side: int, folded: bool) -> Tensor:
+    """The expected wrong bits on one axis, for an error in units of the spacing and the sent `level` from 0."""
+    gray = [k ^ (k >> 1) for k in range(side)]
+    distance = torch.tensor([[(a ^ b).bit_count() for b in gray] for a in gray], device=level.device)
+    shape, wrong = mean.shape, torch.zeros(mean.numel(), dtype=mean.dtype, device=mean.device)
+    mean, scale, level = mean.flatten(), (2**0.5 * std).flatten(), level.flatten()
+    places, boundary = torch.arange(len(wrong), device=mean.device), 1
+    while len(places) and (folded or boundary < side):
+        for sign in (1, -1):
+            ends = (level + sign * boundary, level + sign * (boundary - 1))
+            after, before = (distance[level, end % side if folded else end.clamp(0, side - 1)] for end in ends)
+            wrong[places] += (after - before) * erfc((boundary - 0.5 - sign * mean) / scale) / 2
+        # Few symbols come near a second boundary, and only they go on.
+        matters = (boundary + 0.5 - mean.abs()) / scale < REACH
+        places, mean, scale, level, boundary = (
+            places[matters],
+            mean[matters],
+            scale[matters],
+            level[matters],
+            boundary + 1,
+        )
+    return wrong.reshape(shape)

@@ -1,0 +1,128 @@
+"""Which layers a network has, in plain values that a file can hold."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from torch import nn
+
+from thp_torch.solvers.accelerated import AcceleratedIteration
+from thp_torch.solvers.bcd import BCDIteration
+from thp_torch.solvers.custom import new_layer
+from thp_torch.solvers.iteration import Iteration
+from thp_torch.solvers.iterative import Unfolded
+from thp_torch.support.importing import imported, is_reference, reference_to
+from thp_torch.system import System
+
+STOCK_LAYERS: dict[str, type[AcceleratedIteration | BCDIteration]] = {
+    "accelerated": AcceleratedIteration,
+    "bcd": BCDIteration,
+}
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """A network of like layers: the arguments of `Unfolded`. In a config `iteration` may be `module:name`."""
+
+    layers: int = 12
+    iteration: str = "accelerated"
+    balance: bool = False
+
+    @classmethod
+    def of(cls, network: nn.Module) -> Self | None:
+        """None unless `network` is as `Unfolded` makes it from a count."""
+        if type(network) is not Unfolded:
+            return None
+        layout = Layout.of(network)
+        kind = layout.layers[0].kind
+        usual = Layer(kind, learnable=True, joint=kind == "bcd")
+        if kind not in STOCK_LAYERS or any(layer != usual for layer in layout.layers):
+            return None
+        return cls(len(layout.layers), kind, layout.balance)
+
+    def network(self, system: System) -> Unfolded:
+        """An untrained network."""
+        if not is_reference(self.iteration):
+            return Unfolded(system, self.layers, iteration=self.iteration, balance=self.balance)
+        kind = imported(self.iteration)
+        if not (isinstance(kind, type) and issubclass(kind, Iteration)):
+            raise ValueError(f"iteration must name a subclass of thp.Iteration, which {self.iteration} is not.")
+        return Unfolded(system, [new_layer(kind) for _ in range(self.layers)], balance=self.balance)
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One layer of any network."""
+
+    kind: str  # "accelerated", "bcd", or the `module:name` of a user's class
+    learnable: bool = False  # of a stock layer or a subclass of one, like `joint`
+    joint: bool = False
+    same_as: int | None = None  # an earlier place at which this very layer stands
+
+    @classmethod
+    def of(cls, layer: nn.Module, same_as: int | None) -> Self:
+        names = {kind: name for name, kind in STOCK_LAYERS.items()}
+        is_stock = isinstance(layer, AcceleratedIteration | BCDIteration)
+        learnable = is_stock and layer.weights is not None
+        joint = isinstance(layer, BCDIteration) and bool(layer.joint)
+        return cls(names.get(type(layer)) or reference_to(layer), learnable, joint, same_as)  # type: ignore[arg-type]
+
+    def made(self, classes: dict[str, type[Iteration]]) -> Iteration:
+        """An untrained layer. `classes` holds the user's, by `class_name`."""
+        layer = STOCK_LAYERS[self.kind]() if self.kind in STOCK_LAYERS else new_layer(classes[class_name(self.kind)])
+        if isinstance(layer, BCDIteration):
+            layer.joint = self.joint
+        for stock in STOCK_LAYERS.values():
+            if isinstance(layer, stock) and self.learnable and layer.weights is None:
+                layer.weights = stock(learnable=True).weights
+        return layer
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Any module: its class, and its layers if it is an `Unfolded`. Names are only compared, never imported."""
+
+    kind: str
+    layers: tuple[Layer, ...] = ()
+    balance: bool = False
+
+    @classmethod
+    def of(cls, network: nn.Module) -> Self:
+        if not isinstance(network, Unfolded):
+            return cls(reference_to(network))
+        layers = list(network.layers)
+        firsts = [layers.index(layer) for layer in layers]
+        described = [Layer.of(layers[k], first if first < k else None) for k, first in enumerate(firsts)]
+        return cls(reference_to(network), tuple(described), network.balance is not None)
+
+    @property
+    def is_unfolded(self) -> bool:
+        """Whether it is an `Unfolded` itself, which its layers describe whole."""
+        return self.kind == reference_to(Unfolded) and len(self.layers) > 0
+
+    @property
+    def own_classes(self) -> list[str]:
+        """The classes that a user must supply."""
+        if not self.is_unfolded:
+            return [self.kind]
+        return list(dict.fromkeys(layer.kind for layer in self.layers if layer.kind not in STOCK_LAYERS))
+
+    def network(self, system: System, classes: dict[str, type[Iteration]]) -> Unfolded:
+        """An untrained `Unfolded`."""
+        layers: list[Iteration] = []
+        for layer in self.layers:
+            layers.append(layer.made(classes) if layer.same_as is None else layers[layer.same_as])
+        return Unfolded(system, layers, balance=self.balance)
+
+    def __str__(self) -> str:
+        """The classes without their modules, which differ between a script and an import of it."""
+        names = [
+            class_name(layer.kind) if layer.same_as is None else f"layer {layer.same_as} again" for layer in self.layers
+        ]
+        if len(set(names)) == 1:
+            names = [f"{len(names)} × {names[0]}"]
+        return class_name(self.kind) + (f" of [{', '.join(names)}]" if names else "")
+
+
+def class_name(reference: str) -> str:
+    """`Mine`, from `package.module:function.<locals>.Mine`."""
+    return reference.rsplit(":", 1)[-1].rsplit(".", 1)[-1]
