@@ -94,7 +94,10 @@ def ser() -> str:
             methods = (as_method(thp.precoder(name, thp.System(qam=qam))) for name in names)
             rates = [measure(method, csi, symbols=1024 if counted else 256, counted=counted).ser for method in methods]
             gains = [f"{rates[0].value / rate.value:.2f}" for rate in rates[1:]]
-            rows[f"{model}, {qam}-QAM, {snr} dB{', counted' * counted}"] = [*(f"{rate:.2e}" for rate in rates), *gains]
+            rows[f"{model}, {qam}-QAM, {snr} dB{', counted' if counted else ''}"] = [
+                *(f"{rate:.2e}" for rate in rates),
+                *gains,
+            ]
     return table("SER", [*names, "gain of unfolded", "gain of unfolded-ser"], rows)
 
 

@@ -8,6 +8,7 @@ from .csi import CSI as CSI
 from .design import Design as Design
 from .learning.data import ChannelData as ChannelData
 from .learning.module import PrecoderTraining as PrecoderTraining
+from .learning.run import train as train
 from .link.counting import count_errors as count_errors
 from .link.encoder import Modulo as Modulo, THPEncoder as THPEncoder
 from .link.error_rates import SERProxyLoss as SERProxyLoss, ser as ser
@@ -31,6 +32,7 @@ from .solvers.fused import use_fused as use_fused
 from .solvers.iteration import Iteration as Iteration
 from .solvers.iterative import BCD as BCD, Accelerated as Accelerated, Unfolded as Unfolded
 from .solvers.quantized import QuantizedPhases as QuantizedPhases
+from .studies.benchmark import benchmark as benchmark
 from .system import System as System
 from .timescale.feedback import delay_ratio as delay_ratio, feedback_overhead as feedback_overhead
 from .timescale.tosca import TOSCA as TOSCA

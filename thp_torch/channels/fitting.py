@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from thp_torch.support.checks import check_count
 from thp_torch.system import System
 
 UNIT_GAIN_RANGE_DB = 40.0
@@ -37,20 +39,21 @@ def check_unit_gain(channels: Tensor, remedy: str) -> None:
 
 
 def fit_system(
-    shape: Sequence[int],
+    shape: Sequence[Any],
     streams: Counts | None = None,
     rx_chains: Counts | None = None,
     tx_chains: int | None = None,
-    qam: int = 16,
+    **others: Any,
 ) -> System:
     """The System for channels [..., users, rx, tx]: two streams each if they fit, and a chain for each."""
     users, rx_antennas, tx_antennas = shape[-3:]
+    check_count("users", users)
     if streams is None:
-        most = max(1, min(2, rx_antennas, (tx_chains or tx_antennas) // users))
+        fewest_antennas = min(rx_antennas) if isinstance(rx_antennas, Sequence) else rx_antennas
+        most = max(1, min(2, fewest_antennas, (tx_chains or tx_antennas) // users))
         chains = most if rx_chains is None else rx_chains
         streams = [min(most, n) for n in chains] if isinstance(chains, Sequence) else min(most, chains)
     total = sum(streams) if isinstance(streams, Sequence) else users * streams
     rx_chains = streams if rx_chains is None else rx_chains
-    return System(
-        users, tx_antennas, max(total, 1) if tx_chains is None else tx_chains, rx_antennas, rx_chains, streams, qam
-    )
+    tx_chains = max(total, 1) if tx_chains is None else tx_chains
+    return System(users, tx_antennas, tx_chains, rx_antennas, rx_chains, streams, **others)

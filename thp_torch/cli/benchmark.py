@@ -1,4 +1,4 @@
-"""Compare methods in MSE, SER and time against SNR.
+"""Compare methods in MSE, error rates and time, against SNR, CSI error or a size.
 
 Exact BCD and a network are always among them. Each network comes with its untrained twin,
 and with BCD cut off at the network's own run time.
@@ -6,34 +6,51 @@ and with BCD cut off at the network's own run time.
 examples:
   thp-torch benchmark --out results
   thp-torch benchmark --channels H.mat --normalize --methods unfolded zf runs/mine/best.safetensors --out results
+  thp-torch benchmark --methods mine:rzf runs/mine/best.safetensors --network mine:Mine
+  thp-torch benchmark --sweep users 2 4 8 --tx-antennas 64 --snr-db 10
   torchrun --nproc-per-node 2 -m thp_torch benchmark --samples 10000 --out results
 """
 
 import argparse
+import math
 import os
 from pathlib import Path
+from typing import Any
 
 from thp_torch.cli import options as shared
 
-DEFAULT_SNRS_DB, DEFAULT_SAMPLES, MODEL_ERROR_STD = (0.0, 10.0, 20.0, 30.0), 256, 0.1
-BENCHMARK_STREAM = 2024  # no training run draws from it
+DRAWN_OPTIONS = ("model", "tx_antennas", "rx_antennas")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--channels", metavar="CHANNELS", help=f"{shared.FILE_HELP} (default: draw the paper's)")
     parser.add_argument("--out", type=Path, default="results", metavar="DIR", help="default: %(default)s")
-    parser.add_argument("--methods", nargs="+", default=[], metavar="METHOD", help=shared.METHOD_HELP)
     parser.add_argument(
-        "--samples", type=int, metavar="N", help=f"channels to draw ({DEFAULT_SAMPLES}), or to take from the file (all)"
+        "--methods", nargs="+", default=[], metavar="METHOD", help=f"{shared.METHOD_HELP}; or a saved design"
     )
-    parser.add_argument("--model", help="of drawn channels: gains per cluster (default) or ray, or rayleigh")
+    shared.add_method_options(parser)
+    parser.add_argument(
+        "--sweep",
+        nargs="+",
+        metavar=("WHAT", "VALUE"),
+        help="users, tx-antennas, tx-chains or error-std, and its values",
+    )
+    parser.add_argument(
+        "--samples", type=int, metavar="N", help="channels to draw (256), or to take from the file (all)"
+    )
     parser.add_argument("--iterations", type=int, default=300, metavar="N", help="of bcd (default: %(default)s)")
     parser.add_argument("--cutoff", type=int, metavar="N", help="cut BCD off after N iterations, not by the clock")
     parser.add_argument(
-        "--symbols", type=int, default=256, metavar="N", help="per stream, for the SER (default: %(default)s)"
+        "--symbols", type=int, default=256, metavar="N", help="per stream, for the error rates (default: %(default)s)"
     )
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
-    shared.add_level_options(parser, "default: 0 10 20 30", "0.1 for drawn channels, 0 for a file", nargs="+")
+    group = parser.add_argument_group("drawn channels (--users sets their users too)")
+    group.add_argument("--model", help="gains per cluster (default) or ray, or rayleigh")
+    group.add_argument("--tx-antennas", type=int, metavar="N", help="default: 32")
+    group.add_argument("--rx-antennas", type=int, metavar="N", help="of each user (default: 8)")
+    shared.add_level_options(
+        parser, "default: 0 10 20 30, or 10 with --sweep", "0.1 for drawn channels, 0 for a file", many=True
+    )
     shared.add_file_options(parser)
 
 
@@ -51,40 +68,81 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
-    from thp_torch.channels.scenarios import Scenario, seeded
+    from thp_torch.channels.scenarios import Scenario
     from thp_torch.files.access import check_writable
-    from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
-    from thp_torch.studies.benchmark import benchmark, choose_methods, with_controls, write_results
-    from thp_torch.support.checks import check_count
-    from thp_torch.system import System
+    from thp_torch.studies.benchmark import benchmark
 
     shared.check_levels(options)
     check_writable(options.out / "benchmark.csv")
-    samples = None if options.samples is None else check_count("--samples", options.samples)
-    misplaced = shared.given(options, *(["model"] if options.channels else shared.FILE_OPTIONS))
-    for name in misplaced:
-        raise ValueError(f"--{name} has no meaning {'with' if options.channels else 'without'} --channels.")
-    if options.channels:
-        channels = shared.read_channels(options, leader)[0][:samples]
-    else:
-        channels = Scenario(System(), options.model or "cluster").sample(
-            samples or DEFAULT_SAMPLES, seeded(BENCHMARK_STREAM, options.seed)
-        )
-    system = shared.system_for(channels, options)
-    error_std = (0.0 if options.channels else MODEL_ERROR_STD) if options.error_std is None else options.error_std
-    levels = {
-        level - (options.noise_dbm or 0): shared.csi_at(channels, level, options, error_std)
-        for level in options.power_dbm or options.snr_db or DEFAULT_SNRS_DB
-    }
-    first = next(iter(levels.values()))
+    file_only = [name for name in shared.FILE_OPTIONS if name != "users"]
+    if misplaced := list(shared.given(options, *(DRAWN_OPTIONS if options.channels else file_only))):
+        flag = misplaced[0].replace("_", "-")
+        raise ValueError(f"--{flag} has no meaning {'with' if options.channels else 'without'} --channels.")
     names = [name for text in options.methods for name in ([text] if Path(text).exists() else text.split(","))]
-    methods = choose_methods(names, system, options.iterations, not options.non_robust, first.wideband)
-    if leader:
-        print(f"{system}\nChannels {len(channels)}; error_std {error_std:g}.")
-        warn_of_blocked_users(count_blocked_users(system, first))
+    sizes = shared.given(options, *shared.SIZE_OPTIONS)
+    channels: Any
+    if options.channels:
+        channels, factor = shared.read_channels(options, leader)
+        _check_scale_of_designs(names, factor)
+    else:
+        channels = Scenario(model=options.model or "cluster")
+        sizes |= shared.given(options, "users", "tx_antennas", "rx_antennas")
+    physical = options.power_dbm is not None
     results = benchmark(
-        with_controls(methods, first, options.cutoff, shard), levels, options.seed, options.symbols, shard
+        _with_bcd_and_a_network(names, options, wideband=getattr(channels, "ndim", 0) == 5),
+        channels,
+        snr_db=[level - options.noise_dbm for level in options.power_dbm] if physical else options.snr_db,
+        noise_std=math.sqrt(shared.watts(options.noise_dbm)) if physical else None,
+        error_std=options.error_std,
+        sweep=_sweep(options.sweep),
+        system=sizes,
+        samples=options.samples,
+        robust=not options.non_robust,
+        network=options.network,
+        controls=True,
+        cutoff=options.cutoff,
+        symbols=options.symbols,
+        seed=options.seed,
+        shard=shard,
+        out=options.out,
     )
     if leader:
-        print("\n" + write_results(results, options.out, "Transmit power over noise (dB)"))
-        print(f"\nWrote benchmark.txt, benchmark.csv, mse.png, ser.png and time.png to {options.out}.")
+        print(f"\n{results}\n\nWrote benchmark.txt, benchmark.csv and the plots, as PNG and PDF, to {options.out}.")
+
+
+def _with_bcd_and_a_network(names: list[str], options: argparse.Namespace, wideband: bool) -> dict[str, Any]:
+    """The named methods, after exact BCD (or `accelerated`, which has a wideband form)."""
+    from thp_torch.methods import is_checkpoint, precoder
+    from thp_torch.studies.contenders import is_design_file
+
+    methods: dict[str, Any] = {name: name for name in ["accelerated" if wideband else "bcd", *names]}
+    if "bcd" in methods:
+        methods["bcd"] = lambda system: precoder("bcd", system, iterations=options.iterations)
+    if not any(name.startswith("unfolded") or (is_checkpoint(name) and not is_design_file(name)) for name in names):
+        methods["unfolded"] = "unfolded"
+    return methods
+
+
+def _sweep(words: list[str] | None) -> dict[str, list[float]] | None:
+    if words is None:
+        return None
+    axis, *values = " ".join(words).replace(",", " ").replace("=", " ").split()
+    try:
+        return {axis: [float(value) for value in values]}
+    except ValueError:
+        raise ValueError(
+            f"--sweep takes a name and numbers, as in --sweep users 2 4 8; got {' '.join(words)}."
+        ) from None
+
+
+def _check_scale_of_designs(names: list[str], factor: float) -> None:
+    from thp_torch.files.designs import read_note
+    from thp_torch.studies.contenders import is_design_file
+
+    for name in filter(is_design_file, names):
+        scale = read_note(name, "channel_scale")
+        if scale is not None and not math.isclose(scale.item(), factor, rel_tol=1e-4):
+            raise ValueError(
+                f"{name} was made for channels scaled by {scale.item():.6g}, and these are scaled by {factor:.6g}. "
+                "Give the file and its options, --normalize included, as they were given to `thp-torch design`."
+            )

@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("channels", metavar="CHANNELS", help=shared.FILE_HELP)
     parser.add_argument("--out", default="design.npz", metavar="FILE", help=".npz or .mat (default: %(default)s)")
     parser.add_argument("--method", default="unfolded", help=f"{shared.METHOD_HELP} (default: %(default)s)")
+    shared.add_method_options(parser)
     parser.add_argument("--iterations", type=int, metavar="N", help="of an unlearned method (bcd: 300)")
     parser.add_argument("--tolerance", type=float, help="stop a channel when its MSE falls by less than this share")
     parser.add_argument("--order", help="paper, greedy, exhaustive or random (default: the method's own)")
@@ -35,7 +36,7 @@ def run(options: argparse.Namespace) -> None:
     from thp_torch.methods import precoder
     from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
     from thp_torch.solvers.quantized import QuantizedPhases
-    from thp_torch.studies.measure import chunks, quietly
+    from thp_torch.studies.measure import as_method, chunks, quietly
     from thp_torch.support.progress import progress
 
     shared.check_levels(options)
@@ -44,7 +45,7 @@ def run(options: argparse.Namespace) -> None:
     if out.exists() and out.samefile(options.channels):
         raise ValueError(f"--out would replace the channel file {out}. Give another name.")
     system = shared.system_for(channels, options)
-    settings = shared.given(options, "iterations", "tolerance", "order")
+    settings = shared.given(options, "iterations", "tolerance", "order", "network")
     method = precoder(options.method, system, robust=not options.non_robust, **settings)
     method = method if options.phase_bits is None else QuantizedPhases(method, options.phase_bits)
     level = next(iter(shared.given(options, "power_dbm", "snr_db").values()), DEFAULT_SNR_DB)
@@ -56,7 +57,7 @@ def run(options: argparse.Namespace) -> None:
     generator = seeded(options.seed)
 
     def design_chunk(part: slice) -> Design:
-        design = method(csi[part], generator=generator)
+        design = as_method(method)(csi[part], part, generator)
         errors[part] = mse(design, csi[part])
         bar.update(len(errors[part]))
         return design

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -28,16 +29,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
     for name, module in COMMANDS.items():
         summary, _, examples = str(module.__doc__).partition("\n\n")
-        module.add_arguments(
-            commands.add_parser(
-                name,
-                help=summary,
-                description=summary,
-                epilog=examples,
-                formatter_class=argparse.RawDescriptionHelpFormatter,
-                allow_abbrev=False,
-            )
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=examples,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
         )
+        command._negative_number_matcher = re.compile(r"-\.?\d")  # or argparse takes -10,-5,0 for a flag
+        module.add_arguments(command)
     options = parser.parse_args(arguments)
     try:
         with warnings.catch_warnings():
@@ -46,8 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, FloatingPointError, MemoryError) as error:
         print(f"thp-torch: error: {error or 'out of memory'}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        print("thp-torch: interrupted.", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        print(f"thp-torch: {str(interrupt) or 'interrupted.'}", file=sys.stderr)
         return INTERRUPTED
     return 0
 

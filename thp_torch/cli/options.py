@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 METHOD_HELP = (
     "bcd, separate, digital, linear, linear-separate, zf, accelerated, unfolded-bcd, unfolded, unfolded-ser, "
-    "or the path of a checkpoint"
+    "the path of a checkpoint, or your own as module:name"
 )
 FILE_HELP = "a .npy, .npz, .pt, HDF5 or MATLAB file of channels, with y = Hx + n"
 FILE_OPTIONS = ("variable", "axes", "subcarrier", "users", "conjugate", "normalize")
@@ -32,6 +32,28 @@ def decibels(text: str) -> float:
     if not (math.isfinite(value := float(text)) and abs(value) <= 300):
         raise argparse.ArgumentTypeError(f"{text} is not a level between -300 and 300 dB")
     return value
+
+
+def decibel_list(text: str) -> list[float]:
+    """One level, or several with commas between them."""
+    return [decibels(part) for part in text.split(",") if part.strip()]
+
+
+class _Joined(argparse.Action):
+    """Joins the lists that the words after a flag have become."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, [value for listed in values for value in listed])
+
+
+def watts(dbm: float) -> float:
+    return float(10 ** ((dbm - 30) / 10))
+
+
+def add_method_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--network", nargs="+", metavar="MODULE:NAME", help="the classes that a checkpoint of your own needs"
+    )
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -55,10 +77,11 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--qam", type=int, metavar="Q", help="4, 16, 64, 256 or 1024 (default: 16)")
 
 
-def add_level_options(parser: argparse.ArgumentParser, snr_help: str, error_default: str, **many: Any) -> None:
+def add_level_options(parser: argparse.ArgumentParser, snr_help: str, error_default: str, many: bool = False) -> None:
+    level: dict[str, Any] = {"type": decibel_list, "nargs": "+", "action": _Joined} if many else {"type": decibels}
     group = parser.add_argument_group("levels: an SNR, or physical units")
-    group.add_argument("--snr-db", type=decibels, metavar="DB", help=f"power over noise; {snr_help}", **many)
-    group.add_argument("--power-dbm", type=decibels, metavar="DBM", help="transmit power, on each subcarrier", **many)
+    group.add_argument("--snr-db", metavar="DB", help=f"power over noise; {snr_help}", **level)
+    group.add_argument("--power-dbm", metavar="DBM", help="transmit power, on each subcarrier", **level)
     group.add_argument("--noise-dbm", type=decibels, metavar="DBM", help="noise at each antenna, likewise")
     group.add_argument(
         "--error-std",
@@ -108,5 +131,4 @@ def csi_at(channels: Tensor, level_db: float, options: argparse.Namespace, error
     wideband = channels.ndim == 5
     if options.power_dbm is None:
         return CSI.from_snr(channels, level_db, error_std, wideband=wideband)
-    watts, noise_watts = (10 ** ((dbm - 30) / 10) for dbm in (level_db, options.noise_dbm))
-    return CSI(channels, watts, math.sqrt(noise_watts), error_std, wideband=wideband)
+    return CSI(channels, watts(level_db), math.sqrt(watts(options.noise_dbm)), error_std, wideband=wideband)

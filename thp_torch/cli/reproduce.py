@@ -34,4 +34,4 @@ def run(options: argparse.Namespace) -> None:
     for path, config in zip(paths, configs, strict=True):
         plot = check_writable(options.out / f"{path.stem}.png")
         reproduce(path.stem, config.quickened() if options.quick else config, options.out)
-        print(f"Wrote {plot} and {plot.with_suffix('.csv').name}.")
+        print(f"Wrote {plot}, and its .pdf and .csv.")

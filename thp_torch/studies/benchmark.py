@@ -1,118 +1,137 @@
-"""Methods side by side against SNR, with the two controls that show what learning gains."""
+"""Methods side by side, against SNR, CSI error or a size."""
 
-import time
-from collections.abc import Mapping, Sequence
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
 
+import torch
 import torch.distributed as dist
-from torch import tensor
 
-from thp_torch.csi import CSI
-from thp_torch.files.access import atomic
-from thp_torch.methods import precoder
+from thp_torch.design import Design
+from thp_torch.files.access import PathLike, check_writable
 from thp_torch.solvers.base import Precoder
-from thp_torch.solvers.checkpoints import Architecture
-from thp_torch.solvers.iterative import BCD, Unfolded
-from thp_torch.studies.measure import Estimate, Measurement, as_method, chunks, measure, quietly
-from thp_torch.studies.report import Axes, estimate_columns, plot, table, write_csv
+from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
+from thp_torch.studies import contenders as entries
+from thp_torch.studies.contenders import Contender
+from thp_torch.studies.measure import Measurement, as_method, measure, quietly
+from thp_torch.studies.results import Results
+from thp_torch.studies.sweeps import SIZE_AXES, Point, Source, points
+from thp_torch.support.modules import evaluating
 from thp_torch.support.progress import progress
 from thp_torch.system import System
 
-Results = dict[str, dict[float, Measurement]]
-PROBE_ITERATIONS, TIMING_REPEATS = 20, 5
-
-
-def choose_methods(
-    names: Sequence[str], system: System, iterations: int, robust: bool, wideband: bool
-) -> dict[str, Precoder]:
-    """The named methods, after exact BCD (or `accelerated`, which has a wideband form) and with a network."""
-    methods = {
-        name: precoder(name, system, robust=robust, **({"iterations": iterations} if name == "bcd" else {}))
-        for name in ["accelerated" if wideband else "bcd", *names]
-    }
-    if not any(isinstance(method, Unfolded) for method in methods.values()):
-        methods["unfolded"] = precoder("unfolded", system, robust=robust)
-    return methods
-
-
-def with_controls(methods: Mapping[str, Precoder], csi: CSI, cutoff: int | None, shard: bool) -> dict[str, Precoder]:
-    """Add, for each network, its untrained twin and BCD cut off at its run time (or after `cutoff` iterations)."""
-    controls: dict[str, Precoder] = {}
-    for name, network in methods.items():
-        if isinstance(network, Unfolded):
-            controls[f"{name}, untrained"] = Architecture.of(network).network(network.system, robust=network.robust)
-            if not csi.wideband:
-                count = tensor(_iterations_in_time_of(network, csi[chunks(csi)[0]]) if cutoff is None else cutoff)
-                if shard:
-                    dist.broadcast(count, 0)
-                reason = f", the time of {name}" if cutoff is None else ""
-                controls[f"bcd, {count} iterations{reason}"] = BCD(network.system, int(count), robust=network.robust)
-    return {**methods, **controls}
-
-
-def _iterations_in_time_of(network: Unfolded, csi: CSI) -> int:
-    contenders = (network, BCD(network.system, 0), BCD(network.system, PROBE_ITERATIONS))
-
-    def seconds(method: Precoder) -> float:
-        start = time.perf_counter()
-        method(csi)
-        return time.perf_counter() - start
-
-    with quietly():
-        rounds = [[seconds(method) for method in contenders] for _ in range(TIMING_REPEATS)]
-    own, start, probe = map(min, zip(*rounds, strict=True))
-    return max(1, round(PROBE_ITERATIONS * (own - start) / max(probe - start, probe / 10)))
-
 
 def benchmark(
-    methods: Mapping[str, Precoder], levels: Mapping[float, CSI], seed: int, symbols: int, shard: bool
+    methods: Mapping[str, Any] | Iterable[Any],
+    channels: Any = None,
+    *,
+    snr_db: float | Iterable[float] | None = None,
+    error_std: float | None = None,
+    sweep: Mapping[str, Iterable[float]] | None = None,
+    system: System | Mapping[str, Any] | None = None,
+    samples: int | None = None,
+    noise_std: float | None = None,
+    robust: bool = True,
+    network: Any = None,
+    controls: bool = False,
+    cutoff: int | None = None,
+    symbols: int = 256,
+    seed: int = 0,
+    shard: bool = False,
+    out: PathLike | None = None,
+    verbose: bool = True,
 ) -> Results:
-    """Each method at each SNR."""
-    first = next(iter(levels.values()))
-    with quietly():
-        for method in methods.values():
-            method(first[:1])  # compiles, loads and refuses before any clock runs
-    total, show = len(methods) * len(levels) * len(first.channel), not shard or dist.get_rank() == 0
-    with progress("Benchmark", total, "design", show=show) as bar:
-        return {
-            name: {
-                snr: measure(as_method(method), csi, seed=seed, symbols=symbols, shard=shard, advance=bar.update)
-                for snr, csi in levels.items()
-            }
-            for name, method in methods.items()
+    """Measure each method on the same channels and symbols, and return the figures.
+
+    Args:
+        methods: anything that `precoder` takes, a Design or its file; as a list, or under your own names.
+        channels: [samples, users, rx, tx], with subcarriers after the samples if wideband; a file; or, to draw them,
+            "cluster" (the default), "ray", "rayleigh" or a ClusteredChannel.
+        snr_db: by default 0, 10, 20 and 30; in a sweep over something else, one value, by default 10.
+        error_std: by default 0.1 for drawn channels and 0 for yours.
+        sweep: one of users, tx_antennas, tx_chains, error_std and snr_db, with its values: {"users": [2, 4, 8]}.
+        system: a System, or some of its arguments. The rest fit the channels, with a chain for each stream.
+        samples: how many channels to draw (256), or to take (all).
+        noise_std: for channels in physical units. The power is then noise_std² · 10^(snr_db / 10).
+        network: the classes that your checkpoints need, as for `precoder`.
+        controls: add each network's untrained twin, and BCD cut off at its run time, or after `cutoff` iterations.
+        shard: share the channels among the ranks of torch.distributed.
+        out: a folder for the tables, the CSV and the plots.
+
+    >>> results = benchmark(["zf"], snr_db=[0, 10], samples=4, verbose=False)
+    >>> results["zf"][10].mse.value < results["zf"][0].mse.value
+    True
+    """
+    methods, leader = entries.named(methods), not shard or dist.get_rank() == 0
+    if out is not None:
+        check_writable(Path(out) / "benchmark.csv")
+    source = Source.of(channels, _sizes(system, methods, sweep), samples, seed)
+    axis, places = points(source, sweep, snr_db, error_std, noise_std)
+    first = next(iter(places.values()))
+    field = entries.contenders(methods, {"robust": robust}, network, resize=axis in SIZE_AXES)
+    with quietly():  # compiles, loads and refuses before any clock runs
+        for entry in field.values():
+            for point in places.values() if axis in SIZE_AXES else [first]:
+                with _method_of(entry, point) as method:
+                    method(point.csi[:1], slice(0, 1), torch.Generator())
+    if leader:
+        warn_of_blocked_users(count_blocked_users(first.system, first.csi))
+    if leader and verbose:
+        print(f"{first.system}\nChannels {source.samples}; error_std {first.error_std:g}.")
+    if controls:
+        field |= entries.controls(field, first, cutoff, shard)
+    with progress("Benchmark", len(field) * len(places) * source.samples, "design", show=leader and verbose) as bar:
+        settings = {"seed": seed, "symbols": symbols, "shard": shard, "advance": bar.update}
+        found = {
+            name: {x: _measured(entry, point, settings) for x, point in places.items()} for name, entry in field.items()
         }
+    labels = {name: entry.label for name, entry in field.items()}
+    results = Results(axis, found, labels, {x: _settings(point) for x, point in places.items()})
+    if leader and out is not None:
+        results.save(out)
+    return results
 
 
-def write_results(results: Results, out: Path, x_label: str) -> str:
-    """Write the table, the CSV and the plots into `out`. Returns the table."""
-    columns = [f"{snr:g} dB" for snr in next(iter(results.values()))]
-    times = {
-        name: {snr: Estimate(m.seconds_per_channel * 1e3) for snr, m in row.items()} for name, row in results.items()
-    }
-    metrics = {
-        "mse": ("Sum MSE", ".4g", {name: {snr: m.mse for snr, m in row.items()} for name, row in results.items()}),
-        "ser": (
-            "SER at equal real power",
-            ".2e",
-            {name: {snr: m.ser for snr, m in row.items()} for name, row in results.items()},
-        ),
-        "time": ("Milliseconds per channel", ".3f", times),
-    }
-    blocks = []
-    for key, (title, digits, curves) in metrics.items():
-        blocks.append(
-            table(title, columns, {name: [format(p, digits) for p in row.values()] for name, row in curves.items()})
+def _sizes(
+    system: System | Mapping[str, Any] | None, methods: Mapping[str, Any], sweep: Mapping[str, Any] | None
+) -> System | Mapping[str, Any] | None:
+    """Those given, or else those of a module among the methods. A chain for each stream stays so as users vary."""
+    if system is None:
+        system = next((method.system for method in methods.values() if isinstance(method, Precoder)), None)
+    if isinstance(system, System) and "users" in (sweep or {}) and system.tx_chains == system.total_streams:
+        return {field.name: getattr(system, field.name) for field in fields(System) if field.name != "tx_chains"}
+    return system
+
+
+@contextmanager
+def _method_of(entry: Contender, point: Point) -> Iterator[Callable[..., Design]]:
+    made = entry.at(point)
+    if isinstance(made, Design):  # a fixed design is judged at each power as it is
+        yield lambda csi, part, generator: made[part].to(csi.channel.dtype).with_power(csi.power)
+    else:
+        with evaluating(made):
+            yield as_method(made)
+
+
+def _measured(entry: Contender, point: Point, settings: dict[str, Any]) -> Measurement:
+    with _method_of(entry, point) as method:
+        found = measure(method, point.csi, **settings)
+    design = entry.at(point)
+    if not isinstance(design, Design):
+        return found
+    if found.mse.value > sum(design.streams):
+        warnings.warn(
+            f"{entry.label} is worse than silence at {point.snr_db:g} dB. Was it made for these channels, "
+            "at this scale, and for an SNR near this one?",
+            stacklevel=2,
         )
-        plot(out / f"{key}.png", Axes(title, x_label, title), curves)
-    rows = [
-        {"method": name, "snr_db": snr, "mse": m.mse.value, "mse_low": m.mse.low, "mse_high": m.mse.high}
-        | estimate_columns("ser", m.ser)
-        | {"real_power_over_budget": m.power, "seconds_per_channel": m.seconds_per_channel}
-        for name, row in results.items()
-        for snr, m in row.items()
-    ]
-    write_csv(out / "benchmark.csv", rows)
-    text = "\n\n".join(blocks)
-    with atomic(out / "benchmark.txt") as temporary:
-        temporary.write_text(text + "\n", encoding="utf-8")
-    return text
+    return replace(found, seconds_per_channel=math.nan)
+
+
+def _settings(point: Point) -> dict[str, Any]:
+    sizes = {name: getattr(point.system, name) for name in SIZE_AXES}
+    return {"snr_db": point.snr_db, "error_std": point.error_std, **sizes}

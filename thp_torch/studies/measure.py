@@ -1,5 +1,6 @@
-"""MSE, SER and time of a method over many channels, in chunks that can be shared out among processes."""
+"""MSE, error rates and time of a method over many channels, in chunks that can be shared out among processes."""
 
+import inspect
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -8,21 +9,23 @@ from dataclasses import dataclass
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
 from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI
 from thp_torch.design import Design
+from thp_torch.link.bit_errors import integrated_ber
 from thp_torch.link.counting import count_errors
 from thp_torch.link.error_rates import ser
 from thp_torch.link.power import real_power
-from thp_torch.link.response import mse
-from thp_torch.solvers.base import Precoder
+from thp_torch.link.response import check_sizes, mse
 from thp_torch.solvers.blocked import already_counted
+from thp_torch.support.tensors import check_finite
 
 CHUNK_ENTRIES, CHUNK_SAMPLES = 2**20, 256
 LOWEST_SER = 1e-12  # below it the rate rests on rarer symbols and channels than any run draws
 Z_95 = 1.96
+FIGURES = ("mse", "ser", "ber", "power", "streams", "seconds")  # what is kept of each channel
 Method = Callable[[CSI, slice, torch.Generator], Design]  # designs a chunk, and is told which it is
 
 
@@ -46,22 +49,29 @@ class Estimate:
         spread = math.exp(Z_95 * float(values.std()) / math.sqrt(len(values)) / mean)
         return cls(mean, mean / spread, mean * spread)
 
+    def __float__(self) -> float:
+        return self.value
+
     def __format__(self, specification: str) -> str:
         return f"{'<' if self.is_bound else ''}{self.value:{specification}}"
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """Means over the channels: the sum MSE, the SER at equal real power, and the real power over the budget."""
+    """Means over the channels. The error rates are at equal real power."""
 
-    mse: Estimate
+    mse: Estimate  # summed over the streams
     ser: Estimate
-    power: float
+    ber: Estimate
+    power: float  # really sent, over the budget
     seconds_per_channel: float
 
 
-def as_method(precoder: Precoder) -> Method:
-    return lambda csi, part, generator: precoder(csi, generator=generator)
+def as_method(precoder: nn.Module) -> Method:
+    """A user's own `forward` may take no generator."""
+    if "generator" in inspect.signature(precoder.forward).parameters:
+        return lambda csi, part, generator: precoder(csi, generator=generator)
+    return lambda csi, part, generator: precoder(csi)
 
 
 def chunks(csi: CSI) -> list[slice]:
@@ -95,27 +105,48 @@ def measure(
     """
     actual = csi if actual is None else actual
     rank, ranks = (dist.get_rank(), dist.get_world_size()) if shard else (0, 1)
-    table = torch.zeros(4, len(csi.channel), dtype=torch.float64)
+    table = torch.zeros(len(FIGURES), len(csi.channel), dtype=torch.float64)
+    rows = dict(zip(FIGURES, table, strict=True))
     for index, part in enumerate(chunks(csi)):
+        count = len(table[0, part])
         if index % ranks == rank:
             with quietly():
                 start = time.perf_counter()
                 design = method(csi[part], part, seeded(seed, index, 0))
-                table[3, part] = (time.perf_counter() - start) / len(table[3, part])
-                truth, generator = actual[part], seeded(seed, index, 1)
-                errors = (
-                    count_errors(design, truth, symbols, generator=generator).ser
-                    if counted
-                    else ser(design, truth, symbols, generator=generator)
-                )
-                figures = (mse(design, truth).sum(-1), errors.mean(-1), real_power(design) / truth.power)
-                table[:3, part] = torch.stack([figure.reshape(len(figure), -1).double().mean(-1) for figure in figures])
-            streams = sum(design.streams)
-        advance(len(table[0, part]))
+                rows["seconds"][part] = (time.perf_counter() - start) / count
+                for name, values in _judge(design, actual[part], symbols, counted, (seed, index, 1)).items():
+                    rows[name][part] = values.reshape(count, -1).double().mean(-1).cpu()
+        advance(count)
     if shard:
         dist.all_reduce(table)
     # With no error among n symbols, the rate is below 3 / n with 95 % confidence.
-    floor = 3 / (symbols * streams * csi.batch_shape.numel()) if counted and not table[1].any() else LOWEST_SER
+    sent = symbols * float(rows["streams"].mean()) * csi.batch_shape.numel()
+    floor = 3 / sent if counted and not rows["ser"].any() else LOWEST_SER
     return Measurement(
-        Estimate.over_channels(table[0]), Estimate.over_channels(table[1], floor), *table[2:].mean(-1).tolist()
+        mse=Estimate.over_channels(rows["mse"]),
+        ser=Estimate.over_channels(rows["ser"], floor),
+        ber=Estimate.over_channels(rows["ber"], floor),
+        power=float(rows["power"].mean()),
+        seconds_per_channel=float(rows["seconds"].mean()),
     )
+
+
+def _judge(design: Design, truth: CSI, symbols: int, counted: bool, key: tuple[int, ...]) -> dict[str, Tensor]:
+    """Each of FIGURES but the time, [...]."""
+    check_sizes(design, truth)
+    if counted:
+        errors = count_errors(design, truth, symbols, generator=seeded(*key))
+        symbol_errors, bit_errors = errors.ser, errors.ber
+    else:
+        symbol_errors = ser(design, truth, symbols, generator=seeded(*key))
+        bit_errors = integrated_ber(design, truth, symbols, seeded(*key))
+    figures = {
+        "mse": mse(design, truth).sum(-1),
+        "ser": symbol_errors.mean(-1),
+        "ber": bit_errors.mean(-1),
+        "power": real_power(design) / truth.power,
+        "streams": torch.full(truth.batch_shape, sum(design.streams)),
+    }
+    for name, values in figures.items():
+        check_finite(f"The {name} of this design", values)
+    return figures

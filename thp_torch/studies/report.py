@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from matplotlib import colormaps
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from thp_torch.files.access import atomic
 from thp_torch.studies.measure import Estimate
+from thp_torch.studies.styles import styles
 
 RESULTS_VERSION = 1
-MARKERS = "os^DPXh*<>"
 MOST_MARKED_POINTS = 30
 Curves = Mapping[str, Mapping[float, Estimate]]
 
@@ -27,6 +27,7 @@ class Axes:
     y: str
     log_x: bool = False
     log_y: bool = True
+    x_ticks: Sequence[float] = ()
 
 
 def table(title: str, columns: Sequence[str], rows: Mapping[str, Sequence[str]]) -> str:
@@ -40,11 +41,12 @@ def table(title: str, columns: Sequence[str], rows: Mapping[str, Sequence[str]])
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """One row for each mapping, with the format's version in the last column."""
+    """One row for each mapping. The format's version comes last, unless the rows give it a place."""
+    rows = [{**row, "format_version": RESULTS_VERSION} for row in rows]
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow([*rows[0], "format_version"])
-        writer.writerows([*map(_cell, row.values()), RESULTS_VERSION] for row in rows)
+        writer.writerow(rows[0])
+        writer.writerows(map(_cell, row.values()) for row in rows)
 
 
 def estimate_columns(name: str, estimate: Estimate) -> dict[str, Any]:
@@ -64,13 +66,14 @@ def _cell(value: Any) -> Any:
 
 def plot(path: Path, axes: Axes, curves: Curves) -> None:
     """One line for each curve, with its confidence band. A bound is an open triangle, off the line."""
-    figure = Figure(figsize=(7.5, 4.4 + 0.1 * len(curves)), layout="constrained")
+    figure = Figure(figsize=(7.5, 4.4 + 0.07 * len(curves)), layout="constrained")
     panel, handles = figure.subplots(), []
-    for index, points in enumerate(curves.values()):
-        color = colormaps["tab20"](2 * index % 20 + index // 10 % 2)
+    for points, style in zip(curves.values(), styles(curves).values(), strict=True):
+        color = style["color"]
         known = {x: point for x, point in sorted(points.items()) if not point.is_bound}
-        marker = MARKERS[index % len(MARKERS)] if len(points) <= MOST_MARKED_POINTS else ""
-        handles += panel.plot(list(known), [p.value for p in known.values()], color=color, marker=marker, markersize=5)
+        if len(points) > MOST_MARKED_POINTS:
+            style["marker"] = ""
+        handles += panel.plot(list(known), [p.value for p in known.values()], markersize=5, **style)
         low, high = ([getattr(p, end) or p.value for p in known.values()] for end in ("low", "high"))
         panel.fill_between(list(known), low, high, color=color, alpha=0.15, linewidth=0)
         for x in points.keys() - known:
@@ -80,11 +83,22 @@ def plot(path: Path, axes: Axes, curves: Curves) -> None:
         handles += panel.plot([], [], "v", color="gray", markerfacecolor="none")
         labels.append("upper bound")
     panel.set(xscale="log" if axes.log_x else "linear", yscale="log" if axes.log_y else "linear")
+    if axes.x_ticks:
+        panel.set_xticks(axes.x_ticks, [f"{tick:g}" for tick in axes.x_ticks])
     panel.grid(which="both", alpha=0.25)
-    legend = figure.legend(handles, ["."] * len(labels), loc="outside lower center", ncols=2, fontsize="small")
+    legend = figure.legend(
+        handles, ["."] * len(labels), loc="outside lower center", ncols=3, fontsize="small", handlelength=3
+    )
     # Set afterwards, as a legend drops labels that begin with an underscore; and a $ must not start maths.
     texts = [*legend.get_texts(), panel.title, panel.xaxis.label, panel.yaxis.label]
     for text, words in zip(texts, [*labels, axes.title, axes.x, axes.y], strict=True):
         text.set(text=words, parse_math=False)
-    with atomic(path) as temporary:
-        figure.savefig(temporary, dpi=110)
+    save_figure(figure, path)
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write `path` as a PNG, and a PDF beside it, whose fonts are TrueType as publishers ask."""
+    with rc_context({"pdf.fonttype": 42}):
+        for suffix in (".png", ".pdf"):
+            with atomic(path.with_suffix(suffix)) as temporary:
+                figure.savefig(temporary, dpi=110)

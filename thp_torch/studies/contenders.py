@@ -1,0 +1,151 @@
+"""The methods of a benchmark: names, modules, functions and saved designs, with the controls of each network."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+from thp_torch.csi import CSI
+from thp_torch.design import Design
+from thp_torch.methods import is_checkpoint, precoder
+from thp_torch.solvers.architecture import Layout, class_name
+from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.checkpoints import own_classes
+from thp_torch.solvers.custom import with_settings
+from thp_torch.solvers.iterative import BCD, Unfolded
+from thp_torch.studies.measure import chunks, quietly
+from thp_torch.studies.sweeps import Point
+from thp_torch.support.importing import is_reference, reference_to
+
+PROBE_ITERATIONS, TIMING_REPEATS = 20, 5
+DESIGN_SUFFIXES = (".npz", ".mat")
+
+
+class Contender(NamedTuple):
+    """One row of the table."""
+
+    label: str  # short, for tables and plots
+    at: Callable[[Point], Precoder | Design]
+
+
+def is_design_file(method: object) -> bool:
+    return is_checkpoint(method) and Path(str(method)).suffix.lower() in DESIGN_SUFFIXES
+
+
+def named(methods: Mapping[str, Any] | Iterable[Any] | Any) -> dict[str, Any]:
+    """Each method under its name. Those that come without one are named as they were typed, or by their class."""
+    found = {str(name): method for name, method in methods.items()} if isinstance(methods, Mapping) else {}
+    if not isinstance(methods, Mapping):
+        for method in (
+            [methods] if isinstance(methods, str | nn.Module) or not isinstance(methods, Iterable) else methods
+        ):
+            name = str(method) if isinstance(method, str | os.PathLike) else class_name(reference_to(method))
+            if found.setdefault(name, method) != method:
+                raise ValueError(f"Two methods are named {name}. Give a mapping from your own names to the methods.")
+    if not found:
+        raise ValueError("There is no method to benchmark. Give at least one.")
+    return found
+
+
+def contenders(
+    methods: Mapping[str, Any], options: Mapping[str, Any], network: Any, resize: bool
+) -> dict[str, Contender]:
+    """`options` go to each method that has them. With `resize`, a module follows the sizes of each point."""
+
+    def maker(method: Any) -> Callable[[Point], Precoder | Design]:
+        if isinstance(method, Design) or is_design_file(method):
+            design = method if isinstance(method, Design) else Design.load(method)
+            return lambda point: _fitted(design, point, resize)
+        supplied = {"network": network} if is_checkpoint(method) and own_classes(method) else {}
+
+        def make(point: Point) -> Precoder:
+            module = precoder(method, point.system, **options, **supplied)
+            return with_settings(module, system=point.system) if resize else module
+
+        return make
+
+    short = {name: _short(name) if name == str(method) else name for name, method in methods.items()}
+    labels = {name: label if list(short.values()).count(label) == 1 else name for name, label in short.items()}
+    return {name: Contender(labels[name], maker(method)) for name, method in methods.items()}
+
+
+def _short(name: str) -> str:
+    """`Mine` for `module:Mine`, and `demo` for `runs/demo/best.safetensors`."""
+    if is_reference(name):
+        return name.rsplit(":", 1)[1]
+    path = Path(name)
+    return (path.parent.name or path.stem) if path.stem == "best" else path.stem
+
+
+def _fitted(design: Design, point: Point, resize: bool) -> Design:
+    if resize:
+        raise ValueError("A saved design has its sizes, so it cannot be in a sweep over them.")
+    design = design if design.sample_shape else design[None]
+    kept, channel = design[: len(point.csi.channel)], point.csi.channel
+    found = [*kept.batch_shape, kept.rx_analog.shape[-3], kept.rx_analog.shape[-1], kept.tx_analog.shape[-2]]
+    if found != list(channel.shape):
+        raise ValueError(
+            f"The saved design is for channels {found}, but these are {list(channel.shape)}. Give its own."
+        )
+    return kept
+
+
+def controls(entries: Mapping[str, Contender], point: Point, cutoff: int | None, shard: bool) -> dict[str, Contender]:
+    """For each network: its untrained twin, and BCD cut off at its run time at `point` (or after `cutoff`)."""
+    found = {}
+    for name, entry in entries.items():
+        network = entry.at(point)
+        if not isinstance(network, Unfolded):
+            continue
+        if twin := _untrained(network):
+            found[f"{name}, untrained"] = _resized(f"{entry.label}, untrained", twin, entry.at)
+        if not point.csi.wideband:
+            count = torch.tensor(_iterations_in_time_of(network, point.csi) if cutoff is None else cutoff)
+            if shard:
+                dist.broadcast(count, 0)
+            label = f"bcd, {count} iterations"
+            if all(other.label != label for other in found.values()):
+                short_bcd = BCD(network.system, int(count), robust=network.robust)
+                found[f"{label}, the time of {name}" if cutoff is None else label] = _resized(
+                    label, short_bcd, entry.at
+                )
+    return found
+
+
+def _resized(label: str, module: Precoder, network_at: Callable[[Point], Any]) -> Contender:
+    """A control, which has at each point the system of the network that it belongs to."""
+    return Contender(label, lambda point: with_settings(module, system=network_at(point).system))
+
+
+def _untrained(network: Unfolded) -> Precoder | None:
+    """The same layers with their first weights; None if they have none, or cannot be made without arguments."""
+    layout = Layout.of(network)
+    if not layout.is_unfolded or next(network.parameters(), None) is None:
+        return None
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            twin = layout.network(network.system, {type(layer).__name__: type(layer) for layer in network.layers})  # type: ignore[misc]
+    except ValueError:
+        return None
+    return with_settings(twin, robust=network.robust)
+
+
+def _iterations_in_time_of(network: Unfolded, csi: CSI) -> int:
+    csi = csi[chunks(csi)[0]]
+    rivals = (network, BCD(network.system, 0), BCD(network.system, PROBE_ITERATIONS))
+
+    def seconds(method: Precoder) -> float:
+        start = time.perf_counter()
+        method(csi)
+        return time.perf_counter() - start
+
+    with quietly():
+        rounds = [[seconds(method) for method in rivals] for _ in range(TIMING_REPEATS)]
+    own, start, probe = map(min, zip(*rounds, strict=True))
+    return max(1, round(PROBE_ITERATIONS * (own - start) / max(probe - start, probe / 10)))

@@ -1,0 +1,108 @@
+"""The figures of a benchmark, as data, tables, a CSV and plots."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from thp_torch.files.access import PathLike, atomic
+from thp_torch.studies.measure import Estimate, Measurement
+from thp_torch.studies.report import RESULTS_VERSION, Axes, estimate_columns, plot, table, write_csv
+from thp_torch.studies.sweeps import AXES, SIZE_AXES
+
+
+class Metric(NamedTuple):
+    """One table and one plot."""
+
+    title: str
+    digits: str
+    read: Callable[[Measurement], Estimate]
+    log_y: bool = True
+
+
+METRICS = {
+    "mse": Metric("Sum MSE", ".4g", lambda m: m.mse),
+    "ser": Metric("SER at equal real power", ".2e", lambda m: m.ser),
+    "ber": Metric("BER at equal real power", ".2e", lambda m: m.ber),
+    "time": Metric("Milliseconds per channel", ".3f", lambda m: Estimate(m.seconds_per_channel * 1e3)),
+}
+HEADINGS = {
+    "snr_db": "{:g} dB",
+    "error_std": "σ_e {:g}",
+    "users": "{:g} users",
+    "tx_antennas": "{:g} antennas",
+    "tx_chains": "{:g} chains",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Results(Mapping[str, Mapping[float, Measurement]]):
+    """`results[method][x]` is the Measurement at the value x of what was swept: `results["bcd"][10].mse.value`."""
+
+    axis: str
+    measurements: dict[str, dict[float, Measurement]]
+    labels: dict[str, str]  # each method's short name
+    settings: dict[float, dict[str, Any]]  # the value of every one of AXES, at each x
+
+    def __getitem__(self, method: str) -> Mapping[float, Measurement]:
+        return self.measurements[method]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.measurements)
+
+    def __len__(self) -> int:
+        return len(self.measurements)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The rows of the CSV, which `pandas.DataFrame` also takes."""
+        return [self._row(name, x) for name in self for x in self.settings]
+
+    def save(self, out: PathLike) -> None:
+        """Write the tables, the CSV and the plots into the folder `out`."""
+        folder = Path(out).expanduser()
+        write_csv(folder / "benchmark.csv", self.rows())
+        with atomic(folder / "benchmark.txt") as temporary:
+            temporary.write_text(f"{self}\n", encoding="utf-8")
+        snr_db = next(iter(self.settings.values()))["snr_db"]
+        for key, metric in METRICS.items():
+            title = metric.title if self.axis == "snr_db" else f"{metric.title}, at {snr_db:g} dB"
+            ticks = list(self.settings) if self.axis in SIZE_AXES else []
+            axes = Axes(title, AXES[self.axis], metric.title, log_y=metric.log_y, x_ticks=ticks)
+            plot(folder / f"{key}.png", axes, self._curves(key))
+
+    def __repr__(self) -> str:
+        columns, blocks = [HEADINGS[self.axis].format(x) for x in self.settings], []
+        for key, metric in METRICS.items():
+            cells = {
+                label: [format(point, metric.digits) for point in curve.values()]
+                for label, curve in self._curves(key).items()
+            }
+            blocks.append(table(metric.title, columns, cells))
+        shortened = {name: label for name, label in self.labels.items() if label != name and "untrained" not in label}
+        notes = [name if name.startswith(f"{label},") else f"{label} is {name}" for name, label in shortened.items()]
+        return "\n\n".join([*blocks, "\n".join(notes)]).strip()
+
+    def _curves(self, key: str) -> dict[str, dict[float, Estimate]]:
+        read = METRICS[key].read
+        curves = {self.labels[name]: {x: read(m) for x, m in row.items()} for name, row in self.items()}
+        return {label: curve for label, curve in curves.items() if not all(math.isnan(p.value) for p in curve.values())}
+
+    def _row(self, name: str, x: float) -> dict[str, Any]:
+        """Columns are only ever added at the end."""
+        m, settings = self[name][x], self.settings[x]
+        row = {
+            "method": name,
+            "snr_db": settings["snr_db"],
+            "mse": m.mse.value,
+            "mse_low": m.mse.low,
+            "mse_high": m.mse.high,
+        }
+        seconds = None if math.isnan(m.seconds_per_channel) else m.seconds_per_channel
+        row |= estimate_columns("ser", m.ser) | {"real_power_over_budget": m.power, "seconds_per_channel": seconds}
+        return (
+            row
+            | {"format_version": RESULTS_VERSION, "label": self.labels[name]}
+            | settings
+            | estimate_columns("ber", m.ber)
+        )

@@ -1,0 +1,59 @@
+"""One colour and one marker for each method, the same in every plot."""
+
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+STOCK = {
+    "bcd": ("#1f77b4", "o"),
+    "unfolded": ("#d62728", "s"),
+    "accelerated": ("#2ca02c", "^"),
+    "unfolded-ser": ("#ff7f0e", "D"),
+    "unfolded-bcd": ("#17becf", "P"),
+    "unfolded-fast": ("#e377c2", "d"),
+    "unfolded-rate": ("#8c1515", "H"),
+    "digital": ("#4d4d4d", "*"),
+    "separate": ("#9467bd", "X"),
+    "linear": ("#8c564b", "h"),
+    "linear-separate": ("#bcbd22", "<"),
+    "zf": ("#999999", ">"),
+    "wmmse": ("#393b79", "p"),
+    "bd": ("#c49c94", "x"),
+    "omp": ("#7fbf7b", "+"),
+    "pe-altmin": ("#e7ba52", "8"),
+    "two-timescale": ("#006d5b", "p"),
+    "capacity": ("#000000", ""),
+}
+OWN = [
+    ("#7b1fa2", "^"),
+    ("#00897b", "D"),
+    ("#c2185b", "P"),
+    ("#827717", "s"),
+    ("#3949ab", "X"),
+    ("#e65100", "o"),
+    ("#33691e", "<"),
+    ("#5d4037", ">"),
+]
+DASHES = ["--", ":", "-.", (0, (6, 1, 1, 1, 1, 1))]
+
+
+def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Matplotlib's settings for each label. `name, variant` takes the look of `name`, with dashes.
+
+    A user's method gets its look from its name, and so keeps it, unless another in the plot has taken that.
+    """
+    looks: dict[str, tuple[str, str]] = {}
+    variants: dict[str, int] = {}
+    found = {}
+    for label in labels:
+        name, _, variant = label.partition(", ")
+        if name not in looks:
+            first = zlib.crc32(name.encode(errors="replace")) % len(OWN)
+            free = (look for look in OWN[first:] + OWN[:first] if look not in looks.values())
+            looks[name] = STOCK.get(name) or next(free, OWN[first])
+        style = dict(zip(("color", "marker"), looks[name], strict=True))
+        if variant:
+            variants[name] = variants.get(name, -1) + 1
+            style |= {"linestyle": DASHES[variants[name] % len(DASHES)], "markerfacecolor": "white"}  # type: ignore[dict-item]
+        found[label] = style
+    return found
