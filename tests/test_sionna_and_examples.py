@@ -1,5 +1,6 @@
 """Against the real Sionna, and the examples at a small size."""
 
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -8,7 +9,7 @@ import pytest
 import torch
 
 import thp_torch as thp
-from examples import csi_compression
+from examples import csi_compression, own_layer
 from tests.helpers import SMALL, make_csi, quick
 
 ROOT = Path(__file__).parent.parent
@@ -60,16 +61,41 @@ def test_the_readmes_ten_lines_detect_the_symbols():
     assert shown in (ROOT / "examples/quickstart.py").read_text("utf-8")
 
 
+def test_the_readmes_own_precoder_stands_beside_bcd():
+    results = runpy.run_path(str(ROOT / "examples/own_precoder.py"))["results"]
+    assert results["bcd"][10].mse.value < results["rzf"][10].mse.value < 2 * results["bcd"][10].mse.value
+    shown = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+    assert shown in (ROOT / "examples/own_precoder.py").read_text("utf-8")
+
+
+def test_the_own_layer_example_trains_reloads_and_is_the_one_in_the_docs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    results = own_layer.main(steps=20, samples=32)
+    trained, untrained = (results[name][20].mse.value for name in results if name.startswith("runs"))
+    assert trained < untrained
+    assert inspect.getsource(own_layer.ChainSteps) in (ROOT / "docs/extending.md").read_text("utf-8")
+
+
+def test_the_docs_name_every_block():
+    page = (ROOT / "docs/extending.md").read_text("utf-8")
+    assert [name for name in thp.blocks.__all__ if f"`{name}" not in page] == []
+
+
 def test_the_reference_covers_the_public_interface():
     reference = (ROOT / "docs/reference.md").read_text("utf-8")
     assert [name for name in thp.__all__ if f"`{name}" not in reference] == []
 
 
-@pytest.mark.parametrize("page", ["algorithms", "pipelines", "training"])
+@pytest.mark.parametrize("page", ["algorithms", "benchmarking", "extending", "pipelines", "training"])
 @pytest.mark.filterwarnings("ignore")
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text("utf-8"), re.S)
     names = {}
-    exec("\n".join(blocks).replace("max_steps=50", "max_steps=2"), names)
-    assert names["design"].tx_digital.isfinite().all() if "design" in names else thp.precoder("mine.safetensors", SMALL)
+    exec("\n".join(blocks).replace("max_steps=50", "max_steps=2").replace('"steps": 200', '"steps": 2'), names)
+    if "results" in names:
+        assert all(row["mse"] > 0 for row in names["results"].rows())
+    elif "design" in names:
+        assert names["design"].tx_digital.isfinite().all()
+    else:
+        assert thp.precoder("mine.safetensors", SMALL)
