@@ -120,7 +120,7 @@ def test_configs_as_people_save_them(tmp_path, encoding, newline):
         (b"version: 2", "newer"),
         (b"steps: [1", "not valid YAML"),
         (b"init: !!python/name:os.getcwd", "not valid YAML"),
-        (b"init: caf\xe9", "Save the file as UTF-8"),
+        (b"\x93NUMPY\x01\x00", "not text"),
     ],
 )
 def test_mistakes_in_a_config_are_named(tmp_path, text, words):

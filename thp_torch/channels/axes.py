@@ -10,12 +10,8 @@ from thp_torch.system import check_channel_size
 
 AXIS_NAMES = ("sample", "time", "subcarrier", "user", "rx", "tx", "reim", "one")
 REPEATABLE = ("sample", "time", "one")
-LAYOUTS = {
-    "sionna": "sample,user,rx,one,tx,time,subcarrier",  # h_freq, from one base station
-    "deepmimo": "user,rx,tx,subcarrier",
-    "quadriga": "rx,tx,subcarrier,time,user",  # the users' frequency responses, joined by cat(5, ...)
-}
-QUADRIGA_CELLS = "user,rx,tx,subcarrier,time"
+PRESETS = ("sionna", "deepmimo", "quadriga")
+MANY_ANTENNAS = 100
 ORDER_HINT = "Name the axes in the order that the file's author sees, as in --axes sample,user,tx or --axes tx,user."
 
 
@@ -51,21 +47,16 @@ class Layout:
         return math.prod(size for name, size in zip(self.names, self.shape, strict=True) if name in names)
 
     def arrange(self, array: np.ndarray, imaginary: np.ndarray | None) -> np.ndarray:
-        """A new complex array in the library's order, in single precision unless the file's is double."""
+        """A new complex array [samples, subcarriers, users, rx, tx], in single precision unless the file's is double."""
         parts = [self._ordered(part) for part in (array, imaginary) if part is not None]
         if "reim" in self.names:
             parts = [parts[0][..., :1], parts[0][..., 1:]]
-        out = np.empty(parts[0].shape, np.complex128 if _is_double(array.dtype) else np.complex64)
+        out = np.empty(parts[0].shape, np.complex128 if any(_is_double(part.dtype) for part in parts) else np.complex64)
         if len(parts) == 2:
             out.real, out.imag = parts
         else:
             out[...] = parts[0]
-        subcarriers, users, rx, tx, _ = parts[0].shape[-5:]
-        if self.users is not None:
-            groups = out.reshape(-1, subcarriers, users, rx, tx)[:, :, : users - users % self.users]
-            users = self.users
-            out = np.ascontiguousarray(groups.reshape(len(groups), subcarriers, -1, users, rx, tx).swapaxes(1, 2))
-        return out.reshape(-1, *[subcarriers] * (subcarriers > 1), users, rx, tx)
+        return out.reshape(-1, *out.shape[-5:-1])
 
     def _ordered(self, array: np.ndarray) -> np.ndarray:
         """A view [sample axes..., subcarrier, user, rx, tx, reim]."""
@@ -90,13 +81,12 @@ def name_axes(
     if axes is None:
         return _default_names(shape, real), shape
     text = axes.strip().lower()
-    text = QUADRIGA_CELLS if text == "quadriga" and cell_axes else LAYOUTS.get(text, text)
-    if axes.strip().lower() in LAYOUTS and "sample" not in text and len(shape) == text.count(",") + 2:
-        text = f"sample,{text}"
-    names = tuple(check_choice("axis", name.strip(), (*AXIS_NAMES, *LAYOUTS)) for name in text.split(","))
+    if text in PRESETS:
+        text = _preset(text, shape, matlab, cell_axes)
+    names = tuple(check_choice("axis", name.strip(), (*AXIS_NAMES, *PRESETS)) for name in text.split(","))
     for name in names:
-        if name in LAYOUTS or (names.count(name) > 1 and name not in REPEATABLE):
-            raise ValueError(f"In the axes {axes!r}, {name!r} must stand {'alone' if name in LAYOUTS else 'once'}.")
+        if name in PRESETS or (names.count(name) > 1 and name not in REPEATABLE):
+            raise ValueError(f"In the axes {axes!r}, {name!r} must stand {'alone' if name in PRESETS else 'once'}.")
     if "reim" in names and not real:
         raise ValueError("The channels are complex already, so they have no 'reim' axis. Leave it out.")
     if matlab and all(size == 1 for size in shape[len(names) :]):
@@ -104,6 +94,39 @@ def name_axes(
     if len(names) != len(shape):
         raise ValueError(f"{len(names)} axes are named ({', '.join(names)}), but the array's shape is {shape}.")
     return names, shape
+
+
+def _preset(name: str, shape: tuple[int, ...], matlab: bool, cell_axes: int) -> str:
+    """The axes of what a tool writes. Cells are counted apart, as MATLAB drops the trailing ones inside them."""
+    inner, samples = len(shape) - cell_axes, "sample," * cell_axes
+    if name == "sionna":  # the PHY's h_freq has a batch axis, and the ray tracer's response has none
+        has_batch = inner == 7 or (matlab and (*shape[cell_axes:], 1, 1, 1, 1)[3] == 1)
+        return f"{samples}{'sample,' if has_batch else ''}user,rx,one,tx,time,subcarrier"
+    cell_of_users = f"{samples.removeprefix('sample,')}user,rx,tx,subcarrier"
+    if name == "quadriga":  # each user's response; in cells, or joined by cat(5, ...)
+        return f"{cell_of_users},time" if cell_axes else f"{'sample,' if inner == 6 else ''}rx,tx,subcarrier,time,user"
+    if cell_axes > 1 or (cell_axes and inner <= 3):  # DeepMIMO in MATLAB: dataset{station}.user{k}.channel
+        return f"{cell_of_users},time" if inner == 4 else cell_of_users
+    return f"{samples}{'sample,' if inner == 6 else ''}user,rx,tx,subcarrier{',time' if inner >= 5 else ''}"
+
+
+def doubt(layout: Layout) -> str | None:
+    """Why a default reading of the axes is unlikely, and what else it could be."""
+    rx, tx = layout.size("rx"), layout.size("tx")
+    if rx > tx:
+        reason = "each user has more antennas than the base station"
+    elif len(layout.shape) > 2 and tx >= MANY_ANTENNAS and tx % 16 and tx > layout.size("sample"):
+        reason = f"{tx} looks more like a count of samples than of antennas"
+    else:
+        return None
+    usual = {
+        3: ["rx,tx,user", "user,tx,rx", "tx,user,sample"],
+        4: ["rx,tx,user,sample", "tx,rx,user,sample", "sample,user,tx,rx"],
+    }
+    others = " or ".join(f"--axes {axes}" for axes in usual[len(layout.shape)])
+    return (
+        f"Read as {layout}, {reason}. If that is wrong, try {others}; if it is right, --axes {','.join(layout.names)}."
+    )
 
 
 def _default_names(shape: tuple[int, ...], real: bool) -> tuple[str, ...]:

@@ -1,16 +1,18 @@
 """The one reader of channel files, for Python and for every command."""
 
 import math
+import warnings
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from thp_torch.channels.axes import Layout, name_axes
+from thp_torch.channels.axes import Layout, doubt, name_axes
 from thp_torch.channels.fitting import mean_gain_db, normalize_in_place
+from thp_torch.channels.grouping import advice, group_users
 from thp_torch.files.access import PathLike, check_readable
-from thp_torch.files.formats import check_entries, open_variables
-from thp_torch.files.variables import Array, Node, find, only_candidate, stacked
+from thp_torch.files.formats import open_variables
+from thp_torch.files.variables import Array, Node, check_entries, find, only_candidate, stacked
 from thp_torch.support.checks import DataError
 
 
@@ -24,7 +26,10 @@ def load_channels(
     conjugate: bool = False,
     normalize: bool = False,
     verbose: bool = True,
-) -> Tensor:
+    shuffle: int | None = None,
+    drop_blocked: bool = False,
+    return_users: bool = False,
+) -> Any:
     """Read a .npy, .npz, .pt, HDF5 or MATLAB file as [samples, users, rx, tx], in the file's precision.
 
     A file with several subcarriers gives [samples, subcarriers, users, rx, tx].
@@ -38,8 +43,14 @@ def load_channels(
         conjugate: for files that hold hᴴ or the uplink.
         normalize: scale the whole file, by one factor, to a mean gain of 1.
         verbose: print the sizes and the mean gain as understood.
+        shuffle: with `users`, a seed by which the list is shuffled first.
+        drop_blocked: with `users`, leave out those whose channel is all zeros.
+        return_users: also return each sample's users, [samples, users], as places in the file's list from 0.
     """
     path = check_readable(path)
+    shuffle = {True: 0, False: None}[shuffle] if isinstance(shuffle, bool) else shuffle
+    if users is None and (shuffle is not None or drop_blocked):
+        raise ValueError("Shuffling and dropping blocked users are for a long list of them. Give --users N too.")
     with open_variables(path) as (root, matlab):
         name, parts = _select(root, variable)
         shape, real = parts[0].shape, len(parts) == 1 and not parts[0].is_complex()
@@ -49,21 +60,31 @@ def load_channels(
         except ValueError as error:
             raise DataError(f"{path}: {error}") from None
         arrays = [_checked(part.read(), f"{name} in {path}" if name else str(path)) for part in parts]
-        channels = torch.from_numpy(layout.arrange(arrays[0], arrays[1] if len(arrays) > 1 else None))
-    gain = mean_gain_db(channels)
-    if gain == -math.inf:
+        lists = layout.arrange(arrays[0], arrays[1] if len(arrays) > 1 else None)
+    if not lists.any():
         raise ValueError(f"The channels in {path} are all zeros. Check the variable, and how the file was saved.")
+    doubts = [doubt(layout) if axes is None else None]
+    samples, index = lists, np.tile(np.arange(lists.shape[2]), (len(lists), 1))
+    if users is not None:
+        samples, index = group_users(lists, users, shuffle, drop_blocked)
+        doubts += advice(lists, users, shuffle, drop_blocked)
+    channels = torch.from_numpy(np.ascontiguousarray(samples)).squeeze(1)
+    if (gain := mean_gain_db(channels)) == -math.inf:
+        raise ValueError(f"The samples made from {path} are all zeros. Give --drop-blocked.")
     if verbose:
         print(f"Read {f'{name} from ' if name else ''}{path.name} as {layout}{', real' if real else ''}.")
-        labels = ("samples", *["subcarriers"] * (channels.ndim - 4), "users", "rx antennas", "tx antennas")
-        sizes = ", ".join(f"{label} {size}" for size, label in zip(channels.shape, labels, strict=True))
-        left = (
-            f"; the last {layout.size('user') % users} users left out" if users and layout.size("user") % users else ""
-        )
-        print(f"Channels: {sizes}{left}; mean gain {gain:z.1f} dB.")
+        labels = ("samples", "subcarriers") if channels.ndim == 5 else ("samples",)
+        sizes = zip((*labels, "users", "rx antennas", "tx antennas"), channels.shape, strict=True)
+        left_out = len(lists) * lists.shape[2] - index.size
+        left = f"; {left_out} users left out" if left_out else ""
+        print(f"Channels: {', '.join(f'{label} {size}' for label, size in sizes)}{left}; mean gain {gain:z.1f} dB.")
+    for words in filter(None, doubts):
+        warnings.warn(f"{path.name}: {words}", stacklevel=2)
     if normalize:
         normalize_in_place(channels)
-    return channels.conj_physical_() if conjugate else channels
+    if conjugate:
+        channels.conj_physical_()
+    return (channels, torch.from_numpy(index)) if return_users else channels
 
 
 def _select(root: Node, variable: str | None) -> tuple[str, list[Array]]:
@@ -75,6 +96,10 @@ def _select(root: Node, variable: str | None) -> tuple[str, list[Array]]:
         name, parts = variable, [stacked(find(root, part), part.strip()) for part in variable.split(",")]
     check_entries(parts[0].shape)
     if len(parts) > 1 and (len(parts) > 2 or parts[0].shape != parts[1].shape or any(p.is_complex() for p in parts)):
+        if any(part.is_complex() for part in parts):
+            raise DataError(
+                f"{name} names arrays that are complex already, and so not a real and an imaginary part. Name one."
+            )
         raise DataError(
             f"{name} must be two real arrays of one shape: the real part, then the imaginary part. "
             f"Their shapes are {[part.shape for part in parts]}."

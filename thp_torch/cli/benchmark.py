@@ -82,8 +82,8 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
     sizes = shared.given(options, *shared.SIZE_OPTIONS)
     channels: Any
     if options.channels:
-        channels, factor = shared.read_channels(options, leader)
-        _check_scale_of_designs(names, factor)
+        channels, factor, user_index = shared.read_channels(options, leader)
+        _check_designs(names, factor, user_index)
     else:
         channels = Scenario(model=options.model or "cluster")
         sizes |= shared.given(options, "users", "tx_antennas", "rx_antennas")
@@ -135,12 +135,15 @@ def _sweep(words: list[str] | None) -> dict[str, list[float]] | None:
         ) from None
 
 
-def _check_scale_of_designs(names: list[str], factor: float) -> None:
+def _check_designs(names: list[str], factor: float, user_index: Any) -> None:
+    """Refuse a saved design that was made from another reading of the file."""
     from thp_torch.files.designs import read_note
     from thp_torch.studies.contenders import is_design_file
 
     for name in filter(is_design_file, names):
-        scale = read_note(name, "channel_scale")
+        scale, users = read_note(name, "channel_scale"), read_note(name, "user_index")
+        if users is not None and users.shape == user_index.shape and (users != user_index.numpy()).any():
+            raise ValueError(f"{name} was made for other groups of users. Give --shuffle and --drop-blocked as then.")
         if scale is not None and not math.isclose(scale.item(), factor, rel_tol=1e-4):
             raise ValueError(
                 f"{name} was made for channels scaled by {scale.item():.6g}, and these are scaled by {factor:.6g}. "

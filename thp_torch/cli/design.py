@@ -6,6 +6,7 @@ examples:
 """
 
 import argparse
+from pathlib import Path
 
 from thp_torch.cli import options as shared
 
@@ -31,7 +32,7 @@ def run(options: argparse.Namespace) -> None:
 
     from thp_torch.channels.scenarios import seeded
     from thp_torch.design import Design, join_designs
-    from thp_torch.files.designs import check_design_path
+    from thp_torch.files.designs import check_design_path, check_replaceable
     from thp_torch.link.response import mse
     from thp_torch.methods import precoder
     from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
@@ -41,8 +42,9 @@ def run(options: argparse.Namespace) -> None:
 
     shared.check_levels(options)
     out = check_design_path(options.out)
-    channels, factor = shared.read_channels(options)
-    if out.exists() and out.samefile(options.channels):
+    check_replaceable(out)
+    channels, factor, user_index = shared.read_channels(options)
+    if out.exists() and out.samefile(Path(options.channels).expanduser()):
         raise ValueError(f"--out would replace the channel file {out}. Give another name.")
     system = shared.system_for(channels, options)
     settings = shared.given(options, "iterations", "tolerance", "order", "network")
@@ -66,7 +68,7 @@ def run(options: argparse.Namespace) -> None:
         method(csi[:1])  # compiles, or refuses, before the bar appears
         with progress("Design", len(channels), "channel") as bar:
             design = join_designs(map(design_chunk, chunks(csi)), len(channels))
-    design.save(out, mse=errors, channel_scale=factor)
+    design.save(out, mse=errors, channel_scale=factor, user_index=user_index)
     total = errors.double().sum(-1)
     print(f"Sum MSE of {system.total_streams} streams: mean {total.mean():.5g}, median {total.median():.5g}.")
     print(f"Wrote {out}.")

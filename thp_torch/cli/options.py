@@ -17,7 +17,7 @@ METHOD_HELP = (
     "the path of a checkpoint, or your own as module:name"
 )
 FILE_HELP = "a .npy, .npz, .pt, HDF5 or MATLAB file of channels, with y = Hx + n"
-FILE_OPTIONS = ("variable", "axes", "subcarrier", "users", "conjugate", "normalize")
+FILE_OPTIONS = ("variable", "axes", "subcarrier", "users", "shuffle", "drop_blocked", "conjugate", "normalize")
 SIZE_OPTIONS = ("streams", "rx_chains", "tx_chains", "qam")
 
 
@@ -68,6 +68,8 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--subcarrier", type=int, metavar="K", help="keep only this subcarrier, counted from 0")
     group.add_argument("--users", type=int, metavar="N", help="cut a long list of users into samples of N")
+    group.add_argument("--shuffle", type=int, nargs="?", const=0, metavar="SEED", help="shuffle that list first")
+    group.add_argument("--drop-blocked", action="store_true", help="leave the all-zero users out of that list")
     group.add_argument("--conjugate", action="store_true", help="the file holds the conjugate: h^H, or the uplink")
     group.add_argument("--normalize", action="store_true", help="scale the file, by one factor, to a mean gain of 1")
     group = parser.add_argument_group("sizes (the defaults fit the channels, and are printed)")
@@ -104,18 +106,19 @@ def check_levels(options: argparse.Namespace) -> None:
         raise ValueError("Physical units need both --power-dbm and --noise-dbm, and neither --snr-db nor --normalize.")
 
 
-def read_channels(options: argparse.Namespace, verbose: bool = True) -> tuple[Tensor, float]:
-    """The channels of `options.channels`, and the factor that they were scaled by."""
+def read_channels(options: argparse.Namespace, verbose: bool = True) -> tuple[Tensor, float, Tensor]:
+    """The channels of `options.channels`, the factor that they were scaled by, and each sample's users."""
     from thp_torch.channels.fitting import check_unit_gain, normalize_in_place
     from thp_torch.channels.reader import load_channels
 
-    channels = load_channels(options.channels, **given(options, *FILE_OPTIONS[:-1]), verbose=verbose)
+    settings = given(options, *FILE_OPTIONS) | {"normalize": False}  # done below, to learn the factor
+    channels, user_index = load_channels(options.channels, **settings, verbose=verbose, return_users=True)
     factor = normalize_in_place(channels) if options.normalize else 1.0
     if options.normalize and verbose:
         print(f"Scaled the channels by {factor:.6g}, to a mean gain of 0 dB.")
     if options.power_dbm is None:
         check_unit_gain(channels, "Give physical units with --power-dbm and --noise-dbm, or scale with --normalize.")
-    return channels, factor
+    return channels, factor, user_index
 
 
 def system_for(channels: Tensor, options: argparse.Namespace) -> System:

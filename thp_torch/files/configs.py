@@ -3,9 +3,11 @@
 import codecs
 import dataclasses
 import json
+import locale
 import re
 import types
 import typing
+import warnings
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -50,13 +52,22 @@ def find_config(name_or_file: PathLike, folder: str = "") -> Path:
 
 
 def load_config(kind: type[Config], path: Path) -> Config:
-    """Read `path` as the dataclass `kind`. A file with no `version` is taken as version 1."""
+    """Read `path` as the dataclass `kind`. A file with no `version` is taken as version 1.
+
+    If the class has `unused(content)`, what that says of the file's keys becomes a warning.
+    """
     try:
-        content = yaml.load(_decode(path.read_bytes()), _Loader)
+        text, guessed = _decode(path.read_bytes())
+        content = yaml.load(text, _Loader)
         if not isinstance(content, dict):
             raise ValueError("A config is a mapping of `key: value` lines.")
+        if guessed and not str(content).isascii():  # in a comment a wrong guess does no harm
+            warnings.warn(f"{path} is not UTF-8, and was read as {guessed}. Save it as UTF-8 to be sure.", stacklevel=2)
         check_version("the config", content.pop("version", 1), CONFIG_VERSION)
-        return build(kind, content)
+        config = build(kind, content)
+        if hasattr(config, "unused") and (unused := config.unused(content)):
+            warnings.warn(f"{path}: {unused}", stacklevel=2)
+        return config
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
     except ValueError as error:
@@ -93,6 +104,8 @@ def build(kind: Any, value: Any, where: str = "") -> Any:
         return value if type(value) is kind else _build_dataclass(kind, value, where)
     if origin is not None:
         fixed = origin is tuple and ... not in arguments
+        if type(value) in (int, float, str):  # one value is a list of one, or a range of no width
+            value = [value] * (len(arguments) if fixed else 1)
         if not isinstance(value, list | tuple) or not value or (fixed and len(value) != len(arguments)):
             raise ValueError(f"{where} must be a list of {len(arguments) if fixed else 'one or more'}; got {value!r}.")
         return tuple(build(arguments[0], item, f"{where}[{index}]") for index, item in enumerate(value))
@@ -118,8 +131,11 @@ def _build_dataclass(kind: Any, value: Any, where: str) -> Any:
     return kind(**{key: build(hints[key], item, prefix + key) for key, item in value.items()})
 
 
-def _decode(raw: bytes) -> str:
-    """YAML's own rule: a byte-order mark, or else the zero bytes of the first character, give the encoding."""
+def _decode(raw: bytes) -> tuple[str, str | None]:
+    """The text, and the code page if one had to be guessed.
+
+    By YAML's own rule a byte-order mark, or else the zero bytes of the first character, give the encoding.
+    """
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -127,7 +143,9 @@ def _decode(raw: bytes) -> str:
     else:
         encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(raw[:2].find(0), "utf-8-sig")
     try:
-        return raw.decode(encoding)
+        return raw.decode(encoding), None
     except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise ValueError(f"Line {line} is not UTF-8 or UTF-16 text. Save the file as UTF-8.") from error
+        if encoding != "utf-8-sig" or b"\0" in raw:
+            raise ValueError("It is not text. A config is a YAML file.") from error
+    page = locale.getencoding() if locale.getencoding().startswith("cp") else "cp1252"
+    return raw.decode(page, errors="replace"), page

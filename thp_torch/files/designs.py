@@ -9,10 +9,17 @@ import scipy.io
 import torch
 
 from thp_torch.files.access import PathLike, atomic, check_readable, check_writable
-from thp_torch.files.formats import check_entries, open_variables
-from thp_torch.files.variables import stacked
+from thp_torch.files.formats import open_variables
+from thp_torch.files.variables import check_entries, stacked
 from thp_torch.support.checks import DataError, check_version
-from thp_torch.support.fields import ANALOG_FIELDS, TENSOR_FIELDS, field_dtype, field_shapes
+from thp_torch.support.fields import (
+    ANALOG_FIELDS,
+    TENSOR_FIELDS,
+    check_feedback,
+    check_permutation,
+    field_dtype,
+    field_shapes,
+)
 from thp_torch.support.tensors import as_tensor, check_finite
 
 DESIGN_VERSION = 1
@@ -25,6 +32,18 @@ def check_design_path(path: PathLike) -> Path:
     if Path(path).suffix.lower() not in (".npz", ".mat"):
         raise ValueError(f"A design is saved as .npz or .mat; got {str(path)!r}.")
     return check_writable(path)
+
+
+def check_replaceable(path: Path) -> None:
+    """Refuse a path that holds something other than a design."""
+    if not path.exists() or path.stat().st_size == 0:
+        return
+    try:
+        is_design = all(read_note(path, name) is not None for name in ("format_version", "sizes", "modulo"))
+    except DataError:
+        is_design = False
+    if not is_design:
+        raise ValueError(f"{path} exists and is not a design, so it is not replaced. Give another name, or delete it.")
 
 
 def write_design(path: PathLike, fields: Mapping[str, Any], notes: Mapping[str, Any]) -> None:
@@ -83,6 +102,9 @@ def read_design(path: PathLike) -> dict[str, Any]:
             raise ValueError(f"{path}: {name} has shape {list(arrays[name].shape)}, but should have {list(stored)}.")
         check_finite(f"{path}: {name}", arrays[name])
         fields[name] = arrays[name].to(field_dtype(name, dtype)).reshape(stored).expand(*batch, *shape)
-    if (fields["order"].sort(-1).values != torch.arange(sum(streams))).any():
-        raise ValueError(f"{path}: order is not a permutation of the streams, counted from 0.")
+    try:
+        check_permutation(arrays["order"].real.reshape(fields["order"].shape))
+        check_feedback(fields["feedback"])
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
     return fields | {"modulo": bool(modulo), "streams": streams, "qam": qam, "wideband": bool(wideband)}

@@ -8,6 +8,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from thp_torch.files import kinds
 from thp_torch.files.access import PathLike, atomic, check_readable, reading
 from thp_torch.support.checks import DataError, check_version
 from thp_torch.support.tensors import check_finite
@@ -33,10 +34,15 @@ def save_tensors(
 def load_tensors(path: PathLike, kind: str, version: int) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors and the header, if the file is of this `kind` and no newer than `version`."""
     path = check_readable(path)
+    if (found := kinds.kind_of(path)) not in (kinds.SAFETENSORS, None):
+        raise DataError(
+            f"{path} cannot be read as a {kind}: it is {found}, perhaps a design, channels or a run's resume.ckpt. "
+            f"A {kind} is a .safetensors file."
+        )
     with reading(path, f"a {kind} (safetensors)"), safetensors.safe_open(path, "pt") as file:
         header, names = json.loads((file.metadata() or {}).get(METADATA_KEY, "{}")), file.keys()
         if header.get("format") != kind:
-            raise DataError(f"{path} is not a thp-torch {kind}.")
+            raise DataError(f"{path} is not a thp-torch {kind}, but a {header.get('format', 'foreign file')}.")
         check_version(str(path), header["version"], version)
         tensors = {name: file.get_tensor(name).clone() for name in names}
         tensors |= {name: torch.view_as_complex(tensors[name]) for name in header.get("complex", [])}

@@ -10,6 +10,8 @@ import numpy as np
 from thp_torch.support.checks import DataError
 
 MAX_DEPTH = 16  # of groups and cells; a file can also hold a loop of links
+MAX_ENTRIES = 2**31  # of one variable: 16 GiB in complex64, or two million channels of the paper's size
+MATLAB_NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,17 @@ class Other:
     """Anything that is not numbers; `what` says what it is."""
 
     what: str
+    is_missing: bool = False  # it points to something that is not there, and so could be anything
 
 
 Node = Array | Cells | Other | Mapping[str, "Lazy"]
 Lazy = Callable[[], Node]
+
+
+def check_entries(shape: tuple[int, ...]) -> None:
+    """Refuse, from the header, an array beyond the limit."""
+    if math.prod(shape) > MAX_ENTRIES:
+        raise DataError(f"An array of shape {shape} is above the limit of {MAX_ENTRIES:,} entries. Split the file.")
 
 
 def in_memory(array: np.ndarray) -> Node:
@@ -86,10 +95,16 @@ def leaves(node: Node, name: str = "", depth: int = 0) -> Iterator[tuple[str, No
 
 
 def _first(node: Node) -> Node:
+    """What the cells hold, judged by the first that holds anything."""
     for _ in range(MAX_DEPTH):
         if isinstance(node, Cells) and node.items:
-            node = node.items[0]()
+            contents = (item() for item in node.items)
+            node = next((inner for inner in contents if not _is_empty(inner)), None) or node.items[0]()
     return node
+
+
+def _is_empty(node: Node) -> bool:
+    return node == Other("empty") or (isinstance(node, Array) and 0 in node.shape)
 
 
 def describe(variables: Mapping[str, Node]) -> str:
@@ -103,14 +118,24 @@ def describe(variables: Mapping[str, Node]) -> str:
     return "\n".join(f"  {name or 'one array'}: {words(node)}" for name, node in variables.items()) or "  nothing"
 
 
+def _holds_complex(node: Node, depth: int = 0) -> bool:
+    """MATLAB stores a cell as real if its imaginary part is zero, as a blocked user's is. So any cell counts."""
+    if isinstance(node, Cells):
+        return depth < MAX_DEPTH and any(_holds_complex(item(), depth + 1) for item in node.items)
+    return isinstance(node, Array) and node.is_complex()
+
+
 def only_candidate(root: Node) -> tuple[str, Node]:
     """The one variable that could be channels: complex if any is, and more than a single number."""
     variables = dict(leaves(root))
     if len(variables) == 1:
         return next(iter(variables.items()))
+    for name, node in variables.items():
+        if isinstance(node, Other) and node.is_missing:
+            raise DataError(f"{name} is {node.what}. Put that back, or pick another variable with --variable.")
     arrays = {name: first for name, node in variables.items() if isinstance(first := _first(node), Array)}
     arrays = {name: a for name, a in arrays.items() if math.prod(a.shape) > 1 or isinstance(variables[name], Cells)}
-    names = [name for name, array in arrays.items() if array.is_complex()] or list(arrays)
+    names = [name for name in arrays if _holds_complex(variables[name])] or list(arrays)
     if not names:
         raise DataError(f"The file holds no array of numbers. It holds:\n{describe(variables)}")
     if len(names) > 1:
@@ -129,7 +154,9 @@ def stacked(node: Node, name: str, depth: int = 0) -> Array:
         raise DataError(f"{name} is a struct or group. Name one of its parts:\n{describe(dict(leaves(node, name)))}")
     if isinstance(node, Other) or not node.items or depth > MAX_DEPTH:
         what = node.what if isinstance(node, Other) else "an empty or endless cell array"
-        raise DataError(f"{name or 'The file'} is {what}. Save the channels as an array of numbers.")
+        is_missing = isinstance(node, Other) and node.is_missing
+        remedy = "Put that back." if is_missing else "Save the channels as an array of numbers."
+        raise DataError(f"{name or 'The file'} is {what}. {remedy}")
     parts = [stacked(item(), f"{name}{{{index}}}", depth + 1) for index, item in enumerate(node.items, start=1)]
     for index, part in enumerate(parts, start=1):
         if part.shape != parts[0].shape:
@@ -143,4 +170,7 @@ def stacked(node: Node, name: str, depth: int = 0) -> Array:
         array = np.stack([part.read() for part in parts]).reshape(*leading[::-1], *parts[0].shape)
         return np.moveaxis(array, range(len(leading)), range(len(leading))[::-1])
 
-    return Array((*leading, *parts[0].shape), parts[0].is_complex, read, len(leading) + parts[0].cell_axes)
+    def is_complex() -> bool:
+        return any(part.is_complex() for part in parts)
+
+    return Array((*leading, *parts[0].shape), is_complex, read, len(leading) + parts[0].cell_axes)

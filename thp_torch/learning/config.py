@@ -31,6 +31,8 @@ class ChannelFile:
     rx_chains: int | tuple[int, ...] | None = None
     tx_chains: int | None = None
     qam: int = 16
+    shuffle: int | None = None
+    drop_blocked: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,12 @@ class TrainConfig:
     def __post_init__(self) -> None:
         for name in ("steps", "validate_every", "devices", "nodes"):
             check_count(name, getattr(self, name))
+
+    def unused(self, content: dict[str, Any]) -> str | None:
+        """Words for the keys of a file that another key overrules."""
+        if self.channels is not None and self.scenarios != TrainConfig.scenarios:
+            return "scenarios is ignored, since channels is given."
+        return None
 
     def beside(self, folder: Path) -> "TrainConfig":
         """With relative paths, and modules that lie there, taken from `folder`, where the config lies."""

@@ -63,6 +63,8 @@ def train(config: PathLike | Mapping[str, Any], out: PathLike | None = None, **c
     check_precision(settings.precision)
     check_writable(folder / RESULT)
     data, saved = _data(settings), saved_run(folder)
+    if saved is None and (folder / RESULT).exists():
+        warnings.warn(f"{folder / RESULT} is from a run that cannot be resumed, and will be replaced.", stacklevel=2)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings.seed)  # for the first weights of a user's layers
         network = _network(settings, own.get("network"), data.scenarios[0].system, saved)
@@ -142,7 +144,8 @@ def _data(config: TrainConfig) -> ChannelData:
 
 def _load(file: ChannelFile, path: str) -> torch.Tensor:
     options = {
-        name: getattr(file, name) for name in ("variable", "axes", "subcarrier", "users", "conjugate", "normalize")
+        name: getattr(file, name)
+        for name in ("variable", "axes", "subcarrier", "users", "shuffle", "drop_blocked", "conjugate", "normalize")
     }
     channels = load_channels(path, **options)
     check_unit_gain(channels, "Scale it with --normalize, or `normalize: true` in the config.")

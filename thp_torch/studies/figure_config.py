@@ -1,6 +1,7 @@
 """What the config of one of the paper's figures can say."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from thp_torch.channels.clustered import ClusteredChannel
 from thp_torch.support.checks import check_choice, check_count, check_number
@@ -11,6 +12,17 @@ SWEPT_BY = {
     "snr_db": ("ordering", "robustness", "ser", "mse", "ser-delayed", "overhead"),
     "error_std": ("robustness",),
     "delay_ms": ("delay",),
+}
+_CHANNELS = {"gains", "spread_deg", "seed", "snr_db", "error_std", "channels"}
+_AT_ONCE = _CHANNELS | {"methods", "symbols", "count_errors"}
+_DELAYED = {"delay_ms", "doppler_hz", "slots", "frames"}
+USED_BY = {  # besides `figure` and `system`; `channels` and `frames` are those of `full` and `quick`
+    "convergence": _CHANNELS | {"methods", "iterations"},
+    **dict.fromkeys(("ordering", "robustness", "ser"), _AT_ONCE),
+    "mse": _CHANNELS | {"methods"},
+    "tosca": _CHANNELS | _DELAYED,
+    "overhead": {"antennas", "slots", "frames"},
+    **dict.fromkeys(("ser-delayed", "delay"), _AT_ONCE | _DELAYED),
 }
 
 
@@ -59,6 +71,13 @@ class FigureConfig:
             if len(getattr(self, name)) > 1 and self.figure not in figures:
                 raise ValueError(f"The figure {self.figure} takes a list of one {name}; got {getattr(self, name)}.")
         self.model()
+
+    def unused(self, content: dict[str, Any]) -> str | None:
+        """Words for the keys of a file that this figure does not look at."""
+        given = {*content, *content.get("full", ()), *content.get("quick", ())} - {"figure", "system", "full", "quick"}
+        if unused := sorted(given - USED_BY[self.figure]):
+            return f"the figure {self.figure} ignores {', '.join(unused)}. It uses {', '.join(sorted(USED_BY[self.figure]))}."
+        return None
 
     def model(self) -> ClusteredChannel:
         return ClusteredChannel(self.system, gains=self.gains, spread_deg=self.spread_deg)
