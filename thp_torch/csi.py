@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from thp_torch.support.batched import Batched
 from thp_torch.support.tensors import as_tensor, check_finite
@@ -150,3 +151,14 @@ def check_fits(system: System, csi: CSI) -> None:
             f"The channel's [users, rx_antennas, tx_antennas] are {list(csi.channel.shape[-3:])}, but the "
             f"system's are {list(system.channel_shape)}. Reorder the channel's axes or change the System."
         )
+
+
+def _collate(samples: list[CSI], **_: Any) -> CSI:
+    """Stack the CSIs that a dataset yields along a new first axis."""
+    levels = (
+        torch.stack([getattr(csi, name) for csi in samples]) for name in ("channel", "power", "noise_std", "error_std")
+    )
+    return CSI(*levels, wideband=samples[0].wideband)
+
+
+default_collate_fn_map[CSI] = _collate  # torch's documented way to teach a DataLoader a new type

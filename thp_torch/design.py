@@ -1,7 +1,8 @@
 """A complete transceiver design."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from os import PathLike
 from typing import Any, Self
 
@@ -12,8 +13,18 @@ from torch import Tensor
 from thp_torch.csi import CSI
 from thp_torch.matrices import Matrix, complete
 from thp_torch.support.batched import Batched
-from thp_torch.support.fields import ANALOG_FIELDS, TENSOR_FIELDS, field_shapes
-from thp_torch.support.tensors import as_tensor, energy, fits_into
+from thp_torch.support.checks import check_count
+from thp_torch.support.fields import (
+    ANALOG_FIELDS,
+    TENSOR_FIELDS,
+    TRIANGLE_TOLERANCE,
+    check_feedback,
+    check_permutation,
+    field_dtype,
+    field_shapes,
+)
+from thp_torch.support.modules import is_transformed
+from thp_torch.support.tensors import as_tensor, check_finite, energy, fits_into
 from thp_torch.system import check_qam
 
 
@@ -50,9 +61,46 @@ class Design(Batched):
     wideband: bool = False
 
     def __post_init__(self) -> None:
-        check_qam(self.qam)
+        """A design that is made by hand may hold NumPy arrays and real matrices, and is checked."""
+        fields = {name: as_tensor(getattr(self, name)) for name in TENSOR_FIELDS}
+        is_double = any(
+            fields[name].dtype in (torch.float64, torch.complex128) for name in ("tx_digital", "rx_digital")
+        )
+        precision, device = torch.complex128 if is_double else torch.complex64, fields["tx_digital"].device
+        if fields["rx_gain"].is_complex() or fields["order"].is_complex():
+            raise ValueError("rx_gain and order must be real. Put a receiver's phase into rx_digital.")
+        vars(self).update(
+            {name: field.to(device, field_dtype(name, precision)) for name, field in fields.items()},
+            streams=tuple(check_count("streams", count) for count in as_tensor(self.streams).flatten().tolist()),
+            qam=check_qam(self.qam),
+        )
+        self._check_shapes()
+        if not is_transformed():  # under vmap no value can be looked at
+            check_permutation(fields["order"])
+            self._check_values()
+
+    def _check_values(self) -> None:
+        for name in TENSOR_FIELDS:
+            check_finite(name, getattr(self, name))
+        check_feedback(self.feedback)
+        if (self.rx_gain == 0).any():
+            raise ValueError(
+                "rx_gain holds a zero, which the receiver would divide by. Give 1 for a stream that carries nothing."
+            )
+        if not self.modulo and (self.feedback.detach().tril(-1).abs() > TRIANGLE_TOLERANCE).any():
+            warnings.warn(
+                "This design has feedback but modulo=False, so the transmitter ignores what `mse` counts on. "
+                "Set modulo=True for THP, or give the identity as feedback.",
+                stacklevel=4,
+            )
+
+    def _check_shapes(self) -> None:
         if self.tx_analog.ndim < 2 or self.rx_analog.ndim < 3:
             raise ValueError("tx_analog needs at least two axes, and rx_analog three.")
+        if len(self.streams) != self.rx_analog.shape[-3]:
+            raise ValueError(
+                f"streams must hold a count for each of the {self.rx_analog.shape[-3]} users; got {self.streams}."
+            )
         batch = self.batch_shape
         shapes = field_shapes((*self.tx_analog.shape[-2:], *self.rx_analog.shape[-2:]), self.streams)
         for name, shape in zip(TENSOR_FIELDS, shapes, strict=True):
@@ -173,4 +221,4 @@ def join_designs(parts: Iterable[Design], samples: int) -> Design:
             fields[name][filled : filled + len(field)] = stored
         filled += part.batch_shape[0]
     shapes = {name: (samples, *getattr(part, name).shape[1:]) for name in fields}
-    return replace(part, **{name: field.expand(shapes[name]) for name, field in fields.items()})
+    return part.with_fields(**{name: field.expand(shapes[name]) for name, field in fields.items()})

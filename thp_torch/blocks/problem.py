@@ -15,7 +15,7 @@ from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.support.linalg import RIDGE, TINY
-from thp_torch.support.tensors import count_mask, energy
+from thp_torch.support.tensors import check_device, count_mask, energy
 from thp_torch.system import System
 
 LEAST_NOISE = 1e-12  # relative to a user's channel energy: keeps a noiseless problem well posed
@@ -37,6 +37,7 @@ class Problem:
     @classmethod
     def of(cls, system: System, csi: CSI, *, feedback: bool = True, hybrid: bool = True) -> Self:
         """Normalise `csi`, with its samples along one axis."""
+        check_device(csi.channel.device, 'Move the CSI with .to("cpu").')
         channel = csi.channel.reshape(-1, csi.subcarriers, *system.channel_shape).to(torch.complex128)
         channel = channel * count_mask(system.user_antennas, channel.device)[..., None]
         power = csi.power.reshape(-1, csi.subcarriers).double()

@@ -29,7 +29,7 @@ class Rays:
 
     def redraw_gains(self, generator: torch.Generator | None = None) -> Self:
         """New fading on the same angles: another slot of the same super-frame."""
-        return replace(self, gain=self.model._gains(self.gain.shape, self.gain.dtype, generator))
+        return replace(self, gain=self.model._gains(self.gain.shape, self.gain.dtype, generator).to(self.gain.device))
 
     def after(self, seconds: float, doppler_hz: float = 10.0) -> Self:
         """The same rays later: each gain turns by 2π f_d t cos(arrival)."""

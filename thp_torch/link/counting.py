@@ -8,7 +8,7 @@ from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.link.power import back_off
+from thp_torch.link.power import at_equal_power
 from thp_torch.link.qam import QAM, Slicer
 from thp_torch.link.response import check_pair
 from thp_torch.link.transceiver import Receiver, Transmitter, propagate
@@ -44,7 +44,7 @@ def count_errors(
     """Send `symbols` random symbols on each stream, with a new CSI error every 64, and count the errors."""
     check_pair(design, csi)
     check_count("symbols", symbols)
-    design = back_off(design) if equal_power else design
+    design = at_equal_power(design, csi) if equal_power else design
     qam, slicer, transmitter, receiver = QAM(design.qam), Slicer(design.qam), Transmitter(), Receiver()
     shape = (*np.broadcast_shapes(design.batch_shape, csi.batch_shape), sum(design.streams))
     symbol_errors, bit_errors = torch.zeros(2, *shape, dtype=torch.long, device=csi.channel.device)

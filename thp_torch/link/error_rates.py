@@ -10,7 +10,7 @@ from torch.special import ndtr
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design
 from thp_torch.link.encoder import Modulo, THPEncoder
-from thp_torch.link.power import back_off
+from thp_torch.link.power import at_equal_power
 from thp_torch.link.qam import QAM
 from thp_torch.link.response import check_pair, check_sizes, respond
 from thp_torch.support.checks import check_choice, check_count
@@ -82,7 +82,7 @@ def axis_errors(
     Real and imaginary parts err independently, with the means [2, ..., D, n] and one deviation [..., D, n].
     """
     check_pair(design, csi)
-    design = back_off(design) if equal_power else design
+    design = at_equal_power(design, csi) if equal_power else design
     response, qam = respond(design, csi, unbiased=True), QAM(design.qam)
     shape, like = response.leakage.shape[:-1], response.leakage
     block = max(LEAST_BLOCK, BLOCK_ENTRIES // shape.numel())
@@ -135,11 +135,11 @@ def _folded(mean: Tensor, std: Tensor, qam: QAM) -> Tensor:
     if not near.any():
         return log_error
     places = near.flatten().nonzero()[:, 0]
-    mean, std = mean.take(places), std.take(places % std.numel())
+    mean, std, flat = mean.flatten()[places], std.flatten()[places % std.numel()], log_error.flatten()
     gaps = torch.stack([2 * tau - mean, 2 * tau + mean])
-    narrow = log_error.take(places).exp() - (ndtr((half - gaps) / std) - ndtr((-half - gaps) / std)).sum(0)
+    narrow = flat[places].exp() - (ndtr((half - gaps) / std) - ndtr((-half - gaps) / std)).sum(0)
     # Noise that spans several periods is summed faster by the Fourier series of the wrapped Gaussian.
     frequency = torch.arange(1, 5, dtype=mean.dtype, device=mean.device)[:, None] * (math.pi / tau)
     harmonics = (frequency * half).sin() / frequency * (frequency * mean).cos()
     wide = 1 - (half + 2 * (harmonics * torch.exp(-((frequency * std) ** 2) / 2)).sum(0)) / tau
-    return log_error.put(places, torch.where(std < 0.4 * tau, narrow, wide).log())
+    return flat.index_copy(0, places, torch.where(std < 0.4 * tau, narrow, wide).log()).view_as(log_error)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
+from thp_torch.link.power import check_power
 from thp_torch.support.tensors import abs2, energy, stack_streams, take_rows
 
 
@@ -23,12 +24,13 @@ class Response(NamedTuple):
 
 
 def check_pair(design: Design, csi: CSI) -> None:
-    """Refuse a design and CSI that do not belong together."""
+    """Refuse a design and CSI of different sizes, and warn if their powers differ."""
     check_sizes(design, csi)
+    check_power(design, csi)
 
 
 def check_sizes(design: Design, csi: CSI) -> None:
-    """Refuse a design and CSI that do not belong together."""
+    """Refuse a design and CSI of different sizes or precisions."""
     if not (isinstance(design, Design) and isinstance(csi, CSI)):
         raise TypeError(f"Expected a Design, then a CSI; got {type(design).__name__}, {type(csi).__name__}.")
     users, _, rx_antennas = design.rx_analog.shape[-3:]
@@ -45,7 +47,6 @@ def check_sizes(design: Design, csi: CSI) -> None:
 
 def respond(design: Design, csi: CSI, unbiased: bool) -> Response:
     """The response at the output of P, or, if `unbiased`, after the division by `rx_gain`."""
-    check_pair(design, csi)
     combiners = design.rx_digital @ design.rx_analog
     beams = design.tx_analog @ design.tx_digital
     gain = design.rx_gain if unbiased else torch.ones_like(design.rx_gain)
@@ -64,5 +65,11 @@ def mse(design: Design, csi: CSI) -> Tensor:
 
     MSE_k = ‖row k of GB − U‖² + ‖row k of PF‖² (σ² + σ_e² ‖B‖²), with G = PFH̄, B = TW and E[xxᴴ] = I.
     """
+    check_pair(design, csi)
+    return unchecked_mse(design, csi)
+
+
+def unchecked_mse(design: Design, csi: CSI) -> Tensor:
+    """`mse`, for a pair that the library made itself."""
     response = respond(design, csi, unbiased=False)
     return abs2(response.leakage).sum(-1) + response.noise + response.error * energy(response.beams)[..., None]

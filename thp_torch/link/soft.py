@@ -1,7 +1,8 @@
 """Soft bits, and the metrics made of them. An LLR is log(P(1) / P(0)), as in Sionna."""
 
 import math
-from typing import NamedTuple
+import warnings
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,7 @@ from thp_torch.design import Design
 from thp_torch.link.encoder import Modulo
 from thp_torch.link.power import probe, real_power
 from thp_torch.link.qam import QAM
-from thp_torch.link.response import respond
+from thp_torch.link.response import check_pair, respond
 from thp_torch.support.tensors import abs2, as_tensor, check_finite, energy
 
 LEAST_VARIANCE = 1e-12  # keeps the LLRs of a noiseless link finite
@@ -29,15 +30,16 @@ def equivalent_channel(design: Design, csi: CSI) -> EquivalentChannel:
 
     Exact for a linear design. With THP it is fitted on the fixed symbols of `real_power`.
     """
+    check_pair(design, csi)
     leakage, noise, error, beams = respond(design, csi, unbiased=True)
     if not design.modulo:
         variance = abs2(leakage).sum(-1) + noise + error * energy(beams)[..., None]
         shrinkage = leakage.gather(-1, design.order.argsort(-1).expand(leakage.shape[:-1])[..., None])[..., 0].real
     else:
         symbols, encoded = probe(design)
-        errors = leakage @ encoded
-        variance = abs2(errors).mean(-1) + noise + error * real_power(design)[..., None]
-        shrinkage = (errors * symbols.conj()).real.mean(-1)
+        with_itself, with_symbols = (encoded @ other.mH / symbols.shape[-1] for other in (encoded, symbols))
+        variance = (leakage @ with_itself * leakage.conj()).real.sum(-1) + noise + error * real_power(design)[..., None]
+        shrinkage = (leakage * with_symbols.mT).real.sum(-1)
     return EquivalentChannel((variance - shrinkage.square()).clamp(min=0), 1 + shrinkage)
 
 
@@ -55,9 +57,20 @@ class Demapper(nn.Module):
         self.qam = QAM(qam)
         self.modulo = Modulo(qam) if modulo else None
 
+    @classmethod
+    def for_design(cls, design: Design) -> Self:
+        """The demapper with this design's constellation, and with the modulo only if the design has one."""
+        return cls(design.qam, modulo=design.modulo)
+
     def forward(self, estimates: Tensor, variance: Tensor | float, gain: Tensor | float = 1.0) -> Tensor:
         check_finite("estimates", estimates)
         parts = torch.view_as_real(estimates.resolve_conj())
+        if self.modulo is not None and parts.numel() and parts.detach().abs().max() > self.modulo.tau * (1 + 1e-4):
+            warnings.warn(
+                "These estimates have not been through a modulo, as a linear design's have not, but this Demapper "
+                "assumes one. Use Demapper.for_design(design).",
+                stacklevel=2,
+            )
         variance, gain = _per_stream("variance", variance, parts), _per_stream("gain", gain, parts)
         if (variance < 0).any():
             raise ValueError(f"variance must not be negative; got {float(variance.detach().min()):g}.")

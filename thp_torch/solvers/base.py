@@ -10,6 +10,7 @@ from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design
 from thp_torch.solvers.blocked import already_counted, count_blocked_users, warn_of_blocked_users
 from thp_torch.solvers.request import Request
+from thp_torch.solvers.rounding import safely_rounded
 from thp_torch.solvers.warm import fitted_start
 from thp_torch.support.modules import has_hooks
 from thp_torch.system import System
@@ -57,7 +58,10 @@ class Precoder(nn.Module):
         """
         if torch.compiler.is_compiling():  # the compiler has no complex code generation to offer
             return torch.compiler.disable(Precoder.forward)(self, csi, order, generator, start=start)
-        return self.serve(self.admit(csi, order, generator, start))
+        request = self.admit(csi, order, generator, start)
+        design = self.serve(request)
+        is_users_own = type(self).serve is Precoder.serve  # and so returned as it is
+        return design if is_users_own else safely_rounded(design, request, self.serve)
 
     def design(self, csi: CSI) -> Design:
         """Yours to define: the design for CSI that fits `self.system`. `Design.from_matrices` helps."""

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
 
 from thp_torch.blocks.finish import OVERFLOW
 from thp_torch.csi import CSI
@@ -22,7 +21,7 @@ from thp_torch.solvers.loop import History, Plan
 from thp_torch.solvers.request import Request
 from thp_torch.support.fields import TENSOR_FIELDS, field_dtype, field_shapes
 from thp_torch.support.linalg import RIDGE
-from thp_torch.support.modules import has_hooks, is_transformed
+from thp_torch.support.modules import has_hooks, has_tangent, is_transformed
 from thp_torch.system import System
 
 # Beyond these sizes LAPACK's eigenvectors and the BLAS's blocking are the faster.
@@ -58,8 +57,7 @@ def _is_followed(tensors: Sequence[Tensor | None]) -> bool:
     present = [tensor for tensor in tensors if tensor is not None]
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in present):
         return True
-    in_forward_mode = forward_ad._current_level >= 0
-    return in_forward_mode and any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in present)
+    return any(map(has_tangent, present))
 
 
 def are_stock(layers: Sequence[Iteration]) -> bool:

@@ -18,6 +18,7 @@ from thp_torch.solvers.bcd import BCDIteration
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.loop import History, Plan, begin, run
 from thp_torch.solvers.request import Request
+from thp_torch.solvers.rounding import safely_rounded
 from thp_torch.solvers.warm import check_start, has_feasible_analog, no_worse_than_start
 from thp_torch.support.checks import check_choice, check_count, check_number
 from thp_torch.system import System
@@ -40,7 +41,9 @@ class Iterative(Precoder):
         start: Design | None = None,
     ) -> tuple[Design, History]:
         """The design, with each sample's history."""
-        design, history = self._answer(self.admit(csi, order, generator, start), record=True)
+        request = self.admit(csi, order, generator, start)
+        design, history = self._answer(request, record=True)
+        design = safely_rounded(design, request, self.serve)
         assert history is not None
         batch = csi.sample_shape
         objective = history.objective.reshape(*batch, -1).to(csi.power.dtype)

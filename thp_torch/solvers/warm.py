@@ -1,12 +1,10 @@
 """Going on from an earlier design."""
 
-from dataclasses import replace
-
 import torch
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.link.response import check_sizes, mse
+from thp_torch.link.response import check_sizes, unchecked_mse
 from thp_torch.solvers.request import Request
 from thp_torch.support.fields import TENSOR_FIELDS
 from thp_torch.support.tensors import count_mask, identity_like
@@ -59,7 +57,7 @@ def no_worse_than_start(design: Design, request: Request) -> Design:
     start, csi = request.start, request.csi
     assert start is not None
     if design.modulo:
-        start = replace(start, rx_gain=design.rx_gain)
+        start = start.with_fields(rx_gain=design.rx_gain)
     with torch.no_grad():
-        new, old = (mse(each, csi).reshape(*csi.sample_shape, -1).sum(-1) for each in (design, start))
+        new, old = (unchecked_mse(each, csi).reshape(*csi.sample_shape, -1).sum(-1) for each in (design, start))
     return design.where(new <= old, start)

@@ -47,5 +47,9 @@ class Batched:
         """The same values, cut off from autograd."""
         return self._map(Tensor.detach)
 
+    def clone(self) -> Self:
+        """The same values in memory of their own."""
+        return self._map(Tensor.clone)
+
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
         raise NotImplementedError

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from thp_torch.support.modules import has_tangent, is_transformed
 from thp_torch.support.tensors import abs2, diagonal, identity_like
 
 TINY = 1e-60  # stands in for zero in a denominator; the solvers work in complex128, where its square exists
@@ -55,11 +56,14 @@ def leading_eigenvectors(gram: Tensor, count: int) -> Tensor:
     """[..., n, count]: unit eigenvectors, strongest first, each with a real first entry. Null ones are zero."""
     values, vectors = (part.flip(-1) for part in torch.linalg.eigh(gram.detach()))
     leading, largest = vectors[..., :count], values[..., :1, None]
-    if gram.requires_grad:
-        # First-order perturbation, zero in value. Unlike eigh's own backward it survives repeated values.
+    if gram.requires_grad or has_tangent(gram) or is_transformed():
+        # Perturbation theory to second order, zero in value. Unlike eigh's own backward it survives repeated values.
         gap = values[..., None, :count] - values[..., :, None]
         inverse_gap = gap / (gap.square() + (ROUNDING * largest).square() + TINY**2)
-        leading = leading + vectors @ (inverse_gap * (vectors.mH @ (gram - gram.detach()) @ leading))
+        change = vectors.mH @ (gram - gram.detach()) @ vectors
+        linear = inverse_gap * change[..., :count]
+        quadratic = inverse_gap * (change @ linear - linear * diagonal(change)[..., None, :count])
+        leading = leading * (1 - abs2(linear).sum(-2, keepdim=True) / 2) + vectors @ (linear + quadratic)
     first = leading[..., :1, :]
     gauge = phase_or(first.conj(), torch.ones_like(first), ROUNDING)
     return leading * gauge * (values[..., None, :count] > NULL_EIGENVALUE * largest + TINY)

@@ -1,10 +1,11 @@
-"""What torch would do with a module besides running its forward."""
+"""What torch does around a call besides running it: hooks, transforms and modes."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.autograd import forward_ad
 from torch.nn.modules import module as registry
 
 
@@ -16,6 +17,11 @@ def has_hooks(module: nn.Module) -> bool:
         or registry._global_forward_hooks
         or registry._global_forward_pre_hooks
     )
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    """Whether forward-mode differentiation follows `tensor`."""
+    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def is_transformed() -> bool:

@@ -1,5 +1,6 @@
 """The paper's Algorithm 2: analog phases follow the channel's statistics, digital parts follow each slot."""
 
+import math
 from typing import Any, Self
 
 import torch
@@ -16,11 +17,13 @@ from thp_torch.link.response import mse
 from thp_torch.solvers.fixed_analog import behind_analog, design_on_effective, effective_csi
 from thp_torch.solvers.iterative import Accelerated, Iterative
 from thp_torch.solvers.request import Request
+from thp_torch.solvers.rounding import with_error_floor
 from thp_torch.support.tensors import count_mask
 from thp_torch.system import System
 from thp_torch.timescale.tosca import TOSCA
 
 STATE_FORMAT, STATE_VERSION = "two-timescale state", 1
+ROUNDED_FEEDBACK = 3e-4  # the least CSI error in complex64, relative to the gain through T and F
 
 
 class TwoTimescale(nn.Module):
@@ -38,6 +41,7 @@ class TwoTimescale(nn.Module):
         rx_phases: the angles of F, [*super_frames, users, rx_chains, rx_antennas].
     """
 
+    @torch.inference_mode(False)  # the phases need gradients, wherever the module is made
     def __init__(self, system: System, start: CSI, solver: Iterative | None = None, **tosca: float) -> None:
         super().__init__()
         if not isinstance(solver, Iterative | None):
@@ -48,7 +52,7 @@ class TwoTimescale(nn.Module):
         self.solver = Accelerated(system, 30, tolerance=0) if solver is None else solver
         self.tx_phases, self.rx_phases = (
             nn.Parameter(part.angle().reshape(*start.batch_shape, *part.shape[2:]).to(start.power.dtype).contiguous())
-            for part in matched_analog(Problem.of(system, start.detach()))
+            for part in matched_analog(Problem.of(system, start.detach().clone()))
         )
         self.optimizer = TOSCA([self.tx_phases, self.rx_phases], **tosca)
 
@@ -76,9 +80,13 @@ class TwoTimescale(nn.Module):
         check_fits(behind_analog(system), effective)
         self._check_batch(effective)
         order = resolve_order(system, effective, self.solver.order, generator)
-        return design_on_effective(
-            self.solver.serve, Request(system, self.solver.believed(effective), order), *self.analog()
-        )
+        effective = self.solver.believed(effective)
+        if effective.channel.dtype == torch.complex64:
+            # The effective channel is rounded itself, and without the full one no check can show what that spoils.
+            effective = with_error_floor(
+                effective, ROUNDED_FEEDBACK / math.sqrt(system.tx_antennas * max(system.user_antennas))
+            )
+        return design_on_effective(self.solver.serve, Request(system, effective, order), *self.analog())
 
     def forward(self, csi: CSI, generator: torch.Generator | None = None) -> Design:
         """The design of slots whose full channels are known: `design_slot(effective(csi))`."""
@@ -101,11 +109,11 @@ class TwoTimescale(nn.Module):
     def update(self, csi: CSI, generator: torch.Generator | None = None) -> Tensor:
         """End a frame: one TOSCA step from one full sample for each super-frame. Returns `objective` before it."""
         self.optimizer.zero_grad()
-        with torch.enable_grad():
-            objective = self.objective(csi.detach(), generator)
+        with torch.inference_mode(False), torch.enable_grad():
+            objective = self.objective(csi.detach().clone(), generator)  # a copy is no inference tensor
             loss = objective.reshape(-1, self.tx_phases.shape[:-2].numel()).mean(0)
             loss.sum().backward()  # a sum, so that no super-frame's step depends on how many there are
-        self.optimizer.step(lambda: loss.detach().mean())
+            self.optimizer.step(lambda: loss.detach().mean())
         return objective.detach()
 
     @torch.no_grad()
@@ -130,6 +138,7 @@ class TwoTimescale(nn.Module):
         header = {"frames": self.frames, "param_groups": self.optimizer.state_dict()["param_groups"]}
         save_tensors(path, STATE_FORMAT, STATE_VERSION, tensors, header)
 
+    @torch.inference_mode(False)
     def load(self, path: PathLike) -> Self:
         """Go on from a file written by `save`, for the same system and super-frames."""
         tensors, header = load_tensors(path, STATE_FORMAT, STATE_VERSION)

@@ -1,0 +1,72 @@
+"""Designs that survive being rounded to complex64.
+
+To separate nearly equal users at a very high SNR, W and P grow until their rounding errors outweigh the signal.
+Such a sample is designed again, with that rounding counted as an error in the CSI.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from thp_torch.csi import CSI
+from thp_torch.design import Design
+from thp_torch.link.response import unchecked_mse
+from thp_torch.solvers.request import Request
+from thp_torch.support.tensors import identity_like
+
+SAFE_SNR = 1e6  # of a user's whole channel. Below it, the loading of TᴴT and FFᴴ keeps the rounding harmless.
+DISAGREEMENT = 0.02  # between a design's MSE in single and in double precision, which shows that rounding matters
+ERROR_FLOORS = (1e-5, 1e-4, 1e-3, 1e-2)  # of the channel's norm, to try in turn
+
+
+def safely_rounded(design: Design, request: Request, serve: Callable[[Request], Design]) -> Design:
+    """`design`, with each sample that rounding has spoiled replaced by a sturdier one, never worse than silence."""
+    csi = request.csi
+    if csi.channel.dtype != torch.complex64 or not _has_extreme_snr(csi):
+        return design
+    single, double = _mean_errors(design, csi)
+    spoiled, best = (
+        ((single - double).abs() > DISAGREEMENT * double + 1e-4) | (single.maximum(double) > 1 + 1e-5),
+        single.maximum(double),
+    )
+    if not spoiled.any():
+        return design
+    sturdier = [serve(request._replace(csi=with_error_floor(csi, floor))) for floor in ERROR_FLOORS]
+    for other in (*sturdier, _silenced(design)):
+        error = torch.maximum(*_mean_errors(other, csi))
+        is_better = spoiled & (error < best)
+        design, best = other.where(is_better, design), error.where(is_better, best)
+    return design
+
+
+def with_error_floor(csi: CSI, floor: float) -> CSI:
+    """`csi`, with an error of at least `floor` times the norm of each user's channel."""
+    return csi.with_channel(csi.channel, csi.error_std.maximum(floor * vector_norm(csi.channel.detach(), dim=(-2, -1))))
+
+
+@torch.no_grad()
+def _has_extreme_snr(csi: CSI) -> bool:
+    noise = torch.hypot(csi.noise_std * csi.power.rsqrt()[..., None], csi.error_std)
+    return bool(
+        (vector_norm(torch.view_as_real(csi.channel.resolve_conj()), dim=(-3, -2, -1)) > SAFE_SNR**0.5 * noise).any()
+    )
+
+
+@torch.no_grad()
+def _mean_errors(design: Design, csi: CSI) -> tuple[Tensor, Tensor]:
+    """Each sample's mean MSE as single and as double precision find it, [*sample_shape]."""
+    single, double = (
+        unchecked_mse(design.to(dtype), csi.to(dtype)).reshape(*csi.sample_shape, -1).double().mean(-1)
+        for dtype in (torch.complex64, torch.complex128)
+    )
+    return single, double
+
+
+def _silenced(design: Design) -> Design:
+    """Nobody listens, so each stream has an MSE of 1."""
+    feedback = identity_like(design.feedback).expand_as(design.feedback)
+    return design.with_fields(
+        rx_digital=0 * design.rx_digital, feedback=feedback, rx_gain=torch.ones_like(design.rx_gain)
+    )
