@@ -1,14 +1,22 @@
 """Sionna's tensors in and out. Nothing here imports Sionna."""
 
+import warnings
+from collections.abc import Callable
+from typing import Self
+
 import torch
 from torch import Tensor, nn
 
 from thp_torch.csi import CSI, Level
 from thp_torch.design import Design
 from thp_torch.link.power import back_off
+from thp_torch.link.qam import QAM, Slicer
 from thp_torch.link.soft import Demapper, equivalent_channel
 from thp_torch.link.transceiver import Receiver, Transmitter
 from thp_torch.solvers.base import Precoder
+from thp_torch.support.tensors import as_tensor, fits_into
+
+OFF_GRID, NOTABLE_DRIFT = 1e-3, 0.01
 
 
 def from_sionna(h_freq: Tensor, symbol: int | None = None) -> Tensor:
@@ -25,38 +33,139 @@ def from_sionna(h_freq: Tensor, symbol: int | None = None) -> Tensor:
     return channels if symbol is None else channels[:, symbol]
 
 
+class DriftingCSI(CSI):
+    """The CSI of a grid's first OFDM symbol, with the channel of every symbol for the demapper."""
+
+    symbols: Tensor  # [batch, subcarriers, symbols, users, rx, tx]
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        changed = super()._map(change)
+        vars(changed)["symbols"] = change(self.symbols)
+        return changed
+
+
 class SionnaPrecoder(nn.Module):
     """Both ends of a hybrid link on Sionna's resource grids, to stand around its `ApplyOFDMChannel`.
 
-    One design, made from the first OFDM symbol of `h_freq`, serves the whole grid. Every subcarrier really
+    One design, made from the first OFDM symbol of `h_freq`, serves the whole grid; with `each_symbol` every symbol
+    has its own. If the channel drifts away from the design, the LLRs count that as noise. Every subcarrier really
     sends `power`. The default is the number of streams, which is what Sionna's own precoders send.
     """
 
-    def __init__(self, precoder: Precoder, power: float | None = None) -> None:
+    each_symbol = False
+
+    def __init__(self, precoder: Precoder, power: float | None = None, *, each_symbol: bool = False) -> None:
         super().__init__()
-        self.precoder = precoder
+        self.precoder, self.each_symbol = precoder, each_symbol
         self.power = precoder.system.total_streams if power is None else power
         self.transmitter, self.receiver = Transmitter(), Receiver()
 
-    def forward(self, x: Tensor, h_freq: Tensor, no: Level, error_std: Level = 0.0) -> tuple[Tensor, Design, CSI]:
-        """Precode x [batch, 1, D, symbols, subcarriers], for the noise variance `no` (a number or [batch]).
+    def forward(
+        self, x: Tensor, h_freq: Tensor, no: Level, error_std: Level = 0.0, *, pilots: Tensor | None = None
+    ) -> tuple[Tensor, Design, CSI]:
+        """Precode x [batch, 1, D, symbols, subcarriers].
+
+        Args:
+            no: the noise variance: a number, [batch], [batch, users] or [1, users].
+            pilots: a mask [..., symbols, subcarriers], such as `resource_grid.pilot_pattern.mask` on a grid with no
+                guard carriers. Where any stream has a pilot, x is sent on the beams with no feedback and no modulo.
 
         Returns the antennas' grid [batch, 1, tx_antennas, symbols, subcarriers], and what `demap` needs.
         """
-        channels = from_sionna(h_freq, symbol=0)
-        if x.ndim != 5 or (*x.shape[:2], x.shape[4]) != (len(channels), 1, channels.shape[1]):
-            expected = f"[{len(channels)}, 1, streams, symbols, {channels.shape[1]}]"
+        channels = from_sionna(h_freq)
+        batch, symbols, subcarriers, users = channels.shape[:4]
+        if x.ndim != 5 or (*x.shape[:2], x.shape[4]) != (batch, 1, subcarriers) or symbols not in (1, x.shape[3]):
+            expected = f"[{batch}, 1, streams, {symbols if symbols > 1 else 'symbols'}, {subcarriers}]"
             raise ValueError(f"x must be {expected} to fit h_freq, but is {list(x.shape)}.")
-        noise_std = torch.as_tensor(no, dtype=torch.float64).sqrt().reshape(-1, 1, 1)
-        csi = CSI(channels, self.power, noise_std, error_std, wideband=True)
+        noise_std = _noise_variance(no, batch, users, subcarriers).sqrt()
+        if self.each_symbol:
+            first = CSI(channels[:, 0], self.power, noise_std, error_std, wideband=True)
+            csi = CSI(channels, self.power, first.noise_std[:, None], first.error_std[:, None], wideband=True)
+        elif (channels == channels[:, :1]).all():
+            csi = CSI(channels[:, 0], self.power, noise_std, error_std, wideband=True)
+        else:
+            csi = DriftingCSI(channels[:, 0], self.power, noise_std, error_std, wideband=True)
+            csi.symbols = channels.transpose(1, 2)
+            _warn_of_drift(channels.detach())
         design = back_off(self.precoder(csi))
-        return self.transmitter(design, x[:, 0].permute(0, 3, 1, 2)).permute(0, 2, 3, 1)[:, None], design, csi
+        grid = self._sent(design, x[:, 0])
+        if pilots is not None:
+            grid = torch.where(_pilot_places(pilots, x), self._sent(design.with_fields(modulo=False), x[:, 0]), grid)
+        elif design.modulo:
+            _warn_of_pilots(x.detach(), design.qam)
+        return grid[:, None], design, csi
 
     def demap(self, y: Tensor, design: Design, csi: CSI) -> Tensor:
         """y [batch, users, rx_ant, symbols, subcarriers] to LLRs [batch, 1, D, symbols, subcarriers, bits].
 
         Flatten the last three axes for a decoder. Pilots and guard carriers are the caller's to leave out.
         """
-        estimates = self.receiver(design, y.permute(0, 4, 1, 2, 3))
-        llrs = Demapper(design.qam, modulo=design.modulo)(estimates, *equivalent_channel(design, csi))
-        return llrs.unflatten(-1, (estimates.shape[-1], -1)).permute(0, 2, 3, 1, 4)[:, None]
+        demapper = Demapper.for_design(design)
+        if isinstance(csi, DriftingCSI):
+            levels = (level[:, None] for level in (csi.power, csi.noise_std, csi.error_std))
+            design, csi = design[:, None], CSI(csi.symbols.transpose(1, 2), *levels, wideband=True)
+        elif len(design.batch_shape) == 2:
+            design, csi = design[:, None], csi[:, None]
+        estimates = self.receiver(design, y.permute(0, 3, 4, 1, 2)[..., None])  # [batch, symbols, subcarriers, D, 1]
+        variance, gain = (part.expand(estimates.shape[:-1]) for part in equivalent_channel(design, csi))
+        return demapper(estimates, variance, gain).permute(0, 3, 1, 2, 4)[:, None]
+
+    def _sent(self, design: Design, x: Tensor) -> Tensor:
+        """[batch, D, symbols, subcarriers] to [batch, tx_antennas, symbols, subcarriers]."""
+        if self.each_symbol:
+            return self.transmitter(design, x.permute(0, 2, 3, 1)[..., None])[..., 0].permute(0, 3, 1, 2)
+        return self.transmitter(design, x.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+
+
+def _noise_variance(no: Level, batch: int, users: int, subcarriers: int) -> Tensor:
+    """[batch, subcarriers, users]. As in Sionna, the axes of `no` are the first ones of the received grid."""
+    variance = as_tensor(no).double()
+    if variance.shape == (users,) and users > 1:
+        if users != batch:
+            variance = variance[None]
+        elif (variance != variance[0]).any():
+            warnings.warn(
+                f"no has {users} values, for {batch} samples and {users} users. As in Sionna they are taken as one for "
+                f"each sample. Shape it [1, {users}] for users, or [{batch}, 1] for samples.",
+                stacklevel=2,
+            )
+    variance = variance.reshape(*variance.shape, *[1] * (5 - variance.ndim))
+    first = variance[:, :, :1, :1]
+    if variance.ndim > 5 or not fits_into(first.shape, (batch, users, 1, 1, subcarriers)) or (variance != first).any():
+        raise ValueError(
+            f"no must be a number, [{batch}], [{batch}, {users}] or [1, {users}], and the same at all of a user's "
+            f"antennas and symbols; got shape {list(as_tensor(no).shape)}."
+        )
+    return first[:, :, 0, 0].mT.expand(batch, subcarriers, users)
+
+
+def _pilot_places(pilots: Tensor, x: Tensor) -> Tensor:
+    """[symbols, subcarriers]: where any stream has a pilot."""
+    mask = as_tensor(pilots).to(x.device, torch.bool)
+    if mask.shape[-2:] != x.shape[-2:]:
+        raise ValueError(
+            f"pilots must end with the grid's {list(x.shape[-2:])}, but has shape {list(mask.shape)}. "
+            "With guard carriers, give resource_grid.build_type_grid() == 1."
+        )
+    return mask.reshape(-1, *x.shape[-2:]).any(0)
+
+
+def _warn_of_pilots(x: Tensor, qam: int) -> None:
+    is_empty = (x == 0).all(2, keepdim=True)  # a guard carrier, which the modulo leaves empty
+    off_grid = (QAM(qam)(Slicer(qam)(x), x.dtype) - x).abs() > OFF_GRID
+    if (off_grid & ~is_empty).any():
+        warnings.warn(
+            f"x holds values that are not {qam}-QAM points, as pilots are, and THP's feedback and modulo will change "
+            "them. Give pilots=resource_grid.pilot_pattern.mask to send them as they are.",
+            stacklevel=2,
+        )
+
+
+def _warn_of_drift(channels: Tensor) -> None:
+    drift = float((channels[:, -1] - channels[:, 0]).norm() / channels[:, 0].norm())
+    if drift > NOTABLE_DRIFT:
+        warnings.warn(
+            "h_freq changes over the OFDM symbols, but one design from the first serves them all, and the LLRs count "
+            "the change as noise. SionnaPrecoder(..., each_symbol=True) designs for every symbol.",
+            stacklevel=2,
+        )
