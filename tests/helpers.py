@@ -46,7 +46,9 @@ def assert_same_design(first, second, tolerance=0.0):
         assert getattr(first, name) == getattr(second, name)
 
 
-def assert_feasible(design, system, csi, hybrid=True):
+def assert_feasible(design, system, csi, hybrid=None):
+    if hybrid is None:
+        hybrid = not (design.tx_analog == torch.eye(*design.tx_analog.shape[-2:])).all()
     assert all(getattr(design, name).isfinite().all() for name in TENSOR_FIELDS)
     power = (design.tx_analog @ design.tx_digital).abs().square().sum((-2, -1))
     torch.testing.assert_close(power, csi.power, rtol=2e-3 if power.dtype == torch.float32 else 1e-6, atol=0)

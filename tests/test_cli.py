@@ -191,3 +191,8 @@ def test_no_counted_errors_is_a_bound(cli, tmp_path):
 def test_the_confidence_interval_covers_the_mean():
     found = [Estimate.over_channels(values) for values in torch.empty(1000, 200).exponential_()]
     assert sum(estimate.low < 1 < estimate.high for estimate in found) == pytest.approx(950, abs=25)
+
+
+def test_a_list_of_levels_may_begin_below_zero(cli):
+    assert cli("benchmark", "--channels", "h.npy", "--snr-db", "-10,-5,0", "--cutoff", 1)[0] == 0
+    assert [row["snr_db"] for row in rows("results/benchmark.csv")][:3] == ["-10.0", "-5.0", "0.0"]

@@ -1,16 +1,20 @@
 """Designs, checkpoints and configs: whole on the way back, and safe on the way out."""
 
 import re
+import shutil
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import safetensors.torch
+import scipy.io
 import torch
 
 import thp_torch as thp
 from tests.helpers import SMALL, UNEQUAL, assert_same_design, channels, make_csi, quick
+from tests.writers import cell
 from thp_torch.files.access import atomic
 from thp_torch.files.configs import dump_config, load_config
 from thp_torch.files.tensors import load_tensors, save_tensors
@@ -53,15 +57,61 @@ def test_damaged_designs_are_refused(tmp_path, change, words):
         thp.Design.load(path)
 
 
-@pytest.mark.parametrize("name", ["bcd", "zf"])
-def test_the_numpy_lines_in_the_docs_recover_the_symbols(tmp_path, monkeypatch, name):
+@pytest.mark.parametrize("language", ["python", "matlab"])
+@pytest.mark.parametrize(("name", "at"), [("bcd", (1,)), ("zf", (1, 2)), ("unfolded", (0, 1))])
+def test_the_lines_in_the_docs_recover_the_symbols(tmp_path, monkeypatch, cli, name, at, language):
+    if language == "matlab" and not shutil.which("octave-cli"):
+        pytest.skip("Octave is not installed")
     monkeypatch.chdir(tmp_path)
-    h = channels(UNEQUAL)
-    quick(name, UNEQUAL)(thp.CSI.from_snr(h, 70)).save("design.npz")
-    s = thp.QAM(16)(torch.randint(16, (5, 200))).numpy()
-    names = {"H": h[0].numpy(), "s": s}
-    exec(re.search(r"```python\n(import numpy.*?)```", (ROOT / "docs/files.md").read_text("utf-8"), re.S)[1], names)
+    h, s = 1e-4 * channels(UNEQUAL, (2, 3)[: len(at)]).numpy(), thp.QAM(16)(torch.randint(16, (5, 200))).numpy()
+    np.save("h.npy", h)
+    axes = "sample,subcarrier,user,rx,tx" if len(at) == 2 else "sample,user,rx,tx"
+    options = ["--normalize", "--axes", axes, "--streams", "2,1,2", "--snr-db", 70, "--method", name]
+    cli("design", "h.npy", *options, "--out", "design.npz" if language == "python" else "design.mat")
+    lines = re.search(rf"```{language}\n(.*?)```", (ROOT / "docs/files.md").read_text("utf-8"), re.S)[1]
+    names = {"H": h[at], "s": s, "at": at}
+    if language == "python":
+        exec(lines, names)
+    else:
+        scipy.io.savemat("in.mat", {"H": cell(list(h[at])), "s": s, "at": cell([index + 1.0 for index in at])})
+        subprocess.run(["octave-cli", "--eval", f"load in.mat;{lines}save -v7 out.mat estimates"], check=True)
+        names = scipy.io.loadmat("out.mat")
     np.testing.assert_allclose(names["estimates"], s, atol=0.01)
+
+
+def test_a_replaced_file_keeps_its_mode_and_a_read_only_one_stays(tmp_path):
+    path, design = tmp_path / "design.npz", quick("zf", SMALL)(make_csi(SMALL))
+    path.touch(0o600)
+    design.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+    path.chmod(0o444)
+    with pytest.raises(ValueError, match="read-only"):
+        design[0].save(path)
+    assert_same_design(thp.Design.load(path), design)
+
+
+def test_the_command_replaces_a_design_and_nothing_else(tmp_path, cli):
+    np.save(tmp_path / "h.npy", channels(SMALL))
+    scipy.io.savemat(tmp_path / "thesis.mat", {"result": 42})
+    assert "not a design" in cli("design", tmp_path / "h.npy", "--out", tmp_path / "thesis.mat")[2]
+    assert scipy.io.loadmat(tmp_path / "thesis.mat")["result"] == 42
+    assert [cli("design", tmp_path / "h.npy", "--out", tmp_path / "d.mat")[0] for _ in range(2)] == [0, 0]
+    with pytest.raises(ValueError, match="it is a MATLAB file, perhaps a design"):
+        thp.precoder(tmp_path / "d.mat", SMALL)
+
+
+def test_single_values_and_a_windows_code_page(tmp_path, recwarn):
+    (tmp_path / "c.yaml").write_bytes("# réglages à 5 µs\nsnr_db: 10\n".encode("cp1252"))
+    assert (load_config(TrainConfig, tmp_path / "c.yaml").snr_db, len(recwarn)) == ((10, 10), 0)
+    (tmp_path / "c.yaml").write_bytes("init: café.safetensors".encode("cp1252"))
+    with pytest.warns(UserWarning, match="read as cp1252"):
+        assert load_config(TrainConfig, tmp_path / "c.yaml").init == "café.safetensors"
+
+
+def test_a_figure_says_which_keys_it_ignores(tmp_path):
+    (tmp_path / "c.yaml").write_text("figure: ser\nsnr_db: 10\nantennas: [64]\ndelay_ms: 2\nfull: {frames: 3}")
+    with pytest.warns(UserWarning, match="ser ignores antennas, delay_ms, frames"):
+        assert load_config(FigureConfig, tmp_path / "c.yaml").snr_db == (10,)
 
 
 def test_checkpoints_come_back_whole_or_are_refused(tmp_path):
@@ -139,6 +189,7 @@ def test_each_shipped_checkpoint_was_trained_from_its_config(tmp_path, name):
     assert "version: 1" in dump_config(config)
 
 
+@pytest.mark.filterwarnings("error")
 def test_each_figure_has_its_config():
     assert [load_config(FigureConfig, ROOT / f"configs/figures/{name}.yaml").figure for name in FIGURES] == list(
         FIGURES

@@ -1,17 +1,28 @@
 """The compiled path: equal to torch, taken when it should be, and safe in threads and processes."""
 
 import itertools
+import os
+import signal
+import subprocess
+import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from unittest.mock import Mock
 
+import numba
 import pytest
 import torch
+from numba.core.caching import IndexDataCacheFile
 from torch.utils.data import DataLoader
 
 import thp_torch as thp
-from tests.helpers import PAPER, SMALL, UNEQUAL, assert_same_design, make_csi, quick
+from tests.helpers import PAPER, SMALL, UNEQUAL, assert_same_design, make_csi, quick, sum_mse
 from thp_torch.kernels import entry
+from thp_torch.kernels.simd.cache import entry_point
 from thp_torch.solvers import fused
 
+ROOT = Path(__file__).parent.parent
 METHODS = {
     "bcd": lambda system: thp.BCD(system, 8),
     "joint bcd, greedy": lambda system: thp.BCD(system, 4, joint=True, order="greedy"),
@@ -107,3 +118,59 @@ def test_threads_and_dataloader_workers_get_the_same_designs():
     with ThreadPoolExecutor(4) as pool:
         torch.testing.assert_close(list(pool.map(design_for, range(4))), expected)
     torch.testing.assert_close(list(DataLoader(Designs(), batch_size=None, num_workers=2, timeout=120)), expected)
+
+
+def in_a_new_process(program, **environment):
+    head = "import thp_torch as thp; from tests.helpers import *; csi = make_csi(SMALL)\n"
+    done = subprocess.run(
+        [sys.executable, "-c", head + program], env=os.environ | environment, cwd=ROOT, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize(
+    ("breakage", "environment"),
+    [("", {"NUMBA_DISABLE_JIT": "1"}), ("import numba.core.dispatcher as d; d.Dispatcher.compile = None", {})],
+)
+def test_without_numba_torch_runs_after_one_warning(breakage, environment):
+    done = in_a_new_process(
+        f"{breakage}\nfor name in ('bcd', 'unfolded'): print(sum_mse(quick(name, SMALL), csi)[0].item())", **environment
+    )
+    expected = [sum_mse(quick(name, SMALL), make_csi(SMALL))[0].item() for name in ("bcd", "unfolded")]
+    assert [float(line) for line in done.stdout.split()] == pytest.approx(expected)
+    assert done.stderr.count("compiled path is not available") == 1
+
+
+def test_each_variant_has_its_own_cache_and_any_failure_is_a_miss(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def compiled(variant, sources):
+        factor = len(variant) * len(sources)
+        return entry_point(lambda x: x * factor, variant, sources)
+
+    assert [compiled(variant, "x")(1) for variant in ("a", "bb")] == [1, 2]
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2
+    for pattern in ("*.nbc", "*.nbi"):
+        for file in tmp_path.rglob(pattern):
+            file.write_bytes(b"")
+        assert [compiled(variant, "x")(1) for variant in ("a", "bb")] == [1, 2]
+    mended = compiled("a", "x")
+    assert (mended(1), sum(mended.stats.cache_hits.values())) == (1, 1)
+    with monkeypatch.context() as full_disk:
+        full_disk.setattr(IndexDataCacheFile, "_save_data", Mock(side_effect=OSError(28, "No space left")))
+        assert compiled("a", "yyy")(1) == 3
+    assert compiled("a", "yyy")(1) == 3
+
+
+def test_an_interrupt_ends_a_design_that_would_take_hours():
+    method, csi = thp.BCD(PAPER, 10**9), make_csi(PAPER, 9)
+    thp.BCD(PAPER, 1)(csi)
+    threads, handler = threading.active_count(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        method(csi)
+    timer.join()
+    signal.signal(signal.SIGINT, handler)
+    assert threading.active_count() == threads

@@ -3,57 +3,14 @@
 import pickle
 import zipfile
 
-import h5py
 import numpy as np
 import pytest
-import scipy.io
 import torch
 
 import thp_torch as thp
+from tests.writers import cell, npy, npz, save_hdf5, save_octave, save_pt, save_v5, save_v73
 
 H = np.random.default_rng(0).normal(size=(5, 3, 4, 7, 2)) @ [1, 1j]
-
-
-def cell(items, shape=None):
-    cells = np.empty(len(items), object)
-    for index, item in enumerate(items):
-        cells[index] = item
-    return cells.reshape(shape or (1, -1))
-
-
-def save_v73(path, variables):
-    """As MATLAB does: axes reversed, complex numbers as a compound type, cells as references."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        references = file.create_group("#refs#")
-
-        def write(group, name, value):
-            if isinstance(value, dict):
-                node = group.create_group(name)
-                for key, item in value.items():
-                    write(node, key, item)
-            elif value.dtype == object:
-                node = group.create_dataset(name, value.shape[::-1], h5py.ref_dtype)
-                for index in np.ndindex(value.shape):
-                    node[index[::-1]] = write(references, str(len(references)), value[index]).ref
-            else:
-                data = (
-                    np.rec.fromarrays([value.T.real, value.T.imag], names="real,imag")
-                    if np.iscomplexobj(value)
-                    else value.T
-                )
-                node = group.create_dataset(name, data=data)
-                node.attrs["MATLAB_class"] = np.bytes_("double")
-            return node
-
-        for name, value in variables.items():
-            write(file, name, value)
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
-
-
-def save_hdf5(path, variables):
-    with h5py.File(path, "w") as file:
-        file.update(variables)
 
 
 @pytest.fixture
@@ -61,32 +18,12 @@ def path(tmp_path):
     return tmp_path / "mes données 1.dat"
 
 
-def npy(path, array):
-    with path.open("wb") as file:
-        np.save(file, array)
-    return path
-
-
-def npz(path, variables):
-    with path.open("wb") as file:
-        np.savez_compressed(file, **variables)
-
-
 def assert_reads(expected, *arguments, **options):
     np.testing.assert_array_equal(thp.load_channels(*arguments, **options), expected, strict=True)
 
 
-def save_pt(path, variables):
-    torch.save({name: torch.from_numpy(value) for name, value in variables.items()}, path)
-
-
-def save_v5(path, variables):
-    with path.open("wb") as file:
-        scipy.io.savemat(file, variables)
-
-
-SAVERS = [npz, save_pt, save_hdf5, save_v5, save_v73]
-MATLAB = pytest.mark.parametrize("save", [save_v5, save_v73])
+SAVERS = [npz, save_pt, save_hdf5, save_v5, save_v73, save_octave]
+MATLAB = pytest.mark.parametrize("save", [save_v5, save_v73, save_octave])
 
 
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])

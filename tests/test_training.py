@@ -1,9 +1,12 @@
 """Training that can be trusted: best weights, resuming, non-finite steps, and two processes."""
 
+import os
 import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -109,13 +112,22 @@ def test_a_stopped_run_ends_with_the_weights_of_an_unbroken_one(tmp_path, cli):
         process = subprocess.Popen(
             [sys.executable, "-m", "thp_torch", *command, resume.parent],
             preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),  # a background job ignores it
+            stderr=subprocess.PIPE,
+            text=True,
         )
         while saved() == before and process.poll() is None:
             time.sleep(0.01)
         process.send_signal(stop)
-        assert process.wait(120) != 0
+        said = process.communicate(timeout=120)[1]
+        assert process.returncode != 0
+        assert stop == signal.SIGKILL or f"go on from step {saved()}" in said
         assert before < saved() < 60
     assert "Going on" in cli(*command, resume.parent)[1]
+    events = EventAccumulator(str(tmp_path / "broken/tensorboard")).Reload()
+    for curve in ("train/loss", "train/learning_rate"):
+        steps = [event.step for event in events.Scalars(curve)]
+        assert (steps, steps[-1]) == (sorted(set(steps)), 59)
+    assert "batch_size: 4" in (tmp_path / "broken/tensorboard/hparams.yaml").read_text()
     cli(*command, tmp_path / "whole")
     broken, whole = (torch.load(tmp_path / run / "resume.ckpt", weights_only=True) for run in ("broken", "whole"))
     torch.testing.assert_close(broken["state_dict"], whole["state_dict"], rtol=0, atol=0)
@@ -124,6 +136,7 @@ def test_a_stopped_run_ends_with_the_weights_of_an_unbroken_one(tmp_path, cli):
     )
 
 
+ONE_SLURM_TASK = {"SLURM_NTASKS": "1", "SLURM_JOB_NAME": "job"}  # which must start the second rank itself
 DDP_PROGRAM = """
 import os, sys, torch
 from thp_torch.cli.main import main
@@ -139,7 +152,9 @@ sys.exit(main(["train", "--config", "c.yaml", "--devices", "2", "--steps", "6", 
 def test_two_ranks_see_different_channels_and_end_with_equal_weights(tmp_path):
     (tmp_path / "c.yaml").write_text(CONFIG)
     (tmp_path / "program.py").write_text(DDP_PROGRAM)
-    subprocess.run([sys.executable, "program.py"], cwd=tmp_path, env=loopback(), check=True, timeout=240)
+    subprocess.run(
+        [sys.executable, "program.py"], cwd=tmp_path, env=loopback() | ONE_SLURM_TASK, check=True, timeout=240
+    )
     (seen, first), (others, second) = (torch.load(tmp_path / f"{rank}.pt", weights_only=True) for rank in (0, 1))
     assert len(torch.cat(seen + others)[:, 0, 0, 0].real.unique()) == 2 * 6 * 4
     torch.testing.assert_close(first, second, rtol=0, atol=0)
@@ -158,3 +173,77 @@ def test_clipping_changes_only_the_samples_with_large_gradients():
     torch.testing.assert_close(
         gradient(clipped_loss(network, csi, lambda outcome: thp.mse(outcome.design, csi).sum())), factors @ each
     )
+
+
+@pytest.mark.parametrize("steps", [4, 8])
+def test_steps_after_the_last_validation_are_not_lost(tmp_path, steps):
+    module = thp.PrecoderTraining(thp.Unfolded(SMALL, 2), learning_rate=0.05)
+    fit(module, steps, num_sanity_val_steps=-1)
+    module.save(tmp_path / "net.safetensors")
+    torch.testing.assert_close(weights(tmp_path / "net.safetensors"), module.network.state_dict(), rtol=0, atol=0)
+
+
+def test_other_data_does_not_corrupt_the_record_of_the_best():
+    module, easy = thp.PrecoderTraining(thp.Unfolded(SMALL, 2)), thp.ChannelData(SMALL, snr_db=40, error_std=0)
+    fit(module, 5)
+    record = module.best_loss.clone()
+    lightning.Trainer(accelerator="cpu", logger=False, enable_progress_bar=False).validate(module, easy)
+    assert module.best_loss == record
+    fit(module, 5, thp.ChannelData(SMALL, snr_db=-5, batch_size=16, steps_per_epoch=5))
+    assert module.best_loss > record + 1  # the record is now that of the harder data
+
+
+def test_accumulated_batches_are_all_new_and_follow_the_precision():
+    module, seen = thp.PrecoderTraining(thp.Unfolded(SMALL, 1)), []
+    module.network.register_forward_pre_hook(lambda net, csi: seen.append(csi[0].channel) if net.training else None)
+    fit(
+        module,
+        6,
+        thp.ChannelData(SMALL, batch_size=2, steps_per_epoch=8),
+        accumulate_grad_batches=4,
+        precision="64-true",
+    )
+    assert len(torch.cat(seen)[:, 0, 0, 0].real.unique()) == 6 * 4 * 2
+    assert seen[0].dtype == torch.complex128
+
+
+def test_a_dataloader_collates_csi():
+    csi = make_csi(SMALL, 4, torch.arange(4.0), [0.1, 0.2])
+    batch = next(iter(torch.utils.data.DataLoader([csi[k] for k in range(4)], batch_size=2)))
+    torch.testing.assert_close(vars(batch), vars(csi[:2]))
+
+
+def test_mps_is_refused():
+    module = thp.PrecoderTraining(thp.Unfolded(SMALL, 1))
+    module.trainer = Mock(precision="32-true", strategy=Mock(root_device=torch.device("mps")))
+    with pytest.raises(ValueError, match='no float64.*accelerator="cpu"'):
+        module.setup("fit")
+
+
+def test_a_run_under_the_home_folder_resumes_and_slurm_resumes_no_other(tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    for name, value in {"HOME": tmp_path / "home", "SLURM_NTASKS": 1, "SLURM_JOB_NAME": "job"}.items():
+        monkeypatch.setenv(name, str(value))
+    (tmp_path / "c.yaml").write_text(CONFIG)
+    (tmp_path / "hpc_ckpt_1.ckpt").write_text("another run's")
+    command = ["train", "--config", "c.yaml", "--steps", 2, "--out=~/run"]
+    assert ["Going on" in cli(*command)[1] for _ in range(2)] == [False, True]
+    assert (tmp_path / "home/run/best.safetensors").exists()
+    monkeypatch.setenv("SLURM_NTASKS", "3")
+    assert "SLURM runs 3 tasks" in cli("train", "--config", "c.yaml", "--devices", 2)[2]
+
+
+def test_sigterm_to_a_whole_group_stops_it(tmp_path):
+    (tmp_path / "c.yaml").write_text(CONFIG)
+    command = [sys.executable, "-m", "thp_torch", "train", "--config", "c.yaml", "--devices", "2", "--steps", "9000"]
+    process = subprocess.Popen(
+        command, cwd=tmp_path, env=loopback(), start_new_session=True, stderr=subprocess.PIPE, text=True
+    )
+    try:
+        while not (tmp_path / "runs/c/resume.ckpt").exists() and process.poll() is None:
+            time.sleep(0.05)
+        os.killpg(process.pid, signal.SIGTERM)
+        assert "Run the same command again" in process.communicate(timeout=60)[1]
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)

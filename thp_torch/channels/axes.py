@@ -47,7 +47,7 @@ class Layout:
         return math.prod(size for name, size in zip(self.names, self.shape, strict=True) if name in names)
 
     def arrange(self, array: np.ndarray, imaginary: np.ndarray | None) -> np.ndarray:
-        """A new complex array [samples, subcarriers, users, rx, tx], in single precision unless the file's is double."""
+        """A new complex array [samples, subcarriers, users, rx, tx], in double precision only if the file is."""
         parts = [self._ordered(part) for part in (array, imaginary) if part is not None]
         if "reim" in self.names:
             parts = [parts[0][..., :1], parts[0][..., 1:]]

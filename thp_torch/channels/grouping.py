@@ -19,7 +19,7 @@ def group_users(
     order = np.arange(listed)
     if shuffle is not None:
         order = np.random.default_rng(check_count("The seed of the shuffle", shuffle, least=0)).permutation(listed)
-    reached = channels.any(axis=(1, 3, 4))
+    reached = np.asarray(channels.any(axis=(1, 3, 4)))
     kept = [order[row[order]] if drop_blocked else order for row in reached]
     groups = [places[: len(places) - len(places) % users].reshape(-1, users) for places in kept]
     index, source = np.concatenate(groups), np.repeat(np.arange(len(groups)), [len(each) for each in groups])
@@ -30,7 +30,7 @@ def group_users(
 
 def advice(channels: np.ndarray, users: int, shuffle: int | None, drop_blocked: bool) -> list[str]:
     """What the options of `group_users` would mend, for these lists."""
-    found, reached = [], channels.any(axis=(1, 3, 4))
+    found, reached = [], np.asarray(channels.any(axis=(1, 3, 4)))
     if not drop_blocked and not reached.all():
         found.append(
             f"{(~reached).sum()} of the {reached.size} listed users are blocked (all zeros). "

@@ -111,7 +111,7 @@ def read_channels(options: argparse.Namespace, verbose: bool = True) -> tuple[Te
     from thp_torch.channels.fitting import check_unit_gain, normalize_in_place
     from thp_torch.channels.reader import load_channels
 
-    settings = given(options, *FILE_OPTIONS) | {"normalize": False}  # done below, to learn the factor
+    settings: dict[str, Any] = given(options, *FILE_OPTIONS) | {"normalize": False}  # done below, to learn the factor
     channels, user_index = load_channels(options.channels, **settings, verbose=verbose, return_users=True)
     factor = normalize_in_place(channels) if options.normalize else 1.0
     if options.normalize and verbose:

@@ -90,26 +90,29 @@ def _check_whole(dataset: Any, depth: int = 0) -> None:
                 import hdf5plugin  # noqa: F401 (it registers the common filters)
         if not h5py.h5z.filter_avail(number):
             raise DataError(
-                f"{where} needs the compression filter {number} ({name.decode(errors='replace') or 'unnamed'}), which is "
-                "not installed. Run `pip install hdf5plugin`, or save it with gzip."
+                f"{where} needs the compression filter {number} ({name.decode(errors='replace') or 'unnamed'}), "
+                "which is not installed. Run `pip install hdf5plugin`, or save it with gzip."
             )
     for name, _, _ in dataset.external or ():
         if not Path(name).is_file() and "HDF5_EXTFILE_PREFIX" not in os.environ:
             raise DataError(f"{where} keeps its numbers in {name}, which is not found from the working folder.")
-    sources = dataset.virtual_sources() if dataset.is_virtual and depth < MAX_DEPTH else ()
-    for file, name in {
-        (source.file_name, source.dset_name) for source in sources if "%b" not in source.file_name + source.dset_name
-    }:
-        prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(folder)).split(os.pathsep)
-        places = [
-            Path(base, tail) for tail in (file, Path(file).name) for base in (*filter(None, prefixes), folder, ".")
-        ]
-        path = dataset.file.filename if file == "." else next(filter(Path.is_file, places), None)
-        if path is None:
-            raise DataError(f"{where} takes a part of its numbers from {file}, which is missing. Put it in {folder}.")
-        with h5py.File(path, "r") as source:
-            if not isinstance(source.get(name), h5py.Dataset):
+    if dataset.is_virtual and depth < MAX_DEPTH:
+        for file, name in {(source.file_name, source.dset_name) for source in dataset.virtual_sources()}:
+            if "%b" in file + name:
+                continue  # a pattern, whose dataset ends where its files do
+            path = dataset.file.filename if file == "." else _source_path(file, folder)
+            if path is None:
                 raise DataError(
-                    f"{where} takes a part of its numbers from {name} in {file}, which has no such dataset."
+                    f"{where} takes a part of its numbers from {file}, which is missing. Put it beside that file."
                 )
-            _check_whole(source[name], depth + 1)
+            with h5py.File(path, "r") as source:
+                if not isinstance(source.get(name), h5py.Dataset):
+                    raise DataError(f"{where} takes a part of its numbers from {name} in {file}, which is not there.")
+                _check_whole(source[name], depth + 1)
+
+
+def _source_path(file: str, folder: Path) -> Path | None:
+    """Where HDF5 finds the source of a virtual dataset that lies in `folder`."""
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(folder)).split(os.pathsep)
+    places = (Path(base, tail) for tail in (file, Path(file).name) for base in (*prefixes, str(folder), "."))
+    return next((place for place in places if place.is_file()), None)

@@ -13,11 +13,11 @@ NPY, ZIP, HDF5, MATLAB, PICKLE = (
 )
 SAFETENSORS = "a safetensors file, such as a checkpoint"
 SIGNATURES = {
+    rb".{3}\x00{5}\{": SAFETENSORS,
     rb"\x93NUMPY": NPY,
     rb"PK": ZIP,
     rb"\x89HDF|MATLAB 7\.3": HDF5,
     rb"MATLAB|.{126}(IM|MI)": MATLAB,
-    rb".{3}\x00{5}\{": SAFETENSORS,
     rb"\x80": PICKLE,
     rb"Octave-1-": "in Octave's binary format (save -binary)",
     rb"\x1f\x8b": "compressed with gzip, as by Octave's save -zip",

@@ -1,18 +1,14 @@
-"""The two compiled entry points, their cache, and their threads."""
+"""The compiled entry points, and their threads."""
 
-import hashlib
-import sys
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
-from numba import njit
-from numba.core import event
 
 from thp_torch.kernels.accelerated import run_accelerated
 from thp_torch.kernels.bcd import run_bcd
@@ -20,41 +16,72 @@ from thp_torch.kernels.finish import finish, polish
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.order import first_order
 from thp_torch.kernels.problem import load_problem
+from thp_torch.kernels.simd.cache import compile_aloud, entry_point
 from thp_torch.kernels.simd.lanes import LANES
-from thp_torch.kernels.simd.stack import ENTRY_BYTES, open_arena
+from thp_torch.kernels.simd.stack import ENTRY_BYTES, close_arena, open_arena
+from thp_torch.kernels.version import AT_IMPORT, sources_digest
 
 GROUP_ITERATIONS_PER_THREAD = 32  # less work than this is over before a thread has started
 GROUP_ITERATIONS_PER_SHARE = 48  # shares of about a millisecond, so that no thread waits long for the last
+LONG_SHARE = 3e9  # arena bytes times iterations: about a tenth of a second, for which Python hears no Ctrl-C
+POLL_SECONDS = 0.05
+
+if numba.config.DISABLE_JIT:
+    raise RuntimeError("numba's compiler is switched off")
+if sources_digest() != AT_IMPORT:
+    raise RuntimeError("its files have changed since this program began")
 
 
-def execute(job: Job, accelerated: bool, threads: int) -> bool:
+def prepared(job: Job, accelerated: bool) -> Any:
+    """The entry point for `job`, loaded or compiled."""
+    entry = _entry(accelerated)
+    if not entry.overloads:
+        compile_aloud(entry, job, 0, 0, np.empty(0, np.uint8))
+    return entry
+
+
+def execute(entry: Any, job: Job, threads: int) -> bool:
     """Run `job`. Returns whether every design is finite."""
-    entry, groups = _entry(accelerated), -(-job.sizes.samples // LANES)
-    threads = min(threads, groups, groups * job.plan.iterations // GROUP_ITERATIONS_PER_THREAD)
+    samples, passes, size = job.sizes.samples, job.plan.iterations + 1, arena_bytes(job)
+    groups, groups_per_share = -(-samples // LANES), -(-GROUP_ITERATIONS_PER_SHARE // passes)
+    is_long = size * passes * min(groups, groups_per_share) > LONG_SHARE
+    threads = min(threads, groups, groups if is_long else groups * passes // GROUP_ITERATIONS_PER_THREAD)
+    share = LANES if is_long else LANES * groups_per_share
+    pending = deque(range(0, samples, share))
 
-    share = LANES * -(-GROUP_ITERATIONS_PER_SHARE // (job.plan.iterations + 1))
-    pending = deque(range(0, job.sizes.samples, share))
-
-    def work() -> bool:
-        arena, finite = np.empty(arena_bytes(job), np.uint8), True
-        try:
-            with suppress(IndexError):  # the last share has been taken
-                while True:
-                    first = pending.popleft()
-                    finite &= entry(job, first, min(first + share, job.sizes.samples), arena)
-        finally:
-            pending.clear()  # on an interrupt the other threads stop too
+    def work(arena: np.ndarray) -> bool:
+        finite = True
+        with suppress(IndexError):  # the last share has been taken
+            while True:
+                first = pending.popleft()
+                finite &= entry(job, first, min(first + share, samples), arena)
         return finite
 
-    if not entry.overloads:
-        with event.install_listener("numba:compile", _Announcer(entry)):
-            entry(job, 0, 0, np.empty(0, np.uint8))
-    if threads < 2:
-        return work()
+    arenas = [np.empty(size, np.uint8) for _ in range(max(threads, 1))]
+    if len(arenas) == 1 and not is_long:
+        return work(arenas[0])
+    return _in_threads(work, arenas, pending, only_wait=is_long)
+
+
+def _in_threads(
+    work: Callable[[np.ndarray], bool], arenas: list[np.ndarray], pending: deque[int], only_wait: bool
+) -> bool:
+    """One thread for each arena. With `only_wait` this thread is none of them, and so can be interrupted."""
+    helpers: list[Future[bool]] = []
     # Threads live for one call, and the kernels release the GIL: there is no pool for a fork to break.
-    with ThreadPoolExecutor(threads - 1) as pool:
-        helpers = [pool.submit(work) for _ in range(threads - 1)]
-        return all([work(), *(helper.result() for helper in helpers)])
+    with ThreadPoolExecutor(len(arenas)) as pool:
+        try:
+            helpers.extend(pool.submit(work, arena) for arena in (arenas if only_wait else arenas[1:]))
+            finite = only_wait or work(arenas[0])
+            while wait(helpers, POLL_SECONDS).not_done:
+                pass  # on Windows a wait without an end cannot be interrupted
+            return all([finite, *(helper.result() for helper in helpers)])
+        except BaseException:
+            pending.clear()
+            while wait(helpers, POLL_SECONDS / 10).not_done:
+                for arena in arenas:
+                    close_arena(arena)
+            raise
 
 
 def arena_bytes(job: Job) -> int:
@@ -67,13 +94,8 @@ def arena_bytes(job: Job) -> int:
 
 @cache
 def _entry(accelerated: bool) -> Any:
-    # numba's cache sees changes to this file only. It also hashes the closure, so the rest goes in there.
-    package = Path(__file__).parent.parent
-    sources = sorted([*package.glob("kernels/**/*.py"), *package.glob("blocks/*.py"), *package.glob("support/*.py")])
-    version = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
-
     def solve(job: Job, start: int, stop: int, memory: Any) -> bool:
-        finite = len(version) > 0
+        finite = True
         for first in range(start, stop, LANES):
             problem = load_problem(job, first, open_arena(memory.ctypes.data, len(memory)).arena)
             order = first_order(job, first, problem)
@@ -86,19 +108,4 @@ def _entry(accelerated: bool) -> Any:
             finite &= finish(job, first, problem, state)
         return finite
 
-    entry = njit(nogil=True, error_model="numpy", _nrt=False)(solve)
-    with suppress(RuntimeError):  # no folder can be written, so each process compiles for itself
-        entry.enable_caching()
-    return entry
-
-
-class _Announcer(event.Listener):
-    def __init__(self, entry: Callable[..., bool]) -> None:
-        self.entry = entry
-
-    def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"] is self.entry:
-            print("thp-torch: compiling CPU kernels, once; this takes about 20 s.", file=sys.stderr, flush=True)
-
-    def on_end(self, ended: Any) -> None:
-        """The designs that follow say that it is over."""
+    return entry_point(solve, "accelerated" if accelerated else "bcd", AT_IMPORT)

@@ -1,6 +1,7 @@
 """The one door to kernels/: when the compiled path applies, and how a Plan goes through it."""
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 from thp_torch.blocks.finish import OVERFLOW
 from thp_torch.csi import CSI
 from thp_torch.design import Design
+from thp_torch.kernels import version  # noqa: F401 (hashes the sources now, as they are imported)
 from thp_torch.solvers.accelerated import AcceleratedIteration
 from thp_torch.solvers.bcd import BCDIteration
 from thp_torch.solvers.iteration import Iteration
@@ -27,6 +29,8 @@ from thp_torch.system import System
 # Beyond these sizes LAPACK's eigenvectors and the BLAS's blocking are the faster.
 MOST_RX_ANTENNAS, MOST_TX_CHAINS = 64, 256
 _enabled = ContextVar("fused", default=os.environ.get("THP_TORCH_FUSED", "1") != "0")
+LARGEST_PRODUCT = 2**27  # multiply-adds; a kernel cannot be interrupted within one product
+_failures: list[Exception] = []
 _STOCK_METHODS: dict[type, dict[str, Any]] = {
     kind: {name: getattr(kind, name) for name in ("forward", "begin", "resume", *others)}
     for kind, others in {AcceleratedIteration: ("steps", "velocity", "next_tx_analog"), BCDIteration: ()}.items()
@@ -79,11 +83,13 @@ def applies(request: Request, plan: Plan) -> bool:
     csi = request.csi
     if not (
         _enabled.get()
+        and not _failures
         and csi.channel.is_cpu
         and request.hybrid
         and csi.subcarriers == 1
         and csi.channel.shape[-2] <= MOST_RX_ANTENNAS
         and request.system.tx_chains <= MOST_TX_CHAINS
+        and request.system.tx_antennas * request.system.tx_chains**2 <= LARGEST_PRODUCT
         and not is_transformed()
         and are_stock(plan.layers)
     ):
@@ -102,11 +108,14 @@ def applies(request: Request, plan: Plan) -> bool:
     )
 
 
-def run(request: Request, plan: Plan, feedback: bool, record: bool) -> tuple[Design, History | None]:
-    """What the torch loop would return."""
-    from thp_torch.kernels.entry import execute  # numba loads only when it is needed
-    from thp_torch.kernels.job import Fields, Inputs, Job, Schedule, Sizes
-
+def run(request: Request, plan: Plan, feedback: bool, record: bool) -> tuple[Design, History | None] | None:
+    """What the torch loop would return; or None, if numba cannot compile the kernels."""
+    try:
+        from thp_torch.kernels.entry import execute, prepared  # numba loads only when it is needed
+        from thp_torch.kernels.job import Fields, Inputs, Job, Schedule, Sizes
+    except Exception as error:
+        _give_up(error)
+        return None
     system, csi, order = request.system, request.csi, request.order
     layer, batch, dtype = plan.layers[0], csi.batch_shape, csi.channel.dtype
     if isinstance(order, str) and order == "exhaustive":
@@ -143,7 +152,12 @@ def run(request: Request, plan: Plan, feedback: bool, record: bool) -> tuple[Des
         design=Fields(*map(Tensor.data_ptr, outputs.values())),
         history=0 if table is None else table.data_ptr(),
     )
-    if not execute(job, isinstance(layer, AcceleratedIteration), torch.get_num_threads()):
+    try:
+        entry = prepared(job, isinstance(layer, AcceleratedIteration))
+    except Exception as error:
+        _give_up(error)
+        return None
+    if not execute(entry, job, torch.get_num_threads()):
         raise FloatingPointError(OVERFLOW)
     design = Design.unchecked(
         **outputs, modulo=feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
@@ -152,6 +166,14 @@ def run(request: Request, plan: Plan, feedback: bool, record: bool) -> tuple[Des
         return design, None
     counts = table[:, -2].long()
     return design, History(table[:, : int(counts.max()) + 1], counts, table[:, -1].bool())
+
+
+def _give_up(error: Exception) -> None:
+    """Leave all further runs of this process to torch."""
+    _failures.append(error)
+    cause = "NUMBA_DISABLE_JIT is set" if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0" else repr(error)[:160]
+    message = f"The compiled path is not available ({cause}). Torch gives the same designs, more slowly."
+    warnings.warn(message, stacklevel=2)
 
 
 def _levels(csi: CSI) -> tuple[Tensor, ...]:

@@ -64,8 +64,8 @@ class Iterative(Precoder):
         return no_worse_than_start(design, request), history
 
     def _run(self, request: Request, plan: Plan, record: bool) -> tuple[Design, History | None]:
-        if fused.applies(request, plan):
-            return fused.run(request, plan, self.feedback, record)
+        if fused.applies(request, plan) and (result := fused.run(request, plan, self.feedback, record)):
+            return result
         problem = request.problem(self.feedback)
         state, history = run(problem, plan, begin(problem, plan, request), record)
         design = finish(problem, polish(problem, state, plan.balance) if plan.keep_best else state, request.csi)

@@ -76,7 +76,8 @@ class FigureConfig:
         """Words for the keys of a file that this figure does not look at."""
         given = {*content, *content.get("full", ()), *content.get("quick", ())} - {"figure", "system", "full", "quick"}
         if unused := sorted(given - USED_BY[self.figure]):
-            return f"the figure {self.figure} ignores {', '.join(unused)}. It uses {', '.join(sorted(USED_BY[self.figure]))}."
+            used = ", ".join(sorted(USED_BY[self.figure]))
+            return f"the figure {self.figure} ignores {', '.join(unused)}. It uses {used}."
         return None
 
     def model(self) -> ClusteredChannel:

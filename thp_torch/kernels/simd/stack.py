@@ -104,6 +104,11 @@ def open_arena(address: int, size: int) -> Stack:
     return view(0, 0, 0, 0, 0, 0, 0, address)
 
 
+def close_arena(memory: Any) -> None:
+    """From Python, and from any thread: make the kernel that works in `memory` fail at its next allocation."""
+    memory[8:16] = 0
+
+
 @kernel
 def top(a: Stack) -> int:
     return read_int(a.arena, 0)

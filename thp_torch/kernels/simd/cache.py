@@ -1,0 +1,65 @@
+"""Compiled entry points on disk, where no failure can cost more than compiling again."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import binding
+from numba.core import event
+from numba.core.caching import FunctionCache
+
+
+class _ForgivingCache(FunctionCache):
+    """Any failed load or save is a miss."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:
+            with suppress(Exception):
+                self.flush()  # a damaged index would fail the save too
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
+def entry_point(function: Callable[..., Any], variant: str, sources: str) -> Any:
+    """`function`, compiled at its first call and cached in files of its own.
+
+    numba writes its index before the data, so two functions that share a file name can get each other's code.
+    The name therefore holds the variant, the digest of the `sources`, and all else that the code depends on.
+    """
+    machine = (binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), numba.config.CPU_NAME)
+    target = hashlib.sha256(repr((numba.__version__, machine, numba.config.CPU_FEATURES)).encode()).hexdigest()
+    function.__name__ = function.__qualname__ = f"{variant}_from_{sources[:16]}_for_{target[:8]}"
+    entry = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
+    with suppress(RuntimeError, OSError):  # no folder can be written, so each process compiles for itself
+        entry._cache = _ForgivingCache(function)
+        for file in Path(entry._cache.cache_path).glob(f"*.{variant}_from_*.nb[ic]"):
+            if sources[:16] not in file.name:
+                file.unlink()
+    return entry
+
+
+def compile_aloud(entry: Any, *arguments: Any) -> None:
+    """Load or compile `entry` by a call that does no work, and say so if it is compiled."""
+    with event.install_listener("numba:compile", _Announcer(entry)):
+        entry(*arguments)
+
+
+class _Announcer(event.Listener):
+    def __init__(self, entry: Callable[..., bool]) -> None:
+        self.entry = entry
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"] is self.entry:
+            print("thp-torch: compiling CPU kernels, once; this takes about 20 s.", file=sys.stderr, flush=True)
+
+    def on_end(self, ended: Any) -> None:
+        """The designs that follow say that it is over."""
