@@ -8,6 +8,7 @@ import time
 from contextlib import suppress
 from unittest.mock import Mock
 
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -216,7 +217,7 @@ def test_a_dataloader_collates_csi():
 def test_mps_is_refused():
     module = thp.PrecoderTraining(thp.Unfolded(SMALL, 1))
     module.trainer = Mock(precision="32-true", strategy=Mock(root_device=torch.device("mps")))
-    with pytest.raises(ValueError, match='no float64.*accelerator="cpu"'):
+    with pytest.raises(ValueError, match=r'no float64.*accelerator="cpu"'):
         module.setup("fit")
 
 

@@ -120,6 +120,7 @@ class PrecoderTraining(lightning.LightningModule):
             # A NaN gradient reaches every rank, so that all of them skip this step together.
             return torch.stack([weights.sum().real.float() for weights in self.network.parameters()]).sum() * math.nan
         self.log("train/loss", loss, batch_size=csi.batch_shape.numel())
+        self.log("step", float(self.global_step), batch_size=1)  # Lightning's own count gains one with each resume
         self.log("train/learning_rate", self.trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
         return loss
 
@@ -144,6 +145,7 @@ class PrecoderTraining(lightning.LightningModule):
         if self.trainer.state.fn == "fit":  # trainer.validate() may be on other data
             self._compete(scores[self._loss_name])
         self.log("validation/loss", scores[self._loss_name], prog_bar=True, sync_dist=True)
+        self.log("step", max(self.global_step - 1.0, 0), sync_dist=True)
         self.log("train/skipped_steps", self.skipped_steps.float(), sync_dist=True)
         curves = {"network": scores}
         if self._exact_scores:

@@ -93,6 +93,7 @@ def _fit(
     saving, stopping = Saving(out, config, saved.step if saved else 0), StopTogether()
     # TensorBoard drops what a stopped run logged from `purge_step` on, since those steps come again.
     logger = TensorBoardLogger(out, name=LOGS, version="", default_hp_metric=False, purge_step=saving.step)
+    logger.hparams = as_mapping(config)
     # A user's layers may leave weights unused in a step, which DDP must be told.
     parallel = "ddp" if Architecture.of(module.network) else "ddp_find_unused_parameters_true"
     trainer = lightning.Trainer(
