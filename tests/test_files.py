@@ -43,7 +43,7 @@ def test_designs_come_back_whole(tmp_path, suffix, name, system, batch, wideband
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format_version": 2}, "newer"),
+        ({"format_version": 3}, "newer"),
         ({"order": np.zeros((4, 4), int)}, "not a permutation"),
         ({"feedback": np.ones((4, 3, 3))}, "feedback has shape"),
         ({"rx_gain": np.full((4, 4), np.nan)}, "NaN"),

@@ -9,11 +9,13 @@ from .design import Design as Design
 from .learning.data import ChannelData as ChannelData
 from .learning.module import PrecoderTraining as PrecoderTraining
 from .learning.run import train as train
+from .link.capacity import sum_capacity as sum_capacity
 from .link.counting import count_errors as count_errors
 from .link.encoder import Modulo as Modulo, THPEncoder as THPEncoder
 from .link.error_rates import SERProxyLoss as SERProxyLoss, ser as ser
 from .link.power import back_off as back_off, real_power as real_power
 from .link.qam import QAM as QAM, Slicer as Slicer
+from .link.rates import rate as rate
 from .link.response import mse as mse
 from .link.soft import (
     Demapper as Demapper,

@@ -46,6 +46,7 @@ class Design(Batched):
         streams: each user's number of streams.
         qam: the size of the constellation, which sets the modulo's period.
         wideband: the last batch axis holds subcarriers, along which T and F repeat.
+        active: [..., D], in the users' order: False for a stream that is off, and carries nothing. All, if left out.
     """
 
     tx_analog: Tensor
@@ -59,9 +60,12 @@ class Design(Batched):
     streams: tuple[int, ...]
     qam: int = 16
     wideband: bool = False
+    active: Tensor = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         """A design that is made by hand may hold NumPy arrays and real matrices, and is checked."""
+        if self.active is None or (not is_transformed() and as_tensor(self.active).all()):
+            vars(self)["active"] = torch.ones(as_tensor(self.order).shape, dtype=torch.bool)
         fields = {name: as_tensor(getattr(self, name)) for name in TENSOR_FIELDS}
         is_double = any(
             fields[name].dtype in (torch.float64, torch.complex128) for name in ("tx_digital", "rx_digital")
@@ -133,6 +137,7 @@ class Design(Batched):
 
         Args:
             beams: [..., tx_antennas, D], a column for each stream, user by user unless there is an `order`.
+                A column of zeros is a stream that is off.
                 With `tx_analog` they are the product TW, or else W itself if there are fewer chains than antennas.
             tx_analog, rx_analog: T and F; identities if left out.
             rx_digital: P. If left out it is the MMSE receiver, U_m Sᴴ (SSᴴ + (σ² + σ_e² P_t) FFᴴ)⁻¹ with S = F H̄ TW.
@@ -187,8 +192,13 @@ class Design(Batched):
     def unchecked(cls, **fields: Any) -> Self:
         """A design from fields that the library made itself, and that need no checks."""
         design = object.__new__(cls)
-        vars(design).update(fields)
+        design.__setstate__(fields)
         return design
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields)
+        if "active" not in fields:  # as in a pickle of release 0.1
+            vars(self)["active"] = torch.ones_like(self.order, dtype=torch.bool)
 
     def where(self, condition: Tensor, other: "Design") -> Self:
         """This design in the samples where `condition` [*sample_shape] holds, and `other` in the rest."""

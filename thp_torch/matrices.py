@@ -53,6 +53,7 @@ def complete(
     check_feedback(feedback)
     order = order.long()
 
+    active = (tx_digital != 0).any(-2).gather(-1, order.argsort(-1))
     tx_digital, scale = _at_budget(tx_analog, tx_digital, exact.power)
     seen = rx_analog @ exact.channel @ (tx_analog @ tx_digital)[..., None, :, :]
     if parts["rx_digital"] is None:
@@ -64,6 +65,7 @@ def complete(
     else:
         rx_digital = part("rx_digital", seen, users=users, streams=max(counts), rx_chains=rx_analog.shape[-2])
         rx_digital = rx_digital / scale[..., None]
+    rx_digital = rx_digital * split_streams(active[..., None], counts)
     modulo = parts["feedback"] is not None
     rx_gain = torch.ones_like(order, dtype=torch.float64)
     if not modulo:
@@ -79,6 +81,7 @@ def complete(
         "rx_digital": rx_digital,
         "order": order,
         "rx_gain": rx_gain,
+        "active": active,
     }
     rounded = {name: field.to(field_dtype(name, precision)) for name, field in fields.items()}
     return rounded | {"modulo": modulo, "streams": counts, "wideband": csi.wideband}

@@ -22,7 +22,7 @@ from thp_torch.support.fields import (
 )
 from thp_torch.support.tensors import as_tensor, check_finite
 
-DESIGN_VERSION = 1
+DESIGN_VERSION = 2  # adds `active`; a design with every stream on is still written as version 1
 MAT_VARIABLE_BYTES = 2**31
 SETTINGS = ("streams", "qam", "modulo", "wideband")
 
@@ -54,8 +54,11 @@ def write_design(path: PathLike, fields: Mapping[str, Any], notes: Mapping[str, 
     if fields["wideband"]:  # the analog parts are the same on every subcarrier, so stored once
         arrays |= {name: arrays[name].narrow(len(batch) - 1, 0, 1) for name in ANALOG_FIELDS}
     arrays = {name: field.numpy(force=True) for name, field in arrays.items()}
+    arrays["active"] = arrays["active"].astype(np.uint8)
     sizes = [*batch, *fields["tx_analog"].shape[-2:], *fields["rx_analog"].shape[-2:]]
-    settings = {"format_version": DESIGN_VERSION, "sizes": sizes} | {name: fields[name] for name in SETTINGS}
+    settings = {"format_version": 1 if fields["active"].all() else DESIGN_VERSION, "sizes": sizes} | {
+        name: fields[name] for name in SETTINGS
+    }
     arrays |= {name: np.asarray(value, np.int64) for name, value in settings.items()}
     if taken := arrays.keys() & notes.keys():
         raise ValueError(f"A design's file has its own {', '.join(sorted(taken))}. Give the note another name.")
@@ -88,11 +91,13 @@ def read_design(path: PathLike) -> dict[str, Any]:
             check_entries(array.shape)
             return array.read()
 
-        check_version(str(path), int(read("format_version").item()), DESIGN_VERSION)
+        version = int(read("format_version").item())
+        check_version(str(path), version, DESIGN_VERSION)
         sizes = [int(n) for n in read("sizes").ravel()]
         streams = tuple(int(n) for n in read("streams").ravel())
         qam, modulo, wideband = (int(read(name).item()) for name in ("qam", "modulo", "wideband"))
-        arrays = {name: as_tensor(read(name)) for name in TENSOR_FIELDS}
+        arrays = {name: as_tensor(read(name)) for name in TENSOR_FIELDS if name != "active"}
+        arrays["active"] = as_tensor(read("active")) if version > 1 else torch.ones(arrays["order"].shape)
     dtype = torch.promote_types(arrays["tx_digital"].dtype, torch.complex64)  # MATLAB drops a zero imaginary part
     batch = sizes[:-4]
     fields: dict[str, Any] = {}

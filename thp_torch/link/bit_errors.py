@@ -27,7 +27,7 @@ def integrated_ber(design: Design, csi: CSI, symbols: int = 256, generator: torc
             mean, std = modulo(mean), std.clamp(max=2 * modulo.tau)
         wrong = _wrong_bits(mean / qam.spacing, std.expand_as(mean) / qam.spacing, level, qam.side, design.modulo)
         sums.append(wrong.sum((0, -1)))
-    return torch.stack(sums).sum(0) / (symbols * qam.bits_per_symbol)
+    return torch.stack(sums).sum(0) * design.active / (symbols * qam.bits_per_symbol)
 
 
 def _wrong_bits(mean: Tensor, std: Tensor, level: Tensor, side: int, folded: bool) -> Tensor:

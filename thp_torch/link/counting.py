@@ -41,7 +41,10 @@ class ErrorCount:
 def count_errors(
     design: Design, csi: CSI, symbols: int = 1024, *, equal_power: bool = True, generator: torch.Generator | None = None
 ) -> ErrorCount:
-    """Send `symbols` random symbols on each stream, with a new CSI error every 64, and count the errors."""
+    """Send `symbols` random symbols on each stream, with a new CSI error every 64, and count the errors.
+
+    A stream that is off has none.
+    """
     check_pair(design, csi)
     check_count("symbols", symbols)
     design = at_equal_power(design, csi) if equal_power else design
@@ -53,7 +56,7 @@ def count_errors(
         uses = min(USES_PER_ERROR_DRAW, symbols - start)
         labels = qam.random_labels((*shape, uses), generator).to(csi.channel.device)
         received = propagate(csi, transmitter(design, qam(labels, csi.channel.dtype)), generator)
-        flipped = slicer(receiver(design, received)) ^ labels
+        flipped = (slicer(receiver(design, received)) ^ labels) * design.active[..., None]
         symbol_errors += (flipped != 0).sum(-1)
         bit_errors += ones_in[flipped].sum(-1)
     return ErrorCount(symbol_errors, bit_errors, symbols, symbols * qam.bits_per_symbol)

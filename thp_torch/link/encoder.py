@@ -29,6 +29,8 @@ class Modulo(nn.Module):
 class THPEncoder(nn.Module):
     """x_k = mod(s_order[k] − Σ_{l<k} U_kl x_l). A linear design only has its symbols put in order.
 
+    A stream that is off sends zeros, whatever its symbols.
+
     Shapes: symbols [..., D, N] in the users' order, for N channel uses, to x [..., D, N] in encoding order.
     """
 
@@ -39,7 +41,7 @@ class THPEncoder(nn.Module):
                 f"symbols must be complex, [..., {streams} streams, channel uses], but are {symbols.dtype} "
                 f"of shape {list(symbols.shape)}. QAM maps labels or bits to symbols."
             )
-        ordered = take_rows(symbols.to(design.feedback.dtype), design.order)
+        ordered = take_rows(symbols.to(design.feedback.dtype) * design.active[..., None], design.order)
         if not design.modulo:
             return ordered
         modulo, encoded = Modulo(design.qam), ordered.clone()

@@ -30,8 +30,9 @@ def ser(
 
     It draws `symbols` vectors, passes them through the encoder, and integrates noise and CSI error
     exactly, so it reaches rates that counting cannot. `equal_power` applies `back_off` first.
+    A stream that is off has a rate of 0.
     """
-    return log_ser(design, csi, symbols, equal_power, generator).exp()
+    return log_ser(design, csi, symbols, equal_power, generator).exp() * design.active
 
 
 class SERProxyLoss(nn.Module):
@@ -59,9 +60,10 @@ class SERProxyLoss(nn.Module):
 def log_mean_ser(
     design: Design, csi: CSI, symbols: int, equal_power: bool, generator: torch.Generator | None
 ) -> Tensor:
-    """The logarithm of each sample's mean `ser` over its streams, [...]."""
-    logs = log_ser(design, csi, symbols, equal_power, generator)
-    return (logs.logsumexp(-1) - math.log(logs.shape[-1])).to(csi.power.dtype)
+    """The logarithm of each sample's mean `ser` over the streams that are on, [...]."""
+    counted = design.active | ~design.active.any(-1, keepdim=True)  # with none on, nothing arrives on any
+    logs = log_ser(design, csi, symbols, equal_power, generator).masked_fill(~counted, -math.inf)
+    return (logs.logsumexp(-1) - counted.sum(-1).double().log()).to(csi.power.dtype)
 
 
 def log_ser(design: Design, csi: CSI, symbols: int, equal_power: bool, generator: torch.Generator | None) -> Tensor:

@@ -79,6 +79,6 @@ def _is_near(power: Tensor, budget: Tensor, tolerance: float) -> Tensor:
 
 
 def _divided(design: Design, excess: Tensor) -> Design:
-    """The design at 1 / `excess` of its power, with the same gains."""
-    root = excess.sqrt()[..., None, None]
+    """The design at 1 / `excess` of its power, with the same gains. With every stream off, `excess` is 0."""
+    root = excess.where(excess > 0, 1).sqrt()[..., None, None]
     return design.with_fields(tx_digital=design.tx_digital / root, rx_digital=design.rx_digital * root[..., None])

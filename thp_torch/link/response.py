@@ -22,6 +22,15 @@ class Response(NamedTuple):
     error: Tensor  # σ_e² ‖row of PF‖², [..., D]
     beams: Tensor  # B = TW, [..., tx_antennas, D]
 
+    def own(self, order: Tensor) -> Tensor:
+        """[..., D]: the leakage of each stream into itself, which is its gain less 1."""
+        return self.leakage.gather(-1, order.argsort(-1).expand(self.leakage.shape[:-1])[..., None])[..., 0]
+
+    @property
+    def mse(self) -> Tensor:
+        """[..., D], with E[xxᴴ] = I."""
+        return abs2(self.leakage).sum(-1) + self.noise + self.error * energy(self.beams)[..., None]
+
 
 def check_pair(design: Design, csi: CSI) -> None:
     """Refuse a design and CSI of different sizes, and warn if their powers differ."""
@@ -71,5 +80,4 @@ def mse(design: Design, csi: CSI) -> Tensor:
 
 def unchecked_mse(design: Design, csi: CSI) -> Tensor:
     """`mse`, for a pair that the library made itself."""
-    response = respond(design, csi, unbiased=False)
-    return abs2(response.leakage).sum(-1) + response.noise + response.error * energy(response.beams)[..., None]
+    return respond(design, csi, unbiased=False).mse

@@ -13,7 +13,7 @@ from thp_torch.link.encoder import Modulo
 from thp_torch.link.power import probe, real_power
 from thp_torch.link.qam import QAM
 from thp_torch.link.response import check_pair, respond
-from thp_torch.support.tensors import abs2, as_tensor, check_finite, energy
+from thp_torch.support.tensors import as_tensor, check_finite
 
 LEAST_VARIANCE = 1e-12  # keeps the LLRs of a noiseless link finite
 
@@ -29,18 +29,20 @@ def equivalent_channel(design: Design, csi: CSI) -> EquivalentChannel:
     """What `Demapper` needs. An MMSE receiver shrinks each symbol as far as the modulo has left x like it.
 
     Exact for a linear design. With THP it is fitted on the fixed symbols of `real_power`.
+    A stream that is off has a gain of 0, and so LLRs of 0.
     """
     check_pair(design, csi)
-    leakage, noise, error, beams = respond(design, csi, unbiased=True)
+    response = respond(design, csi, unbiased=True)
+    leakage, noise, error, _ = response
     if not design.modulo:
-        variance = abs2(leakage).sum(-1) + noise + error * energy(beams)[..., None]
-        shrinkage = leakage.gather(-1, design.order.argsort(-1).expand(leakage.shape[:-1])[..., None])[..., 0].real
+        variance, shrinkage = response.mse, response.own(design.order).real
     else:
         symbols, encoded = probe(design)
         with_itself, with_symbols = (encoded @ other.mH / symbols.shape[-1] for other in (encoded, symbols))
         variance = (leakage @ with_itself * leakage.conj()).real.sum(-1) + noise + error * real_power(design)[..., None]
         shrinkage = (leakage * with_symbols.mT).real.sum(-1)
-    return EquivalentChannel((variance - shrinkage.square()).clamp(min=0), 1 + shrinkage)
+    variance, gain = (variance - shrinkage.square()).clamp(min=0), 1 + shrinkage
+    return EquivalentChannel(variance.where(design.active, 1), gain * design.active)
 
 
 class Demapper(nn.Module):

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from thp_torch.blocks.finish import finish
@@ -13,7 +12,7 @@ from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.fixed_analog import DigitalSolver, design_behind
 from thp_torch.solvers.iterative import Iterative
 from thp_torch.solvers.request import Request
-from thp_torch.support.linalg import TINY, solve
+from thp_torch.support.linalg import TINY, root, solve
 from thp_torch.support.tensors import abs2, energy, split_streams, stack_streams
 from thp_torch.system import System
 
@@ -89,5 +88,4 @@ def _least_mse_amplitudes(gain: Tensor) -> Tensor:
     floor = (gain + TINY).rsqrt()
     rising = floor.sort(-1).values
     water = ((1 + rising.square().cumsum(-1)) / rising.cumsum(-1)).amin(-1, keepdim=True)
-    power = floor * (water - floor)
-    return torch.where(power > 0, power.clamp(min=TINY).sqrt(), 0)
+    return root(floor * (water - floor))

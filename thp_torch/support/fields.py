@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-TENSOR_FIELDS = ("tx_analog", "tx_digital", "feedback", "rx_analog", "rx_digital", "order", "rx_gain")
+TENSOR_FIELDS = ("tx_analog", "tx_digital", "feedback", "rx_analog", "rx_digital", "order", "rx_gain", "active")
 ANALOG_FIELDS = ("tx_analog", "rx_analog")
 TRIANGLE_TOLERANCE = 1e-4  # allows for a U that was computed in single precision
 
@@ -14,12 +14,12 @@ def field_shapes(sizes: Sequence[int], streams: Sequence[int]) -> list[tuple[int
     """One sample's shape for each of TENSOR_FIELDS, from (tx_antennas, tx_chains, rx_chains, rx_antennas)."""
     (tx_antennas, tx_chains, rx_chains, rx_antennas), users, total = sizes, len(streams), sum(streams)
     transmit = [(tx_antennas, tx_chains), (tx_chains, total), (total, total)]
-    return [*transmit, (users, rx_chains, rx_antennas), (users, max(streams), rx_chains), (total,), (total,)]
+    return [*transmit, (users, rx_chains, rx_antennas), (users, max(streams), rx_chains), (total,), (total,), (total,)]
 
 
 def field_dtype(name: str, precision: torch.dtype) -> torch.dtype:
     """The type of a field, in a design whose matrices have the complex type `precision`."""
-    return {"order": torch.long, "rx_gain": precision.to_real()}.get(name, precision)
+    return {"order": torch.long, "rx_gain": precision.to_real(), "active": torch.bool}.get(name, precision)
 
 
 def check_permutation(order: Tensor) -> None:

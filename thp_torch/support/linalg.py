@@ -75,3 +75,17 @@ def wiener_filter(seen: Tensor, noise: Tensor, targets: Tensor, loading: Tensor 
     Shapes: S = `seen` [..., n, D], N = `noise` [..., n, n] and U = `targets` [..., m, D], to [..., m, n].
     """
     return solve(seen @ seen.mH + noise, seen @ targets.mH, loading).mH
+
+
+def water_fill(gains: Tensor) -> Tensor:
+    """The powers p ≥ 0, Σ p = 1, that maximise Σ log(1 + gain · p) along the last axis: p = (μ − 1 / gain)₊."""
+    floors = 1 / gains.clamp(min=TINY)
+    floors = floors - floors.amin(-1, keepdim=True)  # so that a unit of power is not lost beside a huge floor
+    counts = torch.arange(1, gains.shape[-1] + 1, device=gains.device)
+    level = ((1 + floors.sort(-1).values.cumsum(-1)) / counts).amin(-1, keepdim=True)
+    return (level - floors).clamp(min=0)
+
+
+def root(power: Tensor) -> Tensor:
+    """√power, with a finite gradient at zero."""
+    return torch.where(power > 0, power.clamp(min=TINY).sqrt(), 0)

@@ -1,0 +1,83 @@
+"""The rate of each stream, with Gaussian inputs or with uniform ones and the real modulo."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.special import ndtr, xlogy
+
+from thp_torch.csi import CSI
+from thp_torch.design import Design
+from thp_torch.link.response import check_pair, respond
+from thp_torch.support.checks import check_choice
+from thp_torch.support.tensors import abs2, energy, identity_like, split_streams, take_rows
+
+PERIOD = math.sqrt(6)  # of the modulo on one axis, for a uniform input of unit power
+LEAST_VARIANCE = 1e-30
+REACH = 6.0  # standard deviations within which a Gaussian blurs the edge of a uniform density
+NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
+
+
+def rate(design: Design, csi: CSI, inputs: str = "gaussian") -> Tensor:
+    """Each stream's rate in bit/s/Hz, [..., D], in the users' order. Differentiable.
+
+    Each stream is decoded alone, and the other streams and the CSI error count as Gaussian noise.
+
+    With "gaussian" inputs a linear stream has log₂(1 + SINR). THP has −log₂ MSE, which presumes ideal shaping.
+    With "uniform" inputs, the limit of a large QAM, it is the mutual information of the real link: up to 0.51 bit
+    less. THP loses that much at any SNR, and a linear stream only at a high one. Compare the two with these.
+
+    >>> csi = CSI(torch.ones(1, 1, 1, dtype=torch.complex128), power=1023)
+    >>> [round(rate(Design.from_matrices(csi, [[1]]), csi, kind).item(), 2) for kind in ("gaussian", "uniform")]
+    [10.0, 9.56]
+    """
+    check_pair(design, csi)
+    check_choice("kind of inputs", inputs, ("gaussian", "uniform"))
+    response = respond(design.to(torch.complex128), csi.to(torch.complex128), unbiased=False)
+    own = response.own(design.order)
+    is_own = take_rows(identity_like(design.feedback.real), design.order.argsort(-1))
+    others = (abs2(response.leakage) * (1 - is_own)).sum(-1)
+    noise = others + response.noise + response.error * energy(response.beams)[..., None] + LEAST_VARIANCE
+    if not design.modulo:
+        sinr = abs2(1 + own) / noise
+        nats = torch.log1p(sinr) if inputs == "gaussian" else _uniform_linear(sinr)
+    elif inputs == "gaussian":
+        nats = -(abs2(own) + noise).log()
+    else:
+        nats = _uniform_folded(own.real.abs(), noise + own.imag.square())
+    return (nats.clamp(min=0) * design.active / math.log(2)).to(csi.power.dtype)
+
+
+def user_rates(stream_rates: Tensor, streams: tuple[int, ...]) -> Tensor:
+    """[..., D] to each user's sum, [..., users]."""
+    return split_streams(stream_rates[..., None], streams).sum((-2, -1))
+
+
+def _uniform_linear(sinr: Tensor) -> Tensor:
+    """h(signal + noise) − h(noise) on both axes, in nats, with the noise scaled to 1 on each."""
+    width = (12 * sinr + LEAST_VARIANCE).sqrt()
+    return 2 * _entropy(width, torch.ones_like(width), folded=False) - math.log(2 * math.pi * math.e)
+
+
+def _uniform_folded(shrinkage: Tensor, variance: Tensor) -> Tensor:
+    """log period − h(mod e) on both axes. The error e is shrinkage · x, which is uniform, plus Gaussian noise."""
+    std = (variance / 2).sqrt().clamp(max=0.6 * PERIOD)  # beyond this the folded noise is uniform
+    return 2 * (math.log(PERIOD) - _entropy(PERIOD * shrinkage.clamp(max=2), std, folded=True))
+
+
+def _entropy(width: Tensor, std: Tensor, folded: bool) -> Tensor:
+    """Of a uniform variable of this `width` plus a Gaussian one, perhaps behind the modulo, by quadrature.
+
+    The density is even, and flat up to the blurred edge of the uniform part.
+    """
+    width = torch.maximum(width, 1e-4 * std)[..., None]
+    std = std[..., None]
+    flat, end = (width / 2 - REACH * std).clamp(min=0), width / 2 + REACH * std
+    if folded:
+        flat, end = flat * (end < PERIOD / 2), end.clamp(max=PERIOD / 2)
+    at = flat + (end - flat) * (1 + width.new_tensor(NODES)) / 2
+    copies = [(at + k * PERIOD).abs() for k in range(-3, 3)] if folded else [at]
+    density = sum(ndtr((width / 2 - x) / std) - ndtr((-width / 2 - x) / std) for x in copies) / width + LEAST_VARIANCE
+    edge = -(xlogy(density, density) * width.new_tensor(NODE_WEIGHTS)).sum(-1, keepdim=True) * (end - flat)
+    return (edge + 2 * flat / width * width.log())[..., 0]
