@@ -1,6 +1,6 @@
 """From a user's plain matrices to the fields of a Design: what `Design.from_matrices` does."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -28,7 +28,11 @@ OUTSIDE_SPAN = 1e-6  # share of the beams' energy that may lie outside the span 
 
 
 def complete(
-    csi: CSI, beams: Matrix, parts: dict[str, Matrix | None], streams: int | Sequence[int] | None
+    csi: CSI,
+    beams: Matrix,
+    parts: Mapping[str, Matrix | None],
+    streams: int | Sequence[int] | None,
+    beams_are_digital: bool = False,
 ) -> dict[str, Any]:
     """Every field of a design, from `beams` and those of the other `parts` that are not None."""
     if not isinstance(csi, CSI):
@@ -37,14 +41,17 @@ def complete(
     users, rx_antennas, tx_antennas = csi.channel.shape[-3:]
 
     def part(name: str, default: Tensor, **axes: int | None) -> Tensor:
-        return _checked(name, default if parts[name] is None else parts[name], exact, axes)
+        return _checked(name, default if parts.get(name) is None else parts[name], exact, axes)
 
     def identity(size: int) -> Tensor:
         return torch.eye(size, dtype=torch.complex128, device=csi.channel.device)
 
     tx_analog = part("tx_analog", identity(tx_antennas), tx_antennas=tx_antennas, tx_chains=None)
     rx_analog = part("rx_analog", identity(rx_antennas)[None], users=users, rx_chains=None, rx_antennas=rx_antennas)
-    tx_digital = _digital_part(beams, None if parts["tx_analog"] is None else tx_analog, exact)
+    if beams_are_digital:  # W, even if T is square
+        tx_digital = _checked("beams", beams, exact, {"tx_chains": tx_analog.shape[-1], "streams": None})
+    else:
+        tx_digital = _digital_part(beams, None if parts.get("tx_analog") is None else tx_analog, exact)
     total = tx_digital.shape[-1]
     counts = _stream_counts(streams, users, total)
     feedback = part("feedback", identity(total), rows=total, streams=total)
@@ -56,7 +63,7 @@ def complete(
     active = (tx_digital != 0).any(-2).gather(-1, order.argsort(-1))
     tx_digital, scale = _at_budget(tx_analog, tx_digital, exact.power)
     seen = rx_analog @ exact.channel @ (tx_analog @ tx_digital)[..., None, :, :]
-    if parts["rx_digital"] is None:
+    if parts.get("rx_digital") is None:
         noise = exact.noise_std.square() + exact.error_std.square() * exact.power[..., None]
         covariance = noise[..., None, None] * (rx_analog @ rx_analog.mH)
         targets = split_streams(take_rows(feedback, order.argsort(-1)), counts)
@@ -66,7 +73,7 @@ def complete(
         rx_digital = part("rx_digital", seen, users=users, streams=max(counts), rx_chains=rx_analog.shape[-2])
         rx_digital = rx_digital / scale[..., None]
     rx_digital = rx_digital * split_streams(active[..., None], counts)
-    modulo = parts["feedback"] is not None
+    modulo = parts.get("feedback") is not None
     rx_gain = torch.ones_like(order, dtype=torch.float64)
     if not modulo:
         own = stack_streams(rx_digital @ seen, counts).gather(-1, order.argsort(-1)[..., None])

@@ -13,7 +13,12 @@ from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.baselines import Digital, DigitalParts, Separate, ZeroForcing
 from thp_torch.solvers.checkpoints import load_checkpoint
 from thp_torch.solvers.custom import as_precoder, built, with_settings
-from thp_torch.solvers.iterative import BCD, Accelerated
+from thp_torch.solvers.field.altmin import PEAltMin
+from thp_torch.solvers.field.block_diagonal import BlockDiagonal
+from thp_torch.solvers.field.omp import OMP
+from thp_torch.solvers.field.wmmse import WMMSE
+from thp_torch.solvers.iterative import BCD, Accelerated, Unfolded
+from thp_torch.solvers.request import Weights
 from thp_torch.support.checks import check_choice
 from thp_torch.support.importing import imported, is_reference
 from thp_torch.system import System
@@ -23,21 +28,46 @@ def _linear(system: System, iterations: int = 3000, tolerance: float = 1e-6, rob
     return BCD(system, iterations, tolerance=tolerance, robust=robust, feedback=False)
 
 
-def _digital_parts(kind: type[DigitalParts], feedback: bool) -> Callable[..., Precoder]:
+def _accelerated(
+    kind: type[DigitalParts] | None, feedback: bool, most: int, least_fall: float
+) -> Callable[..., Precoder]:
+    """The accelerated solver, for all parts or for those of `kind`."""
+
     def make(
-        system: System, iterations: int = 200, tolerance: float = 1e-5, order: Order = "greedy", robust: bool = True
+        system: System,
+        iterations: int = most,
+        tolerance: float = least_fall,
+        order: Order = "greedy",
+        robust: bool = True,
+        objective: str = "mse",
+        weights: Weights | None = None,
     ) -> Precoder:
-        return kind(Accelerated(system, iterations, tolerance=tolerance, order=order, robust=robust, feedback=feedback))
+        solver = Accelerated(system, iterations, tolerance=tolerance, order=order, robust=robust, feedback=feedback)
+        solver.aim(objective, weights)
+        return solver if kind is None else kind(solver)
 
     return make
 
 
 def _trained(path: PathLike) -> Callable[..., Precoder]:
-    def make(system: System, order: Order | None = None, robust: bool = True, network: Any = None) -> Precoder:
+    def make(
+        system: System,
+        order: Order | None = None,
+        robust: bool = True,
+        network: Any = None,
+        objective: str | None = None,
+        weights: Weights | None = None,
+        feedback: bool | None = None,
+    ) -> Precoder:
         module = as_precoder(load_checkpoint(path, system, network), system)
         module = with_settings(module, system=system, **({} if robust else {"robust": False}))
         if order is not None:
             module.order = check_order(system, order)
+        if (objective, feedback) != (None, None) or weights is not None:
+            if not isinstance(module, Unfolded):
+                raise ValueError(f"{path} holds no Unfolded network, and so takes no objective, weights or feedback.")
+            module.aim(objective or module.objective, weights)
+            module.feedback = module.feedback if feedback is None else feedback
         return module if Architecture.of(module) else module.eval()  # a user's layers may hold dropout
 
     return make
@@ -45,16 +75,21 @@ def _trained(path: PathLike) -> Callable[..., Precoder]:
 
 _MAKERS: dict[str, Callable[..., Precoder]] = {
     "bcd": BCD,
-    "separate": _digital_parts(Separate, feedback=True),
-    "digital": _digital_parts(Digital, feedback=True),
+    "separate": _accelerated(Separate, True, 200, 1e-5),
+    "digital": _accelerated(Digital, True, 200, 1e-5),
     "linear": _linear,
-    "linear-separate": _digital_parts(Separate, feedback=False),
+    "linear-separate": _accelerated(Separate, False, 200, 1e-5),
     "zf": ZeroForcing,
     "accelerated": Accelerated,
     **{
         name: _trained(shipped("checkpoints") / f"{name}.safetensors")
         for name in ("unfolded-bcd", "unfolded", "unfolded-ser")
     },
+    "linear-accelerated": _accelerated(None, False, 1000, 1e-6),
+    "wmmse": WMMSE,
+    "bd": BlockDiagonal,
+    "omp": OMP,
+    "pe-altmin": PEAltMin,
 }
 METHODS = tuple(_MAKERS)
 
@@ -67,11 +102,21 @@ def is_checkpoint(method: object) -> bool:
     return bool(path.suffix) or len(path.parts) > 1 or path.is_file()
 
 
+def options_of(method: Any) -> list[str]:
+    """The options that `precoder` takes for a method's name or a checkpoint's path."""
+    return [name for name in signature(_maker(method)).parameters if name != "system"]
+
+
+def _maker(method: Any) -> Callable[..., Precoder]:
+    return _trained(method) if is_checkpoint(method) else _MAKERS[check_choice("method", str(method), METHODS)]
+
+
 def precoder(method: Any, system: System, **options: Any) -> Precoder:
     """The module for one of `METHODS`, for the path of a checkpoint, or for something of your own.
 
     Every method takes `robust`. THP methods take `order`, and unlearned iterative ones `iterations` and
-    `tolerance`. A checkpoint of your own classes takes them as `network`. A trained network's weights want
+    `tolerance`. The networks and all that use the accelerated iteration take `objective` and `weights`.
+    A checkpoint of your own classes takes them as `network`. A trained network's weights want
     gradients: call it under `torch.no_grad()`, or freeze it, for the compiled path.
 
     Your own is a precoder or its class, a layer's class, a function of `system` that makes a precoder, or a function
@@ -85,8 +130,12 @@ def precoder(method: Any, system: System, **options: Any) -> Precoder:
         robust = options.pop("robust", True)
         module = as_precoder(built(own, system, **options), system)
         return module if robust else with_settings(module, robust=False)
-    make = _trained(method) if is_checkpoint(method) else _MAKERS[check_choice("method", str(method), METHODS)]
-    known = [name for name in signature(make).parameters if name != "system"]
+    known = options_of(method)
     if unknown := [option for option in options if option not in known]:
-        raise ValueError(f"{method} has no option {unknown[0]!r}. It takes: {', '.join(known)}.")
-    return make(system, **options)
+        others = (
+            " accelerated, linear-accelerated and the networks have it."
+            if unknown[0] in ("objective", "weights")
+            else ""
+        )
+        raise ValueError(f"{method} has no option {unknown[0]!r}. It takes: {', '.join(known)}.{others}")
+    return _maker(method)(system, **options)

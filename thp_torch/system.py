@@ -34,6 +34,7 @@ class System:
 
     `rx_antennas`, `rx_chains` and `streams` take one number, or one for each user. Tensors are then
     padded to the largest: padded channel rows are ignored, and padded entries of a Design are zero.
+    More streams than `tx_chains` need the rate objective, which picks whom to serve.
 
     >>> System(users=2, streams=(1, 2)).total_streams
     3
@@ -62,11 +63,10 @@ class System:
                     f"User {user} needs streams ≤ rx_chains ≤ rx_antennas, but has streams={streams}, "
                     f"rx_chains={chains} and rx_antennas={antennas}. Lower the larger or raise the smaller."
                 )
-        if not self.total_streams <= self.tx_chains <= self.tx_antennas:
+        if self.tx_chains > self.tx_antennas:
             raise ValueError(
-                f"The base station needs total streams ≤ tx_chains ≤ tx_antennas, but has "
-                f"{self.total_streams} streams, tx_chains={self.tx_chains} and "
-                f"tx_antennas={self.tx_antennas}. Lower the larger or raise the smaller."
+                f"The base station needs tx_chains ≤ tx_antennas, but has tx_chains={self.tx_chains} and "
+                f"tx_antennas={self.tx_antennas}. Lower the first or raise the second."
             )
 
     def _checked_per_user(self, name: str) -> int | tuple[int, ...]:

@@ -6,14 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.goal import Goal
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, at_level, beams, combiners, stream_channels
-from thp_torch.blocks.steps import balance_streams, stream_errors, update_feedback, update_rx_digital
+from thp_torch.blocks.steps import (
+    balance_streams,
+    by_user,
+    switch_off,
+    update_feedback,
+    update_rx_digital,
+)
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.support.fields import ANALOG_FIELDS
-from thp_torch.support.linalg import LEAST_GAIN
-from thp_torch.support.tensors import energy, identity_like, move
+from thp_torch.support.linalg import LEAST_GAIN, TINY
+from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, move, stack_streams
 
 SILENT = 1e-50  # ‖B‖² below which nobody can be reached
 OVERFLOW = (
@@ -23,9 +30,14 @@ OVERFLOW = (
 
 
 def polish(problem: Problem, state: State, balance: Tensor | None = None) -> State:
-    """Steps 1 and 2, which can only lower J; between them the power loading for SER, if `balance` is given."""
+    """Steps 1 and 2, which can only lower J; between them the power loading for SER, if `balance` is given.
+
+    A weighted goal has no such loading. It runs both steps twice, and switches streams off between.
+    """
     state = update_rx_digital(problem, state)
-    if balance is not None:
+    if problem.goal.is_weighted:
+        state = update_rx_digital(problem, switch_off(problem, update_feedback(problem, state)))
+    elif balance is not None:
         exponent = at_level(balance[..., None, :], state)[0]
         state = update_rx_digital(problem, balance_streams(problem, state, exponent))
     return update_feedback(problem, state)
@@ -33,6 +45,12 @@ def polish(problem: Problem, state: State, balance: Tensor | None = None) -> Sta
 
 def finish(problem: Problem, state: State, csi: CSI) -> Design:
     """Theorem 1: with a = √P_t / ‖TW‖, W becomes aW and P_m becomes P_m / (a √ν_m)."""
+    if problem.goal.is_weighted:  # back to a unit diagonal
+        roots = diagonal(state.feedback)[..., None]
+        rx_digital = state.rx_digital * by_user(problem, 1 / roots, state.order)
+        state = replace(
+            state, rx_digital=rx_digital, feedback=state.feedback.tril(-1) / roots + identity_like(state.feedback)
+        )
     silent = (energy(beams(problem, state)) < SILENT)[..., None, None]
     # With nobody to reach, any W that meets the power constraint is as good as another.
     state = replace(
@@ -60,13 +78,24 @@ def finish(problem: Problem, state: State, csi: CSI) -> Design:
     if not all(shaped[name].detach().isfinite().all() for name in ("tx_digital", "rx_digital")):
         raise FloatingPointError(OVERFLOW)
     system = problem.system
-    return Design.unchecked(
+    design = Design.unchecked(
         **shaped, modulo=problem.feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
     )
+    return with_active(design, problem.goal)
+
+
+def with_active(design: Design, goal: Goal) -> Design:
+    """Mark the streams that `switch_off` has silenced."""
+    if goal.exponent == 0:
+        return design.with_fields(active=stack_streams(design.rx_digital != 0, design.streams).any(-1))
+    if goal.priorities is None:
+        return design
+    is_wanted = (goal.priorities > 0).expand(-1, design.subcarriers, -1)
+    return design.with_fields(active=is_wanted.reshape(design.order.shape))
 
 
 def state_of(problem: Problem, design: Design) -> State:
-    """A design as a constant state, from which the iterations can go on. It undoes `finish`."""
+    """A design as a constant state, from which the iterations can go on after a solve. It undoes `finish`."""
     flat = {}
     for name in ("rx_digital", "rx_analog", "tx_analog", "order", "tx_digital", "feedback"):
         field = getattr(design, name).detach()
@@ -74,7 +103,17 @@ def state_of(problem: Problem, design: Design) -> State:
         flat[name] = move(field[:, :1] if name in ANALOG_FIELDS else field, torch.complex128)
     flat["rx_digital"] = flat["rx_digital"] * problem.unit.detach()[..., None, None]
     state = State(**flat, objective=problem.power)
-    return replace(state, objective=stream_errors(problem, state).sum(-1).detach())
+    return with_uplink_powers(problem, state) if problem.goal.is_weighted else state
+
+
+def with_uplink_powers(problem: Problem, state: State) -> State:
+    """For a weighted goal the iterations hold √w · P, whose rows are the powers of the dual uplink.
+
+    Near an optimum each stream has about the same share of the power in both directions, so W tells them.
+    """
+    sent = abs2(beams(problem, state)).sum(-2)[..., None]
+    heard = abs2(combiners(problem, state)).sum(-1, keepdim=True) + TINY
+    return replace(state, rx_digital=state.rx_digital * (by_user(problem, sent, state.order) / heard).sqrt().detach())
 
 
 def _unflatten(field: Tensor, csi: CSI) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from thp_torch.blocks.order import best_positions
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, beams
-from thp_torch.blocks.steps import Reduced, by_user, reduce, stream_errors, update_tx_digital
+from thp_torch.blocks.steps import Reduced, by_user, measure, reduce, update_tx_digital
 from thp_torch.support.linalg import TINY
 from thp_torch.support.tensors import energy, take_rows
 
@@ -102,4 +102,4 @@ def solution_of(problem: Problem, iterate: Iterate) -> Solution:
 
 def measured(problem: Problem, iterate: Iterate) -> Iterate:
     """The iterate with the J that its state really has, if a layer changed the state and did not solve."""
-    return iterate if iterate.is_solved else iterate.updated(objective=stream_errors(problem, iterate.state).sum(-1))
+    return iterate if iterate.is_solved else replace(iterate, state=measure(problem, iterate.state))

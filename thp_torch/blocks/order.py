@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.goal import Goal
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.steps import Reduced
 from thp_torch.csi import CSI
@@ -74,20 +75,27 @@ def best_positions(problem: Problem, reduced: Reduced, order: Tensor, rule: str)
     owners = stream_owners(problem.system.user_streams, order.device)
     evened = take_rows(reduced.whitened, positions) * shares[..., owners, None]
     gram = evened @ evened.mH
-    return positions.gather(-1, (_greedy if rule == "greedy" else _exhaustive)(gram + identity_like(gram)))
+    gram = gram + identity_like(gram)
+    return positions.gather(-1, _greedy(gram, problem.goal) if rule == "greedy" else _exhaustive(gram, problem.goal))
 
 
-def _greedy(gram: Tensor) -> Tensor:
-    """Always take the smallest pivot: the stream that is weakest now can only get weaker later."""
-    penalty, picks = _tie_break(diagonal(gram)).expand(gram.shape[:-1]), []
+def _greedy(gram: Tensor, goal: Goal) -> Tensor:
+    """Always take the smallest pivot: the stream that is weakest now can only get weaker later.
+
+    The sum rate is the same in any order. It takes the largest, as the modulo costs less on fewer, stronger streams.
+    """
+    penalty, picks, delays = _tie_break(diagonal(gram)).expand(gram.shape[:-1]), [], goal.delays()
+    if delays is not None:
+        penalty = penalty * delays
     for _ in range(gram.shape[-1]):
-        picks.append((diagonal(gram).clamp(min=1) * penalty).argmin(-1, keepdim=True))
+        pivots = diagonal(gram).clamp(min=1)
+        picks.append((penalty * pivots if goal.exponent else penalty / pivots).argmin(-1, keepdim=True))
         penalty = penalty.scatter(-1, picks[-1], math.inf)
-        gram = _eliminate(gram, picks[-1])
+        gram = eliminate(gram, picks[-1])
     return torch.cat(picks, -1)
 
 
-def _exhaustive(gram: Tensor) -> Tensor:
+def _exhaustive(gram: Tensor, goal: Goal) -> Tensor:
     """The best of all D! orders in 2^D steps, as a pivot depends on the set before it and not on its order."""
     size = gram.shape[-1]
     no_picks = torch.zeros(*gram.shape[:-2], 0, dtype=torch.long, device=gram.device)
@@ -97,14 +105,16 @@ def _exhaustive(gram: Tensor) -> Tensor:
         for taken, (rest, cost, picks) in level.items():
             for k in set(range(size)) - taken:
                 pick = torch.full_like(cost, k, dtype=torch.long)
-                total, path = (cost + 1 / diagonal(rest)[..., k, None].clamp(min=1), torch.cat([picks, pick], -1))
-                smaller, rival, rival_path = following.get(taken | {k}) or (_eliminate(rest, pick), total, path)
+                term = goal.term(1 / diagonal(rest)[..., k, None].clamp(min=1), k)
+                total, path = cost + term, torch.cat([picks, pick], -1)
+                smaller, rival, rival_path = following.get(taken | {k}) or (eliminate(rest, pick), total, path)
                 following[taken | {k}] = smaller, total.minimum(rival), path.where(total < rival, rival_path)
         level = following
     return level[frozenset(range(size))][2]
 
 
-def _eliminate(gram: Tensor, pick: Tensor) -> Tensor:
+def eliminate(gram: Tensor, pick: Tensor) -> Tensor:
+    """One step of a Cholesky factorisation, on the pivot `pick` [..., 1]: what is left for the other streams."""
     row = take_rows(gram, pick)
     return gram - row.mH * (row / diagonal(gram).gather(-1, pick).clamp(min=1)[..., None])
 

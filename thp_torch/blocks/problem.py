@@ -13,6 +13,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.goal import SUM_MSE, Goal
 from thp_torch.csi import CSI
 from thp_torch.support.linalg import RIDGE, TINY
 from thp_torch.support.tensors import check_device, count_mask, energy
@@ -33,9 +34,10 @@ class Problem:
     ridge: float
     feedback: bool  # False holds U at I: a linear design
     hybrid: bool  # False holds T and F at I: a fully digital design
+    goal: Goal
 
     @classmethod
-    def of(cls, system: System, csi: CSI, *, feedback: bool = True, hybrid: bool = True) -> Self:
+    def of(cls, system: System, csi: CSI, *, feedback: bool = True, hybrid: bool = True, goal: Goal = SUM_MSE) -> Self:
         """Normalise `csi`, with its samples along one axis."""
         check_device(csi.channel.device, 'Move the CSI with .to("cpu").')
         channel = csi.channel.reshape(-1, csi.subcarriers, *system.channel_shape).to(torch.complex128)
@@ -45,7 +47,7 @@ class Problem:
         noise = torch.maximum(noise_std.square() / power[..., None], LEAST_NOISE * energy(channel)) + TINY
         unit = (noise + error_std.square()).sqrt()
         ridge = RIDGE[csi.channel.dtype]
-        return cls(system, channel / unit[..., None, None], unit, noise.sqrt(), power, ridge, feedback, hybrid)
+        return cls(system, channel / unit[..., None, None], unit, noise.sqrt(), power, ridge, feedback, hybrid, goal)
 
     def counts(self, per_user: tuple[int, ...]) -> Tensor:
         """A count for each user, as a tensor [users]."""

@@ -10,7 +10,7 @@ from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State
 from thp_torch.blocks.steps import reduce
 from thp_torch.support.linalg import ROUNDING, TINY, cholesky, dft, invert_lower, leading_eigenvectors, phase_or, solve
-from thp_torch.support.tensors import abs2, identity_like, stack_streams, take_rows
+from thp_torch.support.tensors import abs2, identity_like, split_streams, stack_streams, take_rows
 
 BEAM_LOADING = 0.5  # how far the accelerated start's beams stay from zero-forcing; 0 would be all the way
 PARALLEL = 1 - 1e-10  # squared cosine above which two beams are the same
@@ -33,11 +33,11 @@ def accelerated_start(problem: Problem, order: str | Tensor) -> State:
     """A start that knows about interference and power. W and U are left for the first solve.
 
     T leans towards zero-forcing. A direction of gain λ, of a user whose mean gain is μ, gets the power
-    λ / ((λ + D) √μ), a smooth water-filling. P then mixes a user's directions, as THP does best on streams
-    of equal gain and unmixed ones are a saddle point.
+    λ / (λ + D) · (a / μ^p)^(1 / (p + 1)), a smooth water-filling. P then mixes a user's directions, as THP does best on
+    streams of equal gain and unmixed ones are a saddle point. The rate needs no mixing, and may drop a direction.
     """
     rows, analog = _receive_directions(problem)
-    matched = _matched_beams(problem, rows, analog)
+    matched, goal = _matched_beams(problem, rows, analog), problem.goal
     matched = solve(matched @ matched.mH, matched, BEAM_LOADING)
     streams = problem.system.user_streams
     counts, chain_energy = problem.counts(streams)[:, None, None], problem.chain_energy[:, None, None]
@@ -45,8 +45,11 @@ def accelerated_start(problem: Problem, order: str | Tensor) -> State:
     listening = analog * _has_direction(rows) if problem.hybrid else analog
     gain = abs2(digital @ listening @ problem.channel).sum(-1, keepdim=True) / chain_energy + TINY
     mean = gain.sum(-2, keepdim=True) / counts
-    digital = digital * (gain / (gain + sum(streams)) / (mean.sqrt() * chain_energy)).sqrt()
-    if problem.feedback:
+    power = gain / (gain + sum(streams)) * mean ** (-goal.exponent / (goal.exponent + 1))
+    if goal.priorities is not None:
+        power = power * (split_streams(goal.priorities[..., None], streams) + TINY**3) ** (1 / (goal.exponent + 1))
+    digital = digital * (power / chain_energy).sqrt()
+    if problem.feedback and goal.exponent:
         digital = _evening_rotation(problem, gain) @ digital
     state = _unsolved(problem, digital, analog, matched)
     return state if isinstance(order, str) and order == "greedy" else _in_order(problem, state, order)
@@ -67,6 +70,14 @@ def matched_analog(problem: Problem) -> tuple[Tensor, Tensor]:
     """T and F of BCD's start, for the designs that keep them."""
     rows, analog = _receive_directions(problem)
     return _tx_analog(problem, _matched_beams(problem, rows, analog)), analog
+
+
+def strongest_rows(problem: Problem) -> Tensor:
+    """[samples, subcarriers, D, tx]: each stream's channel behind a combiner of unit norm, as the starts see it."""
+    rows, analog = _receive_directions(problem)
+    combiners = _unit_rows(analog * _has_direction(rows) if problem.hybrid else rows)
+    streams = problem.system.user_streams
+    return stack_streams(combiners[..., : max(streams), :] @ problem.channel, streams)
 
 
 def _receive_directions(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -110,6 +121,8 @@ def _matched_beams(problem: Problem, rows: Tensor, analog: Tensor) -> Tensor:
     for _ in range(POWER_ITERATIONS if seen.shape[2] > 1 else 0):
         beam = _unit_rows(beam) @ seen.mH @ seen
     beams = _unit_rows(beam).transpose(1, 2)
+    if problem.goal.priorities is not None:
+        beams = beams * (problem.goal.priorities[..., None] > 0)
     repeated = (abs2(beams.detach() @ beams.detach().mH).tril(-1) > PARALLEL).any(-1, keepdim=True)
     return beams * ~repeated
 
@@ -126,6 +139,8 @@ def _unit_rows(rows: Tensor) -> Tensor:
 def _tx_analog(problem: Problem, matched: Tensor) -> Tensor:
     """The phases of the beams. Spare chains take the phases of what those miss, and then DFT columns."""
     antennas, chains = problem.system.tx_antennas, problem.system.tx_chains
+    if matched.shape[-2] > chains:  # the streams that are served get the chains
+        matched = take_rows(matched, (~_has_direction(matched)[..., 0]).argsort(dim=-1, stable=True))
     wanted = matched.mH
     missed = wanted - wanted.abs().mean(-2, keepdim=True) * phase_or(wanted, wanted.new_zeros(()), ROUNDING)
     columns = torch.nn.functional.pad(torch.cat([wanted, missed], -1), (0, chains))[..., :chains]

@@ -19,8 +19,8 @@ class State:
     tx_analog: Tensor  # T, [S, 1, tx_antennas, tx_chains], of unit modulus
     order: Tensor  # [S, K, D]: `order[k]` is the stream encoded k-th
     tx_digital: Tensor  # W, [S, K, tx_chains, D], columns in encoding order
-    feedback: Tensor  # U, [S, K, D, D], lower triangular
-    objective: Tensor  # J after the last solve for W, [S, K]
+    feedback: Tensor  # U, [S, K, D, D], lower triangular; its diagonal is 1, or √w for a weighted goal
+    objective: Tensor  # J after the last solve for W, [S, K]; for a weighted goal, its cost
 
     def where(self, condition: Tensor, other: "State") -> "State":
         """This state in the samples where `condition` holds, and `other` in the rest."""

@@ -11,6 +11,8 @@ from thp_torch.blocks.state import State, beams, combiners, stream_channels
 from thp_torch.support.linalg import TINY, cholesky, invert_lower, wiener_filter
 from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, split_streams, stack_streams, take_rows
 
+LEAST_RATE, LEAST_SHARE = 0.035, 0.1  # a stream is off below this rate in nats (0.05 bit), and this share of the best
+
 
 def by_user(problem: Problem, rows: Tensor, order: Tensor) -> Tensor:
     """Rows in encoding order [..., D, n] to each user's own, [..., users, streams, n]."""
@@ -29,11 +31,11 @@ def update_rx_digital(problem: Problem, state: State) -> State:
 
 
 def update_feedback(problem: Problem, state: State) -> State:
-    """Step 2: U = I + the strictly lower triangle of GB."""
+    """Step 2: below its diagonal, U becomes GB."""
     if not problem.feedback:
         return state
     response = stream_channels(problem, combiners(problem, state), state.order) @ beams(problem, state)
-    return replace(state, feedback=response.tril(-1) + identity_like(response))
+    return replace(state, feedback=response.tril(-1) + state.feedback.triu())
 
 
 def update_rx_analog(problem: Problem, state: State) -> State:
@@ -98,29 +100,61 @@ def reduce(problem: Problem, state: State) -> Reduced:
 def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: bool) -> tuple[State, Tensor]:
     """Step 5: W = L⁻ᴴ Eᴴ R / c, with the residual R = U − GB = (CCᴴ)⁻¹ U and CCᴴ = I + EEᴴ / c.
 
-    `joint` takes the best U as well, C diag(C)⁻¹. Returns the state, with J = Re tr(UᴴR), and R.
+    `joint` takes the best U as well, C diag(C)⁻¹. A weighted goal always does, and then scales column k of U by √w_k.
+    Returns the state, with J = Re tr(UᴴR), and R.
     """
-    whitened, noise = reduced.whitened, reduced.noise
+    whitened, noise, goal = reduced.whitened, reduced.noise, problem.goal
     factor = cholesky(whitened @ whitened.mH / noise, 1.0)
     inverse = invert_lower(factor)
-    feedback = state.feedback
-    if joint and problem.feedback:
+    if problem.feedback and (joint or goal.is_weighted):
         feedback = (factor / diagonal(factor)[..., None, :]).tril(-1) + identity_like(factor)
         half = torch.diag_embed(inverse.diagonal(dim1=-2, dim2=-1))
     else:
+        feedback = identity_like(factor).expand_as(factor) if goal.is_weighted else state.feedback
         half = inverse @ feedback
+    objective = energy(half)
+    if goal.is_weighted:
+        errors = abs2(half).sum(-2)  # each stream's MSE in the dual uplink
+        roots = goal.stream_weights(errors, state.order).sqrt()[..., None, :]
+        feedback, half, objective = (
+            feedback * roots,
+            half * roots,
+            goal.cost(errors, state.order)[:, None].expand_as(objective),
+        )
     residual = inverse.mH @ half
     digital = whitened.mH @ residual / noise
     digital = reduced.whitener.mH @ digital if problem.hybrid else digital
-    return replace(state, tx_digital=digital, feedback=feedback, objective=energy(half)), residual
+    return replace(state, tx_digital=digital, feedback=feedback, objective=objective), residual
 
 
 def stream_errors(problem: Problem, state: State) -> Tensor:
-    """Each stream's term of J, [..., D], in encoding order."""
+    """Each stream's MSE, [..., D], in encoding order."""
     combiner, transmit = combiners(problem, state), beams(problem, state)
     leakage = stream_channels(problem, combiner, state.order) @ transmit - state.feedback
     rows = take_rows(stack_streams(combiner, problem.system.user_streams), state.order)
-    return abs2(leakage).sum(-1) + abs2(rows).sum(-1) * energy(transmit)[..., None]
+    return (abs2(leakage).sum(-1) + abs2(rows).sum(-1) * energy(transmit)[..., None]) / diagonal(
+        state.feedback
+    ).square()
+
+
+def measure(problem: Problem, state: State) -> State:
+    """The state with the objective that its matrices really have."""
+    errors = stream_errors(problem, state)
+    if not problem.goal.is_weighted:
+        return replace(state, objective=errors.sum(-1))
+    return replace(state, objective=problem.goal.cost(errors, state.order)[:, None].expand(errors.shape[:2]))
+
+
+def switch_off(problem: Problem, state: State) -> State:
+    """Take all power from the streams that have no priority, or, for the rate, next to no rate. Step 1 must follow."""
+    goal, rates = problem.goal, -(stream_errors(problem, state).detach() + TINY).log()
+    is_on = torch.ones_like(rates, dtype=torch.bool)
+    if goal.priorities is not None:
+        is_on = goal.priorities.expand_as(rates).gather(-1, state.order) > 0
+    if goal.exponent == 0:
+        is_on &= rates > (LEAST_SHARE * rates.amax(-1, keepdim=True)).clamp(max=LEAST_RATE)
+    feedback = state.feedback.tril(-1) * is_on[..., None] + state.feedback.triu()
+    return replace(state, tx_digital=state.tx_digital * is_on[..., None, :], feedback=feedback)
 
 
 def balance_streams(problem: Problem, state: State, exponent: Tensor) -> State:

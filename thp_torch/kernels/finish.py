@@ -7,8 +7,8 @@ from thp_torch.kernels.order import users_order
 from thp_torch.kernels.problem import POWER, UNIT, Problem, State, level
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import LANES, Real, any_lane, join, spread, sqrt, where
-from thp_torch.kernels.simd.stack import one, read_double, write_int, zeros
-from thp_torch.kernels.steps import arrive, balance_streams, response, update_feedback, update_rx_digital
+from thp_torch.kernels.simd.stack import empty, one, read_double, regroup, write_int, zeros
+from thp_torch.kernels.steps import arrive, balance_streams, response, switch_off, update_feedback, update_rx_digital
 from thp_torch.support.linalg import LEAST_GAIN
 
 LARGEST_SINGLE = 3e38
@@ -18,8 +18,12 @@ LARGEST_SINGLE = 3e38
 def polish(job: Job, problem: Problem, state: State, objective: Real) -> None:
     arriving, power = arrive(problem, state)
     update_rx_digital(problem, state, arriving, power)
-    if len(job.plan.balance):
-        balance_streams(state, arriving, power, job.plan.balance[0] + job.plan.balance[1] * level(objective, state))
+    if problem.is_weighted or len(job.plan.balance):
+        if problem.is_weighted:
+            update_feedback(problem, state, arriving)
+            switch_off(problem, state, arriving, power)
+        else:
+            balance_streams(state, arriving, power, job.plan.balance[0] + job.plan.balance[1] * level(objective, state))
         arriving, power = arrive(problem, state)
         update_rx_digital(problem, state, arriving, power)
     update_feedback(problem, state, arriving)
@@ -28,6 +32,8 @@ def polish(job: Job, problem: Problem, state: State, objective: Real) -> None:
 @kernel
 def finish(job: Job, first: int, problem: Problem, state: State) -> bool:
     """Write the designs. Returns whether they are all finite."""
+    if problem.is_weighted:
+        _to_unit_diagonal(state)
     silent = energy(state.tx_analog @ state.tx_digital) < SILENT
     scale(state.tx_digital, 1.0 - silent)
     add_to_diagonal(state.tx_digital, silent)
@@ -44,6 +50,18 @@ def finish(job: Job, first: int, problem: Problem, state: State) -> bool:
     store(job, first, job.design.rx_digital, state.rx_digital, COMPLEX_PARTS)
     finite = energy(state.tx_digital) + energy(state.rx_digital) < (LARGEST_SINGLE**2 if job.single else 1e308)
     return not any_lane(1.0 - finite)
+
+
+@kernel
+def _to_unit_diagonal(state: State) -> None:
+    factors = empty(state.order.arena, 1, 1, state.order.rows)
+    for k in range(factors.columns):
+        factors[0, k] = join(1.0 / state.feedback[k, k].real, 0.0)
+        scale(one(regroup(state.feedback, factors.columns), k), factors[0, k].real)
+        state.feedback[k, k] = join(1.0, 0.0)
+    by_slot, rows = factors @ state.order, regroup(state.rx_digital, state.order.columns)
+    for slot in range(rows.count):
+        scale(one(rows, slot), by_slot[0, slot].real)
 
 
 @kernel

@@ -57,6 +57,8 @@ class Job(NamedTuple):
     single: bool  # complex64 and float32, or else complex128 and float64
     ridge: float
     feedback: bool
+    exponent: int
+    priorities: int  # float64 [samples, D], or 0
     greedy: bool
     given_order: int  # int64 [samples, D], or 0
     csi: Inputs

@@ -59,6 +59,18 @@ def load_order(job: Job, first: int, address: int, problem: Problem) -> Stack:
 
 
 @kernel
+def with_directions_first(beams: Stack) -> Stack:
+    """`beams` [D, tx] with its rows of zeros moved to the end."""
+    keys, order = zeros(beams.arena, 1, 1, beams.rows), zeros(beams.arena, 1, beams.rows, beams.rows)
+    taken, rows = zeros_like(keys), regroup(beams, beams.rows)
+    for k in range(beams.rows):
+        keys[0, k] = join(1.0 - (energy(one(rows, k)) > 0.0), 0.0)
+    for k in range(beams.rows):
+        _pick_least(keys, taken, order, k)
+    return order @ beams
+
+
+@kernel
 def _paper_order(problem: Problem, order: Stack) -> Stack:
     users, taken = problem.channel.count, _padding(order)
     keys = zeros_like(taken)
@@ -86,7 +98,10 @@ def take_greedy_order(problem: Problem, state: State, reduced: Reduced) -> None:
         pivots[0, j] = matrix[j, j]
     for k in range(order.rows):
         for j in range(slots):
-            keys[0, j] = join(maximum(pivots[0, j].real, 1.0) * (1.0 + TIE_BREAK * j), 0.0)
+            pivot = maximum(pivots[0, j].real, 1.0)
+            keys[0, j] = join(
+                (pivot if problem.exponent else 1.0 / pivot) * (1.0 + TIE_BREAK * j) * problem.delays[0, j].real, 0.0
+            )
         _pick_least(keys, taken, order, k)
         inverse = 1.0 / sqrt(maximum(_picked(order, k, pivots, 0).real, 1.0))
         for j in range(slots):

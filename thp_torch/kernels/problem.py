@@ -6,12 +6,13 @@ encoding order, and `order.H @ rows` puts them back. Each lane can so have an or
 
 from typing import Any, NamedTuple
 
+from thp_torch.blocks.goal import MOST_DELAY, RATE_ORDER_EXPONENT
 from thp_torch.blocks.problem import LEAST_NOISE
 from thp_torch.kernels.job import COMPLEX_PARTS, REAL_PARTS, Job, load
 from thp_torch.kernels.linalg import copy, copy_where, energy, scale
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, join, log, maximum, sqrt
-from thp_torch.kernels.simd.stack import Stack, empty, one, regroup
+from thp_torch.kernels.simd.lanes import Real, exp, join, log, maximum, minimum, spread, sqrt
+from thp_torch.kernels.simd.stack import Stack, empty, one, regroup, zeros, zeros_like
 from thp_torch.support.linalg import TINY
 
 ANTENNAS, CHAINS, STREAMS = range(3)  # the rows of `sizes`
@@ -23,6 +24,10 @@ class Problem(NamedTuple):
     sizes: Any
     ridge: float
     feedback: bool
+    exponent: int
+    is_weighted: bool
+    priorities: Stack  # [1, users × streams], padded like the columns of an order
+    delays: Stack  # likewise
 
 
 class State(NamedTuple):
@@ -57,7 +62,38 @@ def load_problem(job: Job, first: int, arena: int) -> Problem:
         unit = sqrt(noise + error * error)
         levels[UNIT, m], levels[NOISE, m] = join(unit, 0.0), join(sqrt(noise), 0.0)
         scale(one(channel, m), 1.0 / unit)
-    return Problem(channel, levels, job.sizes.users, job.ridge, job.feedback)
+    priorities, is_weighted = _load_priorities(job, first, arena), job.exponent != 1 or job.priorities != 0
+    delays = _delays(priorities, job.exponent) if job.priorities else priorities
+    return Problem(
+        channel, levels, job.sizes.users, job.ridge, job.feedback, job.exponent, is_weighted, priorities, delays
+    )
+
+
+@kernel
+def _load_priorities(job: Job, first: int, arena: int) -> Stack:
+    """Ones, if the job has none."""
+    sizes, slots, total = job.sizes.users, largest(job.sizes.users, STREAMS), 0
+    for m in range(sizes.shape[1]):
+        total += sizes[STREAMS, m]
+    padded, k = zeros(arena, 1, 1, sizes.shape[1] * slots), 0
+    given = load(job, first, job.priorities, arena, 1, 1, total if job.priorities else 0, REAL_PARTS)
+    for m in range(sizes.shape[1]):
+        for stream in range(sizes[STREAMS, m]):
+            padded[0, m * slots + stream] = join(given[0, k].real if job.priorities else spread(1.0), 0.0)
+            k += 1
+    return padded
+
+
+@kernel
+def _delays(priorities: Stack, exponent: int) -> Stack:
+    """Twin of Goal.delays."""
+    factors, most = zeros_like(priorities), spread(0.0)
+    for slot in range(priorities.columns):
+        most = maximum(most, priorities[0, slot].real)
+    for slot in range(priorities.columns):
+        ratio = most / (priorities[0, slot].real + TINY)
+        factors[0, slot] = join(exp(minimum(log(ratio) / max(exponent, RATE_ORDER_EXPONENT), MOST_DELAY)), 0.0)
+    return factors
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Twin of blocks/start.py."""
 
 from thp_torch.blocks.start import BEAM_LOADING, PARALLEL
+from thp_torch.kernels.goal import power
 from thp_torch.kernels.linalg import (
     add_to_diagonal,
     cholesky,
@@ -13,7 +14,7 @@ from thp_torch.kernels.linalg import (
     sgn,
     solve,
 )
-from thp_torch.kernels.order import take_greedy_order, users_order
+from thp_torch.kernels.order import take_greedy_order, users_order, with_directions_first
 from thp_torch.kernels.problem import ANTENNAS, CHAINS, NOISE, STREAMS, UNIT, Problem, State, largest
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import abs2, conj, join, maximum, spread, sqrt, where
@@ -26,7 +27,7 @@ from thp_torch.support.linalg import ROUNDING, TINY
 def matched_start(problem: Problem, tx_chains: int, order: Stack, greedy: bool) -> State:
     """W is left for the first solve."""
     state, seen = _unsolved(problem, tx_chains, order)
-    matched, most = _matched_beams(seen), spread(0.0)
+    matched, most = _matched_beams(problem, seen), spread(0.0)
     for m in range(seen.count):
         most = maximum(most, problem.levels[UNIT, m].real / problem.levels[NOISE, m].real)
     for m in range(seen.count):
@@ -51,16 +52,22 @@ def accelerated_start(problem: Problem, tx_chains: int, order: Stack) -> State:
         loading, mixing = zeros(order.arena, 1, streams, streams), zeros(order.arena, 1, streams, streams)
         for j in range(streams):
             gain = energy(one(regroup(one(seen, m), seen.rows), j)) / antennas + TINY
-            loading[j, j] = join(sqrt(gain / (gain + total) / (sqrt(mean) * antennas)), 0.0)
+            share = 1.0 / sqrt(mean)
+            if problem.is_weighted:
+                priority = problem.priorities[0, m * seen.rows + j].real + TINY**3
+                share = power(priority, 1 / (problem.exponent + 1)) * power(
+                    mean, -problem.exponent / (problem.exponent + 1)
+                )
+            loading[j, j] = join(sqrt(gain / (gain + total) * share / antennas), 0.0)
             for i in range(streams):
                 mixing[i, j] = dft(i, j, streams) * (1.0 / sqrt(sqrt(1.0 + gain / total)))
-        if problem.feedback:
+        if problem.feedback and problem.exponent:
             loading = (invert_lower(cholesky(gram(mixing), spread(0.0))) @ mixing) @ loading
         for i in range(streams):
             for j in range(streams):
                 state.rx_digital[m, i, j] = loading[i, j]
         rewind(order, mark)
-    matched = users_order(problem) @ _matched_beams(seen)
+    matched = users_order(problem) @ _matched_beams(problem, seen)
     _set_tx_analog(state.tx_analog, solve(gram(matched), matched, spread(BEAM_LOADING)))
     return state
 
@@ -88,11 +95,11 @@ def _unsolved(problem: Problem, tx_chains: int, order: Stack) -> tuple[State, St
 
 
 @kernel
-def _matched_beams(seen: Stack) -> Stack:
+def _matched_beams(problem: Problem, seen: Stack) -> Stack:
     rows = regroup(seen, seen.count * seen.rows)
     for k in range(rows.count):
         norm2 = energy(one(rows, k))
-        scale(one(rows, k), (norm2 > TINY) / sqrt(maximum(norm2, TINY)))
+        scale(one(rows, k), (norm2 > TINY) * (problem.priorities[0, k].real > 0.0) / sqrt(maximum(norm2, TINY)))
     overlap = gram(regroup(seen, 1))
     for k in range(rows.count):
         own = spread(1.0)
@@ -105,6 +112,8 @@ def _matched_beams(seen: Stack) -> Stack:
 @kernel
 def _set_tx_analog(analog: Stack, matched: Stack) -> None:
     antennas, total = analog.rows, matched.rows
+    if total > analog.columns:
+        matched = with_directions_first(matched)
     for j in range(analog.columns):
         mean = spread(0.0)
         for i in range(antennas if total <= j < 2 * total else 0):

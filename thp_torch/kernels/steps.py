@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from thp_torch.blocks.steps import LEAST_RATE, LEAST_SHARE
+from thp_torch.kernels.goal import priorities_in_order, weigh
 from thp_torch.kernels.linalg import (
     add_to_diagonal,
     cholesky,
@@ -16,8 +18,8 @@ from thp_torch.kernels.linalg import (
 )
 from thp_torch.kernels.problem import ANTENNAS, Problem, State, by_user, in_order
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, abs2, add_product, conj, exp, join, log, maximum, spread, sqrt
-from thp_torch.kernels.simd.stack import Stack, empty, gram, one, regroup
+from thp_torch.kernels.simd.lanes import Real, abs2, add_product, conj, exp, join, log, maximum, minimum, spread, sqrt
+from thp_torch.kernels.simd.stack import Stack, empty, gram, one, regroup, transposed
 from thp_torch.support.linalg import ROUNDING, TINY
 
 
@@ -128,18 +130,34 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
     scale(whitened, root)
     factor = cholesky(gram(whitened), spread(1.0))
     inverse = invert_lower(factor)
-    if joint and problem.feedback:
-        residual, objective = copy(inverse.H), spread(0.0)
-        for j in range(factor.rows):
+    size = factor.rows
+    errors = empty(factor.arena, 1, 1, size)
+    if problem.is_weighted:
+        scale(state.feedback, spread(0.0))
+        add_to_diagonal(state.feedback, spread(1.0))
+    if problem.feedback and (joint or problem.is_weighted):
+        residual = copy(inverse.H)
+        for j in range(size):
             reciprocal = inverse[j, j].real
-            objective += reciprocal * reciprocal
+            errors[0, j] = join(reciprocal * reciprocal, 0.0)
             for i in range(j + 1):
                 residual[i, j] = residual[i, j] * reciprocal
-            for i in range(j + 1, factor.rows):
+            for i in range(j + 1, size):
                 state.feedback[i, j] = factor[i, j] * reciprocal
     else:
         half = inverse @ state.feedback
-        residual, objective = inverse.H @ half, energy(half)
+        residual, columns = inverse.H @ half, regroup(transposed(half), size)
+        for j in range(size):
+            errors[0, j] = join(energy(one(columns, j)), 0.0)
+    objective = spread(0.0)
+    for j in range(size):
+        objective += errors[0, j].real
+    if problem.is_weighted:
+        objective = weigh(problem, state, errors)
+        for j in range(size):
+            weight = sqrt(errors[0, j].real)
+            for i in range(size):
+                residual[i, j], state.feedback[i, j] = residual[i, j] * weight, state.feedback[i, j] * weight
     loaded = whitened.H @ residual
     combine(state.tx_digital, spread(0.0), reduced.whitener.H @ loaded, root)
     # ‖LᴴW‖² is ‖TW‖² and the part that the loading of TᴴT adds.
@@ -148,13 +166,40 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
 
 
 @kernel
-def balance_streams(state: State, arriving: Stack, power: Real, exponent: Real) -> None:
+def stream_errors(state: State, arriving: Stack, power: Real) -> Stack:
     size = state.order.rows
-    leakage, gain, mean = response(state, arriving), empty(arriving.arena, 1, 1, size), spread(0.0)
+    leakage, errors = response(state, arriving), empty(arriving.arena, 1, 1, size)
     combine(leakage, spread(1.0), state.feedback, spread(-1.0))
     leakage, rows = regroup(leakage, size), regroup(in_order(state, state.rx_digital @ state.rx_analog), size)
     for k in range(size):
-        gain[0, k] = join(energy(one(leakage, k)) + energy(one(rows, k)) * power + TINY, 0.0)
+        error = (energy(one(leakage, k)) + energy(one(rows, k)) * power) / abs2(state.feedback[k, k])
+        errors[0, k] = join(error + TINY, 0.0)
+    return errors
+
+
+@kernel
+def switch_off(problem: Problem, state: State, arriving: Stack, power: Real) -> None:
+    errors, priorities, best = (
+        stream_errors(state, arriving, power),
+        priorities_in_order(problem, state),
+        spread(-1e300),
+    )
+    for k in range(errors.columns):
+        best = maximum(best, 0.0 - log(errors[0, k].real))
+    for k in range(errors.columns):
+        is_on = priorities[0, k].real > 0.0
+        if problem.exponent == 0:
+            is_on *= 0.0 - log(errors[0, k].real) > minimum(best * LEAST_SHARE, LEAST_RATE)
+        for j in range(k):
+            state.feedback[k, j] = state.feedback[k, j] * is_on
+        for i in range(state.tx_digital.rows):
+            state.tx_digital[i, k] = state.tx_digital[i, k] * is_on
+
+
+@kernel
+def balance_streams(state: State, arriving: Stack, power: Real, exponent: Real) -> None:
+    size, gain, mean = state.order.rows, stream_errors(state, arriving, power), spread(0.0)
+    for k in range(size):
         mean += gain[0, k].real / float(size)
     for k in range(size):
         gain[0, k] = join(exp(log(gain[0, k].real / mean) * exponent / 2.0), 0.0)

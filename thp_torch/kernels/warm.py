@@ -1,13 +1,14 @@
 """Twin of `begin` in solvers/loop.py, and of `state_of` in blocks/finish.py."""
 
 from thp_torch.kernels.job import COMPLEX_PARTS, Job, transfer
-from thp_torch.kernels.linalg import copy_where, scale
+from thp_torch.kernels.linalg import copy_where, energy, scale
 from thp_torch.kernels.order import load_order, take_greedy_order
 from thp_torch.kernels.problem import UNIT, Problem, State, copy_state, keep_where
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, spread
-from thp_torch.kernels.simd.stack import one, rewind, top
+from thp_torch.kernels.simd.lanes import Real, spread, sqrt
+from thp_torch.kernels.simd.stack import one, regroup, rewind, top, transposed
 from thp_torch.kernels.steps import reduce, stream_channels, update_tx_digital
+from thp_torch.support.linalg import TINY
 
 
 @kernel
@@ -21,8 +22,20 @@ def take_better_start(job: Job, first: int, problem: Problem, state: State, join
     copy_where(spread(1.0), load_order(job, first, job.start.order, problem), warm.order)
     for m in range(problem.channel.count):
         scale(one(warm.rx_digital, m), problem.levels[UNIT, m].real)
+    if problem.is_weighted:
+        transfer(job, first, job.start.tx_digital, warm.tx_digital, COMPLEX_PARTS, True)
+        _set_uplink_powers(warm)
     keep_where(_solved(job, problem, warm, joint) < _solved(job, problem, state, joint), warm, state)
     rewind(state.order, mark)
+
+
+@kernel
+def _set_uplink_powers(state: State) -> None:
+    slots = state.order.columns
+    sent = regroup(transposed((state.tx_analog @ state.tx_digital) @ state.order), slots)
+    heard, rows = regroup(state.rx_digital @ state.rx_analog, slots), regroup(state.rx_digital, slots)
+    for slot in range(slots):
+        scale(one(rows, slot), sqrt(energy(one(sent, slot)) / (energy(one(heard, slot)) + TINY)))
 
 
 @kernel

@@ -46,7 +46,7 @@ def rate(design: Design, csi: CSI, inputs: str = "gaussian") -> Tensor:
         nats = -(abs2(own) + noise).log()
     else:
         nats = _uniform_folded(own.real.abs(), noise + own.imag.square())
-    return (nats.clamp(min=0) * design.active / math.log(2)).to(csi.power.dtype)
+    return (nats.where(design.active & (nats > 0), 0) / math.log(2)).to(csi.power.dtype)
 
 
 def user_rates(stream_rates: Tensor, streams: tuple[int, ...]) -> Tensor:

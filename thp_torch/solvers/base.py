@@ -1,17 +1,20 @@
 """What every precoder has in common: the checks at its edge."""
 
+from itertools import accumulate
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from thp_torch.blocks.goal import EXPONENTS, Goal
 from thp_torch.blocks.order import Order, check_order, resolve_order
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design
 from thp_torch.solvers.blocked import already_counted, count_blocked_users, warn_of_blocked_users
-from thp_torch.solvers.request import Request
+from thp_torch.solvers.request import Request, Weights, check_weights, goal_of
 from thp_torch.solvers.rounding import safely_rounded
 from thp_torch.solvers.warm import fitted_start
+from thp_torch.support.checks import check_choice
 from thp_torch.support.modules import has_hooks
 from thp_torch.system import System
 
@@ -32,6 +35,8 @@ class Precoder(nn.Module):
     """
 
     has_wideband_form = True
+    objective = "mse"
+    user_weights: Tensor | None = None  # for a call that gives none
     call_options: ClassVar[tuple[str, ...]] = ()  # the arguments of a call that `serve` honours
 
     def __init__(self, system: System, *, order: Order = "greedy", robust: bool = True) -> None:
@@ -49,16 +54,18 @@ class Precoder(nn.Module):
         generator: torch.Generator | None = None,
         *,
         start: Design | None = None,
+        weights: Weights | None = None,
     ) -> Design:
         """Design for each sample.
 
         Args:
             order: replaces the module's, and may be one for each sample.
             start: an earlier design to go on from. The result is never worse on `csi` than that design.
+            weights: the priority of each user in the objective, [users] or [..., users]. 0 switches a user off.
         """
         if torch.compiler.is_compiling():  # the compiler has no complex code generation to offer
-            return torch.compiler.disable(Precoder.forward)(self, csi, order, generator, start=start)
-        request = self.admit(csi, order, generator, start)
+            return torch.compiler.disable(Precoder.forward)(self, csi, order, generator, start=start, weights=weights)
+        request = self.admit(csi, order, generator, start, weights)
         design = self.serve(request)
         is_users_own = type(self).serve is Precoder.serve  # and so returned as it is
         return design if is_users_own else safely_rounded(design, request, self.serve)
@@ -68,11 +75,16 @@ class Precoder(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define design(csi).")
 
     def admit(
-        self, csi: CSI, order: Order | None, generator: torch.Generator | None, start: Design | None = None
+        self,
+        csi: CSI,
+        order: Order | None,
+        generator: torch.Generator | None,
+        start: Design | None,
+        weights: Weights | None,
     ) -> Request:
         """Check the arguments of a call. For the library's own use, like `serve`."""
         check_fits(self.system, csi)
-        for name, value in {"order": order, "start": start}.items():
+        for name, value in {"order": order, "start": start, "weights": weights}.items():
             if value is not None and name not in self.call_options:
                 raise ValueError(f"{type(self).__name__} takes no {name}. The accelerated and unfolded precoders do.")
         if csi.subcarriers > 1 and not self.has_wideband_form:
@@ -84,7 +96,8 @@ class Precoder(nn.Module):
             raise ValueError("A start brings its own cancellation order. Leave out `order` or `start`.")
         warn_of_blocked_users(count_blocked_users(self.system, csi))
         order = resolve_order(self.system, csi, self.order if order is None else order, generator)
-        return Request(self.system, self.believed(csi), order, None if start is None else fitted_start(start, csi))
+        start = None if start is None else fitted_start(start, csi)
+        return Request(self.system, self.believed(csi), order, start, goal=self.goal(csi, weights))
 
     def serve(self, request: Request) -> Design:
         """The design for a checked call."""
@@ -95,6 +108,15 @@ class Precoder(nn.Module):
                 "Design.from_matrices(csi, beams) makes one."
             )
         return design
+
+    def goal(self, csi: CSI, weights: Weights | None) -> Goal:
+        """What a call with these weights is to achieve."""
+        return goal_of(self.system, csi, self.objective, self.user_weights if weights is None else weights)
+
+    def aim(self, objective: str, weights: Weights | None) -> None:
+        """Set the objective, and the weights of a call that gives none."""
+        self.objective = check_choice("objective", objective, EXPONENTS)
+        self.user_weights = None if weights is None else check_weights(self.system, weights)
 
     def believed(self, csi: CSI) -> CSI:
         """The CSI as this precoder takes it."""
@@ -117,5 +139,8 @@ def delegate(precoder: Precoder, request: Request) -> Design:
         options["order"] = request.order.reshape(*request.csi.batch_shape, -1)
     elif request.order is not precoder.order:
         options["order"] = request.order
+    if request.goal.priorities is not None:
+        firsts = list(accumulate(request.system.user_streams, initial=0))[:-1]
+        options["weights"] = request.goal.priorities[..., firsts].reshape(*request.csi.sample_shape, -1)
     with already_counted():
         return precoder(request.csi, **{name: options[name] for name in options if name in precoder.call_options})

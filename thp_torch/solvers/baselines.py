@@ -11,7 +11,7 @@ from thp_torch.design import Design
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.fixed_analog import DigitalSolver, design_behind
 from thp_torch.solvers.iterative import Iterative
-from thp_torch.solvers.request import Request
+from thp_torch.solvers.request import Request, check_chains
 from thp_torch.support.linalg import TINY, root, solve
 from thp_torch.support.tensors import abs2, energy, split_streams, stack_streams
 from thp_torch.system import System
@@ -24,13 +24,14 @@ class DigitalParts(Precoder):
 
     def __init__(self, solver: Iterative) -> None:
         super().__init__(solver.system, order=solver.order, robust=solver.robust)
+        self.aim(solver.objective, solver.user_weights)
         self.solver = solver
 
 
 class Digital(DigitalParts):
     """An RF chain on every antenna, and identities for T and F."""
 
-    call_options = ("order", "start")
+    call_options = ("order", "start", "weights")
 
     def serve(self, request: Request) -> Design:
         system = replace(request.system, tx_chains=request.system.tx_antennas, rx_chains=request.system.rx_antennas)
@@ -40,7 +41,7 @@ class Digital(DigitalParts):
 class Separate(DigitalParts):
     """T and F stay matched to the channel, as at BCD's start."""
 
-    call_options = ("order",)
+    call_options = ("order", "weights")
 
     def serve(self, request: Request) -> Design:
         return _behind_matched(self.solver.serve, request)
@@ -53,13 +54,14 @@ class ZeroForcing(Precoder):
 
     def __init__(self, system: System, *, robust: bool = True) -> None:
         super().__init__(system, order=range(system.users), robust=robust)
+        check_chains(system)
 
     def serve(self, request: Request) -> Design:
         return _behind_matched(_force_zeros, request)
 
 
 def _behind_matched(solver: DigitalSolver, request: Request) -> Design:
-    csi = request.csi
+    request, csi = request.scheduled(), request.csi
     batch = (*csi.sample_shape, 1) if csi.wideband else csi.batch_shape
     analog = matched_analog(request.problem(feedback=True))
     return design_behind(solver, request, *(p.reshape(*batch, *p.shape[2:]).to(csi.channel.dtype) for p in analog))
@@ -72,15 +74,20 @@ def _force_zeros(request: Request) -> Design:
     rows = stack_streams(state.rx_digital, streams)
     rows = rows * (abs2(rows).sum(-1, keepdim=True) + TINY).rsqrt()
     channels = stream_channels(problem, split_streams(rows, streams), state.order)
-    directions = channels * (abs2(channels).sum(-1, keepdim=True) + TINY).rsqrt()
-    inverse = solve(directions @ directions.mH, directions, FORCING_LOADING).mH
-    inverse = inverse * (abs2(inverse).sum(-2, keepdim=True) + TINY).rsqrt()
+    inverse = unit_inverse(channels)
     gain = abs2((channels * inverse.mT).sum(-1))
     precoder = inverse * _least_mse_amplitudes(gain)[..., None, :]
     response = channels @ precoder
     wiener = response.diagonal(dim1=-2, dim2=-1).conj() / (abs2(response).sum(-1) + energy(precoder)[..., None] + TINY)
     rows = rows * wiener.gather(-1, state.order.argsort(-1))[..., None]
     return finish(problem, replace(state, rx_digital=split_streams(rows, streams), tx_digital=precoder), request.csi)
+
+
+def unit_inverse(channels: Tensor) -> Tensor:
+    """The pseudo-inverse of `channels` [..., D, n], with columns of unit norm."""
+    directions = channels * (abs2(channels).sum(-1, keepdim=True) + TINY).rsqrt()
+    inverse = solve(directions @ directions.mH, directions, FORCING_LOADING).mH
+    return inverse * (abs2(inverse).sum(-2, keepdim=True) + TINY).rsqrt()
 
 
 def _least_mse_amplitudes(gain: Tensor) -> Tensor:

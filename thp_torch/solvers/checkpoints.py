@@ -12,11 +12,13 @@ from thp_torch.files.configs import as_mapping, build
 from thp_torch.files.tensors import load_tensors, save_tensors
 from thp_torch.solvers.architecture import STOCK_LAYERS, Architecture, Layout, class_name
 from thp_torch.solvers.custom import built, is_layer_class
+from thp_torch.solvers.iterative import Unfolded
 from thp_torch.support.checks import check_choice
 from thp_torch.support.importing import imported, is_reference
 from thp_torch.system import System
 
 CHECKPOINT_FORMAT, CHECKPOINT_VERSION = "checkpoint", 2
+VERSION_1_AIM = {"objective": "mse", "feedback": True}
 MOST_KEYS_NAMED = 4
 
 
@@ -29,10 +31,12 @@ def save_checkpoint(network: nn.Module, path: PathLike, config: str = "") -> Non
         raise TypeError(
             f"A checkpoint holds only tensors, but {others[0]} in the state_dict is none. Make it a buffer."
         )
-    if architecture := Architecture.of(network):  # version 1 says it all, and every release reads that
+    aim = {"objective": network.objective, "feedback": network.feedback} if isinstance(network, Unfolded) else {}
+    architecture = Architecture.of(network)
+    if architecture and aim == VERSION_1_AIM:  # version 1 says it all, and every release reads that
         save_tensors(path, CHECKPOINT_FORMAT, 1, weights, {"network": asdict(architecture), "config": config})
     else:
-        header = {"layout": as_mapping(Layout.of(network)), "config": config}
+        header = {"layout": as_mapping(Layout.of(network)), "config": config, **aim}
         save_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION, weights, header)
 
 
@@ -53,6 +57,10 @@ def load_checkpoint(path: PathLike, system: System, network: Any = None) -> nn.M
     supplied = [imported(thing) if is_reference(thing) else thing for thing in supplied]
     module = _matching(path, _layout(path, header), system, supplied)
     load_weights(module, weights, str(path))
+    if isinstance(module, Unfolded):
+        aim = VERSION_1_AIM | header
+        module.aim(str(aim["objective"]), module.user_weights)
+        module.feedback = bool(aim["feedback"])
     return module
 
 

@@ -21,6 +21,11 @@ def behind_analog(system: System) -> System:
     return replace(system, tx_antennas=system.tx_chains, rx_antennas=system.rx_chains)
 
 
+def whitener(chains: Tensor, ridge: float) -> Tensor:
+    """L⁻¹, where LLᴴ is the loaded Gram matrix of the rows of `chains`: it makes them orthonormal."""
+    return invert_lower(cholesky(chains @ chains.mH, ridge * chains.shape[-1]))
+
+
 def effective_csi(csi: CSI, tx_analog: Tensor, rx_analog: Tensor) -> CSI:
     """FH̄T, [..., users, rx_chains, tx_chains]. Noise and error keep their values at the antennas."""
     return csi.with_channel(rx_analog @ csi.channel @ tx_analog[..., None, :, :])
@@ -37,8 +42,7 @@ def design_on_effective(solver: DigitalSolver, request: Request, tx_analog: Tens
     effective = request.csi
     dtype, batch = effective.channel.dtype, effective.batch_shape
     transmit, receive = tx_analog.to(torch.complex128), rx_analog.to(torch.complex128)
-    tx_whitener = invert_lower(cholesky(transmit.mH @ transmit, RIDGE[dtype] * transmit.shape[-2])).mH
-    rx_whitener = invert_lower(cholesky(receive @ receive.mH, RIDGE[dtype] * receive.shape[-1]))
+    tx_whitener, rx_whitener = whitener(transmit.mH, RIDGE[dtype]).mH, whitener(receive, RIDGE[dtype])
     whitened = rx_whitener @ effective.channel.to(torch.complex128) @ tx_whitener[..., None, :, :]
     design = solver(
         request._replace(

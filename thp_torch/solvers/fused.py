@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from thp_torch.blocks.finish import OVERFLOW
+from thp_torch.blocks.finish import OVERFLOW, with_active
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.kernels import version  # noqa: F401 (hashes the sources now, as they are imported)
@@ -21,7 +21,7 @@ from thp_torch.solvers.bcd import BCDIteration
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.loop import History, Plan
 from thp_torch.solvers.request import Request
-from thp_torch.support.fields import TENSOR_FIELDS, field_dtype, field_shapes
+from thp_torch.support.fields import field_dtype, field_shapes
 from thp_torch.support.linalg import RIDGE
 from thp_torch.support.modules import has_hooks, has_tangent, is_transformed
 from thp_torch.system import System
@@ -99,7 +99,7 @@ def applies(request: Request, plan: Plan) -> bool:
         (None if w is None else w.shape, vars(layer).get("joint"))
         for w, layer in zip(weights, plan.layers, strict=True)
     }
-    tensors = [*_levels(csi), *weights, plan.balance]
+    tensors = [*_levels(csi), *weights, plan.balance, request.goal.priorities]
     return (
         len(settings) == 1
         and (weights[0] is None or (weights[0].ndim == 2 and len(weights) == plan.iterations))
@@ -122,12 +122,13 @@ def run(request: Request, plan: Plan, feedback: bool, record: bool) -> tuple[Des
         order = layer.begin(request.problem(feedback), order).state.order
     # The job holds only addresses, so these names keep the tensors alive while it runs.
     given_order = order.contiguous() if isinstance(order, Tensor) else None
+    priorities = None if request.goal.priorities is None else request.goal.priorities.contiguous()
     inputs = [_plain(tensor) for tensor in _levels(csi)]
     start = [] if request.start is None else [_plain(getattr(request.start, name)) for name in Fields._fields]
     user_sizes, shapes = _layout(system)
     outputs = {
         name: torch.empty(batch + shape, dtype=field_dtype(name, dtype), device="cpu")
-        for name, shape in zip(TENSOR_FIELDS, shapes, strict=True)
+        for name, shape in zip(Fields._fields, shapes, strict=False)
     }
     table = torch.empty(batch.numel(), plan.iterations + 3, dtype=torch.float64, device="cpu") if record else None
     weights = [each for each in _weights(plan) if each is not None]
@@ -145,6 +146,8 @@ def run(request: Request, plan: Plan, feedback: bool, record: bool) -> tuple[Des
         single=dtype == torch.complex64,
         ridge=RIDGE[dtype],
         feedback=bool(feedback),
+        exponent=request.goal.exponent,
+        priorities=0 if priorities is None else priorities.data_ptr(),
         greedy=given_order is None and order == "greedy",
         given_order=0 if given_order is None else given_order.data_ptr(),
         csi=Inputs(*map(Tensor.data_ptr, inputs)),
@@ -162,6 +165,7 @@ def run(request: Request, plan: Plan, feedback: bool, record: bool) -> tuple[Des
     design = Design.unchecked(
         **outputs, modulo=feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
     )
+    design = with_active(design, request.goal)
     if table is None:
         return design, None
     counts = table[:, -2].long()

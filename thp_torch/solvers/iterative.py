@@ -1,7 +1,7 @@
 """The precoders that loop over an iteration: exact BCD, the accelerated solver, and unfolded networks."""
 
 from collections.abc import Iterable, Sequence
-from typing import cast
+from typing import ClassVar, cast
 
 import torch
 from torch import nn
@@ -17,7 +17,7 @@ from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.bcd import BCDIteration
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.loop import History, Plan, begin, run
-from thp_torch.solvers.request import Request
+from thp_torch.solvers.request import Request, Weights, check_chains
 from thp_torch.solvers.rounding import safely_rounded
 from thp_torch.solvers.warm import check_start, has_feasible_analog, no_worse_than_start
 from thp_torch.support.checks import check_choice, check_count, check_number
@@ -30,7 +30,7 @@ class Iterative(Precoder):
     """A precoder that follows a Plan."""
 
     feedback = True
-    call_options = ("order", "start")
+    call_options: ClassVar[tuple[str, ...]] = ("order", "start", "weights")
 
     def trace(
         self,
@@ -39,9 +39,10 @@ class Iterative(Precoder):
         generator: torch.Generator | None = None,
         *,
         start: Design | None = None,
+        weights: Weights | None = None,
     ) -> tuple[Design, History]:
         """The design, with each sample's history."""
-        request = self.admit(csi, order, generator, start)
+        request = self.admit(csi, order, generator, start, weights)
         design, history = self._answer(request, record=True)
         design = safely_rounded(design, request, self.serve)
         assert history is not None
@@ -58,9 +59,9 @@ class Iterative(Precoder):
 
     def _answer(self, request: Request, record: bool) -> tuple[Design, History | None]:
         if request.start is None:
-            return self._run(request, self.plan(), record)
+            return self._run(request.scheduled(), self.plan(), record)
         check_start(request, self.feedback)
-        design, history = self._run(request, self.plan(), record)
+        design, history = self._run(request.scheduled(), self.plan(), record)
         return no_worse_than_start(design, request), history
 
     def _run(self, request: Request, plan: Plan, record: bool) -> tuple[Design, History | None]:
@@ -94,6 +95,7 @@ class BCD(Iterative):
     """
 
     has_wideband_form = False
+    call_options = ("order", "start")
 
     def __init__(
         self,
@@ -111,6 +113,7 @@ class BCD(Iterative):
         self.iterations = check_count("iterations", iterations, least=0)
         self.tolerance = check_number("tolerance", tolerance, 0)
         self.feedback = feedback
+        check_chains(system)
         self.iteration = BCDIteration(joint=joint)
         self.backprop_iterations = backprop_iterations
         if backprop_iterations is not None and check_count("backprop_iterations", backprop_iterations) and tolerance:
@@ -139,6 +142,9 @@ class Accelerated(Iterative):
     A sample stops once its best objective falls by less than `tolerance` per iteration, averaged over 20,
     with its iterate as close to that best; or after `iterations`. It returns its best iterate, so never one
     worse than the start. `feedback=False` gives a linear design.
+
+    `objective` is the sum "mse", the sum "rate", or "fair", which minds the worst streams. `weights` are the users'
+    priorities in it, for a call that gives none.
     """
 
     def __init__(
@@ -150,8 +156,11 @@ class Accelerated(Iterative):
         order: Order = "greedy",
         robust: bool = True,
         feedback: bool = True,
+        objective: str = "mse",
+        weights: Weights | None = None,
     ) -> None:
         super().__init__(system, order=order, robust=robust)
+        self.aim(objective, weights)
         self.iterations = check_count("iterations", iterations, least=0)
         self.tolerance = check_number("tolerance", tolerance, 0)
         self.feedback = feedback
@@ -171,6 +180,7 @@ class Unfolded(Iterative):
         iteration: of the stock layers: "accelerated", or "bcd" with W and U solved at once.
         balance: end with a learnable power loading that evens out the streams, for SER at a cost in MSE.
         order: by default the first layer's: "paper" for BCD's iteration, and else "greedy".
+        feedback, objective, weights: as for `Accelerated`.
     """
 
     def __init__(
@@ -182,10 +192,15 @@ class Unfolded(Iterative):
         balance: bool = False,
         order: Order | None = None,
         robust: bool = True,
+        feedback: bool = True,
+        objective: str = "mse",
+        weights: Weights | None = None,
     ) -> None:
         self.kind = check_choice("iteration", iteration, ("accelerated", "bcd"))
         listed = _own_layers(layers) if isinstance(layers, Iterable) else _stock_layers(layers, self.kind)
         super().__init__(system, order=listed[0].default_order if order is None else order, robust=robust)
+        self.aim(objective, weights)
+        self.feedback = feedback
         if isinstance(listed[0], BCDIteration):
             self.kind = "bcd"
         self.has_wideband_form = all(layer.has_wideband_form for layer in listed)

@@ -24,13 +24,14 @@ class QuantizedPhases(Precoder):
     rounding, so a network can be trained for its phase shifters.
     """
 
-    call_options = ("order", "start")
+    call_options = ("order", "start", "weights")
 
     def __init__(self, precoder: Precoder, bits: int, iterations: int = 30) -> None:
         if isinstance(precoder, Digital):
             raise ValueError("A fully digital design has no phase shifters to quantise. Give a hybrid precoder.")
         super().__init__(precoder.system, order=precoder.order, robust=precoder.robust)
         self.has_wideband_form = precoder.has_wideband_form
+        self.aim(precoder.objective, precoder.user_weights)
         self.precoder = precoder
         self.bits = check_count("bits", bits, most=16)
         self.iterations = check_count("iterations", iterations, least=0)
@@ -43,6 +44,10 @@ class QuantizedPhases(Precoder):
             )
         if start is not None and "start" not in self.precoder.call_options:
             raise ValueError(f"{type(self.precoder).__name__} takes no start, and so neither do its quantised phases.")
+        if request.goal.priorities is not None and "weights" not in self.precoder.call_options:
+            raise ValueError(
+                f"{type(self.precoder).__name__} takes no weights, and so neither do its quantised phases."
+            )
         design = delegate(self.precoder, request)
         if not has_feasible_analog(design, request):
             raise ValueError("This design has no phase shifters to quantise: its T and F are not of unit modulus.")

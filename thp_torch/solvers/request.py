@@ -2,12 +2,20 @@
 
 from typing import NamedTuple
 
+import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from thp_torch.blocks.goal import EXPONENTS, SUM_MSE, Goal
 from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.selection import with_selection
 from thp_torch.csi import CSI
 from thp_torch.design import Design
+from thp_torch.support.checks import check_choice
+from thp_torch.support.tensors import as_tensor, check_finite, fits_into, stream_owners
 from thp_torch.system import System
+
+Weights = Tensor | ArrayLike
 
 
 class Request(NamedTuple):
@@ -18,7 +26,49 @@ class Request(NamedTuple):
     order: str | Tensor  # a rule that needs the channel, or [samples, subcarriers, D]
     start: Design | None = None  # an earlier design, fitted to `csi`
     hybrid: bool = True  # False holds T and F at I, for a system with an RF chain on every antenna
+    goal: Goal = SUM_MSE
 
     def problem(self, feedback: bool) -> Problem:
         """The normalised problem, for THP if `feedback` and else for a linear design."""
-        return Problem.of(self.system, self.csi, feedback=feedback, hybrid=self.hybrid)
+        return Problem.of(self.system, self.csi, feedback=feedback, hybrid=self.hybrid, goal=self.goal)
+
+    def scheduled(self) -> "Request":
+        """This request, for no more streams than there are RF chains."""
+        check_chains(self.system, self.goal.exponent)
+        if self.system.total_streams <= self.system.tx_chains:
+            return self
+        return self._replace(goal=with_selection(self.problem(feedback=True)))
+
+
+def check_chains(system: System, exponent: int = 1) -> None:
+    """Refuse more streams than RF chains, unless the objective is the rate."""
+    if system.total_streams > system.tx_chains and exponent != EXPONENTS["rate"]:
+        raise ValueError(
+            f"The base station has {system.total_streams} streams, tx_chains={system.tx_chains}. Give it a chain for "
+            'each stream, or use accelerated or unfolded with objective="rate", which picks whom to serve.'
+        )
+
+
+def check_weights(system: System, weights: Weights) -> Tensor:
+    """`weights` as a tensor [..., users]."""
+    values = as_tensor(weights)
+    if values.is_complex() or values.shape[-1:] != (system.users,):
+        raise ValueError(
+            f"weights must be real, one for each of the {system.users} users; got shape {list(values.shape)}."
+        )
+    check_finite("weights", values)
+    if (values < 0).any() or (values == 0).all(-1).any():
+        raise ValueError("weights must not be negative, and at least one user of each sample needs one above zero.")
+    return values.double()
+
+
+def goal_of(system: System, csi: CSI, objective: str, weights: Weights | None) -> Goal:
+    """The goal of a call. Each of a user's streams has that user's weight."""
+    exponent = EXPONENTS[check_choice("objective", objective, EXPONENTS)]
+    if weights is None:
+        return Goal(exponent)
+    values, shape = check_weights(system, weights).to(csi.channel.device), (*csi.sample_shape, system.users)
+    if not fits_into(values.shape, shape):
+        raise ValueError(f"weights has shape {list(values.shape)}. Give [{system.users}], or {list(shape)}.")
+    values = (values / torch.amax(values.detach(), -1, keepdim=True)).expand(shape).reshape(-1, 1, system.users)
+    return Goal(exponent, values[..., stream_owners(system.user_streams, values.device)])

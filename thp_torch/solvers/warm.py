@@ -1,6 +1,7 @@
 """Going on from an earlier design."""
 
 import torch
+from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
@@ -52,12 +53,21 @@ def has_feasible_analog(design: Design, request: Request) -> bool:
     return all(gap.abs().max() < MODULUS_TOLERANCE for gap in gaps)
 
 
+def cost_of(design: Design, request: Request) -> Tensor:
+    """The cost of the request's goal, [*sample_shape]."""
+    csi = request.csi
+    errors = unchecked_mse(design, csi).reshape(-1, csi.subcarriers, request.system.total_streams)
+    if request.goal.exponent == 0:  # a stream that is worse than silence has no rate, and no less than none
+        errors = errors.clamp(max=1)
+    return request.goal.cost(errors.double()).reshape(csi.sample_shape)
+
+
 def no_worse_than_start(design: Design, request: Request) -> Design:
     """Each sample's design, or its start where that is the better."""
-    start, csi = request.start, request.csi
+    start = request.start
     assert start is not None
     if design.modulo:
         start = start.with_fields(rx_gain=design.rx_gain)
     with torch.no_grad():
-        new, old = (unchecked_mse(each, csi).reshape(*csi.sample_shape, -1).sum(-1) for each in (design, start))
+        new, old = (cost_of(each, request) for each in (design, start))
     return design.where(new <= old, start)

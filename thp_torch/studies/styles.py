@@ -16,6 +16,7 @@ STOCK = {
     "separate": ("#9467bd", "X"),
     "linear": ("#8c564b", "h"),
     "linear-separate": ("#bcbd22", "<"),
+    "linear-accelerated": ("#b5651d", "^"),
     "zf": ("#999999", ">"),
     "wmmse": ("#393b79", "p"),
     "bd": ("#c49c94", "x"),

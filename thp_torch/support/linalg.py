@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from thp_torch.support.modules import has_tangent, is_transformed
+from thp_torch.support.modules import is_differentiated
 from thp_torch.support.tensors import abs2, diagonal, identity_like
 
 TINY = 1e-60  # stands in for zero in a denominator; the solvers work in complex128, where its square exists
@@ -56,7 +56,7 @@ def leading_eigenvectors(gram: Tensor, count: int) -> Tensor:
     """[..., n, count]: unit eigenvectors, strongest first, each with a real first entry. Null ones are zero."""
     values, vectors = (part.flip(-1) for part in torch.linalg.eigh(gram.detach()))
     leading, largest = vectors[..., :count], values[..., :1, None]
-    if gram.requires_grad or has_tangent(gram) or is_transformed():
+    if is_differentiated(gram):
         # Perturbation theory to second order, zero in value. Unlike eigh's own backward it survives repeated values.
         gap = values[..., None, :count] - values[..., :, None]
         inverse_gap = gap / (gap.square() + (ROUNDING * largest).square() + TINY**2)

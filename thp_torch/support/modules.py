@@ -24,6 +24,11 @@ def has_tangent(tensor: Tensor) -> bool:
     return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
 
 
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether any kind of differentiation may follow `tensor`."""
+    return tensor.requires_grad or has_tangent(tensor) or is_transformed()
+
+
 def is_transformed() -> bool:
     """Whether `torch.func`, the tracer or a dispatch mode must see each operation."""
     return (

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from thp_torch.blocks.order import resolve_order
-from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.start import matched_analog
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design, join_designs
@@ -16,7 +15,7 @@ from thp_torch.files.tensors import load_tensors, save_tensors
 from thp_torch.link.response import mse
 from thp_torch.solvers.fixed_analog import behind_analog, design_on_effective, effective_csi
 from thp_torch.solvers.iterative import Accelerated, Iterative
-from thp_torch.solvers.request import Request
+from thp_torch.solvers.request import Request, Weights
 from thp_torch.solvers.rounding import with_error_floor
 from thp_torch.support.tensors import count_mask
 from thp_torch.system import System
@@ -33,7 +32,7 @@ class TwoTimescale(nn.Module):
         start: one full channel sample for each super-frame. Its batch shape is that of the super-frames,
             and the phases start matched to it.
         solver: designs each slot's digital parts and order: a BCD, Accelerated or Unfolded module.
-            The default is 30 accelerated iterations.
+            The default is 30 accelerated iterations. Its objective is the scheme's, and a call may give `weights`.
         tosca: settings of `TOSCA`.
 
     Attributes:
@@ -50,9 +49,10 @@ class TwoTimescale(nn.Module):
         _check_narrowband(start)
         self.system = system
         self.solver = Accelerated(system, 30, tolerance=0) if solver is None else solver
+        first = Request(system, start.detach().clone(), "greedy", goal=self.solver.goal(start, None))
         self.tx_phases, self.rx_phases = (
             nn.Parameter(part.angle().reshape(*start.batch_shape, *part.shape[2:]).to(start.power.dtype).contiguous())
-            for part in matched_analog(Problem.of(system, start.detach().clone()))
+            for part in matched_analog(first.scheduled().problem(feedback=True))
         )
         self.optimizer = TOSCA([self.tx_phases, self.rx_phases], **tosca)
 
@@ -74,58 +74,77 @@ class TwoTimescale(nn.Module):
         self._check_batch(csi)
         return effective_csi(csi, *self.analog())
 
-    def design_slot(self, effective: CSI, generator: torch.Generator | None = None) -> Design:
+    def design_slot(
+        self, effective: CSI, generator: torch.Generator | None = None, *, weights: Weights | None = None
+    ) -> Design:
         """The digital parts and the order, from the effective channel alone."""
         system = self.system
         check_fits(behind_analog(system), effective)
         self._check_batch(effective)
         order = resolve_order(system, effective, self.solver.order, generator)
         effective = self.solver.believed(effective)
+        if weights is not None and "weights" not in self.solver.call_options:
+            raise ValueError("BCD takes no weights. Give TwoTimescale an Accelerated or Unfolded solver.")
         if effective.channel.dtype == torch.complex64:
             # The effective channel is rounded itself, and without the full one no check can show what that spoils.
             effective = with_error_floor(
                 effective, ROUNDED_FEEDBACK / math.sqrt(system.tx_antennas * max(system.user_antennas))
             )
-        return design_on_effective(self.solver.serve, Request(system, effective, order), *self.analog())
+        return design_on_effective(
+            self.solver.serve,
+            Request(system, effective, order, goal=self.solver.goal(effective, weights)),
+            *self.analog(),
+        )
 
-    def forward(self, csi: CSI, generator: torch.Generator | None = None) -> Design:
+    def forward(self, csi: CSI, generator: torch.Generator | None = None, *, weights: Weights | None = None) -> Design:
         """The design of slots whose full channels are known: `design_slot(effective(csi))`."""
-        return self.design_slot(self.effective(csi), generator)
+        return self.design_slot(self.effective(csi), generator, weights=weights)
 
-    def objective(self, csi: CSI, generator: torch.Generator | None = None) -> Tensor:
+    def objective(
+        self, csi: CSI, generator: torch.Generator | None = None, *, weights: Weights | None = None
+    ) -> Tensor:
         """The sum MSE at the short-timescale optimum, [...], with its gradient in the phases.
+
+        With another objective it is that one's cost; for the rate, minus the mean rate of a stream in nats.
 
         At an optimum the digital parts can be held fixed, as long as Theorem 1's scaling follows T. That
         scaling supplies the power constraint's multiplier, which the paper's Appendix B leaves out.
         """
         with torch.no_grad():
-            design = self(csi, generator)
+            design = self(csi, generator, weights=weights)
         tx_analog, rx_analog = self.analog()
         design = design.with_fields(
             tx_analog=tx_analog.expand_as(design.tx_analog), rx_analog=rx_analog.expand_as(design.rx_analog)
         ).with_power(csi.power)
-        return mse(design, self.solver.believed(csi)).sum(-1)
+        errors, goal = mse(design, self.solver.believed(csi)), self.solver.goal(csi, weights)
+        if not goal.is_weighted:
+            return errors.sum(-1)
+        cost = goal.cost(errors.reshape(-1, 1, errors.shape[-1]).double()).reshape(csi.batch_shape).to(errors)
+        # The mean of the rate over the frames is what counts, and that is the mean of this logarithm.
+        return (cost / errors.shape[-1]).log() if goal.exponent == 0 else cost
 
-    def update(self, csi: CSI, generator: torch.Generator | None = None) -> Tensor:
+    def update(self, csi: CSI, generator: torch.Generator | None = None, *, weights: Weights | None = None) -> Tensor:
         """End a frame: one TOSCA step from one full sample for each super-frame. Returns `objective` before it."""
         self.optimizer.zero_grad()
         with torch.inference_mode(False), torch.enable_grad():
-            objective = self.objective(csi.detach().clone(), generator)  # a copy is no inference tensor
+            objective = self.objective(
+                csi.detach().clone(), generator, weights=weights
+            )  # a copy is no inference tensor
             loss = objective.reshape(-1, self.tx_phases.shape[:-2].numel()).mean(0)
             loss.sum().backward()  # a sum, so that no super-frame's step depends on how many there are
             self.optimizer.step(lambda: loss.detach().mean())
         return objective.detach()
 
     @torch.no_grad()
-    def run(self, csi: CSI, generator: torch.Generator | None = None) -> Design:
+    def run(self, csi: CSI, generator: torch.Generator | None = None, *, weights: Weights | None = None) -> Design:
         """Design a sequence [frames, slots, *super_frames], updating from the last slot of each frame."""
         if len(csi.batch_shape) != self.tx_phases.ndim:
             expected = ["frames", "slots", *self.tx_phases.shape[:-2]]
             raise ValueError(f"run takes CSI of batch {expected}, but got {list(csi.batch_shape)}.")
 
         def frame(index: int) -> Design:
-            design = self(csi[index : index + 1], generator)
-            self.update(csi[index, -1], generator)
+            design = self(csi[index : index + 1], generator, weights=weights)
+            self.update(csi[index, -1], generator, weights=weights)
             return design
 
         return join_designs(map(frame, range(csi.batch_shape[0])), csi.batch_shape[0])

@@ -1,0 +1,33 @@
+"""Whom to serve, when there are more streams than RF chains."""
+
+import torch
+from torch import Tensor
+
+from thp_torch.blocks.goal import Goal
+from thp_torch.blocks.order import eliminate
+from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.start import strongest_rows
+from thp_torch.support.tensors import diagonal, identity_like
+
+
+def with_selection(problem: Problem) -> Goal:
+    """The problem's goal, with no priority left for any but `tx_chains` streams.
+
+    They are picked one by one, each for the most weighted rate that it adds to log det(I + GGᴴ / chains).
+    """
+    chains, priorities = problem.system.tx_chains, problem.goal.priorities
+    if priorities is None:
+        priorities = problem.power.new_ones(len(problem.power), 1, problem.system.total_streams)
+    return problem.goal._replace(priorities=priorities * _chosen(problem, priorities, chains))
+
+
+@torch.no_grad()
+def _chosen(problem: Problem, priorities: Tensor, count: int) -> Tensor:
+    rows = strongest_rows(problem)
+    gram = rows @ rows.mH / count
+    gram, chosen = gram + identity_like(gram), torch.zeros_like(priorities, dtype=torch.bool)
+    for _ in range(count):
+        gains = priorities * (diagonal(gram).clamp(min=1).log().mean(1, keepdim=True) + 1e-12)
+        pick = gains.masked_fill(chosen, -1).argmax(-1, keepdim=True)
+        chosen, gram = chosen.scatter(-1, pick, True), eliminate(gram, pick.expand(-1, gram.shape[1], -1))
+    return chosen

@@ -1,0 +1,53 @@
+"""Hybrid designs that approximate a digital one."""
+
+import torch
+from torch import Tensor
+
+from thp_torch.blocks.problem import Problem
+from thp_torch.solvers.field.base import Baseline, unit_power
+from thp_torch.solvers.field.wmmse import mmse_receivers, regularised_start, wmmse
+from thp_torch.solvers.fixed_analog import whitener
+from thp_torch.solvers.request import Weights, check_chains
+from thp_torch.support.checks import check_count
+from thp_torch.system import System
+
+
+class Factorised(Baseline):
+    """Run WMMSE, fit T to its beams and each F to its receiver, and run WMMSE again behind them.
+
+    The second run removes the interference that the fit leaves, which a plain least-squares W would not.
+    """
+
+    call_options = ("weights",)
+
+    def __init__(
+        self, system: System, iterations: int = 100, *, robust: bool = True, weights: Weights | None = None
+    ) -> None:
+        super().__init__(system, robust=robust)
+        check_chains(system)
+        self.aim("rate", weights)
+        self.iterations = check_count("iterations", iterations, least=0)
+
+    def phases(self, target: Tensor, chains: int, transmit: bool) -> Tensor:
+        """Phases [samples, 1, antennas, chains] that span about `target` [samples, subcarriers, antennas, n]."""
+        raise NotImplementedError
+
+    def matrices(self, problem: Problem) -> tuple[Tensor, dict[str, Tensor]]:
+        system, channel = problem.system, problem.channel
+        beams = wmmse(problem, channel, regularised_start(problem), self.iterations)
+        combiners = mmse_receivers(channel, beams, system.user_streams)[0]
+        tx_analog = self.phases(beams, system.tx_chains, transmit=True)
+        padded = []
+        for m, (antennas, chains, streams) in enumerate(
+            zip(system.user_antennas, system.user_chains, system.user_streams, strict=True)
+        ):
+            own = self.phases(combiners[:, :, m, :streams, :antennas].mH, chains, transmit=False).mH
+            padded.append(
+                torch.nn.functional.pad(own, (0, channel.shape[-2] - antennas, 0, max(system.user_chains) - chains))
+            )
+        rx_analog = torch.stack(padded, 2)
+        tx_whitener, rx_whitener = whitener(tx_analog.mH, problem.ridge).mH, whitener(rx_analog, problem.ridge)
+        basis = tx_analog @ tx_whitener
+        effective = rx_whitener @ rx_analog @ channel @ basis[:, :, None]
+        digital = wmmse(problem, effective, unit_power(basis.mH @ beams), self.iterations)
+        return tx_whitener @ digital, {"tx_analog": tx_analog, "rx_analog": rx_analog}
