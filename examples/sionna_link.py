@@ -1,4 +1,7 @@
-"""A coded Sionna link: 5G LDPC over OFDM on the 3GPP UMi channel at 28 GHz, with three precoders.
+"""A coded Sionna link: 5G LDPC over OFDM on the 3GPP UMi channel at 28 GHz, with THP and linear precoders.
+
+Every user gets one codeword at the same throughput: on two streams of 16-QAM, or on one stream of 256-QAM. Each side
+may use either, with the MSE or the fair objective, and is judged by its best.
 
 python examples/sionna_link.py --out results
 """
@@ -7,77 +10,71 @@ import argparse
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import sionna.phy
 import torch
 from matplotlib.figure import Figure
-from sionna.phy import channel, mapping, mimo
-from sionna.phy.channel.tr38901 import PanelArray, UMi
+from sionna.phy import channel, mapping
+from sionna.phy.channel.tr38901 import PanelArray, RMa, UMa, UMi
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-from torch import Tensor, nn
+from torch import Tensor
 
 import thp_torch as thp
 
 SYSTEM = thp.System()
 CARRIER_HZ, SPACING_HZ, SUBCARRIERS, SYMBOLS = 28e9, 960e3, 24, 6
-BITS_PER_SYMBOL, CODE_RATE, DROPS_AT_ONCE, TARGETS = 4, 0.75, 25, (0.1, 0.01)
+BITS_PER_USE, CODE_RATE, DROPS_AT_ONCE, TARGETS = 8, 0.75, 25, (0.1, 0.01)
 
 
-def umi_channels(drops: int, subcarriers: int) -> Tensor:
-    """h_freq for outdoor users of one sector, each link at unit mean gain."""
+def umi_channels(drops: int, subcarriers: int, scenario: str = "umi") -> Tensor:
+    """h_freq for outdoor users of one sector, each link at unit mean gain. `scenario` is umi, uma or rma."""
     user = PanelArray(2, 4, "single", "V", "omni", CARRIER_HZ)
     base = PanelArray(4, 8, "single", "V", "38.901", CARRIER_HZ)
-    model = UMi(CARRIER_HZ, "low", user, base, "downlink", enable_pathloss=False, enable_shadow_fading=False)
-    model.set_topology(*channel.gen_single_sector_topology(drops, SYSTEM.users, "umi", indoor_probability=0.0))
+    losses = {"enable_pathloss": False, "enable_shadow_fading": False}
+    if scenario == "rma":
+        model = RMa(CARRIER_HZ, user, base, "downlink", **losses)
+    else:
+        model = {"umi": UMi, "uma": UMa}[scenario](CARRIER_HZ, "low", user, base, "downlink", **losses)
+    model.set_topology(*channel.gen_single_sector_topology(drops, SYSTEM.users, scenario, indoor_probability=0.0))
     frequencies = channel.subcarrier_frequencies(subcarriers, SPACING_HZ)
     return channel.cir_to_ofdm_channel(frequencies, *model(1, SPACING_HZ), normalize=True)
 
 
-class SionnaRZF(nn.Module):
-    """Sionna's fully digital RZF, behind the receive combining of `combining`."""
-
-    def __init__(self, combining: nn.Module) -> None:
-        super().__init__()
-        self.combining, self.system = combining, SYSTEM
-
-    def forward(self, csi: thp.CSI) -> thp.Design:
-        design = self.combining(csi)
-        norm = (design.rx_digital @ design.rx_analog).norm(dim=-1, keepdim=True)
-        combiner = design.rx_digital / norm.clamp(min=1e-30)
-        effective = (combiner @ design.rx_analog @ csi.channel).flatten(-3, -2)
-        beams = mimo.rzf_precoding_matrix(effective, csi.noise_std[..., 0] ** 2)  # unit columns: a power of D
-        identity = torch.eye(SYSTEM.tx_antennas, dtype=beams.dtype).expand(*csi.batch_shape, -1, -1)
-        order = torch.arange(SYSTEM.total_streams).expand_as(design.order)
-        gain = (effective * beams.mT).sum(-1).real.clamp(min=1e-6)
-        return replace(design, tx_analog=identity, tx_digital=beams, rx_digital=combiner, order=order, rx_gain=gain)
+def precoders() -> dict[str, thp.Precoder]:
+    """THP and linear, each in all four forms, by the same solver."""
+    forms = {"2 × 16-QAM": SYSTEM, "1 × 256-QAM": replace(SYSTEM, streams=1, qam=256)}
+    return {
+        f"{side}, {form}, {objective}": thp.Accelerated(
+            system, 60, tolerance=1e-4, feedback=side == "THP", objective=objective
+        )
+        for side in ("THP", "linear")
+        for form, system in forms.items()
+        for objective in ("mse", "fair")
+    }
 
 
 @torch.no_grad()
 def block_error_rates(drops: int, snrs_db: list[float]) -> dict[str, list[float]]:
-    """Each stream carries one codeword over the grid. The SNR is a subcarrier's power over the noise."""
-    linear = thp.Accelerated(SYSTEM, 60, tolerance=1e-4, feedback=False)
-    precoders = {
-        "hybrid THP": thp.precoder("unfolded", SYSTEM),
-        "hybrid linear": linear,
-        "digital RZF": SionnaRZF(linear),
-    }
-    length, streams = SUBCARRIERS * SYMBOLS * BITS_PER_SYMBOL, SYSTEM.total_streams
-    encoder = LDPC5GEncoder(int(CODE_RATE * length), length, BITS_PER_SYMBOL)
-    decoder, mapper, air = (LDPC5GDecoder(encoder), mapping.Mapper("qam", BITS_PER_SYMBOL), channel.ApplyOFDMChannel())
-    errors = {name: [0.0] * len(snrs_db) for name in precoders}
+    """Each user's codeword fills its streams on the grid. The SNR is a subcarrier's power over the noise."""
+    length = SUBCARRIERS * SYMBOLS * BITS_PER_USE
+    air, links = channel.ApplyOFDMChannel(), {name: thp.SionnaPrecoder(p, 1.0) for name, p in precoders().items()}
+    encoders = {bits: LDPC5GEncoder(int(CODE_RATE * length), length, bits) for bits in (4, 8)}
+    decoders = {bits: LDPC5GDecoder(encoder) for bits, encoder in encoders.items()}
+    errors = {name: [0.0] * len(snrs_db) for name in links}
     for start in range(0, drops, DROPS_AT_ONCE):
         h_freq = umi_channels(min(DROPS_AT_ONCE, drops - start), SUBCARRIERS)
-        bits = mapping.BinarySource()([len(h_freq), 1, streams, encoder.k])
-        x = mapper(encoder(bits)).unflatten(-1, (SYMBOLS, SUBCARRIERS))
-        for name, precoder in precoders.items():
-            link = thp.SionnaPrecoder(precoder)  # type: ignore[arg-type]
+        data = mapping.BinarySource()([len(h_freq), SYSTEM.users, int(CODE_RATE * length)])
+        for name, link in links.items():
+            bits = thp.QAM(link.precoder.system.qam).bits_per_symbol
+            x = mapping.Mapper("qam", bits)(encoders[bits](data)).reshape(len(h_freq), 1, -1, SYMBOLS, SUBCARRIERS)
             for index, snr_db in enumerate(snrs_db):
-                no = streams / 10 ** (snr_db / 10)
+                no = 10 ** (-snr_db / 10)
                 grid, design, csi = link(x, h_freq, no)
-                llrs = link.demap(air(grid, h_freq, no), design, csi)
-                errors[name][index] += (decoder(llrs.flatten(-3)) != bits).any(-1).sum().item()
-    return {name: [count / (drops * streams) for count in counts] for name, counts in errors.items()}
+                llrs = link.demap(air(grid, h_freq, no), design, csi).reshape(len(h_freq), SYSTEM.users, length)
+                errors[name][index] += (decoders[bits](llrs) != data).any(-1).sum().item()
+    return {name: [count / (drops * SYSTEM.users) for count in counts] for name, counts in errors.items()}
 
 
 def snr_at(target: float, snrs_db: list[float], rates: list[float]) -> float:
@@ -88,25 +85,31 @@ def snr_at(target: float, snrs_db: list[float], rates: list[float]) -> float:
     return math.nan
 
 
+def look(name: str) -> dict[str, Any]:
+    """The colour tells the side, the marker the streams, and dashes the fair objective."""
+    color, marker = "C3" if name.startswith("THP") else "C0", "o" if "16-QAM" in name else "s"
+    return {"color": color, "marker": marker, "markersize": 4, "linestyle": "--" if name.endswith("fair") else "-"}
+
+
 def main(arguments: list[str] | None = None) -> dict[str, list[float]]:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--drops", type=int, default=100)
-    parser.add_argument("--snr-db", type=float, nargs="+", default=[0, 3, 6, 9, 12, 16, 20, 25, 30])
+    parser.add_argument("--snr-db", type=float, nargs="+", default=[0, 2, 4, 6, 8, 10, 13, 16, 20, 25])
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args(arguments)
     sionna.phy.config.seed = 1
     curves = block_error_rates(options.drops, options.snr_db)
-    figure = Figure(figsize=(6.5, 4.2), layout="constrained")
+    figure = Figure(figsize=(6.5, 5), layout="constrained")
     panel = figure.subplots(subplot_kw={"xlabel": "SNR (dB)", "ylabel": "Block error rate", "yscale": "log"})
-    bound = 3 / (options.drops * SYSTEM.total_streams)
+    bound = 3 / (options.drops * SYSTEM.users)
     for name, rates in curves.items():
-        print(f"{name:14}", *(f"{rate:8.4f}" if rate else f" <{bound:.4f}" for rate in rates))
+        print(f"{name:26}", *(f"{rate:8.4f}" if rate else f" <{bound:.4f}" for rate in rates))
         for target in TARGETS:
             snr_db = snr_at(target, options.snr_db, rates)
-            print(f"{'':15}BLER {target}: {'outside the counted points' if math.isnan(snr_db) else f'{snr_db:.1f} dB'}")
-        panel.plot(options.snr_db, [rate or math.nan for rate in rates], marker="o", label=name)
+            print(f"{'':27}BLER {target}: {'outside the counted points' if math.isnan(snr_db) else f'{snr_db:.1f} dB'}")
+        panel.plot(options.snr_db, [rate or math.nan for rate in rates], label=name, **look(name))
     panel.grid(which="both", alpha=0.25)
-    panel.legend()
+    figure.legend(loc="outside lower center", ncols=2, fontsize="small")
     options.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.out / "sionna-link.png", dpi=110)
     return curves

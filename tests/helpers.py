@@ -30,7 +30,7 @@ def make_csi(system, batch=4, snr_db=10, error_std=0.1, **options):
 
 def quick(name, system, **options):
     """A method with few iterations and frozen weights."""
-    iterations = {} if name.startswith(("unfolded", "zf")) else {"iterations": 6}
+    iterations = {} if name.startswith(("unfolded", "zf", "bd")) else {"iterations": 6}
     return thp.precoder(name, system, **iterations | options).requires_grad_(False)
 
 

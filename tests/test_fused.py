@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -29,6 +30,19 @@ METHODS = {
     "linear": lambda system: thp.BCD(system, 30, tolerance=0.02, feedback=False),
     "accelerated": lambda system: thp.Accelerated(system, 8),
     "linear accelerated": lambda system: thp.Accelerated(system, 8, feedback=False),
+    **{
+        f"{objective}, {side}": lambda system, objective=objective, side=side: thp.Accelerated(
+            system,
+            8,
+            objective=objective,
+            feedback=side == "THP",
+            weights=[0.5, 0, 2, 1][: system.users] if objective != "fair" else None,
+        )
+        for objective in ("mse", "rate", "fair")
+        for side in ("THP", "linear")
+    },
+    "selection": lambda system: quick("unfolded", replace(system, tx_chains=3), objective="rate"),
+    "bcd layers, rate": lambda system: quick("unfolded-bcd", system, objective="rate"),
     "given order": lambda system: quick("unfolded", system, order=list(range(system.users))[::-1]),
     "exhaustive": lambda system: quick("unfolded", system, order="exhaustive"),
     **{name: lambda system, name=name: quick(name, system) for name in ("unfolded", "unfolded-ser", "unfolded-bcd")},

@@ -18,7 +18,14 @@ NAN[2, 1, 0, 4] = torch.nan
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: thp.System(tx_chains=7), "8 streams, tx_chains=7"),
+        (lambda: thp.BCD(thp.System(tx_chains=7)), "8 streams, tx_chains=7"),
+        (lambda: thp.System(tx_chains=33), "tx_chains=33"),
+        (lambda: quick("unfolded", thp.System(2, 6, 3, 3))(thp.CSI(H)), 'objective="rate"'),
+        (lambda: thp.precoder("bcd", SMALL, objective="rate"), "accelerated.* have it"),
+        (lambda: thp.Accelerated(SMALL, objective="sum"), "Unknown objective"),
+        (lambda: thp.Accelerated(SMALL, weights=[1, 2, 3]), "each of the 2 users"),
+        (lambda: thp.Accelerated(SMALL)(thp.CSI(H), weights=[0, 0]), "above zero"),
+        (lambda: thp.BCD(SMALL)(thp.CSI(H), weights=[1, 2]), "takes no weights"),
         (lambda: thp.System(rx_chains=1), "streams=2, rx_chains=1"),
         (lambda: thp.System(streams=(1, 2)), "2 entries for 4 users"),
         (lambda: thp.System(users=0), "users must be a whole number"),

@@ -43,8 +43,8 @@ def test_bits_cross_a_sionna_channel_at_the_stated_power(phy, name):
 def test_the_coded_link_example(phy, tmp_path):
     from examples import sionna_link
 
-    curves = sionna_link.main(["--drops", "2", "--snr-db", "-10", "30", "--out", str(tmp_path)])
-    assert len(curves) == 3
+    curves = sionna_link.main(["--drops", "2", "--snr-db", "-10", "40", "--out", str(tmp_path)])
+    assert len(curves) == 8
     assert all(low == 1 and high < 0.3 for low, high in curves.values())
 
 

@@ -1,4 +1,4 @@
-"""Compare methods in MSE, error rates and time, against SNR, CSI error or a size.
+"""Compare methods in MSE, error rates, rate and time, against SNR, CSI error or a size.
 
 Exact BCD and a network are always among them. Each network comes with its untrained twin,
 and with BCD cut off at the network's own run time.
@@ -7,6 +7,7 @@ examples:
   thp-torch benchmark --out results
   thp-torch benchmark --channels H.mat --normalize --methods unfolded zf runs/mine/best.safetensors --out results
   thp-torch benchmark --methods mine:rzf runs/mine/best.safetensors --network mine:Mine
+  thp-torch benchmark --objective rate --methods accelerated wmmse pe-altmin
   thp-torch benchmark --sweep users 2 4 8 --tx-antennas 64 --snr-db 10
   torchrun --nproc-per-node 2 -m thp_torch benchmark --samples 10000 --out results
 """
@@ -89,7 +90,7 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
         sizes |= shared.given(options, "users", "tx_antennas", "rx_antennas")
     physical = options.power_dbm is not None
     results = benchmark(
-        _with_bcd_and_a_network(names, options, wideband=getattr(channels, "ndim", 0) == 5),
+        _with_bcd_and_a_network(names, options, _can_run_bcd(channels, sizes, _sweep(options.sweep))),
         channels,
         snr_db=[level - options.noise_dbm for level in options.power_dbm] if physical else options.snr_db,
         noise_std=math.sqrt(shared.watts(options.noise_dbm)) if physical else None,
@@ -98,6 +99,8 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
         system=sizes,
         samples=options.samples,
         robust=not options.non_robust,
+        objective=options.objective,
+        weights=options.weights,
         network=options.network,
         controls=True,
         cutoff=options.cutoff,
@@ -110,12 +113,21 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
         print(f"\n{results}\n\nWrote benchmark.txt, benchmark.csv and the plots, as PNG and PDF, to {options.out}.")
 
 
-def _with_bcd_and_a_network(names: list[str], options: argparse.Namespace, wideband: bool) -> dict[str, Any]:
-    """The named methods, after exact BCD (or `accelerated`, which has a wideband form)."""
+def _can_run_bcd(channels: Any, sizes: dict[str, Any], sweep: dict[str, list[float]] | None) -> bool:
+    from thp_torch.studies.contenders import has_exact_form
+    from thp_torch.studies.sweeps import SIZE_AXES, Source
+
+    swept = [{axis: int(value)} for axis, values in (sweep or {}).items() for value in values if axis in SIZE_AXES]
+    places = [Source(channels, sizes, samples=1, seed=0).at(**change) for change in swept or [{}]]
+    return all(has_exact_form(system, wideband=drawn.ndim == 5) for system, drawn in places)
+
+
+def _with_bcd_and_a_network(names: list[str], options: argparse.Namespace, exact: bool) -> dict[str, Any]:
+    """The named methods, after exact BCD (or `accelerated`, where BCD cannot run)."""
     from thp_torch.methods import is_checkpoint, precoder
     from thp_torch.studies.contenders import is_design_file
 
-    methods: dict[str, Any] = {name: name for name in ["accelerated" if wideband else "bcd", *names]}
+    methods: dict[str, Any] = {name: name for name in ["bcd" if exact else "accelerated", *names]}
     if "bcd" in methods:
         methods["bcd"] = lambda system: precoder("bcd", system, iterations=options.iterations)
     if not any(name.startswith("unfolded") or (is_checkpoint(name) and not is_design_file(name)) for name in names):
@@ -128,7 +140,7 @@ def _sweep(words: list[str] | None) -> dict[str, list[float]] | None:
         return None
     axis, *values = " ".join(words).replace(",", " ").replace("=", " ").split()
     try:
-        return {axis: [float(value) for value in values]}
+        return {axis.replace("-", "_"): [float(value) for value in values]}
     except ValueError:
         raise ValueError(
             f"--sweep takes a name and numbers, as in --sweep users 2 4 8; got {' '.join(words)}."

@@ -19,7 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", default="unfolded", help=f"{shared.METHOD_HELP} (default: %(default)s)")
     shared.add_method_options(parser)
     parser.add_argument("--iterations", type=int, metavar="N", help="of an unlearned method (bcd: 300)")
-    parser.add_argument("--tolerance", type=float, help="stop a channel when its MSE falls by less than this share")
+    parser.add_argument(
+        "--tolerance", type=float, help="stop a channel when its objective falls by less than this share"
+    )
     parser.add_argument("--order", help="paper, greedy, exhaustive or random (default: the method's own)")
     parser.add_argument("--phase-bits", type=int, metavar="B", help="round the phase shifters to B bits")
     parser.add_argument("--seed", type=int, default=0, help="of the random order (default: %(default)s)")
@@ -33,6 +35,7 @@ def run(options: argparse.Namespace) -> None:
     from thp_torch.channels.scenarios import seeded
     from thp_torch.design import Design, join_designs
     from thp_torch.files.designs import check_design_path, check_replaceable
+    from thp_torch.link.rates import rate
     from thp_torch.link.response import mse
     from thp_torch.methods import precoder
     from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
@@ -47,7 +50,7 @@ def run(options: argparse.Namespace) -> None:
     if out.exists() and out.samefile(Path(options.channels).expanduser()):
         raise ValueError(f"--out would replace the channel file {out}. Give another name.")
     system = shared.system_for(channels, options)
-    settings = shared.given(options, "iterations", "tolerance", "order", "network")
+    settings = shared.given(options, "iterations", "tolerance", "order", "network", "objective", "weights")
     method = precoder(options.method, system, robust=not options.non_robust, **settings)
     method = method if options.phase_bits is None else QuantizedPhases(method, options.phase_bits)
     level = next(iter(shared.given(options, "power_dbm", "snr_db").values()), DEFAULT_SNR_DB)
@@ -56,11 +59,12 @@ def run(options: argparse.Namespace) -> None:
     print(f"{system}\nMethod {options.method}; power over noise {snr_db:g} dB; error_std {options.error_std or 0:g}.")
     warn_of_blocked_users(count_blocked_users(system, csi))
     errors = torch.empty(*csi.batch_shape, system.total_streams, dtype=csi.power.dtype)
+    rates = torch.empty_like(errors)
     generator = seeded(options.seed)
 
     def design_chunk(part: slice) -> Design:
         design = as_method(method)(csi[part], part, generator)
-        errors[part] = mse(design, csi[part])
+        errors[part], rates[part] = mse(design, csi[part]), rate(design, csi[part])
         bar.update(len(errors[part]))
         return design
 
@@ -68,7 +72,9 @@ def run(options: argparse.Namespace) -> None:
         method(csi[:1])  # compiles, or refuses, before the bar appears
         with progress("Design", len(channels), "channel") as bar:
             design = join_designs(map(design_chunk, chunks(csi)), len(channels))
-    design.save(out, mse=errors, channel_scale=factor, user_index=user_index)
+    design.save(out, mse=errors, rate=rates, channel_scale=factor, user_index=user_index)
     total = errors.double().sum(-1)
     print(f"Sum MSE of {system.total_streams} streams: mean {total.mean():.5g}, median {total.median():.5g}.")
+    streams_on = design.active.sum(-1).double().mean()
+    print(f"Sum rate: mean {rates.double().sum(-1).mean():.4g} bit/s/Hz, on {streams_on:.3g} streams.")
     print(f"Wrote {out}.")

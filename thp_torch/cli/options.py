@@ -28,6 +28,11 @@ def counts(text: str) -> int | tuple[int, ...]:
     return values if len(values) > 1 else values[0]
 
 
+def numbers(text: str) -> list[float]:
+    """Numbers with commas between them."""
+    return [float(part) for part in text.split(",")]
+
+
 def decibels(text: str) -> float:
     """A level whose linear value fits in single precision."""
     if not (math.isfinite(value := float(text)) and abs(value) <= 300):

@@ -28,7 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--network", metavar="MODULE:NAME", help="your layer or precoder class, or a function of `system`"
     )
     group.add_argument("--init", metavar="METHOD", help="start from this network or checkpoint")
-    group.add_argument("--loss", help="mse, ser, or your function as module:name")
+    group.add_argument("--loss", help="mse, ser, rate, or your function as module:name")
+    group.add_argument(
+        "--objective", help="of the network: mse, rate or fair (default: rate with that loss, else its own)"
+    )
     group.add_argument("--steps", type=int, metavar="N")
     group.add_argument("--seed", type=int)
     group.add_argument("--devices", type=int, metavar="N", help="processes on this machine, under DDP")
@@ -38,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from thp_torch.learning.config import read_config
 
-    changes = shared.given(options, "network", "init", "loss", "steps", "seed", "devices")
+    changes = shared.given(options, "network", "init", "loss", "objective", "steps", "seed", "devices")
     file = shared.given(options, *shared.FILE_OPTIONS, *shared.SIZE_OPTIONS)
     file |= {
         key: text for key, text in {"path": options.channels, "validation_path": options.validation}.items() if text

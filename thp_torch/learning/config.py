@@ -42,6 +42,7 @@ class TrainConfig:
     network: Architecture | str = field(default_factory=Architecture)
     init: str | None = None
     loss: str = "mse"
+    objective: str | None = None
     steps: int = 300
     learning_rate: float = 0.04
     batch_size: int = 32

@@ -1,5 +1,6 @@
 """The training losses. The named ones grow as the log of the noise, so every SNR counts alike."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.error_rates import PROXY_SYMBOLS, log_mean_ser
+from thp_torch.link.rates import rate
 from thp_torch.link.response import mse
 from thp_torch.support.checks import check_choice
 from thp_torch.support.importing import imported, is_reference, reference_to
@@ -25,7 +27,12 @@ def _log_log_ser(design: Design, csi: CSI, generator: torch.Generator) -> Tensor
     return -torch.log1p(-log_mean_ser(design, csi, PROXY_SYMBOLS, True, generator))
 
 
-LOSSES = {"mse": _log_mse, "ser": _log_log_ser}
+def _minus_rate(design: Design, csi: CSI, generator: torch.Generator) -> Tensor:
+    """Minus the mean rate of a stream, in nats."""
+    return -math.log(2) * rate(design, csi).mean(-1)
+
+
+LOSSES = {"mse": _log_mse, "ser": _log_log_ser, "rate": _minus_rate}
 
 
 def checked_loss(loss: str | OwnLoss) -> str | OwnLoss:

@@ -44,7 +44,7 @@ def check_precision(precision: object) -> None:
 class PrecoderTraining(lightning.LightningModule):
     """Trains `network`, any module from CSI to Design, on batches from `ChannelData` or on batches that are a CSI.
 
-    `loss` is "mse", "ser", or your function of (design, csi), which returns one value or one for each sample.
+    `loss` is "mse", "ser", "rate", or your function of (design, csi), which returns one value or one for each sample.
     Adam's rate warms up and then falls to zero over the Trainer's steps. A step with a non-finite loss or gradient
     is skipped, with a warning. `save` writes the weights that validated best.
     """
@@ -134,7 +134,7 @@ class PrecoderTraining(lightning.LightningModule):
     def validation_step(self, batch: Batch | CSI, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._scores.append(self._score_network(batch))
         system, csi = self._unpack(batch)
-        can_be_exact = system is not None and not csi.wideband
+        can_be_exact = system is not None and not csi.wideband and system.total_streams <= system.tx_chains
         if can_be_exact and len(self._scores) not in self._exact_scores:
             self._exact_scores[len(self._scores)] = self._score(BCD(system)(csi), csi)  # type: ignore[arg-type]
 

@@ -25,6 +25,7 @@ class SavedRun(NamedTuple):
     config: TrainConfig
     step: int
     weights: dict[str, Tensor]  # the network's state_dict
+    objective: str  # the network's
 
 
 def saved_run(out: Path) -> SavedRun | None:
@@ -37,7 +38,7 @@ def saved_run(out: Path) -> SavedRun | None:
         check_version(str(path), content["thp_torch"]["version"], RESUME_VERSION)
         config, step, state = json.loads(content["thp_torch"]["config"]), content["global_step"], content["state_dict"]
     weights = {name.removeprefix("network."): value for name, value in state.items() if name.startswith("network.")}
-    return SavedRun(build(TrainConfig, config), step, weights)
+    return SavedRun(build(TrainConfig, config), step, weights, content["thp_torch"].get("objective", "mse"))
 
 
 def check_same_config(saved: TrainConfig, config: TrainConfig, out: Path) -> None:
@@ -58,6 +59,7 @@ class Saving(lightning.Callback):
 
     def on_save_checkpoint(self, trainer: lightning.Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint["thp_torch"] = {"version": RESUME_VERSION, "config": json.dumps(asdict(self.config))}
+        checkpoint["thp_torch"]["objective"] = getattr(pl_module.network, "objective", "mse")
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         trainer.save_checkpoint(self.out / RESUME, weights_only=False)

@@ -68,6 +68,10 @@ def train(config: PathLike | Mapping[str, Any], out: PathLike | None = None, **c
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings.seed)  # for the first weights of a user's layers
         network = _network(settings, own.get("network"), data.scenarios[0].system, saved)
+    if isinstance(network, Unfolded) and (settings.objective or settings.loss == "rate"):
+        network.aim(settings.objective or "rate", network.user_weights)
+    elif settings.objective:
+        raise ValueError("objective is for an Unfolded network. Set that of your own precoder where you make it.")
     # What came as objects is recorded by name, to be compared on resuming.
     names: dict[str, Any] = {key: reference_to(thing) for key, thing in own.items()}
     if is_layer_class(own.get("network")) and isinstance(settings.network, Architecture):
@@ -166,16 +170,18 @@ def _network(config: TrainConfig, own: Any, system: System, saved: SavedRun | No
             return Unfolded(system, [new_layer(own) for _ in range(shape.layers)], balance=shape.balance)
         return shape.network(system) if own is None else built(own, system)
     began_as = saved.config.network if saved and own is None else None
-    if isinstance(began_as, Architecture) and not is_reference(began_as.iteration):
-        return began_as.network(system)  # what `init` names may have changed since the run began
+    if saved and isinstance(began_as, Architecture) and not is_reference(began_as.iteration):
+        network = began_as.network(system)  # what `init` names may have changed since the run began
+        network.aim(saved.objective, None)
+        return network
     if is_checkpoint(config.init) and own_classes(config.init):
         return load_checkpoint(config.init, system, own)
     if own is not None:
         raise ValueError(f"init is {config.init}, a stock network, so it cannot start one of your own. Leave out one.")
-    network = precoder(config.init, system)
-    if not isinstance(network, Unfolded):
+    start = precoder(config.init, system)
+    if not isinstance(start, Unfolded):
         raise ValueError(f"init must be a trained network or a checkpoint; {config.init} has no weights.")
-    return network
+    return start
 
 
 class _Progress(lightning.Callback):

@@ -15,9 +15,10 @@ from thp_torch.design import Design
 from thp_torch.files.access import PathLike, check_writable
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
+from thp_torch.solvers.request import Weights
 from thp_torch.studies import contenders as entries
 from thp_torch.studies.contenders import Contender
-from thp_torch.studies.measure import Measurement, as_method, measure, quietly
+from thp_torch.studies.measure import Measurement, as_method, capacity, measure, quietly
 from thp_torch.studies.results import Results
 from thp_torch.studies.sweeps import SIZE_AXES, Point, Source, points
 from thp_torch.support.modules import evaluating
@@ -36,6 +37,8 @@ def benchmark(
     samples: int | None = None,
     noise_std: float | None = None,
     robust: bool = True,
+    objective: str | None = None,
+    weights: Weights | None = None,
     network: Any = None,
     controls: bool = False,
     cutoff: int | None = None,
@@ -57,6 +60,7 @@ def benchmark(
         system: a System, or some of its arguments. The rest fit the channels, with a chain for each stream.
         samples: how many channels to draw (256), or to take (all).
         noise_std: for channels in physical units. The power is then noise_std² · 10^(snr_db / 10).
+        objective, weights: for each named method that takes them.
         network: the classes that your checkpoints need, as for `precoder`.
         controls: add each network's untrained twin, and BCD cut off at its run time, or after `cutoff` iterations.
         shard: share the channels among the ranks of torch.distributed.
@@ -72,7 +76,14 @@ def benchmark(
     source = Source.of(channels, _sizes(system, methods, sweep), samples, seed)
     axis, places = points(source, sweep, snr_db, error_std, noise_std)
     first = next(iter(places.values()))
-    field = entries.contenders(methods, {"robust": robust}, network, resize=axis in SIZE_AXES)
+    aim = {"objective": objective, "weights": weights}
+    field = entries.contenders(
+        methods,
+        robust,
+        {name: value for name, value in aim.items() if value is not None},
+        network,
+        resize=axis in SIZE_AXES,
+    )
     with quietly():  # compiles, loads and refuses before any clock runs
         for entry in field.values():
             for point in places.values() if axis in SIZE_AXES else [first]:
@@ -83,14 +94,15 @@ def benchmark(
     if leader and verbose:
         print(f"{first.system}\nChannels {source.samples}; error_std {first.error_std:g}.")
     if controls:
-        field |= entries.controls(field, first, cutoff, shard)
+        field |= entries.controls(field, list(places.values()), cutoff, shard)
     with progress("Benchmark", len(field) * len(places) * source.samples, "design", show=leader and verbose) as bar:
         settings = {"seed": seed, "symbols": symbols, "shard": shard, "advance": bar.update}
         found = {
             name: {x: _measured(entry, point, settings) for x, point in places.items()} for name, entry in field.items()
         }
     labels = {name: entry.label for name, entry in field.items()}
-    results = Results(axis, found, labels, {x: _settings(point) for x, point in places.items()})
+    bounds = {x: capacity(point.system, point.csi, shard) for x, point in places.items()}
+    results = Results(axis, found, labels, {x: _settings(point) for x, point in places.items()}, bounds)
     if leader and out is not None:
         results.save(out)
     return results

@@ -12,7 +12,7 @@ from torch import nn
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.methods import is_checkpoint, precoder
+from thp_torch.methods import is_checkpoint, options_of, precoder
 from thp_torch.solvers.architecture import Layout, class_name
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.checkpoints import own_classes
@@ -21,6 +21,7 @@ from thp_torch.solvers.iterative import BCD, Unfolded
 from thp_torch.studies.measure import chunks, quietly
 from thp_torch.studies.sweeps import Point
 from thp_torch.support.importing import is_reference, reference_to
+from thp_torch.system import System
 
 PROBE_ITERATIONS, TIMING_REPEATS = 20, 5
 DESIGN_SUFFIXES = (".npz", ".mat")
@@ -53,18 +54,20 @@ def named(methods: Mapping[str, Any] | Iterable[Any] | Any) -> dict[str, Any]:
 
 
 def contenders(
-    methods: Mapping[str, Any], options: Mapping[str, Any], network: Any, resize: bool
+    methods: Mapping[str, Any], robust: bool, aim: Mapping[str, Any], network: Any, resize: bool
 ) -> dict[str, Contender]:
-    """`options` go to each method that has them. With `resize`, a module follows the sizes of each point."""
+    """`aim` holds options for each method that has them. With `resize`, a module follows the sizes of each point."""
 
     def maker(method: Any) -> Callable[[Point], Precoder | Design]:
         if isinstance(method, Design) or is_design_file(method):
             design = method if isinstance(method, Design) else Design.load(method)
             return lambda point: _fitted(design, point, resize)
         supplied = {"network": network} if is_checkpoint(method) and own_classes(method) else {}
+        if isinstance(method, str | os.PathLike) and not is_reference(method) and not supplied:
+            supplied = {name: value for name, value in aim.items() if name in options_of(method)}
 
         def make(point: Point) -> Precoder:
-            module = precoder(method, point.system, **options, **supplied)
+            module = precoder(method, point.system, robust=robust, **supplied)
             return with_settings(module, system=point.system) if resize else module
 
         return make
@@ -95,16 +98,23 @@ def _fitted(design: Design, point: Point, resize: bool) -> Design:
     return kept
 
 
-def controls(entries: Mapping[str, Contender], point: Point, cutoff: int | None, shard: bool) -> dict[str, Contender]:
-    """For each network: its untrained twin, and BCD cut off at its run time at `point` (or after `cutoff`)."""
-    found = {}
+def has_exact_form(system: System, wideband: bool) -> bool:
+    """Whether BCD can run here."""
+    return not wideband and system.total_streams <= system.tx_chains
+
+
+def controls(
+    entries: Mapping[str, Contender], points: list[Point], cutoff: int | None, shard: bool
+) -> dict[str, Contender]:
+    """For each network: its untrained twin, and BCD cut off at its run time at the first point (or after `cutoff`)."""
+    found, point = {}, points[0]
     for name, entry in entries.items():
         network = entry.at(point)
         if not isinstance(network, Unfolded):
             continue
         if twin := _untrained(network):
             found[f"{name}, untrained"] = _resized(f"{entry.label}, untrained", twin, entry.at)
-        if not point.csi.wideband:
+        if all(has_exact_form(each.system, each.csi.wideband) for each in points):
             count = torch.tensor(_iterations_in_time_of(network, point.csi) if cutoff is None else cutoff)
             if shard:
                 dist.broadcast(count, 0)
@@ -133,6 +143,8 @@ def _untrained(network: Unfolded) -> Precoder | None:
             twin = layout.network(network.system, {type(layer).__name__: type(layer) for layer in network.layers})  # type: ignore[misc]
     except ValueError:
         return None
+    twin.aim(network.objective, network.user_weights)
+    twin.feedback, twin.order = network.feedback, network.order
     return with_settings(twin, robust=network.robust)
 
 

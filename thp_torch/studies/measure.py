@@ -15,17 +15,30 @@ from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.bit_errors import integrated_ber
+from thp_torch.link.capacity import sum_capacity
 from thp_torch.link.counting import count_errors
 from thp_torch.link.error_rates import ser
 from thp_torch.link.power import real_power
+from thp_torch.link.rates import rate, user_rates
 from thp_torch.link.response import check_sizes, mse
 from thp_torch.solvers.blocked import already_counted
-from thp_torch.support.tensors import check_finite
+from thp_torch.support.tensors import check_finite, count_mask
+from thp_torch.system import System
 
 CHUNK_ENTRIES, CHUNK_SAMPLES = 2**20, 256
 LOWEST_SER = 1e-12  # below it the rate rests on rarer symbols and channels than any run draws
 Z_95 = 1.96
-FIGURES = ("mse", "ser", "ber", "power", "streams", "seconds")  # what is kept of each channel
+FIGURES = (
+    "mse",
+    "ser",
+    "ber",
+    "rate",
+    "uniform_rate",
+    "weakest_rate",
+    "power",
+    "streams",
+    "seconds",
+)  # what is kept of each channel
 Method = Callable[[CSI, slice, torch.Generator], Design]  # designs a chunk, and is told which it is
 
 
@@ -39,12 +52,12 @@ class Estimate:
     is_bound: bool = False
 
     @classmethod
-    def over_channels(cls, values: Tensor, floor: float = 0.0) -> "Estimate":
+    def over_channels(cls, values: Tensor, floor: float | None = 0.0) -> "Estimate":
         """The interval is symmetric in the logarithm, so it stays positive when a few channels hold the mean."""
         mean = float(values.mean())
-        if mean <= floor:
+        if floor is not None and mean <= floor:
             return cls(floor, is_bound=True)
-        if len(values) < 2:
+        if len(values) < 2 or mean == 0:
             return cls(mean)
         spread = math.exp(Z_95 * float(values.std()) / math.sqrt(len(values)) / mean)
         return cls(mean, mean / spread, mean * spread)
@@ -58,11 +71,14 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Measurement:
-    """Means over the channels. The error rates are at equal real power."""
+    """Means over the channels. The error rates are at equal real power, over the streams that are on."""
 
     mse: Estimate  # summed over the streams
     ser: Estimate
     ber: Estimate
+    rate: Estimate  # the sum, in bit/s/Hz with Gaussian inputs
+    uniform_rate: Estimate  # with uniform inputs, and the real modulo
+    weakest_rate: Estimate  # of each channel's weakest user, with Gaussian inputs
     power: float  # really sent, over the budget
     seconds_per_channel: float
 
@@ -126,9 +142,23 @@ def measure(
         mse=Estimate.over_channels(rows["mse"]),
         ser=Estimate.over_channels(rows["ser"], floor),
         ber=Estimate.over_channels(rows["ber"], floor),
+        **{name: Estimate.over_channels(rows[name], None) for name in ("rate", "uniform_rate", "weakest_rate")},
         power=float(rows["power"].mean()),
         seconds_per_channel=float(rows["seconds"].mean()),
     )
+
+
+def capacity(system: System, csi: CSI, shard: bool) -> Estimate:
+    """The dirty-paper bound on the sum rate."""
+    rank, ranks = (dist.get_rank(), dist.get_world_size()) if shard else (0, 1)
+    present = count_mask(system.user_antennas, csi.channel.device)[..., None]
+    values = torch.zeros(len(csi.channel), dtype=torch.float64)
+    for part in chunks(csi)[rank::ranks]:
+        bound = sum_capacity(csi[part].with_channel(csi.channel[part] * present))
+        values[part] = bound.reshape(len(bound), -1).double().mean(-1).cpu()
+    if shard:
+        dist.all_reduce(values)
+    return Estimate.over_channels(values, None)
 
 
 def _judge(design: Design, truth: CSI, symbols: int, counted: bool, key: tuple[int, ...]) -> dict[str, Tensor]:
@@ -140,12 +170,17 @@ def _judge(design: Design, truth: CSI, symbols: int, counted: bool, key: tuple[i
     else:
         symbol_errors = ser(design, truth, symbols, generator=seeded(*key))
         bit_errors = integrated_ber(design, truth, symbols, seeded(*key))
+    rates, streams = rate(design, truth), design.active.sum(-1)
+    by_user = user_rates(rates, design.streams)
     figures = {
         "mse": mse(design, truth).sum(-1),
-        "ser": symbol_errors.mean(-1),
-        "ber": bit_errors.mean(-1),
+        "ser": symbol_errors.sum(-1) / streams.clamp(min=1),
+        "ber": bit_errors.sum(-1) / streams.clamp(min=1),
+        "rate": rates.sum(-1),
+        "uniform_rate": rate(design, truth, "uniform").sum(-1),
+        "weakest_rate": (by_user.mean(-2) if truth.wideband else by_user).amin(-1),
         "power": real_power(design) / truth.power,
-        "streams": torch.full(truth.batch_shape, sum(design.streams)),
+        "streams": streams,
     }
     for name, values in figures.items():
         check_finite(f"The {name} of this design", values)

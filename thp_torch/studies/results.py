@@ -25,6 +25,9 @@ METRICS = {
     "mse": Metric("Sum MSE", ".4g", lambda m: m.mse),
     "ser": Metric("SER at equal real power", ".2e", lambda m: m.ser),
     "ber": Metric("BER at equal real power", ".2e", lambda m: m.ber),
+    "rate": Metric("Sum rate (bit/s/Hz)", ".2f", lambda m: m.rate, log_y=False),
+    "uniform-rate": Metric("Sum rate, uniform inputs", ".2f", lambda m: m.uniform_rate, log_y=False),
+    "weakest-rate": Metric("Rate of the weakest user", ".2f", lambda m: m.weakest_rate, log_y=False),
     "time": Metric("Milliseconds per channel", ".3f", lambda m: Estimate(m.seconds_per_channel * 1e3)),
 }
 HEADINGS = {
@@ -44,6 +47,7 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
     measurements: dict[str, dict[float, Measurement]]
     labels: dict[str, str]  # each method's short name
     settings: dict[float, dict[str, Any]]  # the value of every one of AXES, at each x
+    capacity: dict[float, Estimate]  # the dirty-paper bound on the sum rate
 
     def __getitem__(self, method: str) -> Mapping[float, Measurement]:
         return self.measurements[method]
@@ -86,6 +90,8 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
     def _curves(self, key: str) -> dict[str, dict[float, Estimate]]:
         read = METRICS[key].read
         curves = {self.labels[name]: {x: read(m) for x, m in row.items()} for name, row in self.items()}
+        if key in ("rate", "uniform-rate"):
+            curves["capacity"] = self.capacity
         return {label: curve for label, curve in curves.items() if not all(math.isnan(p.value) for p in curve.values())}
 
     def _row(self, name: str, x: float) -> dict[str, Any]:
@@ -100,9 +106,12 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
         }
         seconds = None if math.isnan(m.seconds_per_channel) else m.seconds_per_channel
         row |= estimate_columns("ser", m.ser) | {"real_power_over_budget": m.power, "seconds_per_channel": seconds}
-        return (
-            row
-            | {"format_version": RESULTS_VERSION, "label": self.labels[name]}
-            | settings
-            | estimate_columns("ber", m.ber)
+        row |= (
+            {"format_version": RESULTS_VERSION, "label": self.labels[name]} | settings | estimate_columns("ber", m.ber)
         )
+        row |= {"rate": m.rate.value, "rate_low": m.rate.low, "rate_high": m.rate.high}
+        return row | {
+            "uniform_rate": m.uniform_rate.value,
+            "weakest_rate": m.weakest_rate.value,
+            "capacity": self.capacity[x].value,
+        }
