@@ -88,7 +88,7 @@ def test_at_any_size_scale_and_precision_a_design_is_feasible_and_beats_silence(
         assert thp.mse(design.to(precision), csi.to(precision)).mean(-1).max() <= 1 + 1e-4
 
 
-@pytest.mark.parametrize("name", ["bcd", "unfolded", "zf"])
+@pytest.mark.parametrize("name", ["bcd", "accelerated", "zf", "pe-altmin"])
 def test_forward_and_second_derivatives_in_the_channel_agree_with_differences(name):
     method, direction = quick(name, SMALL), torch.randn_like(CSI.channel)
 

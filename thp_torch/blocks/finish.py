@@ -8,13 +8,9 @@ from torch import Tensor
 
 from thp_torch.blocks.goal import Goal
 from thp_torch.blocks.problem import Problem
-from thp_torch.blocks.state import State, at_level, beams, combiners, stream_channels
+from thp_torch.blocks.state import State, beams, combiners, stream_channels
 from thp_torch.blocks.steps import (
-    balance_streams,
     by_user,
-    switch_off,
-    update_feedback,
-    update_rx_digital,
 )
 from thp_torch.csi import CSI
 from thp_torch.design import Design
@@ -27,20 +23,6 @@ OVERFLOW = (
     "The design overflowed: the channel, power and noise are too far apart, or the weights have diverged. "
     "Check their units, or use complex128."
 )
-
-
-def polish(problem: Problem, state: State, balance: Tensor | None = None) -> State:
-    """Steps 1 and 2, which can only lower J; between them the power loading for SER, if `balance` is given.
-
-    A weighted goal has no such loading. It runs both steps twice, and switches streams off between.
-    """
-    state = update_rx_digital(problem, state)
-    if problem.goal.is_weighted:
-        state = update_rx_digital(problem, switch_off(problem, update_feedback(problem, state)))
-    elif balance is not None:
-        exponent = at_level(balance[..., None, :], state)[0]
-        state = update_rx_digital(problem, balance_streams(problem, state, exponent))
-    return update_feedback(problem, state)
 
 
 def finish(problem: Problem, state: State, csi: CSI) -> Design:

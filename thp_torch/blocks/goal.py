@@ -6,6 +6,7 @@ the rate. With p = 4 it is held by the worst streams. Its gradient is that of Σ
 solve takes those weights anew, and puts √w on the diagonal of U. Nothing else has to change.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -28,6 +29,11 @@ class Goal(NamedTuple):
     def is_weighted(self) -> bool:
         """Whether it is anything but the paper's sum MSE."""
         return self.exponent != 1 or self.priorities is not None
+
+    @property
+    def caution(self) -> float:
+        """A factor on every step, as the cost curves more sharply with a higher exponent."""
+        return 1 / math.sqrt(max(self.exponent, 1))
 
     def cost(self, errors: Tensor, order: Tensor | None = None) -> Tensor:
         """[samples], from the MSEs [samples, subcarriers, D] in this `order`, or in the users'."""

@@ -11,8 +11,6 @@ from thp_torch.blocks.state import State, beams, combiners, stream_channels
 from thp_torch.support.linalg import TINY, cholesky, invert_lower, wiener_filter
 from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, split_streams, stack_streams, take_rows
 
-LEAST_RATE, LEAST_SHARE = 0.035, 0.1  # a stream is off below this rate in nats (0.05 bit), and this share of the best
-
 
 def by_user(problem: Problem, rows: Tensor, order: Tensor) -> Tensor:
     """Rows in encoding order [..., D, n] to each user's own, [..., users, streams, n]."""
@@ -127,14 +125,17 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
     return replace(state, tx_digital=digital, feedback=feedback, objective=objective), residual
 
 
-def stream_errors(problem: Problem, state: State) -> Tensor:
-    """Each stream's MSE, [..., D], in encoding order."""
+def error_terms(problem: Problem, state: State) -> Tensor:
+    """[..., D, D], in encoding order: the part of J that stream l's beam adds to stream k's error, noise included."""
     combiner, transmit = combiners(problem, state), beams(problem, state)
     leakage = stream_channels(problem, combiner, state.order) @ transmit - state.feedback
     rows = take_rows(stack_streams(combiner, problem.system.user_streams), state.order)
-    return (abs2(leakage).sum(-1) + abs2(rows).sum(-1) * energy(transmit)[..., None]) / diagonal(
-        state.feedback
-    ).square()
+    return abs2(leakage) + abs2(rows).sum(-1, keepdim=True) * abs2(transmit).sum(-2, keepdim=True)
+
+
+def stream_errors(problem: Problem, state: State) -> Tensor:
+    """Each stream's MSE, [..., D], in encoding order."""
+    return error_terms(problem, state).sum(-1) / diagonal(state.feedback).square()
 
 
 def measure(problem: Problem, state: State) -> State:
@@ -143,26 +144,3 @@ def measure(problem: Problem, state: State) -> State:
     if not problem.goal.is_weighted:
         return replace(state, objective=errors.sum(-1))
     return replace(state, objective=problem.goal.cost(errors, state.order)[:, None].expand(errors.shape[:2]))
-
-
-def switch_off(problem: Problem, state: State) -> State:
-    """Take all power from the streams that have no priority, or, for the rate, next to no rate. Step 1 must follow."""
-    goal, rates = problem.goal, -(stream_errors(problem, state).detach() + TINY).log()
-    is_on = torch.ones_like(rates, dtype=torch.bool)
-    if goal.priorities is not None:
-        is_on = goal.priorities.expand_as(rates).gather(-1, state.order) > 0
-    if goal.exponent == 0:
-        is_on &= rates > (LEAST_SHARE * rates.amax(-1, keepdim=True)).clamp(max=LEAST_RATE)
-    feedback = state.feedback.tril(-1) * is_on[..., None] + state.feedback.triu()
-    return replace(state, tx_digital=state.tx_digital * is_on[..., None, :], feedback=feedback)
-
-
-def balance_streams(problem: Problem, state: State, exponent: Tensor) -> State:
-    """Scale stream k's power by (MSE_k / mean MSE)^exponent, as the worst stream sets the error rate.
-
-    U is scaled to match; step 1 must follow. `exponent` is [samples].
-    """
-    errors = stream_errors(problem, state) + TINY
-    gain = (errors / errors.mean(-1, keepdim=True)) ** (exponent[:, None, None] / 2)
-    feedback = state.feedback * (gain[..., None, :] / gain[..., :, None])
-    return replace(state, tx_digital=state.tx_digital * gain[..., None, :], feedback=feedback)

@@ -60,6 +60,13 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--network", nargs="+", metavar="MODULE:NAME", help="the classes that a checkpoint of your own needs"
     )
+    parser.add_argument(
+        "--objective",
+        help="mse, rate or fair, for the networks and the accelerated methods (default: the method's own)",
+    )
+    parser.add_argument(
+        "--weights", type=numbers, metavar="W", help="each user's priority in that objective, as in 2,1,1,1"
+    )
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:

@@ -75,7 +75,7 @@ def _set_values(job: Job, layer: int, feature: Real, trust: Real, rose: Real, va
         else:
             values[0, k] = join(CONVERGING[k], 0.0)
     for block in range(3):
-        values[0, STEP + block] = values[0, STEP + block] * trust
+        values[0, STEP + block] = values[0, STEP + block] * (trust * job.caution)
         values[0, MOMENTUM + block] = values[0, MOMENTUM + block] * (1.0 - rose)
 
 

@@ -12,9 +12,10 @@ import numpy as np
 
 from thp_torch.kernels.accelerated import run_accelerated
 from thp_torch.kernels.bcd import run_bcd
-from thp_torch.kernels.finish import finish, polish
+from thp_torch.kernels.finish import finish
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.order import first_order
+from thp_torch.kernels.polish import polish
 from thp_torch.kernels.problem import load_problem
 from thp_torch.kernels.simd.cache import compile_aloud, entry_point
 from thp_torch.kernels.simd.lanes import LANES

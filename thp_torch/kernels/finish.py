@@ -4,29 +4,14 @@ from thp_torch.blocks.finish import SILENT
 from thp_torch.kernels.job import COMPLEX_PARTS, REAL_PARTS, Job, store
 from thp_torch.kernels.linalg import add_to_diagonal, energy, scale
 from thp_torch.kernels.order import users_order
-from thp_torch.kernels.problem import POWER, UNIT, Problem, State, level
+from thp_torch.kernels.problem import POWER, UNIT, Problem, State
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import LANES, Real, any_lane, join, spread, sqrt, where
+from thp_torch.kernels.simd.lanes import LANES, any_lane, join, spread, sqrt, where
 from thp_torch.kernels.simd.stack import empty, one, read_double, regroup, write_int, zeros
-from thp_torch.kernels.steps import arrive, balance_streams, response, switch_off, update_feedback, update_rx_digital
+from thp_torch.kernels.steps import arrive, response
 from thp_torch.support.linalg import LEAST_GAIN
 
 LARGEST_SINGLE = 3e38
-
-
-@kernel
-def polish(job: Job, problem: Problem, state: State, objective: Real) -> None:
-    arriving, power = arrive(problem, state)
-    update_rx_digital(problem, state, arriving, power)
-    if problem.is_weighted or len(job.plan.balance):
-        if problem.is_weighted:
-            update_feedback(problem, state, arriving)
-            switch_off(problem, state, arriving, power)
-        else:
-            balance_streams(state, arriving, power, job.plan.balance[0] + job.plan.balance[1] * level(objective, state))
-        arriving, power = arrive(problem, state)
-        update_rx_digital(problem, state, arriving, power)
-    update_feedback(problem, state, arriving)
 
 
 @kernel

@@ -58,6 +58,7 @@ class Job(NamedTuple):
     ridge: float
     feedback: bool
     exponent: int
+    caution: float
     priorities: int  # float64 [samples, D], or 0
     greedy: bool
     given_order: int  # int64 [samples, D], or 0

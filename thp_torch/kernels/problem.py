@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from thp_torch.blocks.goal import MOST_DELAY, RATE_ORDER_EXPONENT
 from thp_torch.blocks.problem import LEAST_NOISE
-from thp_torch.kernels.job import COMPLEX_PARTS, REAL_PARTS, Job, load
+from thp_torch.kernels.job import COMPLEX_PARTS, REAL_PARTS, Job, load, sample_of
 from thp_torch.kernels.linalg import copy, copy_where, energy, scale
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, exp, join, log, maximum, minimum, spread, sqrt
-from thp_torch.kernels.simd.stack import Stack, empty, one, regroup, zeros, zeros_like
+from thp_torch.kernels.simd.lanes import LANES, Real, exp, join, log, maximum, minimum, spread, sqrt
+from thp_torch.kernels.simd.stack import Stack, empty, one, read_double, regroup, write_double, zeros, zeros_like
 from thp_torch.support.linalg import TINY
 
 ANTENNAS, CHAINS, STREAMS = range(3)  # the rows of `sizes`
@@ -76,10 +76,11 @@ def _load_priorities(job: Job, first: int, arena: int) -> Stack:
     for m in range(sizes.shape[1]):
         total += sizes[STREAMS, m]
     padded, k = zeros(arena, 1, 1, sizes.shape[1] * slots), 0
-    given = load(job, first, job.priorities, arena, 1, 1, total if job.priorities else 0, REAL_PARTS)
     for m in range(sizes.shape[1]):
         for stream in range(sizes[STREAMS, m]):
-            padded[0, m * slots + stream] = join(given[0, k].real if job.priorities else spread(1.0), 0.0)
+            for lane in range(LANES):
+                value = read_double(job.priorities, sample_of(job, first, lane) * total + k) if job.priorities else 1.0
+                write_double(padded.address + (m * slots + stream) * padded.column_step, lane, value)
             k += 1
     return padded
 

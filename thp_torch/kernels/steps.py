@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from thp_torch.blocks.steps import LEAST_RATE, LEAST_SHARE
-from thp_torch.kernels.goal import priorities_in_order, weigh
+from thp_torch.kernels.goal import weigh
 from thp_torch.kernels.linalg import (
     add_to_diagonal,
     cholesky,
@@ -18,7 +17,7 @@ from thp_torch.kernels.linalg import (
 )
 from thp_torch.kernels.problem import ANTENNAS, Problem, State, by_user, in_order
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, abs2, add_product, conj, exp, join, log, maximum, minimum, spread, sqrt
+from thp_torch.kernels.simd.lanes import Real, abs2, add_product, conj, join, maximum, spread, sqrt
 from thp_torch.kernels.simd.stack import Stack, empty, gram, one, regroup, transposed
 from thp_torch.support.linalg import ROUNDING, TINY
 
@@ -163,48 +162,3 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
     # ‖LᴴW‖² is ‖TW‖² and the part that the loading of TᴴT adds.
     loading = (problem.ridge + ROUNDING) * state.tx_analog.rows
     return (objective, residual, maximum(energy(loaded) / reduced.noise - energy(state.tx_digital) * loading, 0.0))
-
-
-@kernel
-def stream_errors(state: State, arriving: Stack, power: Real) -> Stack:
-    size = state.order.rows
-    leakage, errors = response(state, arriving), empty(arriving.arena, 1, 1, size)
-    combine(leakage, spread(1.0), state.feedback, spread(-1.0))
-    leakage, rows = regroup(leakage, size), regroup(in_order(state, state.rx_digital @ state.rx_analog), size)
-    for k in range(size):
-        error = (energy(one(leakage, k)) + energy(one(rows, k)) * power) / abs2(state.feedback[k, k])
-        errors[0, k] = join(error + TINY, 0.0)
-    return errors
-
-
-@kernel
-def switch_off(problem: Problem, state: State, arriving: Stack, power: Real) -> None:
-    errors, priorities, best = (
-        stream_errors(state, arriving, power),
-        priorities_in_order(problem, state),
-        spread(-1e300),
-    )
-    for k in range(errors.columns):
-        best = maximum(best, 0.0 - log(errors[0, k].real))
-    for k in range(errors.columns):
-        is_on = priorities[0, k].real > 0.0
-        if problem.exponent == 0:
-            is_on *= 0.0 - log(errors[0, k].real) > minimum(best * LEAST_SHARE, LEAST_RATE)
-        for j in range(k):
-            state.feedback[k, j] = state.feedback[k, j] * is_on
-        for i in range(state.tx_digital.rows):
-            state.tx_digital[i, k] = state.tx_digital[i, k] * is_on
-
-
-@kernel
-def balance_streams(state: State, arriving: Stack, power: Real, exponent: Real) -> None:
-    size, gain, mean = state.order.rows, stream_errors(state, arriving, power), spread(0.0)
-    for k in range(size):
-        mean += gain[0, k].real / float(size)
-    for k in range(size):
-        gain[0, k] = join(exp(log(gain[0, k].real / mean) * exponent / 2.0), 0.0)
-    for k in range(size):
-        for i in range(state.tx_digital.rows):
-            state.tx_digital[i, k] = state.tx_digital[i, k] * gain[0, k].real
-        for i in range(k + 1, size):
-            state.feedback[i, k] = state.feedback[i, k] * (gain[0, k].real / gain[0, i].real)

@@ -25,12 +25,13 @@ def rate(design: Design, csi: CSI, inputs: str = "gaussian") -> Tensor:
     Each stream is decoded alone, and the other streams and the CSI error count as Gaussian noise.
 
     With "gaussian" inputs a linear stream has log₂(1 + SINR). THP has −log₂ MSE, which presumes ideal shaping.
-    With "uniform" inputs, the limit of a large QAM, it is the mutual information of the real link: up to 0.51 bit
-    less. THP loses that much at any SNR, and a linear stream only at a high one. Compare the two with these.
+    With "uniform" inputs, the limit of a large QAM, it is the mutual information of the real link, dithered if it
+    has a modulo: up to 0.51 bit less. THP loses most of that at any SNR, and a linear stream only at a high one.
+    Compare the two with these.
 
     >>> csi = CSI(torch.ones(1, 1, 1, dtype=torch.complex128), power=1023)
     >>> [round(rate(Design.from_matrices(csi, [[1]]), csi, kind).item(), 2) for kind in ("gaussian", "uniform")]
-    [10.0, 9.56]
+    [10.0, 9.54]
     """
     check_pair(design, csi)
     check_choice("kind of inputs", inputs, ("gaussian", "uniform"))

@@ -56,7 +56,9 @@ class AcceleratedIteration(Iteration):
             damping: Tensor | float,
         ) -> Tensor:
             size = direction.size
-            length = per_sample(step * iterate.trust, size) / (1 + per_sample(damping, size) * size)
+            length = per_sample(step * iterate.trust * problem.goal.caution, size) / (
+                1 + per_sample(damping, size) * size
+            )
             return per_sample(momentum, size) * last + length * direction.value
 
         last, direction = iterate.velocity, rx_digital_direction(problem, iterate, steps)

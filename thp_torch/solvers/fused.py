@@ -146,6 +146,7 @@ def run(request: Request, plan: Plan, feedback: bool, record: bool) -> tuple[Des
         single=dtype == torch.complex64,
         ridge=RIDGE[dtype],
         feedback=bool(feedback),
+        caution=request.goal.caution,
         exponent=request.goal.exponent,
         priorities=0 if priorities is None else priorities.data_ptr(),
         greedy=given_order is None and order == "greedy",

@@ -6,9 +6,10 @@ from typing import ClassVar, cast
 import torch
 from torch import nn
 
-from thp_torch.blocks.finish import finish, polish, state_of
+from thp_torch.blocks.finish import finish, state_of
 from thp_torch.blocks.iterate import Iterate
 from thp_torch.blocks.order import Order
+from thp_torch.blocks.polish import polish
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.solvers import fused
