@@ -3,6 +3,7 @@
 from . import blocks as blocks
 from .channels.clustered import ClusteredChannel as ClusteredChannel, Rays as Rays
 from .channels.reader import load_channels as load_channels
+from .channels.scenarios import Scenario as Scenario
 from .channels.sionna import SionnaPrecoder as SionnaPrecoder, from_sionna as from_sionna
 from .csi import CSI as CSI
 from .design import Design as Design

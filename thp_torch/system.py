@@ -1,10 +1,13 @@
 """The sizes of a downlink."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
+import numpy as np
+
 from thp_torch.support.checks import check_count
+from thp_torch.support.wiring import check_connection, mask_of
 
 QAM_ORDERS = (4, 16, 64, 256, 1024)
 MAX_USERS = 1024
@@ -28,13 +31,16 @@ def check_channel_size(users: int, rx_antennas: int, tx_antennas: int) -> None:
     check_count("users × rx × tx antennas", users * rx_antennas * tx_antennas, most=MAX_CHANNEL_ENTRIES)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class System:
     """One base station and its users. The defaults are the paper's.
 
     `rx_antennas`, `rx_chains` and `streams` take one number, or one for each user. Tensors are then
     padded to the largest: padded channel rows are ignored, and padded entries of a Design are zero.
     More streams than `tx_chains` need the rate objective, which picks whom to serve.
+
+    `connection` says which antennas each transmit chain reaches: all, a block of neighbours ("blocks"), every
+    `tx_chains`-th ("interleaved"), or those in your mask [tx_antennas, tx_chains]. T is zero elsewhere.
 
     >>> System(users=2, streams=(1, 2)).total_streams
     3
@@ -47,6 +53,7 @@ class System:
     rx_chains: int | Sequence[int] = 2
     streams: int | Sequence[int] = 2
     qam: int = 16
+    connection: str | Sequence[Sequence[int]] = "full"
 
     def __post_init__(self) -> None:
         for name in ("users", "tx_antennas", "tx_chains"):
@@ -68,6 +75,13 @@ class System:
                 f"The base station needs tx_chains ≤ tx_antennas, but has tx_chains={self.tx_chains} and "
                 f"tx_antennas={self.tx_antennas}. Lower the first or raise the second."
             )
+        object.__setattr__(self, "connection", check_connection(self.connection, self.tx_antennas, self.tx_chains))
+
+    def __repr__(self) -> str:
+        parts = [f"{field.name}={getattr(self, field.name)!r}" for field in fields(self) if field.name != "connection"]
+        if self.connection != "full":
+            parts.append(f"connection={self.connection!r}" if isinstance(self.connection, str) else "connection=<mask>")
+        return f"System({', '.join(parts)})"
 
     def _checked_per_user(self, name: str) -> int | tuple[int, ...]:
         value = getattr(self, name)
@@ -96,6 +110,11 @@ class System:
     def user_streams(self) -> tuple[int, ...]:
         """Streams of each user."""
         return self._each(self.streams)
+
+    @property
+    def wiring(self) -> np.ndarray:
+        """[tx_antennas, tx_chains], true where there is a phase shifter."""
+        return mask_of(self.connection, self.tx_antennas, self.tx_chains)  # type: ignore[arg-type]
 
     @property
     def total_streams(self) -> int:

@@ -66,12 +66,18 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     gram = (digital @ digital.mH * (reduced.noise / total)).sum(1, keepdim=True)
     pull = (digital @ solution.residual.mH / total @ reduced.channels).sum(1, keepdim=True) - gram @ analog.mH
     mean = diagonal(gram).mean(-1)
-    angle = (solve(gram, pull, per_sample(steps.loading_t, mean) * mean).mH * analog.conj()).imag
+    loading = per_sample(steps.loading_t, mean) * mean
+    if problem.wiring is None:
+        change = solve(gram, pull, loading)
+    else:  # an antenna cannot follow the chains that it is not wired to, so each chain moves alone
+        change = pull / (diagonal(gram) + loading[..., None] + TINY)[..., None]
+    angle = (change.mH * analog.conj()).imag
     absorbed = analog @ (reduced.whitener.mH @ (reduced.whitener @ (analog.mH @ (analog * angle))))
     angle = angle + per_sample(steps.in_span, angle) * (absorbed * analog.conj()).real
-    return Direction(angle, (angle.square().mean(-2, keepdim=True) + TINY).sqrt())
+    antennas = analog.shape[-2] if problem.wiring is None else problem.wiring.sum(0)
+    return Direction(angle, (angle.square().sum(-2, keepdim=True) / antennas + TINY).sqrt())
 
 
 def turn(phases: Tensor, angle: Tensor | float) -> Tensor:
-    """The phase of X ∘ (1 + j · angle): a turn by arctan(angle). Zeros, which are padding, stay zero."""
+    """The phase of X ∘ (1 + j · angle): a turn by arctan(angle). Zeros, which are padding or not wired, stay zero."""
     return (phases + 1j * angle * phases).sgn()

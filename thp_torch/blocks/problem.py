@@ -59,6 +59,13 @@ class Problem:
         return count_mask(rows, device)[:, :, None] & count_mask(columns, device)[:, None, :]
 
     @cached_property
+    def wiring(self) -> Tensor | None:
+        """[tx, tx_chains], true where T has a phase shifter; None if it has them everywhere, or is held at I."""
+        if self.system.connection == "full" or not self.hybrid:
+            return None
+        return torch.from_numpy(self.system.wiring).to(self.channel.device)
+
+    @cached_property
     def chain_energy(self) -> Tensor:
         """[users]: the squared norm of a row of F."""
         antennas = self.counts(self.system.user_antennas)

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from thp_torch.blocks.order import best_positions, paper_order
 from thp_torch.blocks.problem import Problem
-from thp_torch.blocks.state import State
+from thp_torch.blocks.state import State, per_sample
+from thp_torch.blocks.step_sizes import RELEASED_START, StartSettings
 from thp_torch.blocks.steps import reduce
 from thp_torch.support.linalg import ROUNDING, TINY, cholesky, dft, invert_lower, leading_eigenvectors, phase_or, solve
 from thp_torch.support.tensors import abs2, identity_like, split_streams, stack_streams, take_rows
 
-BEAM_LOADING = 0.5  # how far the accelerated start's beams stay from zero-forcing; 0 would be all the way
 PARALLEL = 1 - 1e-10  # squared cosine above which two beams are the same
 POWER_ITERATIONS = 5
 
@@ -29,40 +29,42 @@ def matched_start(problem: Problem, order: str | Tensor) -> State:
     return state
 
 
-def accelerated_start(problem: Problem, order: str | Tensor) -> State:
+def accelerated_start(problem: Problem, order: str | Tensor, settings: StartSettings = RELEASED_START) -> State:
     """A start that knows about interference and power. W and U are left for the first solve.
 
     T leans towards zero-forcing. A direction of gain λ, of a user whose mean gain is μ, gets the power
-    λ / (λ + D) · (a / μ^p)^(1 / (p + 1)), a smooth water-filling. P then mixes a user's directions, as THP does best on
+    λ / (λ + D) · (a / μ^p)^(1 / (p + 1)), a smooth water-filling that `settings` can bend.
+    P then mixes a user's directions, as THP does best on
     streams of equal gain and unmixed ones are a saddle point. The rate needs no mixing, and may drop a direction.
     """
-    rows, analog = _receive_directions(problem)
+    rows, analog = _receive_directions(problem, settings.in_turn)
     matched, goal = _matched_beams(problem, rows, analog), problem.goal
-    matched = solve(matched @ matched.mH, matched, BEAM_LOADING)
+    matched = solve(matched @ matched.mH, matched, per_sample(settings.beam_loading, matched[..., 0, 0]))
     streams = problem.system.user_streams
     counts, chain_energy = problem.counts(streams)[:, None, None], problem.chain_energy[:, None, None]
     digital = _selector(problem, rows)
     listening = analog * _has_direction(rows) if problem.hybrid else analog
     gain = abs2(digital @ listening @ problem.channel).sum(-1, keepdim=True) / chain_energy + TINY
     mean = gain.sum(-2, keepdim=True) / counts
-    power = gain / (gain + sum(streams)) * mean ** (-goal.exponent / (goal.exponent + 1))
+    knee, sharpness, tilt = (per_sample(x, gain) for x in (settings.knee, settings.sharpness, settings.tilt))
+    power = (gain / (gain + knee * sum(streams))) ** sharpness * mean ** (-tilt * goal.exponent / (goal.exponent + 1))
     if goal.priorities is not None:
         power = power * (split_streams(goal.priorities[..., None], streams) + TINY**3) ** (1 / (goal.exponent + 1))
     digital = digital * (power / chain_energy).sqrt()
     if problem.feedback and goal.exponent:
-        digital = _evening_rotation(problem, gain) @ digital
+        digital = _evening_rotation(problem, gain, per_sample(settings.evening, gain)) @ digital
     state = _unsolved(problem, digital, analog, matched)
     return state if isinstance(order, str) and order == "greedy" else _in_order(problem, state, order)
 
 
-def _evening_rotation(problem: Problem, gain: Tensor) -> Tensor:
-    """A unitary mix that gives a user's streams nearly equal MSE under THP; for two streams, exactly.
+def _evening_rotation(problem: Problem, gain: Tensor, exponent: Tensor) -> Tensor:
+    """A unitary mix that gives a user's streams nearly equal MSE under THP; for two streams and ¼, exactly.
 
-    It is the DFT with direction j weighted by (1 + λ_j / D)^−¼, and its rows then made orthonormal in turn.
+    It is the DFT with direction j weighted by (1 + λ_j / D)^−exponent, and its rows then made orthonormal in turn.
     """
     streams = problem.system.user_streams
     mixing = dft(max(streams), max(streams), problem.counts(streams)[:, None, None], gain)
-    mixing = mixing * problem.mask(streams, streams) * (1 + gain.mT / sum(streams)) ** -0.25
+    mixing = mixing * problem.mask(streams, streams) * (1 + gain.mT / sum(streams)) ** -exponent
     return invert_lower(cholesky(mixing @ mixing.mH)) @ mixing
 
 
@@ -80,14 +82,13 @@ def strongest_rows(problem: Problem) -> Tensor:
     return stack_streams(combiners[..., : max(streams), :] @ problem.channel, streams)
 
 
-def _receive_directions(problem: Problem) -> tuple[Tensor, Tensor]:
+def _receive_directions(problem: Problem, in_turn: bool = False) -> tuple[Tensor, Tensor]:
     """Each user's conjugated left singular vectors as rows, and F.
 
     The streams' rows come first, weaker before stronger; spare RF chains take the next strongest.
     """
     system, channel = problem.system, problem.channel
-    gram = channel @ channel.mH
-    vectors = leading_eigenvectors(gram.sum(1, keepdim=True) if problem.hybrid else gram, max(system.user_chains))
+    vectors = _singular_vectors_in_turn(problem) if in_turn else _singular_vectors(problem, channel @ channel.mH)
     chain = torch.arange(vectors.shape[-1], device=channel.device)
     streams = problem.counts(system.user_streams).long()[:, None]
     present = problem.mask(system.user_chains, system.user_antennas)
@@ -96,6 +97,28 @@ def _receive_directions(problem: Problem) -> tuple[Tensor, Tensor]:
         return rows, (identity_like(rows) * present).expand(len(rows), 1, -1, -1, -1)
     antennas = problem.counts(system.user_antennas)[:, None, None]
     return rows, phase_or(rows, dft(present.shape[1], present.shape[2], antennas, rows) * present, ROUNDING)
+
+
+def _singular_vectors(problem: Problem, gram: Tensor) -> Tensor:
+    """[..., rx, rx_chains], from HHᴴ. Behind F, all subcarriers share them."""
+    return leading_eigenvectors(gram.sum(1, keepdim=True) if problem.hybrid else gram, max(problem.system.user_chains))
+
+
+def _singular_vectors_in_turn(problem: Problem) -> Tensor:
+    """Those of what each user's channel has left beside the streams of the users before it.
+
+    Two users at one place then begin on different directions. On the same ones they would sit at a saddle point.
+    """
+    taken, found = problem.channel[:, :, 0, :0], []  # rows Q, with I − QᴴQ = (I + GᴴG / D)⁻¹ for the earlier rows G
+    for m, streams in enumerate(problem.system.user_streams):
+        channel = problem.channel[:, :, m]
+        left = channel - channel @ taken.mH @ taken
+        gram = left @ channel.mH
+        found.append(_singular_vectors(problem, (gram + gram.mH) / 2))
+        leading = found[-1][..., :streams]
+        factor = cholesky(leading.mH @ gram @ leading, float(problem.system.total_streams))
+        taken = torch.cat([taken, invert_lower(factor) @ leading.mH @ left], -2)
+    return torch.stack(found, 2)
 
 
 def _selector(problem: Problem, rows: Tensor) -> Tensor:
@@ -144,7 +167,8 @@ def _tx_analog(problem: Problem, matched: Tensor) -> Tensor:
     wanted = matched.mH
     missed = wanted - wanted.abs().mean(-2, keepdim=True) * phase_or(wanted, wanted.new_zeros(()), ROUNDING)
     columns = torch.nn.functional.pad(torch.cat([wanted, missed], -1), (0, chains))[..., :chains]
-    return phase_or(columns, dft(antennas, chains, antennas, matched), ROUNDING)
+    phases = phase_or(columns, dft(antennas, chains, antennas, matched), ROUNDING)
+    return phases if problem.wiring is None else phases * problem.wiring
 
 
 def _unsolved(problem: Problem, digital: Tensor, analog: Tensor, matched: Tensor) -> State:

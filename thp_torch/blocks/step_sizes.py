@@ -31,3 +31,17 @@ class Steps(NamedTuple):
 
 # Long steps under a heavy loading end in better local minima than short, well-conditioned ones.
 CONVERGING_STEPS = Steps(step_f=1.0, step_t=8.0, momentum_p=0.8, momentum_f=0.9, momentum_t=0.9, in_span=4.0)
+
+
+class StartSettings(NamedTuple):
+    """The numbers of the accelerated start, at their untrained values. Each is a number, or a tensor [samples]."""
+
+    beam_loading: Tensor | float = 0.5  # how far the beams stay from zero-forcing; 0 would be all the way
+    knee: Tensor | float = 1.0  # a factor on the gain below which a direction loses its power
+    sharpness: Tensor | float = 1.0  # an exponent on that loss
+    tilt: Tensor | float = 1.0  # a factor on the exponent by which weak users get more
+    evening: Tensor | float = 0.25  # the exponent of the mix among a user's streams
+    in_turn: bool = True  # whether each user's directions avoid those of the users before it
+
+
+RELEASED_START = StartSettings(in_turn=False)  # of the layers without a controller, whose saved weights presume it

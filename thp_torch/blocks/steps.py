@@ -60,15 +60,16 @@ def sweep(phases: Tensor, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
     """Minimise tr(XᴴAXC) − 2 Re tr(XᴴB) over each unit-modulus entry of X, column by column, top down.
 
     X_ij becomes the phase of A_ii X_ij C_jj − [AXC]_ij + B_ij, and stays as it is where that is zero.
+    Entries that are zero have no phase shifter, and stay zero.
     """
     columns, a_columns = list(phases.unbind(-1)), a.unbind(-1)
     for j, old in enumerate(columns):
         weight = diagonal(c)[..., j, None]
         residual = b[..., j] - (a @ (torch.stack(columns, -1) @ c[..., j, None]))[..., 0]
         pulls = residual + (weight * diagonal(a) + TINY) * old
-        entries = []
+        entries, is_wired = [], (old != 0).split(1, -1)
         for i, before in enumerate(old.split(1, -1)):
-            entries.append(pulls[..., i, None].sgn())
+            entries.append(pulls[..., i, None].sgn() * is_wired[i])
             pulls = torch.addcmul(pulls, a_columns[i], weight * (before - entries[-1]))
         columns[j] = torch.cat(entries, -1)
     return torch.stack(columns, -1)

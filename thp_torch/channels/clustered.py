@@ -1,14 +1,16 @@
-"""The clustered mmWave channel between uniform linear arrays."""
+"""The clustered mmWave channel between linear or planar arrays, with or without a line of sight."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from thp_torch.support.checks import check_choice, check_count, check_number
+from thp_torch.channels.arrays import check_rows, response
+from thp_torch.support.checks import check_choice, check_count, check_number, check_range, check_share
 from thp_torch.support.tensors import count_mask
 from thp_torch.system import System
 
@@ -17,8 +19,8 @@ from thp_torch.system import System
 class Rays:
     """The paths of a batch of channels: H_m = Σ gain · a_r(arrival) a_t(departure)ᴴ.
 
-    Each tensor is [..., users, clusters, rays]. Angles are in radians and delays in seconds, and
-    a(θ)_n = exp(jπ n sin θ).
+    Each tensor is [..., users, clusters, rays]. Angles are in radians and delays in seconds. Only a planar array has
+    elevations. A line of sight is a last cluster, of which only the first ray has a gain.
     """
 
     model: "ClusteredChannel"
@@ -26,10 +28,16 @@ class Rays:
     arrival: Tensor
     delay: Tensor
     gain: Tensor
+    departure_elevation: Tensor | None = None
+    arrival_elevation: Tensor | None = None
 
     def redraw_gains(self, generator: torch.Generator | None = None) -> Self:
-        """New fading on the same angles: another slot of the same super-frame."""
-        return replace(self, gain=self.model._gains(self.gain.shape, self.gain.dtype, generator).to(self.gain.device))
+        """New fading on the same angles: another slot of the same super-frame. A line of sight does not fade."""
+        clusters = self.model.clusters
+        gain = self.model._gains(self.gain[..., :clusters, :].shape, self.gain.dtype, generator).to(self.gain.device)
+        if self.model.k_factor_db is not None:
+            gain = _beside_line_of_sight(gain, self.gain[..., clusters:, :])
+        return replace(self, gain=gain)
 
     def after(self, seconds: float, doppler_hz: float = 10.0) -> Self:
         """The same rays later: each gain turns by 2π f_d t cos(arrival)."""
@@ -44,23 +52,28 @@ class Rays:
         """[..., subcarriers, users, rx_antennas, tx_antennas], centred on the carrier."""
         index = torch.arange(check_count("subcarriers", subcarriers), device=self.delay.device)
         offset = (index - (subcarriers - 1) / 2).to(self.delay) * check_number("spacing_hz", spacing_hz, 0)
+        carrier = self.model.carrier_hz
+        squint = 1.0 if carrier is None else 1 + offset[:, None, None] / carrier
         turns = offset[:, None, None] * self.delay.flatten(-2)[..., None, :, :]
-        return self._combine(self.gain.flatten(-2)[..., None, :, :] * torch.exp(-2j * math.pi * turns))
+        return self._combine(self.gain.flatten(-2)[..., None, :, :] * torch.exp(-2j * math.pi * turns), squint)
 
-    def _combine(self, gain: Tensor) -> Tensor:
-        """Sum the paths, given their gains [..., subcarriers, users, paths]."""
-        system = self.model.system
-        present = count_mask(system.user_antennas, gain.device)[..., None]
-        receive = _steering(self.arrival, max(system.user_antennas)) * present
-        transmit = _steering(self.departure, system.tx_antennas)
-        return (receive.unsqueeze(-4) * gain[..., None, :]) @ transmit.mH.unsqueeze(-4)
+    def _combine(self, gain: Tensor, squint: Tensor | float = 1.0) -> Tensor:
+        """Sum the paths, given their gains [..., subcarriers, users, paths] and each frequency over the carrier's."""
+        model, counts = self.model, self.model.system.user_antennas
+
+        def paths(angle: Tensor | None) -> Tensor | None:
+            return None if angle is None else angle.flatten(-2).unsqueeze(-3)
+
+        receive = response(paths(self.arrival), paths(self.arrival_elevation), max(counts), model.rx_rows, squint)
+        transmit = response(
+            paths(self.departure), paths(self.departure_elevation), model.system.tx_antennas, model.tx_rows, squint
+        )
+        return (receive * count_mask(counts, gain.device)[..., None] * gain[..., None, :]) @ transmit.mH
 
 
-def _steering(angle: Tensor, antennas: int) -> Tensor:
-    """[..., clusters, rays] to [..., antennas, paths]."""
-    index = torch.arange(antennas, dtype=angle.dtype, device=angle.device)[:, None]
-    phase = math.pi * index * angle.flatten(-2).sin()[..., None, :]
-    return torch.complex(phase.cos(), phase.sin())
+def _beside_line_of_sight(scattered: Tensor, direct: Tensor) -> Tensor:
+    """The scattered gains, cut to the power that the `direct` cluster [..., 1, rays] leaves, and then that cluster."""
+    return torch.cat([scattered * (1 - direct[..., :1].abs().square()).clamp(min=0).sqrt(), direct], -2)
 
 
 @dataclass(frozen=True)
@@ -72,6 +85,11 @@ class ClusteredChannel:
         sector_deg: cluster centres are uniform within ± this angle, at both ends.
         spread_deg: standard deviation of the Laplacian offset of each ray from its centre.
         delay_spread: mean, in seconds, of each cluster's exponential delay. Only wideband channels feel it.
+        tx_rows, rx_rows: more than one makes that end a planar array, numbered column by column as in Sionna.
+        elevation_deg: at a planar array, cluster centres are uniform within ± this elevation.
+        k_factor_db: the power of a line of sight over that of the clusters; or a range, drawn from for each user.
+        los_share: the share of the users that have that line of sight.
+        carrier_hz: gives a wideband channel its beam squint, as the arrays are half a wavelength only at the carrier.
 
     >>> ClusteredChannel(System()).sample(3).shape
     torch.Size([3, 4, 8, 32])
@@ -85,13 +103,26 @@ class ClusteredChannel:
     sector_deg: float = 22.5
     spread_deg: float = 7.5
     delay_spread: float = 30e-9
+    tx_rows: int = 1
+    rx_rows: int = 1
+    elevation_deg: float = 15.0
+    k_factor_db: float | tuple[float, float] | None = None
+    los_share: float = 1.0
+    carrier_hz: float | None = None
 
     def __post_init__(self) -> None:
         check_count("clusters", self.clusters)
         check_count("rays", self.rays)
         check_choice("kind of gains", self.gains, ("cluster", "ray"))
-        for name in ("sector_deg", "spread_deg", "delay_spread"):
+        for name in ("sector_deg", "spread_deg", "delay_spread", "elevation_deg"):
             check_number(name, getattr(self, name), 0)
+        check_rows("tx_rows", self.tx_rows, [self.system.tx_antennas])
+        check_rows("rx_rows", self.rx_rows, self.system.user_antennas)
+        check_share("los_share", self.los_share)
+        if self.k_factor_db is not None:
+            check_range("k_factor_db", self.k_factor_db)
+        if self.carrier_hz is not None:
+            check_number("carrier_hz", self.carrier_hz, 0, strict=True)
 
     def sample(
         self,
@@ -115,33 +146,62 @@ class ClusteredChannel:
         shape = (*sizes, self.system.users, self.clusters, self.rays)
         device = generator.device if generator else None
 
-        def uniform(rays: int) -> Tensor:
-            return torch.rand(*shape[:-1], rays, dtype=dtype.to_real(), device=device, generator=generator)
+        def uniform(*last: int) -> Tensor:
+            return torch.rand(*shape[:-2], *last, dtype=dtype.to_real(), device=device, generator=generator)
 
         def exponential(rays: int) -> Tensor:
-            return -torch.log1p(-uniform(rays))
+            return -torch.log1p(-uniform(self.clusters, rays))
 
-        def angles() -> Tensor:
+        def angles(sector_deg: float) -> Tensor:
             laplacian = (exponential(self.rays) - exponential(self.rays)) / math.sqrt(2)
-            return torch.deg2rad(self.sector_deg * (2 * uniform(1) - 1) + self.spread_deg * laplacian)
+            return torch.deg2rad(sector_deg * (2 * uniform(self.clusters, 1) - 1) + self.spread_deg * laplacian)
 
-        departure, arrival = angles(), angles()
+        def with_direct(angle: Tensor | None, sector_deg: float) -> Tensor | None:
+            if angle is None:
+                return None
+            return torch.cat(
+                [angle, torch.deg2rad(sector_deg * (2 * uniform(1, 1) - 1)).expand_as(angle[..., :1, :])], -2
+            )
+
+        # What an option adds is drawn last, so that a seed gives the same clusters with and without it.
+        departure, arrival = angles(self.sector_deg), angles(self.sector_deg)
         delay = (self.delay_spread * exponential(1)).expand(shape)
-        return Rays(self, departure, arrival, delay, self._gains(shape, dtype, generator).to(arrival.device))
+        gain = self._gains(shape, dtype, generator).to(arrival.device)
+        elevations = [angles(self.elevation_deg) if rows > 1 else None for rows in (self.tx_rows, self.rx_rows)]
+        if self.k_factor_db is None:
+            return Rays(self, departure, arrival, delay, gain, *elevations)
+        low, high = check_range("k_factor_db", self.k_factor_db)
+        share = torch.sigmoid((low + (high - low) * uniform(1, 1)) * (math.log(10) / 10))  # K / (K + 1)
+        direct = torch.polar((share * (uniform(1, 1) < self.los_share)).sqrt(), 2 * math.pi * uniform(1, 1))
+        azimuths: list[Any] = [with_direct(angle, self.sector_deg) for angle in (departure, arrival)]
+        return Rays(
+            self,
+            azimuths[0],
+            azimuths[1],
+            pad(delay, (0, 0, 0, 1)),
+            _beside_line_of_sight(gain, pad(direct, (0, self.rays - 1))),
+            *(with_direct(angle, self.elevation_deg) for angle in elevations),
+        )
 
     def _gains(self, shape: Sequence[int], dtype: torch.dtype, generator: torch.Generator | None) -> Tensor:
         drawn = (*shape[:-1], self.rays if self.gains == "ray" else 1)
         gain = torch.randn(drawn, dtype=dtype, device=generator.device if generator else None, generator=generator)
-        together = [self._coherence(n) * self._coherence(self.system.tx_antennas) for n in self.system.user_antennas]
+        together = [
+            self._panel(n, self.rx_rows) * self._panel(self.system.tx_antennas, self.tx_rows)
+            for n in self.system.user_antennas
+        ]
         sharing = self.rays - 1 if self.gains == "cluster" else 0  # other rays with the same gain
         power = self.clusters * self.rays * (1 + sharing * torch.stack(together))
         return gain.expand(*shape) * power.rsqrt().to(gain.real)[:, None, None]
 
-    def _coherence(self, antennas: int) -> Tensor:
+    def _panel(self, antennas: int, rows: int) -> Tensor:
+        return self._coherence(antennas // rows, self.sector_deg) * self._coherence(rows, self.elevation_deg)
+
+    def _coherence(self, antennas: int, sector_deg: float) -> Tensor:
         """How far two rays of a cluster add in phase, on average over an array; it raises the power of a shared gain.
 
         This is the squared characteristic function of the Laplacian, for small offsets from the centre.
         """
-        centre = torch.linspace(-1, 1, 33, dtype=torch.float64)[:, None] * math.radians(self.sector_deg)
+        centre = torch.linspace(-1, 1, 33, dtype=torch.float64)[:, None] * math.radians(sector_deg)
         spread = math.pi * math.radians(self.spread_deg) * centre.cos() * torch.arange(antennas)
         return (1 + spread.square() / 2).pow(-2).mean()

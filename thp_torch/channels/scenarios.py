@@ -1,16 +1,27 @@
 """Families of random channels, for training and for testing how far training carries."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from thp_torch.channels.clustered import ClusteredChannel
-from thp_torch.support.checks import check_choice, check_count, check_number
+from thp_torch.support.checks import check_choice, check_count, check_number, check_share
 from thp_torch.system import System
 
 CHANNEL_MODELS = ("cluster", "ray", "rayleigh")
+GEOMETRY = (
+    "clusters",
+    "sector_deg",
+    "spread_deg",
+    "tx_rows",
+    "rx_rows",
+    "elevation_deg",
+    "k_factor_db",
+    "los_share",
+    "carrier_hz",
+)
 
 
 def seeded(*key: int) -> torch.Generator:
@@ -21,28 +32,70 @@ def seeded(*key: int) -> torch.Generator:
 
 @dataclass(frozen=True)
 class Scenario:
-    """A system and its channels.
+    """A system and its channels, for `ChannelData`, `benchmark` and the configs.
 
     Attributes:
         model: the clustered model with one gain for each "cluster" or each "ray", or i.i.d. "rayleigh".
         near_far_db: the users' mean gains are spread evenly from 0 dB down by this much.
         weight: its share of a mixture.
+        subcarriers, spacing_hz: more than one subcarrier gives wideband channels.
+        twins: the share of the samples in which one user's channel is another's, to within 0 to 60 dB.
+        exact_csi: the share of the training samples that have no CSI error.
+
+    The rest are those of `ClusteredChannel`.
     """
 
     system: System = field(default_factory=System)
     model: str = "cluster"
     near_far_db: float = 0.0
     weight: float = 1.0
+    _: KW_ONLY
+    subcarriers: int = 1
+    spacing_hz: float = 1e6
+    twins: float = 0.0
+    exact_csi: float = 0.0
+    clusters: int = 3
+    sector_deg: float = 22.5
+    spread_deg: float = 7.5
+    tx_rows: int = 1
+    rx_rows: int = 1
+    elevation_deg: float = 15.0
+    k_factor_db: tuple[float, float] | None = None
+    los_share: float = 1.0
+    carrier_hz: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("channel model", self.model, CHANNEL_MODELS)
         check_number("near_far_db", self.near_far_db, 0)
         check_number("weight", self.weight, 0, strict=True)
+        check_count("subcarriers", self.subcarriers)
+        for name in ("twins", "exact_csi"):
+            check_share(name, getattr(self, name))
+        if self.model == "rayleigh" and (unused := [n for n in GEOMETRY if getattr(self, n) != getattr(Scenario, n)]):
+            raise ValueError(
+                f"The rayleigh model has no geometry, and so no {unused[0]}. Use the cluster or the ray model."
+            )
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
-        """[count, users, rx_antennas, tx_antennas], complex64."""
+        """[count, users, rx_antennas, tx_antennas], complex64; with subcarriers after the count, if it has several."""
+        batch = (count,) if self.subcarriers == 1 else (count, self.subcarriers)
         if self.model == "rayleigh":
-            channel = torch.randn(count, *self.system.channel_shape, dtype=torch.complex64, generator=generator)
+            channel = torch.randn(*batch, *self.system.channel_shape, dtype=torch.complex64, generator=generator)
         else:
-            channel = ClusteredChannel(self.system, gains=self.model).sample(count, generator)
+            model = ClusteredChannel(self.system, gains=self.model, **{name: getattr(self, name) for name in GEOMETRY})
+            rays = model.sample_rays(count, generator)
+            channel = (
+                rays.channel() if self.subcarriers == 1 else rays.wideband_channel(self.subcarriers, self.spacing_hz)
+            )
+        if self.twins and self.system.users > 1:
+            channel = self._with_twins(channel, generator)
         return channel * 10 ** (torch.linspace(0, -self.near_far_db, self.system.users) / 20)[:, None, None]
+
+    def _with_twins(self, channel: Tensor, generator: torch.Generator) -> Tensor:
+        """In some samples, a random user keeps a small part of its own channel, and takes the rest from another."""
+        count, users = len(channel), channel.movedim(-3, 1)
+        samples = (torch.rand(count, generator=generator) < self.twins).nonzero()[:, 0]
+        first, second = torch.rand(len(samples), self.system.users, generator=generator).argsort(-1)[:, :2].T
+        own = (10 ** (-3 * torch.rand(len(samples), generator=generator))).reshape(-1, *[1] * (channel.ndim - 2))
+        users[samples, second] = own * users[samples, second] + (1 - own**2).sqrt() * users[samples, first]
+        return channel

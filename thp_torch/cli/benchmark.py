@@ -20,7 +20,17 @@ from typing import Any
 
 from thp_torch.cli import options as shared
 
-DRAWN_OPTIONS = ("model", "tx_antennas", "rx_antennas")
+SCENARIO_OPTIONS = (
+    "model",
+    "tx_rows",
+    "rx_rows",
+    "sector_deg",
+    "k_factor_db",
+    "subcarriers",
+    "spacing_hz",
+    "carrier_hz",
+)
+DRAWN_OPTIONS = (*SCENARIO_OPTIONS, "tx_antennas", "rx_antennas")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,6 +59,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--model", help="gains per cluster (default) or ray, or rayleigh")
     group.add_argument("--tx-antennas", type=int, metavar="N", help="default: 32")
     group.add_argument("--rx-antennas", type=int, metavar="N", help="of each user (default: 8)")
+    group.add_argument("--tx-rows", type=int, metavar="N", help="rows of a planar array (default: 1, a linear one)")
+    group.add_argument("--rx-rows", type=int, metavar="N", help="likewise, at each user")
+    group.add_argument(
+        "--sector-deg", type=float, metavar="DEG", help="paths lie within this angle of broadside (default: 22.5)"
+    )
+    group.add_argument(
+        "--k-factor-db", type=float, metavar="DB", help="add a line of sight, this far above the clusters"
+    )
+    group.add_argument("--subcarriers", type=int, metavar="N", help="draw wideband channels")
+    group.add_argument("--spacing-hz", type=float, metavar="HZ", help="of those subcarriers (default: 1e6)")
+    group.add_argument("--carrier-hz", type=float, metavar="HZ", help="gives them beam squint")
     shared.add_level_options(
         parser, "default: 0 10 20 30, or 10 with --sweep", "0.1 for drawn channels, 0 for a file", many=True
     )
@@ -86,7 +107,7 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
         channels, factor, user_index = shared.read_channels(options, leader)
         _check_designs(names, factor, user_index)
     else:
-        channels = Scenario(model=options.model or "cluster")
+        channels = Scenario(**shared.given(options, *SCENARIO_OPTIONS))
         sizes |= shared.given(options, "users", "tx_antennas", "rx_antennas")
     physical = options.power_dbm is not None
     results = benchmark(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -19,13 +20,25 @@ METHOD_HELP = (
 )
 FILE_HELP = "a .npy, .npz, .pt, HDF5 or MATLAB file of channels, with y = Hx + n"
 FILE_OPTIONS = ("variable", "axes", "subcarrier", "users", "shuffle", "drop_blocked", "conjugate", "normalize")
-SIZE_OPTIONS = ("streams", "rx_chains", "tx_chains", "qam")
+SIZE_OPTIONS = ("streams", "rx_chains", "tx_chains", "qam", "connection")
 
 
 def counts(text: str) -> int | tuple[int, ...]:
     """One whole number, or one for each user."""
     values = tuple(int(part) for part in text.split(","))
     return values if len(values) > 1 else values[0]
+
+
+def connection(text: str) -> Any:
+    """The name of a pattern, or the mask in a file."""
+    if not Path(text).suffix:
+        return text
+    from thp_torch.files.masks import read_mask
+
+    try:
+        return read_mask(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def numbers(text: str) -> list[float]:
@@ -89,6 +102,11 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--streams", type=counts, metavar="N", help="of each user; 2,1,2 gives each its own")
     group.add_argument("--rx-chains", type=counts, metavar="N", help="RF chains of each user, likewise")
     group.add_argument("--tx-chains", type=int, metavar="N", help="RF chains of the base station")
+    group.add_argument(
+        "--connection",
+        type=connection,
+        help="of its antennas: full (default), blocks, interleaved, or a file with a mask [tx, chains]",
+    )
     group.add_argument("--qam", type=int, metavar="Q", help="4, 16, 64, 256 or 1024 (default: 16)")
 
 

@@ -57,7 +57,7 @@ def load_config(kind: type[Config], path: Path) -> Config:
     If the class has `unused(content)`, what that says of the file's keys becomes a warning.
     """
     try:
-        text, guessed = _decode(path.read_bytes())
+        text, guessed = decode(path.read_bytes())
         content = yaml.load(text, _Loader)
         if not isinstance(content, dict):
             raise ValueError("A config is a mapping of `key: value` lines.")
@@ -131,7 +131,7 @@ def _build_dataclass(kind: Any, value: Any, where: str) -> Any:
     return kind(**{key: build(hints[key], item, prefix + key) for key, item in value.items()})
 
 
-def _decode(raw: bytes) -> tuple[str, str | None]:
+def decode(raw: bytes) -> tuple[str, str | None]:
     """The text, and the code page if one had to be guessed.
 
     By YAML's own rule a byte-order mark, or else the zero bytes of the first character, give the encoding.

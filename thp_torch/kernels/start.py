@@ -1,6 +1,6 @@
 """Twin of blocks/start.py."""
 
-from thp_torch.blocks.start import BEAM_LOADING, PARALLEL
+from thp_torch.blocks.start import PARALLEL
 from thp_torch.kernels.goal import power
 from thp_torch.kernels.linalg import (
     add_to_diagonal,
@@ -68,7 +68,7 @@ def accelerated_start(problem: Problem, tx_chains: int, order: Stack) -> State:
                 state.rx_digital[m, i, j] = loading[i, j]
         rewind(order, mark)
     matched = users_order(problem) @ _matched_beams(problem, seen)
-    _set_tx_analog(state.tx_analog, solve(gram(matched), matched, spread(BEAM_LOADING)))
+    _set_tx_analog(state.tx_analog, solve(gram(matched), matched, spread(0.5)))
     return state
 
 

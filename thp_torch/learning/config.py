@@ -33,6 +33,7 @@ class ChannelFile:
     qam: int = 16
     shuffle: int | None = None
     drop_blocked: bool = False
+    connection: str | tuple[tuple[int, ...], ...] = "full"
 
 
 @dataclass(frozen=True)

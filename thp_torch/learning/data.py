@@ -1,7 +1,7 @@
 """Training batches, each a pure function of the seed, the rank and the step."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import lightning
@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from thp_torch.channels.scenarios import Scenario, seeded
 from thp_torch.csi import CSI, check_fits
-from thp_torch.support.checks import check_count, check_number
+from thp_torch.support.checks import check_count, check_range
 from thp_torch.system import System
 
 TRAINING, MIXTURE, VALIDATION, SPLIT = range(4)  # keep the random streams apart
@@ -56,8 +56,8 @@ class ChannelData(lightning.LightningDataModule):
     ) -> None:
         super().__init__()
         self.scenarios = [Scenario(system)] if isinstance(system, System) else list(system)
-        self.snr_db = _checked_range("snr_db", snr_db, -math.inf)
-        self.error_std = _checked_range("error_std", error_std, 0)
+        self.snr_db = check_range("snr_db", snr_db)
+        self.error_std = check_range("error_std", error_std, 0)
         self.batch_size = check_count("batch_size", batch_size)
         self.steps_per_epoch = check_count("steps_per_epoch", steps_per_epoch)
         self.seed, self.wideband = check_count("seed", seed, least=0), wideband
@@ -72,9 +72,11 @@ class ChannelData(lightning.LightningDataModule):
         weights = torch.tensor([scenario.weight for scenario in self.scenarios])
         scenario = self.scenarios[int(weights.multinomial(1, generator=seeded(MIXTURE, self.seed, step)))]
         if self.train_channels is None:
-            return self._with_levels(scenario.system, scenario.sample(self.batch_size, generator), generator)
+            return self._with_levels(
+                scenario, scenario.sample(math.ceil(self.batch_size / scenario.subcarriers), generator), generator
+            )
         picks = torch.randint(len(self.train_channels), (self.batch_size,), generator=generator)
-        return self._with_levels(scenario.system, self.train_channels[picks], generator)
+        return self._with_levels(scenario, self.train_channels[picks], generator)
 
     def train_dataloader(self) -> "_Epoch":
         return _Epoch(self)
@@ -82,19 +84,25 @@ class ChannelData(lightning.LightningDataModule):
     def val_dataloader(self) -> DataLoader[Any]:
         generator = seeded(VALIDATION)
         if self.validation_channels is None:
-            sets = [(s.system, s.sample(round(VALIDATION_DRAWS * max(s.weight, 1)), generator)) for s in self.scenarios]
+            sets = [
+                (s, s.sample(round(VALIDATION_DRAWS * max(s.weight, 1) / s.subcarriers) or 1, generator))
+                for s in self.scenarios
+            ]
         else:
-            sets = [(self.scenarios[0].system, chunk) for chunk in self.validation_channels.split(VALIDATION_CHUNK)]
-        batches: Any = [self._with_levels(system, channel, generator) for system, channel in sets]
+            sets = [(self.scenarios[0], chunk) for chunk in self.validation_channels.split(VALIDATION_CHUNK)]
+        batches: Any = [self._with_levels(scenario, channel, generator) for scenario, channel in sets]
         # Every rank validates on all of them: a sampler of our own keeps Lightning from sharding.
         return DataLoader(batches, batch_size=None, sampler=DistributedSampler(batches, 1, 0, shuffle=False))
 
-    def _with_levels(self, system: System, channel: Tensor, generator: torch.Generator) -> Batch:
+    def _with_levels(self, scenario: Scenario, channel: Tensor, generator: torch.Generator) -> Batch:
+        wideband = channel.ndim == 5
+        shape = (len(channel), 1) if wideband else (len(channel),)
         snr_db, error_std = (
-            low + (high - low) * torch.rand(len(channel), *[1] * self.wideband, generator=generator)
-            for low, high in (self.snr_db, self.error_std)
+            low + (high - low) * torch.rand(shape, generator=generator) for low, high in (self.snr_db, self.error_std)
         )
-        return Batch(system, CSI.from_snr(channel, snr_db, error_std[..., None], wideband=self.wideband))
+        if scenario.exact_csi:
+            error_std = error_std * (torch.rand(shape, generator=generator) >= scenario.exact_csi)
+        return Batch(scenario.system, CSI.from_snr(channel, snr_db, error_std[..., None], wideband=wideband))
 
     def _checked(self, channels: Tensor | ArrayLike) -> Tensor:
         csi = CSI(channels, wideband=self.wideband)
@@ -112,13 +120,6 @@ class ChannelData(lightning.LightningDataModule):
             )
         shuffled = torch.randperm(len(channels), generator=seeded(SPLIT))
         return channels[shuffled[held:]], channels[shuffled[:held]]
-
-
-def _checked_range(name: str, given: Any, least: float) -> list[float]:
-    ends = list(given) if isinstance(given, Iterable) else [given, given]
-    if len(ends) != 2:
-        raise ValueError(f"{name} must be one number, or the two ends of a range; got {given!r}.")
-    return [check_number(name, end, least) for end in ends]
 
 
 def batches_done(trainer: lightning.Trainer) -> int:

@@ -141,7 +141,9 @@ def _data(config: TrainConfig) -> ChannelData:
     file = config.channels
     channels = _load(file, file.path)
     validation = _load(file, file.validation_path) if file.validation_path else file.validation_share
-    system = fit_system(channels.shape, file.streams, file.rx_chains, file.tx_chains, qam=file.qam)
+    system = fit_system(
+        channels.shape, file.streams, file.rx_chains, file.tx_chains, qam=file.qam, connection=file.connection
+    )
     print(system)
     warn_of_blocked_users(count_blocked_users(system, CSI(channels, wideband=channels.ndim == 5)))
     return ChannelData(system, channels, validation, wideband=channels.ndim == 5, **options)

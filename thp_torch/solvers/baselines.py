@@ -29,12 +29,17 @@ class DigitalParts(Precoder):
 
 
 class Digital(DigitalParts):
-    """An RF chain on every antenna, and identities for T and F."""
+    """An RF chain on every antenna, and identities for T and F, whatever the system's connection."""
 
     call_options = ("order", "start", "weights")
 
     def serve(self, request: Request) -> Design:
-        system = replace(request.system, tx_chains=request.system.tx_antennas, rx_chains=request.system.rx_antennas)
+        system = replace(
+            request.system,
+            tx_chains=request.system.tx_antennas,
+            rx_chains=request.system.rx_antennas,
+            connection="full",
+        )
         return self.solver.serve(request._replace(system=system, hybrid=False))
 
 

@@ -18,7 +18,7 @@ DigitalSolver = Callable[[Request], Design]
 
 def behind_analog(system: System) -> System:
     """The system that the digital parts see: each RF chain is an antenna."""
-    return replace(system, tx_antennas=system.tx_chains, rx_antennas=system.rx_chains)
+    return replace(system, tx_antennas=system.tx_chains, rx_antennas=system.rx_chains, connection="full")
 
 
 def whitener(chains: Tensor, ridge: float) -> Tensor:

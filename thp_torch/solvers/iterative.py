@@ -73,7 +73,7 @@ class Iterative(Precoder):
         design = finish(problem, polish(problem, state, plan.balance) if plan.keep_best else state, request.csi)
         if not fused.are_stock(plan.layers) and not has_feasible_analog(design, request):
             raise ValueError(
-                "A layer left T or F without unit modulus, which no phase shifter can do. Move them with "
+                "A layer left T or F without unit modulus, or T not zero where it is not wired. Move them with "
                 "thp.blocks.turn or end with .sgn(), and leave them alone when problem.hybrid is False."
             )
         return design, history

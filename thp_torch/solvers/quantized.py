@@ -50,7 +50,9 @@ class QuantizedPhases(Precoder):
             )
         design = delegate(self.precoder, request)
         if not has_feasible_analog(design, request):
-            raise ValueError("This design has no phase shifters to quantise: its T and F are not of unit modulus.")
+            raise ValueError(
+                "This design has no phase shifters to quantise: its T or F is not of unit modulus where wired."
+            )
         tx_analog = _rounded(design.tx_analog.mT, self.bits).mT
         rx_analog = _rounded(design.rx_analog, self.bits)
         solver = Accelerated(request.system, self.iterations, tolerance=0, feedback=design.modulo)

@@ -37,17 +37,20 @@ def check_start(request: Request, feedback: bool) -> None:
     if found != wanted:
         raise ValueError(f"start has (streams, tx_chains, rx_chains) = {found}, but this precoder has {wanted}.")
     if not has_feasible_analog(start, request):
-        kind = "phase shifters of unit modulus" if request.hybrid else "identities"
+        kind = "of unit modulus where the system is wired, and zero elsewhere" if request.hybrid else "identities"
         raise ValueError(f"The analog parts of start must be {kind}, as this precoder's are.")
 
 
 def has_feasible_analog(design: Design, request: Request) -> bool:
-    """Whether T and F are of unit modulus, apart from padding; or, for a digital request, identities."""
+    """Whether T and F are of unit modulus where they are wired, and else zero; or, if digital, identities."""
     system, device = request.system, design.order.device
     present = count_mask(system.user_chains, device)[:, :, None] & count_mask(system.user_antennas, device)[:, None]
     tx_analog, rx_analog = design.tx_analog.detach(), design.rx_analog.detach()
     if request.hybrid:
-        gaps = (tx_analog.abs() - 1, rx_analog.abs() - present.to(rx_analog.real.dtype))
+        gaps = (
+            tx_analog.abs() - torch.from_numpy(system.wiring).to(tx_analog.real),
+            rx_analog.abs() - present.to(rx_analog.real.dtype),
+        )
     else:
         gaps = (tx_analog - identity_like(tx_analog), rx_analog - identity_like(rx_analog) * present)
     return all(gap.abs().max() < MODULUS_TOLERANCE for gap in gaps)

@@ -53,7 +53,7 @@ def benchmark(
     Args:
         methods: anything that `precoder` takes, a Design or its file; as a list, or under your own names.
         channels: [samples, users, rx, tx], with subcarriers after the samples if wideband; a file; or, to draw them,
-            "cluster" (the default), "ray", "rayleigh" or a ClusteredChannel.
+            "cluster" (the default), "ray", "rayleigh" a ClusteredChannel or a Scenario.
         snr_db: by default 0, 10, 20 and 30; in a sweep over something else, one value, by default 10.
         error_std: by default 0.1 for drawn channels and 0 for yours.
         sweep: one of users, tx_antennas, tx_chains, error_std and snr_db, with its values: {"users": [2, 4, 8]}.
@@ -73,7 +73,9 @@ def benchmark(
     methods, leader = entries.named(methods), not shard or dist.get_rank() == 0
     if out is not None:
         check_writable(Path(out) / "benchmark.csv")
-    source = Source.of(channels, _sizes(system, methods, sweep), samples, seed)
+    source = Source.of(
+        channels, _sizes(getattr(channels, "system", None) if system is None else system, methods, sweep), samples, seed
+    )
     axis, places = points(source, sweep, snr_db, error_std, noise_std)
     first = next(iter(places.values()))
     aim = {"objective": objective, "weights": weights}

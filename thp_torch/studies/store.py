@@ -21,7 +21,7 @@ class Store:
         self.folder, self.on_point = folder.expanduser(), on_point
 
     def path(self, settings: Any, suffix: str) -> Path:
-        digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=asdict).encode()).hexdigest()
+        digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=_plain).encode()).hexdigest()
         return self.folder / f"{digest[:20]}{suffix}"
 
     def estimates(self, settings: Any, compute: Callable[[], list[Estimate]]) -> list[Estimate]:
@@ -36,3 +36,8 @@ class Store:
             content = json.loads(path.read_text())
             check_version(str(path), content["version"], POINTS_VERSION)
             return [Estimate(**estimate) for estimate in content["estimates"]]
+
+
+def _plain(value: Any) -> dict[str, Any]:
+    """A dataclass as a mapping. A full connection is left out, as in the points that release 0.1 saved."""
+    return {key: item for key, item in asdict(value).items() if (key, item) != ("connection", "full")}

@@ -52,9 +52,7 @@ class Source:
         samples = None if samples is None else check_count("samples", samples)
         if channels is None or (isinstance(channels, str) and channels in CHANNEL_MODELS):
             channels = Scenario(model=channels or "cluster")
-        elif isinstance(channels, ClusteredChannel):
-            system = system or channels.system
-        elif not isinstance(channels, Scenario):
+        elif not isinstance(channels, ClusteredChannel | Scenario):
             channels = _given(channels)[:samples]
             if not channels.any():
                 raise ValueError(

@@ -28,6 +28,21 @@ def check_number(name: str, value: object, least: float = -math.inf, *, strict: 
     return float(value)
 
 
+def check_range(name: str, given: object, least: float = -math.inf) -> tuple[float, float]:
+    """The two ends of a range; one number is both."""
+    ends = list(given) if isinstance(given, Iterable) else [given, given]
+    if len(ends) != 2:
+        raise ValueError(f"{name} must be one number, or the two ends of a range; got {given!r}.")
+    return check_number(name, ends[0], least), check_number(name, ends[1], least)
+
+
+def check_share(name: str, value: object) -> float:
+    """Return `value` as a float, if it is from 0 to 1."""
+    if (share := check_number(name, value, 0)) > 1:
+        raise ValueError(f"{name} must be from 0 to 1; got {value!r}.")
+    return share
+
+
 def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
     """Return `value` if it is one of `choices`; otherwise name them, and the nearest."""
     known = list(choices)

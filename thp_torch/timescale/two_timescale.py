@@ -66,7 +66,10 @@ class TwoTimescale(nn.Module):
         chains, antennas = (
             count_mask(n, self.rx_phases.device) for n in (self.system.user_chains, self.system.user_antennas)
         )
-        return torch.exp(1j * self.tx_phases), torch.exp(1j * self.rx_phases) * (chains[:, :, None] & antennas[:, None])
+        wiring = torch.from_numpy(self.system.wiring).to(self.tx_phases.device)
+        return torch.exp(1j * self.tx_phases) * wiring, torch.exp(1j * self.rx_phases) * (
+            chains[:, :, None] & antennas[:, None]
+        )
 
     def effective(self, csi: CSI) -> CSI:
         """What a slot feeds back: FH̄T, [..., *super_frames, users, rx_chains, tx_chains]."""

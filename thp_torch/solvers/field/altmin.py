@@ -20,17 +20,17 @@ LOADING = 1e-6  # of the trace, for a target of low rank
 class PEAltMin(Factorised):
     """Take in turn the semi-unitary D nearest to TᴴB, and T = the phases of Σ B Dᴴ over the subcarriers."""
 
-    def phases(self, target: Tensor, chains: int, transmit: bool) -> Tensor:
-        antennas = target.shape[-2]
+    def phases(self, target: Tensor, wiring: Tensor, transmit: bool) -> Tensor:
+        antennas, chains = wiring.shape
         target = target * (energy(target).mean(1, keepdim=True)[..., None, None] + TINY).rsqrt()
         power = abs2(target).sum(-2, keepdim=True)
         target = target * (power + WEAK_STREAM / target.shape[-1]).rsqrt()  # the paper's target has unit columns
         first = torch.nn.functional.pad(target[:, target.shape[1] // 2, None], (0, chains - target.shape[-1]))
-        analog = phase_or(first, dft(antennas, chains, antennas, target), ROUNDING)
+        analog = phase_or(first, dft(antennas, chains, antennas, target), ROUNDING) * wiring
         for _ in range(min(self.iterations, MOST_ALTERNATIONS)):
             overlap = analog.mH @ target
             nearest = overlap @ _inverse_root(overlap.mH @ overlap)
-            analog = phase_or((target @ nearest.mH).sum(1, keepdim=True), analog, ROUNDING)
+            analog = phase_or((target @ nearest.mH).sum(1, keepdim=True), analog, ROUNDING) * wiring
         return analog
 
 

@@ -28,20 +28,24 @@ class Factorised(Baseline):
         self.aim("rate", weights)
         self.iterations = check_count("iterations", iterations, least=0)
 
-    def phases(self, target: Tensor, chains: int, transmit: bool) -> Tensor:
-        """Phases [samples, 1, antennas, chains] that span about `target` [samples, subcarriers, antennas, n]."""
+    def phases(self, target: Tensor, wiring: Tensor, transmit: bool) -> Tensor:
+        """Phases [samples, 1, antennas, chains], zero outside `wiring`, that span about `target` [..., antennas, n]."""
         raise NotImplementedError
 
     def matrices(self, problem: Problem) -> tuple[Tensor, dict[str, Tensor]]:
         system, channel = problem.system, problem.channel
         beams = wmmse(problem, channel, regularised_start(problem), self.iterations)
         combiners = mmse_receivers(channel, beams, system.user_streams)[0]
-        tx_analog = self.phases(beams, system.tx_chains, transmit=True)
+        tx_analog = self.phases(beams, torch.from_numpy(system.wiring).to(channel.device), transmit=True)
         padded = []
         for m, (antennas, chains, streams) in enumerate(
             zip(system.user_antennas, system.user_chains, system.user_streams, strict=True)
         ):
-            own = self.phases(combiners[:, :, m, :streams, :antennas].mH, chains, transmit=False).mH
+            own = self.phases(
+                combiners[:, :, m, :streams, :antennas].mH,
+                channel.new_ones(antennas, chains, dtype=torch.bool),
+                transmit=False,
+            ).mH
             padded.append(
                 torch.nn.functional.pad(own, (0, channel.shape[-2] - antennas, 0, max(system.user_chains) - chains))
             )

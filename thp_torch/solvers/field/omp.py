@@ -7,6 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from thp_torch.blocks.start import PARALLEL
 from thp_torch.solvers.field.factorised import Factorised
 from thp_torch.solvers.request import Weights
 from thp_torch.support.linalg import ROUNDING, dft, solve
@@ -37,18 +38,19 @@ class OMP(Factorised):
         self.tx_dictionary, self.rx_dictionary = tx_dictionary, rx_dictionary
 
     @torch.no_grad()
-    def phases(self, target: Tensor, chains: int, transmit: bool) -> Tensor:
-        antennas, given = target.shape[-2], self.tx_dictionary if transmit else self.rx_dictionary
+    def phases(self, target: Tensor, wiring: Tensor, transmit: bool) -> Tensor:
+        (antennas, chains), given = wiring.shape, self.tx_dictionary if transmit else self.rx_dictionary
         size = OVERSAMPLING * antennas
         atoms = dft(antennas, size, size, target) if given is None else as_tensor(given).to(target).sgn()
         if atoms.ndim != 2 or len(atoms) != antennas or atoms.shape[1] < chains or not atoms.all():
             raise ValueError(
                 f"A dictionary must be [{antennas} antennas, {chains} or more], with no zeros; got {list(atoms.shape)}."
             )
-        picks, residual = target.new_zeros(len(target), 1, 0, dtype=torch.long), target
-        for _ in range(chains):
-            match = abs2(atoms.mH @ residual).sum((1, 3))[:, None]
-            picks = torch.cat([picks, match.scatter(-1, picks, -1).argmax(-1, keepdim=True)], -1)
-            analog = take_rows(atoms.mT, picks).mT
+        analog, residual = target[:, :1, :, :0], target
+        for wired in wiring.unbind(-1):
+            candidates = atoms * wired[:, None]
+            is_taken = (abs2(candidates.mH @ analog) > PARALLEL * wired.sum() ** 2).any(-1)
+            match = abs2(candidates.mH @ residual).sum((1, 3))[:, None].masked_fill(is_taken, -1)
+            analog = torch.cat([analog, take_rows(candidates.mT, match.argmax(-1, keepdim=True)).mT], -1)
             residual = target - analog @ solve(analog.mH @ analog, analog.mH, ROUNDING) @ target
         return analog

@@ -1,0 +1,32 @@
+"""A small matrix of zeros and ones, in an array file or as text."""
+
+import re
+
+import numpy as np
+
+from thp_torch.files.access import PathLike, check_readable, reading
+from thp_torch.files.configs import decode
+from thp_torch.files.formats import open_variables
+from thp_torch.files.kinds import NPY, kind_of
+from thp_torch.files.variables import check_entries, only_candidate, stacked
+
+
+def read_mask(path: PathLike) -> list[list[int]]:
+    """The file's only array; or its lines, with commas, semicolons or blanks between the entries."""
+    path = check_readable(path)
+    if "text" in (kind_of(path) or ""):
+        lines = [line.partition("#")[0].replace('"', "") for line in decode(path.read_bytes())[0].splitlines()]
+        rows = [cells for line in lines if (cells := [cell for cell in re.split(r"[,;\s]+", line) if cell])]
+    elif kind_of(path) == NPY:  # it may hold booleans, which no file of channels does
+        with reading(path, NPY):
+            rows = np.atleast_2d(np.load(path, allow_pickle=False).astype(float)).tolist()
+    else:
+        with open_variables(path) as (root, _):
+            name, node = only_candidate(root)
+            array = stacked(node, name)
+            check_entries(array.shape)
+            rows = array.read().reshape(array.shape[0] if array.shape else 1, -1).tolist()
+    for number, row in enumerate(rows, start=1):
+        if len(row) != len(rows[0]) or not all(re.fullmatch(r"[01](\.0*)?(e\+0+)?", str(cell)) for cell in row):
+            raise ValueError(f"{path}: row {number} must be {len(rows[0])} zeros and ones, with no header; got {row}.")
+    return [[int(float(cell)) for cell in row] for row in rows]
