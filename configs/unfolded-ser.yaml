@@ -1,17 +1,26 @@
-# The shipped `unfolded-ser`: accelerated iterations and a power loading, trained for the SER proxy.
+# The shipped `unfolded-ser`: accelerated layers and a power loading, trained for the SER proxy.
 version: 1
-network: {layers: 16, iteration: accelerated, balance: true}
+network: {layers: 16, controller: true, balance: true}
 loss: ser
-steps: 800
+steps: 3000
+validate_every: 250
 batch_size: 48
-learning_rate: 0.07
-snr_db: [2, 25]
+learning_rate: 0.04
+snr_db: [0, 30]
 error_std: [0, 0.2]
 # Each step draws one of these, by weight. Sizes left out are the paper's.
 scenarios:
-  - {model: ray, weight: 6}
-  - {model: cluster, weight: 2}
-  - {model: rayleigh}
-  - {model: cluster, near_far_db: 25, weight: 2}
-  - {model: ray, system: {users: 2, tx_antennas: 16, tx_chains: 4, rx_antennas: 4}}
-  - {model: cluster, system: {users: 8, tx_antennas: 64, rx_antennas: 1, rx_chains: 1, streams: 1}}
+  - {model: ray, weight: 5, exact_csi: 0.15}
+  - {model: cluster, weight: 1.5, exact_csi: 0.2}
+  - {model: rayleigh, weight: 0.5}
+  - {model: cluster, near_far_db: 30, weight: 1.5, exact_csi: 0.2}
+  - {model: ray, twins: 0.8, weight: 1, exact_csi: 0.3}
+  # Most users have a line of sight: on linear arrays, and on panels with paths far apart or close together.
+  - {model: ray, weight: 1.5, exact_csi: 0.35, sector_deg: 60, k_factor_db: [0, 25], los_share: 0.7}
+  - {model: ray, weight: 4, exact_csi: 0.35, sector_deg: 60, k_factor_db: [0, 25], los_share: 0.6, tx_rows: 4, rx_rows: 2}
+  - {model: ray, weight: 3, exact_csi: 0.35, sector_deg: 50, k_factor_db: [3, 25], los_share: 0.8, tx_rows: 4, rx_rows: 2,
+     spread_deg: 3, elevation_deg: 4, clusters: 4, twins: 0.1}
+  - {model: ray, weight: 0.5, exact_csi: 0.3, sector_deg: 60, k_factor_db: [0, 20], los_share: 0.6, subcarriers: 4, spacing_hz: 5e6}
+  - {model: ray, weight: 1, exact_csi: 0.2, system: {connection: blocks}}
+  - {model: ray, weight: 0.7, exact_csi: 0.3, system: {users: 2, tx_antennas: 16, tx_chains: 4, rx_antennas: 4}}
+  - {model: cluster, weight: 1, exact_csi: 0.3, sector_deg: 12, system: {users: 8, tx_antennas: 32, rx_antennas: 1, rx_chains: 1, streams: 1}}

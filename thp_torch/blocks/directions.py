@@ -5,6 +5,7 @@ Each is minus the gradient, scaled by the curvature of the noise term alone, and
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from thp_torch.blocks.iterate import Iterate, solution_of
@@ -12,7 +13,7 @@ from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import per_sample
 from thp_torch.blocks.step_sizes import Steps
 from thp_torch.support.linalg import TINY, solve
-from thp_torch.support.tensors import diagonal, energy
+from thp_torch.support.tensors import diagonal, energy, identity_like
 
 UNTRAINED = Steps()
 
@@ -64,20 +65,24 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     analog, digital, reduced = solution.state.tx_analog, solution.state.tx_digital, solution.reduced
     total = reduced.noise.sum(1, keepdim=True)
     gram = (digital @ digital.mH * (reduced.noise / total)).sum(1, keepdim=True)
-    pull = (digital @ solution.residual.mH / total @ reduced.channels).sum(1, keepdim=True) - gram @ analog.mH
     mean = diagonal(gram).mean(-1)
     loading = per_sample(steps.loading_t, mean) * mean
-    if problem.wiring is None:
-        change = solve(gram, pull, loading)
+    # From here on the large matrices are conjugated, which spares torch a copy of each.
+    towards = (reduced.channels.mT @ (solution.aimed * total.reciprocal()).conj()).sum(1, keepdim=True)
+    if problem.wiring is None:  # this is ΔT + T, and T itself adds nothing to the angles
+        inverse = solve(gram, identity_like(gram), loading)
+        change = (towards + loading[..., None, None] * reduced.adjoint.mT) @ inverse.mT
     else:  # an antenna cannot follow the chains that it is not wired to, so each chain moves alone
-        change = pull / (diagonal(gram) + loading[..., None] + TINY)[..., None]
-    angle = (change.mH * analog.conj()).imag
-    absorbed = analog @ (reduced.whitener.mH @ (reduced.whitener @ (analog.mH @ (analog * angle))))
-    angle = angle + per_sample(steps.in_span, angle) * (absorbed * analog.conj()).real
+        change = (towards - reduced.adjoint.mT @ gram.mT) / (diagonal(gram) + loading[..., None] + TINY)[..., None, :]
+    angle = -(change * analog).imag
+    inside = reduced.whitener.mH @ reduced.whitener @ (reduced.adjoint @ (analog * angle))
+    angle = angle + per_sample(steps.in_span, angle) * (analog @ inside * reduced.adjoint.mT).real
     antennas = analog.shape[-2] if problem.wiring is None else problem.wiring.sum(0)
     return Direction(angle, (angle.square().sum(-2, keepdim=True) / antennas + TINY).sqrt())
 
 
 def turn(phases: Tensor, angle: Tensor | float) -> Tensor:
-    """The phase of X ∘ (1 + j · angle): a turn by arctan(angle). Zeros, which are padding or not wired, stay zero."""
-    return (phases + 1j * angle * phases).sgn()
+    """X ∘ the phase of (1 + j · angle): a turn by arctan(angle). Zeros, which are padding or not wired, stay zero."""
+    tangent = torch.as_tensor(angle, dtype=phases.real.dtype, device=phases.device)
+    cosine = (1 + tangent.square()).rsqrt()
+    return phases * torch.complex(cosine, tangent * cosine)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from thp_torch.blocks.order import best_positions
+from thp_torch.blocks.order import best_order
 from thp_torch.blocks.problem import Problem
-from thp_torch.blocks.state import State, beams
-from thp_torch.blocks.steps import Reduced, by_user, measure, reduce, update_tx_digital
+from thp_torch.blocks.state import State
+from thp_torch.blocks.steps import Reduced, measure, reduce, update_tx_digital
 from thp_torch.support.linalg import TINY
-from thp_torch.support.tensors import energy, take_rows
+from thp_torch.support.tensors import split_streams, take_rows
 
 
 class Moves(NamedTuple):
@@ -32,20 +32,23 @@ class Solution:
     residual: Tensor  # R = U − GB
 
     @cached_property
-    def beams(self) -> Tensor:
-        """B = TW."""
-        return beams(self.problem, self.state)
+    def aimed(self) -> Tensor:
+        """RWᴴ, with its rows in the users' order."""
+        return take_rows(self.residual, self.state.order.argsort(-1)) @ self.state.tx_digital.mH
 
     @cached_property
     def power(self) -> Tensor:
         """‖B‖², [samples, subcarriers, 1, 1, 1]."""
-        return energy(self.beams)[..., None, None, None] + TINY
+        digital = self.state.tx_digital
+        seen = self.reduced.gram @ digital if self.problem.hybrid else digital
+        return (seen * digital.conj()).real.sum((-2, -1)).clamp(min=0)[..., None, None, None] + TINY
 
     @cached_property
     def receive_pull(self) -> Tensor:
         """g_m = R_m (H_m B)ᴴ / ‖B‖² − X_m: minus the gradient in X_m, scaled by the noise term's curvature."""
-        aimed = by_user(self.problem, self.residual @ self.beams.mH, self.state.order)
-        return aimed @ self.problem.channel.mH / self.power - self.reduced.combiner
+        aimed = self.aimed @ self.reduced.adjoint if self.problem.hybrid else self.aimed
+        arriving = split_streams(aimed, self.problem.system.user_streams) @ self.problem.adjoint
+        return arriving * self.power.reciprocal() - self.reduced.combiner
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,8 @@ class Iterate:
     # The rest is the stock layers' own.
     relaxed: Moves = Moves()  # the last changes of BCD's relaxed steps  # noqa: RUF009
     solution: Solution | None = None  # of the last solve, which may be older than `state`
+    count: int = 0  # of accelerated iterations so far
+    earlier: tuple[Tensor, Tensor] | None = None  # the score before the last of them, and the best before it
     trust: Tensor | float = 1.0  # a factor on each sample's steps
     reorder: bool = False  # whether each solve takes the greedy order anew
 
@@ -84,11 +89,7 @@ def solve(problem: Problem, iterate: Iterate, *, joint: bool = True, keep_order:
     """
     state, reduced = iterate.state, reduce(problem, iterate.state)
     if iterate.reorder and joint and not keep_order:
-        positions = best_positions(problem, reduced, state.order, "greedy")
-        state = replace(state, order=state.order.gather(-1, positions))
-        reduced = reduced._replace(
-            channels=take_rows(reduced.channels, positions), whitened=take_rows(reduced.whitened, positions)
-        )
+        state = replace(state, order=best_order(problem, reduced, "greedy"))
     state, residual = update_tx_digital(problem, state, reduced, joint)
     return replace(iterate, state=state, solution=Solution(problem, state, reduced, residual))
 

@@ -64,19 +64,19 @@ def paper_order(problem: Problem) -> Tensor:
 
 
 @torch.no_grad()
-def best_positions(problem: Problem, reduced: Reduced, order: Tensor, rule: str) -> Tensor:
-    """A better arrangement of the rows of `reduced`, by the "greedy" or the "exhaustive" rule.
+def best_order(problem: Problem, reduced: Reduced, rule: str) -> Tensor:
+    """The order of the streams, by the "greedy" or the "exhaustive" rule.
 
     With W and U solved at once J = Σ C_kk⁻², and the C_kk² are the pivots of I + EEᴴ/c in that order.
     Users are compared at equal power for each stream, since the present powers favour the present order.
     """
-    positions = order.argsort(-1)  # ties go by the stream's number, whatever the present order
-    shares = (energy(reduced.combiner) / problem.counts(problem.system.user_streams) * order.shape[-1] + TINY).rsqrt()
-    owners = stream_owners(problem.system.user_streams, order.device)
-    evened = take_rows(reduced.whitened, positions) * shares[..., owners, None]
+    streams = problem.system.user_streams
+    shares = (energy(reduced.combiner) / problem.counts(streams) * sum(streams) + TINY).rsqrt()
+    owners = stream_owners(streams, shares.device)
+    evened = reduced.whitened * shares[..., owners, None]
     gram = evened @ evened.mH
     gram = gram + identity_like(gram)
-    return positions.gather(-1, _greedy(gram, problem.goal) if rule == "greedy" else _exhaustive(gram, problem.goal))
+    return _greedy(gram, problem.goal) if rule == "greedy" else _exhaustive(gram, problem.goal)
 
 
 def _greedy(gram: Tensor, goal: Goal) -> Tensor:

@@ -59,6 +59,11 @@ class Problem:
         return count_mask(rows, device)[:, :, None] & count_mask(columns, device)[:, None, :]
 
     @cached_property
+    def adjoint(self) -> Tensor:
+        """Hᴴ, written out once."""
+        return self.channel.conj_physical().mT
+
+    @cached_property
     def wiring(self) -> Tensor | None:
         """[tx, tx_chains], true where T has a phase shifter; None if it has them everywhere, or is held at I."""
         if self.system.connection == "full" or not self.hybrid:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from thp_torch.blocks.order import best_positions, paper_order
+from thp_torch.blocks.order import best_order, paper_order
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, per_sample
 from thp_torch.blocks.step_sizes import RELEASED_START, StartSettings
@@ -15,6 +15,7 @@ from thp_torch.support.tensors import abs2, identity_like, split_streams, stack_
 
 PARALLEL = 1 - 1e-10  # squared cosine above which two beams are the same
 POWER_ITERATIONS = 5
+WIRING_PASSES, WIRING_ITERATIONS = 2, 3
 
 
 def matched_start(problem: Problem, order: str | Tensor) -> State:
@@ -168,7 +169,21 @@ def _tx_analog(problem: Problem, matched: Tensor) -> Tensor:
     missed = wanted - wanted.abs().mean(-2, keepdim=True) * phase_or(wanted, wanted.new_zeros(()), ROUNDING)
     columns = torch.nn.functional.pad(torch.cat([wanted, missed], -1), (0, chains))[..., :chains]
     phases = phase_or(columns, dft(antennas, chains, antennas, matched), ROUNDING)
-    return phases if problem.wiring is None else phases * problem.wiring
+    return phases if problem.wiring is None else _fitted_to_wiring(phases * problem.wiring, matched, problem.wiring)
+
+
+def _fitted_to_wiring(analog: Tensor, matched: Tensor, wiring: Tensor) -> Tensor:
+    """A panel's beam is wide, and can serve several streams at once. Each chain in turn takes the phases t that add
+    most to log det(I + EEᴴ), with E = GT scaled to suit: t ← phases of Gᴴ (I + EEᴴ)⁻¹ G t, without its own column.
+    """
+    columns, scale = list(analog.split(1, -1)), (wiring.shape[-1] / 2 / wiring.sum(0).double()).sqrt()
+    for _ in range(WIRING_PASSES):
+        for j, wired in enumerate(wiring.split(1, -1)):
+            others = matched @ torch.cat(columns, -1) * scale.index_fill(0, scale.new_tensor(j).long(), 0)
+            whitened = invert_lower(cholesky(others @ others.mH, 1.0)) @ matched
+            for _ in range(WIRING_ITERATIONS):
+                columns[j] = phase_or(whitened.mH @ (whitened @ columns[j]), columns[j], ROUNDING) * wired
+    return torch.cat(columns, -1)
 
 
 def _unsolved(problem: Problem, digital: Tensor, analog: Tensor, matched: Tensor) -> State:
@@ -189,4 +204,4 @@ def _in_order(problem: Problem, state: State, order: str | Tensor) -> State:
         return replace(state, order=order)
     if order == "paper":
         return replace(state, order=paper_order(problem))
-    return replace(state, order=best_positions(problem, reduce(problem, state), state.order, order))
+    return replace(state, order=best_order(problem, reduce(problem, state), order))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 TRUST_LOST, TRUST_REGAINED = 0.85, 1.05
+EASING_FROM, EASING_OVER = 15, 45  # iterations
 
 
 class Steps(NamedTuple):
@@ -33,6 +34,11 @@ class Steps(NamedTuple):
 CONVERGING_STEPS = Steps(step_f=1.0, step_t=8.0, momentum_p=0.8, momentum_f=0.9, momentum_t=0.9, in_span=4.0)
 
 
+def easing(count: int) -> float:
+    """How far from the untrained steps to the converging ones, which overshoot at first: 0 to 1."""
+    return min(max((count - EASING_FROM) / EASING_OVER, 0.0), 1.0)
+
+
 class StartSettings(NamedTuple):
     """The numbers of the accelerated start, at their untrained values. Each is a number, or a tensor [samples]."""
 
@@ -44,4 +50,7 @@ class StartSettings(NamedTuple):
     in_turn: bool = True  # whether each user's directions avoid those of the users before it
 
 
-RELEASED_START = StartSettings(in_turn=False)  # of the layers without a controller, whose saved weights presume it
+LEARNED_SETTINGS, START_SCALE = 5, 0.5  # the first so many are learned, as factors exp(scale · (offset + slope · SNR))
+RELEASED_START = StartSettings(
+    in_turn=False
+)  # of learnable layers with no learned start, whose saved weights presume it

@@ -76,11 +76,13 @@ def sweep(phases: Tensor, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
 
 
 class Reduced(NamedTuple):
-    """P, F and T as the digital precoder sees them. Rows follow the state's order."""
+    """P, F and T as the digital precoder sees them. Rows are in the users' order."""
 
     combiner: Tensor  # X, [..., users, streams, rx]
     channels: Tensor  # G, [..., D, tx]
     noise: Tensor  # c = ‖X‖², [..., 1, 1]
+    adjoint: Tensor  # Tᴴ, written out once for all the products that need it
+    gram: Tensor  # TᴴT
     whitener: Tensor  # L⁻¹, where LLᴴ = TᴴT
     whitened: Tensor  # E = G T L⁻ᴴ
 
@@ -88,12 +90,14 @@ class Reduced(NamedTuple):
 def reduce(problem: Problem, state: State) -> Reduced:
     """The products that the solve for W, the greedy order and the accelerated step share."""
     combiner, analog = combiners(problem, state), state.tx_analog
-    channels = stream_channels(problem, combiner, state.order)
-    noise = energy(combiner).sum(-1)[..., None, None] + TINY
+    channels = stack_streams(combiner @ problem.channel, problem.system.user_streams)
+    noise = energy(combiner.flatten(-3, -2))[..., None, None] + TINY
     if not problem.hybrid:
-        return Reduced(combiner, channels, noise, analog, channels)
-    whitener = invert_lower(cholesky(analog.mH @ analog, problem.ridge * analog.shape[-2]))
-    return Reduced(combiner, channels, noise, whitener, channels @ analog @ whitener.mH)
+        return Reduced(combiner, channels, noise, analog, analog, analog, channels)
+    adjoint = analog.conj_physical().mT
+    gram = adjoint @ analog
+    whitener = invert_lower(cholesky(gram, problem.ridge * analog.shape[-2]))
+    return Reduced(combiner, channels, noise, adjoint, gram, whitener, channels @ analog @ whitener.mH)
 
 
 def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: bool) -> tuple[State, Tensor]:
@@ -102,12 +106,13 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
     `joint` takes the best U as well, C diag(C)⁻¹. A weighted goal always does, and then scales column k of U by √w_k.
     Returns the state, with J = Re tr(UᴴR), and R.
     """
-    whitened, noise, goal = reduced.whitened, reduced.noise, problem.goal
-    factor = cholesky(whitened @ whitened.mH / noise, 1.0)
+    whitened, goal = take_rows(reduced.whitened, state.order), problem.goal
+    matched = whitened.mH * reduced.noise.reciprocal()
+    factor = cholesky(whitened @ matched, 1.0)
     inverse = invert_lower(factor)
     if problem.feedback and (joint or goal.is_weighted):
-        feedback = (factor / diagonal(factor)[..., None, :]).tril(-1) + identity_like(factor)
-        half = torch.diag_embed(inverse.diagonal(dim1=-2, dim2=-1))
+        pivots = inverse.diagonal(dim1=-2, dim2=-1)
+        feedback, half = (factor * pivots[..., None, :]).tril(-1) + identity_like(factor), torch.diag_embed(pivots)
     else:
         feedback = identity_like(factor).expand_as(factor) if goal.is_weighted else state.feedback
         half = inverse @ feedback
@@ -121,7 +126,7 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
             goal.cost(errors, state.order)[:, None].expand_as(objective),
         )
     residual = inverse.mH @ half
-    digital = whitened.mH @ residual / noise
+    digital = matched @ residual
     digital = reduced.whitener.mH @ digital if problem.hybrid else digital
     return replace(state, tx_digital=digital, feedback=feedback, objective=objective), residual
 

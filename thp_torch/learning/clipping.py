@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
+from thp_torch.blocks.control import constant_inputs
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.solvers.base import has_plain_call
@@ -67,7 +68,8 @@ def _with_weights_for_each_sample(network: Unfolded, csi: CSI) -> Outcome:
     rows.register_hook(lambda gradients: gradients * _factors(gradients.norm(dim=-1, keepdim=True)))
     parts = rows.split([weights.numel() for weights in named.values()], -1)
     views = {name: part.unflatten(-1, named[name].shape) for name, part in zip(named, parts, strict=True)}
-    return torch.func.functional_call(caller, views, (csi,))
+    with constant_inputs():
+        return torch.func.functional_call(caller, views, (csi,))
 
 
 class _Caller(nn.Module):

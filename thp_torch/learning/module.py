@@ -25,6 +25,7 @@ from thp_torch.solvers.iterative import BCD
 from thp_torch.support.checks import check_number
 from thp_torch.support.modules import evaluating
 from thp_torch.support.tensors import check_device
+from thp_torch.support.threads import threads_for
 from thp_torch.system import System
 
 EVERY_LAYER = 0.02  # weight of the mean log J over the layers; it alone reaches a layer whose iterate is dropped
@@ -66,7 +67,7 @@ class PrecoderTraining(lightning.LightningModule):
         self._scores: list[Tensor] = []
         self._exact_scores: dict[int, Tensor] = {}
         self._earlier_best: Tensor | None = None  # of an earlier fit, still to be judged on this one's data
-        self._unvalidated_steps = 0
+        self._unvalidated_steps = self._batch_entries = 0
 
     def save(self, path: PathLike, config: str = "") -> None:
         """Write the best validated weights, or the present ones if none were validated."""
@@ -77,6 +78,12 @@ class PrecoderTraining(lightning.LightningModule):
             warnings.warn(f"{message} thp.save_checkpoint(training.network, path) writes those.", stacklevel=2)
         with restored(self.network, self.best_weights):
             return save_checkpoint(self.network, path, config)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """The network gains or loses its controller to suit a state_dict, and its best weights must follow."""
+        if (saved := state_dict.get(f"{prefix}best_weights")) is not None:
+            self.best_weights = self.best_weights.new_empty(saved.shape)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def setup(self, stage: str) -> None:
         check_precision(self.trainer.precision)
@@ -103,6 +110,14 @@ class PrecoderTraining(lightning.LightningModule):
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def optimizer_step(self, *arguments: Any, **named: Any) -> None:
+        """Lightning runs the forward and the backward pass in here. Spare threads slow both down on a busy machine."""
+        with threads_for(self._batch_entries):
+            super().optimizer_step(*arguments, **named)
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self._batch_entries = self._unpack(batch)[1].channel.numel()
 
     def training_step(self, batch: Batch | CSI) -> Tensor:
         system, csi = self._unpack(batch)

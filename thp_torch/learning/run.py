@@ -36,7 +36,7 @@ from thp_torch.methods import is_checkpoint, precoder
 from thp_torch.solvers.architecture import Architecture
 from thp_torch.solvers.blocked import already_counted, count_blocked_users, warn_of_blocked_users
 from thp_torch.solvers.checkpoints import load_checkpoint, load_weights, own_classes
-from thp_torch.solvers.custom import built, is_layer_class, new_layer
+from thp_torch.solvers.custom import built, is_layer_class
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.support.importing import imported, is_reference, reference_to
 from thp_torch.support.progress import progress
@@ -169,7 +169,7 @@ def _network(config: TrainConfig, own: Any, system: System, saved: SavedRun | No
         own = imported(named)
     if config.init is None:
         if is_layer_class(own):
-            return Unfolded(system, [new_layer(own) for _ in range(shape.layers)], balance=shape.balance)
+            return shape.network_of(own, system)
         return shape.network(system) if own is None else built(own, system)
     began_as = saved.config.network if saved and own is None else None
     if saved and isinstance(began_as, Architecture) and not is_reference(began_as.iteration):

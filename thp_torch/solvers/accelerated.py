@@ -1,15 +1,29 @@
 """One accelerated iteration: a preconditioned heavy-ball step on the reduced objective J(P, F, T)."""
 
+from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from thp_torch.blocks.directions import Direction, rx_analog_direction, rx_digital_direction, turn, tx_analog_direction
+from thp_torch.blocks.control import factors, first_weights, strength
+from thp_torch.blocks.directions import rx_analog_direction, rx_digital_direction, turn, tx_analog_direction
 from thp_torch.blocks.iterate import Iterate, Moves, solve
 from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.start import accelerated_start
 from thp_torch.blocks.state import State, at_level, per_sample
-from thp_torch.blocks.step_sizes import CONVERGING_STEPS, TRUST_LOST, TRUST_REGAINED, Steps
+from thp_torch.blocks.step_sizes import (
+    CONVERGING_STEPS,
+    LEARNED_SETTINGS,
+    RELEASED_START,
+    START_SCALE,
+    TRUST_LOST,
+    TRUST_REGAINED,
+    StartSettings,
+    Steps,
+    easing,
+)
 from thp_torch.solvers.iteration import Iteration
 
 
@@ -18,14 +32,44 @@ class AcceleratedIteration(Iteration):
 
     v ← momentum · v + step · d / (1 + damping · size of d); P ← P + v; F ← phase of F ∘ (1 + jv), T alike.
 
-    With `learnable`, `weights` [13, 2] scales each of `Steps` by exp(offset + slope · level).
-    Without, the momentum is high, and a sample whose J rises drops its velocity and shortens its steps.
+    With `learnable`, `weights` [13, 2] scales each of `Steps` by exp(offset + slope · level). Without, the steps and
+    momenta grow over the first 60 iterations, and a sample whose J rises drops its velocity and shortens its steps.
+    `controller` adds a small network that fits the steps to each sample, user and RF chain. `learned_start`, for a
+    first layer, adds weights for the start. Loading a state_dict adds or drops these two to suit it.
+
     Override `steps` for other step sizes, or `next_tx_analog` for another update of T.
     """
 
-    def __init__(self, *, learnable: bool = False) -> None:
+    control_hidden: nn.Parameter | None
+    control_output: nn.Parameter | None
+    start_weights: nn.Parameter | None
+
+    def __init__(self, *, learnable: bool = False, controller: bool = False, learned_start: bool = False) -> None:
         super().__init__()
+        learnable = learnable or controller or learned_start
         self.weights = nn.Parameter(torch.zeros(len(Steps._fields), 2)) if learnable else None
+        self.eases_in = True
+        self.equip(controller, learned_start)
+
+    def equip(self, controller: bool, learned_start: bool) -> None:
+        """Give the layer these parts, untrained, or take them away. Those that it has and keeps stay as they are."""
+        hidden, output = first_weights(torch.Generator().manual_seed(0)) if controller else (None, None)
+        start = torch.zeros(LEARNED_SETTINGS, 2) if learned_start else None
+        for name, first in {"control_hidden": hidden, "control_output": output, "start_weights": start}.items():
+            if first is None or self.weights is None:
+                self.register_parameter(name, None)
+            elif getattr(self, name, None) is None:
+                self.register_parameter(name, nn.Parameter(first.to(self.weights), self.weights.requires_grad))
+
+    def begin(self, problem: Problem, order: str | Tensor) -> Iterate:
+        settings = StartSettings() if self.weights is None and self.eases_in else RELEASED_START
+        if self.start_weights is not None:
+            offset, slope = self.start_weights.double().unbind(-1)
+            untrained = offset.new_tensor(settings[:LEARNED_SETTINGS])
+            settings = StartSettings(
+                *(untrained * (START_SCALE * (offset + slope * strength(problem)[:, None])).exp()).T
+            )
+        return self.resume(problem, accelerated_start(problem, order, settings), order)
 
     def forward(self, problem: Problem, iterate: Iterate) -> Iterate:
         iterate = iterate if iterate.is_solved else solve(problem, iterate)
@@ -35,45 +79,70 @@ class AcceleratedIteration(Iteration):
         if problem.hybrid:
             tx_analog = self.next_tx_analog(problem, iterate, velocity.tx_analog)
             moved = replace(moved, rx_analog=turn(state.rx_analog, velocity.rx_analog), tx_analog=tx_analog)
-        following = solve(problem, replace(iterate, state=moved, velocity=velocity))
+        earlier = (state.score, state.score.minimum(iterate.earlier[1]) if iterate.earlier else state.score)
+        following = solve(
+            problem, replace(iterate, state=moved, velocity=velocity, count=iterate.count + 1, earlier=earlier)
+        )
         return following if self.weights is not None else _restarted(following, state)
 
     def steps(self, problem: Problem, iterate: Iterate) -> Steps:
         """The numbers of this iteration, each one number or [samples]."""
         if self.weights is None:
-            return CONVERGING_STEPS
+            share = easing(iterate.count) if self.eases_in else 1.0
+            return Steps(
+                *(short + share * (long - short) for short, long in zip(Steps(), CONVERGING_STEPS, strict=True))
+            )
         untrained = iterate.state.objective.new_tensor(Steps())[:, None]
         return Steps(*(untrained * at_level(self.weights, iterate.state).exp()))
 
     def velocity(self, problem: Problem, iterate: Iterate, steps: Steps) -> Moves:
         """The change of P, and the angles by which F and T turn."""
-
-        def heavy_ball(
-            last: Tensor | float,
-            direction: Direction,
-            step: Tensor | float,
-            momentum: Tensor | float,
-            damping: Tensor | float,
-        ) -> Tensor:
-            size = direction.size
-            length = per_sample(step * iterate.trust * problem.goal.caution, size) / (
-                1 + per_sample(damping, size) * size
-            )
-            return per_sample(momentum, size) * last + length * direction.value
-
-        last, direction = iterate.velocity, rx_digital_direction(problem, iterate, steps)
-        rx_digital = heavy_ball(last.rx_digital, direction, steps.step_p, steps.momentum_p, steps.damping_p)
-        if not problem.hybrid:
-            return Moves(rx_digital)
-        direction = rx_analog_direction(problem, iterate, steps)
-        rx_analog = heavy_ball(last.rx_analog, direction, steps.step_f, steps.momentum_f, steps.damping_f)
-        direction = tx_analog_direction(problem, iterate, steps)
-        tx_analog = heavy_ball(last.tx_analog, direction, steps.step_t, steps.momentum_t, steps.damping_t)
-        return Moves(rx_digital, rx_analog, tx_analog)
+        free = (
+            (rx_digital_direction, rx_analog_direction, tx_analog_direction)
+            if problem.hybrid
+            else (rx_digital_direction,)
+        )
+        directions = [direction(problem, iterate, steps) for direction in free]
+        numbers = [
+            (steps.step_p, steps.momentum_p, steps.damping_p),
+            (steps.step_f, steps.momentum_f, steps.damping_f),
+            (steps.step_t, steps.momentum_t, steps.damping_t),
+        ]
+        controls = None
+        if self.control_hidden is not None and self.control_output is not None:
+            controls = factors(problem, iterate, directions, self.control_hidden, self.control_output)
+        shortening, moves = iterate.trust * problem.goal.caution, []
+        for block, (value, size) in enumerate(directions):
+            step, momentum, damping = (per_sample(number, size) for number in numbers[block])
+            if controls is not None:
+                step, momentum, damping = (
+                    step * controls[block].step,
+                    momentum * controls[block].momentum,
+                    damping * controls[block].damping,
+                )
+            if isinstance(shortening, Tensor) or shortening != 1:
+                step = step * per_sample(shortening, size)
+            moves.append(momentum * iterate.velocity[block] + step / (1 + damping * size) * value)
+        return Moves(*moves)
 
     def next_tx_analog(self, problem: Problem, iterate: Iterate, angle: Tensor | float) -> Tensor:
         """The new T, of unit modulus. The stock one is the old T turned by `angle`, its velocity."""
         return turn(iterate.state.tx_analog, angle)
+
+    def fit_to(self, names: Collection[str], prefix: str) -> None:
+        """Have the parts that a state_dict with these keys has."""
+        if f"{prefix}weights" in names and self.weights is not None:
+            self.equip(f"{prefix}control_output" in names, f"{prefix}start_weights" in names)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        self.fit_to(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "eases_in" not in state:  # a pickle of release 0.1, which goes on giving its designs
+            self.eases_in = False
+            self.equip(controller=False, learned_start=False)
 
 
 def _restarted(iterate: Iterate, before: State) -> Iterate:

@@ -1,6 +1,6 @@
 """Which layers a network has, in plain values that a file can hold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from torch import nn
@@ -26,6 +26,7 @@ class Architecture:
     layers: int = 12
     iteration: str = "accelerated"
     balance: bool = False
+    controller: bool = False
 
     @classmethod
     def of(cls, network: nn.Module) -> Self | None:
@@ -33,20 +34,31 @@ class Architecture:
         if type(network) is not Unfolded:
             return None
         layout = Layout.of(network)
-        kind = layout.layers[0].kind
-        usual = Layer(kind, learnable=True, joint=kind == "bcd")
-        if kind not in STOCK_LAYERS or any(layer != usual for layer in layout.layers):
+        count, kind, controller = len(layout.layers), layout.layers[0].kind, layout.layers[0].controller
+        usual = Layer(kind, learnable=True, joint=kind == "bcd", controller=controller)
+        if kind not in STOCK_LAYERS or layout.layers != (
+            replace(usual, learned_start=controller),
+            *[usual] * (count - 1),
+        ):
             return None
-        return cls(len(layout.layers), kind, layout.balance)
+        return cls(count, kind, layout.balance, controller)
 
     def network(self, system: System) -> Unfolded:
         """An untrained network."""
         if not is_reference(self.iteration):
-            return Unfolded(system, self.layers, iteration=self.iteration, balance=self.balance)
+            return Unfolded(
+                system, self.layers, iteration=self.iteration, balance=self.balance, controller=self.controller
+            )
         kind = imported(self.iteration)
         if not (isinstance(kind, type) and issubclass(kind, Iteration)):
             raise ValueError(f"iteration must name a subclass of thp.Iteration, which {self.iteration} is not.")
-        return Unfolded(system, [new_layer(kind) for _ in range(self.layers)], balance=self.balance)
+        return self.network_of(kind, system)
+
+    def network_of(self, kind: type[Iteration], system: System) -> Unfolded:
+        """An untrained network of a user's layers."""
+        return Unfolded(
+            system, [new_layer(kind) for _ in range(self.layers)], balance=self.balance, controller=self.controller
+        )
 
 
 @dataclass(frozen=True)
@@ -57,6 +69,8 @@ class Layer:
     learnable: bool = False  # of a stock layer or a subclass of one, like `joint`
     joint: bool = False
     same_as: int | None = None  # an earlier place at which this very layer stands
+    controller: bool = False
+    learned_start: bool = False
 
     @classmethod
     def of(cls, layer: nn.Module, same_as: int | None) -> Self:
@@ -64,7 +78,8 @@ class Layer:
         is_stock = isinstance(layer, AcceleratedIteration | BCDIteration)
         learnable = is_stock and layer.weights is not None
         joint = isinstance(layer, BCDIteration) and bool(layer.joint)
-        return cls(names.get(type(layer)) or reference_to(layer), learnable, joint, same_as)  # type: ignore[arg-type]
+        parts = [getattr(layer, name, None) is not None for name in ("control_output", "start_weights")]
+        return cls(names.get(type(layer)) or reference_to(layer), learnable, joint, same_as, *parts)  # type: ignore[arg-type]
 
     def made(self, classes: dict[str, type[Iteration]]) -> Iteration:
         """An untrained layer. `classes` holds the user's, by `class_name`."""
@@ -74,6 +89,8 @@ class Layer:
         for stock in STOCK_LAYERS.values():
             if isinstance(layer, stock) and self.learnable and layer.weights is None:
                 layer.weights = stock(learnable=True).weights
+        if isinstance(layer, AcceleratedIteration):
+            layer.equip(self.controller, self.learned_start)
         return layer
 
 

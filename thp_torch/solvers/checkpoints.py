@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from thp_torch.files.access import PathLike
 from thp_torch.files.configs import as_mapping, build
 from thp_torch.files.tensors import load_tensors, save_tensors
+from thp_torch.solvers.accelerated import AcceleratedIteration
 from thp_torch.solvers.architecture import STOCK_LAYERS, Architecture, Layout, class_name
 from thp_torch.solvers.custom import built, is_layer_class
 from thp_torch.solvers.iterative import Unfolded
@@ -33,8 +34,11 @@ def save_checkpoint(network: nn.Module, path: PathLike, config: str = "") -> Non
         )
     aim = {"objective": network.objective, "feedback": network.feedback} if isinstance(network, Unfolded) else {}
     architecture = Architecture.of(network)
-    if architecture and aim == VERSION_1_AIM:  # version 1 says it all, and every release reads that
-        save_tensors(path, CHECKPOINT_FORMAT, 1, weights, {"network": asdict(architecture), "config": config})
+    if (
+        architecture and not architecture.controller and aim == VERSION_1_AIM
+    ):  # version 1 says it all, and every release reads that
+        shape = {key: value for key, value in asdict(architecture).items() if key != "controller"}
+        save_tensors(path, CHECKPOINT_FORMAT, 1, weights, {"network": shape, "config": config})
     else:
         header = {"layout": as_mapping(Layout.of(network)), "config": config, **aim}
         save_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION, weights, header)
@@ -66,6 +70,9 @@ def load_checkpoint(path: PathLike, system: System, network: Any = None) -> nn.M
 
 def load_weights(module: nn.Module, weights: Mapping[str, Tensor], source: str) -> None:
     """Load a state_dict at its own precision, or say which keys do not fit."""
+    for name, part in module.named_modules():
+        if isinstance(part, AcceleratedIteration):
+            part.fit_to(weights, f"{name}.")
     own = module.state_dict(keep_vars=True)
     shared = [name for name in own if name in weights]
     faults = {

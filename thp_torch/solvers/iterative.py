@@ -182,6 +182,7 @@ class Unfolded(Iterative):
         balance: end with a learnable power loading that evens out the streams, for SER at a cost in MSE.
         order: by default the first layer's: "paper" for BCD's iteration, and else "greedy".
         feedback, objective, weights: as for `Accelerated`.
+        controller: give each accelerated layer a step controller, and the first a learned start.
     """
 
     def __init__(
@@ -196,9 +197,12 @@ class Unfolded(Iterative):
         feedback: bool = True,
         objective: str = "mse",
         weights: Weights | None = None,
+        controller: bool = False,
     ) -> None:
         self.kind = check_choice("iteration", iteration, ("accelerated", "bcd"))
         listed = _own_layers(layers) if isinstance(layers, Iterable) else _stock_layers(layers, self.kind)
+        if controller:
+            _equip(listed)
         super().__init__(system, order=listed[0].default_order if order is None else order, robust=robust)
         self.aim(objective, weights)
         self.feedback = feedback
@@ -231,3 +235,10 @@ def _own_layers(layers: Iterable[Iteration]) -> list[Iteration]:
         if not isinstance(layer, Iteration):
             raise TypeError(f"Layer {index} must be an instance of a subclass of thp.Iteration; got {layer!r}.")
     return listed
+
+
+def _equip(layers: list[Iteration]) -> None:
+    for layer in layers:
+        if not isinstance(layer, AcceleratedIteration) or layer.weights is None:
+            raise ValueError("The controller is a part of learnable accelerated layers. Leave it out for others.")
+        layer.equip(controller=True, learned_start=layer is layers[0])

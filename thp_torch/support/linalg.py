@@ -28,7 +28,7 @@ def solve(gram: Tensor, rhs: Tensor, loading: Tensor | float = 0.0) -> Tensor:
 
 def _loaded(gram: Tensor, loading: Tensor | float) -> Tensor:
     loading = loading[..., None] if isinstance(loading, Tensor) else loading
-    return gram + torch.diag_embed(ROUNDING * diagonal(gram).detach() + (loading + TINY))
+    return gram + torch.diag_embed(ROUNDING * diagonal(gram.detach()) + (loading + TINY))
 
 
 def _or_nan(result: Tensor, failed: Tensor) -> Tensor:

@@ -1,0 +1,105 @@
+"""The controller: a small network that fits a layer's steps to how each sample's run is going.
+
+Its 11 inputs have no unit and no size. For each of P, F and T they are the cosine between direction and velocity, and
+the logarithm of the direction's size. Then come the level of J, J over the last and over the best, whether the array
+is sub-connected, and a 1. For each block its 7 outputs give factors on the step, the momentum and the damping, and
+say how the first two differ for a user or an RF chain whose cosine or size differs from the block's.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from thp_torch.blocks.directions import Direction
+from thp_torch.blocks.iterate import Iterate
+from thp_torch.blocks.problem import Problem
+from thp_torch.support.linalg import TINY
+from thp_torch.support.tensors import energy
+
+INPUTS, HIDDEN, BLOCK_OUTPUTS = 11, 16, 7
+# Adam moves every weight at one rate. These let the controller's move more slowly than the table's.
+INPUT_SCALE, OUTPUT_SCALE = 0.25, 0.06
+LEAST_SIZE2, SIZE_SCALE, PROGRESS_SCALE = 1e-8, 0.2, 20.0
+_constant_inputs = ContextVar("constant controller inputs", default=False)
+
+
+class Factors(NamedTuple):
+    """On one block's numbers. Each broadcasts against the size of its Direction."""
+
+    step: Tensor
+    momentum: Tensor
+    damping: Tensor
+
+
+@contextmanager
+def constant_inputs() -> Iterator[None]:
+    """Pass no gradient back through the controller's inputs. It is then not exact, but far steadier for training."""
+    token = _constant_inputs.set(True)
+    try:
+        yield
+    finally:
+        _constant_inputs.reset(token)
+
+
+def first_weights(generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Of the hidden layer and of the output. The second are zero, so every factor begins at 1."""
+    hidden = torch.randn(HIDDEN, INPUTS, generator=generator) * (0.4 / INPUT_SCALE)
+    return hidden, torch.zeros(3 * BLOCK_OUTPUTS, HIDDEN)
+
+
+def factors(
+    problem: Problem, iterate: Iterate, directions: Sequence[Direction], hidden: Tensor, output: Tensor
+) -> list[Factors]:
+    """For each of the `directions`: P's, and then F's and T's unless the design is digital."""
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not _constant_inputs.get()):
+        system = problem.system
+        rows = (system.users * problem.channel.shape[1], sum(system.user_chains), system.tx_chains)
+        seen = [_observe(*block) for block in zip(directions, iterate.velocity, rows, strict=False)]
+        inputs = _inputs(problem, iterate, [whole for whole, _ in seen])
+    sums = (hidden.double() @ inputs[..., None]) * INPUT_SCALE
+    outputs = (output.double() @ (sums * (1 + sums.square()).rsqrt())) * OUTPUT_SCALE
+    found = []
+    for block, (_, each), direction in zip(outputs.split(BLOCK_OUTPUTS, 1), seen, directions, strict=False):
+        step_and_momentum = _positive(block[:, :6].view(-1, 2, 3) @ each).view(-1, 2, *direction.size.shape[1:])
+        damping = _positive(block[:, 6]).view(-1, *[1] * (direction.size.ndim - 1))
+        found.append(Factors(step_and_momentum[:, 0], step_and_momentum[:, 1], damping))
+    return found
+
+
+def strength(problem: Problem) -> Tensor:
+    """[samples]: the log of the users' mean SNR, mapped to about ±1. The learned start depends on it."""
+    snr = energy(problem.channel).mean((1, 2)) / problem.system.total_streams
+    return (torch.log1p(snr) / 6 - 1).clamp(max=1.5)
+
+
+def _observe(direction: Direction, velocity: Tensor | float, rows: int) -> tuple[Tensor, Tensor]:
+    """The block's cosine and log size [samples, 2]; for each row a 1 and how its two differ, [samples, 3, rows]."""
+    value, size2 = direction.value, direction.size.flatten(1).square() + LEAST_SIZE2
+    within = [axis for axis in (-2, -1) if direction.size.shape[axis] == 1]
+    velocity = velocity if isinstance(velocity, Tensor) else torch.zeros_like(value)
+    pairs = ((value, velocity), (value, value), (velocity, velocity))
+    by_row = torch.stack([(a * b.conj()).real.sum(within) for a, b in pairs]).flatten(2)
+    dot, new, old = torch.cat([by_row.sum(-1, keepdim=True), by_row], -1)
+    cosines = dot * (new * old + TINY).rsqrt()
+    mean2 = (size2 - LEAST_SIZE2).sum(-1, keepdim=True) / rows + LEAST_SIZE2
+    whole = torch.cat([cosines[:, :1], SIZE_SCALE * mean2.log() + 1], -1)
+    return whole, torch.stack(
+        [torch.ones_like(size2), cosines[:, 1:] - cosines[:, :1], (size2 - mean2) / (size2 + mean2)], 1
+    )
+
+
+def _inputs(problem: Problem, iterate: Iterate, blocks: list[Tensor]) -> Tensor:
+    score = iterate.state.score
+    progress = torch.asinh(PROGRESS_SCALE * (score[:, None] / torch.stack(iterate.earlier or (score, score), -1)).log())
+    absent = [torch.zeros_like(blocks[0])] * (3 - len(blocks))
+    constants = score.new_tensor([problem.wiring is not None, 1]).expand(len(score), -1)
+    return torch.cat([*blocks, *absent, iterate.state.level[:, None], progress / 2, constants], -1)
+
+
+def _positive(x: Tensor) -> Tensor:
+    """exp(asinh x): 1 at 0, and x and −x give reciprocals."""
+    return x + (1 + x.square()).sqrt()
