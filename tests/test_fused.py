@@ -21,7 +21,6 @@ import thp_torch as thp
 from tests.helpers import PAPER, SMALL, UNEQUAL, assert_same_design, make_csi, quick, sum_mse
 from thp_torch.kernels import entry
 from thp_torch.kernels.simd.cache import entry_point
-from thp_torch.solvers import fused
 
 ROOT = Path(__file__).parent.parent
 METHODS = {
@@ -63,8 +62,8 @@ def test_every_field_and_the_history_equal_torchs(name, system, dtype, tolerance
 
 
 def test_it_runs_just_when_no_gradient_is_wanted(monkeypatch):
-    calls, run = [], fused.run
-    monkeypatch.setattr(fused, "run", lambda *arguments: calls.append(1) or run(*arguments))
+    calls, run = [], entry.execute
+    monkeypatch.setattr(entry, "execute", lambda *arguments: calls.append(1) or run(*arguments))
     csi, network = make_csi(SMALL), thp.Unfolded(SMALL, 2)
 
     def is_fused(method, csi):

@@ -17,15 +17,23 @@ from thp_torch.solvers.field.altmin import PEAltMin
 from thp_torch.solvers.field.block_diagonal import BlockDiagonal
 from thp_torch.solvers.field.omp import OMP
 from thp_torch.solvers.field.wmmse import WMMSE
-from thp_torch.solvers.iterative import BCD, Accelerated, Unfolded
+from thp_torch.solvers.iterative import BCD, Accelerated, Unfolded, check_tail
 from thp_torch.solvers.request import Weights
 from thp_torch.support.checks import check_choice
 from thp_torch.support.importing import imported, is_reference
 from thp_torch.system import System
 
 
-def _linear(system: System, iterations: int = 3000, tolerance: float = 1e-6, robust: bool = True) -> Precoder:
-    return BCD(system, iterations, tolerance=tolerance, robust=robust, feedback=False)
+def _linear(
+    system: System,
+    iterations: int = 3000,
+    tolerance: float = 1e-6,
+    robust: bool = True,
+    backprop_iterations: int | None = None,
+) -> Precoder:
+    return BCD(
+        system, iterations, tolerance=tolerance, robust=robust, feedback=False, backprop_iterations=backprop_iterations
+    )
 
 
 def _accelerated(
@@ -41,9 +49,11 @@ def _accelerated(
         robust: bool = True,
         objective: str = "mse",
         weights: Weights | None = None,
+        backprop_iterations: int | None = None,
     ) -> Precoder:
         solver = Accelerated(system, iterations, tolerance=tolerance, order=order, robust=robust, feedback=feedback)
         solver.aim(objective, weights)
+        solver.backprop_iterations = check_tail(backprop_iterations)
         return solver if kind is None else kind(solver)
 
     return make
@@ -58,15 +68,17 @@ def _trained(path: PathLike) -> Callable[..., Precoder]:
         objective: str | None = None,
         weights: Weights | None = None,
         feedback: bool | None = None,
+        backprop_iterations: int | None = None,
     ) -> Precoder:
         module = as_precoder(load_checkpoint(path, system, network), system)
         module = with_settings(module, system=system, **({} if robust else {"robust": False}))
         if order is not None:
             module.order = check_order(system, order)
-        if (objective, feedback) != (None, None) or weights is not None:
+        if (objective, feedback, backprop_iterations) != (None, None, None) or weights is not None:
             if not isinstance(module, Unfolded):
-                raise ValueError(f"{path} holds no Unfolded network, and so takes no objective, weights or feedback.")
+                raise ValueError(f"{path} holds no Unfolded network, and so takes only order, robust and network.")
             module.aim(objective or module.objective, weights)
+            module.backprop_iterations = check_tail(backprop_iterations)
             module.feedback = module.feedback if feedback is None else feedback
         return module if Architecture.of(module) else module.eval()  # a user's layers may hold dropout
 

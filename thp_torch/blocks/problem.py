@@ -37,17 +37,38 @@ class Problem:
     goal: Goal
 
     @classmethod
-    def of(cls, system: System, csi: CSI, *, feedback: bool = True, hybrid: bool = True, goal: Goal = SUM_MSE) -> Self:
+    def of(
+        cls,
+        system: System,
+        csi: CSI,
+        *,
+        feedback: bool = True,
+        hybrid: bool = True,
+        goal: Goal = SUM_MSE,
+        error_floor: float = 0.0,
+    ) -> Self:
         """Normalise `csi`, with its samples along one axis."""
         check_device(csi.channel.device, 'Move the CSI with .to("cpu").')
         channel = csi.channel.reshape(-1, csi.subcarriers, *system.channel_shape).to(torch.complex128)
-        channel = channel * count_mask(system.user_antennas, channel.device)[..., None]
+        if min(system.user_antennas) < max(system.user_antennas):
+            channel = channel * count_mask(system.user_antennas, channel.device)[..., None]
         power = csi.power.reshape(-1, csi.subcarriers).double()
         noise_std, error_std = (x.reshape(channel.shape[:3]).double() for x in (csi.noise_std, csi.error_std))
-        noise = torch.maximum(noise_std.square() / power[..., None], LEAST_NOISE * energy(channel)) + TINY
-        unit = (noise + error_std.square()).sqrt()
+        gain, error = energy(channel), error_std.square()
+        noise = torch.maximum(noise_std.square() / power[..., None], LEAST_NOISE * gain) + TINY
+        unit = (noise + (error.maximum(error_floor**2 * gain) if error_floor else error)).sqrt()
         ridge = RIDGE[csi.channel.dtype]
-        return cls(system, channel / unit[..., None, None], unit, noise.sqrt(), power, ridge, feedback, hybrid, goal)
+        return cls(
+            system,
+            channel * unit.reciprocal()[..., None, None],
+            unit,
+            noise.sqrt(),
+            power,
+            ridge,
+            feedback,
+            hybrid,
+            goal,
+        )
 
     def counts(self, per_user: tuple[int, ...]) -> Tensor:
         """A count for each user, as a tensor [users]."""

@@ -23,7 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--tolerance", type=float, help="stop a channel when its objective falls by less than this share"
     )
     parser.add_argument("--order", help="paper, greedy, exhaustive or random (default: the method's own)")
-    parser.add_argument("--phase-bits", type=int, metavar="B", help="round the phase shifters to B bits")
+    parser.add_argument("--phase-bits", type=int, metavar="B", help="of the phase shifters")
+    parser.add_argument("--phase-sweeps", type=int, metavar="N", help="of the search for those phases; 0 only rounds")
     parser.add_argument("--seed", type=int, default=0, help="of the random order (default: %(default)s)")
     shared.add_level_options(parser, f"default: {DEFAULT_SNR_DB:g}", "0")
     shared.add_file_options(parser)
@@ -44,6 +45,8 @@ def run(options: argparse.Namespace) -> None:
     from thp_torch.support.progress import progress
 
     shared.check_levels(options)
+    if options.phase_sweeps is not None and options.phase_bits is None:
+        raise ValueError("--phase-sweeps has no meaning without --phase-bits.")
     out = check_design_path(options.out)
     check_replaceable(out)
     channels, factor, user_index = shared.read_channels(options)
@@ -52,7 +55,11 @@ def run(options: argparse.Namespace) -> None:
     system = shared.system_for(channels, options)
     settings = shared.given(options, "iterations", "tolerance", "order", "network", "objective", "weights")
     method = precoder(options.method, system, robust=not options.non_robust, **settings)
-    method = method if options.phase_bits is None else QuantizedPhases(method, options.phase_bits)
+    method = (
+        method
+        if options.phase_bits is None
+        else QuantizedPhases(method, options.phase_bits, sweeps=options.phase_sweeps)
+    )
     level = next(iter(shared.given(options, "power_dbm", "snr_db").values()), DEFAULT_SNR_DB)
     csi = shared.csi_at(channels, level, options, options.error_std or 0.0)
     snr_db = level - (options.noise_dbm or 0)

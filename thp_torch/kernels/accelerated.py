@@ -1,156 +1,139 @@
 """Twin of solvers/accelerated.py, with its loop."""
 
+from thp_torch.blocks import step_sizes
+from thp_torch.blocks.control import INPUTS
 from thp_torch.blocks.step_sizes import CONVERGING_STEPS, TRUST_LOST, TRUST_REGAINED, Steps
+from thp_torch.kernels.control import NEW, SIZE2, observe, outputs, row_factors, set_block_inputs, whole_block
+from thp_torch.kernels.directions import rx_analog_direction, rx_digital_direction, turn, tx_analog_direction
+from thp_torch.kernels.iterate import Pulls, blank_pulls, solve
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.linalg import (
-    add_to_diagonal,
-    cholesky,
-    combine,
-    copy,
-    energy,
-    invert_lower,
-    scale,
-    sgn,
-    solve,
-    trace,
-)
-from thp_torch.kernels.loop import advance, no_progress
-from thp_torch.kernels.order import take_greedy_order
-from thp_torch.kernels.problem import ANTENNAS, CHAINS, Problem, State, copy_state, level
+from thp_torch.kernels.linalg import combine, energy
+from thp_torch.kernels.loading import blank_state
+from thp_torch.kernels.loop import advance, at_level, hand_over, no_progress
+from thp_torch.kernels.problem import ANTENNAS, CHAINS, Problem, State, copy_state, level, total
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, any_lane, conj, exp, join, minimum, real_dot, spread, sqrt, where
-from thp_torch.kernels.simd.stack import Stack, empty, gram, one, regroup, rewind, top, transposed, zeros_like
-from thp_torch.kernels.start import accelerated_start
-from thp_torch.kernels.steps import Reduced, reduce, stream_channels, update_tx_digital
+from thp_torch.kernels.simd.lanes import Real, any_lane, exp, join, minimum, spread, sqrt, where
+from thp_torch.kernels.simd.stack import Stack, empty, one, read_int, regroup, rewind, top, transposed, zeros
+from thp_torch.kernels.start import accelerated_start, wired_antennas
 from thp_torch.kernels.warm import take_better_start
 from thp_torch.support.linalg import TINY
 
 UNTRAINED, CONVERGING = tuple(Steps()), tuple(CONVERGING_STEPS)
-STEP, MOMENTUM, DAMPING, LOADING_F, LOADING_T, ROTATION, IN_SPAN = (
-    Steps._fields.index(name)
-    for name in ("step_p", "momentum_p", "damping_p", "loading_f", "loading_t", "rotation", "in_span")
-)
+STEP, MOMENTUM, DAMPING = (Steps._fields.index(name) for name in ("step_p", "momentum_p", "damping_p"))
 P, F, T = range(3)
+easing = kernel(step_sizes.easing)
 
 
 @kernel
-def run_accelerated(job: Job, first: int, problem: Problem, order: Stack) -> tuple[State, Real]:
-    state = accelerated_start(problem, job.sizes.tx_chains, order)
+def run_accelerated(job: Job, problem: Problem) -> tuple[State, Real]:
+    plan, state = job.plan, accelerated_start(job, problem)
+    pulls, values = blank_pulls(problem, state), empty(state.order.arena, 1, 1, len(UNTRAINED))
     if job.start.order:
-        take_better_start(job, first, problem, state, True)
-    kept, progress, values = copy_state(state), no_progress(), empty(order.arena, 1, 1, len(UNTRAINED))
-    velocity = (zeros_like(state.rx_digital), zeros_like(state.rx_analog), zeros_like(state.tx_analog))
-    mark, trust, rose = top(order), spread(1.0), spread(0.0)
-    for index in range(job.plan.iterations + 1):
-        rewind(order, mark)
-        combiner, channels = stream_channels(problem, state)
-        reduced = reduce(problem, state, combiner, channels)
-        if job.greedy and problem.feedback:
-            take_greedy_order(problem, state, reduced)
-        objective, residual, power = update_tx_digital(problem, state, reduced, True)
-        if index and not len(job.plan.weights):
-            rose = objective > progress.last
+        take_better_start(job, problem, state, True, pulls)
+    kept, velocity, progress = copy_state(state), blank_state(problem), no_progress()
+    mark, trust, rose = top(values), spread(1.0), spread(0.0)
+    for index in range(plan.iterations + 1):
+        rewind(values, mark)
+        solution = solve(problem, state, job.request.greedy, True, pulls, index < plan.iterations)
+        score = solution.score
+        scores = (score, progress.last, progress.kept) if index else (score, score, score)
+        if index and not plan.weights:
+            rose = score > progress.last
             trust = minimum(trust * where(rose, spread(TRUST_LOST), TRUST_REGAINED), 1.0)
-        progress = advance(job, first, index, progress, state, objective, kept)
-        if index == job.plan.iterations or not any_lane(progress.running):
+        progress = advance(job, problem, index, progress, state, score, kept)
+        if index == plan.iterations or not any_lane(progress.running):
             break
-        _set_values(job, index, level(objective, state), trust, rose, values)
-        aimed = (state.order.H @ residual) @ state.tx_digital.H  # R Wᴴ, in the users' order
-        solved = top(order)
-        _move_receivers(problem, state, reduced, aimed, power, values, velocity)
-        rewind(order, solved)
-        direction = transposed(_tx_analog_direction(state, reduced, aimed, values))
-        _turn(transposed(state.tx_analog), direction, float(direction.columns), values, T, transposed(velocity[T]))
-    rewind(order, mark)
+        _set_values(job, index, level(score, problem.shape.streams), trust, rose, values)
+        rx_digital_direction(problem, state, pulls, values)
+        if problem.shape.hybrid:
+            rx_analog_direction(problem, state, pulls, solution, values)
+            tx_analog_direction(problem, state, pulls, solution, values)
+        _set_velocity(job, index, problem, state, pulls, values, scores, velocity)
+        combine(state.rx_digital, spread(1.0), velocity.rx_digital, spread(1.0))
+        if problem.shape.hybrid:
+            turn(state.rx_analog, velocity.rx_analog)
+            turn(state.tx_analog, velocity.tx_analog)
+    rewind(values, mark)
+    hand_over(job, problem, kept, state, velocity)
     return kept, progress.kept
 
 
 @kernel
 def _set_values(job: Job, layer: int, feature: Real, trust: Real, rose: Real, values: Stack) -> None:
+    plan = job.plan
+    eased = easing(layer) if plan.eases_in else 1.0
     for k in range(values.columns):
-        if len(job.plan.weights):
+        if plan.weights:
             values[0, k] = join(
-                UNTRAINED[k] * exp(job.plan.weights[layer, k, 0] + job.plan.weights[layer, k, 1] * feature), 0.0
+                UNTRAINED[k] * exp(at_level(read_int(plan.weights, 3 * layer), k, plan.single, feature)), 0.0
             )
         else:
-            values[0, k] = join(CONVERGING[k], 0.0)
+            values[0, k] = join(UNTRAINED[k] + eased * (CONVERGING[k] - UNTRAINED[k]), 0.0)
     for block in range(3):
-        values[0, STEP + block] = values[0, STEP + block] * (trust * job.caution)
+        values[0, STEP + block] = values[0, STEP + block] * (trust * job.request.caution)
         values[0, MOMENTUM + block] = values[0, MOMENTUM + block] * (1.0 - rose)
 
 
 @kernel
-def _move_receivers(
+def _set_velocity(
+    job: Job,
+    layer: int,
     problem: Problem,
     state: State,
-    reduced: Reduced,
-    aimed: Stack,
-    power: Real,
+    pulls: Pulls,
     values: Stack,
-    velocity: tuple[Stack, ...],
+    scores: tuple[Real, Real, Real],
+    velocity: State,
 ) -> None:
-    users = problem.channel.count
-    gradient = regroup(aimed @ state.tx_analog.H, users) @ problem.channel.H
-    combine(gradient, 1.0 / (power + TINY), reduced.combiner, spread(-1.0))
-    rx_digital_direction, rx_analog_pull = gradient @ state.rx_analog.H, state.rx_digital.H @ gradient
-    rx_digital_gram = gram(state.rx_digital.H)
-    for m in range(users):
-        antennas, normal = float(problem.sizes[ANTENNAS, m]), one(rx_digital_gram, m)
-        _move_rx_digital(one(state.rx_digital, m), one(rx_digital_direction, m), antennas, values, one(velocity[P], m))
-        loading = values[0, LOADING_F].real * trace(normal) / float(problem.sizes[CHAINS, m])
-        change, phases = solve(normal, one(rx_analog_pull, m), loading), one(state.rx_analog, m)
-        for i in range(phases.rows):
-            for j in range(phases.columns):
-                change[i, j] = join((change[i, j] * conj(phases[i, j])).imag, 0.0)
-        _turn(phases, change, antennas, values, F, one(velocity[F], m))
+    """The heavy-ball step of every user's P and every RF chain."""
+    shape, table, arena = problem.shape, job.plan.weights, values.arena
+    directions = _blocks(pulls.rx_digital, pulls.rx_analog, pulls.tx_analog)
+    moves = _blocks(velocity.rx_digital, velocity.rx_analog, velocity.tx_analog)
+    seen = (observe(directions[P], moves[P]), observe(directions[F], moves[F]), observe(directions[T], moves[T]))
+    rows, free = (shape.sizes.shape[1], total(shape.sizes, CHAINS), shape.tx_chains), 3 if shape.hybrid else 1
+    is_controlled = table != 0 and read_int(table, 3 * layer + 1) != 0
+    inputs, wholes = zeros(arena, 1, 1, INPUTS), empty(arena, 1, 1, 3)
+    for block in range(free):
+        for m in range(seen[block].rows):
+            seen[block][m, SIZE2] = join(seen[block][m, NEW].real / _scale_of_row(problem, state, block, m) + TINY, 0.0)
+        if is_controlled:
+            cosine, mean2 = whole_block(problem, seen[block], rows[block], block == P)
+            wholes[0, block] = join(cosine, mean2)
+            set_block_inputs(inputs, block, cosine, mean2)
+    output = inputs
+    if is_controlled:
+        output = outputs(
+            problem, inputs, scores, (read_int(table, 3 * layer + 1), read_int(table, 3 * layer + 2)), job.plan.single
+        )
+    for block in range(free):
+        for m in range(seen[block].rows):
+            step, momentum, damping = (
+                values[0, STEP + block].real,
+                values[0, MOMENTUM + block].real,
+                values[0, DAMPING + block].real,
+            )
+            if is_controlled:
+                factors = row_factors(output, block, seen[block], m, wholes[0, block].real, wholes[0, block].imag)
+                step, momentum, damping = step * factors[0], momentum * factors[1], damping * factors[2]
+            length = step / (1.0 + damping * sqrt(seen[block][m, SIZE2].real))
+            combine(one(moves[block], m), momentum, one(directions[block], m), length)
 
 
 @kernel
-def _move_rx_digital(digital: Stack, direction: Stack, antennas: float, values: Stack, velocity: Stack) -> None:
-    scale(direction, spread(1.0 / antennas))
-    norm2, turn = energy(digital) + TINY, direction @ digital.H
-    combine(turn, spread(1.0), copy(turn.H), spread(-1.0))
-    combine(direction, spread(1.0), turn @ digital, values[0, ROTATION].real / norm2)
-    size = sqrt(energy(direction) / norm2 + TINY)
-    step = values[0, STEP + P].real / (1.0 + values[0, DAMPING + P].real * size)
-    combine(velocity, values[0, MOMENTUM + P].real, direction, step)
-    combine(digital, spread(1.0), velocity, spread(1.0))
-
-
-@kernel
-def _tx_analog_direction(state: State, reduced: Reduced, aimed: Stack, values: Stack) -> Stack:
-    """The real parts of the result hold it."""
-    analog, normal = state.tx_analog, gram(state.tx_digital)
-    loading = values[0, LOADING_T].real * trace(normal) / float(normal.rows)
-    inverse = gram(invert_lower(cholesky(normal, loading)).H)
-    direction = reduced.channels.H @ (aimed @ inverse)
-    scale(inverse, 0.0 - loading)
-    add_to_diagonal(inverse, spread(1.0))  # now WWᴴ (WWᴴ + εI)⁻¹
-    held = analog @ inverse
-    reciprocal = 1.0 / reduced.noise
-    for i in range(analog.rows):
-        for j in range(analog.columns):
-            angle = ((direction[i, j] * reciprocal - held[i, j]) * conj(analog[i, j])).imag
-            direction[i, j], held[i, j] = join(angle, 0.0), analog[i, j] * angle
-    absorbed, in_span = (
-        analog @ (reduced.whitener.H @ (reduced.whitener @ (analog.H @ held))),
-        values[0, IN_SPAN].real,
+def _blocks(rx_digital: Stack, rx_analog: Stack, tx_analog: Stack) -> tuple[Stack, Stack, Stack]:
+    """Views with a matrix for each user's P, and for each RF chain."""
+    return (
+        rx_digital,
+        regroup(rx_analog, rx_analog.count * rx_analog.rows),
+        regroup(transposed(tx_analog), tx_analog.columns),
     )
-    for i in range(analog.rows):
-        for j in range(analog.columns):
-            direction[i, j] = direction[i, j] + in_span * real_dot(absorbed[i, j], analog[i, j])
-    return direction
 
 
 @kernel
-def _turn(phases: Stack, direction: Stack, antennas: float, values: Stack, block: int, velocity: Stack) -> None:
-    """Each row is one RF chain."""
-    momentum = values[0, MOMENTUM + block].real
-    for i in range(phases.rows):
-        total = spread(0.0)
-        for j in range(phases.columns):
-            total += direction[i, j].real * direction[i, j].real
-        step = values[0, STEP + block].real / (1.0 + values[0, DAMPING + block].real * sqrt(total / antennas + TINY))
-        for j in range(phases.columns):
-            angle = momentum * velocity[i, j].real + step * direction[i, j].real
-            velocity[i, j], phases[i, j] = join(angle, 0.0), sgn(phases[i, j] * join(1.0, angle))
+def _scale_of_row(problem: Problem, state: State, block: int, m: int) -> Real:
+    """What a direction's squared norm is divided by: ‖P‖², or the chain's phase shifters."""
+    if block == P:
+        return energy(one(state.rx_digital, m)) + TINY
+    if block == F:
+        return spread(float(problem.shape.sizes[ANTENNAS, m // state.rx_analog.rows]))
+    return wired_antennas(problem, m)

@@ -1,17 +1,21 @@
 """Twin of solvers/bcd.py, with its loop."""
 
+from thp_torch.kernels.goal import cost
+from thp_torch.kernels.iterate import blank_pulls
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.linalg import sgn
-from thp_torch.kernels.loop import advance, no_progress
+from thp_torch.kernels.loading import blank_state
+from thp_torch.kernels.loop import advance, at_level, hand_over, no_progress
 from thp_torch.kernels.problem import Problem, State, copy_state, level
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import Real, any_lane, spread
-from thp_torch.kernels.simd.stack import Stack, rewind, top, zeros_like
+from thp_torch.kernels.simd.stack import read_int, rewind, top
 from thp_torch.kernels.start import matched_start
 from thp_torch.kernels.steps import (
     arrive,
     reduce,
     stream_channels,
+    tx_whitener,
     update_feedback,
     update_rx_analog,
     update_rx_digital,
@@ -21,48 +25,54 @@ from thp_torch.kernels.steps import (
 from thp_torch.kernels.warm import take_better_start
 from thp_torch.support.linalg import TINY
 
+P, F, T = range(3)  # their places in a State
+
 
 @kernel
-def run_bcd(job: Job, first: int, problem: Problem, order: Stack) -> tuple[State, Real]:
-    state = matched_start(problem, job.sizes.tx_chains, order, job.greedy)
+def run_bcd(job: Job, problem: Problem) -> tuple[State, Real]:
+    state, hybrid = matched_start(job, problem), problem.shape.hybrid
     if job.start.order:
-        take_better_start(job, first, problem, state, False)
-    kept, previous, progress = copy_state(state), copy_state(state), no_progress()
-    moves = (zeros_like(state.rx_digital), zeros_like(state.rx_analog), zeros_like(state.tx_analog))
-    mark, objective = top(order), spread(1.0)
+        take_better_start(job, problem, state, False, blank_pulls(problem, state))
+    kept, previous, moves, progress = copy_state(state), copy_state(state), blank_state(problem), no_progress()
+    mark, score = top(state.order), spread(1.0)
     for index in range(job.plan.iterations + 1):
-        rewind(order, mark)
+        rewind(state.order, mark)
         if index:
             arriving, power = arrive(problem, state)
             update_rx_digital(problem, state, arriving, power)
-            _relax(job, index - 1, 0, objective, state, previous, moves[0])
+            _relax(job, index - 1, P, score, state, previous, moves)
             update_feedback(problem, state, arriving)
-            update_rx_analog(state, arriving, power)
-            _relax(job, index - 1, 1, objective, state, previous, moves[1])
+            if hybrid:
+                update_rx_analog(state, arriving, power)
+                _relax(job, index - 1, F, score, state, previous, moves)
         combiner, channels = stream_channels(problem, state)
-        if index:
+        if index and hybrid:
             update_tx_analog(state, combiner, channels)
-            _relax(job, index - 1, 2, objective, state, previous, moves[2])
-        reduced = reduce(problem, state, combiner, channels)
-        objective = update_tx_digital(problem, state, reduced, job.plan.joint and index > 0)[0]
-        progress = advance(job, first, index, progress, state, objective, kept)
+            _relax(job, index - 1, T, score, state, previous, moves)
+        reduced = reduce(problem, state, tx_whitener(problem, state), combiner, channels)
+        score = cost(problem, update_tx_digital(problem, state, reduced, job.plan.joint and index > 0)[0])
+        progress = advance(job, problem, index, progress, state, score, kept)
         if not any_lane(progress.running):
             break
-    rewind(order, mark)
+    rewind(state.order, mark)
+    hand_over(job, problem, kept, state, moves)
     return kept, progress.kept
 
 
 @kernel
-def _relax(job: Job, layer: int, block: int, objective: Real, state: State, previous: State, move: Stack) -> None:
-    if not len(job.plan.weights):
+def _relax(job: Job, layer: int, block: int, score: Real, state: State, previous: State, moves: State) -> None:
+    if not job.plan.weights:
         return
-    feature, now, before = level(objective, state), state[block], previous[block]
-    relaxation = job.plan.weights[layer, block, 0] + job.plan.weights[layer, block, 1] * feature
-    momentum = job.plan.weights[layer, block + 3, 0] + job.plan.weights[layer, block + 3, 1] * feature
+    table, feature = read_int(job.plan.weights, 3 * layer), level(score, state.order.rows)
+    now, before, move = state[block], previous[block], moves[block]
+    relaxation, momentum = (
+        at_level(table, block, job.plan.single, feature),
+        at_level(table, block + 3, job.plan.single, feature),
+    )
     for m in range(now.count):
         for i in range(now.rows):
             for j in range(now.columns):
                 after = now[m, i, j] + (now[m, i, j] - before[m, i, j]) * relaxation + move[m, i, j] * momentum
-                after = sgn(after + before[m, i, j] * TINY) if block else after
+                after = sgn(after + before[m, i, j] * TINY) if block != P else after
                 move[m, i, j] = after - before[m, i, j]
                 now[m, i, j] = before[m, i, j] = after

@@ -1,10 +1,11 @@
 """The compiled entry points, and their threads."""
 
+import operator
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numba
@@ -14,16 +15,19 @@ from thp_torch.kernels.accelerated import run_accelerated
 from thp_torch.kernels.bcd import run_bcd
 from thp_torch.kernels.finish import finish
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.order import first_order
-from thp_torch.kernels.polish import polish
-from thp_torch.kernels.problem import load_problem
+from thp_torch.kernels.loading import load_problem, store_state
+from thp_torch.kernels.search import search_sweep
 from thp_torch.kernels.simd.cache import compile_aloud, entry_point
+from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import LANES
+from thp_torch.kernels.simd.memory import Span
 from thp_torch.kernels.simd.stack import ENTRY_BYTES, close_arena, open_arena
 from thp_torch.kernels.version import AT_IMPORT, sources_digest
+from thp_torch.kernels.warm import state_of
 
 GROUP_ITERATIONS_PER_THREAD = 32  # less work than this is over before a thread has started
 GROUP_ITERATIONS_PER_SHARE = 48  # shares of about a millisecond, so that no thread waits long for the last
+PASSES_AROUND = 2  # the start and the finish cost about so many iterations
 LONG_SHARE = 3e9  # arena bytes times iterations: about a tenth of a second, for which Python hears no Ctrl-C
 POLL_SECONDS = 0.05
 
@@ -33,50 +37,50 @@ if sources_digest() != AT_IMPORT:
     raise RuntimeError("its files have changed since this program began")
 
 
-def prepared(job: Job, accelerated: bool) -> Any:
+def prepared(job: Job, variant: str) -> Any:
     """The entry point for `job`, loaded or compiled."""
-    entry = _entry(accelerated)
+    entry = _entry(variant)
     if not entry.overloads:
         compile_aloud(entry, job, 0, 0, np.empty(0, np.uint8))
     return entry
 
 
-def execute(entry: Any, job: Job, threads: int) -> bool:
-    """Run `job`. Returns whether every design is finite."""
-    samples, passes, size = job.sizes.samples, job.plan.iterations + 1, arena_bytes(job)
-    groups, groups_per_share = -(-samples // LANES), -(-GROUP_ITERATIONS_PER_SHARE // passes)
-    is_long = size * passes * min(groups, groups_per_share) > LONG_SHARE
-    threads = min(threads, groups, groups if is_long else groups * passes // GROUP_ITERATIONS_PER_THREAD)
-    share = LANES if is_long else LANES * groups_per_share
+def execute(entry: Any, job: Job, threads: int) -> int:
+    """Run `job`, and return its status."""
+    samples, passes, size = job.sizes.samples, job.plan.iterations + PASSES_AROUND, scratch_bytes(job)
+    together, band = (LANES, 1) if job.sizes.subcarriers == 1 else (1, -(-job.sizes.subcarriers // LANES))
+    units, units_per_share = -(-samples // together), -(-GROUP_ITERATIONS_PER_SHARE // (passes * band))
+    is_long = size * passes * band * min(units, units_per_share) > LONG_SHARE
+    threads = min(threads, units, units if is_long else units * band * passes // GROUP_ITERATIONS_PER_THREAD)
+    if threads <= 1 and not is_long and units <= units_per_share:
+        return int(entry(job, 0, samples, np.empty(arena_bytes(job), np.uint8)))
+    share = together if is_long else together * units_per_share
     pending = deque(range(0, samples, share))
 
-    def work(arena: np.ndarray) -> bool:
-        finite = True
+    def work(arena: np.ndarray) -> int:
+        status = 0
         with suppress(IndexError):  # the last share has been taken
             while True:
                 first = pending.popleft()
-                finite &= entry(job, first, min(first + share, samples), arena)
-        return finite
+                status |= entry(job, first, min(first + share, samples), arena)
+        return status
 
-    arenas = [np.empty(size, np.uint8) for _ in range(max(threads, 1))]
-    if len(arenas) == 1 and not is_long:
-        return work(arenas[0])
-    return _in_threads(work, arenas, pending, only_wait=is_long)
+    return _in_threads(work, [np.empty(arena_bytes(job), np.uint8) for _ in range(max(threads, 1))], pending, is_long)
 
 
 def _in_threads(
-    work: Callable[[np.ndarray], bool], arenas: list[np.ndarray], pending: deque[int], only_wait: bool
-) -> bool:
+    work: Callable[[np.ndarray], int], arenas: list[np.ndarray], pending: deque[int], only_wait: bool
+) -> int:
     """One thread for each arena. With `only_wait` this thread is none of them, and so can be interrupted."""
-    helpers: list[Future[bool]] = []
+    helpers: list[Future[int]] = []
     # Threads live for one call, and the kernels release the GIL: there is no pool for a fork to break.
     with ThreadPoolExecutor(len(arenas)) as pool:
         try:
             helpers.extend(pool.submit(work, arena) for arena in (arenas if only_wait else arenas[1:]))
-            finite = only_wait or work(arenas[0])
+            status = 0 if only_wait else work(arenas[0])
             while wait(helpers, POLL_SECONDS).not_done:
                 pass  # on Windows a wait without an end cannot be interrupted
-            return all([finite, *(helper.result() for helper in helpers)])
+            return reduce(operator.or_, (helper.result() for helper in helpers), status)
         except BaseException:
             pending.clear()
             while wait(helpers, POLL_SECONDS / 10).not_done:
@@ -85,28 +89,71 @@ def _in_threads(
             raise
 
 
-def arena_bytes(job: Job) -> int:
-    """A generous bound on the scratch memory of one thread. Pages that stay untouched cost nothing."""
+def scratch_bytes(job: Job) -> int:
+    """A generous bound on the memory for one group of lanes, which also measures the work of an iteration."""
     users, (antennas, chains, _) = job.sizes.users.shape[1], (max(row) + 1 for row in job.sizes.users.tolist())
     rows, side = users * antennas, max(job.sizes.tx_chains, users * chains) + 1
-    entries = (rows + 20 * side) * (job.sizes.tx_antennas + 1) + 60 * side**2 + rows * (20 * antennas + 6 * side)
-    return ENTRY_BYTES * (entries + 1024)
+    columns = max(job.sizes.tx_antennas, job.behind.tx_antennas, job.behind.rx_antennas) + 1
+    return ENTRY_BYTES * ((rows + 24 * side) * columns + 90 * side**2 + rows * (20 * antennas + 6 * side) + 2048)
+
+
+def arena_bytes(job: Job) -> int:
+    """Of one thread, with what each further group of subcarriers keeps. Pages that stay untouched cost nothing."""
+    if job.sizes.subcarriers <= LANES:
+        return scratch_bytes(job)
+    users, (antennas, chains, streams) = job.sizes.users.shape[1], (max(row) + 1 for row in job.sizes.users.tolist())
+    rows, side = users * antennas, max(job.sizes.tx_chains, users * streams) + 1
+    kept = (
+        (rows + 2 * users * streams) * (job.sizes.tx_antennas + 1)
+        + 16 * side * users * streams
+        + rows * (side + antennas + 8 * chains)
+    )
+    return scratch_bytes(job) + ENTRY_BYTES * kept * (job.sizes.subcarriers // LANES + 1)
+
+
+@kernel
+def _accelerated(job: Job, span: Span, arena: int) -> int:
+    is_alone = job.sizes.samples * job.sizes.subcarriers == 1 and job.request.hybrid
+    problem = load_problem(job, span, arena, is_alone and job.sizes.tx_antennas % LANES == 0)
+    state, score = run_accelerated(job, problem)
+    if job.design.order:
+        return finish(job, problem, state, score)
+    store_state(problem, state, job.design, job.request.single)
+    return 0
+
+
+@kernel
+def _bcd(job: Job, span: Span, arena: int) -> int:
+    problem = load_problem(job, span, arena, False)
+    state, score = run_bcd(job, problem)
+    return finish(job, problem, state, score) if job.design.order else 0
+
+
+@kernel
+def _search(job: Job, span: Span, arena: int) -> int:
+    problem = load_problem(job, span, arena, False)
+    state = state_of(job, problem)
+    search_sweep(problem, state, job.sweep)
+    store_state(problem, state, job.design, job.request.single)
+    return 0
 
 
 @cache
-def _entry(accelerated: bool) -> Any:
-    def solve(job: Job, start: int, stop: int, memory: Any) -> bool:
-        finite = True
-        for first in range(start, stop, LANES):
-            problem = load_problem(job, first, open_arena(memory.ctypes.data, len(memory)).arena)
-            order = first_order(job, first, problem)
-            if accelerated:
-                state, objective = run_accelerated(job, first, problem, order)
-            else:
-                state, objective = run_bcd(job, first, problem, order)
-            if job.plan.keep_best:
-                polish(job, problem, state, objective)
-            finite &= finish(job, first, problem, state)
-        return finite
+def _entry(variant: str) -> Any:
+    is_accelerated, is_bcd = variant == "accelerated", variant == "bcd"
 
-    return entry_point(solve, "accelerated" if accelerated else "bcd", AT_IMPORT)
+    def solve(job: Job, start: int, stop: int, memory: Any) -> int:
+        status, subcarriers = 0, job.sizes.subcarriers
+        for first in range(start, stop, LANES if subcarriers == 1 else 1):
+            span = Span(first, stop) if subcarriers == 1 else Span(first * subcarriers, (first + 1) * subcarriers)
+            arena = open_arena(memory.ctypes.data, len(memory)).arena
+            # numba sees these as constants, and compiles only one branch.
+            if is_accelerated:
+                status |= _accelerated(job, span, arena)
+            elif is_bcd:
+                status |= _bcd(job, span, arena)
+            else:
+                status |= _search(job, span, arena)
+        return status
+
+    return entry_point(solve, variant, AT_IMPORT)

@@ -1,44 +1,55 @@
-"""What Python hands to a compiled solver, and the moves between its tensors and the lanes."""
+"""What Python hands to a compiled solver. Tensors go by the address of their contiguous data, 0 being none."""
 
 from typing import Any, NamedTuple
 
-from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import LANES
-from thp_torch.kernels.simd.stack import Stack, empty, read_double, read_single, write_double, write_single
-
-REAL_PARTS, COMPLEX_PARTS = 1, 2  # the numbers in each entry of a tensor
+OVERFLOWED, EXTREME_SNR = 1, 2  # the bits of a run's status
 
 
 class Sizes(NamedTuple):
     samples: int
+    subcarriers: int
     users: Any  # int64 [3, users]: each user's antennas, chains and streams
     tx_antennas: int
     tx_chains: int
+    wiring: int  # float64 [tx_antennas, tx_chains], if it is not full
 
 
 class Schedule(NamedTuple):
     """Twin of a Plan."""
 
-    iterations: int
-    tolerance: float
-    window: int
-    keep_best: bool
-    joint: bool
-    weights: Any  # float64 [layers, values, 2]; no layers if nothing is learned
-    balance: Any  # float64 [2], or empty
+    iterations: int = 0
+    tolerance: float = 0.0
+    window: int = 1
+    keep_best: bool = False
+    joint: bool = False
+    eases_in: bool = False
+    weights: int = 0  # int64 [layers, 3]: the addresses of each layer's table, and of its controller's two matrices
+    start_weights: int = 0
+    balance: int = 0
+    single: bool = False  # whether all these weights are float32, or else float64
 
 
 class Inputs(NamedTuple):
-    """The addresses of the CSI's tensors."""
+    """Twin of a Request."""
 
     channel: int
     power: int
     noise_std: int
     error_std: int
+    single: bool  # complex64 and float32, or else complex128 and float64; so are `start`, `behind` and `design`
+    ridge: float
+    error_floor: float
+    feedback: bool
+    hybrid: bool
+    exponent: int
+    caution: float
+    priorities: int  # float64 [samples, subcarriers, D]
+    greedy: bool
+    order: int  # int64 [samples, subcarriers, D]
 
 
 class Fields(NamedTuple):
-    """The addresses of a Design's tensors; all 0 for no design."""
+    """The tensors of a Design or of a State. In an output the analog ones have one subcarrier."""
 
     tx_analog: int = 0
     tx_digital: int = 0
@@ -49,56 +60,44 @@ class Fields(NamedTuple):
     rx_gain: int = 0
 
 
+NO_FIELDS = Fields()
+
+
+class Behind(NamedTuple):
+    """Given analog parts, on each subcarrier. The job's channel is then the effective one."""
+
+    tx_analog: int = 0
+    rx_analog: int = 0
+    tx_antennas: int = 0
+    rx_antennas: int = 0
+    ridge: float = 0.0
+
+
+class Unfinished(NamedTuple):
+    """Outputs in double precision, from which torch can go on."""
+
+    kept: Fields = NO_FIELDS
+    last: Fields = NO_FIELDS
+    velocity: Fields = NO_FIELDS  # of P, F and T
+
+
+class Sweep(NamedTuple):
+    """One sweep of the search for quantised phases."""
+
+    bits: int = 0
+    temperature: float = 0.0
+    first_trial: int = 0
+
+
 class Job(NamedTuple):
-    """Tensors go by the address of their contiguous data, so one compilation serves both precisions."""
+    """One compilation serves every job, in both precisions."""
 
     sizes: Sizes
     plan: Schedule
-    single: bool  # complex64 and float32, or else complex128 and float64
-    ridge: float
-    feedback: bool
-    exponent: int
-    caution: float
-    priorities: int  # float64 [samples, D], or 0
-    greedy: bool
-    given_order: int  # int64 [samples, D], or 0
-    csi: Inputs
+    request: Inputs
     start: Fields
-    design: Fields  # the output
-    history: int  # float64 [samples, iterations + 3]: the objectives, the count, and 1 if converged; or 0
-
-
-@kernel
-def sample_of(job: Job, first: int, lane: int) -> int:
-    """Lanes past the end of the batch repeat its last sample."""
-    return min(first + lane, job.sizes.samples - 1)
-
-
-@kernel
-def transfer(job: Job, first: int, address: int, a: Stack, parts: int, loading: bool) -> None:
-    """Copy between `a` and the samples from `first` of a real (1 part) or complex (2 parts) tensor."""
-    length, rows = a.columns * parts, a.count * a.rows
-    for lane in range(LANES if loading else min(LANES, job.sizes.samples - first)):
-        for row in range(rows):
-            start, entries = (sample_of(job, first, lane) * rows + row) * length, a.address + row * a.row_step
-            for k in range(length):
-                slot = (k if parts == COMPLEX_PARTS else 2 * k) * LANES + lane  # a real tensor fills only real parts
-                if loading:
-                    value = read_single(address, start + k) if job.single else read_double(address, start + k)
-                    write_double(entries, slot, value)
-                elif job.single:
-                    write_single(address, start + k, read_double(entries, slot))
-                else:
-                    write_double(address, start + k, read_double(entries, slot))
-
-
-@kernel
-def store(job: Job, first: int, address: int, a: Stack, parts: int) -> None:
-    transfer(job, first, address, a, parts, False)
-
-
-@kernel
-def load(job: Job, first: int, address: int, arena: int, count: int, rows: int, columns: int, parts: int) -> Stack:
-    a = empty(arena, count, rows, columns)
-    transfer(job, first, address, a, parts, True)
-    return a
+    behind: Behind
+    design: Fields  # the output; if it has only the analog parts, they are BCD's matched ones
+    unfinished: Unfinished
+    sweep: Sweep
+    history: int  # float64 [samples, iterations + 3]: the objectives, the count, and 1 if converged

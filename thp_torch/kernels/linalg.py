@@ -3,8 +3,32 @@
 import math
 
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Complex, Real, abs2, any_lane, conj, join, maximum, spread, sqrt, where
-from thp_torch.kernels.simd.stack import Stack, empty, gram, one, regroup, rewind, top, zeros, zeros_like
+from thp_torch.kernels.simd.lanes import (
+    Complex,
+    Real,
+    abs2,
+    any_lane,
+    conj,
+    cos,
+    join,
+    maximum,
+    sin,
+    spread,
+    sqrt,
+    where,
+)
+from thp_torch.kernels.simd.stack import (
+    Stack,
+    empty,
+    gram,
+    marked,
+    rewind,
+    some_rows,
+    summed,
+    top,
+    zeros,
+    zeros_like,
+)
 from thp_torch.support.linalg import NULL_EIGENVALUE, ROUNDING, TINY
 
 SMALLEST = 1e-300
@@ -18,7 +42,7 @@ def energy(a: Stack) -> Real:
         for i in range(a.rows):
             for j in range(a.columns):
                 total += abs2(a[m, i, j])
-    return total
+    return summed(a, total)
 
 
 @kernel
@@ -55,9 +79,19 @@ def copy_where(condition: Real, source: Stack, target: Stack) -> None:
 
 
 @kernel
+def assign(target: Stack, source: Stack) -> None:
+    copy_where(spread(1.0), source, target)
+
+
+@kernel
+def row_of(a: Stack, i: int) -> Stack:
+    return some_rows(a, i, 1)
+
+
+@kernel
 def copy(a: Stack) -> Stack:
     """A new stack with the entries of `a`, which may be an adjoint view."""
-    out = empty(a.arena, a.count, a.rows, a.columns)
+    out = marked(empty(a.arena, a.count, a.rows, a.columns), a.split)
     copy_where(spread(1.0), a, out)
     return out
 
@@ -113,13 +147,13 @@ def sgn(z: Complex) -> Complex:
 
 
 @kernel
-def dft(row: int, column: int, period: int) -> Complex:
-    angle = 2 * math.pi * row * column / period
-    return join(math.cos(angle), math.sin(angle))
+def dft(row: Real, column: int, period: int) -> Complex:
+    angle = row * (2 * math.pi * column / period)
+    return join(cos(angle), sin(angle))
 
 
 @kernel
-def phase_or_dft(z: Complex, row: int, column: int, period: int) -> Complex:
+def phase_or_dft(z: Complex, row: Real, column: int, period: int) -> Complex:
     trusted = abs2(z) > ROUNDING
     return where(trusted, sgn(z), dft(row, column, period)) if any_lane(1.0 - trusted) else sgn(z)
 
@@ -155,9 +189,8 @@ def _dominant_row(a: Stack) -> Stack:
         if not any_lane(running):
             break
     row, longest = zeros(a.arena, 1, 1, a.rows), spread(0.0)
-    rows = regroup(power, a.rows)
     for i in range(a.rows):
-        copy_where(power[i, i].real > longest, one(rows, i), row)
+        copy_where(power[i, i].real > longest, row_of(power, i), row)
         longest = maximum(longest, power[i, i].real)
     scale(row, 1.0 / sqrt(energy(row) + SMALLEST))
     return row

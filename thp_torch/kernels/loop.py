@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.problem import State, keep_where
+from thp_torch.kernels.loading import store_state
+from thp_torch.kernels.problem import Problem, State, keep_where, samples_of
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import LANES, Real, any_lane, join, maximum, spread, where
+from thp_torch.kernels.simd.lanes import Real, any_lane, join, maximum, spread, where
+from thp_torch.kernels.simd.memory import Span, item, read_number, used_lanes
 from thp_torch.kernels.simd.stack import empty, read_double, rewind, write_double
 
 
@@ -23,11 +25,13 @@ def no_progress() -> Progress:
 
 
 @kernel
-def advance(job: Job, first: int, index: int, before: Progress, state: State, objective: Real, kept: State) -> Progress:
+def advance(
+    job: Job, problem: Problem, index: int, before: Progress, state: State, objective: Real, kept: State
+) -> Progress:
     """Take in iterate `index`, the start being 0."""
     running, mark = before.running, before.mark
     accepted = running * (objective < before.kept) if job.plan.keep_best and index else running
-    if job.plan.keep_best or job.plan.tolerance or index == job.plan.iterations:
+    if any_lane(accepted) and (job.plan.keep_best or job.plan.tolerance or index == job.plan.iterations):
         keep_where(accepted, state, kept)
     last, score, counts = (
         where(running, objective, before.last),
@@ -40,16 +44,33 @@ def advance(job: Job, first: int, index: int, before: Progress, state: State, ob
         mark = score
     if job.history:
         for column in range(index, index + 1 if any_lane(running) else job.plan.iterations + 1):
-            _record(job, first, column, last, state.order.arena)
-        _record(job, first, job.plan.iterations + 1, counts, state.order.arena)
-        _record(job, first, job.plan.iterations + 2, 1.0 - running, state.order.arena)
+            _record(job, samples_of(problem), column, last, state.order.arena)
+        _record(job, samples_of(problem), job.plan.iterations + 1, counts, state.order.arena)
+        _record(job, samples_of(problem), job.plan.iterations + 2, 1.0 - running, state.order.arena)
     return Progress(running, counts, last, score, mark)
 
 
 @kernel
-def _record(job: Job, first: int, column: int, value: Real, arena: int) -> None:
+def at_level(address: int, row: int, single: bool, level: Real) -> Real:
+    """offset + slope · level, from a table [values, 2]."""
+    return read_number(address, 2 * row, single) + read_number(address, 2 * row + 1, single) * level
+
+
+@kernel
+def hand_over(job: Job, problem: Problem, kept: State, last: State, velocity: State) -> None:
+    """Write what torch needs to go on, if the job asks for it."""
+    if job.unfinished.kept.order:
+        store_state(problem, kept, job.unfinished.kept, False)
+        store_state(problem, last, job.unfinished.last, False)
+        store_state(problem, velocity, job.unfinished.velocity, False)
+
+
+@kernel
+def _record(job: Job, samples: Span, column: int, value: Real, arena: int) -> None:
     lanes = empty(arena, 1, 1, 1)
     lanes[0, 0] = join(value, 0.0)
-    for lane in range(min(LANES, job.sizes.samples - first)):
-        write_double(job.history, (first + lane) * (job.plan.iterations + 3) + column, read_double(lanes.address, lane))
+    for lane in range(used_lanes(samples)):
+        write_double(
+            job.history, item(samples, lane) * (job.plan.iterations + 3) + column, read_double(lanes.address, lane)
+        )
     rewind(lanes, lanes.address)

@@ -1,21 +1,24 @@
 """Twin of blocks/order.py."""
 
 from thp_torch.blocks.order import TIE_BREAK
-from thp_torch.kernels.job import Job, sample_of
+from thp_torch.kernels.job import Job
 from thp_torch.kernels.linalg import add_to_diagonal, copy, energy, scale
-from thp_torch.kernels.problem import NOISE, STREAMS, UNIT, Problem, State, largest
+from thp_torch.kernels.problem import NOISE, SNR, STREAMS, UNIT, Problem, State, largest
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import LANES, Complex, abs2, conj, join, maximum, minimum, spread, sqrt, where
+from thp_torch.kernels.simd.memory import item, used_lanes
 from thp_torch.kernels.simd.stack import (
     Stack,
     empty,
     gram,
     one,
+    read_double,
     read_int,
     regroup,
     rewind,
     top,
     write_double,
+    write_int,
     zeros,
     zeros_like,
 )
@@ -26,36 +29,48 @@ from thp_torch.support.linalg import TINY
 @kernel
 def users_order(problem: Problem) -> Stack:
     """The streams as they are numbered."""
-    users, slots, total = problem.channel.count, largest(problem.sizes, STREAMS), 0
+    sizes, k = problem.shape.sizes, 0
+    users, slots = sizes.shape[1], largest(sizes, STREAMS)
+    order = zeros(problem.channel.arena, 1, problem.shape.streams, users * slots)
     for m in range(users):
-        total += problem.sizes[STREAMS, m]
-    order, k = zeros(problem.channel.arena, 1, total, users * slots), 0
-    for m in range(users):
-        for stream in range(problem.sizes[STREAMS, m]):
+        for stream in range(sizes[STREAMS, m]):
             order[k, m * slots + stream] = join(1.0, 0.0)
             k += 1
     return order
 
 
 @kernel
-def first_order(job: Job, first: int, problem: Problem) -> Stack:
+def first_order(job: Job, problem: Problem) -> Stack:
     """The caller's order, or the paper's; or, for the greedy rule to work on, the users'."""
-    order = users_order(problem)
-    if not job.given_order:
-        return order if job.greedy else _paper_order(problem, order)
-    return load_order(job, first, job.given_order, problem)
+    if job.request.order:
+        return load_order(problem, job.request.order)
+    return users_order(problem) if job.request.greedy else _paper_order(problem, users_order(problem))
 
 
 @kernel
-def load_order(job: Job, first: int, address: int, problem: Problem) -> Stack:
-    """The order matrix from an int64 tensor [samples, D]."""
-    order = users_order(problem)
-    positions = zeros(order.arena, 1, order.rows, order.rows)
+def load_order(problem: Problem, address: int) -> Stack:
+    """The order matrix from an int64 tensor [..., D]."""
+    size = problem.shape.streams
+    positions = zeros(problem.channel.arena, 1, size, size)
     for lane in range(LANES):
-        for k in range(order.rows):
-            stream = read_int(address, sample_of(job, first, lane) * order.rows + k)
+        for k in range(size):
+            stream = read_int(address, item(problem.span, lane) * size + k)
             write_double(positions.address + k * positions.row_step + stream * positions.column_step, lane, 1.0)
-    return positions @ order
+    return positions @ users_order(problem)
+
+
+@kernel
+def store_order(problem: Problem, order: Stack, address: int) -> None:
+    mark, numbers, size = top(order), empty(order.arena, 1, 1, order.rows), order.rows
+    for k in range(size):
+        numbers[0, k] = join(float(k), 0.0)
+    streams = (numbers @ users_order(problem)) @ order.H
+    for lane in range(used_lanes(problem.span)):
+        for k in range(size):
+            write_int(
+                address, item(problem.span, lane) * size + k, int(read_double(streams.address, 2 * LANES * k + lane))
+            )
+    rewind(order, mark)
 
 
 @kernel
@@ -77,7 +92,7 @@ def _paper_order(problem: Problem, order: Stack) -> Stack:
     for slot in range(keys.columns):
         m = slot * users // keys.columns
         gain = problem.levels[UNIT, m].real / problem.levels[NOISE, m].real
-        keys[0, slot] = join(energy(one(problem.channel, m)) * (gain * gain) * (1.0 + TIE_BREAK * m), 0.0)
+        keys[0, slot] = join(problem.levels[SNR, m].real * (gain * gain) * (1.0 + TIE_BREAK * m), 0.0)
     for k in range(order.rows):
         _pick_least(keys, taken, order, k)
     return order
@@ -89,7 +104,7 @@ def take_greedy_order(problem: Problem, state: State, reduced: Reduced) -> None:
     order, mark = state.order, top(state.order)
     slots, taken, evened = order.columns, _padding(order), copy(reduced.whitened)
     for m in range(reduced.combiner.count):
-        share = energy(one(reduced.combiner, m)) / float(problem.sizes[STREAMS, m]) * float(order.rows) + TINY
+        share = energy(one(reduced.combiner, m)) / float(problem.shape.sizes[STREAMS, m]) * float(order.rows) + TINY
         scale(one(regroup(evened, reduced.combiner.count), m), 1.0 / sqrt(share))
     matrix, rows = gram(evened), empty(order.arena, 1, order.rows, slots)
     add_to_diagonal(matrix, spread(1.0))
@@ -100,7 +115,10 @@ def take_greedy_order(problem: Problem, state: State, reduced: Reduced) -> None:
         for j in range(slots):
             pivot = maximum(pivots[0, j].real, 1.0)
             keys[0, j] = join(
-                (pivot if problem.exponent else 1.0 / pivot) * (1.0 + TIE_BREAK * j) * problem.delays[0, j].real, 0.0
+                (pivot if problem.shape.exponent else 1.0 / pivot)
+                * (1.0 + TIE_BREAK * j)
+                * problem.priorities[1, j].real,
+                0.0,
             )
         _pick_least(keys, taken, order, k)
         inverse = 1.0 / sqrt(maximum(_picked(order, k, pivots, 0).real, 1.0))

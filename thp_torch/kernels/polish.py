@@ -4,6 +4,7 @@ from thp_torch.blocks.polish import DUALITY_ITERATIONS, LEAST_RATE, LEAST_SHARE
 from thp_torch.kernels.goal import priorities_in_order
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.linalg import combine, energy
+from thp_torch.kernels.loop import at_level
 from thp_torch.kernels.problem import Problem, State, in_order, level
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import Real, abs2, exp, join, log, maximum, minimum, spread, sqrt
@@ -13,17 +14,19 @@ from thp_torch.support.linalg import TINY
 
 
 @kernel
-def polish(job: Job, problem: Problem, state: State, objective: Real) -> None:
-    if problem.exponent > 1:
+def polish(job: Job, problem: Problem, state: State, score: Real) -> None:
+    if problem.shape.exponent > 1:
         match_uplink(problem, state)
     arriving, power = arrive(problem, state)
     update_rx_digital(problem, state, arriving, power)
-    if problem.is_weighted or len(job.plan.balance):
-        if problem.is_weighted:
+    if problem.shape.is_weighted or job.plan.balance:
+        if problem.shape.is_weighted:
             update_feedback(problem, state, arriving)
             switch_off(problem, state, arriving, power)
         else:
-            balance_streams(state, arriving, power, job.plan.balance[0] + job.plan.balance[1] * level(objective, state))
+            balance_streams(
+                state, arriving, power, at_level(job.plan.balance, 0, job.plan.single, level(score, state.order.rows))
+            )
         arriving, power = arrive(problem, state)
         update_rx_digital(problem, state, arriving, power)
     update_feedback(problem, state, arriving)
@@ -78,7 +81,7 @@ def switch_off(problem: Problem, state: State, arriving: Stack, power: Real) -> 
         best = maximum(best, 0.0 - log(errors[0, k].real))
     for k in range(errors.columns):
         is_on = priorities[0, k].real > 0.0
-        if problem.exponent == 0:
+        if problem.shape.exponent == 0:
             is_on *= 0.0 - log(errors[0, k].real) > minimum(best * LEAST_SHARE, LEAST_RATE)
         for j in range(k):
             state.feedback[k, j] = state.feedback[k, j] * is_on

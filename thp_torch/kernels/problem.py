@@ -1,4 +1,10 @@
-"""Twin of blocks/problem.py.
+"""Twin of blocks/problem.py and blocks/state.py.
+
+What the lanes hold depends on the job:
+- in a batch of narrowband channels, a sample each;
+- in a wideband sample, a subcarrier each. There are then several groups of lanes, one after another in each stack
+  that belongs to a subcarrier, while the analog parts are the same in every lane;
+- for one channel alone, a share of the transmit antennas each, and the same small matrices.
 
 An order is a matrix of zeros and ones, [D, users × streams]: `order @ rows` takes the users' padded rows in
 encoding order, and `order.H @ rows` puts them back. Each lane can so have an order of its own.
@@ -6,28 +12,40 @@ encoding order, and `order.H @ rows` puts them back. Each lane can so have an or
 
 from typing import Any, NamedTuple
 
-from thp_torch.blocks.goal import MOST_DELAY, RATE_ORDER_EXPONENT
-from thp_torch.blocks.problem import LEAST_NOISE
-from thp_torch.kernels.job import COMPLEX_PARTS, REAL_PARTS, Job, load, sample_of
-from thp_torch.kernels.linalg import copy, copy_where, energy, scale
+from thp_torch.kernels.linalg import copy, copy_where
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import LANES, Real, exp, join, log, maximum, minimum, spread, sqrt
-from thp_torch.kernels.simd.stack import Stack, empty, one, read_double, regroup, write_double, zeros, zeros_like
-from thp_torch.support.linalg import TINY
+from thp_torch.kernels.simd.lanes import LANES, Real, lane_numbers, log, maximum, spread, sum_lanes
+from thp_torch.kernels.simd.memory import Span
+from thp_torch.kernels.simd.stack import Stack, add_up_lanes, part, regroup
 
 ANTENNAS, CHAINS, STREAMS = range(3)  # the rows of `sizes`
+UNIT, NOISE, SNR, POWER = range(4)  # the rows of `levels`
+
+
+class Shape(NamedTuple):
+    """What is the same on every subcarrier."""
+
+    sizes: Any
+    streams: int  # D
+    tx_antennas: int
+    tx_chains: int
+    ridge: float
+    feedback: bool
+    hybrid: bool
+    exponent: int
+    is_weighted: bool
+    is_wired: bool  # whether `wiring` has zeros
+    is_wideband: bool
 
 
 class Problem(NamedTuple):
-    channel: Stack  # [users, rx, tx]
-    levels: Stack  # [1, 3, users]: unit, noise, and the power in the first place
-    sizes: Any
-    ridge: float
-    feedback: bool
-    exponent: int
-    is_weighted: bool
-    priorities: Stack  # [1, users × streams], padded like the columns of an order
-    delays: Stack  # likewise
+    channel: Stack  # [groups × users, rx, tx]
+    levels: Stack  # [groups, 4, users]: unit, noise, the normalised channel's energy, and the power in the first place
+    priorities: Stack  # [2, users × streams], padded like the columns of an order; then the greedy order's delays
+    wiring: Stack  # [tx, tx_chains]
+    shape: Shape
+    span: Span  # of the flat batch [samples × subcarriers]
+    groups: int
 
 
 class State(NamedTuple):
@@ -41,60 +59,61 @@ class State(NamedTuple):
     feedback: Stack
 
 
-UNIT, NOISE, POWER = range(3)  # the rows of `levels`
-
-
 @kernel
-def load_problem(job: Job, first: int, arena: int) -> Problem:
-    users, antennas = job.sizes.users.shape[1], largest(job.sizes.users, ANTENNAS)
-    channel = load(job, first, job.csi.channel, arena, users, antennas, job.sizes.tx_antennas, COMPLEX_PARTS)
-    power = load(job, first, job.csi.power, arena, 1, 1, 1, REAL_PARTS)[0, 0].real
-    noise_std = load(job, first, job.csi.noise_std, arena, 1, 1, users, REAL_PARTS)
-    error_std = load(job, first, job.csi.error_std, arena, 1, 1, users, REAL_PARTS)
-    levels = empty(arena, 1, 3, users)
-    levels[POWER, 0] = join(power, 0.0)
-    for m in range(users):
-        for i in range(job.sizes.users[ANTENNAS, m], antennas):
-            for j in range(job.sizes.tx_antennas):
-                channel[m, i, j] = join(0.0, 0.0)
-        sigma, error = noise_std[0, m].real, error_std[0, m].real
-        noise = maximum(sigma * sigma / power, LEAST_NOISE * energy(one(channel, m))) + TINY
-        unit = sqrt(noise + error * error)
-        levels[UNIT, m], levels[NOISE, m] = join(unit, 0.0), join(sqrt(noise), 0.0)
-        scale(one(channel, m), 1.0 / unit)
-    priorities, is_weighted = _load_priorities(job, first, arena), job.exponent != 1 or job.priorities != 0
-    delays = _delays(priorities, job.exponent) if job.priorities else priorities
+def problem_at(p: Problem, group: int) -> Problem:
+    """One group of lanes."""
+    span = Span(p.span.first + group * LANES, p.span.stop)
     return Problem(
-        channel, levels, job.sizes.users, job.ridge, job.feedback, job.exponent, is_weighted, priorities, delays
+        part(p.channel, group, p.groups), part(p.levels, group, p.groups), p.priorities, p.wiring, p.shape, span, 1
     )
 
 
 @kernel
-def _load_priorities(job: Job, first: int, arena: int) -> Stack:
-    """Ones, if the job has none."""
-    sizes, slots, total = job.sizes.users, largest(job.sizes.users, STREAMS), 0
-    for m in range(sizes.shape[1]):
-        total += sizes[STREAMS, m]
-    padded, k = zeros(arena, 1, 1, sizes.shape[1] * slots), 0
-    for m in range(sizes.shape[1]):
-        for stream in range(sizes[STREAMS, m]):
-            for lane in range(LANES):
-                value = read_double(job.priorities, sample_of(job, first, lane) * total + k) if job.priorities else 1.0
-                write_double(padded.address + (m * slots + stream) * padded.column_step, lane, value)
-            k += 1
-    return padded
+def state_at(s: State, group: int) -> State:
+    n = s.order.count
+    digital = part(s.tx_digital, group, n)
+    return State(
+        part(s.rx_digital, group, n),
+        s.rx_analog,
+        s.tx_analog,
+        part(s.order, group, n),
+        digital,
+        part(s.feedback, group, n),
+    )
 
 
 @kernel
-def _delays(priorities: Stack, exponent: int) -> Stack:
-    """Twin of Goal.delays."""
-    factors, most = zeros_like(priorities), spread(0.0)
-    for slot in range(priorities.columns):
-        most = maximum(most, priorities[0, slot].real)
-    for slot in range(priorities.columns):
-        ratio = most / (priorities[0, slot].real + TINY)
-        factors[0, slot] = join(exp(minimum(log(ratio) / max(exponent, RATE_ORDER_EXPONENT), MOST_DELAY)), 0.0)
-    return factors
+def share(problem: Problem, group: int) -> Real:
+    """1 in the lanes of this group that count in a sum over the band: not those that repeat the last subcarrier."""
+    if not problem.shape.is_wideband:
+        return spread(1.0)
+    return lane_numbers() < float(problem.span.stop - problem.span.first - group * LANES)
+
+
+@kernel
+def band_sum(problem: Problem, value: Real) -> Real:
+    """`value`, which is summed over the groups, summed over all subcarriers."""
+    return sum_lanes(value) if problem.shape.is_wideband else value
+
+
+@kernel
+def band_mean(problem: Problem, value: Real) -> Real:
+    return sum_lanes(value) / float(problem.span.stop - problem.span.first) if problem.shape.is_wideband else value
+
+
+@kernel
+def add_up_band(problem: Problem, a: Stack) -> None:
+    if problem.shape.is_wideband:
+        add_up_lanes(a)
+
+
+@kernel
+def samples_of(problem: Problem) -> Span:
+    """The samples that the lanes hold, for what has no subcarriers."""
+    if not problem.shape.is_wideband:
+        return problem.span
+    sample = problem.span.first // (problem.span.stop - problem.span.first)
+    return Span(sample, sample + 1)
 
 
 @kernel
@@ -106,8 +125,16 @@ def largest(sizes: Any, which: int) -> int:
 
 
 @kernel
-def level(objective: Real, state: State) -> Real:
-    return maximum(log(objective / float(state.order.rows)) / 3.0 + 4 / 3, -1.5)
+def total(sizes: Any, which: int) -> int:
+    count = 0
+    for m in range(sizes.shape[1]):
+        count += sizes[which, m]
+    return count
+
+
+@kernel
+def level(score: Real, streams: int) -> Real:
+    return maximum(log(score / float(streams)) / 3.0 + 4 / 3, -1.5)
 
 
 @kernel
@@ -121,6 +148,16 @@ def copy_state(s: State) -> State:
 def keep_where(condition: Real, state: State, kept: State) -> None:
     for field in range(len(state)):
         copy_where(condition, state[field], kept[field])
+
+
+@kernel
+def beams(problem: Problem, state: State) -> Stack:
+    return state.tx_analog @ state.tx_digital if problem.shape.hybrid else state.tx_digital
+
+
+@kernel
+def combiners(problem: Problem, state: State) -> Stack:
+    return state.rx_digital @ state.rx_analog if problem.shape.hybrid else state.rx_digital
 
 
 @kernel

@@ -1,125 +1,200 @@
-"""Twin of blocks/start.py."""
+"""Twin of blocks/start.py. W is left for the first solve."""
 
-from thp_torch.blocks.start import PARALLEL
+from thp_torch.blocks.start import WIRING_ITERATIONS, WIRING_PASSES
+from thp_torch.blocks.step_sizes import LEARNED_SETTINGS, START_SCALE, StartSettings
+from thp_torch.kernels.control import strength
 from thp_torch.kernels.goal import power
+from thp_torch.kernels.job import Job
 from thp_torch.kernels.linalg import (
-    add_to_diagonal,
+    assign,
     cholesky,
     dft,
     energy,
     invert_lower,
-    leading_eigenvectors,
     phase_or_dft,
+    row_of,
     scale,
     sgn,
     solve,
 )
-from thp_torch.kernels.order import take_greedy_order, users_order, with_directions_first
-from thp_torch.kernels.problem import ANTENNAS, CHAINS, NOISE, STREAMS, UNIT, Problem, State, largest
+from thp_torch.kernels.listening import listen, matched_beams
+from thp_torch.kernels.loading import blank_state
+from thp_torch.kernels.loop import at_level
+from thp_torch.kernels.order import first_order, take_greedy_order, users_order, with_directions_first
+from thp_torch.kernels.problem import NOISE, STREAMS, UNIT, Problem, State, problem_at, state_at
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import abs2, conj, join, maximum, spread, sqrt, where
-from thp_torch.kernels.simd.stack import Stack, gram, one, regroup, rewind, top, zeros
-from thp_torch.kernels.steps import reduce, stream_channels
+from thp_torch.kernels.simd.lanes import (
+    LANES,
+    Real,
+    abs2,
+    conj,
+    exp,
+    join,
+    lane_numbers,
+    log,
+    maximum,
+    spread,
+    sqrt,
+    where,
+)
+from thp_torch.kernels.simd.stack import (
+    Stack,
+    empty,
+    gram,
+    marked,
+    one,
+    part,
+    rewind,
+    some_rows,
+    summed,
+    top,
+    transposed,
+    zeros,
+)
+from thp_torch.kernels.steps import chain_energy, reduce, stream_channels, tx_whitener
 from thp_torch.support.linalg import ROUNDING, TINY
 
-
-@kernel
-def matched_start(problem: Problem, tx_chains: int, order: Stack, greedy: bool) -> State:
-    """W is left for the first solve."""
-    state, seen = _unsolved(problem, tx_chains, order)
-    matched, most = _matched_beams(problem, seen), spread(0.0)
-    for m in range(seen.count):
-        most = maximum(most, problem.levels[UNIT, m].real / problem.levels[NOISE, m].real)
-    for m in range(seen.count):
-        for k in range(problem.sizes[STREAMS, m]):
-            state.rx_digital[m, k, k] = join(problem.levels[UNIT, m].real / problem.levels[NOISE, m].real / most, 0.0)
-    if greedy:
-        _set_tx_analog(state.tx_analog, state.order @ matched)
-        combiner, channels = stream_channels(problem, state)
-        take_greedy_order(problem, state, reduce(problem, state, combiner, channels))
-    _set_tx_analog(state.tx_analog, state.order @ matched)
-    return state
+UNTRAINED = tuple(StartSettings())[:LEARNED_SETTINGS]
+BEAM_LOADING, KNEE, SHARPNESS, TILT, EVENING = range(LEARNED_SETTINGS)
 
 
 @kernel
-def accelerated_start(problem: Problem, tx_chains: int, order: Stack) -> State:
-    state, seen = _unsolved(problem, tx_chains, order)
-    mark, total = top(order), float(order.rows)
-    for m in range(seen.count):
-        streams = problem.sizes[STREAMS, m]
-        antennas = float(problem.sizes[ANTENNAS, m])
-        mean = energy(one(seen, m)) / (streams * antennas) + TINY
-        loading, mixing = zeros(order.arena, 1, streams, streams), zeros(order.arena, 1, streams, streams)
-        for j in range(streams):
-            gain = energy(one(regroup(one(seen, m), seen.rows), j)) / antennas + TINY
-            share = 1.0 / sqrt(mean)
-            if problem.is_weighted:
-                priority = problem.priorities[0, m * seen.rows + j].real + TINY**3
-                share = power(priority, 1 / (problem.exponent + 1)) * power(
-                    mean, -problem.exponent / (problem.exponent + 1)
-                )
-            loading[j, j] = join(sqrt(gain / (gain + total) * share / antennas), 0.0)
-            for i in range(streams):
-                mixing[i, j] = dft(i, j, streams) * (1.0 / sqrt(sqrt(1.0 + gain / total)))
-        if problem.feedback and problem.exponent:
-            loading = (invert_lower(cholesky(gram(mixing), spread(0.0))) @ mixing) @ loading
-        for i in range(streams):
-            for j in range(streams):
-                state.rx_digital[m, i, j] = loading[i, j]
-        rewind(order, mark)
-    matched = users_order(problem) @ _matched_beams(problem, seen)
-    _set_tx_analog(state.tx_analog, solve(gram(matched), matched, spread(0.5)))
-    return state
-
-
-@kernel
-def _unsolved(problem: Problem, tx_chains: int, order: Stack) -> tuple[State, Stack]:
-    """A state with F and U set, and each stream's row of FH, which is zero if the stream has no direction."""
-    channel, sizes, arena = problem.channel, problem.sizes, order.arena
-    users, chains, slots = channel.count, largest(sizes, CHAINS), largest(sizes, STREAMS)
-    analog, alive = zeros(arena, users, chains, channel.rows), zeros(arena, users, slots, chains)
-    grams = gram(channel)
+def matched_start(job: Job, problem: Problem) -> State:
+    """For one subcarrier."""
+    state, most, users = blank_state(problem), spread(0.0), problem.channel.count
+    combiners = listen(problem, state, False)
+    assign(state.order, first_order(job, problem))
     for m in range(users):
-        vectors, streams = leading_eigenvectors(one(grams, m), sizes[CHAINS, m]), sizes[STREAMS, m]
-        for i in range(sizes[CHAINS, m]):
-            row = one(regroup(vectors, vectors.rows), streams - 1 - i if i < streams else i)
-            for j in range(sizes[ANTENNAS, m]):
-                analog[m, i, j] = phase_or_dft(row[0, j], i, j, sizes[ANTENNAS, m])
-            if i < streams:
-                alive[m, i, i] = join(energy(row) > 0.0, 0.0)
-    feedback = zeros(arena, 1, order.rows, order.rows)
-    add_to_diagonal(feedback, spread(1.0))
-    tx_analog, tx_digital = (zeros(arena, 1, channel.columns, tx_chains), zeros(arena, 1, tx_chains, order.rows))
-    state = State(zeros(arena, users, slots, chains), analog, tx_analog, order, tx_digital, feedback)
-    return state, (alive @ analog) @ channel
+        most = maximum(most, problem.levels[UNIT, m].real / problem.levels[NOISE, m].real)
+    for m in range(users):
+        streams = problem.shape.sizes[STREAMS, m]
+        gains = zeros(combiners.arena, 1, streams, streams)
+        for k in range(streams):
+            gains[k, k] = join(problem.levels[UNIT, m].real / problem.levels[NOISE, m].real / most, 0.0)
+        _set_rx_digital(problem, state, m, gains, combiners)
+    matched = matched_beams(problem, combiners @ problem.channel)
+    if job.request.greedy:
+        _set_tx_analog(problem, state.tx_analog, state.order @ matched)
+        combiner, channels = stream_channels(problem, state)
+        take_greedy_order(problem, state, reduce(problem, state, tx_whitener(problem, state), combiner, channels))
+    _set_tx_analog(problem, state.tx_analog, state.order @ matched)
+    return state
 
 
 @kernel
-def _matched_beams(problem: Problem, seen: Stack) -> Stack:
-    rows = regroup(seen, seen.count * seen.rows)
-    for k in range(rows.count):
-        norm2 = energy(one(rows, k))
-        scale(one(rows, k), (norm2 > TINY) * (problem.priorities[0, k].real > 0.0) / sqrt(maximum(norm2, TINY)))
-    overlap = gram(regroup(seen, 1))
-    for k in range(rows.count):
-        own = spread(1.0)
-        for earlier in range(k):
-            own *= 1.0 - (abs2(overlap[k, earlier]) > PARALLEL)
-        scale(one(rows, k), own)
-    return regroup(seen, 1)
+def accelerated_start(job: Job, problem: Problem) -> State:
+    """For a job that wants only the analog parts, it is `matched_analog`."""
+    plan, channel, state = job.plan, problem.channel, blank_state(problem)
+    mark, settings = top(channel), _settings(job, problem)
+    in_turn = plan.start_weights != 0 or (plan.eases_in and not plan.weights)
+    seen = marked(empty(channel.arena, channel.count, state.rx_digital.rows, channel.columns), channel.split)
+    combiners = listen(problem_at(problem, 0) if not problem.shape.hybrid else problem, state, in_turn)
+    for group in range(problem.groups):
+        here, own, inner = problem_at(problem, group), state_at(state, group), top(channel)
+        if group and not problem.shape.hybrid:
+            assign(combiners, listen(here, state, in_turn))
+        assign(own.order, first_order(job, here))
+        assign(part(seen, group, problem.groups), combiners @ here.channel)
+        for m in range(combiners.count):
+            _set_rx_digital(
+                here, own, m, _loading(here, m, one(seen, group * combiners.count + m), settings), combiners
+            )
+        rewind(channel, inner)
+    if problem.shape.hybrid:
+        matched = users_order(problem) @ matched_beams(problem, seen)
+        if job.design.order or job.unfinished.kept.order:
+            matched = solve(gram(matched), matched, settings[0, BEAM_LOADING].real)
+        _set_tx_analog(problem, state.tx_analog, matched)
+    rewind(channel, mark)
+    return state
 
 
 @kernel
-def _set_tx_analog(analog: Stack, matched: Stack) -> None:
-    antennas, total = analog.rows, matched.rows
+def _settings(job: Job, problem: Problem) -> Stack:
+    settings, table, feature = (
+        empty(problem.channel.arena, 1, 1, LEARNED_SETTINGS),
+        job.plan.start_weights,
+        strength(problem),
+    )
+    for k in range(LEARNED_SETTINGS):
+        factor = exp(at_level(table, k, job.plan.single, feature) * START_SCALE) if table else spread(1.0)
+        settings[0, k] = join(factor * UNTRAINED[k], 0.0)
+    return settings
+
+
+@kernel
+def _loading(problem: Problem, m: int, seen: Stack, settings: Stack) -> Stack:
+    """The powers of user m's directions, and their mix."""
+    shape, streams, antennas = problem.shape, problem.shape.sizes[STREAMS, m], chain_energy(problem, m)
+    total, mean = float(shape.streams), energy(seen) / (streams * antennas) + TINY
+    loading, mixing = zeros(seen.arena, 1, streams, streams), zeros(seen.arena, 1, streams, streams)
+    tilted = exp(log(mean) * settings[0, TILT].real * (-shape.exponent / (shape.exponent + 1)))
+    for j in range(streams):
+        gain = energy(row_of(seen, j)) / antennas + TINY
+        filled = exp(log(gain / (gain + settings[0, KNEE].real * total)) * settings[0, SHARPNESS].real)
+        if shape.is_weighted:
+            filled *= power(problem.priorities[0, m * seen.rows + j].real + TINY**3, 1 / (shape.exponent + 1))
+        loading[j, j] = join(sqrt(filled * tilted / antennas), 0.0)
+        weight = exp(log(1.0 + gain / total) * (0.0 - settings[0, EVENING].real))
+        for i in range(streams):
+            mixing[i, j] = (dft(spread(float(i)), j, streams) if i * j else join(1.0, 0.0)) * weight
+    if shape.feedback and shape.exponent:
+        return (invert_lower(cholesky(gram(mixing), spread(0.0))) @ mixing) @ loading
+    return loading
+
+
+@kernel
+def _set_rx_digital(problem: Problem, state: State, m: int, gains: Stack, combiners: Stack) -> None:
+    """`gains` on the first RF chains; without F, on the directions themselves."""
+    digital = gains if problem.shape.hybrid else gains @ some_rows(one(combiners, m), 0, gains.rows)
+    for i in range(digital.rows):
+        for j in range(digital.columns):
+            state.rx_digital[m, i, j] = digital[i, j]
+
+
+@kernel
+def _set_tx_analog(problem: Problem, analog: Stack, matched: Stack) -> None:
+    if not problem.shape.hybrid:
+        return
+    antennas, total = problem.shape.tx_antennas, matched.rows
     if total > analog.columns:
         matched = with_directions_first(matched)
     for j in range(analog.columns):
         mean = spread(0.0)
-        for i in range(antennas if total <= j < 2 * total else 0):
+        for i in range(analog.rows if total <= j < 2 * total else 0):
             mean += sqrt(abs2(matched[j - total, i])) / float(antennas)
-        for i in range(antennas):
+        mean = summed(analog, mean)
+        for i in range(analog.rows):
             wanted = conj(matched[j % total, i]) if j < 2 * total else join(0.0, 0.0)
             if j >= total:
                 wanted = where(abs2(wanted) > ROUNDING, wanted - sgn(wanted) * mean, wanted)
-            analog[i, j] = phase_or_dft(wanted, i, j, antennas)
+            antenna = lane_numbers() + float(i * LANES) if analog.split else spread(float(i))
+            phase = phase_or_dft(wanted, antenna, j, antennas)
+            analog[i, j] = phase * problem.wiring[i, j].real if problem.shape.is_wired else phase
+    if problem.shape.is_wired:
+        _fit_to_wiring(problem, analog, matched)
+
+
+@kernel
+def _fit_to_wiring(problem: Problem, analog: Stack, matched: Stack) -> None:
+    mark, chains = top(analog), analog.columns
+    for _ in range(WIRING_PASSES):
+        for j in range(chains):
+            others, column = matched @ analog, transposed(row_of(transposed(analog), j))
+            for k in range(chains):
+                scale(row_of(transposed(others), k), sqrt((0.0 if k == j else chains / 2) / wired_antennas(problem, k)))
+            inverse = gram(invert_lower(cholesky(gram(others), spread(1.0))).H)
+            for _ in range(WIRING_ITERATIONS):
+                pull = matched.H @ (inverse @ (matched @ column))
+                for i in range(analog.rows):
+                    phase = sgn(pull[i, 0]) * problem.wiring[i, j].real
+                    column[i, 0] = where(abs2(pull[i, 0]) > ROUNDING, phase, column[i, 0])
+            rewind(analog, mark)
+
+
+@kernel
+def wired_antennas(problem: Problem, chain: int) -> Real:
+    count = spread(0.0)
+    for i in range(problem.wiring.rows):
+        count += problem.wiring[i, chain].real
+    return summed(problem.wiring, count) if problem.shape.is_wired else spread(float(problem.shape.tx_antennas))

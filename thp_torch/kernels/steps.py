@@ -15,17 +15,22 @@ from thp_torch.kernels.linalg import (
     sgn,
     solve,
 )
-from thp_torch.kernels.problem import ANTENNAS, Problem, State, by_user, in_order
+from thp_torch.kernels.problem import ANTENNAS, Problem, State, beams, by_user, combiners, in_order
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, abs2, add_product, conj, join, maximum, spread, sqrt
+from thp_torch.kernels.simd.lanes import Real, abs2, add_product, any_lane, conj, join, maximum, spread, sqrt
 from thp_torch.kernels.simd.stack import Stack, empty, gram, one, regroup, transposed
-from thp_torch.support.linalg import ROUNDING, TINY
+from thp_torch.support.linalg import TINY
 
 
 @kernel
 def arrive(problem: Problem, state: State) -> tuple[Stack, Real]:
-    beams = state.tx_analog @ state.tx_digital
-    return problem.channel @ beams, energy(beams)
+    sent = beams(problem, state)
+    return problem.channel @ sent, energy(sent)
+
+
+@kernel
+def chain_energy(problem: Problem, m: int) -> float:
+    return float(problem.shape.sizes[ANTENNAS, m]) if problem.shape.hybrid else 1.0
 
 
 @kernel
@@ -34,7 +39,7 @@ def update_rx_digital(problem: Problem, state: State, arriving: Stack, power: Re
     covariance, rhs = gram(seen), seen @ by_user(state, state.feedback).H
     combine(covariance, spread(1.0), gram(state.rx_analog), power)
     for m in range(seen.count):
-        loading = power * (problem.ridge * problem.sizes[ANTENNAS, m])
+        loading = power * (problem.shape.ridge * chain_energy(problem, m))
         copy_where(spread(1.0), solve(one(covariance, m), one(rhs, m), loading).H, one(state.rx_digital, m))
 
 
@@ -46,7 +51,7 @@ def response(state: State, arriving: Stack) -> Stack:
 
 @kernel
 def update_feedback(problem: Problem, state: State, arriving: Stack) -> None:
-    if problem.feedback:
+    if problem.shape.feedback:
         received = response(state, arriving)
         for i in range(received.rows):
             for j in range(i):
@@ -85,6 +90,8 @@ def sweep(x: Stack, g: Stack, noise: Real, target: Stack, c: Stack) -> None:
             residual[0, k] = entry
         for i in range(x.rows):
             before, mixed = x[i, j], join(0.0, 0.0)
+            if not any_lane(abs2(before)):  # there is no phase shifter here
+                continue
             for other in range(x.columns):
                 mixed += x[i, other] * c[other, j]
             pull = before * (weight * curvature[0, i].real + TINY) - mixed * noise
@@ -100,8 +107,6 @@ def sweep(x: Stack, g: Stack, noise: Real, target: Stack, c: Stack) -> None:
 
 
 class Reduced(NamedTuple):
-    """Unlike its twin's, its rows stay in the users' order."""
-
     combiner: Stack
     channels: Stack
     noise: Real
@@ -111,30 +116,37 @@ class Reduced(NamedTuple):
 
 @kernel
 def stream_channels(problem: Problem, state: State) -> tuple[Stack, Stack]:
-    combiner = state.rx_digital @ state.rx_analog
+    combiner = combiners(problem, state)
     return combiner, regroup(combiner @ problem.channel, 1)
 
 
 @kernel
-def reduce(problem: Problem, state: State, combiner: Stack, channels: Stack) -> Reduced:
-    analog = state.tx_analog
-    whitener = invert_lower(cholesky(gram(analog.H), spread(problem.ridge * analog.rows)))
-    return Reduced(combiner, channels, energy(combiner) + TINY, whitener, (channels @ analog) @ whitener.H)
+def tx_whitener(problem: Problem, state: State) -> Stack:
+    """L⁻¹, which all subcarriers share."""
+    if not problem.shape.hybrid:
+        return state.tx_analog
+    return invert_lower(cholesky(gram(state.tx_analog.H), spread(problem.shape.ridge * problem.shape.tx_antennas)))
+
+
+@kernel
+def reduce(problem: Problem, state: State, whitener: Stack, combiner: Stack, channels: Stack) -> Reduced:
+    whitened = (channels @ state.tx_analog) @ whitener.H if problem.shape.hybrid else channels
+    return Reduced(combiner, channels, energy(combiner) + TINY, whitener, whitened)
 
 
 @kernel
 def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: bool) -> tuple[Real, Stack, Real]:
-    """Returns J, R and ‖TW‖²."""
+    """Returns the `moment` of the MSEs, R and ‖TW‖²."""
     whitened, root = state.order @ reduced.whitened, 1.0 / sqrt(reduced.noise)
     scale(whitened, root)
     factor = cholesky(gram(whitened), spread(1.0))
     inverse = invert_lower(factor)
     size = factor.rows
     errors = empty(factor.arena, 1, 1, size)
-    if problem.is_weighted:
+    if problem.shape.is_weighted:
         scale(state.feedback, spread(0.0))
         add_to_diagonal(state.feedback, spread(1.0))
-    if problem.feedback and (joint or problem.is_weighted):
+    if problem.shape.feedback and (joint or problem.shape.is_weighted):
         residual = copy(inverse.H)
         for j in range(size):
             reciprocal = inverse[j, j].real
@@ -150,15 +162,16 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
             errors[0, j] = join(energy(one(columns, j)), 0.0)
     objective = spread(0.0)
     for j in range(size):
-        objective += errors[0, j].real
-    if problem.is_weighted:
+        objective += errors[0, j].real / float(size)
+    if problem.shape.is_weighted:
         objective = weigh(problem, state, errors)
         for j in range(size):
             weight = sqrt(errors[0, j].real)
             for i in range(size):
                 residual[i, j], state.feedback[i, j] = residual[i, j] * weight, state.feedback[i, j] * weight
     loaded = whitened.H @ residual
-    combine(state.tx_digital, spread(0.0), reduced.whitener.H @ loaded, root)
-    # ‖LᴴW‖² is ‖TW‖² and the part that the loading of TᴴT adds.
-    loading = (problem.ridge + ROUNDING) * state.tx_analog.rows
-    return (objective, residual, maximum(energy(loaded) / reduced.noise - energy(state.tx_digital) * loading, 0.0))
+    power = energy(loaded) / reduced.noise
+    combine(state.tx_digital, spread(0.0), reduced.whitener.H @ loaded if problem.shape.hybrid else loaded, root)
+    if problem.shape.hybrid:  # ‖LᴴW‖² is ‖TW‖² and the part that the loading of TᴴT adds
+        power -= energy(state.tx_digital) * (problem.shape.ridge * problem.shape.tx_antennas)
+    return objective, residual, maximum(power, 0.0)

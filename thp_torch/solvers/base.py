@@ -97,7 +97,7 @@ class Precoder(nn.Module):
         warn_of_blocked_users(count_blocked_users(self.system, csi))
         order = resolve_order(self.system, csi, self.order if order is None else order, generator)
         start = None if start is None else fitted_start(start, csi)
-        return Request(self.system, self.believed(csi), order, start, goal=self.goal(csi, weights))
+        return Request(self.system, self.believed(csi), order, start, goal=self.goal(csi, weights), found_safe=[])
 
     def serve(self, request: Request) -> Design:
         """The design for a checked call."""

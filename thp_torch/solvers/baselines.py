@@ -1,6 +1,7 @@
 """The designs that the paper compares with."""
 
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
@@ -8,8 +9,9 @@ from thp_torch.blocks.finish import finish
 from thp_torch.blocks.start import matched_analog, matched_start
 from thp_torch.blocks.state import stream_channels
 from thp_torch.design import Design
+from thp_torch.solvers import launch
 from thp_torch.solvers.base import Precoder
-from thp_torch.solvers.fixed_analog import DigitalSolver, design_behind
+from thp_torch.solvers.fixed_analog import EffectiveSolver, design_behind, design_on_effective
 from thp_torch.solvers.iterative import Iterative
 from thp_torch.solvers.request import Request, check_chains
 from thp_torch.support.linalg import TINY, root, solve
@@ -49,7 +51,7 @@ class Separate(DigitalParts):
     call_options = ("order", "weights")
 
     def serve(self, request: Request) -> Design:
-        return _behind_matched(self.solver.serve, request)
+        return _behind_matched(self.solver.serve_effective, request)
 
 
 class ZeroForcing(Precoder):
@@ -62,13 +64,13 @@ class ZeroForcing(Precoder):
         check_chains(system)
 
     def serve(self, request: Request) -> Design:
-        return _behind_matched(_force_zeros, request)
+        return _behind_matched(partial(design_on_effective, _force_zeros), request)
 
 
-def _behind_matched(solver: DigitalSolver, request: Request) -> Design:
+def _behind_matched(solver: EffectiveSolver, request: Request) -> Design:
     request, csi = request.scheduled(), request.csi
     batch = (*csi.sample_shape, 1) if csi.wideband else csi.batch_shape
-    analog = matched_analog(request.problem(feedback=True))
+    analog = launch.analog_parts(request) or matched_analog(request.problem(feedback=True))
     return design_behind(solver, request, *(p.reshape(*batch, *p.shape[2:]).to(csi.channel.dtype) for p in analog))
 
 

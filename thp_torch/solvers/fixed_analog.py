@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -14,8 +15,10 @@ from thp_torch.support.tensors import energy
 from thp_torch.system import System
 
 DigitalSolver = Callable[[Request], Design]
+EffectiveSolver = Callable[[Request, Tensor, Tensor], Design]  # from a request for the effective channel, T and F
 
 
+@lru_cache(maxsize=64)
 def behind_analog(system: System) -> System:
     """The system that the digital parts see: each RF chain is an antenna."""
     return replace(system, tx_antennas=system.tx_chains, rx_antennas=system.rx_chains, connection="full")
@@ -31,10 +34,10 @@ def effective_csi(csi: CSI, tx_analog: Tensor, rx_analog: Tensor) -> CSI:
     return csi.with_channel(rx_analog @ csi.channel @ tx_analog[..., None, :, :])
 
 
-def design_behind(solver: DigitalSolver, request: Request, tx_analog: Tensor, rx_analog: Tensor) -> Design:
+def design_behind(solver: EffectiveSolver, request: Request, tx_analog: Tensor, rx_analog: Tensor) -> Design:
     """The design with these analog parts, for a request that holds the full channel."""
     effective = effective_csi(request.csi, tx_analog, rx_analog)
-    return design_on_effective(solver, request._replace(csi=effective), tx_analog, rx_analog)
+    return solver(request._replace(csi=effective), tx_analog, rx_analog)
 
 
 def design_on_effective(solver: DigitalSolver, request: Request, tx_analog: Tensor, rx_analog: Tensor) -> Design:

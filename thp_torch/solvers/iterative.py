@@ -1,25 +1,28 @@
 """The precoders that loop over an iteration: exact BCD, the accelerated solver, and unfolded networks."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import ClassVar, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from thp_torch.blocks.finish import finish, state_of
-from thp_torch.blocks.iterate import Iterate
+from thp_torch.blocks.finish import finish
 from thp_torch.blocks.order import Order
 from thp_torch.blocks.polish import polish
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.solvers import fused
+from thp_torch.solvers import fused, launch
 from thp_torch.solvers.accelerated import AcceleratedIteration
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.bcd import BCDIteration
+from thp_torch.solvers.fixed_analog import behind_analog, design_on_effective
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.loop import History, Plan, begin, run
 from thp_torch.solvers.request import Request, Weights, check_chains
+from thp_torch.solvers.restarts import best_of_wirings
 from thp_torch.solvers.rounding import safely_rounded
+from thp_torch.solvers.truncated import run_truncated
 from thp_torch.solvers.warm import check_start, has_feasible_analog, no_worse_than_start
 from thp_torch.support.checks import check_choice, check_count, check_number
 from thp_torch.system import System
@@ -31,6 +34,7 @@ class Iterative(Precoder):
     """A precoder that follows a Plan."""
 
     feedback = True
+    backprop_iterations: int | None = None
     call_options: ClassVar[tuple[str, ...]] = ("order", "start", "weights")
 
     def trace(
@@ -54,6 +58,15 @@ class Iterative(Precoder):
     def serve(self, request: Request) -> Design:
         return self._answer(request, record=False)[0]
 
+    def serve_effective(self, request: Request, tx_analog: Tensor, rx_analog: Tensor) -> Design:
+        """The digital parts behind T and F, for a request that holds the effective channel FH̄T."""
+        system, is_exhaustive = request.system, isinstance(request.order, str) and request.order == "exhaustive"
+        if system.total_streams <= system.tx_chains and not is_exhaustive:  # those two need the whitening in torch
+            small = request._replace(system=behind_analog(system), start=None, hybrid=False)
+            if result := launch.design(small, self.plan(), self.feedback, False, (tx_analog, rx_analog)):
+                return result[0]
+        return design_on_effective(self.serve, request, tx_analog, rx_analog)
+
     def plan(self) -> Plan:
         """What to run. For the library's own use."""
         raise NotImplementedError
@@ -66,10 +79,14 @@ class Iterative(Precoder):
         return no_worse_than_start(design, request), history
 
     def _run(self, request: Request, plan: Plan, record: bool) -> tuple[Design, History | None]:
-        if fused.applies(request, plan) and (result := fused.run(request, plan, self.feedback, record)):
+        if result := launch.design(request, plan, self.feedback, record):
             return result
-        problem = request.problem(self.feedback)
-        state, history = run(problem, plan, begin(problem, plan, request), record)
+        problem, tail = request.problem(self.feedback), self.backprop_iterations
+        history: History | None
+        if tail is not None and tail < plan.iterations and fused.wants_gradient(request, plan):
+            state, history = run_truncated(problem, plan, request, tail)
+        else:
+            state, _, history = run(problem, plan, begin(problem, plan, request), record)
         design = finish(problem, polish(problem, state, plan.balance) if plan.keep_best else state, request.csi)
         if not fused.are_stock(plan.layers) and not has_feasible_analog(design, request):
             raise ValueError(
@@ -87,8 +104,8 @@ class BCD(Iterative):
         tolerance: a sample stops once an iteration lowers its objective by less than this share.
         feedback: False holds U at I, which gives the linear joint design.
         joint: step 5 solves for W and U at once. This is no longer the paper's algorithm.
-        backprop_iterations: differentiate only the last so many iterations, taking the state before them
-            as a constant. Memory then does not grow with `iterations`, and the design is the same.
+        backprop_iterations: differentiate only the last solve for W and so many iterations, taking the state
+            before them as a constant. Memory then does not grow with `iterations`. The design is the same.
 
     >>> from thp_torch import ClusteredChannel
     >>> BCD(System(), iterations=5)(CSI.from_snr(ClusteredChannel(System()).sample(2), snr_db=20))
@@ -116,25 +133,12 @@ class BCD(Iterative):
         self.feedback = feedback
         check_chains(system)
         self.iteration = BCDIteration(joint=joint)
-        self.backprop_iterations = backprop_iterations
-        if backprop_iterations is not None and check_count("backprop_iterations", backprop_iterations) and tolerance:
+        self.backprop_iterations = check_tail(backprop_iterations)
+        if backprop_iterations and tolerance:
             raise ValueError("backprop_iterations counts from the last iteration, so it needs tolerance=0.")
 
     def plan(self) -> Plan:
         return Plan([self.iteration], self.iterations, self.tolerance)
-
-    def _run(self, request: Request, plan: Plan, record: bool) -> tuple[Design, History | None]:
-        tail = self.backprop_iterations
-        if tail is None or tail >= plan.iterations or not fused.wants_gradient(request.csi, plan):
-            return super()._run(request, plan, record)
-        with torch.no_grad():
-            head, early = super()._run(request, plan._replace(iterations=plan.iterations - tail), record)
-        problem = request.problem(self.feedback)
-        state, late = run(problem, plan._replace(iterations=tail), Iterate(state_of(problem, head)), record)
-        if early is not None and late is not None:
-            objective = torch.cat([early.objective, late.objective[:, 1:]], -1)
-            late = History(objective, early.iterations + late.iterations, late.converged)
-        return finish(problem, state, request.csi), late
 
 
 class Accelerated(Iterative):
@@ -145,7 +149,10 @@ class Accelerated(Iterative):
     worse than the start. `feedback=False` gives a linear design.
 
     `objective` is the sum "mse", the sum "rate", or "fair", which minds the worst streams. `weights` are the users'
-    priorities in it, for a call that gives none.
+    priorities in it, for a call that gives none. With `backprop_iterations` the run is compiled even if gradients are
+    wanted, and they pass only through the closing solve and that many iterations. They are then not exact.
+
+    A sub-connected array has many local minima, so it is solved from four starts, and each sample keeps its best.
     """
 
     def __init__(
@@ -159,8 +166,10 @@ class Accelerated(Iterative):
         feedback: bool = True,
         objective: str = "mse",
         weights: Weights | None = None,
+        backprop_iterations: int | None = None,
     ) -> None:
         super().__init__(system, order=order, robust=robust)
+        self.backprop_iterations = check_tail(backprop_iterations)
         self.aim(objective, weights)
         self.iterations = check_count("iterations", iterations, least=0)
         self.tolerance = check_number("tolerance", tolerance, 0)
@@ -169,6 +178,11 @@ class Accelerated(Iterative):
 
     def plan(self) -> Plan:
         return Plan([self.iteration], self.iterations, self.tolerance, window=20, keep_best=True)
+
+    def _run(self, request: Request, plan: Plan, record: bool) -> tuple[Design, History | None]:
+        if request.system.connection == "full" or request.start is not None:
+            return super()._run(request, plan, record)
+        return best_of_wirings(partial(super()._run, plan=plan, record=record), request)
 
 
 class Unfolded(Iterative):
@@ -181,7 +195,7 @@ class Unfolded(Iterative):
         iteration: of the stock layers: "accelerated", or "bcd" with W and U solved at once.
         balance: end with a learnable power loading that evens out the streams, for SER at a cost in MSE.
         order: by default the first layer's: "paper" for BCD's iteration, and else "greedy".
-        feedback, objective, weights: as for `Accelerated`.
+        feedback, objective, weights, backprop_iterations: as for `Accelerated`.
         controller: give each accelerated layer a step controller, and the first a learned start.
     """
 
@@ -198,6 +212,7 @@ class Unfolded(Iterative):
         objective: str = "mse",
         weights: Weights | None = None,
         controller: bool = False,
+        backprop_iterations: int | None = None,
     ) -> None:
         self.kind = check_choice("iteration", iteration, ("accelerated", "bcd"))
         listed = _own_layers(layers) if isinstance(layers, Iterable) else _stock_layers(layers, self.kind)
@@ -205,7 +220,7 @@ class Unfolded(Iterative):
             _equip(listed)
         super().__init__(system, order=listed[0].default_order if order is None else order, robust=robust)
         self.aim(objective, weights)
-        self.feedback = feedback
+        self.feedback, self.backprop_iterations = feedback, check_tail(backprop_iterations)
         if isinstance(listed[0], BCDIteration):
             self.kind = "bcd"
         self.has_wideband_form = all(layer.has_wideband_form for layer in listed)
@@ -215,6 +230,10 @@ class Unfolded(Iterative):
     def plan(self) -> Plan:
         layers = cast(Sequence[Iteration], list(self.layers))
         return Plan(layers, len(layers), keep_best=True, balance=self.balance)
+
+
+def check_tail(backprop_iterations: int | None) -> int | None:
+    return None if backprop_iterations is None else check_count("backprop_iterations", backprop_iterations, least=0)
 
 
 def _stock_layers(count: int, kind: str) -> list[Iteration]:

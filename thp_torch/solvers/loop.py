@@ -53,11 +53,19 @@ def begin(problem: Problem, plan: Plan, request: Request) -> Iterate:
     return layer.resume(problem, warm.where(warm.score < cold.state.score, cold.state), request.order)
 
 
-def run(problem: Problem, plan: Plan, iterate: Iterate, record: bool) -> tuple[State, History | None]:
-    """Iterate until every sample has stopped. The history, if recorded, has one batch axis."""
+class Outcome(NamedTuple):
+    """Of `run`."""
+
+    kept: State  # each sample's result
+    last: Iterate
+    history: History | None  # with one batch axis
+
+
+def run(problem: Problem, plan: Plan, iterate: Iterate, record: bool, best: State | None = None) -> Outcome:
+    """Iterate until every sample has stopped. `best` is the best state of earlier iterations, if there were any."""
     iterate = measured(problem, iterate)
-    kept = iterate.state
-    scores, mark = [kept.score], kept.score
+    kept = iterate.state if best is None else iterate.state.where(iterate.state.score <= best.score, best)
+    scores, mark = [iterate.state.score], kept.score
     running = torch.ones_like(mark, dtype=torch.bool)
     counts = torch.zeros_like(mark, dtype=torch.long)
     for index in range(plan.iterations):
@@ -75,7 +83,7 @@ def run(problem: Problem, plan: Plan, iterate: Iterate, record: bool) -> tuple[S
             mark = kept.score
             if not running.any():
                 break
-    return kept, History(torch.stack(scores, -1), counts, ~running) if record else None
+    return Outcome(kept, iterate, History(torch.stack(scores, -1), counts, ~running) if record else None)
 
 
 def _step(layer: Iteration, problem: Problem, iterate: Iterate) -> Iterate:

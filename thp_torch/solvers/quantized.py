@@ -1,32 +1,46 @@
 """Phase shifters of a few bits."""
 
 import math
+import operator
 
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.finish import state_of
+from thp_torch.blocks.search import search_sweep
 from thp_torch.design import Design
+from thp_torch.solvers import launch
 from thp_torch.solvers.base import Precoder, delegate
 from thp_torch.solvers.baselines import Digital
-from thp_torch.solvers.fixed_analog import design_behind
+from thp_torch.solvers.fixed_analog import EffectiveSolver, design_behind
 from thp_torch.solvers.iterative import Accelerated
 from thp_torch.solvers.request import Request
-from thp_torch.solvers.warm import has_feasible_analog, no_worse_than_start
+from thp_torch.solvers.warm import cost_of, has_feasible_analog, no_worse_than_start
 from thp_torch.support.checks import check_count
 
 GRID_TOLERANCE = 0.01  # in steps of the grid
 
 
-class QuantizedPhases(Precoder):
-    """Round the T and F of `precoder` to 2^bits phases, and solve the digital parts again.
+SWEEP_ITERATIONS = 8  # of the digital parts, between two sweeps
+COLD_SWEEPS = 3  # the last ones only descend
+TEMPERATURE = 8.0  # of the first sweep, times the number of phase shifters and the square of the number of levels
 
-    The new digital parts take `iterations` accelerated iterations. Gradients pass straight through the
-    rounding, so a network can be trained for its phase shifters.
+
+class QuantizedPhases(Precoder):
+    """Put the T and F of `precoder` on a grid of 2^bits phases, and solve the digital parts again.
+
+    The phases are rounded, and then searched: each sweep tries every phase's neighbours, at first with annealing.
+    The result is never worse than plain rounding, which is `sweeps=0`. By default there are 20 sweeps for one bit,
+    10 for two, and 6 for more.
+
+    The new digital parts take `iterations` accelerated iterations. Gradients pass straight through to the
+    phases of `precoder`, so a network can be trained for its phase shifters.
     """
 
+    sweeps, eases_in = 0, False  # in a pickle of release 0.1
     call_options = ("order", "start", "weights")
 
-    def __init__(self, precoder: Precoder, bits: int, iterations: int = 30) -> None:
+    def __init__(self, precoder: Precoder, bits: int, iterations: int = 30, *, sweeps: int | None = None) -> None:
         if isinstance(precoder, Digital):
             raise ValueError("A fully digital design has no phase shifters to quantise. Give a hybrid precoder.")
         super().__init__(precoder.system, order=precoder.order, robust=precoder.robust)
@@ -35,6 +49,8 @@ class QuantizedPhases(Precoder):
         self.precoder = precoder
         self.bits = check_count("bits", bits, most=16)
         self.iterations = check_count("iterations", iterations, least=0)
+        self.sweeps = {1: 20, 2: 10}.get(self.bits, 6) if sweeps is None else check_count("sweeps", sweeps, least=0)
+        self.eases_in = True
 
     def serve(self, request: Request) -> Design:
         start = request.start
@@ -53,11 +69,65 @@ class QuantizedPhases(Precoder):
             raise ValueError(
                 "This design has no phase shifters to quantise: its T or F is not of unit modulus where wired."
             )
-        tx_analog = _rounded(design.tx_analog.mT, self.bits).mT
-        rx_analog = _rounded(design.rx_analog, self.bits)
-        solver = Accelerated(request.system, self.iterations, tolerance=0, feedback=design.modulo)
-        design = design_behind(solver.serve, request, tx_analog, rx_analog)
+        rounded = _rounded(design.tx_analog.mT, self.bits).mT, _rounded(design.rx_analog, self.bits)
+        solver = self._solver(request, design.modulo, self.iterations)
+        if not design.active.all() and request.system.total_streams > request.system.tx_chains:
+            request = _serving(request, design)
+        design = design_behind(solver, request, *rounded)
+        if self.sweeps:
+            found = self._searched(design.detach(), request)
+            searched = design_behind(
+                solver, request, *(new + (old - old.detach()) for new, old in zip(found, rounded, strict=True))
+            )
+            with torch.no_grad():
+                is_better = cost_of(searched, request) < cost_of(design, request)
+            design = searched.where(is_better, design)
         return design if start is None else no_worse_than_start(design, request)
+
+    def _solver(self, request: Request, feedback: bool, iterations: int) -> EffectiveSolver:
+        solver = Accelerated(request.system, iterations, tolerance=0, feedback=feedback)
+        solver.iteration.eases_in = self.eases_in
+        solver.backprop_iterations = getattr(self.precoder, "backprop_iterations", None)
+        return solver.serve_effective
+
+    @torch.no_grad()
+    def _searched(self, design: Design, request: Request) -> tuple[Tensor, Tensor]:
+        """The best T and F that the sweeps come upon."""
+        system, csi = request.system, request.csi
+        solver = self._solver(request, design.modulo, min(self.iterations, SWEEP_ITERATIONS))
+        shifters = int(system.wiring.sum()) + sum(map(operator.mul, system.user_chains, system.user_antennas))
+        best, least = design, torch.full(csi.sample_shape, math.inf, device=csi.channel.device)
+        for index in range(self.sweeps):
+            heat = max(0.0, 1 - index / (self.sweeps - COLD_SWEEPS)) if self.sweeps > COLD_SWEEPS else 0.0
+            sweep = (self.bits, heat * TEMPERATURE / (shifters * 4**self.bits), 1 + 2 * shifters * index)
+            analog = launch.analog_parts(request._replace(start=design), design.modulo, sweep)
+            if analog is None:
+                problem = request.problem(design.modulo)
+                state = search_sweep(problem, state_of(problem, design), *sweep)
+                analog = state.tx_analog, state.rx_analog
+            batch = (*csi.sample_shape, 1) if csi.wideband else csi.batch_shape
+            design = design_behind(
+                solver,
+                request,
+                *(_snapped(p, self.bits).reshape(*batch, *p.shape[2:]).to(csi.channel.dtype) for p in analog),
+            )
+            cost = cost_of(design, request)
+            best, least = design.where(cost < least, best), cost.minimum(least)
+        return best.tx_analog, best.rx_analog
+
+
+def _serving(request: Request, design: Design) -> Request:
+    """The request, for only the streams that `design` has picked."""
+    served = design.active.reshape(-1, request.csi.subcarriers, design.active.shape[-1]).any(1, keepdim=True)
+    served |= ~served.any(-1, keepdim=True)
+    priorities = served.double() if request.goal.priorities is None else request.goal.priorities * served
+    return request._replace(goal=request.goal._replace(priorities=priorities))
+
+
+def _snapped(phases: Tensor, bits: int) -> Tensor:
+    """The nearest points of the grid, in complex128. Zeros stay zero."""
+    step = 2 * math.pi / 2**bits
+    return torch.exp(1j * step * (phases.to(torch.complex128).angle() / step).round()) * (phases != 0)
 
 
 def _on_grid(phases: Tensor, bits: int) -> bool:
@@ -71,6 +141,5 @@ def _rounded(chains: Tensor, bits: int) -> Tensor:
     levels = 2**bits
     angle, present = chains.detach().to(torch.complex128).angle(), chains.detach() != 0
     offset = (torch.exp(1j * levels * angle) * present).sum(-1, keepdim=True).angle() / levels
-    index = ((angle - offset) * (levels / (2 * math.pi))).round()
-    grid = (torch.exp(2j * math.pi / levels * index) * present).to(chains.dtype)
+    grid = _snapped(chains.detach() * torch.exp(-1j * offset), bits).to(chains.dtype)
     return grid + (chains - chains.detach()) * torch.exp(-1j * offset).to(chains.dtype)

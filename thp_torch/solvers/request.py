@@ -27,10 +27,14 @@ class Request(NamedTuple):
     start: Design | None = None  # an earlier design, fitted to `csi`
     hybrid: bool = True  # False holds T and F at I, for a system with an RF chain on every antenna
     goal: Goal = SUM_MSE
+    error_floor: float = 0.0  # the least CSI error, as a share of the norm of each user's channel
+    found_safe: list[CSI] | None = None  # a kernel adds the CSI in which it saw no extreme SNR, to spare a second look
 
     def problem(self, feedback: bool) -> Problem:
         """The normalised problem, for THP if `feedback` and else for a linear design."""
-        return Problem.of(self.system, self.csi, feedback=feedback, hybrid=self.hybrid, goal=self.goal)
+        return Problem.of(
+            self.system, self.csi, feedback=feedback, hybrid=self.hybrid, goal=self.goal, error_floor=self.error_floor
+        )
 
     def scheduled(self) -> "Request":
         """This request, for no more streams than there are RF chains."""

@@ -14,9 +14,9 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.response import unchecked_mse
 from thp_torch.solvers.request import Request
+from thp_torch.support.linalg import SAFE_SNR
 from thp_torch.support.tensors import identity_like
 
-SAFE_SNR = 1e6  # of a user's whole channel. Below it, the loading of TᴴT and FFᴴ keeps the rounding harmless.
 DISAGREEMENT = 0.02  # between a design's MSE in single and in double precision, which shows that rounding matters
 ERROR_FLOORS = (1e-5, 1e-4, 1e-3, 1e-2)  # of the channel's norm, to try in turn
 
@@ -24,7 +24,7 @@ ERROR_FLOORS = (1e-5, 1e-4, 1e-3, 1e-2)  # of the channel's norm, to try in turn
 def safely_rounded(design: Design, request: Request, serve: Callable[[Request], Design]) -> Design:
     """`design`, with each sample that rounding has spoiled replaced by a sturdier one, never worse than silence."""
     csi = request.csi
-    if csi.channel.dtype != torch.complex64 or not _has_extreme_snr(csi):
+    if csi.channel.dtype != torch.complex64 or csi in (request.found_safe or ()) or not _has_extreme_snr(csi):
         return design
     single, double = _mean_errors(design, csi)
     spoiled, best = (
@@ -33,17 +33,12 @@ def safely_rounded(design: Design, request: Request, serve: Callable[[Request], 
     )
     if not spoiled.any():
         return design
-    sturdier = [serve(request._replace(csi=with_error_floor(csi, floor))) for floor in ERROR_FLOORS]
+    sturdier = [serve(request._replace(error_floor=floor)) for floor in ERROR_FLOORS]
     for other in (*sturdier, _silenced(design)):
         error = torch.maximum(*_mean_errors(other, csi))
         is_better = spoiled & (error < best)
         design, best = other.where(is_better, design), error.where(is_better, best)
     return design
-
-
-def with_error_floor(csi: CSI, floor: float) -> CSI:
-    """`csi`, with an error of at least `floor` times the norm of each user's channel."""
-    return csi.with_channel(csi.channel, csi.error_std.maximum(floor * vector_norm(csi.channel.detach(), dim=(-2, -1))))
 
 
 @torch.no_grad()

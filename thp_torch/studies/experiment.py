@@ -122,7 +122,7 @@ class Experiment:
         return scheme
 
     def _slot_method(self, scheme: TwoTimescale) -> Method:
-        solver = Accelerated(self.system, SLOT_ITERATIONS, tolerance=1e-5).serve
+        solver = Accelerated(self.system, SLOT_ITERATIONS, tolerance=1e-5).serve_effective
 
         def design(csi: CSI, part: slice, generator: torch.Generator) -> Design:
             tx_analog, rx_analog = (analog[part, None] for analog in scheme.analog())

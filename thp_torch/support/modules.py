@@ -19,9 +19,14 @@ def has_hooks(module: nn.Module) -> bool:
     )
 
 
+def in_forward_mode() -> bool:
+    """Whether any tensor can have a tangent now."""
+    return forward_ad._current_level >= 0
+
+
 def has_tangent(tensor: Tensor) -> bool:
     """Whether forward-mode differentiation follows `tensor`."""
-    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
+    return in_forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def is_differentiated(tensor: Tensor) -> bool:

@@ -1,6 +1,6 @@
 """The paper's Algorithm 2: analog phases follow the channel's statistics, digital parts follow each slot."""
 
-import math
+from functools import lru_cache
 from typing import Any, Self
 
 import torch
@@ -13,16 +13,15 @@ from thp_torch.design import Design, join_designs
 from thp_torch.files.access import PathLike
 from thp_torch.files.tensors import load_tensors, save_tensors
 from thp_torch.link.response import mse
-from thp_torch.solvers.fixed_analog import behind_analog, design_on_effective, effective_csi
+from thp_torch.solvers.fixed_analog import behind_analog, effective_csi
 from thp_torch.solvers.iterative import Accelerated, Iterative
 from thp_torch.solvers.request import Request, Weights
-from thp_torch.solvers.rounding import with_error_floor
 from thp_torch.support.tensors import count_mask
 from thp_torch.system import System
 from thp_torch.timescale.tosca import TOSCA
 
 STATE_FORMAT, STATE_VERSION = "two-timescale state", 1
-ROUNDED_FEEDBACK = 3e-4  # the least CSI error in complex64, relative to the gain through T and F
+ROUNDED_FEEDBACK = 3e-4  # the least CSI error in complex64, as a share of the norm of each user's channel
 
 
 class TwoTimescale(nn.Module):
@@ -63,13 +62,8 @@ class TwoTimescale(nn.Module):
 
     def analog(self) -> tuple[Tensor, Tensor]:
         """T and F."""
-        chains, antennas = (
-            count_mask(n, self.rx_phases.device) for n in (self.system.user_chains, self.system.user_antennas)
-        )
-        wiring = torch.from_numpy(self.system.wiring).to(self.tx_phases.device)
-        return torch.exp(1j * self.tx_phases) * wiring, torch.exp(1j * self.rx_phases) * (
-            chains[:, :, None] & antennas[:, None]
-        )
+        tx_present, rx_present = _shifters(self.system, self.tx_phases.dtype, self.tx_phases.device)
+        return torch.polar(tx_present, self.tx_phases), torch.polar(rx_present, self.rx_phases)
 
     def effective(self, csi: CSI) -> CSI:
         """What a slot feeds back: FH̄T, [..., *super_frames, users, rx_chains, tx_chains]."""
@@ -88,16 +82,10 @@ class TwoTimescale(nn.Module):
         effective = self.solver.believed(effective)
         if weights is not None and "weights" not in self.solver.call_options:
             raise ValueError("BCD takes no weights. Give TwoTimescale an Accelerated or Unfolded solver.")
-        if effective.channel.dtype == torch.complex64:
-            # The effective channel is rounded itself, and without the full one no check can show what that spoils.
-            effective = with_error_floor(
-                effective, ROUNDED_FEEDBACK / math.sqrt(system.tx_antennas * max(system.user_antennas))
-            )
-        return design_on_effective(
-            self.solver.serve,
-            Request(system, effective, order, goal=self.solver.goal(effective, weights)),
-            *self.analog(),
-        )
+        # The effective channel is rounded itself, and without the full one no check can show what that spoils.
+        floor = ROUNDED_FEEDBACK if effective.channel.dtype == torch.complex64 else 0.0
+        request = Request(system, effective, order, goal=self.solver.goal(effective, weights), error_floor=floor)
+        return self.solver.serve_effective(request, *self.analog())
 
     def forward(self, csi: CSI, generator: torch.Generator | None = None, *, weights: Weights | None = None) -> Design:
         """The design of slots whose full channels are known: `design_slot(effective(csi))`."""
@@ -201,6 +189,14 @@ class TwoTimescale(nn.Module):
             raise ValueError(
                 f"The CSI is {csi.channel.dtype} and the phases {self.tx_phases.dtype}. Convert one with .to()."
             )
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def _shifters(system: System, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """1 where T and F have a phase shifter, and else 0."""
+    chains, antennas = (count_mask(counts, device) for counts in (system.user_chains, system.user_antennas))
+    return torch.from_numpy(system.wiring).to(device, dtype), (chains[:, :, None] & antennas[:, None]).to(dtype)
 
 
 def _check_narrowband(csi: CSI) -> None:

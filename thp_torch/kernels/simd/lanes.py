@@ -1,4 +1,4 @@
-"""Numbers that hold four channels at once, as numba types that map straight to vector instructions.
+"""Numbers that hold several values at once, as numba types that map straight to vector instructions.
 
 A comparison gives 1.0 or 0.0 in each lane, for use in `where` or as a factor.
 """
@@ -8,12 +8,18 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import lower_builtin, make_attribute_wrapper, models, register_model
 
-LANES = 4
+
+def _has_wide_registers() -> bool:
+    return "+avx512f" in (config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features())
+
+
+LANES = int(__import__("os").environ.get("L", 8)) if _has_wide_registers() else 4
 Real: TypeAlias = Any  # for annotations; the compiled types are REAL and COMPLEX
 Complex: TypeAlias = Any
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -132,6 +138,24 @@ def _any(builder: Any, condition: Any) -> Any:
     return builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
+def _across(combine: Callable[..., Any]) -> Callable[..., Any]:
+    """Combine all lanes, by halves. Every lane ends with the very same bits."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(emit(builder, part) for part in value)
+        for level in range(LANES.bit_length() - 1):
+            partners = ir.VectorType(cgutils.int32_t, LANES)([lane ^ (1 << level) for lane in range(LANES)])
+            value = combine(builder, value, builder.shuffle_vector(value, value, partners))
+        return value
+
+    return emit
+
+
+def _maximum(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), b, a)
+
+
 FLOAT = types.float64
 _REALS = [REAL(REAL, REAL), REAL(REAL, FLOAT), REAL(FLOAT, REAL)]
 _ALL = [*_REALS, COMPLEX(COMPLEX, COMPLEX), COMPLEX(COMPLEX, REAL), COMPLEX(COMPLEX, FLOAT)]
@@ -153,10 +177,13 @@ abs2 = primitive("abs2", lambda builder, z: _real_dot(builder, z, z), REAL(COMPL
 real_dot = primitive("real_dot", _real_dot, REAL(COMPLEX, COMPLEX))  # Re(a · conj(b))
 add_product = primitive("add_product", _add_product, COMPLEX(COMPLEX, COMPLEX, COMPLEX))  # total + a · b
 where = primitive("where", _where, REAL(REAL, REAL, REAL), REAL(REAL, REAL, FLOAT), COMPLEX(REAL, COMPLEX, COMPLEX))
-maximum = primitive("maximum", lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a), *_REALS)
+maximum = primitive("maximum", _maximum, *_REALS)
 minimum = primitive("minimum", lambda builder, a, b: builder.select(builder.fcmp_ordered("<", b, a), b, a), *_REALS)
 any_lane = primitive("any_lane", _any, types.boolean(REAL))
-sqrt, exp, log = (
+sum_lanes = primitive("sum_lanes", _across(lambda builder, a, b: builder.fadd(a, b)), REAL(REAL), COMPLEX(COMPLEX))
+max_lanes = primitive("max_lanes", _across(_maximum), REAL(REAL))
+lane_numbers = primitive("lane_numbers", lambda builder: VECTOR([float(lane) for lane in range(LANES)]), REAL())
+sqrt, exp, log, cos, sin = (
     primitive(name, lambda builder, x, name=name: _call(builder, name, x), REAL(REAL))
-    for name in ("sqrt", "exp", "log")
+    for name in ("sqrt", "exp", "log", "cos", "sin")
 )

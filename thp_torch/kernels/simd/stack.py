@@ -3,6 +3,9 @@
 `a[user, row, column]` is an entry, and `a[row, column]` one of the first matrix. `a.H` is a view. As in torch,
 `a @ b` multiplies matrix by matrix and repeats a stack of one. New stacks are cut from the arena of an
 existing one; a loop calls `rewind` to use the same memory in each pass.
+
+Usually each lane holds a matrix of its own. A stack may also be `split`: the lanes then share the rows or the columns
+of one matrix, entry k of lane l being number k · LANES + l. A product over that axis sums over the lanes.
 """
 
 import operator
@@ -15,11 +18,24 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import lower_getattr, make_attribute_wrapper, models, register_model
 
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import COMPLEX, LANES, VECTOR, Complex, Real, conj, declare, join, primitive, spread
+from thp_torch.kernels.simd.lanes import (
+    COMPLEX,
+    LANES,
+    VECTOR,
+    Complex,
+    Real,
+    conj,
+    declare,
+    join,
+    primitive,
+    spread,
+    sum_lanes,
+)
 
 Stack = Any  # for annotations; the compiled types are STACK and CONJUGATE
 ENTRY_BYTES = 16 * LANES
-FIELDS = ("address", "count", "rows", "columns", "matrix_step", "row_step", "column_step", "arena")
+FIELDS = ("address", "count", "rows", "columns", "matrix_step", "row_step", "column_step", "arena", "split")
+WHOLE, BY_COLUMNS, BY_ROWS = 0, 1, -1  # the values of `split`
 INT = types.int64
 
 
@@ -43,7 +59,10 @@ class _Attributes(AttributeTemplate):
 
 @lower_getattr(StackType, "H")
 def _adjoint(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    return cgutils.pack_struct(builder, [builder.extract_value(value, index) for index in (0, 1, 3, 2, 4, 6, 5, 7)])
+    own = {name: builder.extract_value(value, index) for index, name in enumerate(FIELDS)}
+    swapped = {"rows": "columns", "columns": "rows", "row_step": "column_step", "column_step": "row_step"}
+    own["split"] = builder.neg(own["split"])
+    return cgutils.pack_struct(builder, [own[swapped.get(name, name)] for name in FIELDS])
 
 
 def _parts(builder: Any, stack: Any, index: Any) -> list[Any]:
@@ -101,7 +120,7 @@ def open_arena(address: int, size: int) -> Stack:
     """An empty stack in the arena of `size` bytes at `address`, whose first two words are its top and its end."""
     write_int(address, 0, (address + 2 * ENTRY_BYTES) // ENTRY_BYTES * ENTRY_BYTES)
     write_int(address, 1, address + size)
-    return view(0, 0, 0, 0, 0, 0, 0, address)
+    return view(0, 0, 0, 0, 0, 0, 0, address, WHOLE)
 
 
 def close_arena(memory: Any) -> None:
@@ -127,7 +146,7 @@ def empty(arena: int, count: int, rows: int, columns: int) -> Stack:
     write_int(arena, 0, address + count * rows * row_step)
     if read_int(arena, 0) > read_int(arena, 1):
         raise MemoryError("The compiled path ran out of scratch memory. Switch it off with use_fused(False).")
-    return view(address, count, rows, columns, rows * row_step if count > 1 else 0, row_step, ENTRY_BYTES, arena)
+    return view(address, count, rows, columns, rows * row_step if count > 1 else 0, row_step, ENTRY_BYTES, arena, WHOLE)
 
 
 @kernel
@@ -142,7 +161,41 @@ def zeros(arena: int, count: int, rows: int, columns: int) -> Stack:
 
 @kernel
 def zeros_like(a: Stack) -> Stack:
-    return zeros(a.arena, a.count, a.rows, a.columns)
+    return marked(zeros(a.arena, a.count, a.rows, a.columns), a.split)
+
+
+@kernel
+def marked(a: Stack, split: int) -> Stack:
+    """The same entries, with this `split`."""
+    return view(a.address, a.count, a.rows, a.columns, a.matrix_step, a.row_step, a.column_step, a.arena, split)
+
+
+@kernel
+def part(a: Stack, index: int, parts: int) -> Stack:
+    """One of so many equal runs of the stack's matrices."""
+    count = a.count // parts
+    address, step = a.address + index * count * a.matrix_step, a.matrix_step if count > 1 else 0
+    return view(address, count, a.rows, a.columns, step, a.row_step, a.column_step, a.arena, a.split)
+
+
+@kernel
+def some_rows(a: Stack, first: int, rows: int) -> Stack:
+    address = a.address + first * a.row_step
+    return view(address, a.count, rows, a.columns, a.matrix_step, a.row_step, a.column_step, a.arena, a.split)
+
+
+@kernel
+def summed(a: Stack, value: Real) -> Real:
+    """`value`, a sum over some of a's entries along its split axis, with those of the other lanes added."""
+    return sum_lanes(value) if a.split else value
+
+
+@kernel
+def add_up_lanes(a: Stack) -> None:
+    for m in range(a.count):
+        for i in range(a.rows):
+            for j in range(a.columns):
+                a[m, i, j] = sum_lanes(a[m, i, j])
 
 
 @kernel
@@ -150,18 +203,18 @@ def regroup(a: Stack, count: int) -> Stack:
     """The same rows as `count` matrices: one for each user, or all in one."""
     rows = a.count * a.rows // count
     step = rows * a.row_step if count > 1 else 0
-    return view(a.address, count, rows, a.columns, step, a.row_step, a.column_step, a.arena)
+    return view(a.address, count, rows, a.columns, step, a.row_step, a.column_step, a.arena, a.split)
 
 
 @kernel
 def one(a: Stack, m: int) -> Stack:
     """Matrix m of the stack."""
-    return view(a.address + m * a.matrix_step, 1, a.rows, a.columns, 0, a.row_step, a.column_step, a.arena)
+    return view(a.address + m * a.matrix_step, 1, a.rows, a.columns, 0, a.row_step, a.column_step, a.arena, a.split)
 
 
 @kernel
 def transposed(a: Stack) -> Stack:
-    return view(a.address, a.count, a.columns, a.rows, a.matrix_step, a.column_step, a.row_step, a.arena)
+    return view(a.address, a.count, a.columns, a.rows, a.matrix_step, a.column_step, a.row_step, a.arena, -a.split)
 
 
 @kernel
@@ -194,7 +247,10 @@ def product(a: Stack, b: Stack, hermitian: bool) -> Stack:
                 if hermitian and j < i:
                     out[m, j, i], out[m, j2, i] = conj(s11), conj(s12)
                     out[m, j, i2], out[m, j2, i2] = conj(s21), conj(s22)
-    return out
+    if a.split == BY_COLUMNS:
+        add_up_lanes(out)
+        return out
+    return marked(out, a.split or b.split)
 
 
 def _matmul(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -1,0 +1,111 @@
+"""Twin of blocks/control.py. A block is a stack with one matrix for each user's P, or for each RF chain."""
+
+from thp_torch.blocks.control import (
+    BLOCK_OUTPUTS,
+    HIDDEN,
+    INPUT_SCALE,
+    LEAST_SIZE2,
+    OUTPUT_SCALE,
+    PROGRESS_SCALE,
+    SIZE_SCALE,
+)
+from thp_torch.kernels.problem import SNR, Problem, band_mean, band_sum, level, share
+from thp_torch.kernels.simd.compiler import kernel
+from thp_torch.kernels.simd.lanes import Real, abs2, join, log, minimum, real_dot, spread, sqrt
+from thp_torch.kernels.simd.memory import read_number
+from thp_torch.kernels.simd.stack import Stack, empty, summed
+from thp_torch.support.linalg import TINY
+
+DOT, NEW, OLD, SIZE2 = range(4)  # what is observed of each row: ⟨d, v⟩, ‖d‖², ‖v‖², and the size of d squared
+
+
+@kernel
+def observe(direction: Stack, velocity: Stack) -> Stack:
+    """[rows, 4]. The caller sets the sizes."""
+    seen = empty(direction.arena, 1, direction.count, 4)
+    for m in range(direction.count):
+        dot, new, old = spread(0.0), spread(0.0), spread(0.0)
+        for i in range(direction.rows):
+            for j in range(direction.columns):
+                d, v = direction[m, i, j], velocity[m, i, j]
+                dot, new, old = dot + real_dot(d, v), new + abs2(d), old + abs2(v)
+        for column, value in enumerate((dot, new, old)):
+            seen[m, column] = join(summed(direction, value), 0.0)
+    return seen
+
+
+@kernel
+def whole_block(problem: Problem, seen: Stack, rows: int, over_band: bool) -> tuple[Real, Real]:
+    """The block's cosine, and the mean of its rows' squared sizes. With `over_band` each subcarrier has `rows`."""
+    dot, new, old, size2 = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+    for m in range(seen.rows):
+        counts = share(problem, m // rows) if over_band else spread(1.0)
+        dot, new = dot + counts * seen[m, DOT].real, new + counts * seen[m, NEW].real
+        old, size2 = old + counts * seen[m, OLD].real, size2 + counts * seen[m, SIZE2].real
+    if over_band:
+        dot, new, old, size2 = (
+            band_sum(problem, dot),
+            band_sum(problem, new),
+            band_sum(problem, old),
+            band_mean(problem, size2),
+        )
+    return dot / sqrt(new * old + TINY), size2 / float(rows) + LEAST_SIZE2
+
+
+@kernel
+def set_block_inputs(inputs: Stack, block: int, cosine: Real, mean2: Real) -> None:
+    inputs[0, 2 * block], inputs[0, 2 * block + 1] = join(cosine, 0.0), join(log(mean2) * SIZE_SCALE + 1.0, 0.0)
+
+
+@kernel
+def outputs(
+    problem: Problem, inputs: Stack, scores: tuple[Real, Real, Real], addresses: tuple[int, int], single: bool
+) -> Stack:
+    """`inputs` comes with those of the blocks; `scores` are J now, the last J, and the best before."""
+    inputs[0, 6] = join(level(scores[0], problem.shape.streams), 0.0)
+    for k in (1, 2):
+        inputs[0, 6 + k] = join(log(positive(log(scores[0] / scores[k]) * PROGRESS_SCALE)) * 0.5, 0.0)
+    inputs[0, 9], inputs[0, 10] = join(1.0 if problem.shape.is_wired else 0.0, 0.0), join(1.0, 0.0)
+    hidden = _times(addresses[0], single, HIDDEN, inputs, INPUT_SCALE)
+    for k in range(HIDDEN):
+        hidden[0, k] = join(hidden[0, k].real / sqrt(1.0 + abs2(hidden[0, k])), 0.0)
+    return _times(addresses[1], single, 3 * BLOCK_OUTPUTS, hidden, OUTPUT_SCALE)
+
+
+@kernel
+def row_factors(output: Stack, block: int, seen: Stack, m: int, cosine: Real, mean2: Real) -> tuple[Real, Real, Real]:
+    """On the step, the momentum and the damping of row m."""
+    first, size2 = block * BLOCK_OUTPUTS, seen[m, SIZE2].real + LEAST_SIZE2
+    turned = seen[m, DOT].real / sqrt(seen[m, NEW].real * seen[m, OLD].real + TINY) - cosine
+    larger = (size2 - mean2) / (size2 + mean2)
+    step = output[0, first].real + output[0, first + 1].real * turned + output[0, first + 2].real * larger
+    momentum = output[0, first + 3].real + output[0, first + 4].real * turned + output[0, first + 5].real * larger
+    return positive(step), positive(momentum), positive(output[0, first + 6].real)
+
+
+@kernel
+def strength(problem: Problem) -> Real:
+    total = spread(0.0)
+    for group in range(problem.groups):
+        for m in range(problem.levels.columns):
+            total += share(problem, group) * problem.levels[group, SNR, m].real
+    return minimum(
+        log(1.0 + band_mean(problem, total) / float(problem.levels.columns * problem.shape.streams)) / 6.0 - 1.0, 1.5
+    )
+
+
+@kernel
+def positive(x: Real) -> Real:
+    return x + sqrt(1.0 + x * x)
+
+
+@kernel
+def _times(address: int, single: bool, rows: int, vector: Stack, factor: float) -> Stack:
+    """A real matrix of plain numbers, times the row `vector`."""
+    out = empty(vector.arena, 1, 1, rows)
+    for i in range(rows):
+        total = spread(0.0)
+        for k in range(vector.columns):
+            total += vector[0, k].real * read_number(address, i * vector.columns + k, single)
+        out[0, i] = join(total * factor, 0.0)
+    return out

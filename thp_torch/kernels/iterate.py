@@ -1,0 +1,101 @@
+"""Twin of blocks/iterate.py, over all subcarriers."""
+
+from typing import NamedTuple
+
+from thp_torch.kernels.goal import cost
+from thp_torch.kernels.linalg import combine
+from thp_torch.kernels.order import take_greedy_order
+from thp_torch.kernels.problem import Problem, State, add_up_band, band_sum, problem_at, share, state_at
+from thp_torch.kernels.simd.compiler import kernel
+from thp_torch.kernels.simd.lanes import Real, spread
+from thp_torch.kernels.simd.stack import Stack, gram, part, regroup, rewind, top, zeros, zeros_like
+from thp_torch.kernels.steps import Reduced, reduce, stream_channels, tx_whitener, update_tx_digital
+from thp_torch.support.linalg import TINY
+
+
+class Pulls(NamedTuple):
+    """What the directions need from a solve, gathered while each subcarrier's products are at hand."""
+
+    rx_digital: Stack  # g Fᴴ, on each subcarrier
+    rx_analog: Stack  # Σ ‖B‖² Pᴴ g
+    rx_gram: Stack  # Σ ‖B‖² PᴴP
+    tx_analog: Stack  # Σ GᴴRWᴴ
+    tx_gram: Stack  # Σ c WWᴴ
+
+
+class Solution(NamedTuple):
+    score: Real
+    whitener: Stack
+    power: Real  # Σ ‖B‖²
+    noise: Real  # Σ c
+
+
+@kernel
+def blank_pulls(problem: Problem, state: State) -> Pulls:
+    arena, chains, rx_chains = state.order.arena, problem.shape.tx_chains, state.rx_analog.rows
+    rx_gram, tx_gram = zeros(arena, state.rx_analog.count, rx_chains, rx_chains), zeros(arena, 1, chains, chains)
+    return Pulls(
+        zeros_like(state.rx_digital), zeros_like(state.rx_analog), rx_gram, zeros_like(state.tx_analog), tx_gram
+    )
+
+
+@kernel
+def solve(problem: Problem, state: State, reorder: bool, joint: bool, pulls: Pulls, gather: bool) -> Solution:
+    """The order, W and U on every subcarrier; with `gather`, also the `pulls`."""
+    whitener = tx_whitener(problem, state)
+    mark, moments, powers, noises = top(whitener), spread(0.0), spread(0.0), spread(0.0)
+    for group in range(problem.groups):
+        here, own, counts = problem_at(problem, group), state_at(state, group), share(problem, group)
+        combiner, channels = stream_channels(here, own)
+        reduced = reduce(here, own, whitener, combiner, channels)
+        if reorder and problem.shape.feedback:
+            take_greedy_order(here, own, reduced)
+        moment, residual, power = update_tx_digital(here, own, reduced, joint)
+        moments, powers, noises = (
+            moments + counts * moment,
+            powers + counts * (power + TINY),
+            noises + counts * reduced.noise,
+        )
+        if gather:
+            aimed = (own.order.H @ residual) @ own.tx_digital.H  # R Wᴴ, in the users' order
+            _gather(
+                here,
+                own,
+                reduced,
+                aimed,
+                power + TINY,
+                counts,
+                spread(1.0 if group else 0.0),
+                pulls,
+                part(pulls.rx_digital, group, problem.groups),
+            )
+        rewind(whitener, mark)
+    if gather and problem.shape.hybrid:
+        for total in (pulls.rx_analog, pulls.rx_gram, pulls.tx_analog, pulls.tx_gram):
+            add_up_band(problem, total)
+    return Solution(cost(problem, moments), whitener, band_sum(problem, powers), band_sum(problem, noises))
+
+
+@kernel
+def _gather(
+    problem: Problem,
+    state: State,
+    reduced: Reduced,
+    aimed: Stack,
+    power: Real,
+    counts: Real,
+    kept: Real,
+    pulls: Pulls,
+    rx_digital: Stack,
+) -> None:
+    """Add one group's terms, in the lanes where `counts` is 1, to `kept` times the sums so far."""
+    hybrid, mark = problem.shape.hybrid, top(aimed)
+    gradient = regroup(aimed @ state.tx_analog.H if hybrid else aimed, problem.channel.count) @ problem.channel.H
+    combine(gradient, 1.0 / power, reduced.combiner, spread(-1.0))
+    combine(rx_digital, spread(0.0), gradient @ state.rx_analog.H if hybrid else gradient, spread(1.0))
+    if hybrid:
+        combine(pulls.rx_analog, kept, state.rx_digital.H @ gradient, counts * power)
+        combine(pulls.rx_gram, kept, gram(state.rx_digital.H), counts * power)
+        rewind(aimed, mark)
+        combine(pulls.tx_analog, kept, reduced.channels.H @ aimed, counts)
+        combine(pulls.tx_gram, kept, gram(state.tx_digital), counts * reduced.noise)

@@ -1,0 +1,148 @@
+"""Twin of the receive directions and the matched beams in blocks/start.py."""
+
+from thp_torch.blocks.start import PARALLEL, POWER_ITERATIONS
+from thp_torch.kernels.linalg import (
+    assign,
+    cholesky,
+    combine,
+    copy_where,
+    energy,
+    invert_lower,
+    leading_eigenvectors,
+    phase_or_dft,
+    row_of,
+    scale,
+)
+from thp_torch.kernels.problem import ANTENNAS, CHAINS, STREAMS, Problem, State, add_up_band, largest, share
+from thp_torch.kernels.simd.compiler import kernel
+from thp_torch.kernels.simd.lanes import abs2, lane_numbers, max_lanes, maximum, spread, sqrt
+from thp_torch.kernels.simd.stack import (
+    Stack,
+    gram,
+    marked,
+    one,
+    regroup,
+    rewind,
+    some_rows,
+    top,
+    zeros,
+    zeros_like,
+)
+from thp_torch.support.linalg import TINY
+
+
+@kernel
+def listen(problem: Problem, state: State, in_turn: bool) -> Stack:
+    """Set F, and return each stream's combiner [users, streams, rx]; zero if the stream has no direction.
+
+    Without F every subcarrier has its own, so a digital problem must be one group of lanes.
+    """
+    shape, sizes, channel = problem.shape, problem.shape.sizes, problem.channel
+    users, earlier = sizes.shape[1], 0
+    combiners = zeros(channel.arena, users, largest(sizes, STREAMS), channel.rows)
+    taken = marked(
+        zeros(channel.arena, problem.groups, shape.streams if in_turn else 0, channel.columns), channel.split
+    )
+    for m in range(users):
+        mark, streams = top(channel), sizes[STREAMS, m]
+        count = sizes[CHAINS, m] if shape.hybrid else streams
+        grams, total = (
+            zeros(channel.arena, problem.groups, channel.rows, channel.rows),
+            zeros(channel.arena, 1, channel.rows, channel.rows),
+        )
+        for group in range(problem.groups):
+            _set_gram(one(grams, group), one(channel, group * users + m), some_rows(one(taken, group), 0, earlier))
+            combine(total, spread(1.0), one(grams, group), share(problem, group) if shape.hybrid else spread(1.0))
+        if shape.hybrid:
+            add_up_band(problem, total)
+        vectors = leading_eigenvectors(total, count)
+        for i in range(count):
+            row = row_of(vectors, streams - 1 - i if i < streams else i)
+            for j in range(sizes[ANTENNAS, m]):
+                if shape.hybrid:
+                    state.rx_analog[m, i, j] = phase_or_dft(row[0, j], spread(float(i)), j, sizes[ANTENNAS, m])
+            if i < streams:
+                source = row_of(one(state.rx_analog, m), i) if shape.hybrid else row
+                combine(row_of(one(combiners, m), i), spread(0.0), source, energy(row) > 0.0)
+        if in_turn and m + 1 < users:
+            for group in range(problem.groups):
+                _take(
+                    one(taken, group),
+                    earlier,
+                    some_rows(vectors, 0, streams),
+                    one(grams, group),
+                    one(channel, group * users + m),
+                )
+            earlier += streams
+        rewind(channel, mark)
+    return combiners
+
+
+@kernel
+def _set_gram(out: Stack, channel: Stack, taken: Stack) -> None:
+    """H (I − QᴴQ) Hᴴ."""
+    mark = top(out)
+    assign(out, gram(channel))
+    if taken.rows:
+        combine(out, spread(1.0), gram(channel @ taken.H), spread(-1.0))
+    rewind(out, mark)
+
+
+@kernel
+def _take(taken: Stack, earlier: int, leading: Stack, left: Stack, channel: Stack) -> None:
+    """Add a user's rows to Q. `left` is that user's Gram matrix."""
+    mark, rows, before = top(taken), leading @ channel, some_rows(taken, 0, earlier)
+    combine(rows, spread(1.0), (rows @ before.H) @ before, spread(-1.0))
+    factor = cholesky((leading @ left) @ leading.H, spread(float(taken.rows)))
+    assign(some_rows(taken, earlier, leading.rows), invert_lower(factor) @ rows)
+    rewind(taken, mark)
+
+
+@kernel
+def matched_beams(problem: Problem, seen: Stack) -> Stack:
+    """[users × streams, tx], from each stream's row of FH on every subcarrier. It may use up `seen`."""
+    beams = _dominant_rows(problem, seen) if problem.shape.is_wideband else regroup(seen, 1)
+    for k in range(beams.rows):
+        _normalise(row_of(beams, k))
+        scale(row_of(beams, k), problem.priorities[0, k].real > 0.0)
+    overlap = gram(beams)
+    for k in range(beams.rows):
+        own = spread(1.0)
+        for earlier in range(k):
+            own *= 1.0 - (abs2(overlap[k, earlier]) > PARALLEL)
+        scale(row_of(beams, k), own)
+    return beams
+
+
+@kernel
+def _dominant_rows(problem: Problem, seen: Stack) -> Stack:
+    """By power iterations over the band, from the strongest subcarrier's row."""
+    groups = regroup(seen, problem.groups)
+    beams = zeros_like(one(groups, 0))
+    for k in range(beams.rows):
+        mark, beam, most = top(beams), row_of(beams, k), spread(-1.0)
+        for group in range(problem.groups):
+            gain = energy(row_of(one(groups, group), k)) * share(problem, group)
+            copy_where(gain > most, row_of(one(groups, group), k), beam)
+            most = maximum(most, gain)
+        rank = (1.0 - (most < max_lanes(most))) * (1000.0 - lane_numbers())  # of equals, the first lane wins
+        scale(beam, 1.0 - (rank < max_lanes(rank)))
+        add_up_band(problem, beam)
+        for _ in range(POWER_ITERATIONS):
+            _normalise(beam)
+            total = zeros_like(beam)
+            inner = top(beams)
+            for group in range(problem.groups):
+                row = row_of(one(groups, group), k)
+                combine(total, spread(1.0), (beam @ row.H) @ row, share(problem, group))
+                rewind(beams, inner)
+            add_up_band(problem, total)
+            assign(beam, total)
+        rewind(beams, mark)
+    return beams
+
+
+@kernel
+def _normalise(row: Stack) -> None:
+    norm2 = energy(row)
+    scale(row, (norm2 > TINY) / sqrt(maximum(norm2, TINY)))

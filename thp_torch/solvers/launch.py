@@ -1,0 +1,249 @@
+"""The one door to kernels/. Each function gives what its torch twin would, or None if torch must run."""
+
+from array import array
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thp_torch.blocks.finish import OVERFLOW, with_active
+from thp_torch.blocks.iterate import Moves
+from thp_torch.blocks.state import State
+from thp_torch.design import Design
+from thp_torch.kernels.job import (
+    EXTREME_SNR,
+    OVERFLOWED,
+    Behind,
+    Fields,
+    Inputs,
+    Job,
+    Schedule,
+    Sizes,
+    Sweep,
+    Unfinished,
+)
+from thp_torch.solvers import fused
+from thp_torch.solvers.loop import History, Plan
+from thp_torch.solvers.request import Request
+from thp_torch.support.fields import ANALOG_FIELDS, TENSOR_FIELDS, field_dtype, field_shapes
+from thp_torch.support.linalg import RIDGE
+from thp_torch.system import System
+
+STATE_FIELDS = tuple(name for name in Fields._fields if name != "rx_gain")
+_NO_FIELDS, _NOT_BEHIND, _FINISHED, _NO_SWEEP = Fields(), Behind(), Unfinished(), Sweep()
+
+
+class Head(NamedTuple):
+    """The first iterations of a run, in complex128 and without their objectives."""
+
+    kept: State
+    last: State
+    velocity: Moves  # complex, whatever they hold
+    history: History
+
+
+def design(
+    request: Request, plan: Plan, feedback: bool, record: bool, analog: tuple[Tensor, Tensor] | None = None
+) -> tuple[Design, History | None] | None:
+    """A whole run. With `analog`, T and F, the request is for the effective channel behind them."""
+    stock = fused.stock_of(plan) if fused.takes(request, analog or ()) else None
+    if stock is None:
+        return None
+    csi, call = request.csi, _Call(request, feedback, analog is not None)
+    given, behind = {}, _NOT_BEHIND
+    if analog is not None:
+        given = {
+            "tx_analog": analog[0].expand(*csi.batch_shape, -1, -1),
+            "rx_analog": analog[1].expand(*csi.batch_shape, -1, -1, -1),
+        }
+        sizes = (analog[0].shape[-2], analog[1].shape[-1])
+        behind = Behind(
+            call.address(given["tx_analog"]), call.address(given["rx_analog"]), *sizes, RIDGE[csi.channel.dtype]
+        )
+    fields = call.outputs([name for name in Fields._fields if name not in given], csi.channel.dtype)
+    table = call.history_table(plan) if record else None
+    status = call.run(stock.variant, call.schedule(plan, stock), design=_addresses(fields), behind=behind, table=table)
+    if status is None:
+        return None
+    if status & OVERFLOWED:
+        raise FloatingPointError(OVERFLOW)
+    if not status & EXTREME_SNR and analog is None and request.found_safe is not None:
+        request.found_safe.append(csi)
+    if csi.wideband:
+        fields |= {
+            name: fields[name].expand(*csi.batch_shape, *fields[name].shape[len(csi.batch_shape) :])
+            for name in fields.keys() & ANALOG_FIELDS
+        }
+    system = request.system
+    made = Design.unchecked(
+        **fields, **given, modulo=feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
+    )
+    return with_active(made, request.goal), None if table is None else _history(table)
+
+
+def head(request: Request, plan: Plan, feedback: bool) -> Head | None:
+    """A run that stops before the polish, for torch to go on from."""
+    stock = fused.stock_of(plan) if fused.takes(request) else None
+    if stock is None:
+        return None
+    call = _Call(request, feedback)
+    kept, last, moves = (
+        call.outputs(names, torch.complex128, flat=True) for names in (STATE_FIELDS, STATE_FIELDS, Moves._fields)
+    )
+    table, unfinished = call.history_table(plan), Unfinished(*map(_addresses, (kept, last, moves)))
+    if call.run(stock.variant, call.schedule(plan, stock), unfinished=unfinished, table=table) is None:
+        return None
+    unknown = table.new_zeros(len(table), request.csi.subcarriers)
+    return Head(State(**kept, objective=unknown), State(**last, objective=unknown), Moves(**moves), _history(table))
+
+
+def analog_parts(
+    request: Request, feedback: bool = True, sweep: tuple[int, float, int] | None = None
+) -> tuple[Tensor, Tensor] | None:
+    """T and F [samples, 1, ...]: BCD's matched ones, or those of the request's start after a `sweep` of the search."""
+    if not fused.takes(request):
+        return None
+    call = _Call(request._replace(order="greedy"), feedback)
+    fields = call.outputs(ANALOG_FIELDS, request.csi.channel.dtype, flat=True)
+    variant = "accelerated" if sweep is None else "search"
+    if call.run(variant, Schedule(), design=_addresses(fields), sweep=Sweep(*sweep or ())) is None:
+        return None
+    return fields["tx_analog"], fields["rx_analog"]
+
+
+class _Call:
+    """A job in the making. The job holds only addresses, so this keeps the memory behind them alive."""
+
+    def __init__(self, request: Request, feedback: bool, is_behind: bool = False) -> None:
+        self.request, self.feedback, self.is_behind = request, feedback, is_behind
+        self.order, self.held = request.order, list[Any]()
+
+    def address(self, tensor: Tensor | None) -> int:
+        """Of the values as they lie in memory, one after another."""
+        if tensor is None:
+            return 0
+        if tensor.is_conj() or tensor.is_neg():
+            tensor = tensor.resolve_conj().resolve_neg()
+        self.held.append(tensor := tensor.contiguous())
+        return tensor.data_ptr()
+
+    def outputs(self, names: Iterable[str], dtype: torch.dtype, flat: bool = False) -> dict[str, Tensor]:
+        """Empty fields with the batch of the CSI, or if `flat` with [samples, subcarriers]."""
+        csi, shapes = self.request.csi, _layout(self.request.system)[1]
+        batch = (csi.sample_shape.numel(), csi.subcarriers) if flat else tuple(csi.batch_shape)
+        shared = (*batch[:-1], 1) if flat or csi.wideband else batch
+        return {
+            name: torch.empty(
+                (shared if name in ANALOG_FIELDS else batch) + shapes[name],
+                dtype=field_dtype(name, dtype),
+                device="cpu",
+            )
+            for name in names
+        }
+
+    def history_table(self, plan: Plan) -> Tensor:
+        return torch.empty(
+            self.request.csi.sample_shape.numel(), plan.iterations + 3, dtype=torch.float64, device="cpu"
+        )
+
+    def schedule(self, plan: Plan, stock: fused.Stock) -> Schedule:
+        if isinstance(self.order, str) and self.order == "exhaustive":  # which has no twin
+            self.order = plan.layers[0].begin(self.request.problem(self.feedback), self.order).state.order
+        self.held.append(weights := array("q", stock.weights))
+        return Schedule(
+            iterations=plan.iterations,
+            tolerance=float(plan.tolerance),
+            window=plan.window,
+            keep_best=plan.keep_best,
+            joint=stock.flag and stock.variant == "bcd",
+            eases_in=stock.flag and stock.variant == "accelerated",
+            weights=weights.buffer_info()[0] if weights else 0,
+            start_weights=stock.start_weights,
+            balance=stock.balance,
+            single=stock.single,
+        )
+
+    def run(
+        self,
+        variant: str,
+        schedule: Schedule,
+        design: Fields = _NO_FIELDS,
+        behind: Behind = _NOT_BEHIND,
+        unfinished: Unfinished = _FINISHED,
+        sweep: Sweep = _NO_SWEEP,
+        table: Tensor | None = None,
+    ) -> int | None:
+        """The status; or None, if numba cannot compile the kernels."""
+        request, system, csi = self.request, self.request.system, self.request.csi
+        user_sizes, _, wiring = _layout(system)
+        start = request.start
+        job = Job(
+            sizes=Sizes(
+                csi.sample_shape.numel(),
+                csi.subcarriers,
+                user_sizes,
+                system.tx_antennas,
+                system.tx_chains,
+                self.address(wiring),
+            ),
+            plan=schedule,
+            request=self._inputs(),
+            start=_NO_FIELDS
+            if start is None
+            else Fields(*(self.address(getattr(start, name)) for name in STATE_FIELDS)),
+            behind=behind,
+            design=design,
+            unfinished=unfinished,
+            sweep=sweep,
+            history=self.address(table),
+        )
+        try:
+            from thp_torch.kernels import entry  # numba loads only when it is needed
+
+            compiled = entry.prepared(job, variant)
+        except Exception as error:
+            fused.give_up(error)
+            return None
+        return entry.execute(compiled, job, torch.get_num_threads())
+
+    def _inputs(self) -> Inputs:
+        request, csi, goal = self.request, self.request.csi, self.request.goal
+        has_order = isinstance(self.order, Tensor)
+        return Inputs(
+            channel=self.address(csi.channel),
+            power=self.address(csi.power),
+            noise_std=self.address(csi.noise_std),
+            error_std=self.address(csi.error_std),
+            single=csi.channel.dtype is torch.complex64,
+            ridge=RIDGE[torch.complex128 if self.is_behind else csi.channel.dtype],
+            error_floor=request.error_floor,
+            feedback=bool(self.feedback),
+            hybrid=request.hybrid,
+            exponent=goal.exponent,
+            caution=goal.caution,
+            priorities=0 if goal.priorities is None else self.address(goal.priorities.expand(-1, csi.subcarriers, -1)),
+            greedy=not has_order and self.order == "greedy",
+            order=self.address(self.order) if isinstance(self.order, Tensor) else 0,
+        )
+
+
+def _addresses(fields: Mapping[str, Tensor]) -> Fields:
+    return Fields(**{name: field.data_ptr() for name, field in fields.items()})
+
+
+def _history(table: Tensor) -> History:
+    counts = table[:, -2].long()
+    return History(table[:, : int(counts.max()) + 1], counts, table[:, -1].bool())
+
+
+@lru_cache(maxsize=64)
+def _layout(system: System) -> tuple[np.ndarray, dict[str, tuple[int, ...]], Tensor | None]:
+    """Each user's sizes, the shape of each field of one Design, and the wiring if it is not full."""
+    sizes = np.array([system.user_antennas, system.user_chains, system.user_streams], np.int64)
+    antennas, chains, _ = sizes.max(1).tolist()
+    shapes = field_shapes((system.tx_antennas, system.tx_chains, chains, antennas), system.user_streams)
+    wiring = None if system.connection == "full" else torch.from_numpy(system.wiring.astype(np.float64))
+    return sizes, dict(zip(TENSOR_FIELDS, shapes, strict=True)), wiring

@@ -1,0 +1,45 @@
+"""Several starts for a sub-connected array, where it matters which panel begins on which stream."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thp_torch.design import Design
+from thp_torch.solvers.loop import History
+from thp_torch.solvers.request import Request
+from thp_torch.solvers.warm import cost_of
+
+STARTS = 4
+Result = tuple[Design, History | None]
+
+
+def best_of_wirings(solve: Callable[[Request], Result], request: Request) -> Result:
+    """Solve with the RF chains numbered in several ways, and keep each sample's best."""
+    system, (best, history) = request.system, solve(request)
+    for shift in sorted({k * system.tx_chains // STARTS for k in range(STARTS)} - {0}):
+        design, other = solve(
+            request._replace(system=replace(system, connection=np.roll(system.wiring, shift, 1).tolist()))
+        )
+        design = design.with_fields(
+            tx_analog=design.tx_analog.roll(-shift, -1), tx_digital=design.tx_digital.roll(-shift, -2)
+        )
+        with torch.no_grad():
+            is_better = cost_of(design, request) < (1 - 1e-6) * cost_of(best, request)
+        best = design.where(is_better, best)
+        history = history and other and _where(is_better.flatten(), other, history)
+    return best, history
+
+
+def _where(condition: Tensor, first: History, second: History) -> History:
+    length = max(first.objective.shape[1], second.objective.shape[1])
+    padded = [
+        each.objective[:, torch.arange(length).clamp(max=each.objective.shape[1] - 1)] for each in (first, second)
+    ]
+    return History(
+        padded[0].where(condition[:, None], padded[1]),
+        first.iterations.where(condition, second.iterations),
+        first.converged.where(condition, second.converged),
+    )
