@@ -5,8 +5,9 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint c
 .PHONY: demo test
 
 demo: .venv/installed
-	$(BIN)/thp-torch train --config demo --out runs/demo
-	$(BIN)/thp-torch benchmark --methods unfolded runs/demo/best.safetensors --out results/demo
+	$(BIN)/thp-torch train --config demo --out runs/demo-net
+	$(BIN)/thp-torch benchmark --methods runs/demo-net/best.safetensors accelerated --out results/demo \
+		--model ray --tx-rows 4 --rx-rows 2 --sector-deg 40 --k-factor-db 15 --error-std 0 --snr-db 10 20 30
 
 test: .venv/installed-for-tests
 	$(BIN)/ruff check .

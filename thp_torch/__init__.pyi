@@ -13,6 +13,7 @@ from .learning.run import train as train
 from .link.capacity import sum_capacity as sum_capacity
 from .link.counting import count_errors as count_errors
 from .link.encoder import Modulo as Modulo, THPEncoder as THPEncoder
+from .link.energy import PowerModel as PowerModel, energy_efficiency as energy_efficiency
 from .link.error_rates import SERProxyLoss as SERProxyLoss, ser as ser
 from .link.power import back_off as back_off, real_power as real_power
 from .link.qam import QAM as QAM, Slicer as Slicer
@@ -35,6 +36,7 @@ from .solvers.fused import use_fused as use_fused
 from .solvers.iteration import Iteration as Iteration
 from .solvers.iterative import BCD as BCD, Accelerated as Accelerated, Unfolded as Unfolded
 from .solvers.quantized import QuantizedPhases as QuantizedPhases
+from .studies.beams import plot_beams as plot_beams
 from .studies.benchmark import benchmark as benchmark
 from .system import System as System
 from .timescale.feedback import delay_ratio as delay_ratio, feedback_overhead as feedback_overhead

@@ -102,6 +102,7 @@ _MAKERS: dict[str, Callable[..., Precoder]] = {
     "bd": BlockDiagonal,
     "omp": OMP,
     "pe-altmin": PEAltMin,
+    **{name: _trained(shipped("checkpoints") / f"{name}.safetensors") for name in ("unfolded-fast", "unfolded-rate")},
 }
 METHODS = tuple(_MAKERS)
 

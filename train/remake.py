@@ -18,7 +18,7 @@ ROOT = Path(__file__).resolve().parent.parent
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("name", choices=["unfolded", "unfolded-ser", "unfolded-bcd"])
+    parser.add_argument("name", choices=[name for name in thp.METHODS if name.startswith("unfolded")])
     parser.add_argument("--seed", type=int, default=0, help="the shipped networks have seed 0")
     options = parser.parse_args()
     torch.set_num_threads(1)  # the matrices are too small to share out, and the sums keep one order

@@ -1,4 +1,4 @@
-# A small network on the paper's system, trained in about a minute.
+# `demo` as release 0.1 shipped it. A run that began under it goes on under it.
 version: 1
 network: {layers: 8}
 steps: 400

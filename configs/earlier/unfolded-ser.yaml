@@ -1,4 +1,4 @@
-# The shipped `unfolded-ser`: accelerated iterations and a power loading, trained for the SER proxy.
+# `unfolded-ser` as release 0.1 shipped it. A run that began under it goes on under it.
 version: 1
 network: {layers: 16, iteration: accelerated, balance: true}
 loss: ser

@@ -1,4 +1,4 @@
-# The shipped `unfolded`: accelerated iterations, trained for MSE.
+# `unfolded` as release 0.1 shipped it. A run that began under it goes on under it.
 version: 1
 network: {layers: 13, iteration: accelerated}
 loss: mse

@@ -78,7 +78,11 @@ def _errors_with_chain(problem: Problem, inverse: Tensor, z: Tensor, outside: Te
     """The MSEs under K₀ + uuᴴ / n, from C⁻¹, z and n."""
     running = outside + abs2(z).cumsum(-1)
     if problem.feedback:  # each pivot grows by the ratio of two running sums
-        return diagonal(inverse).square() * torch.cat([outside.expand_as(running[..., :1]), running[..., :-1]], -1) / running
+        return (
+            diagonal(inverse).square()
+            * torch.cat([outside.expand_as(running[..., :1]), running[..., :-1]], -1)
+            / running
+        )
     lost = abs2((inverse.mH @ z[..., None])[..., 0]) / running[..., -1:]
     return (abs2(inverse).sum(-2) - lost).clamp(min=ROUNDING)
 

@@ -25,6 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--order", help="paper, greedy, exhaustive or random (default: the method's own)")
     parser.add_argument("--phase-bits", type=int, metavar="B", help="of the phase shifters")
     parser.add_argument("--phase-sweeps", type=int, metavar="N", help="of the search for those phases; 0 only rounds")
+    parser.add_argument("--beams", metavar="FILE", help="plot the first design's beam patterns, as PNG and PDF")
+    parser.add_argument("--tx-rows", type=int, metavar="N", help="rows of a planar array, for that plot")
     parser.add_argument("--seed", type=int, default=0, help="of the random order (default: %(default)s)")
     shared.add_level_options(parser, f"default: {DEFAULT_SNR_DB:g}", "0")
     shared.add_file_options(parser)
@@ -85,3 +87,8 @@ def run(options: argparse.Namespace) -> None:
     streams_on = design.active.sum(-1).double().mean()
     print(f"Sum rate: mean {rates.double().sum(-1).mean():.4g} bit/s/Hz, on {streams_on:.3g} streams.")
     print(f"Wrote {out}.")
+    if options.beams:
+        from thp_torch.studies.beams import plot_beams
+
+        plot_beams(design[0], options.beams, rows=options.tx_rows or 1)
+        print(f"Wrote {Path(options.beams).with_suffix('.png')}, and its .pdf.")

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 METHOD_HELP = (
     "bcd, separate, digital, linear, linear-separate, zf, accelerated, unfolded-bcd, unfolded, unfolded-ser, "
-    "linear-accelerated, wmmse, bd, omp, pe-altmin, "
+    "unfolded-fast, unfolded-rate, linear-accelerated, wmmse, bd, omp, pe-altmin, "
     "the path of a checkpoint, or your own as module:name"
 )
 FILE_HELP = "a .npy, .npz, .pt, HDF5 or MATLAB file of channels, with y = Hx + n"

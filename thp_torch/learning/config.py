@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from thp_torch.channels.scenarios import Scenario
-from thp_torch.files.access import PathLike
+from thp_torch.files.access import PathLike, shipped
 from thp_torch.files.configs import as_mapping, build, find_config, load_config
 from thp_torch.solvers.architecture import Architecture
 from thp_torch.solvers.custom import is_layer_class
@@ -97,6 +97,14 @@ def read_config(source: PathLike | Mapping[str, Any], changes: Mapping[str, Any]
         return _changed(_changed(TrainConfig(), {key: source[key] for key in source if key != "version"}), changes)
     path = find_config(source)
     return _changed(load_config(TrainConfig, path).beside(path.parent), changes)
+
+
+def earlier_config(source: PathLike | Mapping[str, Any], changes: Mapping[str, Any]) -> TrainConfig | None:
+    """What `read_config` gave in release 0.1, if `source` names a shipped config that has changed since."""
+    if isinstance(source, Mapping) or find_config(source).resolve().parent != shipped("configs"):
+        return None
+    path = shipped("configs") / "earlier" / find_config(source).name
+    return read_config(path, changes) if path.is_file() else None
 
 
 def _changed(config: TrainConfig, changes: Mapping[str, Any]) -> TrainConfig:

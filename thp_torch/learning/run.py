@@ -19,7 +19,7 @@ from thp_torch.channels.reader import load_channels
 from thp_torch.csi import CSI
 from thp_torch.files.access import PathLike, check_writable
 from thp_torch.files.configs import as_mapping, dump_config
-from thp_torch.learning.config import ChannelFile, TrainConfig, read_config
+from thp_torch.learning.config import ChannelFile, TrainConfig, earlier_config, read_config
 from thp_torch.learning.data import ChannelData
 from thp_torch.learning.module import PrecoderTraining, check_precision
 from thp_torch.learning.processes import Stopped, StopTogether, cluster_plugins
@@ -59,10 +59,13 @@ def train(config: PathLike | Mapping[str, Any], out: PathLike | None = None, **c
     if isinstance(config, Mapping):
         own = {key: value for key, value in config.items() if callable(value) and key not in changes} | own
         config = {key: value for key, value in config.items() if not callable(value)}
+    saved = saved_run(folder)
     settings = read_config(config, changes)
+    if saved and (then := earlier_config(config, changes)) and replace(saved.config, network=then.network) == then:
+        settings = then  # the run began when this shipped name stood for another config
     check_precision(settings.precision)
     check_writable(folder / RESULT)
-    data, saved = _data(settings), saved_run(folder)
+    data = _data(settings)
     if saved is None and (folder / RESULT).exists():
         warnings.warn(f"{folder / RESULT} is from a run that cannot be resumed, and will be replaced.", stacklevel=2)
     with torch.random.fork_rng(devices=[]):

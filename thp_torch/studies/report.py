@@ -8,6 +8,7 @@ from typing import Any
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator
 
 from thp_torch.files.access import atomic
 from thp_torch.studies.measure import Estimate
@@ -28,6 +29,7 @@ class Axes:
     log_x: bool = False
     log_y: bool = True
     x_ticks: Sequence[float] = ()
+    linear_below: float | None = None  # makes y linear from 0 to this, and logarithmic above
 
 
 def table(title: str, columns: Sequence[str], rows: Mapping[str, Sequence[str]]) -> str:
@@ -83,6 +85,13 @@ def plot(path: Path, axes: Axes, curves: Curves) -> None:
         handles += panel.plot([], [], "v", color="gray", markerfacecolor="none")
         labels.append("upper bound")
     panel.set(xscale="log" if axes.log_x else "linear", yscale="log" if axes.log_y else "linear")
+    if axes.linear_below:
+        panel.set_yscale("symlog", linthresh=axes.linear_below, linscale=0.5)
+        panel.yaxis.set_major_locator(
+            FixedLocator([0, *(step * 10**power for power in range(1, 9) for step in (1, 2, 5))])
+        )
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.set_ylim(bottom=-0.05 * axes.linear_below)
     if axes.x_ticks:
         panel.set_xticks(axes.x_ticks, [f"{tick:g}" for tick in axes.x_ticks])
     panel.grid(which="both", alpha=0.25)

@@ -23,6 +23,7 @@ class Metric(NamedTuple):
 
 METRICS = {
     "mse": Metric("Sum MSE", ".4g", lambda m: m.mse),
+    "excess": Metric("MSE above the best method here (%)", ".1f", lambda m: m.mse, log_y=False),
     "ser": Metric("SER at equal real power", ".2e", lambda m: m.ser),
     "ber": Metric("BER at equal real power", ".2e", lambda m: m.ber),
     "rate": Metric("Sum rate (bit/s/Hz)", ".2f", lambda m: m.rate, log_y=False),
@@ -72,7 +73,14 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
         for key, metric in METRICS.items():
             title = metric.title if self.axis == "snr_db" else f"{metric.title}, at {snr_db:g} dB"
             ticks = list(self.settings) if self.axis in SIZE_AXES else []
-            axes = Axes(title, AXES[self.axis], metric.title, log_y=metric.log_y, x_ticks=ticks)
+            axes = Axes(
+                title,
+                AXES[self.axis],
+                metric.title,
+                log_y=metric.log_y,
+                x_ticks=ticks,
+                linear_below=10 if key == "excess" else None,
+            )
             plot(folder / f"{key}.png", axes, self._curves(key))
 
     def __repr__(self) -> str:
@@ -90,6 +98,12 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
     def _curves(self, key: str) -> dict[str, dict[float, Estimate]]:
         read = METRICS[key].read
         curves = {self.labels[name]: {x: read(m) for x, m in row.items()} for name, row in self.items()}
+        if key == "excess":
+            least = {x: min(curve[x].value for curve in curves.values()) for x in self.settings}
+            curves = {
+                label: {x: Estimate(100 * (p.value / least[x] - 1)) for x, p in curve.items()}
+                for label, curve in curves.items()
+            }
         if key in ("rate", "uniform-rate"):
             curves["capacity"] = self.capacity
         return {label: curve for label, curve in curves.items() if not all(math.isnan(p.value) for p in curve.values())}
