@@ -1,26 +1,17 @@
-"""How good the designs are, on channels that no training run has seen. Prints the tables of docs/results.md.
+"""How near the best the designs are in MSE and SER. Prints the tables of docs/results.md; it needs Sionna.
 
-python benchmarks/quality.py [yardstick] [generalisation] [ser] [phases] [tradeoff] [seeds]
+python -m benchmarks.quality [yardstick] [parts] [generalisation] [ser]
 """
 
-import argparse
-import sys
-from importlib.util import find_spec
-from pathlib import Path
-
-import torch
-from matplotlib.figure import Figure
-from torch import Tensor
+from typing import Any
 
 import thp_torch as thp
-from thp_torch.channels.scenarios import Scenario, seeded
-from thp_torch.solvers.base import Precoder
+from benchmarks.common import PAPER, RAY, fresh, from_3gpp, mean_mse, run_parts
+from thp_torch import Scenario
 from thp_torch.studies.measure import as_method, measure
 from thp_torch.studies.report import table
 
-ROOT = Path(__file__).resolve().parent.parent
-PAPER, RAY, TEST_STREAM = thp.System(), Scenario(model="ray"), 4096
-NETWORKS = ("unfolded", "unfolded-ser", "unfolded-bcd")
+LEVELS = {"10 dB": (10, 0.1), "30 dB": (30, 0.1), "30 dB exact": (30, 0.0)}
 SCENARIOS = {
     "per-ray gains": (RAY, 0.1),
     "per-cluster gains": (Scenario(), 0.1),
@@ -34,49 +25,69 @@ SCENARIOS = {
     "single-antenna users": (Scenario(thp.System(4, 32, 4, 1, 1, 1)), 0.1),
     "unequal users": (Scenario(thp.System(4, 32, 8, (8, 4, 2, 8), (3, 2, 1, 2), (3, 2, 1, 2))), 0.1),
     "spare RF chains": (Scenario(thp.System(tx_chains=12, rx_chains=3)), 0.1),
+    "two identical users": (Scenario(model="ray"), 0.1),
+    "blocks of 4 antennas": (Scenario(thp.System(connection="blocks")), 0.1),
     "error_std 0": (Scenario(), 0.0),
     "error_std 0.3": (Scenario(), 0.3),
 }
 
 
-def fresh(scenario: Scenario, count: int) -> Tensor:
-    return scenario.sample(count, seeded(TEST_STREAM, count))
-
-
-def mean_mse(method: Precoder, channel: Tensor, snr_db: float, error_std: float = 0.1) -> float:
-    csi = thp.CSI.from_snr(channel, snr_db, error_std)
-    return thp.mse(method(csi), csi).sum(-1).mean().item()
+def over_accelerated(methods: dict[str, Any], cases: dict[str, tuple[Any, ...]]) -> str:
+    best = {case: mean_mse(thp.Accelerated(PAPER), *settings) for case, settings in cases.items()}
+    rows = {"accelerated: sum MSE": [f"{value:.3g}" for value in best.values()]}
+    for name, method in methods.items():
+        rows[name] = [f"{mean_mse(method, *settings) / best[case]:.3f}" for case, settings in cases.items()]
+    return table("MSE over accelerated", list(cases), rows)
 
 
 def yardstick() -> str:
-    channel, snrs = fresh(RAY, 512), (0, 10, 20, 30)
-    best = [mean_mse(thp.Accelerated(PAPER), channel, snr) for snr in snrs]
-    methods = {name: thp.precoder(name, PAPER) for name in (*NETWORKS, "bcd")}
-    methods |= {"bcd, 3,000 iterations": thp.BCD(PAPER, 3000), "unfolded, untrained": thp.Unfolded(PAPER, 13)}
-    methods["unfolded-bcd, untrained"] = thp.Unfolded(PAPER, 8, iteration="bcd")
-    rows = {"accelerated: sum MSE": [f"{value:.4g}" for value in best]}
-    for name, method in methods.items():
-        rows[name] = [f"{mean_mse(method, channel, snr) / value:.3f}" for snr, value in zip(snrs, best, strict=True)]
-    return table("MSE over accelerated", [f"{snr} dB" for snr in snrs], rows)
+    methods = {name: thp.precoder(name, PAPER) for name in ("unfolded", "unfolded-fast", "unfolded-ser", "bcd")}
+    drops = {name: from_3gpp(name, 256) for name in ("umi", "uma", "rma")}
+    real = {f"{name} {label}": (channel, *level) for name, channel in drops.items() for label, level in LEVELS.items()}
+    model = {f"{snr} dB": (fresh(RAY, 512), snr) for snr in (0, 10, 20, 30)}
+    more = {"bcd, 3,000 iterations": thp.BCD(PAPER, 3000), "unfolded-bcd": thp.precoder("unfolded-bcd", PAPER)}
+    return f"{over_accelerated(methods, real)}\n\n{over_accelerated(methods | more, model)}"
+
+
+def parts() -> str:
+    """The shipped `unfolded` with its parts added one by one."""
+
+    def with_only(*kept: str) -> thp.Precoder:
+        network = thp.precoder("unfolded", PAPER)
+        for name, weights in network.named_parameters():
+            if not name.endswith((*kept, "control_hidden")):
+                weights.zero_()
+        return network
+
+    methods = {
+        "the start alone": thp.Accelerated(PAPER, 0),
+        "13 untrained layers": with_only(),
+        "with the learned table": with_only(".weights"),
+        "and the controller": with_only(".weights", "control_output"),
+        "and the learned start": thp.precoder("unfolded", PAPER),
+    }
+    cases: dict[str, tuple[Any, ...]] = {
+        f"umi {label}": (from_3gpp("umi", 256), *level) for label, level in LEVELS.items()
+    }
+    twins = fresh(RAY, 256)[:, [0, 0, 1, 2]]
+    return over_accelerated(
+        methods, cases | {"per-ray 20 dB": (fresh(RAY, 512), 20), "identical 40 dB": (twins, 40, 0.0)}
+    )
 
 
 def generalisation() -> str:
-    cases = {name: (scenario.system, fresh(scenario, 256), error) for name, (scenario, error) in SCENARIOS.items()}
-    if find_spec("sionna"):
-        sys.path.insert(0, str(ROOT))
-        from examples.sionna_link import sionna, umi_channels
-
-        sionna.phy.config.seed = TEST_STREAM
-        cases["Sionna UMi, 28 GHz"] = (PAPER, thp.from_sionna(umi_channels(256, 1), symbol=0)[:, 0], 0.1)
-    rows, snrs = {}, (10, 20, 30)
-    for label, (system, channel, error) in cases.items():
+    rows, snrs, names = {}, (0, 10, 20, 30), ("unfolded", "unfolded-fast")
+    for label, (scenario, error) in SCENARIOS.items():
+        system, channel = scenario.system, fresh(scenario, 128)
+        if "identical" in label:
+            channel = channel[:, [0, 0, 1, 2]]
         exact = {snr: mean_mse(thp.BCD(system), channel, snr, error) for snr in snrs}
         rows[label] = [
-            f"{mean_mse(thp.precoder(name, system), channel, snr, error) / exact[snr]:.4f}"
-            for name in NETWORKS[:2]
+            f"{mean_mse(thp.precoder(name, system), channel, snr, error) / exact[snr]:.3f}"
+            for name in names
             for snr in snrs
         ]
-    return table("MSE over bcd", [f"{name} {snr}" for name in NETWORKS[:2] for snr in snrs], rows)
+    return table("MSE over bcd", [f"{name} {snr}" for name in names for snr in snrs], rows)
 
 
 def ser() -> str:
@@ -88,8 +99,12 @@ def ser() -> str:
         ("cluster", 16, 15),
         ("ray", 64, 15),
         ("ray", 64, 20),
+        ("umi", 16, 10),
+        ("umi", 16, 15),
     ):
-        csi = thp.CSI.from_snr(fresh(Scenario(model=model), 4000), snr, 0.1)
+        csi = thp.CSI.from_snr(
+            from_3gpp(model, 1000) if model == "umi" else fresh(Scenario(model=model), 4000), snr, 0.1
+        )
         for counted in (False, True) if (model, qam, snr) == ("ray", 16, 10) else (False,):
             methods = (as_method(thp.precoder(name, thp.System(qam=qam))) for name in names)
             rates = [measure(method, csi, symbols=1024 if counted else 256, counted=counted).ser for method in methods]
@@ -101,59 +116,5 @@ def ser() -> str:
     return table("SER", [*names, "gain of unfolded", "gain of unfolded-ser"], rows)
 
 
-def phases() -> str:
-    channel, network, rows = fresh(RAY, 256), thp.precoder("unfolded", PAPER), {}
-    for snr in (10, 20):
-        ratios = [
-            mean_mse(thp.QuantizedPhases(network, bits), channel, snr) / mean_mse(network, channel, snr)
-            for bits in range(1, 7)
-        ]
-        rows[f"{snr} dB"] = [f"{10 * torch.tensor(ratio).log10():.2f}" for ratio in ratios]
-    return table("MSE loss in dB", [f"{bits} bits" for bits in range(1, 7)], rows)
-
-
-def tradeoff() -> str:
-    csi = thp.CSI.from_snr(fresh(RAY, 512), 20, 0.1)
-    lines = {name: [thp.precoder(name, PAPER)] for name in thp.METHODS}
-    lines["bcd, 3 to 3,000 iterations"] = [thp.BCD(PAPER, n) for n in (3, 10, 30, 100, 300, 1000, 3000)]
-    figure, rows = Figure(figsize=(8.5, 4.6), layout="constrained"), {}
-    panel = figure.subplots(subplot_kw={"xscale": "log", "yscale": "log", "title": "Quality against run time at 20 dB"})
-    for (name, methods), marker in zip(lines.items(), "os^DPXh*<>.", strict=True):
-        methods[0](csi[:1])
-        found = [measure(as_method(method), csi, symbols=1) for method in methods]
-        color = "gray" if len(found) > 1 else None
-        panel.plot(
-            [m.seconds_per_channel * 1e3 for m in found],
-            [m.mse.value for m in found],
-            marker=marker,
-            label=name,
-            color=color,
-            linewidth=float(len(found) > 1),
-        )
-        rows[name] = [f"{found[-1].seconds_per_channel * 1e3:.3f}", f"{found[-1].mse:.4f}"]
-    panel.set(xlabel="Milliseconds per channel", ylabel="Sum MSE")
-    panel.grid(which="both", alpha=0.25)
-    figure.legend(loc="outside right upper", fontsize="small")
-    (ROOT / "results").mkdir(exist_ok=True)
-    figure.savefig(ROOT / "results" / "tradeoff.png", dpi=110)
-    return table("Drawn in results/tradeoff.png", ["ms per channel", "sum MSE"], rows)
-
-
-def seeds() -> str:
-    channel, snrs, rows = fresh(RAY, 512), (0, 10, 20, 30), {}
-    for name in NETWORKS:
-        paths = sorted(ROOT.glob(f"runs/{name}-seed-*/best.safetensors"))
-        values = torch.tensor([[mean_mse(thp.precoder(path, PAPER), channel, snr) for snr in snrs] for path in paths])
-        spreads = [f"{column.max() / column.min() - 1:.2%}" for column in values.T] if paths else [""] * len(snrs)
-        rows[f"{name}, {len(paths)} runs of train/remake.py"] = spreads
-    return table("Worst seed over best", [f"{snr} dB" for snr in snrs], rows)
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (yardstick, generalisation, ser, phases, tradeoff, seeds)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", choices=[*parts, "all"], default="all")
-    chosen = parser.parse_args().parts
-    with torch.no_grad():
-        for name in parts if "all" in chosen else chosen:
-            print(parts[name](), end="\n\n", flush=True)
+    run_parts(__doc__, yardstick, parts, generalisation, ser)

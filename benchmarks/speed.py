@@ -1,17 +1,20 @@
-"""Designs per second at the paper's sizes, as ratios to 300 iterations of the NumPy form in the same run.
+"""Times through the public calls, as medians and as ratios within one run. Prints the speed tables of docs/results.md.
 
-python benchmarks/speed.py [--skip-scaling]
+python benchmarks/speed.py [--skip-scaling] [--against CHECKOUT]
 """
 
 import argparse
 import multiprocessing
+import os
 import re
+import subprocess
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,15 +22,14 @@ import torch
 import thp_torch as thp
 from thp_torch.studies.report import table
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
-from tests.paper_numpy import PaperBCD
+HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE.parent))
+from tests.paper_numpy import PaperBCD  # noqa: E402
 
-ROUNDS, SECONDS_PER_TURN = 15, 0.15
-CASES = [("bcd", 1), ("bcd", 256), ("unfolded", 1), ("unfolded", 512), ("unfolded", 1024)]
-# Complex multiply-adds in a design's matrix products and sweeps: so many of 32 × 8 × 8 and of 8 × 8 × 8 for each
-# iteration, as counted in kernels/. The start and the work on single entries are left out.
-MULTIPLY_ADDS = {"bcd": 300 * (12.5 * 2048 + 12 * 512), "unfolded": 13 * (8.5 * 2048 + 9 * 512)}
-SCALING = [(4, 32), (4, 128), (4, 512), (4, 1024), (8, 128), (16, 128), (32, 128), (32, 1024)]
+ROUNDS, SECONDS_PER_TURN, SYSTEM = 15, 0.12, thp.System()
+CASES = [("bcd", 1), ("bcd", 256), ("unfolded", 1), ("unfolded", 1024), ("unfolded-fast", 1), ("unfolded-fast", 1024)]
+SCALING = [(4, 32), (4, 128), (4, 1024), (16, 128), (32, 1024)]
+Calls = dict[str, Callable[[], object]]
 
 
 def csi_for(system: thp.System, batch: int) -> thp.CSI:
@@ -49,48 +51,84 @@ def time_in_turns(calls: dict[str, Callable[[], object]], rounds: int) -> dict[s
     return seconds
 
 
-def peak_flops() -> float:
-    """Of a large float64 product in NumPy's BLAS, on all cores."""
-    a = np.ones((2048, 2048))
-    return 2 * 2048**3 / min(time_in_turns({"peak": lambda: a @ a}, 8)["peak"])
+def frozen(name: str, system: thp.System = SYSTEM, **options: Any) -> Any:
+    return thp.precoder(name, system, **options).requires_grad_(False)
 
 
-def designs_per_second() -> None:
-    system = thp.System()
-    paper = PaperBCD(list(csi_for(system, 1).channel[0].numpy().astype(complex)), 100, 1, 0.1, [2] * 4)
-    calls: dict[str, Callable[[], object]] = {"numpy": paper.iterate}
-    for name, batch in CASES:
-        calls[f"{name}, batch {batch}"] = partial(
-            thp.precoder(name, system).requires_grad_(False), csi_for(system, batch)
-        )
+def against_numpy() -> None:
+    paper = PaperBCD(list(csi_for(SYSTEM, 1).channel[0].numpy().astype(complex)), 100, 1, 0.1, [2] * 4)
+    calls: Calls = {"numpy": paper.iterate}
+    calls |= {f"{name}, batch {batch}": partial(frozen(name), csi_for(SYSTEM, batch)) for name, batch in CASES}
     if find_spec("sionna"):
         from sionna.phy.mimo import rzf_precoding_matrix
 
-        rows = csi_for(system, 1024).channel[:, :, :2].flatten(1, 2)
-        calls["Sionna RZF, batch 1024"] = partial(rzf_precoding_matrix, rows, 0.08)
+        calls["Sionna RZF, batch 1024"] = partial(
+            rzf_precoding_matrix, csi_for(SYSTEM, 1024).channel[:, :, :2].flatten(1, 2), 0.08
+        )
     seconds = time_in_turns(calls, ROUNDS)
-    baseline, peak, lines = 300 * np.median(seconds.pop("numpy")), peak_flops(), {}
+    baseline, lines = 300 * np.median(seconds.pop("numpy")), {}
     for label, times in seconds.items():
-        name, batch = label.split(",")[0], int(label.split()[-1])
-        each = np.median(times) / batch
-        tail = f"{np.percentile(times, 99) * 1e6:,.0f}" if batch == 1 else ""
-        share = f"{8 * MULTIPLY_ADDS[name] / each / peak:.0%}" if name in MULTIPLY_ADDS else ""
-        lines[label] = [f"{each * 1e6:,.1f}", tail, f"{baseline / each:,.0f}", share]
-    print(f"NumPy form: {baseline / 300 * 1e3:.2f} ms an iteration. Peak: {peak / 1e9:.0f} GFLOP/s in float64.")
-    print(table("", ["median µs per design", "99th percentile", "times NumPy", "share of peak"], lines), end="\n\n")
+        batch = int(label.split()[-1])
+        each, tail = np.median(times) / batch, f"{np.percentile(times, 99) * 1e6:,.0f}" if batch == 1 else ""
+        lines[label] = [f"{each * 1e6:,.1f}", tail, f"{baseline / each:,.0f}"]
+    print(f"300 iterations of the NumPy form: {baseline * 1e3:.0f} ms.")
+    print(table("", ["median µs per design", "99th percentile", "times NumPy"], lines), end="\n\n")
 
 
-def other_waits() -> None:
-    system = thp.System()
-    network, batch, many = thp.precoder("unfolded", system), csi_for(system, 32), csi_for(system, 1000)
-    with torch.no_grad():
-        design = network(many)
-    calls: dict[str, Callable[[], object]] = {
-        "training step of unfolded, batch 32": lambda: thp.mse(network(batch), batch).log().mean().backward(),
-        "ser, 1,000 channels of 256 symbols": lambda: thp.ser(design, many),
+def wideband_csi(samples: int, subcarriers: int) -> thp.CSI:
+    rays = thp.ClusteredChannel(SYSTEM).sample_rays(samples, torch.Generator().manual_seed(0))
+    return thp.CSI.from_snr(rays.wideband_channel(subcarriers, 120e3), 20, 0.1, wideband=True)
+
+
+def slot_call(batch: int) -> Callable[[], object]:
+    scheme = thp.TwoTimescale(SYSTEM, csi_for(SYSTEM, batch), frozen("unfolded")).requires_grad_(False)
+    return partial(scheme.design_slot, scheme.effective(csi_for(SYSTEM, batch)))
+
+
+def gradient_call(**options: Any) -> Callable[[], object]:
+    network, truth = frozen("unfolded", **options), csi_for(SYSTEM, 32)
+    estimate = truth.with_channel(truth.channel.clone().requires_grad_())
+    return lambda: thp.mse(network(estimate), truth).log().mean().backward()
+
+
+def other_paths() -> None:
+    """Each case is a call, the designs that it makes, and the case that it is measured against."""
+    network, many, one = frozen("unfolded"), csi_for(SYSTEM, 256), csi_for(SYSTEM, 1)
+    cases: dict[str, tuple[Callable[[], object], int, str]] = {
+        "batch": (partial(network, csi_for(SYSTEM, 1024)), 1024, "batch"),
+        "one channel": (partial(network, one), 1, "one channel"),
+        "an OFDM subcarrier, 4 × 64": (partial(network, wideband_csi(4, 64)), 256, "batch"),
+        "design_slot, one": (slot_call(1), 1, "one channel"),
+        "design_slot, batch 1,024": (slot_call(1024), 1024, "batch"),
+        "gradient at batch 32, exact": (gradient_call(), 32, "batch"),
+        "the same, backprop_iterations=0": (gradient_call(backprop_iterations=0), 32, "batch"),
+        "3-bit phases, rounded": (partial(thp.QuantizedPhases(network, 3, sweeps=0), many), 256, "batch"),
+        "3-bit phases, 1 sweep": (partial(thp.QuantizedPhases(network, 3, sweeps=1), many), 256, "batch"),
+        "3-bit phases, 6 sweeps": (partial(thp.QuantizedPhases(network, 3), many), 256, "batch"),
     }
-    rows = {name: [f"{np.median(times) * 1e3:.0f}"] for name, times in time_in_turns(calls, 9).items()}
-    print(table("", ["median ms"], rows), end="\n\n")
+    seconds = time_in_turns({name: call for name, (call, _, _) in cases.items()}, 9)
+    each = {name: np.median(seconds[name]) / count for name, (_, count, _) in cases.items()}
+    rows = {
+        name: [f"{each[name] * 1e6:,.1f}", f"{each[name] / each[base]:.2f}", base]
+        for name, (_, _, base) in cases.items()
+    }
+    print(table("unfolded", ["median µs each", "ratio", "to"], rows), end="\n\n")
+
+
+def training_step(against: Path | None) -> None:
+    """In a process for each checkout, by turns."""
+    checkouts = {"this": HERE.parent} | ({str(against): against} if against else {})
+    seconds: dict[str, list[float]] = {name: [] for name in checkouts}
+    for _ in range(3):
+        for name, folder in checkouts.items():
+            environment = os.environ | {"PYTHONPATH": str(folder)}
+            done = subprocess.run(
+                [sys.executable, HERE / "training_step.py"], env=environment, capture_output=True, check=True
+            )
+            seconds[name].append(float(done.stdout.split()[-1]))
+    medians = {name: np.median(times) for name, times in seconds.items()}
+    rows = {name: [f"{value * 1e3:.0f}", f"{medians['this'] / value:.2f}"] for name, value in medians.items()}
+    print(table("A training step of 13 layers at batch 32", ["median ms", "this over it"], rows), end="\n\n")
 
 
 def peak_mib() -> float:
@@ -98,39 +136,46 @@ def peak_mib() -> float:
     return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def at_size(users: int, antennas: int, name: str, batch: int, options: dict[str, int]) -> list[str]:
-    """Time per design, and the growth of this process's peak memory beyond its channels."""
+def time_and_memory(name: str, users: int, antennas: int, batch: tuple[int, ...], bits: int = 0) -> list[str]:
+    """Time for each design, and the growth of this process's peak memory beyond its channels."""
     system = thp.System(users, antennas, 2 * users)
-    csi = thp.CSI.from_snr(torch.randn(batch, *system.channel_shape, dtype=torch.complex64), 20, 0.1)
-    small = thp.System(1, 2, 2)
-    thp.precoder(name, small, **options).requires_grad_(False)(csi_for(small, 1))
-    before = peak_mib()
-    method = thp.precoder(name, system, **options).requires_grad_(False)
+    csi = thp.CSI.from_snr(
+        torch.randn(*batch, *system.channel_shape, dtype=torch.complex64), 20, 0.1, wideband=len(batch) > 1
+    )
+    frozen(name, thp.System(1, 2, 2))(csi_for(thp.System(1, 2, 2), 1))
+    method, before = frozen(name, system), peak_mib()
+    method = thp.QuantizedPhases(method, bits) if bits else method
     seconds = np.median(time_in_turns({name: partial(method, csi)}, 1 if users > 16 else 3)[name])
-    return [f"{seconds / batch * 1e3:.3f}", f"{peak_mib() - before:.0f}"]
+    return [f"{seconds / csi.batch_shape.numel() * 1e3:.3f}", f"{peak_mib() - before:.0f}"]
 
 
 def scaling() -> None:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        measure = partial(pool.apply, time_and_memory)
         rows = {
-            f"{users} users, {antennas} antennas": pool.apply(at_size, (users, antennas, "unfolded", 64, {}))
-            + pool.apply(at_size, (users, antennas, "bcd", 8, {}))
+            f"{users} users, {antennas} antennas": measure(("unfolded", users, antennas, (64,)))
+            + measure(("bcd", users, antennas, (16,)))
             for users, antennas in SCALING
         }
         print(
-            table("", ["unfolded: ms per design", "MiB, batch 64", "bcd: ms per design", "MiB, batch 8"], rows),
+            table("", ["unfolded: ms per design", "MiB, batch 64", "bcd: ms per design", "MiB, batch 16"], rows),
             end="\n\n",
         )
-        rows = {f"bcd, {n} iterations": pool.apply(at_size, (4, 32, "bcd", 256, {"iterations": n})) for n in (30, 3000)}
-        print(table("", ["ms per design", "MiB, batch 256"], rows))
+        rows = {f"{count} subcarriers": measure(("unfolded", 4, 32, (1, count))) for count in (330, 3300)}
+        rows |= {f"3 bits, {count} antennas": measure(("unfolded", 4, count, (64,), 3)) for count in (32, 128, 512)}
+        print(table("unfolded", ["ms per subcarrier or design", "MiB"], rows))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--skip-scaling", action="store_true", help="leave out the tables against size")
-    skip_scaling = parser.parse_args().skip_scaling
+    parser.add_argument(
+        "--against", type=Path, metavar="CHECKOUT", help="another release, to compare the training step with"
+    )
+    options = parser.parse_args()
     print(f"torch {torch.__version__} on {torch.get_num_threads()} threads, complex64 channels.")
-    designs_per_second()
-    other_waits()
-    if not skip_scaling:
+    against_numpy()
+    other_paths()
+    training_step(options.against)
+    if not options.skip_scaling:
         scaling()

@@ -56,7 +56,7 @@ def assert_feasible(design, system, csi, hybrid=None):
     assert (design.feedback.triu() == torch.eye(system.total_streams)).all()
     assert design.modulo or (design.feedback.tril(-1) == 0).all()
     if hybrid:
-        assert (design.tx_analog.abs() - 1).abs().max() < 1e-5
+        assert (design.tx_analog.abs() - torch.from_numpy(system.wiring).float()).abs().max() < 1e-5
         expected = torch.zeros(design.rx_analog.shape[-3:])
         for m, (chains, antennas) in enumerate(zip(system.user_chains, system.user_antennas, strict=True)):
             expected[m, :chains, :antennas] = 1

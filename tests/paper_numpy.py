@@ -20,6 +20,8 @@ def sweep(X, A, B, C):
     Q = A @ X @ C
     for j in range(X.shape[1]):
         for i in range(X.shape[0]):
+            if X[i, j] == 0:  # not wired
+                continue
             b = A[i, i] * X[i, j] * C[j, j] - Q[i, j] + B[i, j]
             x = b / abs(b)
             Q += (x - X[i, j]) * np.outer(A[:, i], C[j, :])

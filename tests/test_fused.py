@@ -18,7 +18,7 @@ from numba.core.caching import IndexDataCacheFile
 from torch.utils.data import DataLoader
 
 import thp_torch as thp
-from tests.helpers import PAPER, SMALL, UNEQUAL, assert_same_design, make_csi, quick, sum_mse
+from tests.helpers import PAPER, SMALL, UNEQUAL, assert_same_design, channels, make_csi, quick, sum_mse
 from thp_torch.kernels import entry
 from thp_torch.kernels.simd.cache import entry_point
 
@@ -44,7 +44,9 @@ METHODS = {
     "bcd layers, rate": lambda system: quick("unfolded-bcd", system, objective="rate"),
     "given order": lambda system: quick("unfolded", system, order=list(range(system.users))[::-1]),
     "exhaustive": lambda system: quick("unfolded", system, order="exhaustive"),
-    **{name: lambda system, name=name: quick(name, system) for name in ("unfolded", "unfolded-ser", "unfolded-bcd")},
+    "eased in": lambda system: thp.Accelerated(system, 20),
+    "no controller": lambda system: thp.Unfolded(system, 5).requires_grad_(False),
+    **{name: lambda system, name=name: quick(name, system) for name in thp.METHODS if name.startswith("unfolded")},
 }
 
 
@@ -59,6 +61,26 @@ def test_every_field_and_the_history_equal_torchs(name, system, dtype, tolerance
         expected, expected_history = method.trace(csi)
     assert_same_design(design, expected, tolerance)
     torch.testing.assert_close(vars(history), vars(expected_history), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("system", [PAPER, UNEQUAL, replace(PAPER, connection="blocks", tx_chains=10)])
+@pytest.mark.parametrize("batch", [(), (3,), (2, 3), (1, 19)])
+@pytest.mark.parametrize("name", ["unfolded-ser", "unfolded-rate", "accelerated", "digital", "linear-separate"])
+def test_one_channel_wideband_and_digital_twins_equal_torch(name, batch, system):
+    csi, method = thp.CSI.from_snr(channels(system, batch), 15, 0.1, wideband=len(batch) == 2), quick(name, system)
+    with thp.use_fused(False):
+        expected = method(csi)
+    assert_same_design(method(csi), expected, 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("name", ["unfolded", "accelerated", "bcd", "unfolded-bcd"])
+def test_a_slots_twin_equals_torch(name, dtype):
+    csi = make_csi(UNEQUAL, 5, dtype=dtype)
+    scheme = thp.TwoTimescale(UNEQUAL, csi, quick(name, UNEQUAL)).requires_grad_(False)
+    with thp.use_fused(False):
+        expected = scheme(csi)
+    assert_same_design(scheme(csi), expected, 1e-5)
 
 
 def test_it_runs_just_when_no_gradient_is_wanted(monkeypatch):
@@ -106,6 +128,10 @@ def test_the_arena_suffices_at_extreme_shapes(name):
         if system.total_streams < 100:
             csi = thp.CSI(torch.randn(system.channel_shape, dtype=torch.complex64))
             assert thp.mse(quick(name, system, order="greedy")(csi), csi).isfinite().all()
+        if system.total_streams < 20 and name == "unfolded-ser":
+            csi = thp.CSI(torch.randn(41, *system.channel_shape, dtype=torch.complex64), wideband=True)
+            method = thp.QuantizedPhases(thp.Accelerated(system, 1, objective="fair"), 1, 1, sweeps=int(spare == 0))
+            assert thp.mse(method(csi, start=method(csi)), csi).isfinite().all()
 
 
 def test_an_arena_that_is_too_small_is_an_error_and_not_a_crash(monkeypatch):

@@ -89,7 +89,7 @@ def test_a_neighbour_changes_no_bit_of_a_fused_result(name):
     csi, method = hard_csi(system, 0, torch.complex64)[2], quick(name, system)
     together = method(csi)
     for case in range(8):
-        assert_same_design(together[case], method(csi[case]))
+        assert_same_design(together[case], method(csi[[case, case]])[1])
 
 
 @pytest.mark.parametrize("factor", [1e-8, 1e8])

@@ -197,3 +197,20 @@ def test_the_joint_wideband_design_beats_the_separate_one():
 def test_methods_without_a_wideband_form_say_so(name):
     with pytest.raises(ValueError, match="no wideband form"):
         quick(name, SMALL)(wideband_csi(SMALL, 1, 2))
+
+
+def test_a_few_accelerated_iterations_are_as_good_as_untrained_layers():
+    csi = make_csi(PAPER, 64, 20)
+    assert sum_mse(thp.Accelerated(PAPER, 13), csi).mean() < 1.002 * sum_mse(thp.Unfolded(PAPER, 13), csi).mean()
+
+
+@pytest.mark.parametrize("snr_db", [0, 20, 40])
+def test_the_network_is_near_the_yardstick_with_identical_users_and_a_line_of_sight(snr_db):
+    twins = channels(PAPER, 32)[:, [0, 0, 1, 2]]
+    direct = Scenario(model="ray", tx_rows=4, rx_rows=2, sector_deg=60, k_factor_db=(5, 20)).sample(32, generator(7))
+    for h in (twins, direct):
+        csi = thp.CSI.from_snr(h, snr_db)
+        network, exact, best = (
+            sum_mse(thp.precoder(name, PAPER), csi).mean() for name in ("unfolded", "bcd", "accelerated")
+        )
+        assert network < min(1.01 * exact, 1.07 * best)

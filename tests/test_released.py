@@ -133,3 +133,15 @@ def test_the_benchmark_keeps_its_rows_and_columns(tmp_path, cli):
     assert list(found[0])[: len(released[0])] == list(released[0])
     for column in ("mse", "ser", "ser_high", "real_power_over_budget"):
         assert float(found[0][column]) == pytest.approx(float(released[0][column]), rel=1e-4)
+
+
+def test_a_run_of_a_shipped_config_that_has_changed_goes_on(tmp_path):
+    earlier = Path(__file__).parent.parent / "configs/earlier/demo.yaml"
+    thp.train(earlier, tmp_path, steps=1)
+    assert len(thp.precoder(thp.train("demo", tmp_path, steps=1), SMALL).layers) == 8
+
+
+def test_a_lightning_state_of_the_released_network_loads():
+    training = thp.PrecoderTraining(thp.precoder("unfolded", SMALL))
+    training.load_state_dict(state := torch.load(FOLDER / "fine-tune/resume.ckpt")["state_dict"])
+    torch.testing.assert_close(training.state_dict(), state)

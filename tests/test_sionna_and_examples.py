@@ -86,7 +86,9 @@ def test_the_reference_covers_the_public_interface():
     assert [name for name in thp.__all__ if f"`{name}" not in reference] == []
 
 
-@pytest.mark.parametrize("page", ["algorithms", "benchmarking", "extending", "pipelines", "training"])
+@pytest.mark.parametrize(
+    "page", ["algorithms", "arrays", "benchmarking", "extending", "pipelines", "rates", "training"]
+)
 @pytest.mark.filterwarnings("ignore")
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -248,3 +248,12 @@ def test_sigterm_to_a_whole_group_stops_it(tmp_path):
     finally:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
+
+
+def test_a_step_takes_the_threads_that_it_needs_and_leaves_the_setting():
+    module, seen, setting = thp.PrecoderTraining(thp.Unfolded(SMALL, 1)), [], torch.get_num_threads()
+    module.network.layers[0].weights.register_hook(lambda _: seen.append(torch.get_num_threads()))
+    torch.set_num_threads(2)
+    fit(module, 1)
+    assert (seen, torch.get_num_threads()) == ([1], 2)
+    torch.set_num_threads(setting)

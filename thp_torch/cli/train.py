@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--config",
         required=True,
         metavar="NAME_OR_FILE",
-        help="a YAML file, or one of demo, fine-tune, unfolded, unfolded-fast, unfolded-rate, unfolded-ser, unfolded-bcd",
+        help="a YAML file; or demo, fine-tune, or the name of a shipped network, such as unfolded",
     )
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: runs/ and the config's name")
     group = parser.add_argument_group("in place of the config's values")

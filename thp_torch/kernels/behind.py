@@ -6,7 +6,8 @@ from thp_torch.kernels.problem import Problem, State
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import Real, spread
 from thp_torch.kernels.simd.memory import COMPLEX_PARTS, load
-from thp_torch.kernels.simd.stack import Stack, empty, gram, one
+from thp_torch.kernels.simd.products import gram
+from thp_torch.kernels.simd.stack import Stack, empty, one
 
 
 @kernel

@@ -9,7 +9,8 @@ from thp_torch.kernels.linalg import cholesky, combine, copy, energy, invert_low
 from thp_torch.kernels.problem import CHAINS, Problem, State
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import conj, join, real_dot, spread, sqrt
-from thp_torch.kernels.simd.stack import Stack, gram, one, rewind, top, transposed
+from thp_torch.kernels.simd.products import gram
+from thp_torch.kernels.simd.stack import Stack, one, rewind, top, transposed
 from thp_torch.kernels.steps import chain_energy
 from thp_torch.support.linalg import TINY
 

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 from typing import Any
 
 import numba
@@ -42,18 +42,20 @@ def prepared(job: Job, variant: str) -> Any:
     entry = _entry(variant)
     if not entry.overloads:
         compile_aloud(entry, job, 0, 0, np.empty(0, np.uint8))
-    return entry
+    # Every job has the same types, so numba need not work them out again at each call.
+    return next(iter(entry.overloads.values())).entry_point
 
 
 def execute(entry: Any, job: Job, threads: int) -> int:
     """Run `job`, and return its status."""
-    samples, passes, size = job.sizes.samples, job.plan.iterations + PASSES_AROUND, scratch_bytes(job)
+    samples, passes = job.sizes.samples, job.plan.iterations + PASSES_AROUND
+    size, memory = scratch_bytes(job), arena_bytes(job)
     together, band = (LANES, 1) if job.sizes.subcarriers == 1 else (1, -(-job.sizes.subcarriers // LANES))
     units, units_per_share = -(-samples // together), -(-GROUP_ITERATIONS_PER_SHARE // (passes * band))
     is_long = size * passes * band * min(units, units_per_share) > LONG_SHARE
     threads = min(threads, units, units if is_long else units * band * passes // GROUP_ITERATIONS_PER_THREAD)
     if threads <= 1 and not is_long and units <= units_per_share:
-        return int(entry(job, 0, samples, np.empty(arena_bytes(job), np.uint8)))
+        return int(entry(job, 0, samples, np.empty(memory, np.uint8)))
     share = together if is_long else together * units_per_share
     pending = deque(range(0, samples, share))
 
@@ -65,7 +67,7 @@ def execute(entry: Any, job: Job, threads: int) -> int:
                 status |= entry(job, first, min(first + share, samples), arena)
         return status
 
-    return _in_threads(work, [np.empty(arena_bytes(job), np.uint8) for _ in range(max(threads, 1))], pending, is_long)
+    return _in_threads(work, [np.empty(memory, np.uint8) for _ in range(max(threads, 1))], pending, is_long)
 
 
 def _in_threads(
@@ -91,24 +93,25 @@ def _in_threads(
 
 def scratch_bytes(job: Job) -> int:
     """A generous bound on the memory for one group of lanes, which also measures the work of an iteration."""
-    users, (antennas, chains, _) = job.sizes.users.shape[1], (max(row) + 1 for row in job.sizes.users.tolist())
-    rows, side = users * antennas, max(job.sizes.tx_chains, users * chains) + 1
-    columns = max(job.sizes.tx_antennas, job.behind.tx_antennas, job.behind.rx_antennas) + 1
-    return ENTRY_BYTES * ((rows + 24 * side) * columns + 90 * side**2 + rows * (20 * antennas + 6 * side) + 2048)
+    return _bounds(job.sizes.users.tobytes(), job.sizes.tx_antennas, job.sizes.tx_chains, job.behind[2:4])[0]
 
 
 def arena_bytes(job: Job) -> int:
     """Of one thread, with what each further group of subcarriers keeps. Pages that stay untouched cost nothing."""
-    if job.sizes.subcarriers <= LANES:
-        return scratch_bytes(job)
-    users, (antennas, chains, streams) = job.sizes.users.shape[1], (max(row) + 1 for row in job.sizes.users.tolist())
-    rows, side = users * antennas, max(job.sizes.tx_chains, users * streams) + 1
-    kept = (
-        (rows + 2 * users * streams) * (job.sizes.tx_antennas + 1)
-        + 16 * side * users * streams
-        + rows * (side + antennas + 8 * chains)
+    scratch, kept = _bounds(job.sizes.users.tobytes(), job.sizes.tx_antennas, job.sizes.tx_chains, job.behind[2:4])
+    return scratch + kept * ((job.sizes.subcarriers - 1) // LANES)
+
+
+@lru_cache(maxsize=64)
+def _bounds(user_sizes: bytes, tx_antennas: int, tx_chains: int, behind: tuple[int, int]) -> tuple[int, int]:
+    sizes = np.frombuffer(user_sizes, np.int64).reshape(3, -1)
+    users, (antennas, chains, streams) = sizes.shape[1], (sizes.max(1) + 1).tolist()
+    rows, slots, side = users * antennas, users * streams, max(tx_chains, users * chains) + 1
+    scratch = (
+        (rows + 24 * side) * (max(tx_antennas, *behind) + 1) + 90 * side**2 + rows * (20 * antennas + 6 * side) + 2048
     )
-    return scratch_bytes(job) + ENTRY_BYTES * kept * (job.sizes.subcarriers // LANES + 1)
+    kept = (rows + 2 * slots) * (tx_antennas + 1) + 16 * side * slots + rows * (side + antennas + 8 * chains)
+    return ENTRY_BYTES * scratch, ENTRY_BYTES * kept
 
 
 @kernel
@@ -146,7 +149,7 @@ def _entry(variant: str) -> Any:
         status, subcarriers = 0, job.sizes.subcarriers
         for first in range(start, stop, LANES if subcarriers == 1 else 1):
             span = Span(first, stop) if subcarriers == 1 else Span(first * subcarriers, (first + 1) * subcarriers)
-            arena = open_arena(memory.ctypes.data, len(memory)).arena
+            arena = open_arena(memory.ctypes.data, len(memory), job.sizes.samples * subcarriers == 1).arena
             # numba sees these as constants, and compiles only one branch.
             if is_accelerated:
                 status |= _accelerated(job, span, arena)

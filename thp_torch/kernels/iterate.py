@@ -8,7 +8,8 @@ from thp_torch.kernels.order import take_greedy_order
 from thp_torch.kernels.problem import Problem, State, add_up_band, band_sum, problem_at, share, state_at
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import Real, spread
-from thp_torch.kernels.simd.stack import Stack, gram, part, regroup, rewind, top, zeros, zeros_like
+from thp_torch.kernels.simd.products import gram
+from thp_torch.kernels.simd.stack import Stack, part, regroup, rewind, top, zeros, zeros_like
 from thp_torch.kernels.steps import Reduced, reduce, stream_channels, tx_whitener, update_tx_digital
 from thp_torch.support.linalg import TINY
 

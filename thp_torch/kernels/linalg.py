@@ -17,10 +17,10 @@ from thp_torch.kernels.simd.lanes import (
     sqrt,
     where,
 )
+from thp_torch.kernels.simd.products import gram
 from thp_torch.kernels.simd.stack import (
     Stack,
     empty,
-    gram,
     marked,
     rewind,
     some_rows,

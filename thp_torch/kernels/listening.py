@@ -16,9 +16,9 @@ from thp_torch.kernels.linalg import (
 from thp_torch.kernels.problem import ANTENNAS, CHAINS, STREAMS, Problem, State, add_up_band, largest, share
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import abs2, lane_numbers, max_lanes, maximum, spread, sqrt
+from thp_torch.kernels.simd.products import gram
 from thp_torch.kernels.simd.stack import (
     Stack,
-    gram,
     marked,
     one,
     regroup,

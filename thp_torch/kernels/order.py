@@ -7,10 +7,10 @@ from thp_torch.kernels.problem import NOISE, SNR, STREAMS, UNIT, Problem, State,
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import LANES, Complex, abs2, conj, join, maximum, minimum, spread, sqrt, where
 from thp_torch.kernels.simd.memory import item, used_lanes
+from thp_torch.kernels.simd.products import gram
 from thp_torch.kernels.simd.stack import (
     Stack,
     empty,
-    gram,
     one,
     read_double,
     read_int,

@@ -9,7 +9,8 @@ from thp_torch.kernels.linalg import assign, cholesky, combine, copy, copy_where
 from thp_torch.kernels.problem import ANTENNAS, CHAINS, Problem, State, combiners, in_order, problem_at, share, state_at
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import Complex, Real, abs2, any_lane, conj, join, maximum, spread, sqrt, where
-from thp_torch.kernels.simd.stack import Stack, empty, gram, one, part, rewind, top, transposed
+from thp_torch.kernels.simd.products import gram
+from thp_torch.kernels.simd.stack import Stack, empty, one, part, rewind, top, transposed
 from thp_torch.kernels.start import wired_antennas
 from thp_torch.kernels.steps import stream_channels, tx_whitener
 from thp_torch.support.linalg import ROUNDING, TINY

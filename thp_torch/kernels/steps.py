@@ -18,7 +18,8 @@ from thp_torch.kernels.linalg import (
 from thp_torch.kernels.problem import ANTENNAS, Problem, State, beams, by_user, combiners, in_order
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import Real, abs2, add_product, any_lane, conj, join, maximum, spread, sqrt
-from thp_torch.kernels.simd.stack import Stack, empty, gram, one, regroup, transposed
+from thp_torch.kernels.simd.products import gram
+from thp_torch.kernels.simd.stack import Stack, empty, one, regroup, transposed
 from thp_torch.support.linalg import TINY
 
 

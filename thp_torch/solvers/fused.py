@@ -29,8 +29,10 @@ _STOCK_METHODS: dict[type, dict[str, Any]] = {
     kind: {name: getattr(kind, name) for name in ("forward", "begin", "resume", *others)}
     for kind, others in {AcceleratedIteration: ("steps", "velocity", "next_tx_analog"), BCDIteration: ()}.items()
 }
+# What stands among a layer's plain attributes only if someone has replaced it.
+_REPLACEABLE = {*_STOCK_METHODS[AcceleratedIteration], "control_hidden", "control_output", "start_weights"}
 _TABLE_SHAPES = {AcceleratedIteration: (len(Steps._fields), 2), BCDIteration: (2 * len(BLOCKS), 2)}
-_PLAIN = (Tensor, nn.Parameter)
+_PLAIN, _UNFIT = (Tensor, nn.Parameter), -1
 
 
 class Stock(NamedTuple):
@@ -81,9 +83,15 @@ def are_stock(layers: Sequence[Iteration]) -> bool:
     if methods is None or any(getattr(kind, name) is not method for name, method in methods.items()):
         return False
     for layer in layers:
-        if type(layer) is not kind or has_hooks(layer) or not vars(layer).keys().isdisjoint(methods):
+        own = vars(layer)
+        if (
+            type(layer) is not kind
+            or own["_forward_hooks"]
+            or own["_forward_pre_hooks"]
+            or not own.keys().isdisjoint(_REPLACEABLE)
+        ):
             return False
-    return True
+    return not has_hooks(layers[0])  # which also knows the global ones
 
 
 def takes(request: Request, others: Sequence[Tensor] = ()) -> bool:
@@ -106,43 +114,47 @@ def stock_of(plan: Plan) -> Stock | None:
     """None unless the layers are stock ones, all learnable or none, with plain weights that want no gradient."""
     if not are_stock(plan.layers):
         return None
-    first, kind = plan.layers[0], type(plan.layers[0])
+    kind = type(plan.layers[0])
     flag = "eases_in" if kind is AcceleratedIteration else "joint"
-    shapes = {
-        "weights": _TABLE_SHAPES[kind],
-        "control_hidden": (HIDDEN, INPUTS),
-        "control_output": (3 * BLOCK_OUTPUTS, HIDDEN),
-    }
-    # A module's attributes are slow to look up, and this runs at every call.
-    found: list[tuple[Any, tuple[int, ...]]] = [
-        (layer._parameters.get(name, vars(layer).get(name)), shape)
-        for layer in plan.layers
-        for name, shape in shapes.items()
+    # This runs at every call, and a module's own attribute look-up would take longer than a layer does.
+    own = [vars(layer) for layer in plan.layers]
+    held = [attributes["_parameters"] for attributes in own]
+    tables = [
+        parameters.get("weights", attributes.get("weights")) for parameters, attributes in zip(held, own, strict=True)
     ]
-    tables = [weights is not None for weights, _ in found[::3]]
-    if any(tables) and not (all(tables) and len(tables) >= plan.iterations):
+    learnable = sum(table is not None for table in tables)
+    if learnable and not plan.iterations <= learnable == len(tables):
         return None
-    if any(vars(layer)[flag] != vars(first)[flag] for layer in plan.layers if kind is BCDIteration or not tables[0]):
+    if (kind is BCDIteration or not learnable) and any(attributes[flag] != own[0][flag] for attributes in own):
         return None
-    found += [(first._parameters.get("start_weights"), (LEARNED_SETTINGS, 2)), (plan.balance, (2,))]
-    present = [(weights, shape) for weights, shape in found if weights is not None]
-    dtype = present[0][0].dtype if present else torch.float64
-    for weights, shape in present:
-        if not (
-            type(weights) in _PLAIN
-            and weights.dtype is dtype
-            and weights.shape == shape
-            and weights.is_cpu
-            and weights.is_contiguous()
-        ):
-            return None
-    if dtype not in (torch.float32, torch.float64) or _is_followed([weights for weights, _ in present]):
+    some = tables[0] if learnable else plan.balance
+    dtype = torch.float64 if some is None else some.dtype
+    columns = [
+        _addresses(tables, _TABLE_SHAPES[kind], dtype),
+        _addresses([parameters.get("control_hidden") for parameters in held], (HIDDEN, INPUTS), dtype),
+        _addresses([parameters.get("control_output") for parameters in held], (3 * BLOCK_OUTPUTS, HIDDEN), dtype),
+        _addresses([held[0].get("start_weights")], (LEARNED_SETTINGS, 2), dtype),
+        _addresses([plan.balance], (2,), dtype),
+    ]
+    if dtype not in (torch.float32, torch.float64) or any(_UNFIT in column for column in columns):
         return None
-    *addresses, start_weights, balance = (0 if weights is None else weights.data_ptr() for weights, _ in found)
+    weights = [address for layer in zip(*columns[:3], strict=True) for address in layer] if learnable else []
     variant = "accelerated" if kind is AcceleratedIteration else "bcd"
-    return Stock(
-        variant, bool(vars(first)[flag]), addresses if tables[0] else [], start_weights, balance, dtype is torch.float32
-    )
+    return Stock(variant, bool(own[0][flag]), weights, columns[3][0], columns[4][0], dtype is torch.float32)
+
+
+def _addresses(weights: Sequence[Any], shape: tuple[int, ...], dtype: torch.dtype) -> list[int]:
+    """0 for None, and _UNFIT for a tensor that a kernel cannot read as it lies, or that wants a gradient."""
+    if _is_followed(weights):
+        return [_UNFIT]
+    return [
+        0
+        if w is None
+        else w.data_ptr()
+        if type(w) in _PLAIN and w.dtype is dtype and w.shape == shape and w.is_cpu and w.is_contiguous()
+        else _UNFIT
+        for w in weights
+    ]
 
 
 def _inputs(request: Request) -> tuple[Tensor | None, ...]:

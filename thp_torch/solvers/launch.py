@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Iterable, Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ from thp_torch.support.fields import ANALOG_FIELDS, TENSOR_FIELDS, field_dtype, 
 from thp_torch.support.linalg import RIDGE
 from thp_torch.system import System
 
+_CPU = torch.device("cpu")
 STATE_FIELDS = tuple(name for name in Fields._fields if name != "rx_gain")
 _NO_FIELDS, _NOT_BEHIND, _FINISHED, _NO_SWEEP = Fields(), Behind(), Unfinished(), Sweep()
 
@@ -132,17 +133,10 @@ class _Call:
 
     def outputs(self, names: Iterable[str], dtype: torch.dtype, flat: bool = False) -> dict[str, Tensor]:
         """Empty fields with the batch of the CSI, or if `flat` with [samples, subcarriers]."""
-        csi, shapes = self.request.csi, _layout(self.request.system)[1]
-        batch = (csi.sample_shape.numel(), csi.subcarriers) if flat else tuple(csi.batch_shape)
-        shared = (*batch[:-1], 1) if flat or csi.wideband else batch
-        return {
-            name: torch.empty(
-                (shared if name in ANALOG_FIELDS else batch) + shapes[name],
-                dtype=field_dtype(name, dtype),
-                device="cpu",
-            )
-            for name in names
-        }
+        csi = self.request.csi
+        batch = torch.Size((csi.sample_shape.numel(), csi.subcarriers)) if flat else csi.batch_shape
+        specified = _output_shapes(self.request.system, batch, flat or csi.wideband, dtype)
+        return {name: torch.empty(*specified[name][0], dtype=specified[name][1], device=_CPU) for name in names}
 
     def history_table(self, plan: Plan) -> Tensor:
         return torch.empty(
@@ -201,13 +195,12 @@ class _Call:
             history=self.address(table),
         )
         try:
-            from thp_torch.kernels import entry  # numba loads only when it is needed
-
+            entry = _kernels()
             compiled = entry.prepared(job, variant)
         except Exception as error:
             fused.give_up(error)
             return None
-        return entry.execute(compiled, job, torch.get_num_threads())
+        return int(entry.execute(compiled, job, torch.get_num_threads()))
 
     def _inputs(self) -> Inputs:
         request, csi, goal = self.request, self.request.csi, self.request.goal
@@ -219,7 +212,7 @@ class _Call:
             error_std=self.address(csi.error_std),
             single=csi.channel.dtype is torch.complex64,
             ridge=RIDGE[torch.complex128 if self.is_behind else csi.channel.dtype],
-            error_floor=request.error_floor,
+            error_floor=float(request.error_floor),
             feedback=bool(self.feedback),
             hybrid=request.hybrid,
             exponent=goal.exponent,
@@ -230,6 +223,13 @@ class _Call:
         )
 
 
+@cache
+def _kernels() -> Any:
+    from thp_torch.kernels import entry  # numba loads only when it is needed
+
+    return entry
+
+
 def _addresses(fields: Mapping[str, Tensor]) -> Fields:
     return Fields(**{name: field.data_ptr() for name, field in fields.items()})
 
@@ -237,6 +237,18 @@ def _addresses(fields: Mapping[str, Tensor]) -> Fields:
 def _history(table: Tensor) -> History:
     counts = table[:, -2].long()
     return History(table[:, : int(counts.max()) + 1], counts, table[:, -1].bool())
+
+
+@lru_cache(maxsize=256)
+def _output_shapes(
+    system: System, batch: torch.Size, is_shared: bool, dtype: torch.dtype
+) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
+    """Each field's shape and type. With `is_shared` the analog ones have one subcarrier."""
+    analog_batch = (*batch[:-1], 1) if is_shared else batch
+    return {
+        name: ((*(analog_batch if name in ANALOG_FIELDS else batch), *shape), field_dtype(name, dtype))
+        for name, shape in _layout(system)[1].items()
+    }
 
 
 @lru_cache(maxsize=64)

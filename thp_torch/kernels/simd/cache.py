@@ -36,9 +36,7 @@ def entry_point(function: Callable[..., Any], variant: str, sources: str) -> Any
     The name therefore holds the variant, the digest of the `sources`, and all else that the code depends on.
     """
     machine = (binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), numba.config.CPU_NAME)
-    target = hashlib.sha256(
-        repr((numba.__version__, __import__("os").environ.get("L"), machine, numba.config.CPU_FEATURES)).encode()
-    ).hexdigest()
+    target = hashlib.sha256(repr((numba.__version__, machine, numba.config.CPU_FEATURES)).encode()).hexdigest()
     function.__name__ = function.__qualname__ = f"{variant}_from_{sources[:16]}_for_{target[:8]}"
     entry = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
     with suppress(RuntimeError, OSError):  # no folder can be written, so each process compiles for itself

@@ -19,7 +19,7 @@ def _has_wide_registers() -> bool:
     return "+avx512f" in (config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features())
 
 
-LANES = int(__import__("os").environ.get("L", 8)) if _has_wide_registers() else 4
+LANES = 8 if _has_wide_registers() else 4
 Real: TypeAlias = Any  # for annotations; the compiled types are REAL and COMPLEX
 Complex: TypeAlias = Any
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -152,6 +152,25 @@ def _across(combine: Callable[..., Any]) -> Callable[..., Any]:
     return emit
 
 
+def _by_library(name: str) -> Callable[..., Any]:
+    """A function that the C library computes lane by lane; only once, if all lanes are equal."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        first, result = builder.extract_element(x, cgutils.int32_t(0)), cgutils.alloca_once(builder, VECTOR)
+        differs = builder.fcmp_unordered("!=", x, _unpack(builder, types.float64, first))
+        with builder.if_else(cgutils.is_not_null(builder, builder.bitcast(differs, ir.IntType(LANES)))) as (each, once):
+            with each:
+                builder.store(_call(builder, name, x), result)
+            with once:
+                function = builder.module.declare_intrinsic(
+                    f"llvm.{name}", [ir.DoubleType()], ir.FunctionType(first.type, [first.type])
+                )
+                builder.store(_unpack(builder, types.float64, builder.call(function, [first])), result)
+        return builder.load(result)
+
+    return emit
+
+
 def _maximum(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), b, a)
 
@@ -183,7 +202,5 @@ any_lane = primitive("any_lane", _any, types.boolean(REAL))
 sum_lanes = primitive("sum_lanes", _across(lambda builder, a, b: builder.fadd(a, b)), REAL(REAL), COMPLEX(COMPLEX))
 max_lanes = primitive("max_lanes", _across(_maximum), REAL(REAL))
 lane_numbers = primitive("lane_numbers", lambda builder: VECTOR([float(lane) for lane in range(LANES)]), REAL())
-sqrt, exp, log, cos, sin = (
-    primitive(name, lambda builder, x, name=name: _call(builder, name, x), REAL(REAL))
-    for name in ("sqrt", "exp", "log", "cos", "sin")
-)
+sqrt = primitive("sqrt", lambda builder, x: _call(builder, "sqrt", x), REAL(REAL))
+exp, log, cos, sin = (primitive(name, _by_library(name), REAL(REAL)) for name in ("exp", "log", "cos", "sin"))

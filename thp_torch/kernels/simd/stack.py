@@ -22,13 +22,9 @@ from thp_torch.kernels.simd.lanes import (
     COMPLEX,
     LANES,
     VECTOR,
-    Complex,
     Real,
-    conj,
-    declare,
     join,
     primitive,
-    spread,
     sum_lanes,
 )
 
@@ -116,8 +112,12 @@ read_double, write_double = _scalar_access("double", types.float64, ir.DoubleTyp
 
 
 @kernel
-def open_arena(address: int, size: int) -> Stack:
-    """An empty stack in the arena of `size` bytes at `address`, whose first two words are its top and its end."""
+def open_arena(address: int, size: int, is_alone: bool) -> Stack:
+    """An empty stack in the arena of `size` bytes at `address`.
+
+    Its first words are its top, its end, and whether every stack that is not split is the same in all lanes.
+    """
+    write_int(address, 2, int(is_alone))
     write_int(address, 0, (address + 2 * ENTRY_BYTES) // ENTRY_BYTES * ENTRY_BYTES)
     write_int(address, 1, address + size)
     return view(0, 0, 0, 0, 0, 0, 0, address, WHOLE)
@@ -215,55 +215,3 @@ def one(a: Stack, m: int) -> Stack:
 @kernel
 def transposed(a: Stack) -> Stack:
     return view(a.address, a.count, a.columns, a.rows, a.matrix_step, a.column_step, a.row_step, a.arena, -a.split)
-
-
-@kernel
-def _accumulate(sums: tuple[Real, Real, Real], a: Complex, b: Complex) -> tuple[Real, Real, Real]:
-    """Gauss's three real products for a complex one: the multipliers are the bottleneck, not the adders."""
-    return (sums[0] + a.real * b.real, sums[1] + a.imag * b.imag, sums[2] + (a.real + a.imag) * (b.real + b.imag))
-
-
-@kernel
-def _total(sums: tuple[Real, Real, Real]) -> Complex:
-    return join(sums[0] - sums[1], sums[2] - sums[0] - sums[1])
-
-
-@kernel
-def product(a: Stack, b: Stack, hermitian: bool) -> Stack:
-    """a @ b in 2 × 2 blocks, whose sums stay in registers. At an odd edge a block repeats its row or column."""
-    out = empty(a.arena, max(a.count, b.count), a.rows, b.columns)
-    for m in range(out.count):
-        for i in range(0, a.rows, 2):
-            i2 = min(i + 1, a.rows - 1)
-            for j in range(0, i + 1 if hermitian else b.columns, 2):
-                j2 = min(j + 1, b.columns - 1)
-                t11 = t12 = t21 = t22 = (spread(0.0), spread(0.0), spread(0.0))
-                for k in range(a.columns):
-                    a1, a2, b1, b2 = a[m, i, k], a[m, i2, k], b[m, k, j], b[m, k, j2]
-                    t11, t12 = _accumulate(t11, a1, b1), _accumulate(t12, a1, b2)
-                    t21, t22 = _accumulate(t21, a2, b1), _accumulate(t22, a2, b2)
-                s11, s12, s21, s22 = _total(t11), _total(t12), _total(t21), _total(t22)
-                out[m, i, j], out[m, i, j2], out[m, i2, j], out[m, i2, j2] = s11, s12, s21, s22
-                if hermitian and j < i:
-                    out[m, j, i], out[m, j2, i] = conj(s11), conj(s12)
-                    out[m, j, i2], out[m, j2, i2] = conj(s21), conj(s22)
-    if a.split == BY_COLUMNS:
-        add_up_lanes(out)
-        return out
-    return marked(out, a.split or b.split)
-
-
-def _matmul(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """a @ b is product(a, b, False)."""
-    callee = types.Dispatcher(product)
-    inner = callee.get_call_type(context.typing_context, (*signature.args, types.boolean), {})
-    return context.get_function(callee, inner)(builder, (*values, cgutils.false_bit))
-
-
-declare(operator.matmul, _matmul, *(STACK(a, b) for a in (STACK, CONJUGATE) for b in (STACK, CONJUGATE)))
-
-
-@kernel
-def gram(a: Stack) -> Stack:
-    """a @ a.H, at half the cost."""
-    return product(a, a.H, True)

@@ -1,0 +1,43 @@
+"""What the quality benchmarks share: channels that no training run has seen, and a command line."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import thp_torch as thp
+from thp_torch.channels.scenarios import seeded
+
+ROOT = Path(__file__).resolve().parent.parent
+PAPER, RAY, TEST_STREAM = thp.System(), thp.Scenario(model="ray"), 4096
+
+
+def fresh(scenario: thp.Scenario, count: int) -> Tensor:
+    return scenario.sample(count, seeded(TEST_STREAM, count))
+
+
+def from_3gpp(scenario: str, count: int) -> Tensor:
+    """Narrowband channels of Sionna's "umi", "uma" or "rma", as in examples/sionna_link.py."""
+    from examples.sionna_link import sionna, umi_channels
+
+    sionna.phy.config.seed = TEST_STREAM
+    return thp.from_sionna(umi_channels(count, 1, scenario), symbol=0)[:, 0]
+
+
+def mean_mse(method: Any, channel: Tensor, snr_db: float, error_std: float = 0.1) -> float:
+    csi = thp.CSI.from_snr(channel, snr_db, error_std)
+    return thp.mse(method(csi), csi).sum(-1).mean().item()
+
+
+def run_parts(description: str | None, *parts: Callable[[], str]) -> None:
+    """Print the tables that the command line names, or all."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", choices=[*named, "all"], default="all")
+    chosen = parser.parse_args().parts
+    with torch.no_grad():
+        for name in named if "all" in chosen else chosen:
+            print(named[name](), end="\n\n", flush=True)

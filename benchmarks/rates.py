@@ -1,0 +1,77 @@
+"""The sum rate, beside the field's baselines and the capacity. Prints the tables of docs/rates.md; it needs Sionna.
+
+python -m benchmarks.rates [against_the_field] [fairness] [tradeoff]
+"""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+import thp_torch as thp
+from benchmarks.common import PAPER, RAY, ROOT, fresh, from_3gpp, run_parts
+from thp_torch.studies.report import save_figure, table
+from thp_torch.studies.styles import styles
+
+CROWDED, SNRS_DB, SAMPLES = thp.System(16, 32, 16, 1, 1, 1), (0, 10, 20), 128
+FOR_RATE: dict[str, dict[str, Any]] = {
+    "accelerated": {"objective": "rate"},
+    "unfolded-rate": {},
+    "linear-accelerated": {"objective": "rate"},
+    **{name: {} for name in ("wmmse", "pe-altmin", "omp", "bd")},
+}
+IN_TORCH = ("wmmse", "pe-altmin", "omp", "bd", "zf")
+
+
+def against_the_field() -> str:
+    families = {
+        "equal": (PAPER, fresh(thp.Scenario(), SAMPLES)),
+        "apart": (PAPER, fresh(thp.Scenario(near_far_db=30), SAMPLES)),
+        "crowded": (CROWDED, fresh(thp.Scenario(CROWDED, sector_deg=5, spread_deg=2), SAMPLES)),
+        "umi": (PAPER, from_3gpp("umi", SAMPLES)),
+    }
+    cases = {
+        f"{name} {snr}": (system, thp.CSI.from_snr(h, snr)) for name, (system, h) in families.items() for snr in SNRS_DB
+    }
+    rows = {"capacity": [f"{thp.sum_capacity(csi).mean():.1f}" for _, csi in cases.values()]}
+    for name, options in FOR_RATE.items():
+        pairs = [(thp.precoder(name, system, **options)(csi), csi) for system, csi in cases.values()]
+        for inputs in ("gaussian", "uniform") if "accelerated" in name else ("gaussian",):
+            rows[f"{name}, {inputs}"] = [f"{thp.rate(*pair, inputs).sum(-1).mean():.2f}" for pair in pairs]
+    return table("Sum rate", list(cases), rows)
+
+
+def fairness() -> str:
+    csi, rows = thp.CSI.from_snr(fresh(thp.Scenario(near_far_db=15), 256), 10), {}
+    for objective in ("rate", "mse", "fair"):
+        design = thp.Accelerated(PAPER, objective=objective)(csi)
+        users, errors = thp.rate(design, csi).unflatten(-1, (4, 2)).sum(-1), thp.mse(design, csi)
+        figures = (users.sum(-1), users.amin(-1), errors.sum(-1), errors.amax(-1))
+        rows[objective] = [f"{figure.mean():.3g}" for figure in figures]
+    return table("Users 15 dB apart, 10 dB", ["sum rate", "weakest user", "sum MSE", "worst MSE"], rows)
+
+
+def tradeoff() -> str:
+    options: dict[str, dict[str, Any]] = (
+        FOR_RATE
+        | {name: {"objective": "rate"} for name in ("digital", "separate", "unfolded-fast")}
+        | {"bcd": {}, "zf": {}}
+    )
+    methods = {name: thp.precoder(name, PAPER, **settings) for name, settings in options.items()}
+    results = thp.benchmark(methods, fresh(RAY, 512), snr_db=10, symbols=1, verbose=False)
+    figure, rows = Figure(figsize=(8.5, 4.6), layout="constrained"), {}
+    panel = figure.subplots(subplot_kw={"xscale": "log", "title": "Sum rate against run time at 10 dB"})
+    for name, style in styles(methods).items():
+        found = results[name][10]
+        look: dict[str, Any] = style | ({"markerfacecolor": "white"} if name in IN_TORCH else {})
+        label = f"{name} ({'torch' if name in IN_TORCH else 'compiled'})"
+        panel.plot(found.seconds_per_channel * 1e3, found.rate.value, linestyle="", markersize=8, label=label, **look)
+        rows[name] = [f"{found.seconds_per_channel * 1e3:.3f}", f"{found.rate:.2f}"]
+    panel.set(xlabel="Milliseconds per channel", ylabel="Sum rate (bit/s/Hz)")
+    panel.grid(which="both", alpha=0.25)
+    figure.legend(loc="outside right upper", fontsize="small")
+    save_figure(figure, ROOT / "results" / "tradeoff.png")
+    return table("Drawn in results/tradeoff.png", ["ms per channel", "sum rate"], rows)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, against_the_field, fairness, tradeoff)
