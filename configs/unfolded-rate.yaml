@@ -2,15 +2,15 @@
 version: 1
 network: {layers: 10, controller: true}
 loss: rate
-steps: 2000
+steps: 1000
 validate_every: 250
 batch_size: 48
-learning_rate: 0.04
+learning_rate: 0.06
 snr_db: [-10, 40]
 error_std: [0, 0.2]
 # Each step draws one of these, by weight. Sizes left out are the paper's.
 scenarios:
-  - {model: ray, weight: 5, exact_csi: 0.15}
+  - {model: ray, weight: 8, exact_csi: 0.15}
   - {model: cluster, weight: 1.5, exact_csi: 0.2}
   - {model: rayleigh, weight: 0.5}
   - {model: cluster, near_far_db: 30, weight: 1.5, exact_csi: 0.2}

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from thp_torch.blocks.goal import Goal
+from thp_torch.blocks.listening import strongest_rows
 from thp_torch.blocks.order import eliminate
 from thp_torch.blocks.problem import Problem
-from thp_torch.blocks.start import strongest_rows
 from thp_torch.support.tensors import diagonal, identity_like
 
 

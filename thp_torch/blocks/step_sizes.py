@@ -47,10 +47,10 @@ class StartSettings(NamedTuple):
     sharpness: Tensor | float = 1.0  # an exponent on that loss
     tilt: Tensor | float = 1.0  # a factor on the exponent by which weak users get more
     evening: Tensor | float = 0.25  # the exponent of the mix among a user's streams
-    in_turn: bool = True  # whether each user's directions avoid those of the users before it
+    refined: bool = True  # whether the users take their directions in turn, and F and T are fitted to whole spans
 
 
 LEARNED_SETTINGS, START_SCALE = 5, 0.5  # the first so many are learned, as factors exp(scale · (offset + slope · SNR))
 RELEASED_START = StartSettings(
-    in_turn=False
+    refined=False
 )  # of learnable layers with no learned start, whose saved weights presume it

@@ -1,6 +1,8 @@
-"""Twin of the receive directions and the matched beams in blocks/start.py."""
+"""Twin of blocks/listening.py."""
 
-from thp_torch.blocks.start import PARALLEL, POWER_ITERATIONS
+import math
+
+from thp_torch.blocks.listening import PARALLEL, POWER_ITERATIONS, RX_SPAN_LOADING, SPAN_ITERATIONS
 from thp_torch.kernels.linalg import (
     assign,
     cholesky,
@@ -12,10 +14,12 @@ from thp_torch.kernels.linalg import (
     phase_or_dft,
     row_of,
     scale,
+    sgn,
+    solve,
 )
 from thp_torch.kernels.problem import ANTENNAS, CHAINS, STREAMS, Problem, State, add_up_band, largest, share
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import abs2, lane_numbers, max_lanes, maximum, spread, sqrt
+from thp_torch.kernels.simd.lanes import abs2, conj, join, lane_numbers, max_lanes, maximum, spread, sqrt, where
 from thp_torch.kernels.simd.products import gram
 from thp_torch.kernels.simd.stack import (
     Stack,
@@ -28,20 +32,21 @@ from thp_torch.kernels.simd.stack import (
     zeros,
     zeros_like,
 )
-from thp_torch.support.linalg import TINY
+from thp_torch.support.linalg import ROUNDING, TINY
 
 
 @kernel
-def listen(problem: Problem, state: State, in_turn: bool) -> Stack:
-    """Set F, and return each stream's combiner [users, streams, rx]; zero if the stream has no direction.
+def listen(problem: Problem, state: State, refined: bool) -> tuple[Stack, Stack]:
+    """Set F. Returns each stream's combiner, which is zero if it has no direction, and the selector that gives it.
 
     Without F every subcarrier has its own, so a digital problem must be one group of lanes.
     """
     shape, sizes, channel = problem.shape, problem.shape.sizes, problem.channel
     users, earlier = sizes.shape[1], 0
     combiners = zeros(channel.arena, users, largest(sizes, STREAMS), channel.rows)
+    selector = zeros(channel.arena, users, combiners.rows, state.rx_digital.columns) if shape.hybrid else combiners
     taken = marked(
-        zeros(channel.arena, problem.groups, shape.streams if in_turn else 0, channel.columns), channel.split
+        zeros(channel.arena, problem.groups, shape.streams if refined else 0, channel.columns), channel.split
     )
     for m in range(users):
         mark, streams = top(channel), sizes[STREAMS, m]
@@ -64,7 +69,12 @@ def listen(problem: Problem, state: State, in_turn: bool) -> Stack:
             if i < streams:
                 source = row_of(one(state.rx_analog, m), i) if shape.hybrid else row
                 combine(row_of(one(combiners, m), i), spread(0.0), source, energy(row) > 0.0)
-        if in_turn and m + 1 < users:
+                if shape.hybrid:
+                    selector[m, i, i] = join(1.0, 0.0)
+        if refined and shape.hybrid:
+            _fit_receiver(vectors, streams, float(sizes[ANTENNAS, m]), one(state.rx_analog, m), one(selector, m))
+            assign(one(combiners, m), one(selector, m) @ one(state.rx_analog, m))
+        if refined and m + 1 < users:
             for group in range(problem.groups):
                 _take(
                     one(taken, group),
@@ -75,7 +85,23 @@ def listen(problem: Problem, state: State, in_turn: bool) -> Stack:
                 )
             earlier += streams
         rewind(channel, mark)
-    return combiners
+    return combiners, selector
+
+
+@kernel
+def _fit_receiver(vectors: Stack, streams: int, antennas: float, analog: Stack, selector: Stack) -> None:
+    """`vectors` are strongest first, whereas the streams' chains are weakest first."""
+    for _ in range(SPAN_ITERATIONS):
+        projected = (analog @ vectors.H) @ vectors
+        for i in range(vectors.rows):
+            has_direction = energy(row_of(vectors, streams - 1 - i if i < streams else i)) > 0.0
+            for j in range(analog.columns):
+                is_trusted = has_direction * (abs2(projected[i, j]) > ROUNDING)
+                analog[i, j] = where(is_trusted, sgn(projected[i, j]), analog[i, j])
+    nearest = solve(gram(analog), analog @ vectors.H, spread(RX_SPAN_LOADING * antennas))
+    for i in range(streams):
+        for j in range(analog.rows):
+            selector[i, j] = conj(nearest[j, streams - 1 - i]) * math.sqrt(antennas)
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Twin of blocks/start.py. W is left for the first solve."""
 
-from thp_torch.blocks.start import WIRING_ITERATIONS, WIRING_PASSES
+from thp_torch.blocks.listening import SPAN_ITERATIONS
+from thp_torch.blocks.start import TX_SPAN_LOADING, WIRING_ITERATIONS, WIRING_PASSES
 from thp_torch.blocks.step_sizes import LEARNED_SETTINGS, START_SCALE, StartSettings
 from thp_torch.kernels.control import strength
 from thp_torch.kernels.goal import power
@@ -62,7 +63,7 @@ BEAM_LOADING, KNEE, SHARPNESS, TILT, EVENING = range(LEARNED_SETTINGS)
 def matched_start(job: Job, problem: Problem) -> State:
     """For one subcarrier."""
     state, most, users = blank_state(problem), spread(0.0), problem.channel.count
-    combiners = listen(problem, state, False)
+    combiners, selector = listen(problem, state, False)
     assign(state.order, first_order(job, problem))
     for m in range(users):
         most = maximum(most, problem.levels[UNIT, m].real / problem.levels[NOISE, m].real)
@@ -71,13 +72,13 @@ def matched_start(job: Job, problem: Problem) -> State:
         gains = zeros(combiners.arena, 1, streams, streams)
         for k in range(streams):
             gains[k, k] = join(problem.levels[UNIT, m].real / problem.levels[NOISE, m].real / most, 0.0)
-        _set_rx_digital(problem, state, m, gains, combiners)
+        _set_rx_digital(state, m, gains, selector)
     matched = matched_beams(problem, combiners @ problem.channel)
     if job.request.greedy:
-        _set_tx_analog(problem, state.tx_analog, state.order @ matched)
+        _set_tx_analog(problem, state.tx_analog, state.order @ matched, False)
         combiner, channels = stream_channels(problem, state)
         take_greedy_order(problem, state, reduce(problem, state, tx_whitener(problem, state), combiner, channels))
-    _set_tx_analog(problem, state.tx_analog, state.order @ matched)
+    _set_tx_analog(problem, state.tx_analog, state.order @ matched, False)
     return state
 
 
@@ -86,25 +87,23 @@ def accelerated_start(job: Job, problem: Problem) -> State:
     """For a job that wants only the analog parts, it is `matched_analog`."""
     plan, channel, state = job.plan, problem.channel, blank_state(problem)
     mark, settings = top(channel), _settings(job, problem)
-    in_turn = plan.start_weights != 0 or (plan.eases_in and not plan.weights)
+    refined = plan.start_weights != 0 or (plan.eases_in and not plan.weights)
     seen = marked(empty(channel.arena, channel.count, state.rx_digital.rows, channel.columns), channel.split)
-    combiners = listen(problem_at(problem, 0) if not problem.shape.hybrid else problem, state, in_turn)
+    combiners, selector = listen(problem_at(problem, 0) if not problem.shape.hybrid else problem, state, refined)
     for group in range(problem.groups):
         here, own, inner = problem_at(problem, group), state_at(state, group), top(channel)
         if group and not problem.shape.hybrid:
-            assign(combiners, listen(here, state, in_turn))
+            assign(combiners, listen(here, state, refined)[0])  # and so the selector, which is the same
         assign(own.order, first_order(job, here))
         assign(part(seen, group, problem.groups), combiners @ here.channel)
         for m in range(combiners.count):
-            _set_rx_digital(
-                here, own, m, _loading(here, m, one(seen, group * combiners.count + m), settings), combiners
-            )
+            _set_rx_digital(own, m, _loading(here, m, one(seen, group * combiners.count + m), settings), selector)
         rewind(channel, inner)
     if problem.shape.hybrid:
         matched = users_order(problem) @ matched_beams(problem, seen)
         if job.design.order or job.unfinished.kept.order:
             matched = solve(gram(matched), matched, settings[0, BEAM_LOADING].real)
-        _set_tx_analog(problem, state.tx_analog, matched)
+        _set_tx_analog(problem, state.tx_analog, matched, refined)
     rewind(channel, mark)
     return state
 
@@ -144,16 +143,12 @@ def _loading(problem: Problem, m: int, seen: Stack, settings: Stack) -> Stack:
 
 
 @kernel
-def _set_rx_digital(problem: Problem, state: State, m: int, gains: Stack, combiners: Stack) -> None:
-    """`gains` on the first RF chains; without F, on the directions themselves."""
-    digital = gains if problem.shape.hybrid else gains @ some_rows(one(combiners, m), 0, gains.rows)
-    for i in range(digital.rows):
-        for j in range(digital.columns):
-            state.rx_digital[m, i, j] = digital[i, j]
+def _set_rx_digital(state: State, m: int, gains: Stack, selector: Stack) -> None:
+    assign(some_rows(one(state.rx_digital, m), 0, gains.rows), gains @ some_rows(one(selector, m), 0, gains.rows))
 
 
 @kernel
-def _set_tx_analog(problem: Problem, analog: Stack, matched: Stack) -> None:
+def _set_tx_analog(problem: Problem, analog: Stack, matched: Stack, refined: bool) -> None:
     if not problem.shape.hybrid:
         return
     antennas, total = problem.shape.tx_antennas, matched.rows
@@ -173,6 +168,21 @@ def _set_tx_analog(problem: Problem, analog: Stack, matched: Stack) -> None:
             analog[i, j] = phase * problem.wiring[i, j].real if problem.shape.is_wired else phase
     if problem.shape.is_wired:
         _fit_to_wiring(problem, analog, matched)
+    elif refined:
+        _fit_to_span(analog, matched)
+
+
+@kernel
+def _fit_to_span(analog: Stack, matched: Stack) -> None:
+    inverse = gram(invert_lower(cholesky(gram(matched), spread(TX_SPAN_LOADING))).H)
+    mark = top(analog)
+    for _ in range(SPAN_ITERATIONS):
+        projected = matched.H @ (inverse @ (matched @ analog))
+        for j in range(min(analog.columns, matched.rows)):
+            has_beam = energy(row_of(matched, j)) > 0.0
+            for i in range(analog.rows):
+                analog[i, j] = where(has_beam * (abs2(projected[i, j]) > ROUNDING), sgn(projected[i, j]), analog[i, j])
+        rewind(analog, mark)
 
 
 @kernel

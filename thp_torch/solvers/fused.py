@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -32,7 +33,8 @@ _STOCK_METHODS: dict[type, dict[str, Any]] = {
 # What stands among a layer's plain attributes only if someone has replaced it.
 _REPLACEABLE = {*_STOCK_METHODS[AcceleratedIteration], "control_hidden", "control_output", "start_weights"}
 _TABLE_SHAPES = {AcceleratedIteration: (len(Steps._fields), 2), BCDIteration: (2 * len(BLOCKS), 2)}
-_PLAIN, _UNFIT = (Tensor, nn.Parameter), -1
+_PLAIN, MOST_KNOWN = (Tensor, nn.Parameter), 64
+_known: dict[tuple[Any, ...], "Stock | None"] = {}
 
 
 class Stock(NamedTuple):
@@ -40,7 +42,7 @@ class Stock(NamedTuple):
 
     variant: str  # "accelerated" or "bcd"
     flag: bool  # `eases_in` or `joint`
-    weights: list[int]  # for each layer its table, and its controller's two matrices
+    weights: "array[int]"  # for each layer its table, and its controller's two matrices
     start_weights: int
     balance: int
     single: bool
@@ -127,34 +129,45 @@ def stock_of(plan: Plan) -> Stock | None:
         return None
     if (kind is BCDIteration or not learnable) and any(attributes[flag] != own[0][flag] for attributes in own):
         return None
+    parts = [parameters.get(name) for parameters in held for name in ("control_hidden", "control_output")]
+    tensors = [*tables, *parts, held[0].get("start_weights"), plan.balance]
+    if _is_followed(tensors) or any(type(tensor) not in _PLAIN for tensor in tensors if tensor is not None):
+        return None
     some = tables[0] if learnable else plan.balance
     dtype = torch.float64 if some is None else some.dtype
-    columns = [
-        _addresses(tables, _TABLE_SHAPES[kind], dtype),
-        _addresses([parameters.get("control_hidden") for parameters in held], (HIDDEN, INPUTS), dtype),
-        _addresses([parameters.get("control_output") for parameters in held], (3 * BLOCK_OUTPUTS, HIDDEN), dtype),
-        _addresses([held[0].get("start_weights")], (LEARNED_SETTINGS, 2), dtype),
-        _addresses([plan.balance], (2,), dtype),
-    ]
-    if dtype not in (torch.float32, torch.float64) or any(_UNFIT in column for column in columns):
+    addresses = [0 if tensor is None else tensor.data_ptr() for tensor in tensors]
+    key = (kind, bool(own[0][flag]), dtype, *addresses, *map(id, tensors))
+    if (stock := _known.get(key)) is None:  # the same tensors at the same places need no second look
+        if len(_known) >= MOST_KNOWN:
+            _known.clear()
+        stock = _known[key] = _checked(kind, bool(own[0][flag]), dtype, tensors, addresses)
+    return stock
+
+
+def _checked(kind: type, flag: bool, dtype: torch.dtype, tensors: list[Any], addresses: list[int]) -> Stock | None:
+    """`tensors` are each layer's table, each layer's controller, the start's weights and the balance."""
+    count = (len(tensors) - 2) // 3
+    controller = [(HIDDEN, INPUTS), (3 * BLOCK_OUTPUTS, HIDDEN)]
+    shapes = [*[_TABLE_SHAPES[kind]] * count, *controller * count, (LEARNED_SETTINGS, 2), (2,)]
+    for tensor, shape in zip(tensors, shapes, strict=True):
+        if tensor is not None and not (
+            tensor.dtype is dtype and tensor.shape == shape and tensor.is_cpu and tensor.is_contiguous()
+        ):
+            return None
+    by_layer = [(addresses[k], addresses[count + 2 * k], addresses[count + 2 * k + 1]) for k in range(count)]
+    if dtype not in (torch.float32, torch.float64) or any(
+        bool(hidden) != bool(output) for _, hidden, output in by_layer
+    ):
         return None
-    weights = [address for layer in zip(*columns[:3], strict=True) for address in layer] if learnable else []
-    variant = "accelerated" if kind is AcceleratedIteration else "bcd"
-    return Stock(variant, bool(own[0][flag]), weights, columns[3][0], columns[4][0], dtype is torch.float32)
-
-
-def _addresses(weights: Sequence[Any], shape: tuple[int, ...], dtype: torch.dtype) -> list[int]:
-    """0 for None, and _UNFIT for a tensor that a kernel cannot read as it lies, or that wants a gradient."""
-    if _is_followed(weights):
-        return [_UNFIT]
-    return [
-        0
-        if w is None
-        else w.data_ptr()
-        if type(w) in _PLAIN and w.dtype is dtype and w.shape == shape and w.is_cpu and w.is_contiguous()
-        else _UNFIT
-        for w in weights
-    ]
+    weights = array("q", [address for layer in by_layer for address in layer] if addresses[0] else [])
+    return Stock(
+        "accelerated" if kind is AcceleratedIteration else "bcd",
+        flag,
+        weights,
+        addresses[-2],
+        addresses[-1],
+        dtype is torch.float32,
+    )
 
 
 def _inputs(request: Request) -> tuple[Tensor | None, ...]:

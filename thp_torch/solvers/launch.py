@@ -1,6 +1,5 @@
 """The one door to kernels/. Each function gives what its torch twin would, or None if torch must run."""
 
-from array import array
 from collections.abc import Iterable, Mapping
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
@@ -146,7 +145,7 @@ class _Call:
     def schedule(self, plan: Plan, stock: fused.Stock) -> Schedule:
         if isinstance(self.order, str) and self.order == "exhaustive":  # which has no twin
             self.order = plan.layers[0].begin(self.request.problem(self.feedback), self.order).state.order
-        self.held.append(weights := array("q", stock.weights))
+        self.held.append(weights := stock.weights)
         return Schedule(
             iterations=plan.iterations,
             tolerance=float(plan.tolerance),

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.listening import strongest_rows
 from thp_torch.blocks.problem import Problem
-from thp_torch.blocks.start import strongest_rows
 from thp_torch.design import Design
 from thp_torch.matrices import complete
 from thp_torch.solvers.base import Precoder
