@@ -108,7 +108,7 @@ def test_the_planar_response_is_sionnas():
     positions = tr38901.PanelArray(4, 8, "single", "V", "omni", 28e9).ant_pos.double() * 28e9 / 299792458
     azimuth, elevation = torch.randn(2, 5, dtype=torch.float64)
     towards = torch.stack([elevation.cos() * azimuth.cos(), elevation.cos() * azimuth.sin(), elevation.sin()])
-    expected = torch.exp(2j * math.pi * (positions - positions[0]) @ towards)
+    expected = torch.exp(2j * math.pi * ((positions - positions[0]) @ towards))
     torch.testing.assert_close(response(azimuth, elevation, 32, 4), expected, atol=1e-4, rtol=0)
 
 

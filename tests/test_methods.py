@@ -153,7 +153,10 @@ def test_a_network_learns_through_the_rounding():
     csi, network = make_csi(SMALL, 64), thp.Unfolded(SMALL, 2)
     for layer in network.layers:
         layer.weights.data[:3, 0] = -3  # steps far too short
-    quantised, optimizer = (thp.QuantizedPhases(network, 4, iterations=3), torch.optim.Adam(network.parameters(), 0.3))
+    quantised, optimizer = (
+        thp.QuantizedPhases(network, 4, iterations=3, sweeps=0),
+        torch.optim.Adam(network.parameters(), 0.3),
+    )
     before = sum_mse(quantised, csi).mean()
     for _ in range(12):
         optimizer.zero_grad()

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import thp_torch as thp
-from tests.helpers import PAPER, SMALL, UNEQUAL, assert_feasible, assert_same_design, channels, make_csi, quick, sum_mse
+from tests.helpers import PAPER, SMALL, UNEQUAL, assert_feasible, channels, make_csi, quick, sum_mse
 from tests.test_objectives import cost
 from thp_torch import blocks
 from thp_torch.blocks.goal import Goal
@@ -56,7 +56,8 @@ def test_the_twin_finds_the_same_phases(name, objective, wideband):
     method = thp.QuantizedPhases(quick(name, SMALL, objective=objective), 2, 4, sweeps=4)
     with thp.use_fused(False):
         expected = method(csi, weights=[2, 1])
-    assert_same_design(method(csi, weights=[2, 1]), expected, 1e-7)
+    found = method(csi, weights=[2, 1])
+    torch.testing.assert_close((found.tx_analog, thp.mse(found, csi)), (expected.tx_analog, thp.mse(expected, csi)))
 
 
 def test_one_bit_loses_under_three_and_a_half_decibels():

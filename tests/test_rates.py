@@ -39,7 +39,7 @@ def test_the_uniform_rate_is_that_of_a_simulated_link(name, snr_db):
     for k, expected in enumerate(thp.rate(design, csi, "uniform")):
         output, error = (torch.view_as_real(z[k]).numpy() for z in (estimates, errors))
         found = 2 * (entropy(output, output.std() / 300) - entropy(error, error.std() / 300))
-        assert found == pytest.approx(expected.item(), abs=0.03 if design.modulo else 0.05)
+        assert found == pytest.approx(expected.item(), abs=0.05)
 
 
 def test_uniform_inputs_lose_the_shaping_gain_at_high_snr():

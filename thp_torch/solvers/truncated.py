@@ -21,7 +21,7 @@ def run_truncated(problem: Problem, plan: Plan, request: Request, tail: int) -> 
     """
     settles = plan.keep_best and plan.window > 1
     early = plan._replace(iterations=plan.iterations - (0 if settles else tail))
-    kept, last, history = _head(problem, early, request)
+    kept, last, history = _head(early, request, problem.feedback)
     # Only a layer that ends in a joint solve leaves a U that another joint solve would give again.
     joint = not any(isinstance(layer, BCDIteration) and not layer.joint for layer in plan.layers)
     if settles or tail == 0:
@@ -43,10 +43,11 @@ def run_truncated(problem: Problem, plan: Plan, request: Request, tail: int) -> 
 
 
 @torch.no_grad()
-def _head(problem: Problem, plan: Plan, request: Request) -> tuple[State, Iterate, History]:
+def _head(plan: Plan, request: Request, feedback: bool) -> tuple[State, Iterate, History]:
     """The kept state, the last iterate and the history, as constants."""
-    head = launch.head(request, plan, problem.feedback)
+    head = launch.head(request, plan, feedback)
     if head is None:
+        problem = request.problem(feedback)  # one of its own, as what a problem caches here has no gradient
         kept, last, history = run(problem, plan, begin(problem, plan, request), True)
         assert history is not None
         return kept, last, history
@@ -58,7 +59,7 @@ def _head(problem: Problem, plan: Plan, request: Request) -> tuple[State, Iterat
         Moves(rx_digital, rx_analog.real, tx_analog.real),
         count=plan.iterations,
         earlier=(scores[:, -2], scores[:, :-1].amin(-1)) if scores.shape[1] > 1 else None,
-        reorder=problem.feedback and isinstance(request.order, str) and request.order == "greedy",
+        reorder=feedback and isinstance(request.order, str) and request.order == "greedy",
     )
     return head.kept, last, head.history
 
