@@ -15,7 +15,6 @@ import thp_torch as thp
 SYSTEM = thp.System(users=2, tx_antennas=8, tx_chains=2, rx_antennas=4, rx_chains=1, streams=1, qam=4)
 MODEL = thp.ClusteredChannel(SYSTEM, gains="ray", sector_deg=60)
 SNR_DB, FEEDBACK_NUMBERS, HIDDEN, BATCH = 10, 12, 128, 256
-SAMPLE_GRADIENT = 0.1
 
 
 class Autoencoder(nn.Module):
@@ -51,29 +50,23 @@ def channel_mse(estimate: Tensor, channel: Tensor) -> Tensor:
     return (estimate - channel).abs().square().mean()
 
 
-def clip_each_sample(gradient: Tensor) -> Tensor:
-    """The SER's gradient is heavy-tailed: without this, a few samples near a decision edge steer every step."""
-    norms = gradient.flatten(1).norm(dim=1) * len(gradient)
-    return gradient / (1 + norms / SAMPLE_GRADIENT)[:, None, None, None]
-
-
 def main(arguments: list[str] | None = None) -> dict[str, tuple[float, float]]:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--steps", type=int, default=1000, help="for each loss")
     parser.add_argument("--common-steps", type=int, default=1000, help="on the channel MSE, before the two part")
+    parser.add_argument("--backprop-iterations", type=int, default=0, help="the layers that gradients pass through")
     parser.add_argument("--test-channels", type=int, default=10000)
     options = parser.parse_args(arguments)
     torch.manual_seed(0)
     start = fit(Autoencoder(), channel_mse, options.common_steps, seed=1)
     probe, test = (MODEL.sample(options.test_channels, torch.Generator().manual_seed(seed)) for seed in (2, 3))
     error_std = channel_mse(start(probe), probe).sqrt().item()  # what the precoder is told of the compression
-    precoder = thp.precoder("unfolded", SYSTEM).requires_grad_(False)
+    precoder = thp.precoder("unfolded", SYSTEM, backprop_iterations=options.backprop_iterations)
+    precoder.requires_grad_(False)
     proxy = thp.SERProxyLoss(SYSTEM, symbols=16, reduction="none")
 
     def ser(estimate: Tensor, channel: Tensor) -> Tensor:
         """Designed on the estimate, and evaluated on the true channel."""
-        if estimate.requires_grad:
-            estimate.register_hook(clip_each_sample)
         csi = thp.CSI.from_snr(estimate, SNR_DB, error_std)
         return proxy(precoder(csi), csi.with_channel(channel, error_std=0)).exp().mean()
 
