@@ -46,10 +46,9 @@ def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     """
     solution, system = solution_of(problem, iterate), problem.system
     digital, power = solution.state.rx_digital, solution.power
-    weighted = digital.mH * (power / power.sum(1, keepdim=True))
-    gram = (weighted @ digital).sum(1, keepdim=True)
+    adjoint = digital.mH
+    gram, pull = _band_mean(adjoint @ digital, power), _band_mean(adjoint @ solution.receive_pull, power)
     mean = diagonal(gram).sum(-1) / problem.counts(system.user_chains)
-    pull = (weighted @ solution.receive_pull).sum(1, keepdim=True)
     angle = (solve(gram, pull, per_sample(steps.loading_f, mean) * mean) * solution.state.rx_analog.conj()).imag
     mean_square = angle.square().sum(-1, keepdim=True) / problem.counts(system.user_antennas)[:, None, None]
     return Direction(angle, (mean_square + TINY).sqrt())
@@ -63,22 +62,28 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     """
     solution = solution_of(problem, iterate)
     analog, digital, reduced = solution.state.tx_analog, solution.state.tx_digital, solution.reduced
-    total = reduced.noise.sum(1, keepdim=True)
-    gram = (digital @ digital.mH * (reduced.noise / total)).sum(1, keepdim=True)
+    gram, conjugate = _band_mean(digital @ digital.mH, reduced.noise), reduced.adjoint.mT
     mean = diagonal(gram).mean(-1)
     loading = per_sample(steps.loading_t, mean) * mean
     # From here on the large matrices are conjugated, which spares torch a copy of each.
-    towards = (reduced.channels.mT @ (solution.aimed * total.reciprocal()).conj()).sum(1, keepdim=True)
+    towards = _band_mean(reduced.channels.mT @ (solution.aimed * reduced.noise.reciprocal()).conj(), reduced.noise)
     if problem.wiring is None:  # this is ΔT + T, and T itself adds nothing to the angles
         inverse = solve(gram, identity_like(gram), loading)
-        change = (towards + loading[..., None, None] * reduced.adjoint.mT) @ inverse.mT
+        change = (towards + loading[..., None, None] * conjugate) @ inverse.mT
     else:  # an antenna cannot follow the chains that it is not wired to, so each chain moves alone
-        change = (towards - reduced.adjoint.mT @ gram.mT) / (diagonal(gram) + loading[..., None] + TINY)[..., None, :]
+        change = (towards - conjugate @ gram.mT) / (diagonal(gram) + loading[..., None] + TINY)[..., None, :]
     angle = -(change * analog).imag
     inside = reduced.whitener.mH @ reduced.whitener @ (reduced.adjoint @ (analog * angle))
-    angle = angle + per_sample(steps.in_span, angle) * (analog @ inside * reduced.adjoint.mT).real
+    angle = angle + per_sample(steps.in_span, angle) * (analog @ inside * conjugate).real
     antennas = analog.shape[-2] if problem.wiring is None else problem.wiring.sum(0)
     return Direction(angle, (angle.square().sum(-2, keepdim=True) / antennas + TINY).sqrt())
+
+
+def _band_mean(values: Tensor, weights: Tensor) -> Tensor:
+    """The weighted mean over the subcarriers, which are axis 1."""
+    if values.shape[1] == 1:
+        return values
+    return (values * (weights / weights.sum(1, keepdim=True))).sum(1, keepdim=True)
 
 
 def turn(phases: Tensor, angle: Tensor | float) -> Tensor:

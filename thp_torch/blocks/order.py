@@ -85,14 +85,16 @@ def _greedy(gram: Tensor, goal: Goal) -> Tensor:
     The sum rate is the same in any order. It takes the largest, as the modulo costs less on fewer, stronger streams.
     """
     penalty, picks, delays = _tie_break(diagonal(gram)).expand(gram.shape[:-1]), [], goal.delays()
-    if delays is not None:
-        penalty = penalty * delays
-    for _ in range(gram.shape[-1]):
-        pivots = diagonal(gram).clamp(min=1)
+    penalty = (penalty if delays is None else penalty * delays)[..., None, :]
+    streams, gram = gram.shape[-1], gram.clone()
+    remaining = diagonal(gram)[..., None, :]  # a view, which follows the eliminations
+    for _ in range(streams - 1):
+        pivots = remaining.clamp(min=1)
         picks.append((penalty * pivots if goal.exponent else penalty / pivots).argmin(-1, keepdim=True))
         penalty = penalty.scatter(-1, picks[-1], math.inf)
-        gram = eliminate(gram, picks[-1])
-    return torch.cat(picks, -1)
+        row = gram.gather(-2, picks[-1].expand_as(pivots))
+        gram.addcmul_(row.mH, row / pivots.gather(-1, picks[-1]), value=-1)
+    return torch.cat([*picks, penalty.argmin(-1, keepdim=True)], -1)[..., 0, :]
 
 
 def _exhaustive(gram: Tensor, goal: Goal) -> Tensor:

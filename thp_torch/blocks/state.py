@@ -1,5 +1,6 @@
 """A solution of the normalised problem, and the products of its matrices."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -35,12 +36,12 @@ class State:
     @property
     def score(self) -> Tensor:
         """J averaged over the subcarriers, [samples]."""
-        return self.objective.mean(-1)
+        return self.objective.squeeze(-1) if self.objective.shape[-1] == 1 else self.objective.mean(-1)
 
     @property
     def level(self) -> Tensor:
         """log(J / D) mapped to [−1.5, 1.33], [samples]: how hard the problem is, whatever its size."""
-        return ((self.score / self.order.shape[-1]).log() / 3 + 4 / 3).clamp(min=-1.5)
+        return ((self.score.log() + (4 - math.log(self.order.shape[-1]))) * (1 / 3)).clamp(min=-1.5)
 
 
 def at_level(weights: Tensor, state: State) -> Tensor:
