@@ -17,13 +17,13 @@ from torch import Tensor
 from thp_torch.blocks.directions import Direction
 from thp_torch.blocks.iterate import Iterate
 from thp_torch.blocks.problem import Problem
-from thp_torch.support.linalg import TINY
 from thp_torch.support.tensors import energy
 
 INPUTS, HIDDEN, BLOCK_OUTPUTS = 11, 16, 7
 # Adam moves every weight at one rate. These let the controller's move more slowly than the table's.
 INPUT_SCALE, OUTPUT_SCALE = 0.25, 0.06
 LEAST_SIZE2, SIZE_SCALE, PROGRESS_SCALE = 1e-8, 0.2, 20.0
+LEAST_OVERLAP = 1e-28  # a direction that is only rounding, as that of a single antenna's F, has a cosine of 0
 _constant_inputs = ContextVar("constant controller inputs", default=False)
 
 
@@ -84,7 +84,7 @@ def _observe(direction: Direction, velocity: Tensor | float, rows: int) -> tuple
     pairs = ((value, velocity), (value, value), (velocity, velocity))
     by_row = torch.stack([(a * b.conj()).real.sum(within) for a, b in pairs]).flatten(2)
     dot, new, old = torch.cat([by_row.sum(-1, keepdim=True), by_row], -1)
-    cosines = dot * (new * old + TINY).rsqrt()
+    cosines = dot * (new * old + LEAST_OVERLAP).rsqrt()
     mean2 = (size2 - LEAST_SIZE2).sum(-1, keepdim=True) / rows + LEAST_SIZE2
     whole = torch.cat([cosines[:, :1], SIZE_SCALE * mean2.log() + 1], -1)
     return whole, torch.stack(

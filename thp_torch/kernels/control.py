@@ -4,6 +4,7 @@ from thp_torch.blocks.control import (
     BLOCK_OUTPUTS,
     HIDDEN,
     INPUT_SCALE,
+    LEAST_OVERLAP,
     LEAST_SIZE2,
     OUTPUT_SCALE,
     PROGRESS_SCALE,
@@ -14,7 +15,6 @@ from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import Real, abs2, join, log, minimum, real_dot, spread, sqrt
 from thp_torch.kernels.simd.memory import read_number
 from thp_torch.kernels.simd.stack import Stack, empty, summed
-from thp_torch.support.linalg import TINY
 
 DOT, NEW, OLD, SIZE2 = range(4)  # what is observed of each row: ⟨d, v⟩, ‖d‖², ‖v‖², and the size of d squared
 
@@ -49,7 +49,7 @@ def whole_block(problem: Problem, seen: Stack, rows: int, over_band: bool) -> tu
             band_sum(problem, old),
             band_mean(problem, size2),
         )
-    return dot / sqrt(new * old + TINY), size2 / float(rows) + LEAST_SIZE2
+    return dot / sqrt(new * old + LEAST_OVERLAP), size2 / float(rows) + LEAST_SIZE2
 
 
 @kernel
@@ -76,7 +76,7 @@ def outputs(
 def row_factors(output: Stack, block: int, seen: Stack, m: int, cosine: Real, mean2: Real) -> tuple[Real, Real, Real]:
     """On the step, the momentum and the damping of row m."""
     first, size2 = block * BLOCK_OUTPUTS, seen[m, SIZE2].real + LEAST_SIZE2
-    turned = seen[m, DOT].real / sqrt(seen[m, NEW].real * seen[m, OLD].real + TINY) - cosine
+    turned = seen[m, DOT].real / sqrt(seen[m, NEW].real * seen[m, OLD].real + LEAST_OVERLAP) - cosine
     larger = (size2 - mean2) / (size2 + mean2)
     step = output[0, first].real + output[0, first + 1].real * turned + output[0, first + 2].real * larger
     momentum = output[0, first + 3].real + output[0, first + 4].real * turned + output[0, first + 5].real * larger
