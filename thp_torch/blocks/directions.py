@@ -3,6 +3,7 @@
 Each is minus the gradient, scaled by the curvature of the noise term alone, and belongs to the iterate's last solve.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from thp_torch.blocks.iterate import Iterate, solution_of
 from thp_torch.blocks.problem import Problem
-from thp_torch.blocks.state import per_sample
+from thp_torch.blocks.state import State, per_sample
 from thp_torch.blocks.step_sizes import Steps
 from thp_torch.support.linalg import TINY, solve
 from thp_torch.support.tensors import diagonal, energy, identity_like
@@ -36,7 +37,7 @@ def rx_digital_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTR
     norm2 = energy(digital)[..., None, None] + TINY
     rotation = direction @ digital.mH
     direction = direction + (rotation - rotation.mH) @ digital * (per_sample(steps.rotation, norm2) / norm2)
-    return Direction(direction, (energy(direction)[..., None, None] / norm2 + TINY).sqrt())
+    return _sized_rx_digital(direction, norm2)
 
 
 def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
@@ -50,8 +51,7 @@ def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     gram, pull = _band_mean(adjoint @ digital, power), _band_mean(adjoint @ solution.receive_pull, power)
     mean = diagonal(gram).sum(-1) / problem.counts(system.user_chains)
     angle = (solve(gram, pull, per_sample(steps.loading_f, mean) * mean) * solution.state.rx_analog.conj()).imag
-    mean_square = angle.square().sum(-1, keepdim=True) / problem.counts(system.user_antennas)[:, None, None]
-    return Direction(angle, (mean_square + TINY).sqrt())
+    return _sized_rx_analog(problem, angle)
 
 
 def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
@@ -75,7 +75,29 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     angle = -(change * analog).imag
     inside = reduced.whitener.mH @ reduced.whitener @ (reduced.adjoint @ (analog * angle))
     angle = angle + per_sample(steps.in_span, angle) * (analog @ inside * conjugate).real
-    antennas = analog.shape[-2] if problem.wiring is None else problem.wiring.sum(0)
+    return _sized_tx_analog(problem, angle)
+
+
+def with_sizes(problem: Problem, state: State, values: Sequence[Tensor]) -> list[Direction]:
+    """The directions of P, F and T, from their values."""
+    return [
+        _sized_rx_digital(values[0], energy(state.rx_digital)[..., None, None] + TINY),
+        _sized_rx_analog(problem, values[1]),
+        _sized_tx_analog(problem, values[2]),
+    ]
+
+
+def _sized_rx_digital(change: Tensor, norm2: Tensor) -> Direction:
+    return Direction(change, (energy(change)[..., None, None] / norm2 + TINY).sqrt())
+
+
+def _sized_rx_analog(problem: Problem, angle: Tensor) -> Direction:
+    antennas = problem.counts(problem.system.user_antennas)[:, None, None]
+    return Direction(angle, (angle.square().sum(-1, keepdim=True) / antennas + TINY).sqrt())
+
+
+def _sized_tx_analog(problem: Problem, angle: Tensor) -> Direction:
+    antennas = angle.shape[-2] if problem.wiring is None else problem.wiring.sum(0)
     return Direction(angle, (angle.square().sum(-2, keepdim=True) / antennas + TINY).sqrt())
 
 

@@ -1,4 +1,4 @@
-"""Compiled CPU twins of blocks/ and solvers/, reached only through solvers/fused.py. The torch code is the definition.
+"""Compiled CPU twins of blocks/ and solvers/, reached only through solvers/launch.py. The torch code is the definition.
 
 Each file mirrors its namesake. The code reads as if for one channel, but each number in it is a vector register that
 holds several channels (simd/lanes.py), so even the sequential sweeps and factorisations use the vector units fully.

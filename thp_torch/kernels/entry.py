@@ -15,6 +15,7 @@ from thp_torch.kernels.accelerated import run_accelerated
 from thp_torch.kernels.bcd import run_bcd
 from thp_torch.kernels.finish import finish
 from thp_torch.kernels.job import Job
+from thp_torch.kernels.layer import run_layer
 from thp_torch.kernels.loading import load_problem, store_state
 from thp_torch.kernels.search import search_sweep
 from thp_torch.kernels.simd.cache import compile_aloud, entry_point
@@ -108,7 +109,7 @@ def _bounds(user_sizes: bytes, tx_antennas: int, tx_chains: int, behind: tuple[i
     users, (antennas, chains, streams) = sizes.shape[1], (sizes.max(1) + 1).tolist()
     rows, slots, side = users * antennas, users * streams, max(tx_chains, users * chains) + 1
     scratch = (
-        (rows + 24 * side) * (max(tx_antennas, *behind) + 1) + 90 * side**2 + rows * (20 * antennas + 6 * side) + 2048
+        (rows + 32 * side) * (max(tx_antennas, *behind) + 1) + 90 * side**2 + rows * (20 * antennas + 6 * side) + 2048
     )
     kept = (rows + 2 * slots) * (tx_antennas + 1) + 16 * side * slots + rows * (side + antennas + 8 * chains)
     return ENTRY_BYTES * scratch, ENTRY_BYTES * kept
@@ -143,7 +144,7 @@ def _search(job: Job, span: Span, arena: int) -> int:
 
 @cache
 def _entry(variant: str) -> Any:
-    is_accelerated, is_bcd = variant == "accelerated", variant == "bcd"
+    is_accelerated, is_bcd, is_layer = (variant == name for name in ("accelerated", "bcd", "layer"))
 
     def solve(job: Job, start: int, stop: int, memory: Any) -> int:
         status, subcarriers = 0, job.sizes.subcarriers
@@ -155,6 +156,8 @@ def _entry(variant: str) -> Any:
                 status |= _accelerated(job, span, arena)
             elif is_bcd:
                 status |= _bcd(job, span, arena)
+            elif is_layer:
+                run_layer(job, load_problem(job, span, arena, False))
             else:
                 status |= _search(job, span, arena)
         return status

@@ -17,6 +17,7 @@ from thp_torch.design import Design
 from thp_torch.solvers.base import has_plain_call
 from thp_torch.solvers.fused import are_stock
 from thp_torch.solvers.iterative import Iterative, Unfolded
+from thp_torch.solvers.layerwise import first_derivatives_only
 from thp_torch.support.fields import TENSOR_FIELDS
 
 MOST_OVER_MEDIAN = 1.5
@@ -68,7 +69,7 @@ def _with_weights_for_each_sample(network: Unfolded, csi: CSI) -> Outcome:
     rows.register_hook(lambda gradients: gradients * _factors(gradients.norm(dim=-1, keepdim=True)))
     parts = rows.split([weights.numel() for weights in named.values()], -1)
     views = {name: part.unflatten(-1, named[name].shape) for name, part in zip(named, parts, strict=True)}
-    with constant_inputs():
+    with constant_inputs(), first_derivatives_only():
         return torch.func.functional_call(caller, views, (csi,))
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from thp_torch.blocks.control import factors, first_weights, strength
-from thp_torch.blocks.directions import rx_analog_direction, rx_digital_direction, turn, tx_analog_direction
+from thp_torch.blocks.directions import Direction, rx_analog_direction, rx_digital_direction, turn, tx_analog_direction
 from thp_torch.blocks.iterate import Iterate, Moves, solve
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.start import accelerated_start
@@ -73,17 +73,19 @@ class AcceleratedIteration(Iteration):
 
     def forward(self, problem: Problem, iterate: Iterate) -> Iterate:
         iterate = iterate if iterate.is_solved else solve(problem, iterate)
-        state = iterate.state
         velocity = self.velocity(problem, iterate, self.steps(problem, iterate))
+        following = solve(problem, self.moved(problem, iterate, velocity))
+        return following if self.weights is not None else _restarted(following, iterate.state)
+
+    def moved(self, problem: Problem, iterate: Iterate, velocity: Moves) -> Iterate:
+        """The iterate after this step, before its solve."""
+        state = iterate.state
         moved = replace(state, rx_digital=state.rx_digital + velocity.rx_digital)
         if problem.hybrid:
             tx_analog = self.next_tx_analog(problem, iterate, velocity.tx_analog)
             moved = replace(moved, rx_analog=turn(state.rx_analog, velocity.rx_analog), tx_analog=tx_analog)
         earlier = (state.score, state.score.minimum(iterate.earlier[1]) if iterate.earlier else state.score)
-        following = solve(
-            problem, replace(iterate, state=moved, velocity=velocity, count=iterate.count + 1, earlier=earlier)
-        )
-        return following if self.weights is not None else _restarted(following, state)
+        return replace(iterate, state=moved, velocity=velocity, count=iterate.count + 1, earlier=earlier)
 
     def steps(self, problem: Problem, iterate: Iterate) -> Steps:
         """The numbers of this iteration, each one number or [samples]."""
@@ -102,7 +104,10 @@ class AcceleratedIteration(Iteration):
             if problem.hybrid
             else (rx_digital_direction,)
         )
-        directions = [direction(problem, iterate, steps) for direction in free]
+        return self.heavy_ball(problem, iterate, steps, [direction(problem, iterate, steps) for direction in free])
+
+    def heavy_ball(self, problem: Problem, iterate: Iterate, steps: Steps, directions: list[Direction]) -> Moves:
+        """The velocity that these directions give."""
         numbers = [
             (steps.step_p, steps.momentum_p, steps.damping_p),
             (steps.step_f, steps.momentum_f, steps.damping_f),

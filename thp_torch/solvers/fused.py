@@ -28,7 +28,10 @@ _enabled = ContextVar("fused", default=os.environ.get("THP_TORCH_FUSED", "1") !=
 _failures: list[Exception] = []
 _STOCK_METHODS: dict[type, dict[str, Any]] = {
     kind: {name: getattr(kind, name) for name in ("forward", "begin", "resume", *others)}
-    for kind, others in {AcceleratedIteration: ("steps", "velocity", "next_tx_analog"), BCDIteration: ()}.items()
+    for kind, others in {
+        AcceleratedIteration: ("steps", "velocity", "heavy_ball", "moved", "next_tx_analog"),
+        BCDIteration: (),
+    }.items()
 }
 # What stands among a layer's plain attributes only if someone has replaced it.
 _REPLACEABLE = {*_STOCK_METHODS[AcceleratedIteration], "control_hidden", "control_output", "start_weights"}

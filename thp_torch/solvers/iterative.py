@@ -18,6 +18,7 @@ from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.bcd import BCDIteration
 from thp_torch.solvers.fixed_analog import behind_analog, design_on_effective
 from thp_torch.solvers.iteration import Iteration
+from thp_torch.solvers.layerwise import run_layerwise
 from thp_torch.solvers.loop import History, Plan, begin, run
 from thp_torch.solvers.request import Request, Weights, check_chains
 from thp_torch.solvers.restarts import best_of_wirings
@@ -85,6 +86,8 @@ class Iterative(Precoder):
         history: History | None
         if tail is not None and tail < plan.iterations and fused.wants_gradient(request, plan):
             state, history = run_truncated(problem, plan, request, tail)
+        elif compiled := run_layerwise(problem, plan, request, record):
+            state, history = compiled
         else:
             state, _, history = run(problem, plan, begin(problem, plan, request), record)
         design = finish(problem, polish(problem, state, plan.balance) if plan.keep_best else state, request.csi)

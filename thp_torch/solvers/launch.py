@@ -1,6 +1,6 @@
 """The one door to kernels/. Each function gives what its torch twin would, or None if torch must run."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from thp_torch.kernels.job import (
     Fields,
     Inputs,
     Job,
+    Layer,
     Schedule,
     Sizes,
     Sweep,
@@ -33,7 +34,7 @@ from thp_torch.system import System
 
 _CPU = torch.device("cpu")
 STATE_FIELDS = tuple(name for name in Fields._fields if name != "rx_gain")
-_NO_FIELDS, _NOT_BEHIND, _FINISHED, _NO_SWEEP = Fields(), Behind(), Unfinished(), Sweep()
+_NO_FIELDS, _NOT_BEHIND, _FINISHED, _NO_SWEEP, _NO_LAYER = Fields(), Behind(), Unfinished(), Sweep(), Layer()
 
 
 class Head(NamedTuple):
@@ -114,6 +115,30 @@ def analog_parts(
     return fields["tx_analog"], fields["rx_analog"]
 
 
+def has_layer_kernel(request: Request) -> bool:
+    """Load or compile what `layer` needs, and say whether that worked."""
+    return _Call(request, feedback=True).run("layer", Schedule()) is not None
+
+
+def layer(
+    request: Request,
+    task: int,
+    state: Sequence[Tensor],
+    result: Sequence[Tensor | None],
+    d_directions: Sequence[Tensor] = (),
+    **others: Tensor,
+) -> None:
+    """Do one task of a `Layer`, filling the contiguous outputs. The sequences go P, F, T, order."""
+    call = _Call(request, feedback=True)
+
+    def fields(tensors: Sequence[Tensor | None]) -> Fields:
+        return Fields(**dict(zip((*Moves._fields, "order"), map(call.address, tensors), strict=False)))
+
+    addresses: dict[str, Any] = {name: call.address(tensor) for name, tensor in others.items()}
+    work = Layer(task, fields(state), fields(result), d_directions=fields(d_directions), **addresses)
+    call.run("layer", Schedule(), layer=work)
+
+
 class _Call:
     """A job in the making. The job holds only addresses, so this keeps the memory behind them alive."""
 
@@ -167,6 +192,7 @@ class _Call:
         behind: Behind = _NOT_BEHIND,
         unfinished: Unfinished = _FINISHED,
         sweep: Sweep = _NO_SWEEP,
+        layer: Layer = _NO_LAYER,
         table: Tensor | None = None,
     ) -> int | None:
         """The status; or None, if numba cannot compile the kernels."""
@@ -191,6 +217,7 @@ class _Call:
             design=design,
             unfinished=unfinished,
             sweep=sweep,
+            layer=layer,
             history=self.address(table),
         )
         try:
@@ -199,6 +226,8 @@ class _Call:
         except Exception as error:
             fused.give_up(error)
             return None
+        if variant == "layer" and layer is _NO_LAYER:
+            return 0
         return int(entry.execute(compiled, job, torch.get_num_threads()))
 
     def _inputs(self) -> Inputs:

@@ -59,7 +59,9 @@ class _Announcer(event.Listener):
 
     def on_start(self, started: Any) -> None:
         if started.data["dispatcher"] is self.entry:
-            print("thp-torch: compiling CPU kernels, once; this takes about 20 s.", file=sys.stderr, flush=True)
+            print(
+                "thp-torch: compiling CPU kernels, once; this takes up to half a minute.", file=sys.stderr, flush=True
+            )
 
     def on_end(self, ended: Any) -> None:
         """The designs that follow say that it is over."""
