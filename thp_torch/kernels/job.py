@@ -91,7 +91,7 @@ class Sweep(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """One part of one layer in training. All its tensors are in double precision, and directions of F and T are real."""
+    """One part of one layer in training. Its tensors are in double precision; directions of F and T are real."""
 
     task: int = SOLVE
     state: Fields = NO_FIELDS  # P, F, T and the order

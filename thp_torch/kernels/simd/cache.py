@@ -1,5 +1,6 @@
 """Compiled entry points on disk, where no failure can cost more than compiling again."""
 
+import gc
 import hashlib
 import sys
 from collections.abc import Callable
@@ -11,6 +12,8 @@ import numba
 from llvmlite import binding
 from numba.core import event
 from numba.core.caching import FunctionCache
+
+from thp_torch.kernels.simd.compiler import WholeProgram
 
 
 class _ForgivingCache(FunctionCache):
@@ -38,7 +41,7 @@ def entry_point(function: Callable[..., Any], variant: str, sources: str) -> Any
     machine = (binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), numba.config.CPU_NAME)
     target = hashlib.sha256(repr((numba.__version__, machine, numba.config.CPU_FEATURES)).encode()).hexdigest()
     function.__name__ = function.__qualname__ = f"{variant}_from_{sources[:16]}_for_{target[:8]}"
-    entry = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
+    entry = numba.njit(nogil=True, error_model="numpy", _nrt=False, pipeline_class=WholeProgram)(function)
     with suppress(RuntimeError, OSError):  # no folder can be written, so each process compiles for itself
         entry._cache = _ForgivingCache(function)
         for file in Path(entry._cache.cache_path).glob(f"*.{variant}_from_*.nb[ic]"):
@@ -49,8 +52,14 @@ def entry_point(function: Callable[..., Any], variant: str, sources: str) -> Any
 
 def compile_aloud(entry: Any, *arguments: Any) -> None:
     """Load or compile `entry` by a call that does no work, and say so if it is compiled."""
-    with event.install_listener("numba:compile", _Announcer(entry)):
-        entry(*arguments)
+    was_collecting = gc.isenabled()
+    gc.disable()  # it would take a tenth of the time to go over the compiler's many small objects
+    try:
+        with event.install_listener("numba:compile", _Announcer(entry)):
+            entry(*arguments)
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 class _Announcer(event.Listener):

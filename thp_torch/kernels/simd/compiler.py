@@ -1,39 +1,83 @@
-"""The `kernel` decorator: numba's compiler, set up so that deep calls compile quickly."""
+"""The `kernel` decorator: numba's compiler, set up so that deep calls compile quickly.
+
+This leans on numba's internals, so where those have changed it compiles the usual way.
+"""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar, cast
 
+from llvmlite import binding
 from numba import njit, types
 from numba.core.compiler import Compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-LIBRARY_INTERNALS = ("_optimize_final_module", "_get_module_for_linking", "_final_module", "_finalized")
+LIBRARY_INTERNALS = (
+    "_optimize_functions",
+    "_optimize_final_module",
+    "_get_module_for_linking",
+    "_final_module",
+    "_finalized",
+    "_codegen",
+)
 
 
-class _LinkOnly(Compiler):
-    """Leaves optimisation and code generation to the entry point.
-
-    numba does both for each function together with all that it calls, which triples the time here.
-    This leans on its internals, so where those have changed it compiles the usual way.
-    """
+class _Lean(Compiler):
+    """Replaces numba's optimisation of each function with `finish`."""
 
     def define_pipelines(self) -> Any:
         library = self.state.targetctx.codegen().create_library(self.state.func_id.func_qualname)
         if all(hasattr(library, name) for name in LIBRARY_INTERNALS):
             library.enable_object_caching()
-            library._optimize_final_module = partial(_keep_for_linking, library)
+            library._optimize_functions = partial(_tidy, library)
+            library._optimize_final_module = partial(self.finish, library)
             self.state.library = library
         return super().define_pipelines()
 
+    def finish(self, library: Any) -> None:
+        raise NotImplementedError
 
-def _keep_for_linking(library: Any) -> None:
-    library._finalized = True
-    library._get_module_for_linking()  # takes its copy now
-    library._finalized = False
-    for function in library._final_module.functions:
-        if not function.is_declaration:
-            function.linkage = "available_externally"
+
+class _LinkOnly(_Lean):
+    """Leaves optimisation and code generation to the entry point.
+
+    numba does both for each function together with all that it calls, which triples the time here.
+    """
+
+    def finish(self, library: Any) -> None:
+        library._finalized = True
+        library._get_module_for_linking()  # takes its copy now
+        library._finalized = False
+        for function in library._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+
+
+class WholeProgram(_Lean):
+    """For an entry point. The lanes are vectors already, so LLVM need neither vectorise nor unroll."""
+
+    def finish(self, library: Any) -> None:
+        for function in library._final_module.functions:
+            if not function.is_declaration and function.linkage == binding.Linkage.linkonce_odr:
+                function.linkage = "internal"
+        builder = _pass_builder(library, speed_level=2)
+        builder.getModulePassManager().run(library._final_module, builder)
+
+
+def _tidy(library: Any, module: Any) -> None:
+    """Put a function's variables into registers, which makes it far smaller for all the linking that follows."""
+    module.data_layout = library._codegen._data_layout
+    passes = binding.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_instruction_combine_pass()
+    passes.run(module, _pass_builder(library, speed_level=0))
+
+
+def _pass_builder(library: Any, speed_level: int) -> Any:
+    options = binding.create_pipeline_tuning_options(speed_level=speed_level)
+    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = options.loop_interleaving = False
+    return binding.create_pass_builder(library._codegen._tm, options)
 
 
 OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
