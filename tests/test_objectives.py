@@ -147,6 +147,19 @@ def test_hard_channels(seed, objective, gradients):
     assert not gradients or torch.autograd.grad(values, csi.channel)[0].isfinite().all()
 
 
+@pytest.mark.filterwarnings("ignore::thp_torch.BlockedUserWarning")
+@pytest.mark.parametrize("objective", ["rate", "fair"])
+@pytest.mark.parametrize(("sharpness", "tilt"), [(3, -3), (-3, 1.5)])
+def test_no_learned_start_lets_a_blocked_user_spoil_the_others(objective, sharpness, tilt):
+    network = thp.Unfolded(PAPER, 2, controller=True, objective=objective).requires_grad_(False)
+    network.layers[0].start_weights[2:4, 0] = torch.tensor([sharpness, tilt])
+    channel = (channels(PAPER, 2) * torch.tensor([0, 1, 1, 1])[:, None, None]).requires_grad_()
+    csi = thp.CSI.from_snr(channel, 20)
+    rates = thp.rate(network(csi, weights=[1, 1, 0, 1]), csi)
+    assert rates[:, 2:4].sum(-1).min() > 5
+    assert torch.autograd.grad(rates.sum(), channel)[0].isfinite().all()
+
+
 @pytest.mark.parametrize("objective", ["rate", "fair"])
 def test_a_start_is_kept_by_the_objectives_own_measure(objective):
     start = thp.Accelerated(PAPER, objective=objective)(APART)

@@ -23,6 +23,7 @@ from thp_torch.support.linalg import ROUNDING, TINY, cholesky, dft, invert_lower
 from thp_torch.support.tensors import abs2, split_streams, take_rows
 
 TX_SPAN_LOADING = 0.02
+LEAST_BENT = 1e-6  # learned exponents stop here, so that no weights make a blocked user's power overflow or vanish
 WIRING_PASSES, WIRING_ITERATIONS = 2, 3
 
 
@@ -60,7 +61,9 @@ def accelerated_start(problem: Problem, order: str | Tensor, settings: StartSett
     gain = abs2(combiners @ problem.channel).sum(-1, keepdim=True) / chain_energy + TINY
     mean = gain.sum(-2, keepdim=True) / counts
     knee, sharpness, tilt = (per_sample(x, gain) for x in (settings.knee, settings.sharpness, settings.tilt))
-    power = (gain / (gain + knee * sum(streams))) ** sharpness * mean ** (-tilt * goal.exponent / (goal.exponent + 1))
+    filled, lean = gain / (gain + knee * sum(streams)), -goal.exponent / (goal.exponent + 1)
+    bend = (filled + LEAST_BENT) ** (sharpness - 1) * (mean + LEAST_BENT) ** ((tilt - 1) * lean)
+    power = filled * mean**lean * bend
     if goal.priorities is not None:
         power = power * (split_streams(goal.priorities[..., None], streams) + TINY**3) ** (1 / (goal.exponent + 1))
     digital = digital * (power / chain_energy).sqrt()

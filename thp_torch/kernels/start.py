@@ -1,7 +1,7 @@
 """Twin of blocks/start.py. W is left for the first solve."""
 
 from thp_torch.blocks.listening import SPAN_ITERATIONS
-from thp_torch.blocks.start import TX_SPAN_LOADING, WIRING_ITERATIONS, WIRING_PASSES
+from thp_torch.blocks.start import LEAST_BENT, TX_SPAN_LOADING, WIRING_ITERATIONS, WIRING_PASSES
 from thp_torch.blocks.step_sizes import LEARNED_SETTINGS, START_SCALE, StartSettings
 from thp_torch.kernels.control import strength
 from thp_torch.kernels.goal import power
@@ -127,10 +127,12 @@ def _loading(problem: Problem, m: int, seen: Stack, settings: Stack) -> Stack:
     shape, streams, antennas = problem.shape, problem.shape.sizes[STREAMS, m], chain_energy(problem, m)
     total, mean = float(shape.streams), energy(seen) / (streams * antennas) + TINY
     loading, mixing = zeros(seen.arena, 1, streams, streams), zeros(seen.arena, 1, streams, streams)
-    tilted = exp(log(mean) * settings[0, TILT].real * (-shape.exponent / (shape.exponent + 1)))
+    lean = -shape.exponent / (shape.exponent + 1)
+    tilted = exp((log(mean) + log(mean + LEAST_BENT) * (settings[0, TILT].real - 1.0)) * lean)
     for j in range(streams):
         gain = energy(row_of(seen, j)) / antennas + TINY
-        filled = exp(log(gain / (gain + settings[0, KNEE].real * total)) * settings[0, SHARPNESS].real)
+        filled = gain / (gain + settings[0, KNEE].real * total)
+        filled *= exp(log(filled + LEAST_BENT) * (settings[0, SHARPNESS].real - 1.0))
         if shape.is_weighted:
             filled *= power(problem.priorities[0, m * seen.rows + j].real + TINY**3, 1 / (shape.exponent + 1))
         loading[j, j] = join(sqrt(filled * tilted / antennas), 0.0)
