@@ -2,7 +2,7 @@
 
 from thp_torch.blocks import step_sizes
 from thp_torch.blocks.control import INPUTS
-from thp_torch.blocks.step_sizes import CONVERGING_STEPS, TRUST_LOST, TRUST_REGAINED, Steps
+from thp_torch.blocks.step_sizes import CONVERGING_STEPS, RELEASED_STEPS, TRUST_LOST, TRUST_REGAINED, Steps
 from thp_torch.kernels.control import NEW, SIZE2, observe, outputs, row_factors, set_block_inputs, whole_block
 from thp_torch.kernels.directions import rx_analog_direction, rx_digital_direction, turn, tx_analog_direction
 from thp_torch.kernels.iterate import Pulls, blank_pulls, solve
@@ -18,7 +18,7 @@ from thp_torch.kernels.start import accelerated_start, wired_antennas
 from thp_torch.kernels.warm import take_better_start
 from thp_torch.support.linalg import TINY
 
-UNTRAINED, CONVERGING = tuple(Steps()), tuple(CONVERGING_STEPS)
+UNTRAINED, CONVERGING, RELEASED = tuple(Steps()), tuple(CONVERGING_STEPS), tuple(RELEASED_STEPS)
 STEP, MOMENTUM, DAMPING = (Steps._fields.index(name) for name in ("step_p", "momentum_p", "damping_p"))
 P, F, T = range(3)
 easing = kernel(step_sizes.easing)
@@ -61,14 +61,15 @@ def run_accelerated(job: Job, problem: Problem) -> tuple[State, Real]:
 @kernel
 def _set_values(job: Job, layer: int, feature: Real, trust: Real, rose: Real, values: Stack) -> None:
     plan = job.plan
-    eased = easing(layer) if plan.eases_in else 1.0
     for k in range(values.columns):
         if plan.weights:
             values[0, k] = join(
                 UNTRAINED[k] * exp(at_level(read_int(plan.weights, 3 * layer), k, plan.single, feature)), 0.0
             )
+        elif plan.eases_in:
+            values[0, k] = join(UNTRAINED[k] + easing(layer) * (CONVERGING[k] - UNTRAINED[k]), 0.0)
         else:
-            values[0, k] = join(UNTRAINED[k] + eased * (CONVERGING[k] - UNTRAINED[k]), 0.0)
+            values[0, k] = join(RELEASED[k], 0.0)
     for block in range(3):
         values[0, STEP + block] = values[0, STEP + block] * (trust * job.request.caution)
         values[0, MOMENTUM + block] = values[0, MOMENTUM + block] * (1.0 - rose)

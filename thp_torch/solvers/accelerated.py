@@ -17,6 +17,7 @@ from thp_torch.blocks.step_sizes import (
     CONVERGING_STEPS,
     LEARNED_SETTINGS,
     RELEASED_START,
+    RELEASED_STEPS,
     START_SCALE,
     TRUST_LOST,
     TRUST_REGAINED,
@@ -89,8 +90,10 @@ class AcceleratedIteration(Iteration):
 
     def steps(self, problem: Problem, iterate: Iterate) -> Steps:
         """The numbers of this iteration, each one number or [samples]."""
+        if self.weights is None and not self.eases_in:
+            return RELEASED_STEPS
         if self.weights is None:
-            share = easing(iterate.count) if self.eases_in else 1.0
+            share = easing(iterate.count)
             return Steps(
                 *(short + share * (long - short) for short, long in zip(Steps(), CONVERGING_STEPS, strict=True))
             )

@@ -12,7 +12,7 @@ from thp_torch.solvers.loop import History
 from thp_torch.solvers.request import Request
 from thp_torch.solvers.warm import cost_of
 
-STARTS = 8
+STARTS = 4
 Result = tuple[Design, History | None]
 
 
