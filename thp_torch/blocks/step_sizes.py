@@ -33,7 +33,7 @@ class Steps(NamedTuple):
 # Long steps under a heavy loading end in better local minima than short, well-conditioned ones.
 # The loading also matters at the end: the less there is, the further from a true minimum F comes to rest.
 RELEASED_STEPS = Steps(step_f=1.0, step_t=8.0, momentum_p=0.8, momentum_f=0.9, momentum_t=0.9, in_span=4.0)
-CONVERGING_STEPS = RELEASED_STEPS._replace(step_f=3.0, loading_f=2.5)  # the others serve pickles of release 0.1
+CONVERGING_STEPS = RELEASED_STEPS._replace(step_f=5.0, loading_f=5.0)  # the others serve pickles of release 0.1
 
 
 def easing(count: int) -> float:
