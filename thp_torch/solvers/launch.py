@@ -1,10 +1,8 @@
 """The one door to kernels/. Each function gives what its torch twin would, or None if torch must run."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cache, lru_cache
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,24 +15,17 @@ from thp_torch.kernels.job import (
     OVERFLOWED,
     Behind,
     Fields,
-    Inputs,
-    Job,
     Layer,
     Schedule,
-    Sizes,
     Sweep,
     Unfinished,
 )
 from thp_torch.solvers import fused
+from thp_torch.solvers.kernel_call import NOT_BEHIND, STATE_FIELDS, KernelCall
 from thp_torch.solvers.loop import History, Plan
 from thp_torch.solvers.request import Request
-from thp_torch.support.fields import ANALOG_FIELDS, TENSOR_FIELDS, field_dtype, field_shapes
+from thp_torch.support.fields import ANALOG_FIELDS
 from thp_torch.support.linalg import RIDGE
-from thp_torch.system import System
-
-_CPU = torch.device("cpu")
-STATE_FIELDS = tuple(name for name in Fields._fields if name != "rx_gain")
-_NO_FIELDS, _NOT_BEHIND, _FINISHED, _NO_SWEEP, _NO_LAYER = Fields(), Behind(), Unfinished(), Sweep(), Layer()
 
 
 class Head(NamedTuple):
@@ -53,8 +44,8 @@ def design(
     stock = fused.stock_of(plan) if fused.takes(request, analog or ()) else None
     if stock is None:
         return None
-    csi, call = request.csi, _Call(request, feedback, analog is not None)
-    given, behind = {}, _NOT_BEHIND
+    csi, call = request.csi, KernelCall(request, feedback, analog is not None)
+    given, behind = {}, NOT_BEHIND
     if analog is not None:
         given = {
             "tx_analog": analog[0].expand(*csi.batch_shape, -1, -1),
@@ -90,7 +81,7 @@ def head(request: Request, plan: Plan, feedback: bool) -> Head | None:
     stock = fused.stock_of(plan) if fused.takes(request) else None
     if stock is None:
         return None
-    call = _Call(request, feedback)
+    call = KernelCall(request, feedback)
     kept, last, moves = (
         call.outputs(names, torch.complex128, flat=True) for names in (STATE_FIELDS, STATE_FIELDS, Moves._fields)
     )
@@ -107,7 +98,7 @@ def analog_parts(
     """T and F [samples, 1, ...]: BCD's matched ones, or those of the request's start after a `sweep` of the search."""
     if not fused.takes(request):
         return None
-    call = _Call(request._replace(order="greedy"), feedback)
+    call = KernelCall(request._replace(order="greedy"), feedback)
     fields = call.outputs(ANALOG_FIELDS, request.csi.channel.dtype, flat=True)
     variant = "accelerated" if sweep is None else "search"
     if call.run(variant, Schedule(), design=_addresses(fields), sweep=Sweep(*sweep or ())) is None:
@@ -117,7 +108,7 @@ def analog_parts(
 
 def has_layer_kernel(request: Request) -> bool:
     """Load or compile what `layer` needs, and say whether that worked."""
-    return _Call(request, feedback=True).run("layer", Schedule()) is not None
+    return KernelCall(request, feedback=True).run("layer", Schedule(), only_compile=True) is not None
 
 
 def layer(
@@ -129,7 +120,7 @@ def layer(
     **others: Tensor,
 ) -> None:
     """Do one task of a `Layer`, filling the contiguous outputs. The sequences go P, F, T, order."""
-    call = _Call(request, feedback=True)
+    call = KernelCall(request, feedback=True)
 
     def fields(tensors: Sequence[Tensor | None]) -> Fields:
         return Fields(**dict(zip((*Moves._fields, "order"), map(call.address, tensors), strict=False)))
@@ -139,125 +130,6 @@ def layer(
     call.run("layer", Schedule(), layer=work)
 
 
-class _Call:
-    """A job in the making. The job holds only addresses, so this keeps the memory behind them alive."""
-
-    def __init__(self, request: Request, feedback: bool, is_behind: bool = False) -> None:
-        self.request, self.feedback, self.is_behind = request, feedback, is_behind
-        self.order, self.held = request.order, list[Any]()
-
-    def address(self, tensor: Tensor | None) -> int:
-        """Of the values as they lie in memory, one after another."""
-        if tensor is None:
-            return 0
-        if tensor.is_conj() or tensor.is_neg():
-            tensor = tensor.resolve_conj().resolve_neg()
-        self.held.append(tensor := tensor.contiguous())
-        return tensor.data_ptr()
-
-    def outputs(self, names: Iterable[str], dtype: torch.dtype, flat: bool = False) -> dict[str, Tensor]:
-        """Empty fields with the batch of the CSI, or if `flat` with [samples, subcarriers]."""
-        csi = self.request.csi
-        batch = torch.Size((csi.sample_shape.numel(), csi.subcarriers)) if flat else csi.batch_shape
-        specified = _output_shapes(self.request.system, batch, flat or csi.wideband, dtype)
-        return {name: torch.empty(*specified[name][0], dtype=specified[name][1], device=_CPU) for name in names}
-
-    def history_table(self, plan: Plan) -> Tensor:
-        return torch.empty(
-            self.request.csi.sample_shape.numel(), plan.iterations + 3, dtype=torch.float64, device="cpu"
-        )
-
-    def schedule(self, plan: Plan, stock: fused.Stock) -> Schedule:
-        if isinstance(self.order, str) and self.order == "exhaustive":  # which has no twin
-            self.order = plan.layers[0].begin(self.request.problem(self.feedback), self.order).state.order
-        self.held.append(weights := stock.weights)
-        return Schedule(
-            iterations=plan.iterations,
-            tolerance=float(plan.tolerance),
-            window=plan.window,
-            keep_best=plan.keep_best,
-            joint=stock.flag and stock.variant == "bcd",
-            eases_in=stock.flag and stock.variant == "accelerated",
-            weights=weights.buffer_info()[0] if weights else 0,
-            start_weights=stock.start_weights,
-            balance=stock.balance,
-            single=stock.single,
-        )
-
-    def run(
-        self,
-        variant: str,
-        schedule: Schedule,
-        design: Fields = _NO_FIELDS,
-        behind: Behind = _NOT_BEHIND,
-        unfinished: Unfinished = _FINISHED,
-        sweep: Sweep = _NO_SWEEP,
-        layer: Layer = _NO_LAYER,
-        table: Tensor | None = None,
-    ) -> int | None:
-        """The status; or None, if numba cannot compile the kernels."""
-        request, system, csi = self.request, self.request.system, self.request.csi
-        user_sizes, _, wiring = _layout(system)
-        start = request.start
-        job = Job(
-            sizes=Sizes(
-                csi.sample_shape.numel(),
-                csi.subcarriers,
-                user_sizes,
-                system.tx_antennas,
-                system.tx_chains,
-                self.address(wiring),
-            ),
-            plan=schedule,
-            request=self._inputs(),
-            start=_NO_FIELDS
-            if start is None
-            else Fields(*(self.address(getattr(start, name)) for name in STATE_FIELDS)),
-            behind=behind,
-            design=design,
-            unfinished=unfinished,
-            sweep=sweep,
-            layer=layer,
-            history=self.address(table),
-        )
-        try:
-            entry = _kernels()
-            compiled = entry.prepared(job, variant)
-        except Exception as error:
-            fused.give_up(error)
-            return None
-        if variant == "layer" and layer is _NO_LAYER:
-            return 0
-        return int(entry.execute(compiled, job, torch.get_num_threads()))
-
-    def _inputs(self) -> Inputs:
-        request, csi, goal = self.request, self.request.csi, self.request.goal
-        has_order = isinstance(self.order, Tensor)
-        return Inputs(
-            channel=self.address(csi.channel),
-            power=self.address(csi.power),
-            noise_std=self.address(csi.noise_std),
-            error_std=self.address(csi.error_std),
-            single=csi.channel.dtype is torch.complex64,
-            ridge=RIDGE[torch.complex128 if self.is_behind else csi.channel.dtype],
-            error_floor=float(request.error_floor),
-            feedback=bool(self.feedback),
-            hybrid=request.hybrid,
-            exponent=goal.exponent,
-            caution=goal.caution,
-            priorities=0 if goal.priorities is None else self.address(goal.priorities.expand(-1, csi.subcarriers, -1)),
-            greedy=not has_order and self.order == "greedy",
-            order=self.address(self.order) if isinstance(self.order, Tensor) else 0,
-        )
-
-
-@cache
-def _kernels() -> Any:
-    from thp_torch.kernels import entry  # numba loads only when it is needed
-
-    return entry
-
-
 def _addresses(fields: Mapping[str, Tensor]) -> Fields:
     return Fields(**{name: field.data_ptr() for name, field in fields.items()})
 
@@ -265,25 +137,3 @@ def _addresses(fields: Mapping[str, Tensor]) -> Fields:
 def _history(table: Tensor) -> History:
     counts = table[:, -2].long()
     return History(table[:, : int(counts.max()) + 1], counts, table[:, -1].bool())
-
-
-@lru_cache(maxsize=256)
-def _output_shapes(
-    system: System, batch: torch.Size, is_shared: bool, dtype: torch.dtype
-) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
-    """Each field's shape and type. With `is_shared` the analog ones have one subcarrier."""
-    analog_batch = (*batch[:-1], 1) if is_shared else batch
-    return {
-        name: ((*(analog_batch if name in ANALOG_FIELDS else batch), *shape), field_dtype(name, dtype))
-        for name, shape in _layout(system)[1].items()
-    }
-
-
-@lru_cache(maxsize=64)
-def _layout(system: System) -> tuple[np.ndarray, dict[str, tuple[int, ...]], Tensor | None]:
-    """Each user's sizes, the shape of each field of one Design, and the wiring if it is not full."""
-    sizes = np.array([system.user_antennas, system.user_chains, system.user_streams], np.int64)
-    antennas, chains, _ = sizes.max(1).tolist()
-    shapes = field_shapes((system.tx_antennas, system.tx_chains, chains, antennas), system.user_streams)
-    wiring = None if system.connection == "full" else torch.from_numpy(system.wiring.astype(np.float64))
-    return sizes, dict(zip(TENSOR_FIELDS, shapes, strict=True)), wiring

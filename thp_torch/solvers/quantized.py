@@ -19,8 +19,6 @@ from thp_torch.solvers.warm import cost_of, has_feasible_analog, no_worse_than_s
 from thp_torch.support.checks import check_count
 
 GRID_TOLERANCE = 0.01  # in steps of the grid
-
-
 SWEEP_ITERATIONS = 8  # of the digital parts, between two sweeps
 COLD_SWEEPS = 3  # the last ones only descend
 TEMPERATURE = 8.0  # of the first sweep, times the number of phase shifters and the square of the number of levels
@@ -76,9 +74,8 @@ class QuantizedPhases(Precoder):
         design = design_behind(solver, request, *rounded)
         if self.sweeps:
             found = self._searched(design.detach(), request)
-            searched = design_behind(
-                solver, request, *(new + (old - old.detach()) for new, old in zip(found, rounded, strict=True))
-            )
+            with_gradients = [new + (old - old.detach()) for new, old in zip(found, rounded, strict=True)]
+            searched = design_behind(solver, request, *with_gradients)
             with torch.no_grad():
                 is_better = cost_of(searched, request) < cost_of(design, request)
             design = searched.where(is_better, design)
@@ -106,11 +103,8 @@ class QuantizedPhases(Precoder):
                 state = search_sweep(problem, state_of(problem, design), *sweep)
                 analog = state.tx_analog, state.rx_analog
             batch = (*csi.sample_shape, 1) if csi.wideband else csi.batch_shape
-            design = design_behind(
-                solver,
-                request,
-                *(_snapped(p, self.bits).reshape(*batch, *p.shape[2:]).to(csi.channel.dtype) for p in analog),
-            )
+            snapped = [_snapped(p, self.bits).reshape(*batch, *p.shape[2:]).to(csi.channel.dtype) for p in analog]
+            design = design_behind(solver, request, *snapped)
             cost = cost_of(design, request)
             best, least = design.where(cost < least, best), cost.minimum(least)
         return best.tx_analog, best.rx_analog

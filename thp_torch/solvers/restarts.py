@@ -20,9 +20,8 @@ def best_of_wirings(solve: Callable[[Request], Result], request: Request) -> Res
     """Solve with the RF chains numbered in several ways, and keep each sample's best."""
     system, (best, history) = request.system, solve(request)
     for shift in sorted({k * system.tx_chains // STARTS for k in range(STARTS)} - {0}):
-        design, other = solve(
-            request._replace(system=replace(system, connection=np.roll(system.wiring, shift, 1).tolist()))
-        )
+        renumbered = replace(system, connection=np.roll(system.wiring, shift, 1).tolist())
+        design, other = solve(request._replace(system=renumbered))
         design = design.with_fields(
             tx_analog=design.tx_analog.roll(-shift, -1), tx_digital=design.tx_digital.roll(-shift, -2)
         )

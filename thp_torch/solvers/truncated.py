@@ -24,14 +24,11 @@ def run_truncated(problem: Problem, plan: Plan, request: Request, tail: int) -> 
     kept, last, history = _head(early, request, problem.feedback)
     # Only a layer that ends in a joint solve leaves a U that another joint solve would give again.
     joint = not any(isinstance(layer, BCDIteration) and not layer.joint for layer in plan.layers)
+    if settles and tail:
+        further = plan._replace(iterations=tail, tolerance=0)
+        moved = run(problem, further, solve(problem, Iterate(kept)), record=False).last.state
+        kept = _with_gradient_of(moved, kept)
     if settles or tail == 0:
-        if tail:
-            kept = _with_gradient_of(
-                run(
-                    problem, plan._replace(iterations=tail, tolerance=0), solve(problem, Iterate(kept)), False
-                ).last.state,
-                kept,
-            )
         return solve(problem, Iterate(kept), joint=joint).state, history
     best = solve(problem, Iterate(kept), joint=joint).state if plan.keep_best else None
     layers = plan.layers[early.iterations :] if len(plan.layers) > 1 else plan.layers
