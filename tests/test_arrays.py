@@ -22,6 +22,7 @@ from tests.helpers import (
 )
 from tests.paper_numpy import PaperBCD
 from thp_torch.channels.arrays import response
+from thp_torch.files.masks import read_mask
 from thp_torch.studies.beams import beam_gains
 
 OVERLAPPING = (np.arange(12)[:, None] - 2 * np.arange(7)) % 12 < 4
@@ -160,3 +161,19 @@ def test_a_beam_points_at_its_user():
     azimuth, gain = thp.plot_beams(design).axes[1].lines[0].get_data()
     assert float(azimuth[gain.argmax()]) == pytest.approx(rays.departure.rad2deg().item(), abs=0.25)
     assert beam_gains(design.tx_analog, rays.departure.flatten().rad2deg()).item() == pytest.approx(16)
+
+
+@pytest.mark.parametrize(
+    "text", ["1,0\n0,1", "# wiring\n1.0E+00 0.0e+00\n\n 0  1 # last", '"1";"0";\r\n"0";"1";\r\n;;', "1\t0\n0, 1"]
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_mask_is_read_as_people_write_it(text, encoding, tmp_path):
+    (tmp_path / "mask.csv").write_text(text, encoding)
+    assert read_mask(tmp_path / "mask.csv") == [[1, 0], [0, 1]]
+
+
+@pytest.mark.parametrize("text", ["#N/A,0\n0,1", ",1\n,1", "1,,0\n0,,1", "1,0\n1", "1,2\n0,1"])
+def test_a_mask_with_a_gap_or_an_error_is_refused(text, tmp_path):
+    (tmp_path / "mask.csv").write_text(text)
+    with pytest.raises(ValueError, match=r"row \d"):
+        read_mask(tmp_path / "mask.csv")
