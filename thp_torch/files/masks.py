@@ -39,6 +39,6 @@ def read_mask(path: PathLike) -> list[list[int]]:
 
 
 def _cells(line: str) -> list[str]:
-    """A comment begins with "# ", which a spreadsheet's #N/A does not. An empty cell counts, unless it ends the line."""
+    """A comment begins with "# ", which a spreadsheet's #N/A does not. Empty cells count, except at the end."""
     text = re.sub(r"#(\s.*)?$", "", line).replace('"', "").rstrip(",; \t").lstrip(" ")
     return re.split(r" *[,;\t] *| +", text) if text else []
