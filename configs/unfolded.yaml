@@ -2,9 +2,9 @@
 version: 1
 network: {layers: 13, controller: true}
 loss: mse
-steps: 2000
-validate_every: 250
-batch_size: 48
+steps: 4000
+validate_every: 500
+batch_size: 96
 learning_rate: 0.06
 snr_db: [-10, 40]
 error_std: [0, 0.2]
