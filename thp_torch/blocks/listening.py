@@ -9,7 +9,7 @@ from thp_torch.support.tensors import abs2, identity_like, stack_streams, take_r
 
 PARALLEL = 1 - 1e-10  # squared cosine above which two beams are the same
 POWER_ITERATIONS = 5
-SPAN_ITERATIONS, RX_SPAN_LOADING = 3, 1e-3
+RX_SPAN_ITERATIONS, RX_SPAN_LOADING = 3, 1e-3
 
 
 def strongest_rows(problem: Problem) -> Tensor:
@@ -61,7 +61,7 @@ def _singular_vectors_in_turn(problem: Problem) -> Tensor:
 
 def fitted_receivers(problem: Problem, rows: Tensor, analog: Tensor) -> tuple[Tensor, Tensor]:
     """F with each chain moved towards the span of all `rows`, and the P behind it that comes nearest to each row."""
-    for _ in range(SPAN_ITERATIONS):
+    for _ in range(RX_SPAN_ITERATIONS):
         analog = phase_or(analog @ rows.mH @ rows * has_direction(rows), analog, ROUNDING)
     streams, antennas = problem.system.user_streams, problem.chain_energy
     wanted = rows[..., : max(streams), :] * problem.mask(streams, problem.system.user_antennas)

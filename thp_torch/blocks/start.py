@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from thp_torch.blocks.listening import (
-    SPAN_ITERATIONS,
     fitted_receivers,
     has_direction,
     matched_beams,
@@ -22,7 +21,7 @@ from thp_torch.blocks.steps import reduce
 from thp_torch.support.linalg import ROUNDING, TINY, cholesky, dft, invert_lower, phase_or, solve
 from thp_torch.support.tensors import abs2, split_streams, take_rows
 
-TX_SPAN_LOADING = 0.02
+TX_SPAN_ITERATIONS, TX_SPAN_LOADING = 6, 0.02
 LEAST_BENT = 1e-6  # learned exponents stop here, so that no weights make a blocked user's power overflow or vanish
 WIRING_PASSES, WIRING_ITERATIONS = 2, 3
 
@@ -106,7 +105,7 @@ def _tx_analog(problem: Problem, matched: Tensor, refined: bool = False) -> Tens
     # W can mix the chains, so each need only lie near the span of all beams: project on that, and take the phases.
     back = solve(matched @ matched.mH, matched, TX_SPAN_LOADING).mH
     has_beam = torch.nn.functional.pad(has_direction(matched).mT, (0, chains))[..., :chains]
-    for _ in range(SPAN_ITERATIONS):
+    for _ in range(TX_SPAN_ITERATIONS):
         phases = phase_or(back @ (matched @ phases) * has_beam, phases, ROUNDING)
     return phases
 

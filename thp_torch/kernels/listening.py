@@ -2,7 +2,7 @@
 
 import math
 
-from thp_torch.blocks.listening import PARALLEL, POWER_ITERATIONS, RX_SPAN_LOADING, SPAN_ITERATIONS
+from thp_torch.blocks.listening import PARALLEL, POWER_ITERATIONS, RX_SPAN_ITERATIONS, RX_SPAN_LOADING
 from thp_torch.kernels.linalg import (
     assign,
     cholesky,
@@ -91,7 +91,7 @@ def listen(problem: Problem, state: State, refined: bool) -> tuple[Stack, Stack]
 @kernel
 def _fit_receiver(vectors: Stack, streams: int, antennas: float, analog: Stack, selector: Stack) -> None:
     """`vectors` are strongest first, whereas the streams' chains are weakest first."""
-    for _ in range(SPAN_ITERATIONS):
+    for _ in range(RX_SPAN_ITERATIONS):
         projected = (analog @ vectors.H) @ vectors
         for i in range(vectors.rows):
             has_direction = energy(row_of(vectors, streams - 1 - i if i < streams else i)) > 0.0

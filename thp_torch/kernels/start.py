@@ -1,7 +1,6 @@
 """Twin of blocks/start.py. W is left for the first solve."""
 
-from thp_torch.blocks.listening import SPAN_ITERATIONS
-from thp_torch.blocks.start import LEAST_BENT, TX_SPAN_LOADING, WIRING_ITERATIONS, WIRING_PASSES
+from thp_torch.blocks.start import LEAST_BENT, TX_SPAN_ITERATIONS, TX_SPAN_LOADING, WIRING_ITERATIONS, WIRING_PASSES
 from thp_torch.blocks.step_sizes import LEARNED_SETTINGS, START_SCALE, StartSettings
 from thp_torch.kernels.control import strength
 from thp_torch.kernels.goal import power
@@ -178,7 +177,7 @@ def _set_tx_analog(problem: Problem, analog: Stack, matched: Stack, refined: boo
 def _fit_to_span(analog: Stack, matched: Stack) -> None:
     inverse = gram(invert_lower(cholesky(gram(matched), spread(TX_SPAN_LOADING))).H)
     mark = top(analog)
-    for _ in range(SPAN_ITERATIONS):
+    for _ in range(TX_SPAN_ITERATIONS):
         projected = matched.H @ (inverse @ (matched @ analog))
         for j in range(min(analog.columns, matched.rows)):
             has_beam = energy(row_of(matched, j)) > 0.0

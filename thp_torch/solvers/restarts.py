@@ -12,7 +12,7 @@ from thp_torch.solvers.loop import History
 from thp_torch.solvers.request import Request
 from thp_torch.solvers.warm import cost_of
 
-STARTS = 4
+STARTS = 8
 Result = tuple[Design, History | None]
 
 
