@@ -162,18 +162,34 @@ def test_two_ranks_see_different_channels_and_end_with_equal_weights(tmp_path):
     assert weights(tmp_path / "run/best.safetensors")["layers.0.weights"].abs().max() > 0
 
 
-def test_clipping_changes_only_the_samples_with_large_gradients():
+@pytest.mark.parametrize("clip", [0.3, 1.5])
+def test_clipping_changes_only_the_samples_with_large_gradients(clip):
     network, csi = thp.Unfolded(SMALL, 2, balance=True), make_csi(SMALL, 5)
 
     def gradient(loss):
         return torch.cat([part.flatten() for part in torch.autograd.grad(loss, list(network.parameters()))])
 
     each = torch.stack([gradient(thp.mse(network(csi[k]), csi[k]).sum()) for k in range(5)])
-    factors = (1.5 * each.norm(dim=1).median() / each.norm(dim=1)).clamp(max=1)
+    factors = (clip * each.norm(dim=1).median() / each.norm(dim=1)).clamp(max=1)
     assert factors.min() < 1
     torch.testing.assert_close(
-        gradient(clipped_loss(network, csi, lambda outcome: thp.mse(outcome.design, csi).sum())), factors @ each
+        gradient(clipped_loss(network, csi, lambda outcome: thp.mse(outcome.design, csi).sum(), clip)), factors @ each
     )
+
+
+def test_a_config_sets_the_clipping_and_the_weight_of_the_layers(tmp_path, monkeypatch):
+    losses = {}
+
+    def watched(network, csi, loss, clip):
+        value = clipped_loss(network, csi, loss, clip)
+        losses[clip] = value.item(), network.trace(csi)[1].objective[:, 1:].log().mean().item()
+        return value
+
+    monkeypatch.setattr("thp_torch.learning.module.clipped_loss", watched)
+    for weight, clip in ((0, 1), (0.5, 2)):
+        config = {"network": {"layers": 1}, "steps": 1, "batch_size": 4, "layer_weight": weight, "clip": clip}
+        thp.train(config, tmp_path / str(clip))
+    assert losses[2][0] - losses[1][0] == pytest.approx(0.5 * losses[2][1], rel=1e-4)
 
 
 @pytest.mark.parametrize("steps", [4, 8])

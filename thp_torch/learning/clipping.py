@@ -30,8 +30,10 @@ class Outcome(NamedTuple):
     objectives: Tensor | None  # J of the start and of each layer, [..., layers + 1], if the network has layers
 
 
-def clipped_loss(network: nn.Module, csi: CSI, loss: Callable[[Outcome], Tensor]) -> Tensor:
-    """`loss` of the network's outcome, with each sample's share of its gradient held to 1.5 times the median."""
+def clipped_loss(
+    network: nn.Module, csi: CSI, loss: Callable[[Outcome], Tensor], clip: float = MOST_OVER_MEDIAN
+) -> Tensor:
+    """`loss` of the network's outcome, with each sample's share of its gradient held to `clip` times the median."""
     shares_weights = len(list(network.parameters())) < len(list(network.named_parameters(remove_duplicate=False)))
     if (
         type(network) is Unfolded
@@ -39,8 +41,8 @@ def clipped_loss(network: nn.Module, csi: CSI, loss: Callable[[Outcome], Tensor]
         and are_stock(network.plan().layers)
         and not shares_weights
     ):
-        return loss(_with_weights_for_each_sample(network, csi))
-    return _scaled_by_sensitivity(network, csi, loss)
+        return loss(_with_weights_for_each_sample(network, csi, clip))
+    return _scaled_by_sensitivity(network, csi, loss, clip)
 
 
 def _outcome(network: nn.Module, csi: CSI) -> Outcome:
@@ -55,18 +57,18 @@ def _outcome(network: nn.Module, csi: CSI) -> Outcome:
     return Outcome(design, None)
 
 
-def _factors(norms: Tensor) -> Tensor:
+def _factors(norms: Tensor, clip: float) -> Tensor:
     """What brings each of `norms` down to the limit."""
-    limit = MOST_OVER_MEDIAN * norms.nanmedian()
+    limit = clip * norms.nanmedian()
     return torch.where((norms > limit) & (limit > 0), limit / norms, 1)
 
 
-def _with_weights_for_each_sample(network: Unfolded, csi: CSI) -> Outcome:
+def _with_weights_for_each_sample(network: Unfolded, csi: CSI, clip: float) -> Outcome:
     """Stock layers take a view of their weights for each sample, so each sample's gradient is known exactly."""
     caller = _Caller(network)
     named = {name: weights for name, weights in caller.named_parameters() if weights.requires_grad}
     rows = parameters_to_vector(named.values()).expand(csi.sample_shape.numel(), -1)
-    rows.register_hook(lambda gradients: gradients * _factors(gradients.norm(dim=-1, keepdim=True)))
+    rows.register_hook(lambda gradients: gradients * _factors(gradients.norm(dim=-1, keepdim=True), clip))
     parts = rows.split([weights.numel() for weights in named.values()], -1)
     views = {name: part.unflatten(-1, named[name].shape) for name, part in zip(named, parts, strict=True)}
     with constant_inputs(), first_derivatives_only():
@@ -82,7 +84,7 @@ class _Caller(nn.Module):
         return _outcome(self.network, csi)
 
 
-def _scaled_by_sensitivity(network: nn.Module, csi: CSI, loss: Callable[[Outcome], Tensor]) -> Tensor:
+def _scaled_by_sensitivity(network: nn.Module, csi: CSI, loss: Callable[[Outcome], Tensor], clip: float) -> Tensor:
     """Any other network: a sample's gradient in its own channel stands in for its gradient in the weights.
 
     Both pass back through the same layers, and are large together. One extra backward pass gives it for every sample.
@@ -97,7 +99,7 @@ def _scaled_by_sensitivity(network: nn.Module, csi: CSI, loss: Callable[[Outcome
         return value
     (gradient,) = torch.autograd.grad(value, channel, retain_graph=True, materialize_grads=True)
     size, sensitivity = (x.reshape(*csi.sample_shape, -1).norm(dim=-1) for x in (channel.detach(), gradient))
-    factors = _factors((size * sensitivity).nan_to_num(torch.nan, torch.nan))
+    factors = _factors((size * sensitivity).nan_to_num(torch.nan, torch.nan), clip)
 
     def scaled(gradient: Tensor | None) -> Tensor | None:
         if gradient is None:

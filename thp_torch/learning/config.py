@@ -8,6 +8,8 @@ from typing import Any
 from thp_torch.channels.scenarios import Scenario
 from thp_torch.files.access import PathLike, shipped
 from thp_torch.files.configs import as_mapping, build, find_config, load_config
+from thp_torch.learning.clipping import MOST_OVER_MEDIAN
+from thp_torch.learning.losses import EVERY_LAYER
 from thp_torch.solvers.architecture import Architecture
 from thp_torch.solvers.custom import is_layer_class
 from thp_torch.support.checks import check_count
@@ -46,6 +48,8 @@ class TrainConfig:
     objective: str | None = None
     steps: int = 300
     learning_rate: float = 0.04
+    layer_weight: float = EVERY_LAYER
+    clip: float = MOST_OVER_MEDIAN
     batch_size: int = 32
     validate_every: int = 50
     seed: int = 0

@@ -14,6 +14,7 @@ from thp_torch.link.response import mse
 from thp_torch.support.checks import check_choice
 from thp_torch.support.importing import imported, is_reference, reference_to
 
+EVERY_LAYER = 0.02  # weight of the mean log J over the layers; it alone reaches a layer whose iterate is dropped
 OwnLoss = Callable[[Design, CSI], Tensor]
 
 

@@ -15,9 +15,9 @@ from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.files.access import PathLike
-from thp_torch.learning.clipping import Outcome, clipped_loss
+from thp_torch.learning.clipping import MOST_OVER_MEDIAN, Outcome, clipped_loss
 from thp_torch.learning.data import Batch, batches_done
-from thp_torch.learning.losses import LOSSES, OwnLoss, checked_loss, mean_loss
+from thp_torch.learning.losses import EVERY_LAYER, LOSSES, OwnLoss, checked_loss, mean_loss
 from thp_torch.learning.snapshots import restored, snapshot
 from thp_torch.solvers.checkpoints import save_checkpoint
 from thp_torch.solvers.custom import on_system
@@ -28,7 +28,6 @@ from thp_torch.support.tensors import check_device
 from thp_torch.support.threads import threads_for
 from thp_torch.system import System
 
-EVERY_LAYER = 0.02  # weight of the mean log J over the layers; it alone reaches a layer whose iterate is dropped
 GRADIENT_NORM = 0.05  # keeps one scenario of a mixture from outweighing the others
 WARM_UP = 0.1
 OWN = "own"  # the name of a user's loss among the curves
@@ -48,19 +47,33 @@ class PrecoderTraining(lightning.LightningModule):
     `loss` is "mse", "ser", "rate", or your function of (design, csi), which returns one value or one for each sample.
     Adam's rate warms up and then falls to zero over the Trainer's steps. A step with a non-finite loss or gradient
     is skipped, with a warning. `save` writes the weights that validated best.
+
+    The loss gains `layer_weight` times the mean log J over the layers. Each sample's gradient is held to `clip` times
+    the batch's median.
     """
 
+    layer_weight, clip = EVERY_LAYER, MOST_OVER_MEDIAN  # in a pickle of release 0.1
     best_weights: Tensor
     best_loss: Tensor
     skipped_steps: Tensor
 
-    def __init__(self, network: nn.Module, loss: str | OwnLoss = "mse", learning_rate: float = 0.04) -> None:
+    def __init__(
+        self,
+        network: nn.Module,
+        loss: str | OwnLoss = "mse",
+        learning_rate: float = 0.04,
+        *,
+        layer_weight: float = EVERY_LAYER,
+        clip: float = MOST_OVER_MEDIAN,
+    ) -> None:
         super().__init__()
         if not isinstance(network, nn.Module) or next(network.parameters(), None) is None:
             raise TypeError(f"Only a network with weights can be trained; got {type(network).__name__}.")
         self.network = network
         self.loss = checked_loss(loss)
         self.learning_rate = check_number("learning_rate", learning_rate, 0, strict=True)
+        self.layer_weight = check_number("layer_weight", layer_weight, 0)
+        self.clip = check_number("clip", clip, 0, strict=True)
         self.register_buffer("best_weights", snapshot(network))
         self.register_buffer("best_loss", torch.tensor(math.inf))
         self.register_buffer("skipped_steps", torch.tensor(0))
@@ -124,11 +137,13 @@ class PrecoderTraining(lightning.LightningModule):
 
         def total_loss(outcome: Outcome) -> Tensor:
             loss = mean_loss(self.loss, outcome.design, csi, seeded(batches_done(self.trainer)))
-            return loss if outcome.objectives is None else loss + EVERY_LAYER * outcome.objectives[..., 1:].log().mean()
+            if outcome.objectives is None:
+                return loss
+            return loss + self.layer_weight * outcome.objectives[..., 1:].log().mean()
 
         try:
             with on_system(self.network, system):
-                loss = clipped_loss(self.network, csi, total_loss)
+                loss = clipped_loss(self.network, csi, total_loss, self.clip)
         except FloatingPointError:
             loss = torch.tensor(math.nan)
         if not loss.isfinite():

@@ -85,7 +85,13 @@ def train(config: PathLike | Mapping[str, Any], out: PathLike | None = None, **c
         check_same_config(saved.config, settings, folder)
         load_weights(network, saved.weights, str(folder / RESUME))
         print(f"Going on from step {saved.step} of {folder / RESUME}.")
-    module = PrecoderTraining(network, own.get("loss", settings.loss), settings.learning_rate)
+    module = PrecoderTraining(
+        network,
+        own.get("loss", settings.loss),
+        settings.learning_rate,
+        layer_weight=settings.layer_weight,
+        clip=settings.clip,
+    )
     if _fit(module, data, settings, folder, saved).is_global_zero:
         module.save(folder / RESULT, dump_config(settings))
         print(f"Best validation loss {module.best_loss:.4f}; non-finite steps skipped: {module.skipped_steps}.")
