@@ -2,10 +2,12 @@
 version: 1
 network: {layers: 16, controller: true, balance: true}
 loss: ser
-steps: 1500
-validate_every: 250
-batch_size: 48
+steps: 2500
+validate_every: 500
+batch_size: 64
 learning_rate: 0.06
+clip: 0.3
+layer_weight: 0.5  # the SER proxy alone leaves the hard channels, which make most errors, unconverged
 snr_db: [0, 30]
 error_std: [0, 0.2]
 # Each step draws one of these, by weight. Sizes left out are the paper's.

@@ -6,6 +6,7 @@ steps: 4000
 validate_every: 500
 batch_size: 96
 learning_rate: 0.06
+clip: 0.3
 snr_db: [-10, 40]
 error_std: [0, 0.2]
 # Each step draws one of these, by weight. Sizes left out are the paper's.
