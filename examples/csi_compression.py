@@ -54,7 +54,7 @@ def main(arguments: list[str] | None = None) -> dict[str, tuple[float, float]]:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--steps", type=int, default=1000, help="for each loss")
     parser.add_argument("--common-steps", type=int, default=1000, help="on the channel MSE, before the two part")
-    parser.add_argument("--backprop-iterations", type=int, default=0, help="the layers that gradients pass through")
+    parser.add_argument("--backprop-iterations", type=int, default=1, help="the layers that gradients pass through")
     parser.add_argument("--test-channels", type=int, default=10000)
     options = parser.parse_args(arguments)
     torch.manual_seed(0)
