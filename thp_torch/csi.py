@@ -108,6 +108,8 @@ class CSI(Batched):
             raise ValueError(f"{name} must not be negative; got {float(value.detach().min()):g}.")
         batch, users = self.batch_shape, self.channel.shape[-3]
         target = (*batch, users) if per_user else tuple(batch)
+        if isinstance(given, int | float):  # written out now, which spares every compiled call a copy
+            return value.expand(target).contiguous()
         if value.numel() == 1:
             return value.reshape(()).expand(target)
         leading = len(self.sample_shape) <= value.ndim <= len(target)

@@ -31,6 +31,7 @@ GROUP_ITERATIONS_PER_SHARE = 48  # shares of about a millisecond, so that no thr
 PASSES_AROUND = 2  # the start and the finish cost about so many iterations
 LONG_SHARE = 3e9  # arena bytes times iterations: about a tenth of a second, for which Python hears no Ctrl-C
 POLL_SECONDS = 0.05
+_native: dict[Any, Any] = {}
 
 if numba.config.DISABLE_JIT:
     raise RuntimeError("numba's compiler is switched off")
@@ -41,10 +42,11 @@ if sources_digest() != AT_IMPORT:
 def prepared(job: Job, variant: str) -> Any:
     """The entry point for `job`, loaded or compiled."""
     entry = _entry(variant)
-    if not entry.overloads:
+    if entry not in _native:
         compile_aloud(entry, job, 0, 0, np.empty(0, np.uint8))
-    # Every job has the same types, so numba need not work them out again at each call.
-    return next(iter(entry.overloads.values())).entry_point
+        # Every job has the same types. Working them out, or only hashing them, would take as long as several layers.
+        _native[entry] = next(iter(entry.overloads.values())).entry_point
+    return _native[entry]
 
 
 def execute(entry: Any, job: Job, threads: int) -> int:
