@@ -218,6 +218,11 @@ def test_a_checkpoint_imports_nothing_and_names_what_does_not_fit(tmp_path, monk
     assert "never_imported" not in sys.modules
 
 
+def test_an_own_layer_takes_the_place_of_a_shipped_configs_controlled_ones(tmp_path):
+    path = thp.train("demo", tmp_path, network="tests.own:Stateful", steps=1, batch_size=2, scenarios=[{}])
+    assert [type(layer) for layer in thp.precoder(path, SMALL, network=own.Stateful).layers] == [own.Stateful] * 4
+
+
 def test_the_main_job_on_the_command_line(tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))

@@ -55,10 +55,10 @@ class Architecture:
         return self.network_of(kind, system)
 
     def network_of(self, kind: type[Iteration], system: System) -> Unfolded:
-        """An untrained network of a user's layers."""
-        return Unfolded(
-            system, [new_layer(kind) for _ in range(self.layers)], balance=self.balance, controller=self.controller
-        )
+        """An untrained network of a user's layers. Only learnable accelerated ones get the controller."""
+        layers = [new_layer(kind) for _ in range(self.layers)]
+        can_control = all(isinstance(layer, AcceleratedIteration) and layer.weights is not None for layer in layers)
+        return Unfolded(system, layers, balance=self.balance, controller=self.controller and can_control)
 
 
 @dataclass(frozen=True)
