@@ -95,8 +95,9 @@ def plot(path: Path, axes: Axes, curves: Curves) -> None:
     if axes.x_ticks:
         panel.set_xticks(axes.x_ticks, [f"{tick:g}" for tick in axes.x_ticks])
     panel.grid(which="both", alpha=0.25)
+    columns = 3 if max(map(len, labels), default=0) <= 22 else 2
     legend = figure.legend(
-        handles, ["."] * len(labels), loc="outside lower center", ncols=3, fontsize="small", handlelength=3
+        handles, ["."] * len(labels), loc="outside lower center", ncols=columns, fontsize="small", handlelength=5.5
     )
     # Set afterwards, as a legend drops labels that begin with an underscore; and a $ must not start maths.
     texts = [*legend.get_texts(), panel.title, panel.xaxis.label, panel.yaxis.label]
