@@ -155,7 +155,7 @@ class Accelerated(Iterative):
     priorities in it, for a call that gives none. With `backprop_iterations` the run is compiled even if gradients are
     wanted, and they pass only through the closing solve and that many iterations. They are then not exact.
 
-    A sub-connected array has many local minima, so it is solved from up to eight starts, and each sample keeps its best.
+    A sub-connected array has many local minima, so each sample keeps its best of up to eight starts.
     """
 
     def __init__(
