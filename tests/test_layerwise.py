@@ -42,6 +42,7 @@ def test_the_loss_and_its_gradients_equal_autograds(system, batch, options, monk
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore::thp_torch.BlockedUserWarning")
 def test_blocked_and_identical_users_have_finite_gradients():
     channel = channels(PAPER, (3,))
     channel[0], channel[1, 2], channel[2, 1] = 0, 0, channel[2, 0]

@@ -54,12 +54,12 @@ def test_the_best_validated_weights_are_kept(tmp_path):
 
 
 @pytest.mark.parametrize("broken", ["gradient", "loss"])
-def test_a_non_finite_step_never_reaches_the_weights(monkeypatch, broken):
+def test_a_non_finite_step_never_reaches_the_weights(broken):
     module = thp.PrecoderTraining(thp.Unfolded(SMALL, 2))
     if broken == "gradient":
         module.network.layers[0].weights.register_hook(lambda gradient: gradient * torch.nan)
     else:
-        monkeypatch.setattr("thp_torch.learning.module.EVERY_LAYER", torch.inf)
+        module.layer_weight = torch.inf
     with pytest.warns(UserWarning, match="not finite"):
         fit(module, 3)
     assert module.skipped_steps == 3
