@@ -17,6 +17,7 @@ from torch import Tensor
 from thp_torch.blocks.directions import Direction
 from thp_torch.blocks.iterate import Iterate
 from thp_torch.blocks.problem import Problem
+from thp_torch.support.switches import switched
 from thp_torch.support.tensors import energy
 
 INPUTS, HIDDEN, BLOCK_OUTPUTS = 11, 16, 7
@@ -38,11 +39,8 @@ class Factors(NamedTuple):
 @contextmanager
 def constant_inputs() -> Iterator[None]:
     """Pass no gradient back through the controller's inputs. It is then not exact, but far steadier for training."""
-    token = _constant_inputs.set(True)
-    try:
+    with switched(_constant_inputs):
         yield
-    finally:
-        _constant_inputs.reset(token)
 
 
 def first_weights(generator: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from thp_torch.csi import CSI
+from thp_torch.support.switches import switched
 from thp_torch.support.tensors import count_mask
 from thp_torch.system import System
 
@@ -35,8 +36,5 @@ def warn_of_blocked_users(count: int) -> None:
 @contextmanager
 def already_counted() -> Iterator[None]:
     """No further warnings in this thread: the caller has given one for all its chunks and inner precoders."""
-    token = _already_counted.set(True)
-    try:
+    with switched(_already_counted):
         yield
-    finally:
-        _already_counted.reset(token)

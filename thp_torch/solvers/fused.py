@@ -20,6 +20,7 @@ from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.loop import Plan
 from thp_torch.solvers.request import Request
 from thp_torch.support.modules import has_hooks, has_tangent, in_forward_mode, is_transformed
+from thp_torch.support.switches import switched
 
 # Beyond these sizes LAPACK's eigenvectors and the BLAS's blocking are the faster.
 MOST_RX_ANTENNAS, MOST_TX_CHAINS = 64, 256
@@ -57,11 +58,8 @@ def use_fused(enabled: bool) -> Iterator[None]:
 
     The environment variable THP_TORCH_FUSED=0 forbids it for a whole process.
     """
-    token = _enabled.set(bool(enabled))
-    try:
+    with switched(_enabled, bool(enabled)):
         yield
-    finally:
-        _enabled.reset(token)
 
 
 def give_up(error: Exception) -> None:

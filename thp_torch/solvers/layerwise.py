@@ -25,6 +25,7 @@ from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.loop import History, Plan, begin, run
 from thp_torch.solvers.request import Request
 from thp_torch.support.modules import in_forward_mode
+from thp_torch.support.switches import switched
 
 _allowed = ContextVar("only first derivatives", default=False)
 
@@ -32,11 +33,8 @@ _allowed = ContextVar("only first derivatives", default=False)
 @contextmanager
 def first_derivatives_only() -> Iterator[None]:
     """Promise that the designs made here are differentiated only once, which lets `run_layerwise` make them."""
-    token = _allowed.set(True)
-    try:
+    with switched(_allowed):
         yield
-    finally:
-        _allowed.reset(token)
 
 
 def run_layerwise(problem: Problem, plan: Plan, request: Request, record: bool) -> tuple[State, History | None] | None:
