@@ -92,6 +92,7 @@ def _greedy(gram: Tensor, goal: Goal) -> Tensor:
         pivots = remaining.clamp(min=1)
         picks.append((penalty * pivots if goal.exponent else penalty / pivots).argmin(-1, keepdim=True))
         penalty = penalty.scatter(-1, picks[-1], math.inf)
+        # `eliminate`, in place and in half the calls: every layer of a training step runs this loop.
         row = gram.gather(-2, picks[-1].expand_as(pivots))
         gram.addcmul_(row.mH, row / pivots.gather(-1, picks[-1]), value=-1)
     return torch.cat([*picks, penalty.argmin(-1, keepdim=True)], -1)[..., 0, :]

@@ -1,6 +1,5 @@
 """A solution of the normalised problem, and the products of its matrices."""
 
-import math
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -41,7 +40,7 @@ class State:
     @property
     def level(self) -> Tensor:
         """log(J / D) mapped to [−1.5, 1.33], [samples]: how hard the problem is, whatever its size."""
-        return ((self.score.log() + (4 - math.log(self.order.shape[-1]))) * (1 / 3)).clamp(min=-1.5)
+        return ((self.score / self.order.shape[-1]).log() / 3 + 4 / 3).clamp(min=-1.5)
 
 
 def at_level(weights: Tensor, state: State) -> Tensor:

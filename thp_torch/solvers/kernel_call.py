@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from thp_torch.kernels.job import (
+    NO_FIELDS,
     Behind,
     Fields,
     Inputs,
@@ -28,7 +29,7 @@ from thp_torch.system import System
 
 _CPU = torch.device("cpu")
 STATE_FIELDS = tuple(name for name in Fields._fields if name != "rx_gain")
-_NO_FIELDS, NOT_BEHIND, _FINISHED, _NO_SWEEP, _NO_LAYER = Fields(), Behind(), Unfinished(), Sweep(), Layer()
+NOT_BEHIND, _FINISHED, _NO_SWEEP, _NO_LAYER = Behind(), Unfinished(), Sweep(), Layer()
 
 
 class KernelCall:
@@ -80,7 +81,7 @@ class KernelCall:
         self,
         variant: str,
         schedule: Schedule,
-        design: Fields = _NO_FIELDS,
+        design: Fields = NO_FIELDS,
         behind: Behind = NOT_BEHIND,
         unfinished: Unfinished = _FINISHED,
         sweep: Sweep = _NO_SWEEP,
@@ -103,7 +104,7 @@ class KernelCall:
             ),
             plan=schedule,
             request=self._inputs(),
-            start=_NO_FIELDS
+            start=NO_FIELDS
             if start is None
             else Fields(*(self.address(getattr(start, name)) for name in STATE_FIELDS)),
             behind=behind,
