@@ -159,7 +159,10 @@ class Design(Batched):
         return cls.unchecked(**complete(csi, beams, parts, streams), qam=check_qam(qam))
 
     def save(self, path: str | PathLike[str], **notes: Any) -> None:
-        """Write a .npz or .mat file, atomically. `notes` become further variables, which `load` passes over."""
+        """Write a .npz or .mat file, atomically. `notes` become further variables, which `load` passes over.
+
+        An earlier design at `path` is replaced. Any other file there is kept under another name, with a warning.
+        """
         from thp_torch.files.designs import write_design  # scipy and h5py load only when a file is used
 
         write_design(path, vars(self), notes)

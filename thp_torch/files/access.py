@@ -1,6 +1,7 @@
 """Opening and writing files so that a mistake is named and nothing is lost."""
 
 import errno
+import itertools
 import os
 import stat
 import uuid
@@ -82,8 +83,11 @@ def check_writable(path: PathLike) -> Path:
 
 
 @contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path, which takes the place of `path` only once it is whole and on disk."""
+def atomic(path: PathLike, keep_old: bool = False) -> Iterator[Path]:
+    """Yield a temporary path, which takes the place of `path` only once it is whole and on disk.
+
+    With `keep_old`, the file that was there gets another name, and a warning says which.
+    """
     path = check_writable(path).resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix.lower()}")
@@ -93,9 +97,25 @@ def atomic(path: PathLike) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
+        if keep_old:
+            kept = unused_path(path.with_stem(f"{path.stem}.kept"))
+            # The warning comes first, so that nothing has changed if warnings are errors.
+            warnings.warn(f"{path} held another kind of data. That file is kept as {kept.name}.", stacklevel=5)
+            path.rename(kept)
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def holds_data(path: Path) -> bool:
+    """Whether replacing `path` could lose anything."""
+    return path.is_file() and path.stat().st_size > 0
+
+
+def unused_path(path: Path) -> Path:
+    """`path`, or else the first of name-2, name-3 and so on that is free."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+    return next(each for each in itertools.chain([path], numbered) if not os.path.lexists(each))
 
 
 def _create_like(old: Path, new: Path) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 import torch
 
-from thp_torch.files.access import PathLike, atomic, check_readable, check_writable
+from thp_torch.files.access import PathLike, atomic, check_readable, check_writable, holds_data
 from thp_torch.files.formats import open_variables
 from thp_torch.files.variables import check_entries, stacked
 from thp_torch.support.checks import DataError, check_version
@@ -34,15 +34,17 @@ def check_design_path(path: PathLike) -> Path:
     return check_writable(path)
 
 
+def holds_other_data(path: Path) -> bool:
+    """Whether `path` is a file, and no design."""
+    try:
+        return holds_data(path) and any(read_note(path, name) is None for name in ("format_version", "sizes", "modulo"))
+    except DataError:
+        return True
+
+
 def check_replaceable(path: Path) -> None:
     """Refuse a path that holds something other than a design."""
-    if not path.exists() or path.stat().st_size == 0:
-        return
-    try:
-        is_design = all(read_note(path, name) is not None for name in ("format_version", "sizes", "modulo"))
-    except DataError:
-        is_design = False
-    if not is_design:
+    if holds_other_data(path):
         raise ValueError(f"{path} exists and is not a design, so it is not replaced. Give another name, or delete it.")
 
 
@@ -66,7 +68,7 @@ def write_design(path: PathLike, fields: Mapping[str, Any], notes: Mapping[str, 
     is_matlab = path.suffix.lower() == ".mat"
     if is_matlab and max(arrays[name].nbytes for name in TENSOR_FIELDS) >= MAT_VARIABLE_BYTES:
         raise ValueError("A .mat file holds at most 2 GiB in a variable. Save this design as .npz.")
-    with atomic(path) as temporary, temporary.open("wb") as file:
+    with atomic(path, keep_old=holds_other_data(path)) as temporary, temporary.open("wb") as file:
         if is_matlab:
             scipy.io.savemat(file, arrays)
         else:
