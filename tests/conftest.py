@@ -1,7 +1,13 @@
+import os
+
 import pytest
 import torch
 
 from thp_torch.cli.main import main
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, and further threads would only wait for each other
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)
