@@ -1,6 +1,7 @@
 """Systems, channels and checks that several test files share."""
 
 import os
+import socket
 import sys
 
 import lightning
@@ -81,3 +82,11 @@ def fit(module, steps, data=None, **options):
         **options,
     )
     trainer.fit(module, data or thp.ChannelData(SMALL, batch_size=16, steps_per_epoch=5))
+
+
+def torchrun(processes=2):
+    """The start of a command that runs thp_torch in several processes, on a free port of this machine."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    options = [f"--nproc-per-node={processes}", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    return [sys.executable, "-m", "torch.distributed.run", *options, "-m", "thp_torch"]

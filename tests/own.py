@@ -53,3 +53,22 @@ def matched(csi):
 
 def worst_stream(design, csi):
     return thp.mse(design, csi).amax(-1).log()
+
+
+class Gained(thp.Iteration):
+    """A layer with an argument, which it keeps under another name."""
+
+    def __init__(self, gain=1.0):
+        super().__init__()
+        self.scale = gain
+        self.log_step = nn.Parameter(torch.zeros(()))
+
+    def forward(self, problem, iterate):
+        angle = self.scale * self.log_step.exp() * blocks.tx_analog_direction(problem, iterate).value
+        return blocks.solve(problem, iterate.updated(tx_analog=blocks.turn(iterate.state.tx_analog, angle)))
+
+
+class Lazy(Stateful):
+    def __init__(self):
+        super().__init__()
+        self.step = nn.Sequential(nn.LazyLinear(2), nn.Tanh(), nn.LazyLinear(1))

@@ -1,16 +1,14 @@
 """The commands, as a user runs them."""
 
 import csv
-import socket
 import subprocess
-import sys
 
 import numpy as np
 import pytest
 import torch
 
 import thp_torch as thp
-from tests.helpers import SMALL, assert_same_design, channels, loopback, quick
+from tests.helpers import SMALL, assert_same_design, channels, loopback, quick, torchrun
 from thp_torch.cli.options import METHOD_HELP
 from thp_torch.studies import experiment, measure
 from thp_torch.studies.figure_config import FIGURES
@@ -125,17 +123,7 @@ def test_the_sharded_benchmark_gives_the_figures_of_one_process(cli):
     np.save("many.npy", channels(SMALL, 600))
     command = ["benchmark", "--channels", "many.npy", "--snr-db", "10", "--cutoff", "5", "--symbols", "16", "--out"]
     cli(*command, "one")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    torchrun = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
-    subprocess.run([*torchrun, "-m", "thp_torch", *command, "two"], env=loopback(), check=True, timeout=240)
+    subprocess.run([*torchrun(), *command, "two"], env=loopback(), check=True, timeout=240)
     for one, two in zip(rows("one/benchmark.csv"), rows("two/benchmark.csv"), strict=True):
         for column in ("mse", "ser", "ser_high"):
             assert float(two[column]) == pytest.approx(float(one[column]), rel=1e-9)

@@ -127,7 +127,7 @@ def test_a_stopped_run_ends_with_the_weights_of_an_unbroken_one(tmp_path, cli):
     events = EventAccumulator(str(tmp_path / "broken/tensorboard")).Reload()
     for curve in ("train/loss", "train/learning_rate"):
         steps = [event.step for event in events.Scalars(curve)]
-        assert (steps, steps[-1]) == (sorted(set(steps)), 59)
+        assert (steps, steps[-1]) == (sorted(set(steps)), 60)
     assert "batch_size: 4" in (tmp_path / "broken/tensorboard/hparams.yaml").read_text()
     cli(*command, tmp_path / "whole")
     broken, whole = (torch.load(tmp_path / run / "resume.ckpt", weights_only=True) for run in ("broken", "whole"))

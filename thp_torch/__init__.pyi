@@ -31,11 +31,11 @@ from .solvers.accelerated import AcceleratedIteration as AcceleratedIteration
 from .solvers.base import Precoder as Precoder
 from .solvers.bcd import BCDIteration as BCDIteration
 from .solvers.blocked import BlockedUserWarning as BlockedUserWarning
-from .solvers.checkpoints import save_checkpoint as save_checkpoint
 from .solvers.fused import use_fused as use_fused
 from .solvers.iteration import Iteration as Iteration
 from .solvers.iterative import BCD as BCD, Accelerated as Accelerated, Unfolded as Unfolded
 from .solvers.quantized import QuantizedPhases as QuantizedPhases
+from .solvers.saving.checkpoints import save_checkpoint as save_checkpoint
 from .studies.beams import plot_beams as plot_beams
 from .studies.benchmark import benchmark as benchmark
 from .system import System as System

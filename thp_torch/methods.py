@@ -8,10 +8,8 @@ from typing import Any
 
 from thp_torch.blocks.order import Order, check_order
 from thp_torch.files.access import PathLike, shipped
-from thp_torch.solvers.architecture import Architecture
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.baselines import Digital, DigitalParts, Separate, ZeroForcing
-from thp_torch.solvers.checkpoints import load_checkpoint
 from thp_torch.solvers.custom import as_precoder, built, with_settings
 from thp_torch.solvers.field.altmin import PEAltMin
 from thp_torch.solvers.field.block_diagonal import BlockDiagonal
@@ -19,6 +17,8 @@ from thp_torch.solvers.field.omp import OMP
 from thp_torch.solvers.field.wmmse import WMMSE
 from thp_torch.solvers.iterative import BCD, Accelerated, Unfolded, check_tail
 from thp_torch.solvers.request import Weights
+from thp_torch.solvers.saving.architecture import Architecture
+from thp_torch.solvers.saving.checkpoints import load_checkpoint
 from thp_torch.support.checks import check_choice
 from thp_torch.support.importing import imported, is_reference
 from thp_torch.system import System
@@ -63,7 +63,7 @@ def _trained(path: PathLike) -> Callable[..., Precoder]:
     def make(
         system: System,
         order: Order | None = None,
-        robust: bool = True,
+        robust: bool | None = None,
         network: Any = None,
         objective: str | None = None,
         weights: Weights | None = None,
@@ -71,13 +71,13 @@ def _trained(path: PathLike) -> Callable[..., Precoder]:
         backprop_iterations: int | None = None,
     ) -> Precoder:
         module = as_precoder(load_checkpoint(path, system, network), system)
-        module = with_settings(module, system=system, **({} if robust else {"robust": False}))
+        module = with_settings(module, system=system, **({} if robust is None else {"robust": robust}))
         if order is not None:
             module.order = check_order(system, order)
         if (objective, feedback, backprop_iterations) != (None, None, None) or weights is not None:
             if not isinstance(module, Unfolded):
                 raise ValueError(f"{path} holds no Unfolded network, and so takes only order, robust and network.")
-            module.aim(objective or module.objective, weights)
+            module.aim(objective or module.objective, module.user_weights if weights is None else weights)
             module.backprop_iterations = check_tail(backprop_iterations)
             module.feedback = module.feedback if feedback is None else feedback
         return module if Architecture.of(module) else module.eval()  # a user's layers may hold dropout
@@ -129,8 +129,9 @@ def precoder(method: Any, system: System, **options: Any) -> Precoder:
 
     Every method takes `robust`. THP methods take `order`, and unlearned iterative ones `iterations` and
     `tolerance`. The networks and all that use the accelerated iteration take `objective` and `weights`.
-    A checkpoint of your own classes takes them as `network`. A trained network's weights want
-    gradients: call it under `torch.no_grad()`, or freeze it, for the compiled path.
+    A checkpoint brings the settings that it was saved with, unless you give others, and takes your own classes as
+    `network`. A trained network's weights want gradients: call it under `torch.no_grad()`, or freeze it, for the
+    compiled path.
 
     Your own is a precoder or its class, a layer's class, a function of `system` that makes a precoder, or a function
     from CSI to a Design or to beams. Each may be named as `module:name`.

@@ -135,7 +135,7 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
 
 
 def _can_run_bcd(channels: Any, sizes: dict[str, Any], sweep: dict[str, list[float]] | None) -> bool:
-    from thp_torch.studies.contenders import has_exact_form
+    from thp_torch.solvers.iterative import has_exact_form
     from thp_torch.studies.sweeps import SIZE_AXES, Source
 
     swept = [{axis: int(value)} for axis, values in (sweep or {}).items() for value in values if axis in SIZE_AXES]

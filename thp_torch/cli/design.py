@@ -56,7 +56,7 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"--out would replace the channel file {out}. Give another name.")
     system = shared.system_for(channels, options)
     settings = shared.given(options, "iterations", "tolerance", "order", "network", "objective", "weights")
-    method = precoder(options.method, system, robust=not options.non_robust, **settings)
+    method = precoder(options.method, system, **settings, **({"robust": False} if options.non_robust else {}))
     method = (
         method
         if options.phase_bits is None

@@ -10,9 +10,11 @@ from typing import Any
 
 from thp_torch import __version__
 from thp_torch.cli import benchmark, design, reproduce, train
+from thp_torch.support.memory import explaining_memory
 
 COMMANDS = {"design": design, "train": train, "benchmark": benchmark, "reproduce": reproduce}
 INTERRUPTED = 130
+SMALLER_JOB = "Use fewer samples or subcarriers."
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -41,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
     options = parser.parse_args(arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), explaining_memory("The command", SMALLER_JOB):
             warnings.showwarning = _show_warning
             COMMANDS[options.command].run(options)
     except (ValueError, OSError, FloatingPointError, MemoryError) as error:

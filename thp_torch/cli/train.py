@@ -1,6 +1,7 @@
 """Train or fine-tune an unfolded network.
 
-A run that was stopped goes on when the same command is given again.
+A run that was stopped goes on when the same command is given again, and a finished one with more --steps.
+If its settings, channels or code have changed, it is refused: give --restart.
 
 examples:
   thp-torch train --config demo
@@ -12,6 +13,18 @@ from pathlib import Path
 
 from thp_torch.cli import options as shared
 
+CONFIG_OPTIONS = (
+    "network",
+    "init",
+    "loss",
+    "objective",
+    "steps",
+    "batch_size",
+    "subcarriers_per_step",
+    "seed",
+    "devices",
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -21,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a YAML file; or demo, fine-tune, or the name of a shipped network, such as unfolded",
     )
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: runs/ and the config's name")
+    parser.add_argument("--restart", action="store_true", help="set the run in that folder aside, and train anew")
     group = parser.add_argument_group("in place of the config's values")
     group.add_argument("--channels", metavar="CHANNELS", help=shared.FILE_HELP)
     group.add_argument("--validation", metavar="CHANNELS", help="a second file (default: a tenth of the first)")
@@ -28,11 +42,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--network", metavar="MODULE:NAME", help="your layer or precoder class, or a function of `system`"
     )
     group.add_argument("--init", metavar="METHOD", help="start from this network or checkpoint")
-    group.add_argument("--loss", help="mse, ser, rate, or your function as module:name")
+    group.add_argument(
+        "--loss", help="mse, ser, rate, or your function as module:name (default: what the network was trained for)"
+    )
     group.add_argument(
         "--objective", help="of the network: mse, rate or fair (default: rate with that loss, else its own)"
     )
     group.add_argument("--steps", type=int, metavar="N")
+    group.add_argument("--batch-size", type=int, metavar="N", help="samples in a step, in each process")
+    group.add_argument(
+        "--subcarriers-per-step",
+        type=int,
+        metavar="N",
+        help="drawn from each sample (default: all of up to 64, else 16)",
+    )
     group.add_argument("--seed", type=int)
     group.add_argument("--devices", type=int, metavar="N", help="processes on this machine, under DDP")
     shared.add_file_options(parser)
@@ -41,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from thp_torch.learning.config import read_config
 
-    changes = shared.given(options, "network", "init", "loss", "objective", "steps", "seed", "devices")
+    changes = shared.given(options, *CONFIG_OPTIONS)
     file = shared.given(options, *shared.FILE_OPTIONS, *shared.SIZE_OPTIONS)
     file |= {
         key: text for key, text in {"path": options.channels, "validation_path": options.validation}.items() if text
@@ -52,4 +75,4 @@ def run(options: argparse.Namespace) -> None:
 
     from thp_torch.learning.run import train
 
-    train(options.config, options.out, **changes)
+    train(options.config, options.out, restart=options.restart, **changes)

@@ -14,11 +14,12 @@ from torch.nn.utils import parameters_to_vector
 from thp_torch.blocks.control import constant_inputs
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.solvers.base import has_plain_call
+from thp_torch.solvers.base import Precoder, has_plain_call
 from thp_torch.solvers.fused import are_stock
 from thp_torch.solvers.iterative import Iterative, Unfolded
 from thp_torch.solvers.layerwise import first_derivatives_only
 from thp_torch.support.fields import TENSOR_FIELDS
+from thp_torch.support.modules import uncompiled
 
 MOST_OVER_MEDIAN = 1.5
 
@@ -34,6 +35,8 @@ def clipped_loss(
     network: nn.Module, csi: CSI, loss: Callable[[Outcome], Tensor], clip: float = MOST_OVER_MEDIAN
 ) -> Tensor:
     """`loss` of the network's outcome, with each sample's share of its gradient held to `clip` times the median."""
+    if isinstance(uncompiled(network), Precoder):  # it runs eagerly under torch.compile anyway
+        network = uncompiled(network)
     shares_weights = len(list(network.parameters())) < len(list(network.named_parameters(remove_duplicate=False)))
     if (
         type(network) is Unfolded

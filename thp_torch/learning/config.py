@@ -10,8 +10,8 @@ from thp_torch.files.access import PathLike, shipped
 from thp_torch.files.configs import as_mapping, build, find_config, load_config
 from thp_torch.learning.clipping import MOST_OVER_MEDIAN
 from thp_torch.learning.losses import EVERY_LAYER
-from thp_torch.solvers.architecture import Architecture
 from thp_torch.solvers.custom import is_layer_class
+from thp_torch.solvers.saving.architecture import Architecture
 from thp_torch.support.checks import check_count
 from thp_torch.support.importing import imported, is_reference, located
 
@@ -44,13 +44,14 @@ class TrainConfig:
 
     network: Architecture | str = field(default_factory=Architecture)
     init: str | None = None
-    loss: str = "mse"
+    loss: str | None = None
     objective: str | None = None
     steps: int = 300
     learning_rate: float = 0.04
     layer_weight: float = EVERY_LAYER
     clip: float = MOST_OVER_MEDIAN
     batch_size: int = 32
+    subcarriers_per_step: int | None = None
     validate_every: int = 50
     seed: int = 0
     snr_db: tuple[float, float] = (0.0, 30.0)
@@ -89,7 +90,7 @@ class TrainConfig:
             network = located(network, folder)
         else:
             network = replace(network, iteration=located(network.iteration, folder))
-        return replace(self, channels=file, init=init, network=network, loss=located(self.loss, folder))
+        return replace(self, channels=file, init=init, network=network, loss=self.loss and located(self.loss, folder))
 
 
 def read_config(source: PathLike | Mapping[str, Any], changes: Mapping[str, Any]) -> TrainConfig:

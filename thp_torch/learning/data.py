@@ -15,15 +15,16 @@ from thp_torch.csi import CSI, check_fits
 from thp_torch.support.checks import check_count, check_range
 from thp_torch.system import System
 
-TRAINING, MIXTURE, VALIDATION, SPLIT = range(4)  # keep the random streams apart
+TRAINING, MIXTURE, VALIDATION, SPLIT, GLOBAL_TRAINING, GLOBAL_VALIDATION = range(6)  # keep the random streams apart
 VALIDATION_DRAWS = 64  # channels for each scenario
 VALIDATION_CHUNK = 512
+MOST_WHOLE_SUBCARRIERS, DRAWN_SUBCARRIERS = 64, 16
 
 
 class Batch:
     """CSI with its system, which differs from batch to batch in a mixture."""
 
-    def __init__(self, system: System, csi: CSI) -> None:
+    def __init__(self, system: System | None, csi: CSI) -> None:
         self.system, self.csi = system, csi
 
     def to(self, *args: Any, **kwargs: Any) -> "Batch":
@@ -39,7 +40,11 @@ class ChannelData(lightning.LightningDataModule):
         validation: channels to validate on, or the share of `channels` that is set aside for it.
         snr_db, error_std: the ranges from which each sample's values are drawn uniformly; or one value.
         wideband: `channels` has a subcarrier axis after the samples.
+        subcarriers_per_step: how many of a sample's subcarriers a step draws; validation keeps to one draw. By
+            default all of up to 64, and else 16, since a step's memory and time grow with them.
     """
+
+    subcarriers_per_step: int | None = None  # in a pickle of release 0.2
 
     def __init__(
         self,
@@ -53,6 +58,7 @@ class ChannelData(lightning.LightningDataModule):
         steps_per_epoch: int = 50,
         seed: int = 0,
         wideband: bool = False,
+        subcarriers_per_step: int | None = None,
     ) -> None:
         super().__init__()
         self.scenarios = [Scenario(system)] if isinstance(system, System) else list(system)
@@ -61,6 +67,8 @@ class ChannelData(lightning.LightningDataModule):
         self.batch_size = check_count("batch_size", batch_size)
         self.steps_per_epoch = check_count("steps_per_epoch", steps_per_epoch)
         self.seed, self.wideband = check_count("seed", seed, least=0), wideband
+        if subcarriers_per_step is not None:
+            self.subcarriers_per_step = check_count("subcarriers_per_step", subcarriers_per_step)
         self.train_channels = self.validation_channels = None
         if channels is not None:
             self.train_channels, self.validation_channels = self._split(self._checked(channels), validation)
@@ -71,12 +79,20 @@ class ChannelData(lightning.LightningDataModule):
         # Ranks share the scenario, so that none waits for another's larger system.
         weights = torch.tensor([scenario.weight for scenario in self.scenarios])
         scenario = self.scenarios[int(weights.multinomial(1, generator=seeded(MIXTURE, self.seed, step)))]
-        if self.train_channels is None:
-            return self._with_levels(
-                scenario, scenario.sample(math.ceil(self.batch_size / scenario.subcarriers), generator), generator
-            )
-        picks = torch.randint(len(self.train_channels), (self.batch_size,), generator=generator)
-        return self._with_levels(scenario, self.train_channels[picks], generator)
+        return self._drawn(scenario, self.samples_per_step(scenario), generator)
+
+    def trial_batch(self, scenario: Scenario, samples: int) -> Batch:
+        """A few samples like those of a training batch, to try the network on."""
+        return self._drawn(scenario, samples, seeded(TRAINING))
+
+    def samples_per_step(self, scenario: Scenario) -> int:
+        """Each subcarrier of a drawn wideband channel counts towards the batch size."""
+        return math.ceil(self.batch_size / scenario.subcarriers) if self.train_channels is None else self.batch_size
+
+    def drawn_subcarriers(self, subcarriers: int) -> int:
+        """How many of a sample's `subcarriers` go into a batch."""
+        usual = subcarriers if subcarriers <= MOST_WHOLE_SUBCARRIERS else DRAWN_SUBCARRIERS
+        return min(subcarriers, self.subcarriers_per_step or usual)
 
     def train_dataloader(self) -> "_Epoch":
         return _Epoch(self)
@@ -90,9 +106,27 @@ class ChannelData(lightning.LightningDataModule):
             ]
         else:
             sets = [(self.scenarios[0], chunk) for chunk in self.validation_channels.split(VALIDATION_CHUNK)]
-        batches: Any = [self._with_levels(scenario, channel, generator) for scenario, channel in sets]
+        batches: Any = [
+            self._with_levels(scenario, self._picked(channel, torch.arange(len(channel)), generator), generator)
+            for scenario, channel in sets
+        ]
         # Every rank validates on all of them: a sampler of our own keeps Lightning from sharding.
         return DataLoader(batches, batch_size=None, sampler=DistributedSampler(batches, 1, 0, shuffle=False))
+
+    def _drawn(self, scenario: Scenario, samples: int, generator: torch.Generator) -> Batch:
+        if self.train_channels is None:
+            channels, picks = scenario.sample(samples, generator), torch.arange(samples)
+        else:
+            channels = self.train_channels
+            picks = torch.randint(len(channels), (samples,), generator=generator)
+        return self._with_levels(scenario, self._picked(channels, picks, generator), generator)
+
+    def _picked(self, channels: Tensor, picks: Tensor, generator: torch.Generator) -> Tensor:
+        """These samples; of wideband ones, each with its own draw of subcarriers."""
+        if channels.ndim == 4 or (count := self.drawn_subcarriers(channels.shape[1])) == channels.shape[1]:
+            return channels[picks]
+        drawn = torch.rand(len(picks), channels.shape[1], generator=generator).topk(count).indices.sort().values
+        return channels[picks[:, None], drawn]
 
     def _with_levels(self, scenario: Scenario, channel: Tensor, generator: torch.Generator) -> Batch:
         wideband = channel.ndim == 5

@@ -1,10 +1,12 @@
 """The training losses. The named ones grow as the log of the noise, so every SNR counts alike."""
 
 import math
+import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
@@ -13,6 +15,7 @@ from thp_torch.link.rates import rate
 from thp_torch.link.response import mse
 from thp_torch.support.checks import check_choice
 from thp_torch.support.importing import imported, is_reference, reference_to
+from thp_torch.support.modules import uncompiled
 
 EVERY_LAYER = 0.02  # weight of the mean log J over the layers; it alone reaches a layer whose iterate is dropped
 OwnLoss = Callable[[Design, CSI], Tensor]
@@ -34,6 +37,39 @@ def _minus_rate(design: Design, csi: CSI, generator: torch.Generator) -> Tensor:
 
 
 LOSSES = {"mse": _log_mse, "ser": _log_log_ser, "rate": _minus_rate}
+
+
+class Measure(NamedTuple):
+    """What a named loss stands for, as a user would quote it."""
+
+    name: str
+    of: Callable[[Design, CSI, torch.Generator], Tensor]  # one value for each sample
+
+
+MEASURES = {
+    "mse": Measure("sum MSE", lambda design, csi, _: mse(design, csi).sum(-1)),
+    "ser": Measure("SER", lambda design, csi, draws: log_mean_ser(design, csi, PROXY_SYMBOLS, True, draws).exp()),
+    "rate": Measure("sum rate (bit/s/Hz)", lambda design, csi, _: rate(design, csi).sum(-1)),
+}
+
+
+class _NotNamed(str):
+    """The "mse" of a signature, which gives way to the loss that a network was trained for."""
+
+
+NOT_NAMED = _NotNamed("mse")
+
+
+def loss_for(network: nn.Module) -> str:
+    """The loss to use when none is named: the one that `network` was trained for, and else the MSE."""
+    trained_for = getattr(uncompiled(network), "trained_for", None) or "mse"
+    if trained_for not in LOSSES:  # a file never causes an import
+        warnings.warn(
+            f"This network was trained for {trained_for}, but no loss is named, so it now lowers the MSE. Name that "
+            'loss to go on with it, or "mse" to say that this is meant.',
+            stacklevel=3,
+        )
+    return trained_for if trained_for in LOSSES else "mse"
 
 
 def checked_loss(loss: str | OwnLoss) -> str | OwnLoss:

@@ -2,6 +2,9 @@
 
 import math
 import warnings
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import asdict
 from typing import Any
 
 import lightning
@@ -13,24 +16,34 @@ from torch.nn.utils import clip_grad_norm_
 
 from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI
-from thp_torch.design import Design
 from thp_torch.files.access import PathLike
 from thp_torch.learning.clipping import MOST_OVER_MEDIAN, Outcome, clipped_loss
 from thp_torch.learning.data import Batch, batches_done
-from thp_torch.learning.losses import EVERY_LAYER, LOSSES, OwnLoss, checked_loss, mean_loss
-from thp_torch.learning.snapshots import restored, snapshot
-from thp_torch.solvers.checkpoints import save_checkpoint
+from thp_torch.learning.losses import EVERY_LAYER, NOT_NAMED, OwnLoss, checked_loss, loss_for, mean_loss
+from thp_torch.learning.snapshots import in_present_order, restored, saved_places, snapshot
+from thp_torch.learning.validation import EXACT, MEASURE, Summary, curve_name, reference_for, score_names, summed_scores
 from thp_torch.solvers.custom import on_system
-from thp_torch.solvers.iterative import BCD
+from thp_torch.solvers.saving.checkpoints import write_checkpoint
+from thp_torch.solvers.saving.weights import fit_layers
 from thp_torch.support.checks import check_number
-from thp_torch.support.modules import evaluating
+from thp_torch.support.importing import reference_to
+from thp_torch.support.modules import evaluating, has_lazy_weights
 from thp_torch.support.tensors import check_device
 from thp_torch.support.threads import threads_for
 from thp_torch.system import System
 
 GRADIENT_NORM = 0.05  # keeps one scenario of a mixture from outweighing the others
 WARM_UP = 0.1
-OWN = "own"  # the name of a user's loss among the curves
+# These are in the state_dict, but are no buffers: weight averaging would average them.
+RECORDS = ("best_weights", "best_loss", "skipped_steps")
+
+
+def initialise_lazy_weights(network: nn.Module, batch: Callable[[], Batch]) -> None:
+    """Give lazy modules their weights by one call, outside the inference mode in which validation would make it."""
+    if has_lazy_weights(network):
+        first = batch()
+        with torch.inference_mode(False), torch.no_grad(), evaluating(network), on_system(network, first.system):
+            network(first.csi.clone())
 
 
 def check_precision(precision: object) -> None:
@@ -45,6 +58,7 @@ class PrecoderTraining(lightning.LightningModule):
     """Trains `network`, any module from CSI to Design, on batches from `ChannelData` or on batches that are a CSI.
 
     `loss` is "mse", "ser", "rate", or your function of (design, csi), which returns one value or one for each sample.
+    Left out, it is the one that a loaded network was trained for, and else the MSE.
     Adam's rate warms up and then falls to zero over the Trainer's steps. A step with a non-finite loss or gradient
     is skipped, with a warning. `save` writes the weights that validated best.
 
@@ -60,7 +74,7 @@ class PrecoderTraining(lightning.LightningModule):
     def __init__(
         self,
         network: nn.Module,
-        loss: str | OwnLoss = "mse",
+        loss: str | OwnLoss = NOT_NAMED,
         learning_rate: float = 0.04,
         *,
         layer_weight: float = EVERY_LAYER,
@@ -70,45 +84,79 @@ class PrecoderTraining(lightning.LightningModule):
         if not isinstance(network, nn.Module) or next(network.parameters(), None) is None:
             raise TypeError(f"Only a network with weights can be trained; got {type(network).__name__}.")
         self.network = network
-        self.loss = checked_loss(loss)
+        self.loss = checked_loss(loss_for(network) if loss is NOT_NAMED else loss)
         self.learning_rate = check_number("learning_rate", learning_rate, 0, strict=True)
         self.layer_weight = check_number("layer_weight", layer_weight, 0)
         self.clip = check_number("clip", clip, 0, strict=True)
-        self.register_buffer("best_weights", snapshot(network))
-        self.register_buffer("best_loss", torch.tensor(math.inf))
-        self.register_buffer("skipped_steps", torch.tensor(0))
-        self._scores: list[Tensor] = []
-        self._exact_scores: dict[int, Tensor] = {}
+        self.best_weights, self.best_loss = snapshot(network), torch.tensor(math.inf)
+        self.skipped_steps = torch.tensor(0)
         self._earlier_best: Tensor | None = None  # of an earlier fit, still to be judged on this one's data
         self._unvalidated_steps = self._batch_entries = 0
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self.summary = Summary()
+        self._scores: list[Tensor] = []
+        self._references: dict[int, tuple[str, Tensor]] = {}  # the name and the scores of each batch's
+        self._validated_weights = self.best_weights
+        self._system: System | None = None  # of the first validation batch
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "summary" not in state:  # a pickle of release 0.2 or earlier
+            vars(self).update({name: self._buffers.pop(name) for name in RECORDS})
+            self._start_afresh()
 
     def save(self, path: PathLike, config: str = "") -> None:
         """Write the best validated weights, or the present ones if none were validated."""
-        if not self.best_loss.isfinite():
-            return save_checkpoint(self.network, path, config)
-        if self._unvalidated_steps:
+        loss = self.loss if isinstance(self.loss, str) else reference_to(self.loss)
+        is_validated = bool(self.best_loss.isfinite())
+        if is_validated and self._unvalidated_steps:
             message = f"The last {self._unvalidated_steps} steps were not validated, so {path} is without them."
             warnings.warn(f"{message} thp.save_checkpoint(training.network, path) writes those.", stacklevel=2)
-        with restored(self.network, self.best_weights):
-            return save_checkpoint(self.network, path, config)
+        with restored(self.network, self.best_weights) if is_validated else nullcontext():
+            write_checkpoint(self.network, path, config, loss, self._system)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        destination.update({prefix + name: getattr(self, name) for name in RECORDS})
+        super()._save_to_state_dict(destination, prefix, keep_vars)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """The network gains or loses its controller to suit a state_dict, and its best weights must follow."""
-        if (saved := state_dict.get(f"{prefix}best_weights")) is not None:
-            self.best_weights = self.best_weights.new_empty(saved.shape)
+        missing_keys = arguments[2]
+        for name in RECORDS:
+            if (saved := state_dict.pop(prefix + name, None)) is None:
+                missing_keys.append(prefix + name)
+            elif name == "best_weights":
+                self.best_weights = in_present_order(saved, self.network, network_state(state_dict, prefix)).clone()
+            else:
+                setattr(self, name, saved.cpu().clone())
         super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["summary"] = asdict(self.summary)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Put each of Adam's moments on its own weight, whatever order the weights had when they were saved."""
+        self.summary = Summary(**checkpoint.get("summary", {}))
+        weights = network_state(checkpoint["state_dict"])
+        fit_layers(self.network, list(weights))
+        places = saved_places(self.network, weights).values()
+        for optimizer in checkpoint.get("optimizer_states", []):
+            for group in optimizer["param_groups"]:
+                if len(group["params"]) == len(places):
+                    group["params"] = [group["params"][place] for place in places]
 
     def setup(self, stage: str) -> None:
         check_precision(self.trainer.precision)
         check_device(self.trainer.strategy.root_device, 'Give the Trainer accelerator="cpu".')
-        self._scores, self._exact_scores = [], {}  # this stage may validate on other data
+        self._scores, self._references = [], {}  # this stage may validate on other data
 
     def on_fit_start(self) -> None:
         if not self.network.training:  # a loaded checkpoint; Lightning leaves the mode as it finds it
             self.network.train()
         if self.trainer.ckpt_path is None and self.best_loss.isfinite():
             self._earlier_best = self.best_weights.clone()
-            self.best_loss.fill_(math.inf)
+            self.best_loss, self.summary = torch.tensor(math.inf), Summary()
 
     def configure_optimizers(self) -> Any:
         if not any(weights.requires_grad for weights in self.network.parameters()):
@@ -130,10 +178,12 @@ class PrecoderTraining(lightning.LightningModule):
             super().optimizer_step(*arguments, **named)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        self._batch_entries = self._unpack(batch)[1].channel.numel()
+        self._batch_entries = self._unpack(batch).csi.channel.numel()
 
     def training_step(self, batch: Batch | CSI) -> Tensor:
-        system, csi = self._unpack(batch)
+        batch = self._unpack(batch)
+        system, csi = batch.system, batch.csi
+        initialise_lazy_weights(self.network, lambda: batch)
 
         def total_loss(outcome: Outcome) -> Tensor:
             loss = mean_loss(self.loss, outcome.design, csi, seeded(batches_done(self.trainer)))
@@ -150,7 +200,8 @@ class PrecoderTraining(lightning.LightningModule):
             # A NaN gradient reaches every rank, so that all of them skip this step together.
             return torch.stack([weights.sum().real.float() for weights in self.network.parameters()]).sum() * math.nan
         self.log("train/loss", loss, batch_size=csi.batch_shape.numel())
-        self.log("step", float(self.global_step), batch_size=1)  # Lightning's own count gains one with each resume
+        # Every curve counts the steps done. Lightning's own count is one less, and gains one with each resume.
+        self.log("step", self.global_step + 1.0, batch_size=1)
         self.log("train/learning_rate", self.trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
         return loss
 
@@ -158,30 +209,38 @@ class PrecoderTraining(lightning.LightningModule):
         self._unvalidated_steps += 1
         if not clip_grad_norm_(self.network.parameters(), GRADIENT_NORM).isfinite():
             optimizer.zero_grad(set_to_none=True)
-            self.skipped_steps += 1
+            self.skipped_steps = self.skipped_steps + 1
             warnings.warn(f"Skipped step {self.global_step}: its loss or gradient is not finite.", stacklevel=1)
 
     def validation_step(self, batch: Batch | CSI, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._scores.append(self._score_network(batch))
-        system, csi = self._unpack(batch)
-        can_be_exact = system is not None and not csi.wideband and system.total_streams <= system.tx_chains
-        if can_be_exact and len(self._scores) not in self._exact_scores:
-            self._exact_scores[len(self._scores)] = self._score(BCD(system)(csi), csi)  # type: ignore[arg-type]
+        batch = self._unpack(batch)
+        if not self._scores:
+            initialise_lazy_weights(self.network, lambda: batch)
+            # Taken now: by the end of the validation, weight averaging has put other weights back.
+            self._validated_weights, self._system = snapshot(self.network), batch.system
+        self._scores.append(self._score(self.network, batch))
+        if batch.system is not None and len(self._scores) not in self._references:
+            name, reference = reference_for(batch.system, batch.csi, self.loss)
+            self._references[len(self._scores)] = name, self._score(reference, batch)
 
     def on_validation_epoch_end(self) -> None:
         scores, self._scores = self._mean(self._scores), []
         if self.trainer.sanity_checking and self.trainer.num_sanity_val_steps != math.inf:
             return  # only a part of the validation set, which cannot be compared with the whole
-        if self.trainer.state.fn == "fit":  # trainer.validate() may be on other data
-            self._compete(scores[self._loss_name])
-        self.log("validation/loss", scores[self._loss_name], prog_bar=True, sync_dist=True)
-        self.log("step", max(self.global_step - 1.0, 0), sync_dist=True)
-        self.log("train/skipped_steps", self.skipped_steps.float(), sync_dist=True)
-        curves = {"network": scores}
-        if self._exact_scores:
-            curves["exact_bcd"] = self._mean(list(self._exact_scores.values()))
+        self.log("validation/loss", scores[curve_name(self.loss)], prog_bar=True, sync_dist=True)
+        self.log("step", float(self.global_step), sync_dist=True)
+        self.log("train/skipped_steps", float(self.skipped_steps), sync_dist=True)
+        curves, is_fitting = {"network": scores}, self.trainer.state.fn == "fit"  # validate() may be on other data
+        if is_fitting:
+            self._compete(scores, self._validated_weights)
+        if self._references:
+            names, each = zip(*self._references.values(), strict=True)
+            reference = curves["exact_bcd" if {*names} == {EXACT} else "reference"] = self._mean(list(each))
+            if is_fitting:
+                self.summary.reference = reference[MEASURE]
+                self.summary.reference_name = " or, where that has no form, ".join(sorted({*names}, key=EXACT.__ne__))
         if isinstance(self.logger, TensorBoardLogger):
-            for loss in scores:
+            for loss in scores.keys() - {MEASURE}:
                 points = {name: curve[loss] for name, curve in curves.items()}
                 self.logger.experiment.add_scalars(f"{loss}_loss", points, self.global_step)
 
@@ -191,59 +250,55 @@ class PrecoderTraining(lightning.LightningModule):
         if not self.best_loss.isfinite():
             return  # nothing was validated, so `save` takes the present weights
         if self._unvalidated_steps:
-            self._compete(self._validate())
+            self._compete(self._validate(), snapshot(self.network))
         if earlier is not None:
             with restored(self.network, earlier):
-                self._compete(self._validate())
+                self._compete(self._validate(), earlier)
+        if self.summary.best is None:  # the best weights are from before an upgrade, which kept only their loss
+            with restored(self.network, self.best_weights):
+                self.summary.best = self._validate()[MEASURE]
 
-    @property
-    def _losses(self) -> dict[str, str | OwnLoss]:
-        """All that validation follows."""
-        return {name: name for name in LOSSES} | {self._loss_name: self.loss}
-
-    @property
-    def _loss_name(self) -> str:
-        return self.loss if isinstance(self.loss, str) else OWN
-
-    def _compete(self, loss: float) -> None:
-        """Keep the network's present weights if their validation `loss` is the best so far."""
-        self._unvalidated_steps = 0
+    def _compete(self, scores: dict[str, float], weights: Tensor) -> None:
+        """Keep `weights` if their validation loss is the best so far."""
+        self._unvalidated_steps, loss = 0, scores[curve_name(self.loss)]
+        if self.global_step == 0:
+            self.summary.start = scores[MEASURE]
         if loss < self.best_loss:
-            self.best_loss.fill_(loss)
-            self.best_weights.copy_(snapshot(self.network))
+            with torch.inference_mode(False):
+                self.best_weights, self.best_loss = weights, torch.tensor(loss)
+            self.summary.best, self.summary.best_step = scores[MEASURE], self.global_step
 
     @torch.no_grad()
-    def _validate(self) -> float:
-        """The loss on the Trainer's validation batches, outside its own schedule."""
+    def _validate(self) -> dict[str, float]:
+        """The scores on the Trainer's validation batches, outside its own schedule."""
         loader = CombinedLoader(self.trainer.val_dataloaders, "sequential")
         loader.limits = self.trainer.num_val_batches
+        batches = (self._unpack(self.trainer.strategy.batch_to_device(batch)) for batch, _, _ in loader)
         with evaluating(self.network):
-            scores = [self._score_network(self.trainer.strategy.batch_to_device(batch)) for batch, _, _ in loader]
-        return self._mean(scores)[self._loss_name]
+            return self._mean([self._score(self.network, batch) for batch in batches])
 
-    def _unpack(self, batch: Batch | CSI) -> tuple[System | None, CSI]:
+    def _unpack(self, batch: Batch | CSI) -> Batch:
+        """A batch of either kind, in the Trainer's precision."""
         if not isinstance(batch, Batch | CSI):
             raise TypeError(
                 f"A batch must be a CSI, but is {type(batch).__name__}. Let the dataset yield CSI.from_snr(...)."
             )
-        system, csi = (
-            (batch.system, batch.csi) if isinstance(batch, Batch) else (getattr(self.network, "system", None), batch)
-        )
-        return system, csi.to(torch.complex128) if str(self.trainer.precision).startswith("64") else csi
+        batch = batch if isinstance(batch, Batch) else Batch(getattr(self.network, "system", None), batch)
+        return batch.to(torch.complex128) if str(self.trainer.precision).startswith("64") else batch
 
-    def _score_network(self, batch: Batch | CSI) -> Tensor:
-        system, csi = self._unpack(batch)
+    def _score(self, method: nn.Module, batch: Batch) -> Tensor:
         try:
-            with on_system(self.network, system):
-                return self._score(self.network(csi), csi)
+            with on_system(method, batch.system):
+                return summed_scores(self.loss, method(batch.csi), batch.csi)
         except FloatingPointError:
-            return torch.full((len(self._losses) + 1,), math.inf, device=self.device)
-
-    def _score(self, design: Design, csi: CSI) -> Tensor:
-        """Each loss summed over the batch, and the batch's size."""
-        means = torch.stack([mean_loss(loss, design, csi, seeded(0)) for loss in self._losses.values()])
-        return torch.cat([means, means.new_ones(1)]) * csi.batch_shape.numel()
+            return torch.full((len(score_names(self.loss)) + 1,), math.inf, device=self.device)
 
     def _mean(self, scores: list[Tensor]) -> dict[str, float]:
         *sums, count = self.trainer.strategy.reduce(torch.stack(scores).sum(0), reduce_op="sum").tolist()
-        return {name: total / count for name, total in zip(self._losses, sums, strict=True)}
+        return {name: total / count for name, total in zip(score_names(self.loss), sums, strict=True)}
+
+
+def network_state(state_dict: Mapping[str, Any], prefix: str = "") -> dict[str, Tensor]:
+    """The network's part of this module's state_dict."""
+    start = f"{prefix}network."
+    return {key.removeprefix(start): value for key, value in state_dict.items() if key.startswith(start)}

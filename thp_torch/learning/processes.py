@@ -10,6 +10,27 @@ import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
 
 
+def is_first_process() -> bool:
+    """Whether this is rank 0, or the only process. Each launcher names the rank before Lightning has started."""
+    ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID", "OMPI_COMM_WORLD_RANK", "PMI_RANK")
+    counted = ranks[:1] if TorchElasticEnvironment.detect() else ranks  # torchrun numbers the ranks by itself
+    return all(os.environ.get(name, "0") == "0" for name in counted)
+
+
+def launched_sizes(devices: int, nodes: int) -> tuple[int, int]:
+    """The `devices` and `nodes` of the run. Under torchrun they are its own, or each process would train alone."""
+    if not TorchElasticEnvironment.detect():
+        return devices, nodes
+    processes = int(os.environ.get("WORLD_SIZE", "1"))
+    here = int(os.environ.get("LOCAL_WORLD_SIZE", processes))
+    if devices not in (1, here) or nodes not in (1, processes // here):
+        raise ValueError(
+            f"torchrun started {here} processes on each of {processes // here} nodes, but the config asks for "
+            f"{devices} devices on {nodes}. Leave out `devices` and `nodes`, or make them agree."
+        )
+    return here, processes // here
+
+
 def cluster_plugins(devices: int, nodes: int) -> list[Any]:
     """Under SLURM, either each task is a rank, or a single task starts the ranks itself."""
     if TorchElasticEnvironment.detect() or not SLURMEnvironment.detect():
@@ -55,6 +76,13 @@ class StopTogether(lightning.Callback):
             torch.distributed.all_reduce(number, torch.distributed.ReduceOp.MAX)
         if number:
             raise Stopped(int(number))
+
+    @staticmethod
+    def ending(stop: BaseException, words: str | None) -> BaseException:
+        """What Python would raise for that signal. Only one rank has `words` to say."""
+        if isinstance(stop, Stopped) and stop.number == signal.SIGINT:
+            return KeyboardInterrupt(words or "")
+        return SystemExit(words or 1)
 
     def _listen(self) -> None:
         if threading.current_thread() is threading.main_thread():

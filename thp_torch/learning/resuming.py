@@ -1,65 +1,135 @@
-"""The file from which a stopped run goes on."""
+"""A run's folder: the file from which a stopped run goes on, and the way to start again."""
 
 import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import filelock
 import lightning
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
-from thp_torch.files.access import atomic, check_readable, reading
+from thp_torch.files.access import atomic, check_readable, reading, unused_path
 from thp_torch.files.configs import as_mapping, build, dump_config
 from thp_torch.learning.config import TrainConfig
+from thp_torch.learning.module import network_state
+from thp_torch.learning.provenance import START_AGAIN, Provenance
+from thp_torch.solvers.saving.settings import ByModule, settings_of
 from thp_torch.support.checks import check_version
 
-RESULT, RESUME = "best.safetensors", "resume.ckpt"
-RESUME_VERSION = 1
+RESULT, RESUME, LOGS, LOCK, SET_ASIDE = "best.safetensors", "resume.ckpt", "tensorboard", ".lock", "earlier"
+RESUME_VERSION = 2
 
 
 class SavedRun(NamedTuple):
-    """What a run had reached."""
+    """What a run had reached. A file of version 1 lacks the fields that have a default."""
 
     config: TrainConfig
     step: int
     weights: dict[str, Tensor]  # the network's state_dict
-    objective: str  # the network's
+    objective: str = "mse"  # the network's, like the next three
+    feedback: bool = True
+    settings: ByModule | None = None
+    trained_for: str | None = None
+    steps_per_epoch: int | None = None
+    provenance: dict[str, Any] | None = None
 
 
 def saved_run(out: Path) -> SavedRun | None:
     """The run in the folder `out`, if there is one."""
     if not (out / RESUME).exists():
         return None
-    path = check_readable(out / RESUME)
-    with reading(path, "a training checkpoint"):
-        content = torch.load(path, "cpu", weights_only=True)
-        check_version(str(path), content["thp_torch"]["version"], RESUME_VERSION)
-        config, step, state = json.loads(content["thp_torch"]["config"]), content["global_step"], content["state_dict"]
-    weights = {name.removeprefix("network."): value for name, value in state.items() if name.startswith("network.")}
-    return SavedRun(build(TrainConfig, config), step, weights, content["thp_torch"].get("objective", "mse"))
+    try:
+        path = check_readable(out / RESUME)
+        with reading(path, "a training checkpoint"):
+            content = torch.load(path, "cpu", weights_only=True)
+            header, state = content["thp_torch"], content["state_dict"]
+            check_version(str(path), header["version"], RESUME_VERSION)
+            config, step = json.loads(header["config"]), content["global_step"]
+    except ValueError as error:
+        raise ValueError(f"{error} To train anew: {START_AGAIN}") from error
+    others = {name: header[name] for name in SavedRun._field_defaults if name in header}
+    return SavedRun(build(TrainConfig, config), step, network_state(state), **others)
 
 
 def check_same_config(saved: TrainConfig, config: TrainConfig, out: Path) -> None:
-    """Refuse to go on with other settings."""
+    """Refuse to go on with other settings. Only `steps` may differ, and only by being more."""
     before, now = as_mapping(saved), as_mapping(config)
-    if differing := [key for key in now if now[key] != before[key]]:
+    differing = [key for key in now if now[key] != before[key] and (key != "steps" or now[key] < before[key])]
+    if differing == ["steps"]:
         raise ValueError(
-            f"{out} holds a run with another config: it differs in {', '.join(differing)}. "
-            "Give another --out, or delete that folder."
+            f"{out} holds a run with another config: it has {saved.steps} steps, and can be extended but not cut to "
+            f"{config.steps}. To go on, give --steps {saved.steps} or more. To train anew: {START_AGAIN}"
         )
+    if differing:
+        raise ValueError(f"{out} holds a run with another config: it differs in {', '.join(differing)}. {START_AGAIN}")
+
+
+def set_aside(out: Path, keep_result: bool = False) -> None:
+    """Move the run in `out` into a new folder inside it. Other files there are the user's, and stay.
+
+    `keep_result` leaves a copy of the best weights behind, as the new run may start from them.
+    """
+    # The file that marks a run goes last, so that a run which is half moved can still go on.
+    if parts := [out / name for name in (LOGS, RESULT, RESUME) if (out / name).exists()]:
+        folder = unused_path(out / SET_ASIDE)
+        folder.mkdir()
+        for part in parts:
+            move = shutil.copyfile if keep_result and part.name == RESULT else shutil.move
+            move(part, folder / part.name)
+        print(f"Set the earlier run aside, in {folder}.")
+
+
+@contextmanager
+def claimed(out: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. The system frees the claim when this process ends, however it does."""
+    out.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(out / LOCK, timeout=0)
+    try:
+        with suppress(NotImplementedError):  # some cluster file systems have no locks
+            lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(f"Another process is training into {out}. Stop it, or give another --out.") from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 class Saving(lightning.Callback):
     """Writes the run and its best weights after each validation."""
 
-    def __init__(self, out: Path, config: TrainConfig, step: int) -> None:
-        self.out, self.config, self.step = out, config, step
+    def __init__(self, out: Path, config: TrainConfig, provenance: Provenance, step: int) -> None:
+        self.out, self.config, self.provenance, self.step = out, config, provenance, step
+
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        """The saved epoch is whole. Lightning would fill it up if an extended run's epochs are longer."""
+        done = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]["current"]
+        done.update(dict.fromkeys(done, trainer.datamodule.steps_per_epoch))
+
+    def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
+        """A finished run has saved a learning rate of zero. When it is extended, the longer schedule sets it."""
+        schedule: Any = trainer.lr_scheduler_configs[0].scheduler
+        for group, factor in zip(schedule.optimizer.param_groups, schedule.lr_lambdas, strict=True):
+            group["lr"] = group["initial_lr"] * factor(schedule.last_epoch)
 
     def on_save_checkpoint(self, trainer: lightning.Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["thp_torch"] = {"version": RESUME_VERSION, "config": json.dumps(asdict(self.config))}
-        checkpoint["thp_torch"]["objective"] = getattr(pl_module.network, "objective", "mse")
+        network = pl_module.network
+        checkpoint["thp_torch"] = {
+            "version": RESUME_VERSION,
+            "config": json.dumps(asdict(self.config)),
+            "objective": str(getattr(network, "objective", "mse")),
+            "feedback": getattr(network, "feedback", True) is not False,
+            "settings": settings_of(network),
+            "trained_for": getattr(network, "trained_for", None),
+            "steps_per_epoch": trainer.num_training_batches,
+            "provenance": self.provenance.record(),
+        }
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         trainer.save_checkpoint(self.out / RESUME, weights_only=False)

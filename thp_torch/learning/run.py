@@ -1,56 +1,61 @@
 """A training run from a config, which resumes wherever it was stopped."""
 
 import logging
-import signal
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import lightning
-import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
-from thp_torch.channels.fitting import check_unit_gain, fit_system
-from thp_torch.channels.reader import load_channels
-from thp_torch.csi import CSI
 from thp_torch.files.access import PathLike, check_writable
 from thp_torch.files.configs import as_mapping, dump_config
-from thp_torch.learning.config import ChannelFile, TrainConfig, earlier_config, read_config
+from thp_torch.learning.config import TrainConfig, earlier_config, read_config
 from thp_torch.learning.data import ChannelData
-from thp_torch.learning.module import PrecoderTraining, check_precision
-from thp_torch.learning.processes import Stopped, StopTogether, cluster_plugins
+from thp_torch.learning.module import PrecoderTraining, check_precision, initialise_lazy_weights
+from thp_torch.learning.networks import as_recorded, init_digests, network_of, starts_from_own_result
+from thp_torch.learning.processes import Stopped, StopTogether, cluster_plugins, is_first_process, launched_sizes
+from thp_torch.learning.provenance import Provenance
 from thp_torch.learning.resuming import (
+    LOGS,
     RESULT,
     RESUME,
     AtomicCheckpoints,
     SavedRun,
     Saving,
     check_same_config,
+    claimed,
     saved_run,
+    set_aside,
 )
-from thp_torch.methods import is_checkpoint, precoder
-from thp_torch.solvers.architecture import Architecture
-from thp_torch.solvers.blocked import already_counted, count_blocked_users, warn_of_blocked_users
-from thp_torch.solvers.checkpoints import load_checkpoint, load_weights, own_classes
-from thp_torch.solvers.custom import built, is_layer_class
-from thp_torch.solvers.iterative import Unfolded
-from thp_torch.support.importing import imported, is_reference, reference_to
+from thp_torch.learning.seeding import Seeding, seed_global_generators
+from thp_torch.learning.sizing import LESS_MEMORY, check_step_fits
+from thp_torch.learning.sources import data_of
+from thp_torch.solvers.blocked import already_counted
+from thp_torch.solvers.saving.architecture import Architecture
+from thp_torch.solvers.saving.weights import load_weights
+from thp_torch.support.memory import explaining_memory
 from thp_torch.support.progress import progress
-from thp_torch.system import System
-
-LOGS = "tensorboard"
 
 
-def train(config: PathLike | Mapping[str, Any], out: PathLike | None = None, **changes: Any) -> Path:
-    """Train as `thp-torch train` does, going on from the run in `out` if there is one. Returns the checkpoint's path.
+def train(
+    config: PathLike | Mapping[str, Any], out: PathLike | None = None, *, restart: bool = False, **changes: Any
+) -> Path:
+    """Train as `thp-torch train` does, and return the path of the checkpoint.
+
+    A run in `out` goes on, if its settings, channels and code are the same; more `steps` extend it. The caller's
+    random generators are left as they were.
 
     Args:
         config: a YAML file, the name of a shipped one, or a mapping of its keys.
         out: the run's folder; by default runs/ and the config's name.
+        restart: set the run in `out` aside, in a folder of its own, and train anew.
         changes: keys in place of the config's. `channels` is a path, or a mapping of its keys. `loss` may be your
             function, and `network` your network, its class, a function of `system`, or the class of its layers.
     """
@@ -59,57 +64,98 @@ def train(config: PathLike | Mapping[str, Any], out: PathLike | None = None, **c
     if isinstance(config, Mapping):
         own = {key: value for key, value in config.items() if callable(value) and key not in changes} | own
         config = {key: value for key, value in config.items() if not callable(value)}
-    saved = saved_run(folder)
-    settings = read_config(config, changes)
-    if saved and (then := earlier_config(config, changes)) and replace(saved.config, network=then.network) == then:
-        settings = then  # the run began when this shipped name stood for another config
+    saved = None if restart else saved_run(folder)
+    settings = _settings(config, changes, saved)
     check_precision(settings.precision)
     check_writable(folder / RESULT)
-    data = _data(settings)
-    if saved is None and (folder / RESULT).exists():
-        warnings.warn(f"{folder / RESULT} is from a run that cannot be resumed, and will be replaced.", stacklevel=2)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(settings.seed)  # for the first weights of a user's layers
-        network = _network(settings, own.get("network"), data.scenarios[0].system, saved)
-    if isinstance(network, Unfolded) and (settings.objective or settings.loss == "rate"):
-        network.aim(settings.objective or "rate", network.user_weights)
-    elif settings.objective:
-        raise ValueError("objective is for an Unfolded network. Set that of your own precoder where you make it.")
-    # What came as objects is recorded by name, to be compared on resuming.
-    names: dict[str, Any] = {key: reference_to(thing) for key, thing in own.items()}
-    if is_layer_class(own.get("network")) and isinstance(settings.network, Architecture):
-        names["network"] = replace(settings.network, iteration=names["network"])
-    settings = replace(settings, **names)
-    settings = replace(settings, network=Architecture.of(network) or settings.network)
-    if saved:
-        check_same_config(saved.config, settings, folder)
-        load_weights(network, saved.weights, str(folder / RESUME))
-        print(f"Going on from step {saved.step} of {folder / RESUME}.")
-    module = PrecoderTraining(
-        network,
-        own.get("loss", settings.loss),
-        settings.learning_rate,
-        layer_weight=settings.layer_weight,
-        clip=settings.clip,
-    )
-    if _fit(module, data, settings, folder, saved).is_global_zero:
-        module.save(folder / RESULT, dump_config(settings))
-        print(f"Best validation loss {module.best_loss:.4f}; non-finite steps skipped: {module.skipped_steps}.")
-        print(f"Wrote {folder / RESULT}. For the curves: tensorboard --logdir {folder / LOGS}")
+    if restart and starts_from_own_result(settings, folder):
+        raise ValueError(f"init is {settings.init}, which --restart would set aside. Give another --out.")
+    with isolate_rng(), explaining_memory("Training", LESS_MEMORY):
+        _run(settings, own, folder, saved, restart)
     return folder / RESULT
 
 
-def _fit(
-    module: PrecoderTraining, data: ChannelData, config: TrainConfig, out: Path, saved: SavedRun | None
-) -> lightning.Trainer:
+def _settings(config: PathLike | Mapping[str, Any], changes: Mapping[str, Any], saved: SavedRun | None) -> TrainConfig:
+    settings, then = read_config(config, changes), earlier_config(config, changes)
+    if saved and then and replace(saved.config, network=then.network) == replace(then, loss=then.loss or "mse"):
+        warnings.warn(
+            f"The run goes on under `{config}` as release 0.1 shipped it, since it began so. For today's network, give "
+            "--restart (restart=True).",
+            stacklevel=3,
+        )
+        settings = then
+    devices, nodes = launched_sizes(settings.devices, settings.nodes)
+    return replace(settings, devices=devices, nodes=nodes)
+
+
+def _run(config: TrainConfig, own: Mapping[str, Any], out: Path, saved: SavedRun | None, restart: bool) -> None:
+    """All that can be refused comes before the first change to the folder."""
+    data, files = data_of(config, saved)
+    seed_global_generators(config.seed)  # for the first weights of a user's layers
+    network = network_of(config, own.get("network"), data.scenarios[0].system, saved)
+    initialise_lazy_weights(network, lambda: data.trial_batch(data.scenarios[0], 2))
+    config = as_recorded(config, own, network)
+    loss: Any = own.get("loss", config.loss)
+    module = PrecoderTraining(network, loss, config.learning_rate, layer_weight=config.layer_weight, clip=config.clip)
+    is_given = isinstance(own.get("network"), nn.Module) and config.init is None
+    provenance = Provenance(network, module.loss, files | init_digests(config, out), is_given)
+    if saved:
+        check_same_config(saved.config, config, out)
+        provenance.check(saved.provenance, out)
+        load_weights(network, saved.weights, str(out / RESUME))
+    check_step_fits(network, data)
+    with claimed(out) if is_first_process() else nullcontext():
+        if is_first_process():
+            _prepare(out, config, saved, restart)
+        _fit(module, data, Saving(out, config, provenance, saved.step if saved else 0), resume=saved is not None)
+
+
+def _prepare(out: Path, config: TrainConfig, saved: SavedRun | None, restart: bool) -> None:
+    """Say what happens to what the folder holds."""
+    if saved:
+        extended = f" The run is extended to {config.steps} steps." if config.steps > saved.config.steps else ""
+        print(f"Going on from step {saved.step} of {out / RESUME}.{extended}")
+        if saved.step >= config.steps:
+            print("That run is finished, so nothing is trained. Give more --steps to extend it, or --restart.")
+    elif restart:
+        set_aside(out)
+    elif (out / RESULT).exists():
+        warnings.warn(f"{out / RESULT} is from a run that cannot be resumed. A copy is set aside.", stacklevel=4)
+        set_aside(out, keep_result=True)
+
+
+def _fit(module: PrecoderTraining, data: ChannelData, saving: Saving, resume: bool) -> None:
+    out, stopping = saving.out, StopTogether()
+    trainer = _trainer(module.network, saving, stopping)
+    with warnings.catch_warnings(), already_counted(), stopping:
+        warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command is available).*")
+        try:
+            trainer.fit(module, data, ckpt_path=out / RESUME if resume else None, weights_only=True)
+        except (Stopped, SIGTERMException) as stop:
+            words = (
+                f"Stopped at step {trainer.global_step}. Run the same command again to go on from step {saving.step}."
+            )
+            raise stopping.ending(stop, words if trainer.is_global_zero else None) from None
+        if trainer.is_global_zero:
+            module.save(out / RESULT, dump_config(saving.config))
+            skipped = f"Skipped {module.skipped_steps} steps that were not finite.\n" if module.skipped_steps else ""
+            print(f"Wrote {out / RESULT}. For the curves: tensorboard --logdir {out / LOGS}")
+            print(skipped + module.summary.words(module.loss))
+    if stopping.received:  # too late to stop the run, but the program that called it must not go on
+        words = f"Stopped after the last step. The run is finished, and {out / RESULT} is written."
+        raise stopping.ending(Stopped(stopping.received), words if trainer.is_global_zero else None)
+
+
+def _trainer(network: nn.Module, saving: Saving, stopping: StopTogether) -> lightning.Trainer:
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    saving, stopping = Saving(out, config, saved.step if saved else 0), StopTogether()
+    out, config = saving.out, saving.config
     # TensorBoard drops what a stopped run logged from `purge_step` on, since those steps come again.
-    logger = TensorBoardLogger(out, name=LOGS, version="", default_hp_metric=False, purge_step=saving.step)
+    first_new_step = saving.step + 1 if saving.step else 0
+    logger = TensorBoardLogger(out, name=LOGS, version="", default_hp_metric=False, purge_step=first_new_step)
     logger.hparams = as_mapping(config)
     # A user's layers may leave weights unused in a step, which DDP must be told.
-    parallel = "ddp" if Architecture.of(module.network) else "ddp_find_unused_parameters_true"
-    trainer = lightning.Trainer(
+    parallel = "ddp" if Architecture.of(network) else "ddp_find_unused_parameters_true"
+    return lightning.Trainer(
         accelerator=config.accelerator,
         devices=config.devices,
         num_nodes=config.nodes,
@@ -124,75 +170,9 @@ def _fit(
         enable_checkpointing=False,
         enable_model_summary=False,
         enable_progress_bar=False,
-        callbacks=[_Progress(config), saving, stopping],
+        callbacks=[_Progress(config), Seeding(config.seed), saving, stopping],
         plugins=[AtomicCheckpoints(), *cluster_plugins(config.devices, config.nodes)],
     )
-    with warnings.catch_warnings(), already_counted(), stopping:
-        warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command is available).*")
-        try:
-            trainer.fit(module, data, ckpt_path=out / RESUME if saved else None, weights_only=True)
-        except (Stopped, SIGTERMException) as stop:
-            words = (
-                f"Stopped at step {trainer.global_step}. Run the same command again to go on from step {saving.step}."
-            )
-            if isinstance(stop, Stopped) and stop.number == signal.SIGINT:
-                raise KeyboardInterrupt(words if trainer.is_global_zero else "") from None
-            raise SystemExit(words if trainer.is_global_zero else 1) from None
-    return trainer
-
-
-def _data(config: TrainConfig) -> ChannelData:
-    options: dict[str, Any] = {name: getattr(config, name) for name in ("snr_db", "error_std", "batch_size", "seed")}
-    # Validation ends an epoch, so epochs are cut to divide the steps, and the last weights are validated.
-    options["steps_per_epoch"] = max(n for n in range(1, config.validate_every + 1) if config.steps % n == 0)
-    if config.channels is None:
-        return ChannelData(config.scenarios, **options)
-    file = config.channels
-    channels = _load(file, file.path)
-    validation = _load(file, file.validation_path) if file.validation_path else file.validation_share
-    system = fit_system(
-        channels.shape, file.streams, file.rx_chains, file.tx_chains, qam=file.qam, connection=file.connection
-    )
-    print(system)
-    warn_of_blocked_users(count_blocked_users(system, CSI(channels, wideband=channels.ndim == 5)))
-    return ChannelData(system, channels, validation, wideband=channels.ndim == 5, **options)
-
-
-def _load(file: ChannelFile, path: str) -> torch.Tensor:
-    options = {
-        name: getattr(file, name)
-        for name in ("variable", "axes", "subcarrier", "users", "shuffle", "drop_blocked", "conjugate", "normalize")
-    }
-    channels = load_channels(path, **options)
-    check_unit_gain(channels, "Scale it with --normalize, or `normalize: true` in the config.")
-    return channels
-
-
-def _network(config: TrainConfig, own: Any, system: System, saved: SavedRun | None) -> nn.Module:
-    """The network to train. `own` is what the caller gave in place of the config's."""
-    shape = config.network if isinstance(config.network, Architecture) else Architecture()
-    named = config.network if isinstance(config.network, str) else shape.iteration
-    if own is None and (isinstance(config.network, str) or is_reference(named)):
-        if not is_reference(named):
-            raise ValueError(f"network must be a mapping or module:name; got {named!r}. For a trained one, use init.")
-        own = imported(named)
-    if config.init is None:
-        if is_layer_class(own):
-            return shape.network_of(own, system)
-        return shape.network(system) if own is None else built(own, system)
-    began_as = saved.config.network if saved and own is None else None
-    if saved and isinstance(began_as, Architecture) and not is_reference(began_as.iteration):
-        network = began_as.network(system)  # what `init` names may have changed since the run began
-        network.aim(saved.objective, None)
-        return network
-    if is_checkpoint(config.init) and own_classes(config.init):
-        return load_checkpoint(config.init, system, own)
-    if own is not None:
-        raise ValueError(f"init is {config.init}, a stock network, so it cannot start one of your own. Leave out one.")
-    start = precoder(config.init, system)
-    if not isinstance(start, Unfolded):
-        raise ValueError(f"init must be a trained network or a checkpoint; {config.init} has no weights.")
-    return start
 
 
 class _Progress(lightning.Callback):
@@ -209,7 +189,7 @@ class _Progress(lightning.Callback):
     def on_train_batch_end(
         self, trainer: lightning.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        self.bar.set_postfix_str(f"best validation loss {pl_module.best_loss:.4f}", refresh=False)
+        self.bar.set_postfix_str(pl_module.summary.best_so_far(pl_module.loss), refresh=False)
         self.bar.update()
 
     def on_train_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:

@@ -1,11 +1,13 @@
 """One accelerated iteration: a preconditioned heavy-ball step on the reduced objective J(P, F, T)."""
 
+import warnings
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.prune import BasePruningMethod
 
 from thp_torch.blocks.control import factors, first_weights, strength
 from thp_torch.blocks.directions import Direction, rx_analog_direction, rx_digital_direction, turn, tx_analog_direction
@@ -26,6 +28,9 @@ from thp_torch.blocks.step_sizes import (
     easing,
 )
 from thp_torch.solvers.iteration import Iteration
+from thp_torch.support.modules import is_loading_strictly
+
+OPTIONAL_WEIGHTS = ("control_hidden", "control_output", "start_weights")
 
 
 class AcceleratedIteration(Iteration):
@@ -36,11 +41,13 @@ class AcceleratedIteration(Iteration):
     With `learnable`, `weights` [13, 2] scales each of `Steps` by exp(offset + slope · level). Without, the steps and
     momenta grow over the first 60 iterations, and a sample whose J rises drops its velocity and shortens its steps.
     `controller` adds a small network that fits the steps to each sample, user and RF chain. `learned_start`, for a
-    first layer, adds weights for the start. Loading a state_dict adds or drops these two to suit it.
+    first layer, adds weights for the start. Loading a state_dict adds these two if it holds them, and a strict load
+    drops them if it does not.
 
     Override `steps` for other step sizes, or `next_tx_analog` for another update of T.
     """
 
+    weights: nn.Parameter | None
     control_hidden: nn.Parameter | None
     control_output: nn.Parameter | None
     start_weights: nn.Parameter | None
@@ -48,7 +55,8 @@ class AcceleratedIteration(Iteration):
     def __init__(self, *, learnable: bool = False, controller: bool = False, learned_start: bool = False) -> None:
         super().__init__()
         learnable = learnable or controller or learned_start
-        self.weights = nn.Parameter(torch.zeros(len(Steps._fields), 2)) if learnable else None
+        # Every weight has its place from the start, even if empty: an optimiser's saved state goes by their order.
+        self.register_parameter("weights", nn.Parameter(torch.zeros(len(Steps._fields), 2)) if learnable else None)
         self.eases_in = True
         self.equip(controller, learned_start)
 
@@ -56,7 +64,9 @@ class AcceleratedIteration(Iteration):
         """Give the layer these parts, untrained, or take them away. Those that it has and keeps stay as they are."""
         hidden, output = first_weights(torch.Generator().manual_seed(0)) if controller else (None, None)
         start = torch.zeros(LEARNED_SETTINGS, 2) if learned_start else None
-        for name, first in {"control_hidden": hidden, "control_output": output, "start_weights": start}.items():
+        for name, first in zip(OPTIONAL_WEIGHTS, (hidden, output, start), strict=True):
+            if hasattr(self, name) and name not in self._parameters:
+                continue  # pruned or parametrised, and so no longer this layer's to replace
             if first is None or self.weights is None:
                 self.register_parameter(name, None)
             elif getattr(self, name, None) is None:
@@ -65,6 +75,9 @@ class AcceleratedIteration(Iteration):
     def begin(self, problem: Problem, order: str | Tensor) -> Iterate:
         settings = StartSettings() if self.weights is None and self.eases_in else RELEASED_START
         if self.start_weights is not None:
+            for hook in self._forward_pre_hooks.values():
+                if isinstance(hook, BasePruningMethod):  # it would apply its mask only at `forward`, which comes later
+                    hook(self, ())
             offset, slope = self.start_weights.double().unbind(-1)
             untrained = offset.new_tensor(settings[:LEARNED_SETTINGS])
             settings = StartSettings(
@@ -137,13 +150,28 @@ class AcceleratedIteration(Iteration):
         """The new T, of unit modulus. The stock one is the old T turned by `angle`, its velocity."""
         return turn(iterate.state.tx_analog, angle)
 
-    def fit_to(self, names: Collection[str], prefix: str) -> None:
-        """Have the parts that a state_dict with these keys has."""
-        if f"{prefix}weights" in names and self.weights is not None:
-            self.equip(f"{prefix}control_output" in names, f"{prefix}start_weights" in names)
+    def fit_to(self, names: Collection[str], prefix: str, drop: bool = True) -> None:
+        """Add the parts that a state_dict with these keys has and, with `drop`, take away those that it lacks."""
+
+        def is_saved(name: str) -> bool:
+            # Pruning and the weight norms add a suffix to a name, and a parametrisation a prefix too.
+            return any(key.startswith((prefix + name, f"{prefix}parametrizations.{name}.")) for key in names)
+
+        def is_wanted(name: str) -> bool:
+            return is_saved(name) or (not drop and getattr(self, name) is not None)
+
+        if self.weights is not None and is_saved("weights"):
+            self.equip(is_wanted("control_output"), is_wanted("start_weights"))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        self.fit_to(state_dict, prefix)
+        before = len(list(self.parameters()))
+        self.fit_to(state_dict, prefix, drop=is_loading_strictly())
+        if len(list(self.parameters())) > before:
+            warnings.warn(
+                "This state_dict adds a controller or a learned start to the network. An optimiser that was made "
+                "before the load will never train them: make it afterwards, or build the network with controller=True.",
+                stacklevel=1,
+            )
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -37,6 +37,7 @@ class Precoder(nn.Module):
     has_wideband_form = True
     objective = "mse"
     user_weights: Tensor | None = None  # for a call that gives none
+    trained_for: str | None = None  # the loss, if the weights come from a checkpoint that names it
     call_options: ClassVar[tuple[str, ...]] = ()  # the arguments of a call that `serve` honours
 
     def __init__(self, system: System, *, order: Order = "greedy", robust: bool = True) -> None:

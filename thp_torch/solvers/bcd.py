@@ -25,13 +25,14 @@ class BCDIteration(Iteration):
     With `joint`, step 5 solves for W and U at once.
     """
 
+    weights: nn.Parameter | None
     has_wideband_form = False
     default_order = "paper"
 
     def __init__(self, *, learnable: bool = False, joint: bool = False) -> None:
         super().__init__()
         self.joint = joint
-        self.weights = nn.Parameter(torch.zeros(2 * len(BLOCKS), 2)) if learnable else None
+        self.register_parameter("weights", nn.Parameter(torch.zeros(2 * len(BLOCKS), 2)) if learnable else None)
 
     def begin(self, problem: Problem, order: str | Tensor) -> Iterate:
         return self.resume(problem, matched_start(problem, order), order)

@@ -1,6 +1,5 @@
 """A user's own class, module or function as a precoder."""
 
-import copy
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.support.importing import reference_to
+from thp_torch.support.modules import copied
 from thp_torch.system import System
 
 DEFAULT_LAYERS = 12
@@ -93,7 +93,7 @@ def with_settings(module: Precoder, **settings: Any) -> Precoder:
     """A copy in which every precoder has these attributes, such as `system` or `robust`."""
     if all(getattr(part, name) == value for part in precoders_in(module) for name, value in settings.items()):
         return module
-    changed = copy.deepcopy(module)
+    changed = copied(module)
     for part in precoders_in(changed):
         vars(part).update(settings)
     return changed

@@ -235,6 +235,11 @@ class Unfolded(Iterative):
         return Plan(layers, len(layers), keep_best=True, balance=self.balance)
 
 
+def has_exact_form(system: System, wideband: bool) -> bool:
+    """Whether BCD can run here."""
+    return not wideband and system.total_streams <= system.tx_chains
+
+
 def check_tail(backprop_iterations: int | None) -> int | None:
     return None if backprop_iterations is None else check_count("backprop_iterations", backprop_iterations, least=0)
 

@@ -20,12 +20,14 @@ from thp_torch.studies import contenders as entries
 from thp_torch.studies.contenders import Contender
 from thp_torch.studies.measure import Measurement, as_method, capacity, measure, quietly
 from thp_torch.studies.results import Results
-from thp_torch.studies.sweeps import SIZE_AXES, Point, Source, points
+from thp_torch.studies.sweeps import FEWER_SAMPLES, SIZE_AXES, Point, Source, points
+from thp_torch.support.memory import explaining_memory
 from thp_torch.support.modules import evaluating
 from thp_torch.support.progress import progress
 from thp_torch.system import System
 
 
+@explaining_memory("The benchmark", FEWER_SAMPLES)
 def benchmark(
     methods: Mapping[str, Any] | Iterable[Any],
     channels: Any = None,

@@ -13,15 +13,15 @@ from torch import nn
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.methods import is_checkpoint, options_of, precoder
-from thp_torch.solvers.architecture import Layout, class_name
 from thp_torch.solvers.base import Precoder
-from thp_torch.solvers.checkpoints import own_classes
 from thp_torch.solvers.custom import with_settings
-from thp_torch.solvers.iterative import BCD, Unfolded
+from thp_torch.solvers.iterative import BCD, Unfolded, has_exact_form
+from thp_torch.solvers.saving.architecture import Layout, class_name
+from thp_torch.solvers.saving.checkpoints import own_classes
+from thp_torch.solvers.saving.settings import apply_attributes, attributes_of
 from thp_torch.studies.measure import chunks, quietly
 from thp_torch.studies.sweeps import Point
 from thp_torch.support.importing import is_reference, reference_to
-from thp_torch.system import System
 
 PROBE_ITERATIONS, TIMING_REPEATS = 20, 5
 DESIGN_SUFFIXES = (".npz", ".mat")
@@ -67,7 +67,7 @@ def contenders(
             supplied = {name: value for name, value in aim.items() if name in options_of(method)}
 
         def make(point: Point) -> Precoder:
-            module = precoder(method, point.system, robust=robust, **supplied)
+            module = precoder(method, point.system, **supplied, **({} if robust else {"robust": False}))
             return with_settings(module, system=point.system) if resize else module
 
         return make
@@ -96,11 +96,6 @@ def _fitted(design: Design, point: Point, resize: bool) -> Design:
             f"The saved design is for channels {found}, but these are {list(channel.shape)}. Give its own."
         )
     return kept
-
-
-def has_exact_form(system: System, wideband: bool) -> bool:
-    """Whether BCD can run here."""
-    return not wideband and system.total_streams <= system.tx_chains
 
 
 def controls(
@@ -143,6 +138,7 @@ def _untrained(network: Unfolded) -> Precoder | None:
             twin = layout.network(network.system, {type(layer).__name__: type(layer) for layer in network.layers})  # type: ignore[misc]
     except ValueError:
         return None
+    apply_attributes(twin, attributes_of(network))
     twin.aim(network.objective, network.user_weights)
     twin.feedback, twin.order = network.feedback, network.order
     return with_settings(twin, robust=network.robust)

@@ -1,5 +1,6 @@
 """The points of a benchmark: a system and its CSI for each value of what is swept."""
 
+import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
@@ -13,6 +14,7 @@ from thp_torch.channels.reader import load_channels
 from thp_torch.channels.scenarios import CHANNEL_MODELS, Scenario, seeded
 from thp_torch.csi import CSI, check_fits
 from thp_torch.support.checks import check_choice, check_count, check_number
+from thp_torch.support.memory import check_memory
 from thp_torch.support.tensors import as_tensor
 from thp_torch.system import System
 
@@ -27,6 +29,8 @@ SIZE_AXES = ("users", "tx_antennas", "tx_chains")
 CHANNEL_SIZES = ("users", "rx_antennas", "tx_antennas")
 DEFAULT_SNRS_DB, SWEEP_SNR_DB, DEFAULT_SAMPLES, MODEL_ERROR_STD = (0.0, 10.0, 20.0, 30.0), 10.0, 256, 0.1
 BENCHMARK_STREAM = 2024  # no training run draws from it
+BYTES_TO_DRAW = 24  # for each entry of a channel: eight to hold it, and the copies on the way
+FEWER_SAMPLES = "Lower --samples (samples), or the number of subcarriers."
 
 
 class Point(NamedTuple):
@@ -79,6 +83,8 @@ class Source:
         system = fit_system([fixed.pop(name) for name in CHANNEL_SIZES], **fixed)
         if isinstance(channels, Tensor):
             return system, channels
+        needed = self.samples * getattr(channels, "subcarriers", 1) * math.prod(system.channel_shape) * BYTES_TO_DRAW
+        check_memory(f"Drawing {self.samples:,} channels", needed, FEWER_SAMPLES)
         return system, replace(channels, system=system).sample(self.samples, seeded(BENCHMARK_STREAM, self.seed))
 
 

@@ -1,12 +1,18 @@
 """What torch does around a call besides running it: hooks, transforms and modes."""
 
+import copy
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 from torch.nn.modules import module as registry
+
+AnyModule = TypeVar("AnyModule", bound=nn.Module)
+COMPILED_PART = "_orig_mod"  # the attribute in which torch.compile's wrapper keeps the module
 
 
 def has_hooks(module: nn.Module) -> bool:
@@ -53,3 +59,32 @@ def evaluating(module: nn.Module) -> Iterator[None]:
     finally:
         for part, training in modes.items():
             part.training = training
+
+
+def uncompiled(module: nn.Module) -> nn.Module:
+    """The module that `torch.compile` wrapped, or `module` itself."""
+    inner = module._modules.get(COMPILED_PART)
+    return module if inner is None else uncompiled(inner)
+
+
+def copied(module: AnyModule) -> AnyModule:
+    """A deep copy, also of a pruned module: that holds a product of its weights, which `deepcopy` refuses."""
+    held = (value for part in module.modules() for value in vars(part).values())
+    products = {id(value): value.detach().clone() for value in held if isinstance(value, Tensor) and not value.is_leaf}
+    return copy.deepcopy(module, products)
+
+
+def has_lazy_weights(module: nn.Module) -> bool:
+    """Whether some weights get their shape only at the first call, as those of `nn.LazyLinear` do."""
+    return any(nn.parameter.is_lazy(tensor) for tensor in (*module.parameters(), *module.buffers()))
+
+
+def is_loading_strictly() -> bool:
+    """The `strict` of the `load_state_dict` that is under way.
+
+    Torch tells every sub-module that the load is strict, whatever the caller said, so it is read from that call.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not nn.Module.load_state_dict.__code__:
+        frame = frame.f_back
+    return frame is None or bool(frame.f_locals["strict"])

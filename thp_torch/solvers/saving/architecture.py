@@ -11,6 +11,7 @@ from thp_torch.solvers.custom import new_layer
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.support.importing import imported, is_reference, reference_to
+from thp_torch.support.modules import uncompiled
 from thp_torch.system import System
 
 STOCK_LAYERS: dict[str, type[AcceleratedIteration | BCDIteration]] = {
@@ -104,9 +105,10 @@ class Layout:
 
     @classmethod
     def of(cls, network: nn.Module) -> Self:
+        network = uncompiled(network)
         if not isinstance(network, Unfolded):
             return cls(reference_to(network))
-        layers = list(network.layers)
+        layers = [uncompiled(layer) for layer in network.layers]
         firsts = [layers.index(layer) for layer in layers]
         described = [Layer.of(layers[k], first if first < k else None) for k, first in enumerate(firsts)]
         return cls(reference_to(network), tuple(described), network.balance is not None)

@@ -1,0 +1,37 @@
+"""Whether a training step will fit in memory, found from a trial on a small batch."""
+
+import torch
+from torch import Tensor, nn
+
+from thp_torch.learning.data import ChannelData
+from thp_torch.solvers.blocked import already_counted
+from thp_torch.solvers.custom import on_system
+from thp_torch.support.memory import check_memory
+from thp_torch.support.modules import evaluating
+
+LESS_MEMORY = "Lower --batch-size (batch_size), or for wideband channels --subcarriers-per-step (subcarriers_per_step)."
+SMALL_BATCH = 2**18  # channel entries; a step on fewer takes well under a gigabyte with the shipped networks
+TRIAL_SAMPLES = 2
+PEAK_OVER_KEPT = 1.5  # the backward pass and the allocator's gaps add to what autograd keeps
+
+
+def check_step_fits(network: nn.Module, data: ChannelData) -> None:
+    """Refuse a batch whose backward pass would need more memory than is left."""
+    for scenario in data.scenarios:
+        trial, samples = data.trial_batch(scenario, TRIAL_SAMPLES), data.samples_per_step(scenario)
+        if trial.csi.channel[0].numel() * samples < SMALL_BATCH:
+            continue
+        kept: dict[int, int] = {}
+
+        def count(tensor: Tensor, kept: dict[int, int] = kept) -> Tensor:
+            kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+            return tensor.detach()
+
+        watching = torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor)
+        with evaluating(network), on_system(network, trial.system), already_counted(), torch.enable_grad(), watching:
+            network(trial.csi)
+        for weights in network.parameters():  # these do not grow with the batch
+            kept.pop(weights.untyped_storage().data_ptr(), None)
+        subcarriers = f" of {trial.csi.subcarriers} subcarriers" if trial.csi.wideband else ""
+        needed = PEAK_OVER_KEPT * sum(kept.values()) * samples / TRIAL_SAMPLES
+        check_memory(f"A training step on {samples:,} samples{subcarriers}", needed, LESS_MEMORY)

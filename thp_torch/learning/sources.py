@@ -1,0 +1,62 @@
+"""The training data that a config names."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from thp_torch.channels.fitting import check_unit_gain, fit_system, normalize_in_place
+from thp_torch.channels.reader import load_channels
+from thp_torch.csi import CSI
+from thp_torch.learning.config import ChannelFile, TrainConfig
+from thp_torch.learning.data import ChannelData
+from thp_torch.learning.fingerprints import digest
+from thp_torch.learning.resuming import SavedRun
+from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
+
+READER_OPTIONS = ("variable", "axes", "subcarrier", "users", "shuffle", "drop_blocked", "conjugate")
+
+
+def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, dict[str, str]]:
+    """The data, and the digest of the channels in each of its files."""
+    names = ("snr_db", "error_std", "batch_size", "seed", "subcarriers_per_step")
+    options: dict[str, Any] = {name: getattr(config, name) for name in names}
+    options["steps_per_epoch"] = _steps_per_epoch(config, saved)
+    file, digests = config.channels, dict[str, str]()
+    if file is None:
+        return ChannelData(config.scenarios, **options), digests
+
+    def load(path: str, role: str) -> Tensor:
+        channels, digests[f"the {role} in {Path(path).name}"] = _read(file, path)
+        return channels
+
+    channels = load(file.path, "channels")
+    validation = load(file.validation_path, "validation channels") if file.validation_path else file.validation_share
+    system = fit_system(
+        channels.shape, file.streams, file.rx_chains, file.tx_chains, qam=file.qam, connection=file.connection
+    )
+    print(system)
+    warn_of_blocked_users(count_blocked_users(system, CSI(channels, wideband=channels.ndim == 5)))
+    data = ChannelData(system, channels, validation, wideband=channels.ndim == 5, **options)
+    if channels.ndim == 5 and (drawn := data.drawn_subcarriers(channels.shape[1])) < channels.shape[1]:
+        print(f"Each step draws {drawn} of a sample's {channels.shape[1]} subcarriers (--subcarriers-per-step).")
+    return data, digests
+
+
+def _steps_per_epoch(config: TrainConfig, saved: SavedRun | None) -> int:
+    """Validation ends an epoch, so epochs are cut to divide the steps, and the last weights are validated."""
+    is_extended = saved is not None and config.steps > saved.config.steps
+    if saved and saved.steps_per_epoch and not is_extended:
+        return saved.steps_per_epoch
+    steps = config.steps - saved.step if saved and is_extended else config.steps
+    return max(count for count in range(1, config.validate_every + 1) if steps % count == 0)
+
+
+def _read(file: ChannelFile, path: str) -> tuple[Tensor, str]:
+    """The channels, and their digest. That is taken before any scaling, which another machine may round otherwise."""
+    channels = load_channels(path, **{name: getattr(file, name) for name in READER_OPTIONS})
+    content = digest(channels)
+    if file.normalize:
+        normalize_in_place(channels)
+    check_unit_gain(channels, "Scale it with --normalize, or `normalize: true` in the config.")
+    return channels, content

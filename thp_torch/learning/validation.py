@@ -1,0 +1,89 @@
+"""How a network is scored on the validation data, and the words that sum up a run."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from thp_torch.channels.scenarios import seeded
+from thp_torch.csi import CSI
+from thp_torch.design import Design
+from thp_torch.learning.losses import LOSSES, MEASURES, OwnLoss, mean_loss
+from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.iterative import BCD, Accelerated, has_exact_form
+from thp_torch.system import System
+
+OWN = "own"  # the name of a user's loss among the curves
+MEASURE = "measure"  # the name, among the scores, of what the loss stands for
+EXACT, STAND_IN, STAND_IN_ITERATIONS = "exact BCD", "accelerated", 100
+NEXT_TO_NOTHING = 1e-3  # of the start's figure
+
+
+def curve_name(loss: str | OwnLoss) -> str:
+    """Under which name the training loss stands among the scores."""
+    return loss if isinstance(loss, str) else OWN
+
+
+def score_names(loss: str | OwnLoss) -> list[str]:
+    """All that validation follows: the named losses, the user's if there is one, and the measure."""
+    return [*dict.fromkeys([*LOSSES, curve_name(loss)]), MEASURE]
+
+
+def summed_scores(loss: str | OwnLoss, design: Design, csi: CSI) -> Tensor:
+    """Each of `score_names` summed over the batch, and then the batch's size."""
+    means = [mean_loss(loss if name == OWN else name, design, csi, seeded(0)) for name in score_names(loss)[:-1]]
+    means.append(MEASURES[loss].of(design, csi, seeded(0)).mean() if isinstance(loss, str) else means[-1])
+    return torch.stack([*means, torch.ones_like(means[0])]) * csi.batch_shape.numel()
+
+
+def reference_for(system: System, csi: CSI, loss: str | OwnLoss) -> tuple[str, Precoder]:
+    """What a network is shown beside: exact BCD, or the accelerated solver where BCD has no form."""
+    if has_exact_form(system, csi.wideband):
+        return EXACT, BCD(system)
+    for_rate = loss == "rate" or system.total_streams > system.tx_chains
+    return STAND_IN, Accelerated(system, STAND_IN_ITERATIONS, objective="rate" if for_rate else "mse")
+
+
+def _measure_name(loss: str | OwnLoss) -> str:
+    return MEASURES[loss].name if isinstance(loss, str) else "own loss"
+
+
+@dataclass
+class Summary:
+    """A run in the measure that its loss stands for. A run that an earlier release began lacks its start."""
+
+    start: float | None = None
+    best: float | None = None
+    best_step: int | None = None
+    reference: float | None = None
+    reference_name: str = EXACT
+
+    def best_so_far(self, loss: str | OwnLoss) -> str:
+        """For the progress bar."""
+        return "" if self.best is None else f"best {_measure_name(loss)} {self.best:.4g}"
+
+    def words(self, loss: str | OwnLoss) -> str:
+        """One line of figures, and one that says what training gained."""
+        figures = {"start": self.start, "best": self.best, self.reference_name: self.reference}
+        known = [f"{label} {value:.4g}" for label, value in figures.items() if value is not None]
+        lines = [f"On the validation channels, {_measure_name(loss)}: {', '.join(known)}."] if known else []
+        if self.best_step == 0:
+            lines.append("Training gained nothing: no step beat the starting weights, so those are kept.")
+        elif self.start is not None and self.best is not None:
+            lines.append(self._gain(self.start, self.best, loss))
+        return "\n".join(lines)
+
+    def _gain(self, start: float, best: float, loss: str | OwnLoss) -> str:
+        gain = best - start if loss == "rate" else start - best
+        step = f"The best weights are those of step {self.best_step}."
+        if not math.isfinite(gain):
+            return step
+        if gain <= 0:
+            return (
+                f"Training gained nothing in this measure, though the loss, which counts all SNRs alike, fell. {step}"
+            )
+        amount = f"{100 * gain / start:.2g} %" if isinstance(loss, str) and start > 0 else f"{gain:.3g}"
+        if gain < NEXT_TO_NOTHING * abs(start):
+            return f"Training gained next to nothing: {amount}. {step}"
+        return f"Training gained {amount}. {step}"

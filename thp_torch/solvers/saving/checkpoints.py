@@ -1,0 +1,149 @@
+"""Trained networks in files. A file names its classes, and never causes an import."""
+
+from dataclasses import asdict
+from typing import Any
+
+import yaml
+from torch import Tensor, nn
+
+from thp_torch.files.access import PathLike
+from thp_torch.files.configs import as_mapping, build
+from thp_torch.files.tensors import load_tensors, save_tensors
+from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.custom import built, is_layer_class, precoders_in
+from thp_torch.solvers.iterative import Unfolded
+from thp_torch.solvers.saving.architecture import STOCK_LAYERS, Architecture, Layout, class_name
+from thp_torch.solvers.saving.probe import check_probe, probe_of, runs_own_code
+from thp_torch.solvers.saving.settings import apply_attributes, apply_settings, attributes_of, settings_of
+from thp_torch.solvers.saving.weights import load_weights, plain_name
+from thp_torch.support.checks import check_choice
+from thp_torch.support.importing import imported, is_reference
+from thp_torch.support.modules import copied, has_lazy_weights, uncompiled
+from thp_torch.system import System
+
+CHECKPOINT_FORMAT, CHECKPOINT_VERSION = "checkpoint", 3
+VERSION_1_SETTINGS = {"objective": "mse", "feedback": True}
+COMPILED_WRAPPER = "OptimizedModule"  # all that release 0.2 recorded of a network under torch.compile
+
+
+def save_checkpoint(network: nn.Module, path: PathLike, config: str = "") -> None:
+    """Write `network`, with its settings, for `precoder(path, system)`. `config` is kept, to say how it was trained."""
+    write_checkpoint(network, path, config, getattr(network, "trained_for", None))
+
+
+def write_checkpoint(
+    network: nn.Module, path: PathLike, config: str, loss: str | None, system: System | None = None
+) -> None:
+    """`save_checkpoint`, for a network trained on `loss`. `system` serves the probe of a network that has none."""
+    weights = _checked_weights(network)
+    network = uncompiled(network)
+    basics = {"objective": network.objective, "feedback": network.feedback} if isinstance(network, Unfolded) else {}
+    settings = {"settings": settings_of(network), "attributes": attributes_of(network)}
+    header: dict[str, Any] = {"config": config, "loss": loss}
+    if runs_own_code(network):
+        header["probe"] = probe_of(network, next((part.system for part in precoders_in(network)), system))
+    # A file has the lowest version that says all of it, so that earlier releases read what they can read rightly.
+    architecture = Architecture.of(network)
+    if any(settings.values()):
+        version, content = 3, {"layout": as_mapping(Layout.of(network)), **basics, **settings}
+    elif architecture and not architecture.controller and basics == VERSION_1_SETTINGS:
+        version, content = 1, {"network": {k: v for k, v in asdict(architecture).items() if k != "controller"}}
+    else:
+        version, content = 2, {"layout": as_mapping(Layout.of(network)), **basics}
+    save_tensors(path, CHECKPOINT_FORMAT, version, weights, header | content)
+
+
+def _checked_weights(network: nn.Module) -> dict[str, Tensor]:
+    weights = network.state_dict() if isinstance(network, nn.Module) else {}
+    if not weights:
+        raise TypeError(f"Only a network has weights to save; got {type(network).__name__}, which has none.")
+    if others := [name for name, value in weights.items() if not isinstance(value, Tensor)]:
+        raise TypeError(
+            f"A checkpoint holds only tensors, but {others[0]} in the state_dict is none. Make it a buffer."
+        )
+    if has_lazy_weights(network):
+        raise ValueError("The network's lazy modules have no weights yet. Call it on some CSI first.")
+    return {plain_name(name): value for name, value in weights.items()}
+
+
+def own_classes(path: PathLike) -> list[str]:
+    """The names of the classes that loading `path` needs from the user."""
+    return _layout(path, load_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION)[1]).own_classes
+
+
+def load_checkpoint(path: PathLike, system: System, network: Any = None) -> nn.Module:
+    """The network in `path`, for any `system`. It warns if a user's code no longer designs as it did.
+
+    Args:
+        network: for a network of your own: its layers' class, its own class, a function of `system` that makes it,
+            or an instance, which is copied. Each may be given as `module:name`, and several as a list.
+    """
+    weights, header = load_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION)
+    supplied = [] if network is None else list(network) if isinstance(network, list | tuple) else [network]
+    supplied = [imported(thing) if is_reference(thing) else thing for thing in supplied]
+
+    def network_for(system: System) -> nn.Module:
+        module, is_from_classes = _matching(path, _layout(path, header), system, supplied)
+        inner = uncompiled(module)
+        load_weights(inner, weights, str(path))
+        apply_settings(inner, header.get("settings", {}), str(path))
+        if is_from_classes:  # an instance or a function brings the arguments that the user wants
+            apply_attributes(inner, header.get("attributes", {}))
+        if isinstance(inner, Unfolded):
+            basics = VERSION_1_SETTINGS | header
+            inner.aim(str(basics["objective"]), inner.user_weights)
+            inner.feedback = bool(basics["feedback"])
+        if isinstance(inner, Precoder):
+            inner.trained_for = header.get("loss") or _loss_in(header.get("config"))
+        return module
+
+    module = network_for(system)
+    if "probe" in header:  # on a network of its own, so that the probe leaves no trace in the one returned
+        check_probe(header["probe"], lambda system: uncompiled(network_for(system)), str(path))
+    return module
+
+
+def _loss_in(config: Any) -> str | None:
+    """The loss named in a training config, which is all that says it in a file of release 0.2 or earlier."""
+    try:
+        loss = yaml.safe_load(config)["loss"]
+    except (yaml.YAMLError, TypeError, KeyError, AttributeError, ValueError):  # the text is the user's own note
+        return None
+    return loss if isinstance(loss, str) else None
+
+
+def _layout(path: PathLike, header: dict[str, Any]) -> Layout:
+    if "layout" in header:
+        layout = build(Layout, header["layout"], f"{path}: layout")
+        if any(not 0 <= layer.same_as < k for k, layer in enumerate(layout.layers) if layer.same_as is not None):
+            raise ValueError(f"{path} shares a layer with one that does not come before it. Save the network again.")
+        return layout
+    architecture = build(Architecture, header.get("network"), f"{path}: network")
+    check_choice(f"iteration in {path}:", architecture.iteration, STOCK_LAYERS)
+    return Layout.of(architecture.network(System()))
+
+
+def _matching(path: PathLike, layout: Layout, system: System, supplied: list[Any]) -> tuple[nn.Module, bool]:
+    """An untrained module of this layout, from what the user supplied; and whether that was classes alone."""
+    classes = {thing.__name__: thing for thing in supplied if is_layer_class(thing)}
+    needed = {class_name(kind) for kind in layout.own_classes}
+    if layout.is_unfolded and needed <= classes.keys() and (needed or not supplied):
+        return layout.network(system, classes), True
+    offers = [f"layers of {name}" for name in classes]
+    for thing in supplied:
+        if not is_layer_class(thing):
+            module = copied(thing) if isinstance(thing, nn.Module) else built(thing, system)
+            offers.append(str(Layout.of(module)))
+            if str(layout) in (offers[-1], COMPILED_WRAPPER):
+                return module, isinstance(thing, type)
+    if offers:
+        raise ValueError(f"{path} holds {layout}, but you supplied {', and '.join(offers)}.")
+    if any(kind.startswith("torch.") for kind in layout.own_classes):  # such as a parametrisation makes
+        raise ValueError(
+            f"{path} holds {layout}, and a file never imports code. Give as `network`, or as --network module:name, "
+            "a function of `system` that makes the network as it was."
+        )
+    raise ValueError(
+        f"{path} holds {layout}, and a file never imports code. Supply {', '.join(layout.own_classes)}: with "
+        f"thp.precoder(path, system, network={class_name(layout.own_classes[0])}), or with --network module:name."
+    )

@@ -1,0 +1,113 @@
+"""What decides a network's designs besides its weights, as plain values that a file can hold.
+
+Both kinds are kept by the name of the sub-module: each precoder's settings, and the attributes of a user's classes.
+"""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from thp_torch.blocks.order import check_order
+from thp_torch.solvers.accelerated import AcceleratedIteration
+from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.iteration import Iteration
+from thp_torch.solvers.iterative import Unfolded
+from thp_torch.solvers.request import check_weights
+from thp_torch.solvers.saving.weights import plain_name
+
+ByModule = dict[str, dict[str, Any]]
+LIBRARIES = ("thp_torch", "torch")
+MOST_LISTED = 1024  # a longer list is data, and no setting
+
+
+def settings_of(network: nn.Module) -> ByModule:
+    """The `order`, `robust` and users' `weights` of each precoder in `network`, where they are not the default."""
+    found: ByModule = {}
+    for name, part in _parts(network):
+        settings: dict[str, Any] = {}
+        if isinstance(part, Precoder):
+            if not (isinstance(part.order, str) and part.order == _default_order(part)):
+                settings["order"] = _plain(part.order)
+            if not part.robust:
+                settings["robust"] = False
+            if part.user_weights is not None:
+                settings["weights"] = part.user_weights.tolist()
+        if isinstance(part, AcceleratedIteration) and not part.eases_in and part.weights is None:
+            settings["eases_in"] = False
+        if settings:
+            found[name] = settings
+    return found
+
+
+def apply_settings(network: nn.Module, saved: ByModule, source: str) -> None:
+    """Undo `settings_of`. An order or weights that were for another number of users are left out, with a warning."""
+    for name, part in _parts(network):
+        settings = saved.get(name, {})
+        if isinstance(part, AcceleratedIteration):
+            part.eases_in = bool(settings.get("eases_in", part.eases_in))
+        if not isinstance(part, Precoder):
+            continue
+        part.robust = bool(settings.get("robust", part.robust))
+        for key, attribute, check in (("order", "order", check_order), ("weights", "user_weights", check_weights)):
+            try:
+                if key in settings:
+                    setattr(part, attribute, check(part.system, settings[key]))
+            except ValueError:
+                warnings.warn(
+                    f"{source} was saved with {key}={settings[key]!r}, which does not fit {part.system} and is left "
+                    f"out. Give `{key}` for this system.",
+                    stacklevel=2,
+                )
+
+
+def attributes_of(network: nn.Module) -> ByModule:
+    """The numbers, flags, text and short lists that the user's own classes keep, such as `self.gain = gain`."""
+    found = {
+        name: {key: _plain(value) for key, value in _attributes(part).items()}
+        for name, part in _parts(network)
+        if type(part).__module__.partition(".")[0] not in LIBRARIES
+    }
+    return {name: attributes for name, attributes in found.items() if attributes}
+
+
+def apply_attributes(network: nn.Module, saved: ByModule) -> None:
+    """Undo `attributes_of`, for a network that was made from its classes alone, and so with their defaults."""
+    for name, part in _parts(network):
+        for key, default in _attributes(part).items():
+            if key in saved.get(name, {}):
+                value = saved[name][key]
+                setattr(part, key, tuple(value) if isinstance(value, list) and not isinstance(default, list) else value)
+
+
+def _parts(network: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+    return ((plain_name(name), part) for name, part in network.named_modules())
+
+
+def _default_order(precoder: Precoder) -> object:
+    return precoder.layers[0].default_order if isinstance(precoder, Unfolded) else "greedy"
+
+
+def _attributes(part: nn.Module) -> dict[str, Any]:
+    """A layer knows no system, so all that it keeps is a setting. Of other modules, only the constructor's arguments.
+
+    What else a precoder keeps may follow from its system, and must be derived anew for another one.
+    """
+    inherited = {*vars(nn.Module()), "weights", "eases_in", "joint", "order", "robust", "objective", "feedback"}
+    names = vars(part) if isinstance(part, Iteration) else inspect.signature(type(part).__init__).parameters
+    return {name: vars(part)[name] for name in names if name not in inherited and _is_plain(vars(part).get(name, part))}
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return type(value) in (list, tuple) and len(value) <= MOST_LISTED and all(map(_is_plain, value))
+    return value is None or type(value) in (bool, int, float, str) or isinstance(value, np.integer | np.floating)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, Tensor | np.generic) else value
