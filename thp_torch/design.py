@@ -187,6 +187,10 @@ class Design(Batched):
         scale = (budget / energy(self.tx_analog @ self.tx_digital)).sqrt()[..., None, None]
         return self.with_fields(tx_digital=self.tx_digital * scale, rx_digital=self.rx_digital / scale[..., None])
 
+    def expanded(self, batch_shape: Sequence[int]) -> Self:
+        """The same design for a larger batch, into which its own broadcasts. Nothing is copied."""
+        return self._map(lambda field: field.expand(*batch_shape, *field.shape[len(self.batch_shape) :]))
+
     def with_fields(self, **changes: Any) -> Self:
         """`dataclasses.replace` without the checks, for the library's own changes."""
         return self.unchecked(**vars(self) | changes)

@@ -65,10 +65,7 @@ def complete(
     seen = rx_analog @ exact.channel @ (tx_analog @ tx_digital)[..., None, :, :]
     if parts.get("rx_digital") is None:
         noise = exact.noise_std.square() + exact.error_std.square() * exact.power[..., None]
-        covariance = noise[..., None, None] * (rx_analog @ rx_analog.mH)
-        targets = split_streams(take_rows(feedback, order.argsort(-1)), counts)
-        loading = RIDGE[precision] * diagonal(covariance).amax(-1) + RIDGE[torch.complex128] * energy(seen)
-        rx_digital = wiener_filter(seen, covariance, targets, loading)
+        rx_digital = mmse_receivers(seen, rx_analog, noise, feedback, order, counts, precision)
     else:
         rx_digital = part("rx_digital", seen, users=users, streams=max(counts), rx_chains=rx_analog.shape[-2])
         rx_digital = rx_digital / scale[..., None]
@@ -76,10 +73,7 @@ def complete(
     modulo = parts.get("feedback") is not None
     rx_gain = torch.ones_like(order, dtype=torch.float64)
     if not modulo:
-        own = stack_streams(rx_digital @ seen, counts).gather(-1, order.argsort(-1)[..., None])
-        rotation = phase_or(own, torch.ones_like(own), TINY).conj()  # the receiver divides by a real gain
-        rx_digital, bias = rx_digital * split_streams(rotation, counts), (own * rotation).real[..., 0]
-        rx_gain = bias.where(bias > LEAST_GAIN, rx_gain)
+        rx_digital, rx_gain = without_bias(rx_digital, seen, order, counts)
     fields = {
         "tx_analog": tx_analog,
         "tx_digital": tx_digital,
@@ -92,6 +86,33 @@ def complete(
     }
     rounded = {name: field.to(field_dtype(name, precision)) for name, field in fields.items()}
     return rounded | {"modulo": modulo, "streams": counts, "wideband": csi.wideband}
+
+
+def mmse_receivers(
+    seen: Tensor,
+    rx_analog: Tensor,
+    noise: Tensor,
+    feedback: Tensor,
+    order: Tensor,
+    streams: Sequence[int],
+    precision: torch.dtype,
+) -> Tensor:
+    """Each user's P = U_m Sᴴ (SSᴴ + noise · FFᴴ)⁻¹, loaded so that it survives rounding to `precision`.
+
+    Shapes: S = `seen` = FHTW [..., users, rx_chains, D] and `noise` [..., users], to [..., users, streams, rx_chains].
+    """
+    covariance = noise[..., None, None] * (rx_analog @ rx_analog.mH)
+    targets = split_streams(take_rows(feedback, order.argsort(-1)), streams)
+    loading = RIDGE[precision] * diagonal(covariance).amax(-1) + RIDGE[torch.complex128] * energy(seen)
+    return wiener_filter(seen, covariance, targets, loading)
+
+
+def without_bias(rx_digital: Tensor, seen: Tensor, order: Tensor, streams: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """A linear design's P, turned so that each stream's own gain is real, and that gain [..., D] to divide by."""
+    own = stack_streams(rx_digital @ seen, streams).gather(-1, order.argsort(-1)[..., None])
+    rotation = phase_or(own, torch.ones_like(own), TINY).conj()
+    bias = (own * rotation).real[..., 0]
+    return rx_digital * split_streams(rotation, streams), bias.where(bias > LEAST_GAIN, 1)
 
 
 def _checked(name: str, given: Any, csi: CSI, axes: dict[str, int | None]) -> Tensor:

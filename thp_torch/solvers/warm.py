@@ -7,7 +7,6 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.response import check_sizes, unchecked_mse
 from thp_torch.solvers.request import Request
-from thp_torch.support.fields import TENSOR_FIELDS
 from thp_torch.support.tensors import count_mask, identity_like
 
 MODULUS_TOLERANCE = 1e-4
@@ -21,9 +20,7 @@ def fitted_start(start: Design, csi: CSI) -> Design:
     check_sizes(start, csi)
     if start.wideband != csi.wideband or start.batch_shape.numel() > csi.batch_shape.numel():
         raise ValueError(f"start is {start}, which does not fit {csi}. Give one design, or one for each sample.")
-    fields = {name: getattr(start, name) for name in TENSOR_FIELDS}
-    fields = {name: f.expand(*csi.batch_shape, *f.shape[len(start.batch_shape) :]) for name, f in fields.items()}
-    return start.with_fields(**fields).with_power(csi.power.detach())
+    return start.expanded(csi.batch_shape).with_power(csi.power.detach())
 
 
 def check_start(request: Request, feedback: bool) -> None:

@@ -1,0 +1,185 @@
+"""Pilots from which each user learns its own receive filter, also under THP.
+
+A user's filter P should turn its signal r = F y into v = U_m x, which is its symbols plus the shifts of the modulo. A
+linear design has no shifts, so least squares on known pilots gives P. Under THP the user does not know the shifts of a
+pilot, and cannot find them without a filter. The pilots therefore come in two stages:
+
+1. A quarter of them go through U⁻¹, with no modulo, so that v is the pilot itself. That takes more power, so they are
+   sent weaker, by an offset that is signalled. They give a rough filter.
+2. The rest are encoded just as data is. The rough filter finds their shifts, and least squares then gives a better one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from thp_torch.design import Design
+from thp_torch.link.encoder import Modulo, THPEncoder
+from thp_torch.link.estimation import SPARE_USES, LearnedReceiver, linear_receiver, modulo_receiver
+from thp_torch.link.power import real_power
+from thp_torch.support.checks import check_count
+from thp_torch.support.linalg import TINY, cholesky, dft
+from thp_torch.support.tensors import abs2, as_tensor, check_finite, energy, fits_into, move, take_rows
+from thp_torch.system import System
+
+MOST_USES = 2**16
+LEAST_FIRST_STAGE = 0.1  # of its share of the energy; it gives up the rest if the second stage sends above its own
+
+
+class SentPilots(NamedTuple):
+    """What the base station sends."""
+
+    signal: Tensor  # at the antennas, [..., tx_antennas, uses]
+    offset: Tensor | None  # the amplitude of THP's first stage, [...], to be signalled; None for a linear design
+
+
+class Pilots(nn.Module):
+    """Both ends of the pilot phase: `send` is the base station's half, and `receive` is one user's.
+
+    Args:
+        uses: how many channel uses the pilots take, on each subcarrier. A linear design needs one for each stream.
+            THP needs that many, and two more than a user has RF chains. About four for each stream are a good choice.
+        learnable: makes the sequence a parameter. Whatever it learns, its rows are sent orthogonal and at unit power.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> truth = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design, pilots = thp.precoder("zf", system)(truth), Pilots(system, uses=32)
+    >>> signal, offset = pilots.send(design)
+    >>> combined = design.rx_analog @ thp.propagate(truth, signal)  # [sample, user, rx_chains, uses]
+    >>> pilots.receive(0, combined[:, 0], offset).rx_digital.shape
+    torch.Size([3, 2, 2])
+    """
+
+    values: Tensor  # the real and imaginary parts of the sequence, [D, uses, 2]
+
+    def __init__(self, system: System, uses: int = 32, *, learnable: bool = False) -> None:
+        super().__init__()
+        if not isinstance(system, System):
+            raise TypeError(f"Expected a System, but got {type(system).__name__}.")
+        self.system, self.uses = system, check_count("The number of pilots", uses, most=MOST_USES)
+        self._check_enough(modulo=False)
+        self.first_uses = max(system.total_streams, self.uses // 4)
+        stages = [_unit_rows(system.total_streams, count) for count in self._stages(modulo=True) if count]
+        values = torch.view_as_real(torch.cat(stages, -1)).float()
+        if learnable:
+            self.values = nn.Parameter(values)
+        else:
+            self.register_buffer("values", values)
+
+    def sequence(self, modulo: bool) -> Tensor:
+        """What both ends know: each stream's pilots, [D, uses], for a design with or without a modulo."""
+        self._check_enough(modulo)
+        stages = torch.view_as_complex(self.values.double()).split(self._stages(modulo), -1)
+        return torch.cat([_orthogonalised(stage) for stage in stages], -1)
+
+    def send(self, design: Design) -> SentPilots:
+        """The antennas' signal, and the one number that the users must be told.
+
+        In every sample the pilots' mean power is at most `real_power(design)`. A stream that is off sends nothing.
+        """
+        if not isinstance(design, Design) or (design.streams, design.qam) != (
+            self.system.user_streams,
+            self.system.qam,
+        ):
+            raise ValueError(
+                f"These pilots are for a Design with streams={self.system.user_streams} and qam={self.system.qam}; got "
+                f"{design} with qam={getattr(design, 'qam', None)}. Make them from the design's System."
+            )
+        sequence, beams = self.sequence(design.modulo).to(design.feedback), design.tx_analog @ design.tx_digital
+        if not design.modulo:
+            return SentPilots(beams @ THPEncoder()(design, sequence), None)
+        plain = take_rows(sequence[:, : self.first_uses] * design.active[..., None], design.order)
+        first = beams @ torch.linalg.solve_triangular(design.feedback, plain, upper=False, unitriangular=True)
+        second = beams @ THPEncoder()(design, sequence[:, self.first_uses :])
+        # Like any few data symbols, the second stage sends somewhat more or less than the mean, and the first makes up
+        # for it. In the rare case that it cannot, the last pilots are left out, which does a filter next to no harm.
+        power = real_power(design)
+        most = (self.uses - LEAST_FIRST_STAGE * self.first_uses) * power
+        second = second * (abs2(second).sum(-2).cumsum(-1) <= most[..., None])[..., None, :]
+        left = torch.minimum(self.uses * power - energy(second), self.first_uses * power)
+        is_silent = power == 0
+        offset = (left.masked_fill(is_silent, 1) / energy(first).masked_fill(is_silent, 1)).sqrt()
+        return SentPilots(torch.cat([offset[..., None, None] * first, second], -1), offset)
+
+    def receive(self, user: int, combined: Tensor, offset: Tensor | float | None = None) -> LearnedReceiver:
+        """One user's receiver, from all that it has: its own signal, the known sequence and the signalled number.
+
+        Args:
+            user: which user this is, from 0. That says which rows of the sequence are its own.
+            combined: F_m y_m, its pilots behind its analog combiner, [..., rx_chains, uses].
+            offset: what `send` returned with the signal, [...].
+
+        Returns:
+            `rx_digital` [..., streams, rx_chains] and `rx_gain` [..., streams], as in a Design; and `variance` and
+            `gain`, each [..., streams], with which `Demapper` gives calibrated LLRs.
+        """
+        streams = self.system.user_streams
+        check_count("user", user, least=0, most=len(streams) - 1)
+        combined = self._checked(as_tensor(combined))
+        own, signal = slice(sum(streams[:user]), sum(streams[: user + 1])), combined.to(torch.complex128)
+        sequence = self.sequence(modulo=offset is not None).to(signal)
+        if offset is None:
+            learned = linear_receiver(signal, sequence[own])
+        else:
+            amplitude = _checked_offset(offset, signal)
+            learned = modulo_receiver(signal, sequence, own, self.first_uses, amplitude, Modulo(self.system.qam))
+        return LearnedReceiver(*(move(part, combined.dtype) for part in learned))
+
+    def extra_repr(self) -> str:
+        return f"uses={self.uses}"
+
+    def _stages(self, modulo: bool) -> list[int]:
+        return [self.first_uses, self.uses - self.first_uses] if modulo else [self.uses]
+
+    def _check_enough(self, modulo: bool) -> None:
+        streams, chains = self.system.total_streams, max(self.system.user_chains)
+        least = streams + chains + SPARE_USES if modulo else max(streams, chains + SPARE_USES)
+        if self.uses < least:
+            raise ValueError(
+                f"{self.uses} pilots are too few for {'THP with ' if modulo else ''}{streams} streams and users of "
+                f"{chains} RF chains. Give at least {least}"
+                f"{'' if modulo else f', or for THP {streams + chains + SPARE_USES}'}; {4 * streams + chains} or so "
+                "lose little."
+            )
+
+    def _checked(self, combined: Tensor) -> Tensor:
+        chains = max(self.system.user_chains)
+        if (
+            combined.ndim < 2
+            or not combined.is_complex()
+            or combined.shape[-1] != self.uses
+            or combined.shape[-2] > chains
+        ):
+            raise ValueError(
+                f"combined must be complex, [..., up to {chains} rx_chains, {self.uses} uses], but is {combined.dtype} "
+                f"of shape {list(combined.shape)}. Give one user's pilots, behind its analog combiner."
+            )
+        check_finite("combined", combined)
+        return combined
+
+
+def _checked_offset(offset: Tensor | float, signal: Tensor) -> Tensor:
+    value = as_tensor(offset).to(signal.real)
+    if not fits_into(value.shape, signal.shape[:-2]) or not (value.isfinite() & (value > 0)).all():
+        raise ValueError(f"offset must be what `send` returned: above zero, and of shape {list(signal.shape[:-2])}.")
+    return value
+
+
+def _unit_rows(streams: int, uses: int) -> Tensor:
+    """Rows of unit modulus: those of a DFT under a common chirp, or random ones if too short to be orthogonal."""
+    if uses < streams:  # NumPy promises that RandomState gives these numbers in every release
+        return torch.from_numpy(np.exp(2j * math.pi * np.random.RandomState(0).rand(streams, uses)))
+    time = torch.arange(uses, dtype=torch.float64)
+    return dft(streams, uses, uses, time) * torch.exp(1j * math.pi * time.square() / uses)
+
+
+def _orthogonalised(rows: Tensor) -> Tensor:
+    """The rows at unit mean power and, if they are long enough for that, orthogonal."""
+    streams, uses = rows.shape
+    if uses < streams:
+        return rows * (abs2(rows).mean(-1, keepdim=True) + TINY).rsqrt()
+    return torch.linalg.solve_triangular(cholesky(rows @ rows.mH / uses), rows, upper=False)

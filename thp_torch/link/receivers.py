@@ -1,0 +1,114 @@
+"""Receivers that follow the true channel, while the base station goes on sending as it designed."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thp_torch.csi import CSI
+from thp_torch.design import Design
+from thp_torch.link.pilots import Pilots
+from thp_torch.link.response import check_pair
+from thp_torch.matrices import mmse_receivers, without_bias
+from thp_torch.support.checks import check_choice, check_count
+from thp_torch.support.linalg import root
+from thp_torch.support.tensors import abs2, energy, move, split_streams
+from thp_torch.system import System
+
+Receivers = str | int  # "designed", "adapted", or the number of pilots that they are learned from
+
+
+def adapt_receivers(
+    design: Design, truth: CSI, pilots: int | Pilots | None = None, *, generator: torch.Generator | None = None
+) -> Design:
+    """The design with each user's digital receiver fitted to the channel `truth`. Differentiable.
+
+    T, W, U, the order and F stay as they are. Without pilots, user m gets its MMSE receiver
+
+        P_m = U_m Sᴴ (S Sᴴ + (σ² + σ_e² ‖TW‖²) F_m F_mᴴ)⁻¹,   S = F_m H_m T W,
+
+    where U_m are its rows of U. A linear design also gets the bias of each stream as `rx_gain`. The `error_std` of
+    `truth` is a part of the channel that nobody can track, and counts as noise.
+
+    Args:
+        truth: the channel when the data is sent. Its batch may be larger than the design's, if that broadcasts.
+        pilots: a number of channel uses, or a `Pilots`. Each user then estimates its receiver from so many noisy
+            pilots. The measures do not deduct the time that those take.
+        generator: for the noise on the pilots.
+
+    >>> import thp_torch as thp
+    >>> rays = thp.ClusteredChannel(thp.System()).sample_rays(8)
+    >>> old, truth = (thp.CSI.from_snr(each.channel(), 20) for each in (rays, rays.after(1e-3, doppler_hz=80)))
+    >>> design = thp.precoder("zf", thp.System())(old)
+    >>> bool((thp.mse(adapt_receivers(design, truth), truth) < thp.mse(design, truth)).all())
+    True
+    """
+    check_pair(design, truth)
+    design = design.expanded(np.broadcast_shapes(design.batch_shape, truth.batch_shape))
+    if pilots is None:
+        rx_digital, rx_gain = _best(design, truth)
+    else:
+        pilots = pilots if isinstance(pilots, Pilots) else Pilots(_system_of(design), pilots)
+        rx_digital, rx_gain = _learned(design, truth, pilots, generator)
+    rx_digital = rx_digital * split_streams(design.active[..., None], design.streams)
+    precision = truth.channel.dtype
+    rx_gain = rx_gain.where(design.active, 1)
+    return design.with_fields(rx_digital=move(rx_digital, precision), rx_gain=move(rx_gain, precision))
+
+
+def _best(design: Design, truth: CSI) -> tuple[Tensor, Tensor]:
+    precision, design, truth = truth.channel.dtype, design.to(torch.complex128), truth.to(torch.complex128)
+    beams = design.tx_analog @ design.tx_digital
+    seen = design.rx_analog @ truth.channel @ beams[..., None, :, :]
+    noise = truth.noise_std.square() + truth.error_std.square() * energy(beams)[..., None]
+    rx_digital = mmse_receivers(seen, design.rx_analog, noise, design.feedback, design.order, design.streams, precision)
+    if design.modulo:
+        return rx_digital, torch.ones_like(design.rx_gain)
+    return without_bias(rx_digital, seen, design.order, design.streams)
+
+
+def _learned(design: Design, truth: CSI, pilots: Pilots, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+    signal, offset = pilots.send(design)
+    clean = truth.channel @ signal[..., None, :, :]
+    # An untracked error is new at each use, as in `mse`, and is then Gaussian noise that grows with the signal.
+    variance = (
+        truth.noise_std[..., None].square() + truth.error_std[..., None].square() * abs2(signal).sum(-2)[..., None, :]
+    )
+    noise = torch.randn(clean.shape, dtype=clean.dtype, device=clean.device, generator=generator)
+    combined = design.rx_analog @ (clean + root(variance)[..., None, :].to(clean.dtype) * noise)
+    learned = [pilots.receive(user, combined[..., user, :, :], offset) for user in range(len(design.streams))]
+    rx_digital = split_streams(torch.cat([each.rx_digital for each in learned], -2), design.streams)
+    return rx_digital, torch.cat([each.rx_gain for each in learned], -1)
+
+
+def _system_of(design: Design) -> System:
+    """As much of a System as pilots need."""
+    chains = max(design.rx_analog.shape[-2], *design.streams)
+    return System(len(design.streams), 1, 1, chains, chains, design.streams, design.qam)
+
+
+def check_receivers(receivers: Receivers) -> Receivers:
+    """One of the two names, or a number of pilots, which may be written as text."""
+    if isinstance(receivers, str) and not receivers.strip().isdecimal():
+        try:
+            return check_choice("receivers", receivers.lower(), ("designed", "adapted"))
+        except ValueError as error:
+            raise ValueError(f"{error} Or give a number of pilots.") from None
+    return check_count("receivers, as a number of pilots,", int(receivers) if isinstance(receivers, str) else receivers)
+
+
+def with_receivers(design: Design, truth: CSI, receivers: Receivers, generator: torch.Generator | None) -> Design:
+    """The design as it works on `truth` with these receivers."""
+    if receivers == "designed":
+        return design
+    return adapt_receivers(design, truth, None if isinstance(receivers, str) else receivers, generator=generator)
+
+
+def drawn_truth(csi: CSI, generator: torch.Generator) -> CSI:
+    """One draw of the channel that `csi` is an estimate of. Receivers that track it also track the estimate's error."""
+    error = torch.randn(csi.channel.shape, dtype=csi.channel.dtype, generator=generator).to(csi.channel.device)
+    return csi.with_channel(csi.channel + csi.error_std[..., None, None] * error, error_std=0)
+
+
+def receivers_in_words(receivers: Receivers) -> str:
+    """For the title of a table or a plot."""
+    return f"{receivers} receivers" if isinstance(receivers, str) else f"receivers from {receivers} pilots"
