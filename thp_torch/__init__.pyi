@@ -1,7 +1,9 @@
 # The public interface. __init__.py reads this list, and imports each name when it is first used.
 
 from . import blocks as blocks
+from .channels.ageing import Ageing as Ageing
 from .channels.clustered import ClusteredChannel as ClusteredChannel, Rays as Rays
+from .channels.forecasting import forecast as forecast
 from .channels.reader import load_channels as load_channels
 from .channels.scenarios import Scenario as Scenario
 from .channels.sionna import SionnaPrecoder as SionnaPrecoder, from_sionna as from_sionna
@@ -15,9 +17,11 @@ from .link.counting import count_errors as count_errors
 from .link.encoder import Modulo as Modulo, THPEncoder as THPEncoder
 from .link.energy import PowerModel as PowerModel, energy_efficiency as energy_efficiency
 from .link.error_rates import SERProxyLoss as SERProxyLoss, ser as ser
+from .link.pilots import Pilots as Pilots
 from .link.power import back_off as back_off, real_power as real_power
 from .link.qam import QAM as QAM, Slicer as Slicer
 from .link.rates import rate as rate
+from .link.receivers import adapt_receivers as adapt_receivers
 from .link.response import mse as mse
 from .link.soft import (
     Demapper as Demapper,

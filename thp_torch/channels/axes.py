@@ -23,12 +23,15 @@ class Layout:
     shape: tuple[int, ...]
     subcarrier: int | None = None
     users: int | None = None  # cut the user axis into samples of this many users
+    keep_time: bool = False  # or else the times are further samples
 
     def __post_init__(self) -> None:
         for name, size in zip(self.names, self.shape, strict=True):
             needed = {"reim": 2, "one": 1}.get(name, size)
             if size != needed:
                 raise ValueError(f"The axis {name!r} must have length {needed}, but has {size} in {self}. {ORDER_HINT}")
+        if self.keep_time and "time" not in self.names:
+            raise ValueError(f"Read as {self}, there is no time axis. Name it, as in --axes sample,time,user,rx,tx.")
         if 0 in self.shape:
             raise ValueError(f"The array is empty: its shape is {self.shape}.")
         if self.subcarrier is not None and check_count("subcarrier", self.subcarrier, 0) >= self.size("subcarrier"):
@@ -47,7 +50,7 @@ class Layout:
         return math.prod(size for name, size in zip(self.names, self.shape, strict=True) if name in names)
 
     def arrange(self, array: np.ndarray, imaginary: np.ndarray | None) -> np.ndarray:
-        """A new complex array [samples, subcarriers, users, rx, tx], in double precision only if the file is."""
+        """A new complex array [samples, times, subcarriers, users, rx, tx], in double precision only if the file is."""
         parts = [self._ordered(part) for part in (array, imaginary) if part is not None]
         if "reim" in self.names:
             parts = [parts[0][..., :1], parts[0][..., 1:]]
@@ -56,14 +59,16 @@ class Layout:
             out.real, out.imag = parts
         else:
             out[...] = parts[0]
-        return out.reshape(-1, *out.shape[-5:-1])
+        return out.reshape(-1, self.size("time") if self.keep_time else 1, *out.shape[-5:-1])
 
     def _ordered(self, array: np.ndarray) -> np.ndarray:
-        """A view [sample axes..., subcarrier, user, rx, tx, reim]."""
+        """A view [sample axes..., time axes..., subcarrier, user, rx, tx, reim]."""
         last = ("subcarrier", "user", "rx", "tx", "reim")
         names = (*self.names, *(name for name in last if name not in self.names))
         array = array.reshape(*self.shape, *[1] * (len(names) - len(self.names)))
-        array = np.moveaxis(array, [names.index(name) for name in last], range(-5, 0))
+        moved = [axis for axis, name in enumerate(names) if name == "time" and self.keep_time]
+        moved += [names.index(name) for name in last]
+        array = np.moveaxis(array, moved, range(-len(moved), 0))
         return array if self.subcarrier is None else array[..., self.subcarrier : self.subcarrier + 1, :, :, :, :]
 
     def __str__(self) -> str:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from thp_torch.channels.arrays import check_rows, response
 from thp_torch.support.checks import check_choice, check_count, check_number, check_range, check_share
-from thp_torch.support.tensors import count_mask
+from thp_torch.support.tensors import as_tensor, count_mask, fits_into
 from thp_torch.system import System
 
 
@@ -39,10 +39,37 @@ class Rays:
             gain = _beside_line_of_sight(gain, self.gain[..., clusters:, :])
         return replace(self, gain=gain)
 
-    def after(self, seconds: float, doppler_hz: float = 10.0) -> Self:
-        """The same rays later: each gain turns by 2π f_d t cos(arrival)."""
+    def after(self, seconds: float, doppler_hz: float = 10.0, heading: Tensor | float = 0.0) -> Self:
+        """The same rays later: each gain turns by 2π f_d t cos(arrival − heading).
+
+        `heading` is the direction in which a user moves, in radians from its array's broadside: one, or [..., users].
+        The paper's users move along their broadside.
+        """
         turns = check_number("seconds", seconds) * check_number("doppler_hz", doppler_hz, 0)
-        return replace(self, gain=self.gain * torch.exp(2j * math.pi * turns * self.arrival.cos()))
+        heading = as_tensor(heading).to(self.arrival)
+        if not fits_into(heading.shape, self.arrival.shape[:-2]) or not heading.isfinite().all():
+            raise ValueError(f"heading must be one finite angle, or {list(self.arrival.shape[:-2])} of them.")
+        along = (self.arrival - heading[..., None, None]).cos()
+        return replace(self, gain=self.gain * torch.exp(2j * math.pi * turns * along))
+
+    def over_time(
+        self,
+        times: int | Sequence[float],
+        interval: float = 1e-3,
+        doppler_hz: float = 10.0,
+        heading: Tensor | float = 0.0,
+    ) -> Self:
+        """The rays at several times, along a new last batch axis, so that `channel()` is [..., times, users, rx, tx].
+
+        `times` is a count, from now on and `interval` seconds apart, or the times themselves in intervals. The rest is
+        as for `after`. `wideband_channel` puts its subcarriers after the times, which is what `forecast` takes.
+        """
+        steps = times if isinstance(times, Sequence) else range(check_count("times", times))
+        later = [self.after(step * check_number("interval", interval, 0), doppler_hz, heading).gain for step in steps]
+        gain = torch.stack(later, -4)
+        paths = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        changes: dict[str, Any] = {name: value.unsqueeze(-4).expand(gain.shape) for name, value in paths.items()}
+        return replace(replace(self, **changes), gain=gain)
 
     def channel(self) -> Tensor:
         """[..., users, rx_antennas, tx_antennas]."""

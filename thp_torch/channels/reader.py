@@ -29,6 +29,7 @@ def load_channels(
     shuffle: int | None = None,
     drop_blocked: bool = False,
     return_users: bool = False,
+    keep_time: bool = False,
 ) -> Any:
     """Read a .npy, .npz, .pt, HDF5 or MATLAB file as [samples, users, rx, tx], in the file's precision.
 
@@ -46,6 +47,7 @@ def load_channels(
         shuffle: with `users`, a seed by which the list is shuffled first.
         drop_blocked: with `users`, leave out those whose channel is all zeros.
         return_users: also return each sample's users, [samples, users], as places in the file's list from 0.
+        keep_time: keep the file's time axis, after the samples, as `forecast` needs. Else each time is a sample.
     """
     path = check_readable(path)
     shuffle = {True: 0, False: None}[shuffle] if isinstance(shuffle, bool) else shuffle
@@ -56,11 +58,12 @@ def load_channels(
         shape, real = parts[0].shape, len(parts) == 1 and not parts[0].is_complex()
         try:
             names, full_shape = name_axes(shape, axes, real=real, matlab=matlab, cell_axes=parts[0].cell_axes)
-            layout = Layout(names, full_shape, subcarrier, users)
+            layout = Layout(names, full_shape, subcarrier, users, keep_time)
         except ValueError as error:
             raise DataError(f"{path}: {error}") from None
         arrays = [_checked(part.read(), f"{name} in {path}" if name else str(path)) for part in parts]
-        lists = layout.arrange(arrays[0], arrays[1] if len(arrays) > 1 else None)
+        arranged = layout.arrange(arrays[0], arrays[1] if len(arrays) > 1 else None)
+    lists = arranged.reshape(len(arranged), -1, *arranged.shape[3:])  # a user's times and subcarriers stay together
     if not lists.any():
         raise ValueError(f"The channels in {path} are all zeros. Check the variable, and how the file was saved.")
     doubts = [doubt(layout) if axes is None else None]
@@ -68,12 +71,13 @@ def load_channels(
     if users is not None:
         samples, index = group_users(lists, users, shuffle, drop_blocked)
         doubts += advice(lists, users, shuffle, drop_blocked)
-    channels = torch.from_numpy(np.ascontiguousarray(samples)).squeeze(1)
+    channels = torch.from_numpy(np.ascontiguousarray(samples)).unflatten(1, arranged.shape[1:3]).squeeze(2)
+    channels = channels if keep_time else channels[:, 0]
     if (gain := mean_gain_db(channels)) == -math.inf:
         raise ValueError(f"The samples made from {path} are all zeros. Give --drop-blocked.")
     if verbose:
         print(f"Read {f'{name} from ' if name else ''}{path.name} as {layout}{', real' if real else ''}.")
-        labels = ("samples", "subcarriers") if channels.ndim == 5 else ("samples",)
+        labels = ["samples", *["times"] * keep_time, *["subcarriers"] * (arranged.shape[2] > 1)]
         sizes = zip((*labels, "users", "rx antennas", "tx antennas"), channels.shape, strict=True)
         left_out = len(lists) * lists.shape[2] - index.size
         left = f"; {left_out} users left out" if left_out else ""

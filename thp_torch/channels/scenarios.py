@@ -1,12 +1,14 @@
 """Families of random channels, for training and for testing how far training carries."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from thp_torch.channels.clustered import ClusteredChannel
+from thp_torch.channels.clustered import ClusteredChannel, Rays
 from thp_torch.support.checks import check_choice, check_count, check_number, check_share
 from thp_torch.system import System
 
@@ -28,6 +30,14 @@ def seeded(*key: int) -> torch.Generator:
     """A generator that depends on `key` alone, and is unrelated to that of any other key."""
     check_count("seed", min(key), least=0)
     return torch.Generator().manual_seed(int(np.random.SeedSequence([len(key), *key]).generate_state(1)[0]))
+
+
+def moving_rays(
+    model: ClusteredChannel, count: int, generator: torch.Generator, times_ms: Sequence[float], doppler_hz: float
+) -> Rays:
+    """Rays at these times, with users that move in random directions. At time 0 they are those of `sample_rays`."""
+    headings = 2 * math.pi * torch.rand(count, model.system.users, generator=seeded(generator.initial_seed()))
+    return model.sample_rays(count, generator).over_time(list(times_ms), 1e-3, doppler_hz, headings)
 
 
 @dataclass(frozen=True)
@@ -78,15 +88,27 @@ class Scenario:
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """[count, users, rx_antennas, tx_antennas], complex64; with subcarriers after the count, if it has several."""
-        batch = (count,) if self.subcarriers == 1 else (count, self.subcarriers)
         if self.model == "rayleigh":
-            channel = torch.randn(*batch, *self.system.channel_shape, dtype=torch.complex64, generator=generator)
-        else:
-            model = ClusteredChannel(self.system, gains=self.model, **{name: getattr(self, name) for name in GEOMETRY})
-            rays = model.sample_rays(count, generator)
-            channel = (
-                rays.channel() if self.subcarriers == 1 else rays.wideband_channel(self.subcarriers, self.spacing_hz)
-            )
+            batch = (count,) if self.subcarriers == 1 else (count, self.subcarriers)
+            shape = (*batch, *self.system.channel_shape)
+            return self._for_users(torch.randn(shape, dtype=torch.complex64, generator=generator), generator)
+        return self._from_rays(self._clustered().sample_rays(count, generator), generator)
+
+    def history(self, count: int, generator: torch.Generator, times_ms: Sequence[float], doppler_hz: float) -> Tensor:
+        """`sample` at each of these times, along a second axis. Each user moves in a random direction."""
+        if self.model == "rayleigh":
+            raise ValueError("The rayleigh model has no paths, and so no time axis. Use the cluster or the ray model.")
+        return self._from_rays(moving_rays(self._clustered(), count, generator, times_ms, doppler_hz), generator)
+
+    def _clustered(self) -> ClusteredChannel:
+        return ClusteredChannel(self.system, gains=self.model, **{name: getattr(self, name) for name in GEOMETRY})
+
+    def _from_rays(self, rays: Rays, generator: torch.Generator) -> Tensor:
+        channel = rays.channel() if self.subcarriers == 1 else rays.wideband_channel(self.subcarriers, self.spacing_hz)
+        return self._for_users(channel, generator)
+
+    def _for_users(self, channel: Tensor, generator: torch.Generator) -> Tensor:
+        """With the twins, and with each user's mean gain."""
         if self.twins and self.system.users > 1:
             channel = self._with_twins(channel, generator)
         return channel * 10 ** (torch.linspace(0, -self.near_far_db, self.system.users) / 20)[:, None, None]
