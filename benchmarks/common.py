@@ -1,7 +1,9 @@
 """What the quality benchmarks share: channels that no training run has seen, and a command line."""
 
 import argparse
-from collections.abc import Callable
+import statistics
+import time
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +32,17 @@ def from_3gpp(scenario: str, count: int) -> Tensor:
 def mean_mse(method: Any, channel: Tensor, snr_db: float, error_std: float = 0.1) -> float:
     csi = thp.CSI.from_snr(channel, snr_db, error_std)
     return thp.mse(method(csi), csi).sum(-1).mean().item()
+
+
+def median_seconds(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """The time of each call. They take turns, so that a busy machine slows all alike, after one turn to warm up."""
+    seconds: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds + 1):
+        for name, call in calls.items():
+            start = time.perf_counter()
+            call()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: statistics.median(found[1:]) for name, found in seconds.items()}
 
 
 def run_parts(description: str | None, *parts: Callable[[], str]) -> None:

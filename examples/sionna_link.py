@@ -28,7 +28,9 @@ CARRIER_HZ, SPACING_HZ, SUBCARRIERS, SYMBOLS = 28e9, 960e3, 24, 6
 BITS_PER_USE, CODE_RATE, DROPS_AT_ONCE, TARGETS = 8, 0.75, 25, (0.1, 0.01)
 
 
-def umi_channels(drops: int, subcarriers: int, scenario: str = "umi") -> Tensor:
+def umi_channels(
+    drops: int, subcarriers: int, scenario: str = "umi", *, times: int = 1, interval_ms: float = 1, speed_kmh: float = 0
+) -> Tensor:
     """h_freq for outdoor users of one sector, each link at unit mean gain. `scenario` is umi, uma or rma."""
     user = PanelArray(2, 4, "single", "V", "omni", CARRIER_HZ)
     base = PanelArray(4, 8, "single", "V", "38.901", CARRIER_HZ)
@@ -37,9 +39,12 @@ def umi_channels(drops: int, subcarriers: int, scenario: str = "umi") -> Tensor:
         model = RMa(CARRIER_HZ, user, base, "downlink", **losses)
     else:
         model = {"umi": UMi, "uma": UMa}[scenario](CARRIER_HZ, "low", user, base, "downlink", **losses)
-    model.set_topology(*channel.gen_single_sector_topology(drops, SYSTEM.users, scenario, indoor_probability=0.0))
+    speeds = dict.fromkeys(("min_ut_velocity", "max_ut_velocity"), speed_kmh / 3.6) if speed_kmh else {}
+    model.set_topology(
+        *channel.gen_single_sector_topology(drops, SYSTEM.users, scenario, indoor_probability=0.0, **speeds)
+    )
     frequencies = channel.subcarrier_frequencies(subcarriers, SPACING_HZ)
-    return channel.cir_to_ofdm_channel(frequencies, *model(1, SPACING_HZ), normalize=True)
+    return channel.cir_to_ofdm_channel(frequencies, *model(times, 1e3 / interval_ms), normalize=True)
 
 
 def precoders() -> dict[str, thp.Precoder]:

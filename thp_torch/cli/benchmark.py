@@ -1,4 +1,4 @@
-"""Compare methods in MSE, error rates, rate and time, against SNR, CSI error or a size.
+"""Compare methods in MSE, error rates, rate and time, against SNR, the CSI's error or age, or a size.
 
 Exact BCD and a network are always among them. Each network comes with its untrained twin,
 and with BCD cut off at the network's own run time.
@@ -9,6 +9,7 @@ examples:
   thp-torch benchmark --methods mine:rzf runs/mine/best.safetensors --network mine:Mine
   thp-torch benchmark --objective rate --methods accelerated wmmse pe-altmin
   thp-torch benchmark --sweep users 2 4 8 --tx-antennas 64 --snr-db 10
+  thp-torch benchmark --sweep age-ms 0 2 4 8 --receivers 32 --forecast --methods unfolded-rate
   torchrun --nproc-per-node 2 -m thp_torch benchmark --samples 10000 --out results
 """
 
@@ -30,7 +31,7 @@ SCENARIO_OPTIONS = (
     "spacing_hz",
     "carrier_hz",
 )
-DRAWN_OPTIONS = (*SCENARIO_OPTIONS, "tx_antennas", "rx_antennas")
+DRAWN_OPTIONS = (*SCENARIO_OPTIONS, "tx_antennas", "rx_antennas", "doppler_hz")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sweep",
         nargs="+",
         metavar=("WHAT", "VALUE"),
-        help="users, tx-antennas, tx-chains or error-std, and its values",
+        help="users, tx-antennas, tx-chains, error-std or age-ms, and its values",
     )
     parser.add_argument(
         "--samples", type=int, metavar="N", help="channels to draw (256), or to take from the file (all)"
@@ -73,6 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_level_options(
         parser, "default: 0 10 20 30, or 10 with --sweep", "0.1 for drawn channels, 0 for a file", many=True
     )
+    shared.add_link_options(parser)
     shared.add_file_options(parser)
 
 
@@ -102,21 +104,27 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
         raise ValueError(f"--{flag} has no meaning {'with' if options.channels else 'without'} --channels.")
     names = [name for text in options.methods for name in ([text] if Path(text).exists() else text.split(","))]
     sizes = shared.given(options, *shared.SIZE_OPTIONS)
+    sweep, ageing = _sweep(options.sweep), shared.given(options, *shared.AGEING_OPTIONS)
+    has_time = bool(ageing) or "age_ms" in (sweep or {})
     channels: Any
     if options.channels:
-        channels, factor, user_index = shared.read_channels(options, leader)
+        channels, factor, user_index = shared.read_channels(options, leader, keep_time=has_time)
         _check_designs(names, factor, user_index)
     else:
         channels = Scenario(**shared.given(options, *SCENARIO_OPTIONS))
         sizes |= shared.given(options, "users", "tx_antennas", "rx_antennas")
     physical = options.power_dbm is not None
     results = benchmark(
-        _with_bcd_and_a_network(names, options, _can_run_bcd(channels, sizes, _sweep(options.sweep))),
+        _with_bcd_and_a_network(
+            names, options, _can_run_bcd(channels[:, 0] if options.channels and has_time else channels, sizes, sweep)
+        ),
         channels,
         snr_db=[level - options.noise_dbm for level in options.power_dbm] if physical else options.snr_db,
         noise_std=math.sqrt(shared.watts(options.noise_dbm)) if physical else None,
         error_std=options.error_std,
-        sweep=_sweep(options.sweep),
+        sweep=sweep,
+        receivers=options.receivers or "designed",
+        ageing=ageing or None,
         system=sizes,
         samples=options.samples,
         robust=not options.non_robust,
@@ -139,7 +147,7 @@ def _can_run_bcd(channels: Any, sizes: dict[str, Any], sweep: dict[str, list[flo
     from thp_torch.studies.sweeps import SIZE_AXES, Source
 
     swept = [{axis: int(value)} for axis, values in (sweep or {}).items() for value in values if axis in SIZE_AXES]
-    places = [Source(channels, sizes, samples=1, seed=0).at(**change) for change in swept or [{}]]
+    places = [Source(channels, sizes, samples=1, seed=0).at(None, **change) for change in swept or [{}]]
     return all(has_exact_form(system, wideband=drawn.ndim == 5) for system, drawn in places)
 
 

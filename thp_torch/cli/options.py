@@ -21,6 +21,7 @@ METHOD_HELP = (
 FILE_HELP = "a .npy, .npz, .pt, HDF5 or MATLAB file of channels, with y = Hx + n"
 FILE_OPTIONS = ("variable", "axes", "subcarrier", "users", "shuffle", "drop_blocked", "conjugate", "normalize")
 SIZE_OPTIONS = ("streams", "rx_chains", "tx_chains", "qam", "connection")
+AGEING_OPTIONS = ("age_ms", "forecast", "soundings", "interval_ms", "doppler_hz")
 
 
 def counts(text: str) -> int | tuple[int, ...]:
@@ -125,6 +126,24 @@ def add_level_options(parser: argparse.ArgumentParser, snr_help: str, error_defa
     group.add_argument("--non-robust", action="store_true", help="design as if the CSI had no error")
 
 
+def add_link_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the link (any option after the first makes the CSI old)")
+    group.add_argument(
+        "--receivers",
+        metavar="KIND_OR_N",
+        help="designed by the base station (default), adapted to the true channel, or learned from N pilots",
+    )
+    group.add_argument("--age-ms", type=float, metavar="MS", help="from the last sounding to the data (default: 2)")
+    group.add_argument("--forecast", action="store_true", help="design from a forecast, not from the last sounding")
+    group.add_argument("--soundings", type=int, metavar="N", help="that the forecast takes (default: 8)")
+    group.add_argument(
+        "--interval-ms", type=float, metavar="MS", help="between soundings, and between a file's times (default: 2)"
+    )
+    group.add_argument(
+        "--doppler-hz", type=float, metavar="HZ", help="of drawn channels (default: 78, which is 3 km/h at 28 GHz)"
+    )
+
+
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Those of the named options that were set."""
     values = {name: getattr(options, name) for name in names}
@@ -137,13 +156,17 @@ def check_levels(options: argparse.Namespace) -> None:
         raise ValueError("Physical units need both --power-dbm and --noise-dbm, and neither --snr-db nor --normalize.")
 
 
-def read_channels(options: argparse.Namespace, verbose: bool = True) -> tuple[Tensor, float, Tensor]:
+def read_channels(
+    options: argparse.Namespace, verbose: bool = True, keep_time: bool = False
+) -> tuple[Tensor, float, Tensor]:
     """The channels of `options.channels`, the factor that they were scaled by, and each sample's users."""
     from thp_torch.channels.fitting import check_unit_gain, normalize_in_place
     from thp_torch.channels.reader import load_channels
 
     settings: dict[str, Any] = given(options, *FILE_OPTIONS) | {"normalize": False}  # done below, to learn the factor
-    channels, user_index = load_channels(options.channels, **settings, verbose=verbose, return_users=True)
+    channels, user_index = load_channels(
+        options.channels, **settings, verbose=verbose, return_users=True, keep_time=keep_time
+    )
     factor = normalize_in_place(channels) if options.normalize else 1.0
     if options.normalize and verbose:
         print(f"Scaled the channels by {factor:.6g}, to a mean gain of 0 dB.")

@@ -58,13 +58,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--seed", type=int)
     group.add_argument("--devices", type=int, metavar="N", help="processes on this machine, under DDP")
+    shared.add_link_options(parser)
     shared.add_file_options(parser)
 
 
 def run(options: argparse.Namespace) -> None:
     from thp_torch.learning.config import read_config
 
-    changes = shared.given(options, *CONFIG_OPTIONS)
+    changes = shared.given(options, *CONFIG_OPTIONS, "receivers")
+    if ageing := shared.given(options, *shared.AGEING_OPTIONS):
+        changes["ageing"] = ageing
     file = shared.given(options, *shared.FILE_OPTIONS, *shared.SIZE_OPTIONS)
     file |= {
         key: text for key, text in {"path": options.channels, "validation_path": options.validation}.items() if text

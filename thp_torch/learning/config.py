@@ -5,11 +5,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from thp_torch.channels.ageing import Ageing
 from thp_torch.channels.scenarios import Scenario
 from thp_torch.files.access import PathLike, shipped
 from thp_torch.files.configs import as_mapping, build, find_config, load_config
 from thp_torch.learning.clipping import MOST_OVER_MEDIAN
 from thp_torch.learning.losses import EVERY_LAYER
+from thp_torch.link.receivers import check_receivers
 from thp_torch.solvers.custom import is_layer_class
 from thp_torch.solvers.saving.architecture import Architecture
 from thp_torch.support.checks import check_count
@@ -58,6 +60,8 @@ class TrainConfig:
     error_std: tuple[float, float] = (0.0, 0.2)
     scenarios: tuple[Scenario, ...] = (Scenario(),)
     channels: ChannelFile | None = None
+    receivers: str | int = "designed"
+    ageing: Ageing | None = None
     devices: int = 1
     nodes: int = 1
     accelerator: str = "cpu"
@@ -66,6 +70,7 @@ class TrainConfig:
     def __post_init__(self) -> None:
         for name in ("steps", "validate_every", "devices", "nodes"):
             check_count(name, getattr(self, name))
+        object.__setattr__(self, "receivers", check_receivers(self.receivers))
 
     def unused(self, content: dict[str, Any]) -> str | None:
         """Words for the keys of a file that another key overrules."""
@@ -120,6 +125,8 @@ def _changed(config: TrainConfig, changes: Mapping[str, Any]) -> TrainConfig:
         if config.channels is None and "path" not in file:
             raise ValueError("The options for a channel file need --channels. Drawn channels are set in the config.")
         changes["channels"] = (as_mapping(config.channels) if config.channels else {}) | file
+    if isinstance(changes.get("ageing"), Mapping) and config.ageing:
+        changes["ageing"] = as_mapping(config.ageing) | dict(changes["ageing"])
     if isinstance(changes.get("network"), str) and isinstance(config.network, Architecture):
         named = changes["network"]
         if is_reference(named) and is_layer_class(imported(named)):  # the config still says how many

@@ -1,7 +1,7 @@
 """Training batches, each a pure function of the seed, the rank and the step."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import lightning
@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
+from thp_torch.channels.ageing import Ageing, check_ageing, check_histories
 from thp_torch.channels.scenarios import Scenario, seeded
 from thp_torch.csi import CSI, check_fits
+from thp_torch.design import Design
+from thp_torch.link.receivers import Receivers, drawn_truth, with_receivers
 from thp_torch.support.checks import check_count, check_range
 from thp_torch.system import System
 
@@ -22,13 +25,23 @@ MOST_WHOLE_SUBCARRIERS, DRAWN_SUBCARRIERS = 64, 16
 
 
 class Batch:
-    """CSI with its system, which differs from batch to batch in a mixture."""
+    """CSI with its system, which differs from batch to batch in a mixture; and the true channel, if the CSI is old."""
 
-    def __init__(self, system: System | None, csi: CSI) -> None:
-        self.system, self.csi = system, csi
+    truth: CSI | None = None  # in a pickle of release 0.2
+
+    def __init__(self, system: System | None, csi: CSI, truth: CSI | None = None) -> None:
+        self.system, self.csi, self.truth = system, csi, truth
 
     def to(self, *args: Any, **kwargs: Any) -> "Batch":
-        return Batch(self.system, self.csi.to(*args, **kwargs))
+        truth = None if self.truth is None else self.truth.to(*args, **kwargs)
+        return Batch(self.system, self.csi.to(*args, **kwargs), truth)
+
+    def on_the_link(self, design: Design, receivers: Receivers, generator: torch.Generator) -> tuple[Design, CSI]:
+        """What a loss is taken of: the design with these receivers, and the channel that the data meets."""
+        truth = self.truth
+        if truth is None:
+            truth = self.csi if receivers == "designed" else drawn_truth(self.csi, generator)
+        return with_receivers(design, truth, receivers, generator), truth
 
 
 class ChannelData(lightning.LightningDataModule):
@@ -42,9 +55,11 @@ class ChannelData(lightning.LightningDataModule):
         wideband: `channels` has a subcarrier axis after the samples.
         subcarriers_per_step: how many of a sample's subcarriers a step draws; validation keeps to one draw. By
             default all of up to 64, and else 16, since a step's memory and time grow with them.
+        ageing: makes the CSI old, or a forecast. `channels` then has a time axis, straight after the samples.
     """
 
-    subcarriers_per_step: int | None = None  # in a pickle of release 0.2
+    subcarriers_per_step: int | None = None  # in a pickle of release 0.2, like `ageing`
+    ageing: Ageing | None = None
 
     def __init__(
         self,
@@ -59,6 +74,7 @@ class ChannelData(lightning.LightningDataModule):
         seed: int = 0,
         wideband: bool = False,
         subcarriers_per_step: int | None = None,
+        ageing: Ageing | Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.scenarios = [Scenario(system)] if isinstance(system, System) else list(system)
@@ -67,6 +83,7 @@ class ChannelData(lightning.LightningDataModule):
         self.batch_size = check_count("batch_size", batch_size)
         self.steps_per_epoch = check_count("steps_per_epoch", steps_per_epoch)
         self.seed, self.wideband = check_count("seed", seed, least=0), wideband
+        self.ageing = check_ageing(ageing)
         if subcarriers_per_step is not None:
             self.subcarriers_per_step = check_count("subcarriers_per_step", subcarriers_per_step)
         self.train_channels = self.validation_channels = None
@@ -101,7 +118,7 @@ class ChannelData(lightning.LightningDataModule):
         generator = seeded(VALIDATION)
         if self.validation_channels is None:
             sets = [
-                (s, s.sample(round(VALIDATION_DRAWS * max(s.weight, 1) / s.subcarriers) or 1, generator))
+                (s, self._sample(s, round(VALIDATION_DRAWS * max(s.weight, 1) / s.subcarriers) or 1, generator))
                 for s in self.scenarios
             ]
         else:
@@ -113,9 +130,17 @@ class ChannelData(lightning.LightningDataModule):
         # Every rank validates on all of them: a sampler of our own keeps Lightning from sharding.
         return DataLoader(batches, batch_size=None, sampler=DistributedSampler(batches, 1, 0, shuffle=False))
 
+    def _sample(self, scenario: Scenario, count: int, generator: torch.Generator) -> Tensor:
+        if self.ageing is None:
+            return scenario.sample(count, generator)
+        return scenario.history(count, generator, self.ageing.times_ms(), self.ageing.doppler_hz)
+
+    def _is_wideband(self, channels: Tensor) -> bool:
+        return channels.ndim == (5 if self.ageing is None else 6)
+
     def _drawn(self, scenario: Scenario, samples: int, generator: torch.Generator) -> Batch:
         if self.train_channels is None:
-            channels, picks = scenario.sample(samples, generator), torch.arange(samples)
+            channels, picks = self._sample(scenario, samples, generator), torch.arange(samples)
         else:
             channels = self.train_channels
             picks = torch.randint(len(channels), (samples,), generator=generator)
@@ -123,25 +148,33 @@ class ChannelData(lightning.LightningDataModule):
 
     def _picked(self, channels: Tensor, picks: Tensor, generator: torch.Generator) -> Tensor:
         """These samples; of wideband ones, each with its own draw of subcarriers."""
-        if channels.ndim == 4 or (count := self.drawn_subcarriers(channels.shape[1])) == channels.shape[1]:
+        subcarriers = channels.shape[-4] if self._is_wideband(channels) else 1
+        if (count := self.drawn_subcarriers(subcarriers)) == subcarriers:
             return channels[picks]
-        drawn = torch.rand(len(picks), channels.shape[1], generator=generator).topk(count).indices.sort().values
-        return channels[picks[:, None], drawn]
+        drawn = torch.rand(len(picks), subcarriers, generator=generator).topk(count).indices.sort().values
+        return channels.movedim(-4, 1)[picks[:, None], drawn].movedim(1, -4)
 
     def _with_levels(self, scenario: Scenario, channel: Tensor, generator: torch.Generator) -> Batch:
-        wideband = channel.ndim == 5
+        wideband = self._is_wideband(channel)
         shape = (len(channel), 1) if wideband else (len(channel),)
         snr_db, error_std = (
             low + (high - low) * torch.rand(shape, generator=generator) for low, high in (self.snr_db, self.error_std)
         )
         if scenario.exact_csi:
             error_std = error_std * (torch.rand(shape, generator=generator) >= scenario.exact_csi)
-        return Batch(scenario.system, CSI.from_snr(channel, snr_db, error_std[..., None], wideband=wideband))
+        if self.ageing is None:
+            return Batch(scenario.system, CSI.from_snr(channel, snr_db, error_std[..., None], wideband=wideband))
+        truth = CSI.from_snr(channel[:, -1], snr_db, wideband=wideband)
+        known = self.ageing.known(channel, error_std.flatten(), generator)
+        return Batch(scenario.system, truth.with_channel(known.channel, known.error_std), truth)
 
     def _checked(self, channels: Tensor | ArrayLike) -> Tensor:
         csi = CSI(channels, wideband=self.wideband)
         check_fits(self.scenarios[0].system, csi)
-        return csi.channel.detach().reshape(-1, *csi.channel.shape[-3 - self.wideband :])
+        if self.ageing is None:
+            return csi.channel.detach().reshape(-1, *csi.channel.shape[-3 - self.wideband :])
+        check_histories(csi.channel, self.wideband)
+        return self.ageing.picked(self.ageing.windows(csi.channel.detach()))
 
     def _split(self, channels: Tensor, validation: Tensor | ArrayLike | float) -> tuple[Tensor, Tensor]:
         if not isinstance(validation, int | float):

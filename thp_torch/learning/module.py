@@ -22,6 +22,7 @@ from thp_torch.learning.data import Batch, batches_done
 from thp_torch.learning.losses import EVERY_LAYER, NOT_NAMED, OwnLoss, checked_loss, loss_for, mean_loss
 from thp_torch.learning.snapshots import in_present_order, restored, saved_places, snapshot
 from thp_torch.learning.validation import EXACT, MEASURE, Summary, curve_name, reference_for, score_names, summed_scores
+from thp_torch.link.receivers import Receivers, check_receivers
 from thp_torch.solvers.custom import on_system
 from thp_torch.solvers.saving.checkpoints import write_checkpoint
 from thp_torch.solvers.saving.weights import fit_layers
@@ -64,9 +65,13 @@ class PrecoderTraining(lightning.LightningModule):
 
     The loss gains `layer_weight` times the mean log J over the layers. Each sample's gradient is held to `clip` times
     the batch's median.
+
+    `receivers` are those that the loss is taken with: "designed" by the base station, "adapted" to the true channel,
+    or learned from that number of pilots.
     """
 
     layer_weight, clip = EVERY_LAYER, MOST_OVER_MEDIAN  # in a pickle of release 0.1
+    receivers: Receivers = "designed"  # in one of release 0.2
     best_weights: Tensor
     best_loss: Tensor
     skipped_steps: Tensor
@@ -79,6 +84,7 @@ class PrecoderTraining(lightning.LightningModule):
         *,
         layer_weight: float = EVERY_LAYER,
         clip: float = MOST_OVER_MEDIAN,
+        receivers: Receivers = "designed",
     ) -> None:
         super().__init__()
         if not isinstance(network, nn.Module) or next(network.parameters(), None) is None:
@@ -88,6 +94,7 @@ class PrecoderTraining(lightning.LightningModule):
         self.learning_rate = check_number("learning_rate", learning_rate, 0, strict=True)
         self.layer_weight = check_number("layer_weight", layer_weight, 0)
         self.clip = check_number("clip", clip, 0, strict=True)
+        self.receivers = check_receivers(receivers)
         self.best_weights, self.best_loss = snapshot(network), torch.tensor(math.inf)
         self.skipped_steps = torch.tensor(0)
         self._earlier_best: Tensor | None = None  # of an earlier fit, still to be judged on this one's data
@@ -186,7 +193,8 @@ class PrecoderTraining(lightning.LightningModule):
         initialise_lazy_weights(self.network, lambda: batch)
 
         def total_loss(outcome: Outcome) -> Tensor:
-            loss = mean_loss(self.loss, outcome.design, csi, seeded(batches_done(self.trainer)))
+            draws = seeded(batches_done(self.trainer))
+            loss = mean_loss(self.loss, *batch.on_the_link(outcome.design, self.receivers, draws), draws)
             if outcome.objectives is None:
                 return loss
             return loss + self.layer_weight * outcome.objectives[..., 1:].log().mean()
@@ -289,7 +297,7 @@ class PrecoderTraining(lightning.LightningModule):
     def _score(self, method: nn.Module, batch: Batch) -> Tensor:
         try:
             with on_system(method, batch.system):
-                return summed_scores(self.loss, method(batch.csi), batch.csi)
+                return summed_scores(self.loss, *batch.on_the_link(method(batch.csi), self.receivers, seeded(1)))
         except FloatingPointError:
             return torch.full((len(score_names(self.loss)) + 1,), math.inf, device=self.device)
 

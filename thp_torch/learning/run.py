@@ -35,7 +35,7 @@ from thp_torch.learning.resuming import (
     set_aside,
 )
 from thp_torch.learning.seeding import Seeding, seed_global_generators
-from thp_torch.learning.sizing import LESS_MEMORY, check_step_fits
+from thp_torch.learning.sizing import LESS_MEMORY, check_pilots_suffice, check_step_fits
 from thp_torch.learning.sources import data_of
 from thp_torch.solvers.blocked import already_counted
 from thp_torch.solvers.saving.architecture import Architecture
@@ -96,13 +96,15 @@ def _run(config: TrainConfig, own: Mapping[str, Any], out: Path, saved: SavedRun
     initialise_lazy_weights(network, lambda: data.trial_batch(data.scenarios[0], 2))
     config = as_recorded(config, own, network)
     loss: Any = own.get("loss", config.loss)
-    module = PrecoderTraining(network, loss, config.learning_rate, layer_weight=config.layer_weight, clip=config.clip)
+    options = {name: getattr(config, name) for name in ("learning_rate", "layer_weight", "clip", "receivers")}
+    module = PrecoderTraining(network, loss, **options)
     is_given = isinstance(own.get("network"), nn.Module) and config.init is None
     provenance = Provenance(network, module.loss, files | init_digests(config, out), is_given)
     if saved:
         check_same_config(saved.config, config, out)
         provenance.check(saved.provenance, out)
         load_weights(network, saved.weights, str(out / RESUME))
+    check_pilots_suffice(network, data, config.receivers)
     check_step_fits(network, data)
     with claimed(out) if is_first_process() else nullcontext():
         if is_first_process():
@@ -140,7 +142,7 @@ def _fit(module: PrecoderTraining, data: ChannelData, saving: Saving, resume: bo
             module.save(out / RESULT, dump_config(saving.config))
             skipped = f"Skipped {module.skipped_steps} steps that were not finite.\n" if module.skipped_steps else ""
             print(f"Wrote {out / RESULT}. For the curves: tensorboard --logdir {out / LOGS}")
-            print(skipped + module.summary.words(module.loss))
+            print(skipped + module.summary.words(module.loss, module.receivers))
     if stopping.received:  # too late to stop the run, but the program that called it must not go on
         words = f"Stopped after the last step. The run is finished, and {out / RESULT} is written."
         raise stopping.ending(Stopped(stopping.received), words if trainer.is_global_zero else None)

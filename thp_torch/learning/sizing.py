@@ -1,9 +1,11 @@
-"""Whether a training step will fit in memory, found from a trial on a small batch."""
+"""Whether a training step can run at its sizes, found out before the run begins."""
 
 import torch
 from torch import Tensor, nn
 
 from thp_torch.learning.data import ChannelData
+from thp_torch.link.pilots import Pilots
+from thp_torch.link.receivers import Receivers
 from thp_torch.solvers.blocked import already_counted
 from thp_torch.solvers.custom import on_system
 from thp_torch.support.memory import check_memory
@@ -13,6 +15,13 @@ LESS_MEMORY = "Lower --batch-size (batch_size), or for wideband channels --subca
 SMALL_BATCH = 2**18  # channel entries; a step on fewer takes well under a gigabyte with the shipped networks
 TRIAL_SAMPLES = 2
 PEAK_OVER_KEPT = 1.5  # the backward pass and the allocator's gaps add to what autograd keeps
+
+
+def check_pilots_suffice(network: nn.Module, data: ChannelData, receivers: Receivers) -> None:
+    """Refuse too few pilots for any of the scenarios, which would otherwise show only when that one is drawn."""
+    if isinstance(receivers, int):
+        for scenario in data.scenarios:
+            Pilots(scenario.system, receivers).sequence(modulo=getattr(network, "feedback", False) is not False)
 
 
 def check_step_fits(network: nn.Module, data: ChannelData) -> None:

@@ -19,7 +19,7 @@ READER_OPTIONS = ("variable", "axes", "subcarrier", "users", "shuffle", "drop_bl
 
 def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, dict[str, str]]:
     """The data, and the digest of the channels in each of its files."""
-    names = ("snr_db", "error_std", "batch_size", "seed", "subcarriers_per_step")
+    names = ("snr_db", "error_std", "batch_size", "seed", "subcarriers_per_step", "ageing")
     options: dict[str, Any] = {name: getattr(config, name) for name in names}
     options["steps_per_epoch"] = _steps_per_epoch(config, saved)
     file, digests = config.channels, dict[str, str]()
@@ -27,7 +27,7 @@ def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, d
         return ChannelData(config.scenarios, **options), digests
 
     def load(path: str, role: str) -> Tensor:
-        channels, digests[f"the {role} in {Path(path).name}"] = _read(file, path)
+        channels, digests[f"the {role} in {Path(path).name}"] = _read(file, path, config.ageing is not None)
         return channels
 
     channels = load(file.path, "channels")
@@ -36,10 +36,11 @@ def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, d
         channels.shape, file.streams, file.rx_chains, file.tx_chains, qam=file.qam, connection=file.connection
     )
     print(system)
-    warn_of_blocked_users(count_blocked_users(system, CSI(channels, wideband=channels.ndim == 5)))
-    data = ChannelData(system, channels, validation, wideband=channels.ndim == 5, **options)
-    if channels.ndim == 5 and (drawn := data.drawn_subcarriers(channels.shape[1])) < channels.shape[1]:
-        print(f"Each step draws {drawn} of a sample's {channels.shape[1]} subcarriers (--subcarriers-per-step).")
+    wideband = channels.ndim == (5 if config.ageing is None else 6)
+    warn_of_blocked_users(count_blocked_users(system, CSI(channels, wideband=wideband)))
+    data = ChannelData(system, channels, validation, wideband=wideband, **options)
+    if wideband and (drawn := data.drawn_subcarriers(channels.shape[-4])) < channels.shape[-4]:
+        print(f"Each step draws {drawn} of a sample's {channels.shape[-4]} subcarriers (--subcarriers-per-step).")
     return data, digests
 
 
@@ -52,9 +53,9 @@ def _steps_per_epoch(config: TrainConfig, saved: SavedRun | None) -> int:
     return max(count for count in range(1, config.validate_every + 1) if steps % count == 0)
 
 
-def _read(file: ChannelFile, path: str) -> tuple[Tensor, str]:
+def _read(file: ChannelFile, path: str, keep_time: bool) -> tuple[Tensor, str]:
     """The channels, and their digest. That is taken before any scaling, which another machine may round otherwise."""
-    channels = load_channels(path, **{name: getattr(file, name) for name in READER_OPTIONS})
+    channels = load_channels(path, keep_time=keep_time, **{name: getattr(file, name) for name in READER_OPTIONS})
     content = digest(channels)
     if file.normalize:
         normalize_in_place(channels)

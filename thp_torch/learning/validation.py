@@ -10,6 +10,7 @@ from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.learning.losses import LOSSES, MEASURES, OwnLoss, mean_loss
+from thp_torch.link.receivers import Receivers, receivers_in_words
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.iterative import BCD, Accelerated, has_exact_form
 from thp_torch.system import System
@@ -63,11 +64,12 @@ class Summary:
         """For the progress bar."""
         return "" if self.best is None else f"best {_measure_name(loss)} {self.best:.4g}"
 
-    def words(self, loss: str | OwnLoss) -> str:
+    def words(self, loss: str | OwnLoss, receivers: Receivers) -> str:
         """One line of figures, and one that says what training gained."""
         figures = {"start": self.start, "best": self.best, self.reference_name: self.reference}
+        where = f"On the validation channels with {receivers_in_words(receivers)}"
         known = [f"{label} {value:.4g}" for label, value in figures.items() if value is not None]
-        lines = [f"On the validation channels, {_measure_name(loss)}: {', '.join(known)}."] if known else []
+        lines = [f"{where}, {_measure_name(loss)}: {', '.join(known)}."] if known else []
         if self.best_step == 0:
             lines.append("Training gained nothing: no step beat the starting weights, so those are kept.")
         elif self.start is not None and self.best is not None:

@@ -13,6 +13,7 @@ from thp_torch.channels.clustered import Rays
 from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI
 from thp_torch.design import Design
+from thp_torch.link.receivers import Receivers
 from thp_torch.methods import precoder
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.fixed_analog import design_behind
@@ -70,18 +71,19 @@ class Experiment:
             compute, history=method, weights=_digest(module), **self._named("iterations", "snr_db", "error_std")
         )
 
-    def delayed(self, method: str, snr_db: float, delay_ms: float) -> list[Estimate]:
+    def delayed(self, method: str, snr_db: float, delay_ms: float, receivers: Receivers) -> list[Estimate]:
         """MSE and SER on fresh slots, designed from CSI that is `delay_ms` old; the effective channel's is newer."""
         module = None if method == TWO_TIMESCALE else precoder(method, self.system)
 
         def compute() -> list[Estimate]:
             if module is None:
-                return self._on_slots(
-                    self._slot_method(self._trained(snr_db)), snr_db, delay_ms / delay_ratio(self.system)
-                )
-            return self._on_slots(as_method(module), snr_db, delay_ms)
+                slot_method = self._slot_method(self._trained(snr_db))
+                return self._on_slots(slot_method, snr_db, delay_ms / delay_ratio(self.system), receivers)
+            return self._on_slots(as_method(module), snr_db, delay_ms, receivers)
 
         settings = self._named("error_std", "doppler_hz", "slots") | {"frames": self.config.full.frames}
+        if receivers != "designed":  # the points that earlier releases saved name none
+            settings["receivers"] = receivers
         return self._kept(
             compute, delayed=method, weights=module and _digest(module), snr_db=snr_db, delay_ms=delay_ms, **settings
         )
@@ -130,20 +132,20 @@ class Experiment:
 
         return design
 
-    def _on_slots(self, method: Method, snr_db: float, delay_ms: float) -> list[Estimate]:
+    def _on_slots(
+        self, method: Method, snr_db: float, delay_ms: float, receivers: Receivers = "designed"
+    ) -> list[Estimate]:
         slots = [self.rays.redraw_gains(seeded(SLOT, self.config.seed, slot)) for slot in range(self.config.slots)]
         known = torch.stack([rays.channel() for rays in slots], 1)
         actual = torch.stack([rays.after(delay_ms / 1e3, self.config.doppler_hz).channel() for rays in slots], 1)
-        return self._measure(method, self._csi(known, snr_db), self._csi(actual, snr_db))
+        return self._measure(method, self._csi(known, snr_db), actual=self._csi(actual, snr_db), receivers=receivers)
 
     def _csi(self, channel: Tensor, snr_db: float) -> CSI:
         return CSI.from_snr(channel, snr_db, self.config.error_std[0])
 
-    def _measure(self, method: Method, csi: CSI, actual: CSI | None = None) -> list[Estimate]:
+    def _measure(self, method: Method, csi: CSI, **link: Any) -> list[Estimate]:
         config = self.config
-        found = measure(
-            method, csi, seed=config.seed, symbols=config.symbols, counted=config.count_errors, actual=actual
-        )
+        found = measure(method, csi, seed=config.seed, symbols=config.symbols, counted=config.count_errors, **link)
         return [found.mse, found.ser]
 
     def _kept(self, compute: Callable[[], list[Estimate]], **settings: Any) -> list[Estimate]:

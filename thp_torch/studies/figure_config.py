@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from thp_torch.channels.clustered import ClusteredChannel
+from thp_torch.link.receivers import check_receivers
 from thp_torch.support.checks import check_choice, check_count, check_number
 from thp_torch.system import System
 
@@ -22,7 +23,7 @@ USED_BY = {  # besides `figure` and `system`; `channels` and `frames` are those 
     "mse": _CHANNELS | {"methods"},
     "tosca": _CHANNELS | _DELAYED,
     "overhead": {"antennas", "slots", "frames"},
-    **dict.fromkeys(("ser-delayed", "delay"), _AT_ONCE | _DELAYED),
+    **dict.fromkeys(("ser-delayed", "delay"), _AT_ONCE | _DELAYED | {"receivers"}),
 }
 
 
@@ -52,6 +53,7 @@ class FigureConfig:
     iterations: int = 300
     delay_ms: tuple[float, ...] = (5.0,)
     doppler_hz: float = 10.0
+    receivers: tuple[str | int, ...] = ("designed",)
     slots: int = 10
     antennas: tuple[int, ...] = (32,)
     symbols: int = 256
@@ -70,6 +72,7 @@ class FigureConfig:
         for name, figures in SWEPT_BY.items():
             if len(getattr(self, name)) > 1 and self.figure not in figures:
                 raise ValueError(f"The figure {self.figure} takes a list of one {name}; got {getattr(self, name)}.")
+        object.__setattr__(self, "receivers", tuple(map(check_receivers, self.receivers)))
         self.model()
 
     def unused(self, content: dict[str, Any]) -> str | None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from thp_torch.link.receivers import receivers_in_words
 from thp_torch.studies.experiment import MSE, SER, Experiment
 from thp_torch.studies.figure_config import FigureConfig
 from thp_torch.studies.measure import Estimate
@@ -14,6 +15,7 @@ from thp_torch.system import System
 from thp_torch.timescale.feedback import feedback_overhead
 
 SNR = "SNR (dB)"
+SOLID = "\nsolid lines: designed receivers, which stay frozen"
 Drawing = tuple[Axes, Curves]
 
 
@@ -91,20 +93,28 @@ def _with_antennas(config: FigureConfig, antennas: int) -> System:
     return replace(config.system, tx_antennas=antennas, rx_antennas=antennas // config.system.users)
 
 
+def _delayed_curves(run: Experiment, config: FigureConfig, places: dict[float, tuple[float, float]]) -> Curves:
+    """Each method with each kind of receivers, at the SNR and the delay of each x."""
+    return {
+        method if receivers == "designed" else f"{method}, {receivers_in_words(receivers)}": {
+            x: run.delayed(method, *place, receivers)[SER] for x, place in places.items()
+        }
+        for receivers in config.receivers
+        for method in config.methods
+    }
+
+
 def _ser_delayed(run: Experiment, config: FigureConfig) -> Drawing:
     delay = config.delay_ms[0]
-    curves = {method: {snr: run.delayed(method, snr, delay)[SER] for snr in config.snr_db} for method in config.methods}
-    return Axes(f"CSI delayed by {delay:g} ms, at {config.doppler_hz:g} Hz Doppler", SNR, "SER"), curves
+    curves = _delayed_curves(run, config, {snr: (snr, delay) for snr in config.snr_db})
+    return Axes(f"CSI delayed by {delay:g} ms, at {config.doppler_hz:g} Hz Doppler{SOLID}", SNR, "SER"), curves
 
 
 def _delay(run: Experiment, config: FigureConfig) -> Drawing:
     snr = config.snr_db[0]
-    curves = {
-        method: {delay: run.delayed(method, snr, delay)[SER] for delay in config.delay_ms} for method in config.methods
-    }
-    return Axes(
-        f"CSI delay at {snr:g} dB and {config.doppler_hz:g} Hz Doppler", "Delay of the full channel (ms)", "SER"
-    ), curves
+    curves = _delayed_curves(run, config, {delay: (snr, delay) for delay in config.delay_ms})
+    title = f"CSI delay at {snr:g} dB and {config.doppler_hz:g} Hz Doppler{SOLID}"
+    return Axes(title, "Delay of the full channel (ms)", "SER"), curves
 
 
 _FIGURES: dict[str, Callable[[Experiment, FigureConfig], Drawing]] = {

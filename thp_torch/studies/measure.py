@@ -20,6 +20,7 @@ from thp_torch.link.counting import count_errors
 from thp_torch.link.error_rates import ser
 from thp_torch.link.power import real_power
 from thp_torch.link.rates import rate, user_rates
+from thp_torch.link.receivers import Receivers, with_receivers
 from thp_torch.link.response import check_sizes, mse
 from thp_torch.solvers.blocked import already_counted
 from thp_torch.support.tensors import check_finite, count_mask
@@ -111,10 +112,11 @@ def measure(
     symbols: int = 256,
     counted: bool = False,
     actual: CSI | None = None,
+    receivers: Receivers = "designed",
     shard: bool = False,
     advance: Callable[[int], object] = lambda channels: None,
 ) -> Measurement:
-    """Design on `csi` and evaluate on `actual`, if that differs.
+    """Design on `csi` and evaluate on `actual`, if that differs, with these `receivers`.
 
     Random numbers follow from the seed and the chunk, so with `shard` the ranks together give exactly the
     figures of one process. Every method meets the same symbols.
@@ -130,6 +132,7 @@ def measure(
                 start = time.perf_counter()
                 design = method(csi[part], part, seeded(seed, index, 0))
                 rows["seconds"][part] = (time.perf_counter() - start) / count
+                design = with_receivers(design, actual[part], receivers, seeded(seed, index, 2))
                 for name, values in _judge(design, actual[part], symbols, counted, (seed, index, 1)).items():
                     rows[name][part] = values.reshape(count, -1).double().mean(-1).cpu()
         advance(count)

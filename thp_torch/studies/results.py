@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from thp_torch.files.access import PathLike, atomic
+from thp_torch.link.receivers import Receivers, receivers_in_words
 from thp_torch.studies.measure import Estimate, Measurement
 from thp_torch.studies.report import RESULTS_VERSION, Axes, estimate_columns, plot, table, write_csv
 from thp_torch.studies.sweeps import AXES, SIZE_AXES
@@ -34,6 +35,7 @@ METRICS = {
 HEADINGS = {
     "snr_db": "{:g} dB",
     "error_std": "σ_e {:g}",
+    "age_ms": "{:g} ms",
     "users": "{:g} users",
     "tx_antennas": "{:g} antennas",
     "tx_chains": "{:g} chains",
@@ -47,8 +49,9 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
     axis: str
     measurements: dict[str, dict[float, Measurement]]
     labels: dict[str, str]  # each method's short name
-    settings: dict[float, dict[str, Any]]  # the value of every one of AXES, at each x
+    settings: dict[float, dict[str, Any]]  # the levels, the sizes and any ageing, at each x
     capacity: dict[float, Estimate]  # the dirty-paper bound on the sum rate
+    receivers: Receivers = "designed"
 
     def __getitem__(self, method: str) -> Mapping[float, Measurement]:
         return self.measurements[method]
@@ -74,7 +77,7 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
             title = metric.title if self.axis == "snr_db" else f"{metric.title}, at {snr_db:g} dB"
             ticks = list(self.settings) if self.axis in SIZE_AXES else []
             axes = Axes(
-                title,
+                f"{title}\n{self._link()}",
                 AXES[self.axis],
                 metric.title,
                 log_y=metric.log_y,
@@ -90,10 +93,24 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
                 label: [format(point, metric.digits) for point in curve.values()]
                 for label, curve in self._curves(key).items()
             }
-            blocks.append(table(metric.title, columns, cells))
+            blocks.append(table(f"{metric.title}; {receivers_in_words(self.receivers)}", columns, cells))
         shortened = {name: label for name, label in self.labels.items() if label != name and "untrained" not in label}
         notes = [name if name.startswith(f"{label},") else f"{label} is {name}" for name, label in shortened.items()]
+        if "age_ms" in next(iter(self.settings.values())):
+            notes.append(f"The link: {self._link()}.")
+            if self.receivers == "designed":
+                notes.append("The rate of a linear stream presumes that its user still tracks its own gain and phase.")
+        if isinstance(self.receivers, int):
+            notes.append("The rates do not deduct the time that the pilots take.")
         return "\n\n".join([*blocks, "\n".join(notes)]).strip()
+
+    def _link(self) -> str:
+        """Which receivers, and what the base station knew."""
+        words, first = receivers_in_words(self.receivers), next(iter(self.settings.values()))
+        if "age_ms" not in first:
+            return words
+        age = "" if self.axis == "age_ms" else f", {first['age_ms']:g} ms old"
+        return f"{words}; {'a forecast from the soundings' if first['forecast'] else 'the last sounding'}{age}"
 
     def _curves(self, key: str) -> dict[str, dict[float, Estimate]]:
         read = METRICS[key].read
@@ -120,12 +137,14 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
         }
         seconds = None if math.isnan(m.seconds_per_channel) else m.seconds_per_channel
         row |= estimate_columns("ser", m.ser) | {"real_power_over_budget": m.power, "seconds_per_channel": seconds}
-        row |= (
-            {"format_version": RESULTS_VERSION, "label": self.labels[name]} | settings | estimate_columns("ber", m.ber)
-        )
+        row |= {"format_version": RESULTS_VERSION, "label": self.labels[name]}
+        row |= {key: settings[key] for key in ("error_std", *SIZE_AXES)} | estimate_columns("ber", m.ber)
         row |= {"rate": m.rate.value, "rate_low": m.rate.low, "rate_high": m.rate.high}
         return row | {
             "uniform_rate": m.uniform_rate.value,
             "weakest_rate": m.weakest_rate.value,
             "capacity": self.capacity[x].value,
+            "receivers": self.receivers,
+            "age_ms": settings.get("age_ms", 0.0),
+            "forecast": int(settings.get("forecast", False)),
         }

@@ -23,6 +23,7 @@ STOCK = {
     "omp": ("#7fbf7b", "+"),
     "pe-altmin": ("#e7ba52", "8"),
     "two-timescale": ("#006d5b", "p"),
+    "THP": ("#d62728", "s"),
     "capacity": ("#000000", ""),
 }
 OWN = [
