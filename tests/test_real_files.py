@@ -103,7 +103,7 @@ def test_a_matlab_object_beside_the_channel(path):
         (lambda path: path.write_bytes(gzip.compress(b"# Created by Octave")), "-zip"),
         (lambda path: scipy.io.savemat(path, {"H": H[0, 0]}, format="4"), "-v4"),
         (lambda path: np.savetxt(path, H[0, 0].real), "-ascii"),
-        (lambda path: np.savetxt(path, H[0, 0], delimiter=","), "CSV"),
+        (lambda path: np.savetxt(path, H[0, 0].real, delimiter=","), "CSV"),
     ],
 )
 def test_other_formats_are_named(path, write, words):

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from thp_torch.support.batched import Batched
@@ -22,7 +23,8 @@ class CSI(Batched):
     ΔH has i.i.d. CN(0, 1) entries, and n has i.i.d. CN(0, σ_m²) entries.
 
     Args:
-        channel: H̄, [..., users, rx_antennas, tx_antennas], complex64 or complex128.
+        channel: H̄, [..., users, rx_antennas, tx_antennas], complex64 or complex128. Or a list of users with unequal
+            antennas, each [..., its rx_antennas, tx_antennas], which is padded with zeros.
         power: the budget P_t; a number, or [...].
         noise_std: σ; a number, [...], [users] or [..., users].
         error_std: σ_e, a standard deviation in the channel's units; shaped like `noise_std`.
@@ -44,7 +46,7 @@ class CSI(Batched):
         wideband: bool = False,
     ) -> None:
         self.wideband = wideband
-        self.channel = _checked_channel(as_tensor(channel), wideband)
+        self.channel = _checked_channel(as_channel(channel), wideband)
         self.power = self._level("power", power, per_user=False)
         self.noise_std = self._level("noise_std", noise_std, per_user=True)
         self.error_std = self._level("error_std", error_std, per_user=True)
@@ -124,6 +126,23 @@ class CSI(Batched):
             shapes = f"{list(batch)}, [{users}] or {list(target)}" if per_user else f"{list(batch)}"
             raise ValueError(f"{name} has shape {list(value.shape)}. Give one number, or shape {shapes}.")
         return (value[(..., *[None] * (len(target) - value.ndim))] if leading else value).expand(target)
+
+
+def as_channel(given: Any) -> Tensor:
+    """A tensor from an array, or from lists of them. Arrays that differ in their rows are users, and are padded."""
+    if not isinstance(given, list | tuple) or not given or isinstance(given[0], int | float | complex):
+        return as_tensor(given)
+    parts = [as_channel(part) for part in given]
+    if len({part.shape for part in parts}) == 1:
+        return torch.stack(parts)
+    parts = [torch.atleast_2d(part) for part in parts]
+    if len({(*part.shape[:-2], part.shape[-1]) for part in parts}) > 1:
+        raise ValueError(
+            f"The users' channels have the shapes {[list(part.shape) for part in parts[:4]]}. Each must be [..., its "
+            "rx_antennas, tx_antennas], and only the number of its antennas may differ."
+        )
+    rows = max(part.shape[-2] for part in parts)
+    return torch.stack([pad(part, (0, 0, 0, rows - part.shape[-2])) for part in parts], -3)
 
 
 def _checked_channel(channel: Tensor, wideband: bool) -> Tensor:

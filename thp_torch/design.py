@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from thp_torch.csi import CSI
 from thp_torch.matrices import Matrix, complete
@@ -239,3 +240,14 @@ def join_designs(parts: Iterable[Design], samples: int) -> Design:
         filled += part.batch_shape[0]
     shapes = {name: (samples, *getattr(part, name).shape[1:]) for name in fields}
     return part.with_fields(**{name: field.expand(shapes[name]) for name, field in fields.items()})
+
+
+def _collate(samples: list[Design], **_: Any) -> Design:
+    """Stack the Designs that a dataset yields along a new first axis."""
+    for name in ("modulo", "streams", "qam", "wideband", "batch_shape"):
+        if len(found := {getattr(design, name) for design in samples}) > 1:
+            raise ValueError(f"Designs that differ in {name} cannot be batched: there are {sorted(found)}.")
+    return samples[0].with_fields(**{name: torch.stack([getattr(d, name) for d in samples]) for name in TENSOR_FIELDS})
+
+
+default_collate_fn_map[Design] = _collate

@@ -1,17 +1,19 @@
 """Which axis of a stored array is which, and the way to [samples, (subcarriers,) users, rx, tx]."""
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
+from thp_torch.files.variables import Array
 from thp_torch.support.checks import check_choice, check_count
-from thp_torch.system import check_channel_size
+from thp_torch.system import MAX_USERS, check_channel_size
 
-AXIS_NAMES = ("sample", "time", "subcarrier", "user", "rx", "tx", "reim", "one")
+AXIS_NAMES = ("sample", "time", "subcarrier", "user", "rx", "tx", "station", "reim", "one")
 REPEATABLE = ("sample", "time", "one")
-PRESETS = ("sionna", "deepmimo", "quadriga")
-MANY_ANTENNAS = 100
+PRESETS = ("sionna", "deepmimo", "quadriga", "5g-toolbox")
+Subcarriers = int | slice | range | str
 ORDER_HINT = "Name the axes in the order that the file's author sees, as in --axes sample,user,tx or --axes tx,user."
 
 
@@ -21,9 +23,10 @@ class Layout:
 
     names: tuple[str, ...]
     shape: tuple[int, ...]
-    subcarrier: int | None = None
+    subcarrier: slice | None = None
     users: int | None = None  # cut the user axis into samples of this many users
     keep_time: bool = False  # or else the times are further samples
+    station: int | None = None
 
     def __post_init__(self) -> None:
         for name, size in zip(self.names, self.shape, strict=True):
@@ -34,17 +37,34 @@ class Layout:
             raise ValueError(f"Read as {self}, there is no time axis. Name it, as in --axes sample,time,user,rx,tx.")
         if 0 in self.shape:
             raise ValueError(f"The array is empty: its shape is {self.shape}.")
-        if self.subcarrier is not None and check_count("subcarrier", self.subcarrier, 0) >= self.size("subcarrier"):
-            raise ValueError(f"There is no subcarrier {self.subcarrier} in {self}. They count from 0.")
+        picked, count = self.subcarrier or slice(None), self.size("subcarrier")
+        if not self.kept_subcarriers() or (picked.stop or 0) > count:
+            missing = picked.start if (picked.start or 0) >= count else max(picked.stop or 0, count + 1) - 1
+            raise ValueError(f"There is no subcarrier {missing} in {self}, or the range is empty. They count from 0.")
         if self.users is not None and check_count("users", self.users) > self.size("user"):
             raise ValueError(f"Samples of {self.users} users cannot be made from {self}.")
-        users = self.users or self.size("user")
-        if self.size("tx") < users:
+        self._check_station()
+        if (users := self.users or self.size("user")) > MAX_USERS:
             raise ValueError(
-                f"Read as {self}, there are fewer transmit antennas than users. The axis order may be wrong. "
-                f"{ORDER_HINT} If the users are a long list, group them into samples with --users N."
+                f"Read as {self}, the users are above the limit of {MAX_USERS:,}. If they are a long list, group them "
+                f"into samples with --users N. Otherwise the axis order is wrong. {ORDER_HINT}"
             )
         check_channel_size(users, self.size("rx"), self.size("tx"))
+
+    def _check_station(self) -> None:
+        stations = self.size("station")
+        if self.station is None and stations > 1:
+            uplink = " If these are users, and the file holds the uplink, give --uplink."
+            raise ValueError(
+                f"Read as {self}, there are {stations} base stations. Pick one with --station 0 to {stations - 1}."
+                f"{uplink if self.size('rx') > self.size('tx') else ''}"
+            )
+        if self.station is not None and check_count("station", self.station, least=0) >= stations:
+            raise ValueError(f"There is no station {self.station} in {self}. They count from 0.")
+
+    def kept_subcarriers(self) -> range:
+        """Their numbers in the file."""
+        return range(self.size("subcarrier"))[self.subcarrier or slice(None)]
 
     def size(self, *names: str) -> int:
         return math.prod(size for name, size in zip(self.names, self.shape, strict=True) if name in names)
@@ -63,13 +83,13 @@ class Layout:
 
     def _ordered(self, array: np.ndarray) -> np.ndarray:
         """A view [sample axes..., time axes..., subcarrier, user, rx, tx, reim]."""
-        last = ("subcarrier", "user", "rx", "tx", "reim")
+        last = ("station", "subcarrier", "user", "rx", "tx", "reim")
         names = (*self.names, *(name for name in last if name not in self.names))
         array = array.reshape(*self.shape, *[1] * (len(names) - len(self.names)))
         moved = [axis for axis, name in enumerate(names) if name == "time" and self.keep_time]
         moved += [names.index(name) for name in last]
         array = np.moveaxis(array, moved, range(-len(moved), 0))
-        return array if self.subcarrier is None else array[..., self.subcarrier : self.subcarrier + 1, :, :, :, :]
+        return array[..., self.station or 0, self.subcarrier or slice(None), :, :, :, :]
 
     def __str__(self) -> str:
         return "(" + ", ".join(f"{name} {size}" for name, size in zip(self.names, self.shape, strict=True)) + ")"
@@ -79,15 +99,63 @@ def _is_double(dtype: np.dtype) -> bool:
     return dtype.itemsize > (8 if dtype.kind == "c" else 4)
 
 
+def check_subcarriers(picked: Subcarriers | None) -> slice | None:
+    """One subcarrier, a range, a slice, or "start:stop:step", as a slice."""
+    if isinstance(picked, str):
+        if not re.fullmatch(r"\d+|(-?\d*)(:-?\d*){1,2}", picked := picked.replace(" ", "")):
+            raise ValueError(f"subcarrier must be a number, or start:stop:step as in 0:64:4 or ::8; got {picked!r}.")
+        picked = slice(*(int(part) if part else None for part in picked.split(":"))) if ":" in picked else int(picked)
+    if isinstance(picked, slice | range):
+        step = None if picked.step is None else check_count("The step between subcarriers", picked.step)
+        return slice(picked.start, picked.stop, step)
+    return None if picked is None else slice(check_count("subcarrier", picked, least=0), picked + 1)
+
+
+def transposed(names: tuple[str, ...]) -> tuple[str, ...]:
+    """The axes of an uplink as those of its downlink. If only tx is named, it is the base station's already."""
+    return tuple({"rx": "tx", "tx": "rx"}.get(name, name) for name in names) if "rx" in names else names
+
+
 def name_axes(
-    shape: tuple[int, ...], axes: str | None, *, real: bool, matlab: bool, cell_axes: int
+    array: Array, axes: str | None, real: bool, matlab: bool, uplink: bool, by_station: bool
 ) -> tuple[tuple[str, ...], tuple[int, ...]]:
-    """A name for each axis, and the shape with the trailing ones that MATLAB drops or adds put right."""
-    if axes is None:
-        return _default_names(shape, real), shape
-    text = axes.strip().lower()
+    """The downlink's name for each axis, and the shape with the trailing ones that MATLAB drops or adds put right."""
+    shape = array.shape
+    if axes is not None:
+        names, shape = _given_names(array, axes, real, matlab, by_station)
+        if uplink and axes.strip().lower() == "sionna":  # Sionna's receivers are then the stations
+            names = tuple({"user": "station", "station": "user"}.get(name, name) for name in names)
+        names = transposed(names) if uplink else names
+    elif uplink and len(shape) > 1:
+        *others, second_last, last = _default_names(
+            (*shape[:-2], shape[-1], shape[-2]), real, array.unequal is not None
+        )
+        names = (*others, last, second_last)
+    else:
+        names = _default_names(shape, real, array.unequal is not None)
+    if array.unequal:
+        _check_unequal(array, names, is_default=axes is None)
+    return names, shape
+
+
+def _check_unequal(array: Array, names: tuple[str, ...], is_default: bool) -> None:
+    """Cells may differ only in one way: as users with unequal numbers of antennas."""
+    assert array.unequal is not None
+    sizes, differing = dict(zip(names, array.shape, strict=False)), {names[axis] for axis in array.unequal.axes}
+    if differing != {"rx"} or "user" not in names[: array.cell_axes] or (is_default and sizes["rx"] > sizes["tx"]):
+        raise ValueError(
+            f"{array.unequal.refusal} If the cells are users with unequal antennas, name the axes so that the cells "
+            "are `user` and the axis that differs is `rx`, as in --axes user,tx,rx or --axes user,sample,rx,tx."
+        )
+
+
+def _given_names(
+    array: Array, axes: str, real: bool, matlab: bool, by_station: bool
+) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    text, shape = axes.strip().lower(), array.shape
     if text in PRESETS:
-        text = _preset(text, shape, matlab, cell_axes)
+        has_station_cells = text == "deepmimo" and by_station and array.cell_axes > 1
+        text = _preset(text, shape, matlab, array.cell_axes).replace("sample", "station", has_station_cells)
     names = tuple(check_choice("axis", name.strip(), (*AXIS_NAMES, *PRESETS)) for name in text.split(","))
     for name in names:
         if name in PRESETS or (names.count(name) > 1 and name not in REPEATABLE):
@@ -106,35 +174,23 @@ def _preset(name: str, shape: tuple[int, ...], matlab: bool, cell_axes: int) -> 
     inner, samples = len(shape) - cell_axes, "sample," * cell_axes
     if name == "sionna":  # the PHY's h_freq has a batch axis, and the ray tracer's response has none
         has_batch = inner == 7 or (matlab and (*shape[cell_axes:], 1, 1, 1, 1)[3] == 1)
-        return f"{samples}{'sample,' if has_batch else ''}user,rx,one,tx,time,subcarrier"
+        return f"{samples}{'sample,' if has_batch else ''}user,rx,station,tx,time,subcarrier"
     cell_of_users = f"{samples.removeprefix('sample,')}user,rx,tx,subcarrier"
     if name == "quadriga":  # each user's response; in cells, or joined by cat(5, ...)
         return f"{cell_of_users},time" if cell_axes else f"{'sample,' if inner == 6 else ''}rx,tx,subcarrier,time,user"
+    if name == "5g-toolbox":  # what nrPerfectChannelEstimate gives for one user; likewise in cells, or joined
+        grid = "subcarrier,time,rx,tx"
+        return (
+            f"{samples.removeprefix('sample,')}user,{grid}"
+            if cell_axes
+            else grid + ",user" * (inner > 4) + ",sample" * (inner > 5)
+        )
     if cell_axes > 1 or (cell_axes and inner <= 3):  # DeepMIMO in MATLAB: dataset{station}.user{k}.channel
         return f"{cell_of_users},time" if inner == 4 else cell_of_users
     return f"{samples}{'sample,' if inner == 6 else ''}user,rx,tx,subcarrier{',time' if inner >= 5 else ''}"
 
 
-def doubt(layout: Layout) -> str | None:
-    """Why a default reading of the axes is unlikely, and what else it could be."""
-    rx, tx = layout.size("rx"), layout.size("tx")
-    if rx > tx:
-        reason = "each user has more antennas than the base station"
-    elif len(layout.shape) > 2 and tx >= MANY_ANTENNAS and tx % 16 and tx > layout.size("sample"):
-        reason = f"{tx} looks more like a count of samples than of antennas"
-    else:
-        return None
-    usual = {
-        3: ["rx,tx,user", "user,tx,rx", "tx,user,sample"],
-        4: ["rx,tx,user,sample", "tx,rx,user,sample", "sample,user,tx,rx"],
-    }
-    others = " or ".join(f"--axes {axes}" for axes in usual[len(layout.shape)])
-    return (
-        f"Read as {layout}, {reason}. If that is wrong, try {others}; if it is right, --axes {','.join(layout.names)}."
-    )
-
-
-def _default_names(shape: tuple[int, ...], real: bool) -> tuple[str, ...]:
+def _default_names(shape: tuple[int, ...], real: bool, has_unequal_users: bool) -> tuple[str, ...]:
     if real and 2 in shape:
         raise ValueError(
             f"The array is real, and its shape {shape} has an axis of length 2, which may be the real and imaginary "
@@ -142,6 +198,8 @@ def _default_names(shape: tuple[int, ...], real: bool) -> tuple[str, ...]:
         )
     if not 2 <= len(shape) <= 4:
         raise ValueError(f"The array's shape is {shape}, not (sample, user, rx, tx). {ORDER_HINT}")
-    if len(shape) == 3 and shape[0] > shape[2] >= shape[1]:  # too many to be the users of one channel
+    if (
+        len(shape) == 3 and shape[0] > shape[2] >= shape[1] and not has_unequal_users
+    ):  # too many to be the users of one channel
         return "sample", "user", "tx"
     return ("user", "tx") if len(shape) == 2 else ("sample", "user", "rx", "tx")[-len(shape) :]

@@ -2,23 +2,32 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from thp_torch.channels.nulls import live_subcarriers, row_norms, user_antennas
 from thp_torch.support.checks import check_count
 from thp_torch.system import System
 
 UNIT_GAIN_RANGE_DB = 40.0
+CHANNEL_SIZES = ("users", "rx_antennas", "tx_antennas")
 Counts = int | Sequence[int]
 
 
 def mean_gain_db(channels: Tensor) -> float:
-    """10 log₁₀ of the mean |h|², summed in double precision so that any unit is safe."""
-    blocks = channels.reshape(-1).split(2**20)
-    total = math.hypot(*(float(vector_norm(block.cdouble())) for block in blocks))
-    return 20 * math.log10(total) - 10 * math.log10(channels.numel()) if total else -math.inf
+    """10 log₁₀ of the mean |h|² of [samples, ..., users, rx, tx]. Null subcarriers and padding do not count."""
+    total = float(vector_norm(row_norms(channels)))
+    return 20 * math.log10(total) - 10 * math.log10(channels.numel() * used_share(channels)) if total else -math.inf
+
+
+def used_share(channels: Tensor) -> float:
+    """The share of the entries that are neither on a null subcarrier nor padding."""
+    live = float(live_subcarriers(channels).double().mean()) if channels.ndim > 4 else 1.0
+    return live * sum(user_antennas(channels)) / channels.shape[-3:-1].numel()
 
 
 def normalize_in_place(channels: Tensor) -> float:
@@ -55,5 +64,21 @@ def fit_system(
         streams = [min(most, n) for n in chains] if isinstance(chains, Sequence) else min(most, chains)
     total = sum(streams) if isinstance(streams, Sequence) else users * streams
     rx_chains = streams if rx_chains is None else rx_chains
-    tx_chains = max(total, 1) if tx_chains is None else tx_chains
+    tx_chains = min(max(total, 1), tx_antennas) if tx_chains is None else tx_chains
     return System(users, tx_antennas, tx_chains, rx_antennas, rx_chains, streams, **others)
+
+
+def system_of(channels: Tensor, **sizes: Any) -> System:
+    """`fit_system` for these channels, in which a user's last rows are padding if they are zero throughout."""
+    users, most, tx_antennas = (
+        sizes.pop(name, size) for name, size in zip(CHANNEL_SIZES, channels.shape[-3:], strict=True)
+    )
+    given = [np.asarray(sizes[name]) for name in ("streams", "rx_chains") if sizes.get(name) is not None]
+    fits = users == channels.shape[-3] and most == channels.shape[-2] and all(n.size in (1, users) for n in given)
+    antennas = reduce(np.maximum, given, np.array(user_antennas(channels))) if fits else None
+    if antennas is None or antennas.max() != most or antennas.min() == most:
+        return fit_system((users, most, tx_antennas), **sizes)
+    if not given:
+        usual = fit_system((users, most, tx_antennas), **sizes).user_streams
+        sizes["streams"] = np.minimum(usual, antennas).tolist()
+    return fit_system((users, antennas.tolist(), tx_antennas), **sizes)

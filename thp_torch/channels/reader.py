@@ -2,12 +2,15 @@
 
 import math
 import warnings
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from thp_torch.channels.axes import Layout, doubt, name_axes
+from thp_torch.channels.axes import Layout, Subcarriers, check_subcarriers, name_axes
+from thp_torch.channels.doubts import doubts
 from thp_torch.channels.fitting import mean_gain_db, normalize_in_place
 from thp_torch.channels.grouping import advice, group_users
 from thp_torch.files.access import PathLike, check_readable
@@ -21,7 +24,7 @@ def load_channels(
     variable: str | None = None,
     axes: str | None = None,
     *,
-    subcarrier: int | None = None,
+    subcarrier: Subcarriers | None = None,
     users: int | None = None,
     conjugate: bool = False,
     normalize: bool = False,
@@ -30,65 +33,114 @@ def load_channels(
     drop_blocked: bool = False,
     return_users: bool = False,
     keep_time: bool = False,
+    uplink: bool = False,
+    station: int | None = None,
 ) -> Any:
-    """Read a .npy, .npz, .pt, HDF5 or MATLAB file as [samples, users, rx, tx], in the file's precision.
+    """Read a .npy, .npz, .pt, HDF5, MATLAB or CSV file as [samples, users, rx, tx], in the file's precision.
 
-    A file with several subcarriers gives [samples, subcarriers, users, rx, tx].
+    A file with several subcarriers gives [samples, subcarriers, users, rx, tx], null ones included. Users with fewer
+    antennas than others are padded with rows of zeros.
 
     Args:
         variable: a name, `Data.Features.H`, `group/H`, one cell as `H{2}` (counted from 1), or `Hr,Hi`.
-        axes: the stored axes as their author sees them, from sample, time, subcarrier, user, rx, tx, reim
-            and one; or "sionna", "deepmimo" or "quadriga".
-        subcarrier: keep only this one, counted from 0.
+        axes: the stored axes as their author sees them, from sample, time, subcarrier, user, rx, tx, station, reim
+            and one; or "sionna", "deepmimo", "quadriga" or "5g-toolbox".
+        subcarrier: keep only this one, counted from 0; or those of a slice, which may be written as "0:64:4".
         users: cut a long list of users into samples of this many.
-        conjugate: for files that hold hᴴ or the uplink.
+        conjugate: for files that hold the conjugate of the channel, as where the model is y = hᴴx.
         normalize: scale the whole file, by one factor, to a mean gain of 1.
         verbose: print the sizes and the mean gain as understood.
         shuffle: with `users`, a seed by which the list is shuffled first.
         drop_blocked: with `users`, leave out those whose channel is all zeros.
         return_users: also return each sample's users, [samples, users], as places in the file's list from 0.
         keep_time: keep the file's time axis, after the samples, as `forecast` needs. Else each time is a sample.
+        uplink: the file holds the uplink, so its rx axis is the base station's. By reciprocity the downlink is the
+            plain transpose, with no conjugate.
+        station: which base station to read, counted from 0, if the file holds several.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/h.npy", np.ones((16, 3, 10), complex))
+    ...     load_channels(f"{folder}/h.npy", axes="tx,user,sample", verbose=False).shape
+    torch.Size([10, 3, 1, 16])
     """
+    picks = {"subcarrier": subcarrier, "users": users, "keep_time": keep_time, "station": station}
+    grouping = {"shuffle": shuffle, "drop_blocked": drop_blocked}
+    content = read_file(path, variable, axes, uplink=uplink, conjugate=conjugate, verbose=verbose, **picks, **grouping)
+    if normalize:
+        normalize_in_place(content.channels)
+    return (content.channels, content.user_index) if return_users else content.channels
+
+
+class FileContent(NamedTuple):
+    """A file's channels, and where in it they came from."""
+
+    channels: Tensor
+    user_index: Tensor  # [samples, users]
+    subcarrier_index: Tensor  # [subcarriers]
+
+
+def read_file(
+    path: PathLike,
+    variable: str | None = None,
+    axes: str | None = None,
+    *,
+    uplink: Any = False,
+    conjugate: Any = False,
+    verbose: Any = True,
+    shuffle: Any = None,
+    drop_blocked: Any = False,
+    **picks: Any,
+) -> FileContent:
+    """`load_channels`, without the scaling. `picks` are those of a Layout."""
     path = check_readable(path)
     shuffle = {True: 0, False: None}[shuffle] if isinstance(shuffle, bool) else shuffle
-    if users is None and (shuffle is not None or drop_blocked):
+    if picks.get("users") is None and (shuffle is not None or drop_blocked):
         raise ValueError("Shuffling and dropping blocked users are for a long list of them. Give --users N too.")
+    picks["subcarrier"] = check_subcarriers(picks.get("subcarrier"))
+    arranged, layout, source, worries = _arranged(path, variable, axes, uplink, picks)
+    lists = arranged.reshape(len(arranged), -1, *arranged.shape[3:])  # a user's times and subcarriers stay together
+    if not lists.any():
+        raise ValueError(f"The channels in {path} are all zeros. Check the variable, and how the file was saved.")
+    samples, index = lists, np.tile(np.arange(lists.shape[2]), (len(lists), 1))
+    if layout.users is not None:
+        samples, index = group_users(lists, layout.users, shuffle, drop_blocked)
+        worries += advice(lists, layout.users, shuffle, drop_blocked)
+    channels = torch.from_numpy(np.ascontiguousarray(samples)).unflatten(1, arranged.shape[1:3]).squeeze(2)
+    channels = channels if layout.keep_time else channels[:, 0]
+    if (gain := mean_gain_db(channels)) == -math.inf:
+        raise ValueError(f"The samples made from {path} are all zeros. Give --drop-blocked.")
+    if verbose:
+        labels = ["samples", *["times"] * layout.keep_time, *["subcarriers"] * (arranged.shape[2] > 1)]
+        sizes = zip((*labels, "users", "rx antennas", "tx antennas"), channels.shape, strict=True)
+        left_out = len(lists) * lists.shape[2] - index.size
+        left = f"; {left_out} users left out" if left_out else ""
+        print(f"Read {source}.")
+        print(f"Channels: {', '.join(f'{label} {size}' for label, size in sizes)}{left}; mean gain {gain:z.1f} dB.")
+    for words in worries:
+        warnings.warn(f"{path.name}: {words}", stacklevel=3)
+    if conjugate:
+        channels.conj_physical_()
+    return FileContent(channels, torch.from_numpy(index), torch.tensor(layout.kept_subcarriers()))
+
+
+def _arranged(
+    path: Path, variable: str | None, axes: str | None, uplink: bool, picks: dict[str, Any]
+) -> tuple[np.ndarray, Layout, str, list[str]]:
+    """The array [samples, times, subcarriers, users, rx, tx]; how it was read, also in words; and any doubts."""
     with open_variables(path) as (root, matlab):
         name, parts = _select(root, variable)
-        shape, real = parts[0].shape, len(parts) == 1 and not parts[0].is_complex()
+        real = len(parts) == 1 and not parts[0].is_complex()
         try:
-            names, full_shape = name_axes(shape, axes, real=real, matlab=matlab, cell_axes=parts[0].cell_axes)
-            layout = Layout(names, full_shape, subcarrier, users, keep_time)
+            by_station = picks.get("station") is not None
+            layout = Layout(*name_axes(parts[0], axes, real, matlab, uplink, by_station), **picks)
+            worries = doubts(layout, axes is None, uplink)
         except ValueError as error:
             raise DataError(f"{path}: {error}") from None
         arrays = [_checked(part.read(), f"{name} in {path}" if name else str(path)) for part in parts]
         arranged = layout.arrange(arrays[0], arrays[1] if len(arrays) > 1 else None)
-    lists = arranged.reshape(len(arranged), -1, *arranged.shape[3:])  # a user's times and subcarriers stay together
-    if not lists.any():
-        raise ValueError(f"The channels in {path} are all zeros. Check the variable, and how the file was saved.")
-    doubts = [doubt(layout) if axes is None else None]
-    samples, index = lists, np.tile(np.arange(lists.shape[2]), (len(lists), 1))
-    if users is not None:
-        samples, index = group_users(lists, users, shuffle, drop_blocked)
-        doubts += advice(lists, users, shuffle, drop_blocked)
-    channels = torch.from_numpy(np.ascontiguousarray(samples)).unflatten(1, arranged.shape[1:3]).squeeze(2)
-    channels = channels if keep_time else channels[:, 0]
-    if (gain := mean_gain_db(channels)) == -math.inf:
-        raise ValueError(f"The samples made from {path} are all zeros. Give --drop-blocked.")
-    if verbose:
-        print(f"Read {f'{name} from ' if name else ''}{path.name} as {layout}{', real' if real else ''}.")
-        labels = ["samples", *["times"] * keep_time, *["subcarriers"] * (arranged.shape[2] > 1)]
-        sizes = zip((*labels, "users", "rx antennas", "tx antennas"), channels.shape, strict=True)
-        left_out = len(lists) * lists.shape[2] - index.size
-        left = f"; {left_out} users left out" if left_out else ""
-        print(f"Channels: {', '.join(f'{label} {size}' for label, size in sizes)}{left}; mean gain {gain:z.1f} dB.")
-    for words in filter(None, doubts):
-        warnings.warn(f"{path.name}: {words}", stacklevel=2)
-    if normalize:
-        normalize_in_place(channels)
-    if conjugate:
-        channels.conj_physical_()
-    return (channels, torch.from_numpy(index)) if return_users else channels
+    notes = [", real"] * real + [", the uplink transposed"] * uplink + [", padded with zeros"] * bool(parts[0].unequal)
+    return arranged, layout, f"{f'{name} from ' if name else ''}{path.name} as {layout}{''.join(notes)}", worries
 
 
 def _select(root: Node, variable: str | None) -> tuple[str, list[Array]]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Self
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from thp_torch.csi import CSI, Level
@@ -19,11 +20,14 @@ from thp_torch.support.tensors import as_tensor, fits_into
 OFF_GRID, NOTABLE_DRIFT = 1e-3, 0.01
 
 
-def from_sionna(h_freq: Tensor, symbol: int | None = None) -> Tensor:
+def from_sionna(h_freq: Tensor | ArrayLike, symbol: int | None = None) -> Tensor:
     """Sionna's [batch, rx, rx_ant, tx, tx_ant, symbol, subcarrier] as wideband channels.
 
+    It may be a NumPy array. The ray tracer's response has no batch axis, and is taken as a batch of one.
     Returns [batch, symbols, subcarriers, users, rx_antennas, tx_antennas], with no symbol axis if one is picked.
     """
+    h_freq = as_tensor(h_freq)
+    h_freq = h_freq[None] if h_freq.ndim == 6 else h_freq
     if h_freq.ndim != 7 or h_freq.shape[3] != 1:
         raise ValueError(
             "h_freq must be [batch, rx, rx_ant, 1 tx, tx_ant, symbol, subcarrier], but is "

@@ -1,9 +1,7 @@
 """YAML files into dataclasses, as people's editors save them."""
 
-import codecs
 import dataclasses
 import json
-import locale
 import re
 import types
 import typing
@@ -14,10 +12,13 @@ from typing import Any, TypeVar
 import yaml
 
 from thp_torch.files.access import PathLike, check_readable, shipped
+from thp_torch.files.text import decode
 from thp_torch.support.checks import check_choice, check_version
 
 CONFIG_VERSION = 1
 Config = TypeVar("Config")
+# The keys whose values are picked from a list of lower-case words.
+CHOICES = ("accelerator", "connection", "figure", "gains", "init", "iteration", "loss", "methods", "model", "objective")
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
@@ -63,7 +64,7 @@ def load_config(kind: type[Config], path: Path) -> Config:
             raise ValueError("A config is a mapping of `key: value` lines.")
         if guessed and not str(content).isascii():  # in a comment a wrong guess does no harm
             warnings.warn(f"{path} is not UTF-8, and was read as {guessed}. Save it as UTF-8 to be sure.", stacklevel=2)
-        check_version("the config", content.pop("version", 1), CONFIG_VERSION)
+        check_version("the config", build(int, content.pop("version", 1), "version"), CONFIG_VERSION)
         config = build(kind, content)
         if hasattr(config, "unused") and (unused := config.unused(content)):
             warnings.warn(f"{path}: {unused}", stacklevel=2)
@@ -113,9 +114,26 @@ def build(kind: Any, value: Any, where: str = "") -> Any:
         return str(value)
     if type(value) is kind or (kind is float and type(value) is int):
         return kind(value)
+    if kind is not str and isinstance(value, str) and not isinstance(unquoted := _unquoted(value), str):
+        return build(kind, unquoted, where)
     if kind is int and isinstance(value, float) and value.is_integer():
         return int(value)
     raise ValueError(f"{where} must be {_KINDS[kind]}; got {value!r}.")
+
+
+def _unquoted(text: str) -> Any:
+    """The number or the truth value that `text` would be without its quotes, or else `text`."""
+    if re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?|true|false", text.strip(), re.IGNORECASE):
+        return yaml.load(text.lower(), _Loader)
+    return text
+
+
+def _in_lower_case(value: Any) -> Any:
+    """MSE for mse, and so on. A path or a `module:name` stays as it is."""
+    if isinstance(value, list | tuple):
+        return [_in_lower_case(item) for item in value]
+    is_word = isinstance(value, str) and re.fullmatch(r"[A-Za-z-]+", value) and not Path(value).is_file()
+    return value.lower() if is_word else value
 
 
 def _build_dataclass(kind: Any, value: Any, where: str) -> Any:
@@ -128,24 +146,5 @@ def _build_dataclass(kind: Any, value: Any, where: str) -> Any:
     for name, field in fields.items():
         if name not in value and field.default is field.default_factory is dataclasses.MISSING:
             raise ValueError(f"The key {prefix}{name} is missing.")
+    value = {key: _in_lower_case(item) if key in CHOICES else item for key, item in value.items()}
     return kind(**{key: build(hints[key], item, prefix + key) for key, item in value.items()})
-
-
-def decode(raw: bytes) -> tuple[str, str | None]:
-    """The text, and the code page if one had to be guessed.
-
-    By YAML's own rule a byte-order mark, or else the zero bytes of the first character, give the encoding.
-    """
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(raw[:2].find(0), "utf-8-sig")
-    try:
-        return raw.decode(encoding), None
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8-sig" or b"\0" in raw:
-            raise ValueError("It is not text. A config is a YAML file.") from error
-    page = locale.getencoding() if locale.getencoding().startswith("cp") else "cp1252"
-    return raw.decode(page, errors="replace"), page

@@ -9,10 +9,17 @@ from typing import Any
 import h5py
 import numpy as np
 
-from thp_torch.files.variables import MATLAB_NUMBERS, MAX_DEPTH, Array, Cells, Node, Other, check_entries
+from thp_torch.files.variables import (
+    MATLAB_NUMBERS,
+    MAX_DEPTH,
+    Array,
+    Cells,
+    Node,
+    Other,
+    check_entries,
+    complex_fields,
+)
 from thp_torch.support.checks import DataError
-
-COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 
 
 def is_from_octave(file: Any) -> bool:
@@ -39,8 +46,9 @@ def hdf5_tree(item: Any, matlab: bool) -> Node:
         return Cells(shape, [partial(_referred_to, item.file, reference, matlab) for reference in item[()].ravel()])
     kind = item.attrs.get("MATLAB_class", "double")
     kind = kind.decode() if isinstance(kind, bytes) else kind
-    parts = next((pair for pair in COMPLEX_FIELDS if {*pair} == {*(item.dtype.names or ())}), None)
-    if kind not in MATLAB_NUMBERS or not (parts or item.dtype.kind in "iufc"):
+    parts = complex_fields(item.dtype)
+    is_boolean = kind == "logical" or item.dtype.kind == "b"
+    if not is_boolean and (kind not in MATLAB_NUMBERS or not (parts or item.dtype.kind in "iufc")):
         return Other(f"of type {item.dtype if kind in MATLAB_NUMBERS else kind}")
 
     def read() -> np.ndarray:
@@ -52,7 +60,8 @@ def hdf5_tree(item: Any, matlab: bool) -> Node:
             array = item[...]
         return array.T if matlab else array
 
-    return Array(shape, lambda: bool(parts) or item.dtype.kind == "c", read)
+    array = Array(shape, lambda: bool(parts) or item.dtype.kind == "c", read)
+    return Other("of type bool", booleans=array) if is_boolean else array
 
 
 def _member(group: Any, name: str, matlab: bool) -> Node:
@@ -76,6 +85,8 @@ def _octave_variable(kind: str, value: Any) -> Node:
         )
     if kind.endswith("struct") and isinstance(value, h5py.Group):
         return {name: partial(_member, value, name, True) for name in value}
+    if kind == "bool matrix" and isinstance(array := hdf5_tree(value, True), Array):
+        return Other(f"of type {kind}", booleans=array)
     is_numbers = kind.endswith(("matrix", "scalar")) and not kind.startswith(("sparse", "bool"))
     return hdf5_tree(value, True) if is_numbers else Other(f"of type {kind}")
 

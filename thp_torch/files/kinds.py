@@ -12,6 +12,7 @@ NPY, ZIP, HDF5, MATLAB, PICKLE = (
     "a pickle",
 )
 SAFETENSORS = "a safetensors file, such as a checkpoint"
+TEXTS = ("CSV text", "plain text, as from save -ascii")
 SIGNATURES = {
     rb".{3}\x00{5}\{": SAFETENSORS,
     rb"\x93NUMPY": NPY,
@@ -34,8 +35,9 @@ def kind_of(path: Path) -> str | None:
         return kind
     if _is_matlab_4(head):
         return "in MATLAB's v4 format (save -v4)"
-    if head.startswith((b"\xff\xfe", b"\xfe\xff")) or not re.search(rb"[\x00-\x08\x0e-\x1f]", head):
-        return "CSV text" if re.search(rb"[,;]", head) else "plain text, as from save -ascii"
+    is_utf16 = re.match(rb"\xff\xfe|\xfe\xff|([ -~]\x00){3}|(\x00[ -~]){3}", head)
+    if is_utf16 or not re.search(rb"[\x00-\x08\x0e-\x19\x1b-\x1f]", head):
+        return TEXTS[0] if re.search(rb"[,;]", head) else TEXTS[1]
     return None
 
 

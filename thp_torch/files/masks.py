@@ -1,44 +1,46 @@
 """A small matrix of zeros and ones, in an array file or as text."""
 
-import re
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
-from thp_torch.files.access import PathLike, check_readable, reading
-from thp_torch.files.configs import decode
+from thp_torch.files.access import PathLike, check_readable
 from thp_torch.files.formats import open_variables
-from thp_torch.files.kinds import NPY, kind_of
-from thp_torch.files.variables import check_entries, only_candidate, stacked
+from thp_torch.files.kinds import TEXTS, kind_of
+from thp_torch.files.text import complex_number, read_table
+from thp_torch.files.variables import Array, Other, check_entries, describe, leaves
+from thp_torch.support.checks import DataError
 
-ZERO_OR_ONE = re.compile(r"[01](\.0*)?([eE]\+0+)?")
+TRUTH_VALUES = {"true": 1, "false": 0, "wahr": 1, "falsch": 0, "vrai": 1, "faux": 0}  # as spreadsheets write them
+MOST_ENTRIES = 2**24
 
 
 def read_mask(path: PathLike) -> list[list[int]]:
-    """The file's only array; or its lines, with commas, semicolons or blanks between the entries."""
+    """The file's only matrix of zeros and ones, or of booleans; or the table in a text file."""
     path = check_readable(path)
-    if "text" in (kind_of(path) or ""):
-        rows: list[list[Any]] = [cells for line in decode(path.read_bytes())[0].splitlines() if (cells := _cells(line))]
-    elif kind_of(path) == NPY:  # it may hold booleans, which no file of channels does
-        with reading(path, NPY):
-            rows = np.atleast_2d(np.load(path, allow_pickle=False).astype(float)).tolist()
-    else:
-        with open_variables(path) as (root, _):
-            name, node = only_candidate(root)
-            array = stacked(node, name)
-            check_entries(array.shape)
-            rows = array.read().reshape(array.shape[0] if array.shape else 1, -1).tolist()
-    for number, row in enumerate(rows, start=1):
-        if not all(ZERO_OR_ONE.fullmatch(str(cell)) for cell in row):
-            raise ValueError(f"{path}: row {number} must hold only zeros and ones, with no header; got {row}.")
-        if len(row) != len(rows[0]):
-            raise ValueError(
-                f"{path}: row {number} has {len(row)} entries, and row 1 has {len(rows[0])}. Fill in zeros."
+    if kind_of(path) in TEXTS:
+        return read_table(path, _zero_or_one, "zeros and ones, or True and False")
+    return _only_mask(path).astype(int).tolist()
+
+
+def _zero_or_one(cell: str) -> int | None:
+    value = TRUTH_VALUES.get(cell.lower(), complex_number(cell))
+    return int(value == 1) if value in (0, 1) else None
+
+
+def _only_mask(path: Path) -> np.ndarray:
+    masks = {}
+    with open_variables(path) as (root, _):
+        variables = dict(leaves(root))
+        for name, node in variables.items():
+            array = node.booleans if isinstance(node, Other) else node
+            if isinstance(array, Array) and (len(variables) == 1 or 1 < np.prod(array.shape) <= MOST_ENTRIES):
+                check_entries(array.shape)
+                if np.isin(values := array.read(), (0, 1)).all():
+                    masks[name] = np.real(values).reshape(array.shape[0] if array.shape else 1, -1)
+        if len(masks) != 1:
+            raise DataError(
+                f"{path} must hold one connection mask: a full matrix [tx_antennas, tx_chains] of zeros and ones, or "
+                f"of booleans. It has {len(masks) or 'none'} among:\n{describe(variables)}"
             )
-    return [[int(float(cell)) for cell in row] for row in rows]
-
-
-def _cells(line: str) -> list[str]:
-    """A comment begins with "# ", which a spreadsheet's #N/A does not. Empty cells count, except at the end."""
-    text = re.sub(r"#(\s.*)?$", "", line).replace('"', "").rstrip(",; \t").lstrip(" ")
-    return re.split(r" *[,;\t] *| +", text) if text else []
+    return next(iter(masks.values()))

@@ -35,9 +35,16 @@ def _mat_variable(path: Path, name: str, shape: tuple[int, ...], kind: str) -> N
     if kind in MATLAB_NUMBERS:  # scipy's listing does not say what is complex
         return Array(shape, lambda: math.prod(shape) > MAX_ENTRIES or read().dtype.kind == "c", read)
     if kind not in ("cell", "struct"):
-        return Other(f"of type {kind}")
+        return Other(
+            f"of type {kind}", booleans=Array(shape, bool, lambda: _full(read())) if kind == "logical" else None
+        )
     check_entries(shape)
     return _mat_value(read())
+
+
+def _full(matrix: Any) -> np.ndarray:
+    """scipy lists a sparse logical matrix as it does a full one."""
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
 
 
 def _mat_value(value: Any) -> Node:

@@ -11,6 +11,7 @@ from thp_torch.support.checks import DataError
 
 MAX_DEPTH = 16  # of groups and cells; a file can also hold a loop of links
 MAX_ENTRIES = 2**31  # of one variable: 16 GiB in complex64, or two million channels of the paper's size
+COMPLEX_FIELDS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
 MATLAB_NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 
 
@@ -22,6 +23,15 @@ class Array:
     is_complex: Callable[[], bool]
     read: Callable[[], np.ndarray]
     cell_axes: int = 0
+    unequal: "Unequal | None" = None
+
+
+@dataclass(frozen=True)
+class Unequal:
+    """The cells differ in size along these axes of the array, and are padded with zeros to the largest."""
+
+    axes: frozenset[int]
+    refusal: str  # for a reader to which that makes no sense
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,7 @@ class Other:
 
     what: str
     is_missing: bool = False  # it points to something that is not there, and so could be anything
+    booleans: Array | None = None  # if that is what it holds: no channel, but perhaps a mask
 
 
 Node = Array | Cells | Other | Mapping[str, "Lazy"]
@@ -52,9 +63,19 @@ def check_entries(shape: tuple[int, ...]) -> None:
 
 def in_memory(array: np.ndarray) -> Node:
     """The node of an array that is already read, or mapped."""
-    if array.dtype.kind not in "iufc":
-        return Other(f"of type {array.dtype}")
-    return Array(array.shape, lambda: array.dtype.kind == "c", lambda: array)
+    return numbers_or_other(Array(array.shape, lambda: array.dtype.kind == "c", lambda: array), array.dtype)
+
+
+def numbers_or_other(array: Array, dtype: np.dtype) -> Node:
+    """`array` if its type is one of numbers."""
+    return array if dtype.kind in "iufc" else Other(f"of type {dtype}", booleans=array if dtype.kind == "b" else None)
+
+
+def complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
+    """The names of the real and the imaginary part, if `dtype` is a compound of two such numbers."""
+    names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
+    pair = next((pair for pair in COMPLEX_FIELDS if {*pair} == names.keys() and len(dtype.names or ()) == 2), None)
+    return pair and (names[pair[0]], names[pair[1]])
 
 
 def find(root: Node, path: str) -> Node:
@@ -158,19 +179,43 @@ def stacked(node: Node, name: str, depth: int = 0) -> Array:
         remedy = "Put that back." if is_missing else "Save the channels as an array of numbers."
         raise DataError(f"{name or 'The file'} is {what}. {remedy}")
     parts = [stacked(item(), f"{name}{{{index}}}", depth + 1) for index, item in enumerate(node.items, start=1)]
-    for index, part in enumerate(parts, start=1):
-        if part.shape != parts[0].shape:
-            raise DataError(
-                f"The cells of {name} are of unequal size: {name}{{1}} is {parts[0].shape} and {name}{{{index}}} "
-                f"is {part.shape}. Pick one, as in --variable '{name}{{1}}'."
-            )
     leading = tuple(size for size in node.shape if size > 1) or (1,)
+    shapes, unequal = _common_shapes(parts, name, len(leading))
+    inner = tuple(map(max, zip(*shapes, strict=True)))
 
     def read() -> np.ndarray:
-        array = np.stack([part.read() for part in parts]).reshape(*leading[::-1], *parts[0].shape)
-        return np.moveaxis(array, range(len(leading)), range(len(leading))[::-1])
+        arrays = [part.read().reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+        array = np.zeros((len(parts), *inner), np.result_type(*{each.dtype for each in arrays}))
+        for index, each in enumerate(arrays):
+            array[index][tuple(map(slice, each.shape))] = each
+        return np.moveaxis(array.reshape(*leading[::-1], *inner), range(len(leading)), range(len(leading))[::-1])
 
     def is_complex() -> bool:
         return any(part.is_complex() for part in parts)
 
-    return Array((*leading, *parts[0].shape), is_complex, read, len(leading) + parts[0].cell_axes)
+    return Array((*leading, *inner), is_complex, read, len(leading) + parts[0].cell_axes, unequal)
+
+
+def _common_shapes(parts: list[Array], name: str, leading: int) -> tuple[list[tuple[int, ...]], Unequal | None]:
+    """The cells' shapes with one number of axes, and how they differ."""
+    most = max(len(part.shape) for part in parts)
+    # MATLAB drops the last axes if they have length 1. In Python a single antenna's channel may be a plain vector.
+    shapes = [(1, *part.shape) if len(part.shape) == 1 < most else part.shape for part in parts]
+    shapes = [(*shape, *[1] * (most - len(shape))) for shape in shapes]
+    within = [part.unequal for part in parts if part.unequal]
+    axes = {axis for axis, sizes in enumerate(zip(*shapes, strict=True)) if len({*sizes}) > 1}
+    axes = axes.union(*(each.axes for each in within))
+    if not axes:
+        return shapes, None
+    other = next((index for index, shape in enumerate(shapes) if shape != shapes[0]), None)
+    refusal = (
+        within[0].refusal
+        if other is None
+        else (
+            f"The cells of {name} are of unequal size: {name}{{1}} is {parts[0].shape} and {name}{{{other + 1}}} is "
+            f"{parts[other].shape}. To read one of them, give --variable '{name}{{1}}'."
+        )
+    )
+    if any(0 in shape for shape in shapes):
+        raise DataError(refusal)
+    return shapes, Unequal(frozenset(leading + axis for axis in axes), refusal)
