@@ -8,7 +8,7 @@ from typing import Any
 import thp_torch as thp
 from benchmarks.common import PAPER, RAY, fresh, from_3gpp, mean_mse, run_parts
 from thp_torch import Scenario
-from thp_torch.studies.measure import as_method, measure
+from thp_torch.studies.measure import Samples, as_method, measure
 from thp_torch.studies.report import table
 
 LEVELS = {"10 dB": (10, 0.1), "30 dB": (30, 0.1), "30 dB exact": (30, 0.0)}
@@ -107,7 +107,10 @@ def ser() -> str:
         )
         for counted in (False, True) if (model, qam, snr) == ("ray", 16, 10) else (False,):
             methods = (as_method(thp.precoder(name, thp.System(qam=qam))) for name in names)
-            rates = [measure(method, csi, symbols=1024 if counted else 256, counted=counted).ser for method in methods]
+            rates = [
+                measure(method, Samples.of(csi), symbols=1024 if counted else 256, counted=counted).ser
+                for method in methods
+            ]
             gains = [f"{rates[0].value / rate.value:.2f}" for rate in rates[1:]]
             rows[f"{model}, {qam}-QAM, {snr} dB{', counted' if counted else ''}"] = [
                 *(f"{rate:.2e}" for rate in rates),

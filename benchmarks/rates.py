@@ -17,7 +17,8 @@ FOR_RATE: dict[str, dict[str, Any]] = {
     "accelerated": {"objective": "rate"},
     "unfolded-rate": {},
     "linear-accelerated": {"objective": "rate"},
-    **{name: {} for name in ("wmmse", "pe-altmin", "omp", "bd")},
+    **{name: {} for name in ("wmmse", "pe-altmin", "omp")},
+    "bd": {"select_users": True},
 }
 IN_TORCH = ("wmmse", "pe-altmin", "omp", "bd", "zf")
 

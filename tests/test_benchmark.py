@@ -1,15 +1,19 @@
 """The benchmark from Python: own methods, sweeps, saved designs and plots."""
 
+import math
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from matplotlib.colors import to_rgb
 
 import thp_torch as thp
 from tests import own
 from tests.helpers import SMALL, channels, generator, make_csi, quick, sum_mse
 from thp_torch.link.bit_errors import integrated_ber
+from thp_torch.studies.measure import measure
 from thp_torch.studies.styles import STOCK, styles
 
 H = channels(SMALL, 6)
@@ -96,3 +100,80 @@ def test_the_integrated_ber_is_the_counted_one(name, qam, snr_db):
     design = quick(name, replace(SMALL, qam=qam))(csi)
     counted = thp.count_errors(design, csi, 20000, generator=generator()).ber
     torch.testing.assert_close(integrated_ber(design, csi, 4096, generator()), counted, rtol=0.04, atol=0.003)
+
+
+def test_error_rates_at_unequal_loads_are_kept_apart(tmp_path):
+    results = run({"all": "unfolded", "half": quick("unfolded", SMALL, weights=[1, 0])}, out=tmp_path)
+    tables = {block.split(";")[0]: block.splitlines()[1:] for block in str(results).split("\n\n")}
+    assert [line.split()[0] for line in tables["SER at equal real power, all streams on"]] == ["all"]
+    assert [line.split()[0] for line in tables["BER of fewer streams, not comparable"]] == ["half"]
+    halves = [line for lines in tables.values() for line in lines if line.startswith("half")]
+    assert [line.endswith("(2.0 of 4)") for line in halves] == [True] * 8
+    assert [row["streams_served"] for row in results.rows()] == [4, 2]
+
+
+def test_a_stopped_benchmark_goes_on_and_never_reuses_another_methods_points(tmp_path, monkeypatch, capsys):
+    module, calls = own.LoadedRZF(SMALL), []
+    options = {"snr_db": [0, 10], "out": tmp_path}
+
+    def counted(method, samples, **settings):
+        calls.append(len(calls))
+        if len(calls) == 4:
+            raise KeyboardInterrupt
+        return measure(method, samples, **settings)
+
+    monkeypatch.setattr("thp_torch.studies.results.plot", lambda *_, **__: None)
+    monkeypatch.setattr("thp_torch.studies.benchmark.measure", counted)
+    with pytest.raises(KeyboardInterrupt):
+        run(["zf", module], **options)
+    resumed = run(["zf", module], **options)
+    assert len(calls) == 5
+    assert [row["ser"] for row in resumed.rows()] == [row["ser"] for row in run(["zf", module], snr_db=[0, 10]).rows()]
+    module.log_loading.data += 1
+    for changed, computed in (({}, 2), ({}, 0), ({"channels": 2 * H}, 4), ({"receivers": "adapted"}, 4)):
+        before = len(calls)
+        run(["zf", module], **options | changed)
+        assert len(calls) - before == computed
+    run(["zf", module, "bd"], **options, verbose=True)
+    assert re.search("4 of the 6 points are finished.*\nThis will take about .* --samples", capsys.readouterr().out)
+
+
+def test_many_drawn_channels_are_never_held_at_once(monkeypatch):
+    counts, sample = [], thp.Scenario.sample
+    monkeypatch.setattr(thp.Scenario, "sample", lambda self, n, draws: counts.append(n) or sample(self, n, draws))
+    monkeypatch.setattr("thp_torch.studies.sources.MOST_HELD", 1000)
+    results = run({"first": "zf", "second": "zf"}, thp.Scenario(SMALL), samples=600)
+    assert (max(counts), min(counts)) == (256, 88)
+    assert results["first"][10].mse == results["second"][10].mse
+
+
+def test_bd_picks_its_users_greedily():
+    crowded = thp.System(6, 8, 6, 1, 1, 1)
+    h = thp.Scenario(crowded, sector_deg=5, spread_deg=2).sample(8, generator()).to(torch.complex128)
+    csi = thp.CSI.from_snr(h, 10)
+
+    def sum_rate(rows):
+        """Zero-forcing with water-filling, literally."""
+        gains = 10 / np.diag(np.linalg.inv(rows @ rows.conj().T)).real
+        levels = [(1 + np.sort(1 / gains)[:n].sum()) / n for n in range(1, len(gains) + 1)]
+        return np.log2(np.maximum(min(levels) * gains, 1)).sum()
+
+    expected = []
+    for rows in h[:, :, 0].numpy():
+        served, best = [], 0
+        while (step := max((sum_rate(rows[[*served, u]]), u) for u in {*range(6)} - {*served}))[0] > best:
+            best, served = step[0], [*served, step[1]]
+        expected.append(best)
+    picking, plain = (thp.rate(quick("bd", crowded, select_users=each)(csi), csi).sum(-1) for each in (True, False))
+    np.testing.assert_allclose(picking, expected, rtol=1e-4)
+    assert picking.mean() > 3 * plain.mean()
+    assert run(["bd"], h)["bd"][10].rate.value == pytest.approx(np.mean(expected), rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["demo-net", "mine", "run", "best", "own-layer", "rzf", "a", "b"])
+def test_a_users_method_looks_like_none_beside_it(name):
+    colors = {
+        label: to_rgb(style["color"]) for label, style in styles([name, "bcd", "unfolded", "accelerated"]).items()
+    }
+    own_color = colors.pop(name)
+    assert min(math.dist(own_color, other) for other in colors.values()) >= 0.3

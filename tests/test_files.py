@@ -123,7 +123,7 @@ def test_checkpoints_come_back_whole_or_are_refused(tmp_path):
     whole, (weights, header) = path.read_bytes(), load_tensors(path, "checkpoint", 1)
     for damage, words in [
         (lambda: path.write_bytes(whole[:-9]), "cut off"),
-        (lambda: save_tensors(path, "checkpoint", 3, weights, {}), "Upgrade thp-torch"),
+        (lambda: save_tensors(path, "checkpoint", 99, weights, {}), "Upgrade thp-torch"),
         (
             lambda: save_tensors(path, "checkpoint", 1, {"balance": weights["balance"]}, header),
             "lacks layers.0.weights",

@@ -22,8 +22,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import thp_torch as thp
 from tests import own
 from tests.helpers import SMALL, channels, loopback, make_csi, torchrun
-from thp_torch.learning.fingerprints import Fingerprint
 from thp_torch.learning.resuming import claimed
+from thp_torch.solvers.saving.fingerprints import Fingerprint
 from train import remake
 
 RUN = {"steps": 4, "validate_every": 2, "batch_size": 4, "scenarios": [{"system": SMALL}]}
@@ -135,7 +135,7 @@ from tests.own import Gained
 GAIN, TABLE, CALLS = 2.0, {"power": 1}, []
 
 def helper(x, shift=0):
-    return x + shift
+    return x[..., None] + shift
 
 class Mine(Gained):
     limit = 3

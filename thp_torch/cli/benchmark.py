@@ -107,9 +107,10 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
     sweep, ageing = _sweep(options.sweep), shared.given(options, *shared.AGEING_OPTIONS)
     has_time = bool(ageing) or "age_ms" in (sweep or {})
     channels: Any
+    designs: dict[str, Any] = {}
     if options.channels:
-        channels, factor, user_index = shared.read_channels(options, leader, keep_time=has_time)
-        _check_designs(names, factor, user_index)
+        content, factor = shared.read_channels(options, leader, keep_time=has_time)
+        channels, designs = content.channels, _saved_designs(names, factor, content)
     else:
         channels = Scenario(**shared.given(options, *SCENARIO_OPTIONS))
         sizes |= shared.given(options, "users", "tx_antennas", "rx_antennas")
@@ -117,7 +118,8 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
     results = benchmark(
         _with_bcd_and_a_network(
             names, options, _can_run_bcd(channels[:, 0] if options.channels and has_time else channels, sizes, sweep)
-        ),
+        )
+        | designs,
         channels,
         snr_db=[level - options.noise_dbm for level in options.power_dbm] if physical else options.snr_db,
         noise_std=math.sqrt(shared.watts(options.noise_dbm)) if physical else None,
@@ -144,11 +146,13 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
 
 def _can_run_bcd(channels: Any, sizes: dict[str, Any], sweep: dict[str, list[float]] | None) -> bool:
     from thp_torch.solvers.iterative import has_exact_form
-    from thp_torch.studies.sweeps import SIZE_AXES, Source
+    from thp_torch.studies.sources import Source
+    from thp_torch.studies.sweeps import SIZE_AXES
 
+    is_drawn = not hasattr(channels, "shape")
     swept = [{axis: int(value)} for axis, values in (sweep or {}).items() for value in values if axis in SIZE_AXES]
-    places = [Source(channels, sizes, samples=1, seed=0).at(None, **change) for change in swept or [{}]]
-    return all(has_exact_form(system, wideband=drawn.ndim == 5) for system, drawn in places)
+    places = [Source.of(channels, sizes, 1 if is_drawn else None, 0, None).at(None, change) for change in swept or [{}]]
+    return all(has_exact_form(each.system, wideband=len(each.shape) == 5) for each in places)
 
 
 def _with_bcd_and_a_network(names: list[str], options: argparse.Namespace, exact: bool) -> dict[str, Any]:
@@ -176,17 +180,31 @@ def _sweep(words: list[str] | None) -> dict[str, list[float]] | None:
         ) from None
 
 
-def _check_designs(names: list[str], factor: float, user_index: Any) -> None:
-    """Refuse a saved design that was made from another reading of the file."""
+def _saved_designs(names: list[str], factor: float, content: Any) -> dict[str, Any]:
+    """Refuse a saved design that was made from another reading of the file. Returns those that had to be rescaled."""
+    from thp_torch.channels.fitting import used_share
+    from thp_torch.design import Design
     from thp_torch.files.designs import read_note
     from thp_torch.studies.contenders import is_design_file
 
+    rescaled = {}
     for name in filter(is_design_file, names):
-        scale, users = read_note(name, "channel_scale"), read_note(name, "user_index")
-        if users is not None and users.shape == user_index.shape and (users != user_index.numpy()).any():
-            raise ValueError(f"{name} was made for other groups of users. Give --shuffle and --drop-blocked as then.")
-        if scale is not None and not math.isclose(scale.item(), factor, rel_tol=1e-4):
+        for note, what, options in (
+            ("user_index", "groups of users", "--shuffle and --drop-blocked"),
+            ("subcarrier_index", "subcarriers", "--subcarrier"),
+        ):
+            then, now = read_note(name, note), getattr(content, note).numpy()
+            if then is not None and then.size == now.size and (then.ravel() != now.ravel()).any():
+                raise ValueError(f"{name} was made for other {what}. Give {options} as then.")
+        scale = read_note(name, "channel_scale")
+        if scale is None or math.isclose(scale.item(), factor, rel_tol=1e-4):
+            continue
+        # Up to release 0.2, --normalize counted null subcarriers and padding in the mean gain.
+        if not math.isclose(scale.item(), factor / math.sqrt(used_share(content.channels)), rel_tol=1e-4):
             raise ValueError(
                 f"{name} was made for channels scaled by {scale.item():.6g}, and these are scaled by {factor:.6g}. "
                 "Give the file and its options, --normalize included, as they were given to `thp-torch design`."
             )
+        design = Design.load(name)
+        rescaled[name] = design.with_fields(rx_digital=design.rx_digital * (scale.item() / factor))
+    return rescaled

@@ -35,6 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     import torch
 
+    from thp_torch.channels.fitting import system_of
+    from thp_torch.channels.nulls import with_nulls, without_nulls
     from thp_torch.channels.scenarios import seeded
     from thp_torch.design import Design, join_designs
     from thp_torch.files.designs import check_design_path, check_replaceable
@@ -51,10 +53,11 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("--phase-sweeps has no meaning without --phase-bits.")
     out = check_design_path(options.out)
     check_replaceable(out)
-    channels, factor, user_index = shared.read_channels(options)
+    (channels, user_index, subcarrier_index), factor = shared.read_channels(options)
+    channels, live = without_nulls(channels) if channels.ndim == 5 else (channels, torch.tensor([0]))
     if out.exists() and out.samefile(Path(options.channels).expanduser()):
         raise ValueError(f"--out would replace the channel file {out}. Give another name.")
-    system = shared.system_for(channels, options)
+    system = system_of(channels, **shared.given(options, *shared.SIZE_OPTIONS))
     settings = shared.given(options, "iterations", "tolerance", "order", "network", "objective", "weights")
     method = precoder(options.method, system, **settings, **({"robust": False} if options.non_robust else {}))
     method = (
@@ -80,8 +83,9 @@ def run(options: argparse.Namespace) -> None:
     with quietly():
         method(csi[:1])  # compiles, or refuses, before the bar appears
         with progress("Design", len(channels), "channel") as bar:
-            design = join_designs(map(design_chunk, chunks(csi)), len(channels))
-    design.save(out, mse=errors, rate=rates, channel_scale=factor, user_index=user_index)
+            design = join_designs(map(design_chunk, chunks(channels.shape)), len(channels))
+    whole, figures = with_nulls(design, live, len(subcarrier_index), mse=errors, rate=rates)
+    whole.save(out, **figures, channel_scale=factor, user_index=user_index, subcarrier_index=subcarrier_index)
     total = errors.double().sum(-1)
     print(f"Sum MSE of {system.total_streams} streams: mean {total.mean():.5g}, median {total.median():.5g}.")
     streams_on = design.active.sum(-1).double().mean()

@@ -10,16 +10,27 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from thp_torch.channels.reader import FileContent
     from thp_torch.csi import CSI
-    from thp_torch.system import System
 
 METHOD_HELP = (
     "bcd, separate, digital, linear, linear-separate, zf, accelerated, unfolded-bcd, unfolded, unfolded-ser, "
     "unfolded-fast, unfolded-rate, linear-accelerated, wmmse, bd, omp, pe-altmin, "
     "the path of a checkpoint, or your own as module:name"
 )
-FILE_HELP = "a .npy, .npz, .pt, HDF5 or MATLAB file of channels, with y = Hx + n"
-FILE_OPTIONS = ("variable", "axes", "subcarrier", "users", "shuffle", "drop_blocked", "conjugate", "normalize")
+FILE_HELP = "a .npy, .npz, .pt, HDF5, MATLAB or CSV file of channels, with y = Hx + n"
+FILE_OPTIONS = (
+    "variable",
+    "axes",
+    "subcarrier",
+    "users",
+    "shuffle",
+    "drop_blocked",
+    "conjugate",
+    "normalize",
+    "uplink",
+    "station",
+)
 SIZE_OPTIONS = ("streams", "rx_chains", "tx_chains", "qam", "connection")
 AGEING_OPTIONS = ("age_ms", "forecast", "soundings", "interval_ms", "doppler_hz")
 
@@ -38,7 +49,7 @@ def connection(text: str) -> Any:
 
     try:
         return read_mask(text)
-    except ValueError as error:
+    except (ValueError, OSError) as error:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
@@ -90,14 +101,20 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--axes",
-        help="the axes as the file's author sees them, from sample, time, subcarrier, user, rx, tx, reim, one; "
-        "or sionna, deepmimo, quadriga (default: sample,user,rx,tx)",
+        help="the axes as the file's author sees them: of sample, time, subcarrier, user, rx, tx, station, reim, one; "
+        "or sionna, deepmimo, quadriga, 5g-toolbox (default: sample,user,rx,tx)",
     )
-    group.add_argument("--subcarrier", type=int, metavar="K", help="keep only this subcarrier, counted from 0")
+    group.add_argument(
+        "--subcarrier", metavar="K", help="keep only this one, counted from 0; or start:stop:step, as in 0:64 or ::8"
+    )
+    group.add_argument("--station", type=int, metavar="B", help="the base station to read, counted from 0")
     group.add_argument("--users", type=int, metavar="N", help="cut a long list of users into samples of N")
     group.add_argument("--shuffle", type=int, nargs="?", const=0, metavar="SEED", help="shuffle that list first")
     group.add_argument("--drop-blocked", action="store_true", help="leave the all-zero users out of that list")
-    group.add_argument("--conjugate", action="store_true", help="the file holds the conjugate: h^H, or the uplink")
+    group.add_argument("--conjugate", action="store_true", help="the file holds the conjugate, as for y = h^H x")
+    group.add_argument(
+        "--uplink", action="store_true", help="the file holds the uplink, of which the transpose is taken"
+    )
     group.add_argument("--normalize", action="store_true", help="scale the file, by one factor, to a mean gain of 1")
     group = parser.add_argument_group("sizes (the defaults fit the channels, and are printed)")
     group.add_argument("--streams", type=counts, metavar="N", help="of each user; 2,1,2 gives each its own")
@@ -158,27 +175,20 @@ def check_levels(options: argparse.Namespace) -> None:
 
 def read_channels(
     options: argparse.Namespace, verbose: bool = True, keep_time: bool = False
-) -> tuple[Tensor, float, Tensor]:
-    """The channels of `options.channels`, the factor that they were scaled by, and each sample's users."""
+) -> tuple[FileContent, float]:
+    """What `options.channels` holds, and the factor that its channels were scaled by."""
     from thp_torch.channels.fitting import check_unit_gain, normalize_in_place
-    from thp_torch.channels.reader import load_channels
+    from thp_torch.channels.reader import read_file
 
-    settings: dict[str, Any] = given(options, *FILE_OPTIONS) | {"normalize": False}  # done below, to learn the factor
-    channels, user_index = load_channels(
-        options.channels, **settings, verbose=verbose, return_users=True, keep_time=keep_time
-    )
-    factor = normalize_in_place(channels) if options.normalize else 1.0
+    settings = given(options, *(name for name in FILE_OPTIONS if name != "normalize"))
+    content = read_file(options.channels, **settings, verbose=verbose, keep_time=keep_time)
+    factor = normalize_in_place(content.channels) if options.normalize else 1.0
     if options.normalize and verbose:
         print(f"Scaled the channels by {factor:.6g}, to a mean gain of 0 dB.")
     if options.power_dbm is None:
-        check_unit_gain(channels, "Give physical units with --power-dbm and --noise-dbm, or scale with --normalize.")
-    return channels, factor, user_index
-
-
-def system_for(channels: Tensor, options: argparse.Namespace) -> System:
-    from thp_torch.channels.fitting import fit_system
-
-    return fit_system(channels.shape, **given(options, *SIZE_OPTIONS))
+        remedy = "Give physical units with --power-dbm and --noise-dbm, or scale with --normalize."
+        check_unit_gain(content.channels, remedy)
+    return content, factor
 
 
 def csi_at(channels: Tensor, level_db: float, options: argparse.Namespace, error_std: float) -> CSI:

@@ -72,6 +72,8 @@ def run(options: argparse.Namespace) -> None:
     file |= {
         key: text for key, text in {"path": options.channels, "validation_path": options.validation}.items() if text
     }
+    if file.get("subcarrier", "").isdecimal():  # as a number, which is how a run that is to go on has recorded it
+        file["subcarrier"] = int(file["subcarrier"])
     if file:
         changes["channels"] = file
     read_config(options.config, changes)  # Lightning takes seconds to load, so mistakes in the config come first

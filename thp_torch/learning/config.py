@@ -27,7 +27,7 @@ class ChannelFile:
     validation_share: float = 0.1
     variable: str | None = None
     axes: str | None = None
-    subcarrier: int | None = None
+    subcarrier: int | str | None = None
     users: int | None = None
     conjugate: bool = False
     normalize: bool = False
@@ -38,6 +38,8 @@ class ChannelFile:
     shuffle: int | None = None
     drop_blocked: bool = False
     connection: str | tuple[tuple[int, ...], ...] = "full"
+    uplink: bool = False
+    station: int | None = None
 
 
 @dataclass(frozen=True)

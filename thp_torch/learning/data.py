@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from thp_torch.channels.ageing import Ageing, check_ageing, check_histories
+from thp_torch.channels.nulls import without_nulls
 from thp_torch.channels.scenarios import Scenario, seeded
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design
@@ -52,7 +53,7 @@ class ChannelData(lightning.LightningDataModule):
         channels: [samples, users, rx, tx], of mean gain near 1. Without them the clustered model is drawn.
         validation: channels to validate on, or the share of `channels` that is set aside for it.
         snr_db, error_std: the ranges from which each sample's values are drawn uniformly; or one value.
-        wideband: `channels` has a subcarrier axis after the samples.
+        wideband: `channels` has a subcarrier axis after the samples. Null subcarriers are left out.
         subcarriers_per_step: how many of a sample's subcarriers a step draws; validation keeps to one draw. By
             default all of up to 64, and else 16, since a step's memory and time grow with them.
         ageing: makes the CSI old, or a forecast. `channels` then has a time axis, straight after the samples.
@@ -171,10 +172,13 @@ class ChannelData(lightning.LightningDataModule):
     def _checked(self, channels: Tensor | ArrayLike) -> Tensor:
         csi = CSI(channels, wideband=self.wideband)
         check_fits(self.scenarios[0].system, csi)
+        channels = csi.channel.detach()
         if self.ageing is None:
-            return csi.channel.detach().reshape(-1, *csi.channel.shape[-3 - self.wideband :])
-        check_histories(csi.channel, self.wideband)
-        return self.ageing.picked(self.ageing.windows(csi.channel.detach()))
+            channels = channels.reshape(-1, *channels.shape[-3 - self.wideband :])
+        else:
+            check_histories(channels, self.wideband)
+            channels = self.ageing.picked(self.ageing.windows(channels))
+        return without_nulls(channels)[0] if self.wideband else channels
 
     def _split(self, channels: Tensor, validation: Tensor | ArrayLike | float) -> tuple[Tensor, Tensor]:
         if not isinstance(validation, int | float):

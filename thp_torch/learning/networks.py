@@ -10,7 +10,6 @@ from torch import nn
 
 from thp_torch.files.tensors import load_tensors
 from thp_torch.learning.config import TrainConfig
-from thp_torch.learning.fingerprints import digest
 from thp_torch.learning.losses import loss_for
 from thp_torch.learning.resuming import RESULT, RESUME, SavedRun
 from thp_torch.methods import is_checkpoint, precoder
@@ -18,6 +17,7 @@ from thp_torch.solvers.custom import built, is_layer_class
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.solvers.saving.architecture import Architecture, Layout
 from thp_torch.solvers.saving.checkpoints import CHECKPOINT_FORMAT, CHECKPOINT_VERSION, load_checkpoint, own_classes
+from thp_torch.solvers.saving.fingerprints import digest
 from thp_torch.solvers.saving.settings import apply_settings
 from thp_torch.support.importing import imported, is_reference, reference_to
 from thp_torch.support.modules import uncompiled

@@ -9,16 +9,10 @@ from typing import Any
 from torch import nn
 
 from thp_torch.files.access import shipped
-from thp_torch.learning.fingerprints import Fingerprint, digest, weights_digest
+from thp_torch.solvers.saving.fingerprints import Fingerprint, digest, library_digest, weights_digest
 
-PACKAGE = Path(__file__).resolve().parent.parent
 MOST_NAMED = 4
 START_AGAIN = "Give --restart (restart=True), which sets that run aside, or another --out."
-
-
-def library_digest() -> str:
-    """Of all the sources of thp_torch."""
-    return digest(*(source.read_bytes() for source in sorted(PACKAGE.rglob("*.py"))))
 
 
 class Provenance:

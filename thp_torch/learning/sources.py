@@ -5,16 +5,28 @@ from typing import Any
 
 from torch import Tensor
 
-from thp_torch.channels.fitting import check_unit_gain, fit_system, normalize_in_place
+from thp_torch.channels.fitting import check_unit_gain, normalize_in_place, system_of
+from thp_torch.channels.nulls import live_subcarriers
 from thp_torch.channels.reader import load_channels
 from thp_torch.csi import CSI
 from thp_torch.learning.config import ChannelFile, TrainConfig
 from thp_torch.learning.data import ChannelData
-from thp_torch.learning.fingerprints import digest
 from thp_torch.learning.resuming import SavedRun
 from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
+from thp_torch.solvers.saving.fingerprints import digest
 
-READER_OPTIONS = ("variable", "axes", "subcarrier", "users", "shuffle", "drop_blocked", "conjugate")
+READER_OPTIONS = (
+    "variable",
+    "axes",
+    "subcarrier",
+    "users",
+    "shuffle",
+    "drop_blocked",
+    "conjugate",
+    "uplink",
+    "station",
+)
+SIZE_OPTIONS = ("streams", "rx_chains", "tx_chains", "qam", "connection")
 
 
 def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, dict[str, str]]:
@@ -32,15 +44,14 @@ def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, d
 
     channels = load(file.path, "channels")
     validation = load(file.validation_path, "validation channels") if file.validation_path else file.validation_share
-    system = fit_system(
-        channels.shape, file.streams, file.rx_chains, file.tx_chains, qam=file.qam, connection=file.connection
-    )
+    system = system_of(channels, **{name: getattr(file, name) for name in SIZE_OPTIONS})
     print(system)
     wideband = channels.ndim == (5 if config.ageing is None else 6)
     warn_of_blocked_users(count_blocked_users(system, CSI(channels, wideband=wideband)))
     data = ChannelData(system, channels, validation, wideband=wideband, **options)
-    if wideband and (drawn := data.drawn_subcarriers(channels.shape[-4])) < channels.shape[-4]:
-        print(f"Each step draws {drawn} of a sample's {channels.shape[-4]} subcarriers (--subcarriers-per-step).")
+    live = int(live_subcarriers(channels).sum()) if wideband else 1
+    if (drawn := data.drawn_subcarriers(live)) < live:
+        print(f"Each step draws {drawn} of a sample's {live} subcarriers (--subcarriers-per-step).")
     return data, digests
 
 

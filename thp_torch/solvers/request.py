@@ -49,7 +49,8 @@ def check_chains(system: System, exponent: int = 1) -> None:
     if system.total_streams > system.tx_chains and exponent != EXPONENTS["rate"]:
         raise ValueError(
             f"The base station has {system.total_streams} streams, tx_chains={system.tx_chains}. Give it a chain for "
-            'each stream, or use accelerated or unfolded with objective="rate", which picks whom to serve.'
+            'each stream, or use accelerated or unfolded with objective="rate" (--objective rate), which picks '
+            "whom to serve."
         )
 
 

@@ -1,10 +1,12 @@
 """Methods side by side, against SNR, the CSI's error or age, or a size."""
 
 import math
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,8 @@ import torch
 import torch.distributed as dist
 
 from thp_torch.channels.ageing import Ageing, check_ageing
+from thp_torch.channels.nulls import announce_nulls
+from thp_torch.channels.scenarios import seeded
 from thp_torch.design import Design
 from thp_torch.files.access import PathLike, check_writable
 from thp_torch.link.receivers import Receivers, check_receivers, with_receivers
@@ -20,13 +24,17 @@ from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
 from thp_torch.solvers.request import Weights
 from thp_torch.studies import contenders as entries
 from thp_torch.studies.contenders import Contender
-from thp_torch.studies.measure import Measurement, as_method, capacity, measure, quietly
+from thp_torch.studies.measure import Estimate, Measurement, Samples, as_method, capacity, chunks, measure, quietly
 from thp_torch.studies.results import Results
-from thp_torch.studies.sweeps import FEWER_SAMPLES, SIZE_AXES, Point, Source, Sweep, points
+from thp_torch.studies.resuming import FinishedPoints, identity_of
+from thp_torch.studies.sources import FEWER_SAMPLES, Source
+from thp_torch.studies.sweeps import SIZE_AXES, Point, Sweep, points
 from thp_torch.support.memory import explaining_memory
 from thp_torch.support.modules import evaluating
 from thp_torch.support.progress import progress
 from thp_torch.system import System
+
+TRIAL_DESIGNS = 64  # on which each method is timed, to say how long the benchmark will take
 
 
 @explaining_memory("The benchmark", FEWER_SAMPLES)
@@ -71,7 +79,8 @@ def benchmark(
         network: the classes that your checkpoints need, as for `precoder`.
         controls: add each network's untrained twin, and BCD cut off at its run time, or after `cutoff` iterations.
         shard: share the channels among the ranks of torch.distributed.
-        out: a folder for the tables, the CSV and the plots.
+        out: a folder for the tables, the CSV and the plots. Each finished point is kept there, so a benchmark that is
+            stopped goes on when it is called again.
         receivers: "designed" by the base station, "adapted" to the true channel, or learned from that number of pilots.
         ageing: how old the CSI is, and whether it is forecast. Your channels then have times after the samples.
 
@@ -87,6 +96,8 @@ def benchmark(
     source = Source.of(channels, sizes, samples, seed, oldest=swept.ageing_at(max(swept.values), ageing))
     axis, places = swept.axis, points(source, swept, error_std, noise_std, receivers, ageing)
     first = next(iter(places.values()))
+    if objective is None and any(point.system.total_streams > point.system.tx_chains for point in places.values()):
+        objective = "rate"  # the only one that picks whom to serve
     aim = {"objective": objective, "weights": weights}
     field = entries.contenders(
         methods,
@@ -98,26 +109,80 @@ def benchmark(
     with quietly():  # compiles, loads and refuses before any clock runs
         for entry in field.values():
             for point in places.values() if axis in SIZE_AXES else [first]:
+                known, truth = point.samples.first(1)
                 with _method_of(entry, point) as method:
-                    design = method(point.csi[:1], slice(0, 1), torch.Generator())
-                with_receivers(design, point.truth[:1], receivers, torch.Generator())
+                    with_receivers(method(known, slice(0, 1), seeded(0)), truth, receivers, seeded(0))
+    settings: dict[str, Any] = {"seed": seed, "symbols": symbols, "receivers": receivers}
+    folder = None if out is None else Path(out).expanduser()
+    finished = FinishedPoints(folder, shard, lambda: settings | {"channels": source.identity(), "noise": noise_std})
     if leader:
-        warn_of_blocked_users(count_blocked_users(first.system, first.csi))
-    if leader and verbose:
-        print(f"{first.system}\nChannels {source.samples}; error_std {first.error_std:g}.")
+        _introduce(source, first, verbose)
     if controls:
-        field |= entries.controls(field, list(places.values()), cutoff, shard)
-    with progress("Benchmark", len(field) * len(places) * source.samples, "design", show=leader and verbose) as bar:
-        settings = {"seed": seed, "symbols": symbols, "shard": shard, "advance": bar.update, "receivers": receivers}
-        found = {
-            name: {x: _measured(entry, point, settings) for x, point in places.items()} for name, entry in field.items()
-        }
+        field |= entries.controls(field, list(places.values()), cutoff, finished)
+    # Taken before any method has run, as a user's code may keep counts.
+    keys = {
+        (name, x): {"method": folder and identity_of(entry.at(point)), "point": point.identity()}
+        for name, entry in field.items()
+        for x, point in places.items()
+    }
+    to_do = [pair for pair, key in keys.items() if not finished.has(key)]
+    if leader and verbose:
+        _say_how_long([(field[name], places[x]) for name, x in to_do], len(keys), settings, source, shard)
+    found: dict[str, dict[float, Measurement]] = {name: {} for name in field}
+    with progress("Benchmark", len(to_do) * source.samples, "design", show=leader and verbose) as bar:
+        for (name, x), key in keys.items():
+            work = partial(_measured, field[name], places[x], settings | {"shard": shard, "advance": bar.update})
+            found[name][x] = finished.measurement(key, work)
+    bounds = {
+        x: finished.estimates({"capacity": point.identity()}, partial(_capacity, point, shard))[0]
+        for x, point in places.items()
+    }
     labels = {name: entry.label for name, entry in field.items()}
-    bounds = {x: capacity(point.system, point.truth, shard) for x, point in places.items()}
     results = Results(axis, found, labels, {x: _settings(point) for x, point in places.items()}, bounds, receivers)
     if leader and out is not None:
         results.save(out)
     return results
+
+
+def _introduce(source: Source, first: Point, verbose: bool) -> None:
+    if isinstance(source.channels, torch.Tensor):  # drawn users are never blocked
+        parts = (first.samples.load(part)[1] for part in chunks(first.samples.shape))
+        warn_of_blocked_users(sum(count_blocked_users(first.system, truth) for truth in parts))
+    if verbose:
+        print(f"{first.system}\nChannels {source.samples}; error_std {first.error_std:g}.")
+        if source.live is not None:
+            announce_nulls(source.live)
+
+
+def _say_how_long(
+    to_do: list[tuple[Contender, Point]], total: int, settings: dict[str, Any], source: Source, shard: bool
+) -> None:
+    """From a trial of each method on a few channels."""
+    if len(to_do) < total:
+        print(f"Going on: {total - len(to_do)} of the {total} points are finished already, with the times of then.")
+    seconds, pace = 0.0, {}
+    for entry, point in to_do:
+        if (entry.label, point.system) not in pace:
+            trial = Samples.of(*point.samples.first(math.ceil(TRIAL_DESIGNS / math.prod(point.samples.shape[1:-3]))))
+            start = time.perf_counter()
+            with _method_of(entry, point) as method:
+                measure(method, trial, **settings)
+            pace[entry.label, point.system] = (time.perf_counter() - start) / trial.shape[0]
+        seconds += pace[entry.label, point.system] * source.samples / (dist.get_world_size() if shard else 1)
+    if to_do:
+        stride = "a stride of subcarriers such as --subcarrier ::8" if source.live is not None else "--subcarriers"
+        shorter = f"Fewer --samples{f', or {stride},' if to_do[0][1].samples.wideband else ''} would shorten it."
+        print(f"This will take about {_duration(seconds)}. {shorter}", flush=True)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{math.ceil(seconds)} s"
+    return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:.1f} hours"
+
+
+def _capacity(point: Point, shard: bool) -> list[Estimate]:
+    return [capacity(point.system, point.samples, shard)]
 
 
 def _sizes(
@@ -135,7 +200,7 @@ def _sizes(
 def _method_of(entry: Contender, point: Point) -> Iterator[Callable[..., Design]]:
     made = entry.at(point)
     if isinstance(made, Design):  # a fixed design is judged at each power as it is
-        yield lambda csi, part, generator: made[part].to(csi.channel.dtype).with_power(csi.power)
+        yield lambda csi, part, generator: made[part][: len(csi.channel)].to(csi.channel.dtype).with_power(csi.power)
     else:
         with evaluating(made):
             yield as_method(made)
@@ -143,7 +208,7 @@ def _method_of(entry: Contender, point: Point) -> Iterator[Callable[..., Design]
 
 def _measured(entry: Contender, point: Point, settings: dict[str, Any]) -> Measurement:
     with _method_of(entry, point) as method:
-        found = measure(method, point.csi, actual=point.truth, **settings)
+        found = measure(method, point.samples, **settings)
     design = entry.at(point)
     if not isinstance(design, Design):
         return found

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,6 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.methods import is_checkpoint, options_of, precoder
 from thp_torch.solvers.base import Precoder
@@ -19,11 +19,14 @@ from thp_torch.solvers.iterative import BCD, Unfolded, has_exact_form
 from thp_torch.solvers.saving.architecture import Layout, class_name
 from thp_torch.solvers.saving.checkpoints import own_classes
 from thp_torch.solvers.saving.settings import apply_attributes, attributes_of
-from thp_torch.studies.measure import chunks, quietly
+from thp_torch.studies.measure import CHUNK_SAMPLES, Estimate, quietly
+from thp_torch.studies.resuming import FinishedPoints, identity_of
 from thp_torch.studies.sweeps import Point
+from thp_torch.support.fields import TENSOR_FIELDS
 from thp_torch.support.importing import is_reference, reference_to
 
 PROBE_ITERATIONS, TIMING_REPEATS = 20, 5
+BEST_SHOT = {"select_users": True}  # for each named method that takes them
 DESIGN_SUFFIXES = (".npz", ".mat")
 
 
@@ -64,7 +67,7 @@ def contenders(
             return lambda point: _fitted(design, point, resize)
         supplied = {"network": network} if is_checkpoint(method) and own_classes(method) else {}
         if isinstance(method, str | os.PathLike) and not is_reference(method) and not supplied:
-            supplied = {name: value for name, value in aim.items() if name in options_of(method)}
+            supplied = {name: value for name, value in (BEST_SHOT | dict(aim)).items() if name in options_of(method)}
 
         def make(point: Point) -> Precoder:
             module = precoder(method, point.system, **supplied, **({} if robust else {"robust": False}))
@@ -89,17 +92,17 @@ def _fitted(design: Design, point: Point, resize: bool) -> Design:
     if resize:
         raise ValueError("A saved design has its sizes, so it cannot be in a sweep over them.")
     design = design if design.sample_shape else design[None]
-    kept, channel = design[: len(point.csi.channel)], point.csi.channel
+    kept, shape = design[: point.samples.shape[0]], list(point.samples.shape)
+    if point.live is not None and kept.wideband and kept.subcarriers == len(point.live) != shape[1]:
+        kept = kept.with_fields(**{name: getattr(kept, name)[:, point.live] for name in TENSOR_FIELDS})
     found = [*kept.batch_shape, kept.rx_analog.shape[-3], kept.rx_analog.shape[-1], kept.tx_analog.shape[-2]]
-    if found != list(channel.shape):
-        raise ValueError(
-            f"The saved design is for channels {found}, but these are {list(channel.shape)}. Give its own."
-        )
+    if found != shape:
+        raise ValueError(f"The saved design is for channels {found}, but these are {shape}. Give its own.")
     return kept
 
 
 def controls(
-    entries: Mapping[str, Contender], points: list[Point], cutoff: int | None, shard: bool
+    entries: Mapping[str, Contender], points: list[Point], cutoff: int | None, finished: FinishedPoints
 ) -> dict[str, Contender]:
     """For each network: its untrained twin, and BCD cut off at its run time at the first point (or after `cutoff`)."""
     found, point = {}, points[0]
@@ -109,9 +112,11 @@ def controls(
             continue
         if twin := _untrained(network):
             found[f"{name}, untrained"] = _resized(f"{entry.label}, untrained", twin, entry.at)
-        if all(has_exact_form(each.system, each.csi.wideband) for each in points):
-            count = torch.tensor(_iterations_in_time_of(network, point.csi) if cutoff is None else cutoff)
-            if shard:
+        if all(has_exact_form(each.system, each.samples.wideband) for each in points):
+            key = {"time of": identity_of(network), "point": point.identity()}
+            timed = partial(_iterations_in_time_of, network, point)  # saved, so that a benchmark goes on with the same
+            count = torch.tensor(int(finished.estimates(key, timed)[0].value) if cutoff is None else cutoff)
+            if finished.shard:
                 dist.broadcast(count, 0)
             label = f"bcd, {count} iterations"
             if all(other.label != label for other in found.values()):
@@ -144,8 +149,8 @@ def _untrained(network: Unfolded) -> Precoder | None:
     return with_settings(twin, robust=network.robust)
 
 
-def _iterations_in_time_of(network: Unfolded, csi: CSI) -> int:
-    csi = csi[chunks(csi)[0]]
+def _iterations_in_time_of(network: Unfolded, point: Point) -> list[Estimate]:
+    csi = point.samples.first(CHUNK_SAMPLES)[0]
     rivals = (network, BCD(network.system, 0), BCD(network.system, PROBE_ITERATIONS))
 
     def seconds(method: Precoder) -> float:
@@ -156,4 +161,4 @@ def _iterations_in_time_of(network: Unfolded, csi: CSI) -> int:
     with quietly():
         rounds = [[seconds(method) for method in rivals] for _ in range(TIMING_REPEATS)]
     own, start, probe = map(min, zip(*rounds, strict=True))
-    return max(1, round(PROBE_ITERATIONS * (own - start) / max(probe - start, probe / 10)))
+    return [Estimate(max(1, round(PROBE_ITERATIONS * (own - start) / max(probe - start, probe / 10))))]

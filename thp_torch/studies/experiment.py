@@ -20,7 +20,7 @@ from thp_torch.solvers.fixed_analog import design_behind
 from thp_torch.solvers.iterative import BCD, Accelerated, Iterative
 from thp_torch.solvers.request import Request
 from thp_torch.studies.figure_config import FigureConfig
-from thp_torch.studies.measure import Estimate, Method, as_method, measure, quietly
+from thp_torch.studies.measure import Estimate, Method, Samples, as_method, measure, quietly
 from thp_torch.studies.store import Store
 from thp_torch.timescale.feedback import delay_ratio
 from thp_torch.timescale.two_timescale import TwoTimescale
@@ -143,9 +143,9 @@ class Experiment:
     def _csi(self, channel: Tensor, snr_db: float) -> CSI:
         return CSI.from_snr(channel, snr_db, self.config.error_std[0])
 
-    def _measure(self, method: Method, csi: CSI, **link: Any) -> list[Estimate]:
-        config = self.config
-        found = measure(method, csi, seed=config.seed, symbols=config.symbols, counted=config.count_errors, **link)
+    def _measure(self, method: Method, csi: CSI, actual: CSI | None = None, **link: Any) -> list[Estimate]:
+        config, samples = self.config, Samples.of(csi, actual)
+        found = measure(method, samples, seed=config.seed, symbols=config.symbols, counted=config.count_errors, **link)
         return [found.mse, found.ser]
 
     def _kept(self, compute: Callable[[], list[Estimate]], **settings: Any) -> list[Estimate]:

@@ -3,14 +3,16 @@
 import inspect
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from thp_torch.channels.nulls import is_live, row_norms
 from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI
 from thp_torch.design import Design
@@ -38,6 +40,7 @@ FIGURES = (
     "weakest_rate",
     "power",
     "streams",
+    "all_streams",
     "seconds",
 )  # what is kept of each channel
 Method = Callable[[CSI, slice, torch.Generator], Design]  # designs a chunk, and is told which it is
@@ -82,6 +85,18 @@ class Measurement:
     weakest_rate: Estimate  # of each channel's weakest user, with Gaussian inputs
     power: float  # really sent, over the budget
     seconds_per_channel: float
+    streams_served: float = math.nan  # the mean number that are on; not known in a pickle of release 0.2
+    streams: float = math.nan
+
+    def estimates(self) -> list[Estimate]:
+        """The fields in one form, for a Store."""
+        return [value if isinstance(value, Estimate) else Estimate(value) for value in vars(self).values()]
+
+    @classmethod
+    def from_estimates(cls, estimates: list[Estimate]) -> "Measurement":
+        pairs = zip(fields(cls), estimates, strict=True)
+        values: list[Any] = [each if field.type is Estimate else each.value for field, each in pairs]
+        return cls(*values)
 
 
 def as_method(precoder: nn.Module) -> Method:
@@ -91,10 +106,27 @@ def as_method(precoder: nn.Module) -> Method:
     return lambda csi, part, generator: precoder(csi)
 
 
-def chunks(csi: CSI) -> list[slice]:
-    """Slices of the first axis, each small enough for any method's working memory."""
-    size = max(1, min(CHUNK_SAMPLES, CHUNK_ENTRIES // csi.channel[0].numel()))
-    return [slice(start, start + size) for start in range(0, len(csi.channel), size)]
+def chunks(shape: Sequence[int]) -> list[slice]:
+    """Slices of the first axis of channels of this shape, each small enough for any method's working memory."""
+    size = max(1, min(CHUNK_SAMPLES, CHUNK_ENTRIES // math.prod(shape[1:])))
+    return [slice(start, start + size) for start in range(0, shape[0], size)]
+
+
+class Samples(NamedTuple):
+    """Channels that are loaded one chunk at a time, so that they need not all be in memory."""
+
+    shape: tuple[int, ...]  # of all the channels
+    load: Callable[[slice], tuple[CSI, CSI]]  # for one of `chunks`: the CSI to design on, and that to judge on
+    wideband: bool = False
+
+    @classmethod
+    def of(cls, known: CSI, truth: CSI | None = None) -> "Samples":
+        return cls(known.channel.shape, lambda part: (known[part], (truth or known)[part]), known.wideband)
+
+    def first(self, count: int) -> tuple[CSI, CSI]:
+        """So many samples, or those of the first chunk if that has fewer."""
+        known, truth = self.load(chunks(self.shape)[0])
+        return known[:count], truth[:count]
 
 
 @contextmanager
@@ -106,40 +138,39 @@ def quietly() -> Iterator[None]:
 
 def measure(
     method: Method,
-    csi: CSI,
+    samples: Samples,
     *,
     seed: int = 0,
     symbols: int = 256,
     counted: bool = False,
-    actual: CSI | None = None,
     receivers: Receivers = "designed",
     shard: bool = False,
     advance: Callable[[int], object] = lambda channels: None,
 ) -> Measurement:
-    """Design on `csi` and evaluate on `actual`, if that differs, with these `receivers`.
+    """Design on what is known of the samples, and judge on their truth, with these `receivers`.
 
     Random numbers follow from the seed and the chunk, so with `shard` the ranks together give exactly the
     figures of one process. Every method meets the same symbols.
     """
-    actual = csi if actual is None else actual
     rank, ranks = (dist.get_rank(), dist.get_world_size()) if shard else (0, 1)
-    table = torch.zeros(len(FIGURES), len(csi.channel), dtype=torch.float64)
+    table = torch.zeros(len(FIGURES), samples.shape[0], dtype=torch.float64)
     rows = dict(zip(FIGURES, table, strict=True))
-    for index, part in enumerate(chunks(csi)):
+    for index, part in enumerate(chunks(samples.shape)):
         count = len(table[0, part])
         if index % ranks == rank:
+            known, truth = samples.load(part)
             with quietly():
                 start = time.perf_counter()
-                design = method(csi[part], part, seeded(seed, index, 0))
+                design = method(known, part, seeded(seed, index, 0))
                 rows["seconds"][part] = (time.perf_counter() - start) / count
-                design = with_receivers(design, actual[part], receivers, seeded(seed, index, 2))
-                for name, values in _judge(design, actual[part], symbols, counted, (seed, index, 1)).items():
+                design = with_receivers(design, truth, receivers, seeded(seed, index, 2))
+                for name, values in _judge(design, truth, symbols, counted, (seed, index, 1)).items():
                     rows[name][part] = values.reshape(count, -1).double().mean(-1).cpu()
         advance(count)
     if shard:
         dist.all_reduce(table)
     # With no error among n symbols, the rate is below 3 / n with 95 % confidence.
-    sent = symbols * float(rows["streams"].mean()) * csi.batch_shape.numel()
+    sent = symbols * float(rows["streams"].mean()) * math.prod(samples.shape[:-3])
     floor = 3 / sent if counted and not rows["ser"].any() else LOWEST_SER
     return Measurement(
         mse=Estimate.over_channels(rows["mse"]),
@@ -148,24 +179,35 @@ def measure(
         **{name: Estimate.over_channels(rows[name], None) for name in ("rate", "uniform_rate", "weakest_rate")},
         power=float(rows["power"].mean()),
         seconds_per_channel=float(rows["seconds"].mean()),
+        streams_served=float(rows["streams"].mean()),
+        streams=float(rows["all_streams"].mean()),
     )
 
 
-def capacity(system: System, csi: CSI, shard: bool) -> Estimate:
+def capacity(system: System, samples: Samples, shard: bool) -> Estimate:
     """The dirty-paper bound on the sum rate."""
     rank, ranks = (dist.get_rank(), dist.get_world_size()) if shard else (0, 1)
-    present = count_mask(system.user_antennas, csi.channel.device)[..., None]
-    values = torch.zeros(len(csi.channel), dtype=torch.float64)
-    for part in chunks(csi)[rank::ranks]:
-        bound = sum_capacity(csi[part].with_channel(csi.channel[part] * present))
+    values = torch.zeros(samples.shape[0], dtype=torch.float64)
+    for part in chunks(samples.shape)[rank::ranks]:
+        truth = samples.load(part)[1]
+        present = count_mask(system.user_antennas, truth.channel.device)[..., None]
+        bound = _over_subcarriers(sum_capacity(truth.with_channel(truth.channel * present)), truth)
         values[part] = bound.reshape(len(bound), -1).double().mean(-1).cpu()
     if shard:
         dist.all_reduce(values)
     return Estimate.over_channels(values, None)
 
 
+def _over_subcarriers(values: Tensor, truth: CSI) -> Tensor:
+    """The mean of `values` [..., subcarriers] over those that are live in each sample. Narrowband ones stay."""
+    if not truth.wideband:
+        return values
+    live = is_live(row_norms(truth.channel).sum((-2, -1)))
+    return (values * live).sum(-1) / live.sum(-1)
+
+
 def _judge(design: Design, truth: CSI, symbols: int, counted: bool, key: tuple[int, ...]) -> dict[str, Tensor]:
-    """Each of FIGURES but the time, [...]."""
+    """Each of FIGURES but the time, for each sample."""
     check_sizes(design, truth)
     if counted:
         errors = count_errors(design, truth, symbols, generator=seeded(*key))
@@ -181,10 +223,12 @@ def _judge(design: Design, truth: CSI, symbols: int, counted: bool, key: tuple[i
         "ber": bit_errors.sum(-1) / streams.clamp(min=1),
         "rate": rates.sum(-1),
         "uniform_rate": rate(design, truth, "uniform").sum(-1),
-        "weakest_rate": (by_user.mean(-2) if truth.wideband else by_user).amin(-1),
         "power": real_power(design) / truth.power,
         "streams": streams,
+        "all_streams": torch.full_like(streams, sum(design.streams)),
     }
+    figures = {name: _over_subcarriers(values.double(), truth) for name, values in figures.items()}
+    figures["weakest_rate"] = _over_subcarriers(by_user.movedim(-1, 0), truth).amin(0)
     for name, values in figures.items():
         check_finite(f"The {name} of this design", values)
     return figures

@@ -1,6 +1,7 @@
 """Tables, CSV files and plots. Text that comes from a user stays text in all of them."""
 
 import csv
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -66,12 +67,21 @@ def _cell(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")) else value
 
 
-def plot(path: Path, axes: Axes, curves: Curves) -> None:
-    """One line for each curve, with its confidence band. A bound is an open triangle, off the line."""
+def plot(
+    path: Path, axes: Axes, curves: Curves, loads: Mapping[str, Mapping[float, str]] | None = None, apart: bool = False
+) -> None:
+    """One line for each curve, with its confidence band. A bound is an open triangle, off the line.
+
+    `loads` holds the streams served, at the points where some are off. The legend gives them and, with `apart`, such a
+    point is left off the line.
+    """
     figure = Figure(figsize=(7.5, 4.4 + 0.07 * len(curves)), layout="constrained")
-    panel, handles = figure.subplots(), []
-    for points, style in zip(curves.values(), styles(curves).values(), strict=True):
-        color = style["color"]
+    panel, handles = figure.subplots(), list[Any]()
+    for (name, points), style in zip(curves.items(), styles(curves).values(), strict=True):
+        color, load = style["color"], (loads or {}).get(name, {})
+        for x in load if apart else ():
+            panel.plot(x, points[x].value, marker=style["marker"], color=color, markerfacecolor="none", alpha=0.6)
+        points = {x: point for x, point in points.items() if not (apart and x in load)}
         known = {x: point for x, point in sorted(points.items()) if not point.is_bound}
         if len(points) > MOST_MARKED_POINTS:
             style["marker"] = ""
@@ -80,10 +90,13 @@ def plot(path: Path, axes: Axes, curves: Curves) -> None:
         panel.fill_between(list(known), low, high, color=color, alpha=0.15, linewidth=0)
         for x in points.keys() - known:
             panel.plot(x, points[x].value, "v", color=color, markerfacecolor="none")
-    labels = list(curves)
+    labels = [name + _streams_served((loads or {}).get(name, {})) for name in curves]
     if any(point.is_bound for points in curves.values() for point in points.values()):
         handles += panel.plot([], [], "v", color="gray", markerfacecolor="none")
         labels.append("upper bound")
+    if loads and apart:
+        handles += panel.plot([], [], "o", color="gray", markerfacecolor="none")
+        labels.append("off the line: fewer streams, not comparable")
     panel.set(xscale="log" if axes.log_x else "linear", yscale="log" if axes.log_y else "linear")
     if axes.linear_below:
         panel.set_yscale("symlog", linthresh=axes.linear_below, linscale=0.5)
@@ -104,6 +117,11 @@ def plot(path: Path, axes: Axes, curves: Curves) -> None:
     for text, words in zip(texts, [*labels, axes.title, axes.x, axes.y], strict=True):
         text.set(text=words, parse_math=False)
     save_figure(figure, path)
+
+
+def _streams_served(load: Mapping[float, str]) -> str:
+    words = "; ".join(f"{served} at {x:g}" for x, served in load.items())
+    return "".join(f"\n{line}" for line in textwrap.wrap(f"streams: {words}", 44)) if load else ""
 
 
 def save_figure(figure: Figure, path: Path) -> None:

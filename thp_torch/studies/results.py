@@ -32,6 +32,7 @@ METRICS = {
     "weakest-rate": Metric("Rate of the weakest user", ".2f", lambda m: m.weakest_rate, log_y=False),
     "time": Metric("Milliseconds per channel", ".3f", lambda m: Estimate(m.seconds_per_channel * 1e3)),
 }
+ERROR_RATES = ("ser", "ber")
 HEADINGS = {
     "snr_db": "{:g} dB",
     "error_std": "σ_e {:g}",
@@ -79,23 +80,19 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
             axes = Axes(
                 f"{title}\n{self._link()}",
                 AXES[self.axis],
-                metric.title,
+                metric.title + ("\nlinear up to 10, logarithmic above" if key == "excess" else ""),
                 log_y=metric.log_y,
                 x_ticks=ticks,
                 linear_below=10 if key == "excess" else None,
             )
-            plot(folder / f"{key}.png", axes, self._curves(key))
+            plot(folder / f"{key}.png", axes, self._curves(key), self._loads(), apart=key in ERROR_RATES)
 
     def __repr__(self) -> str:
-        columns, blocks = [HEADINGS[self.axis].format(x) for x in self.settings], []
-        for key, metric in METRICS.items():
-            cells = {
-                label: [format(point, metric.digits) for point in curve.values()]
-                for label, curve in self._curves(key).items()
-            }
-            blocks.append(table(f"{metric.title}; {receivers_in_words(self.receivers)}", columns, cells))
+        blocks = [block for key in METRICS for block in self._tables(key)]
         shortened = {name: label for name, label in self.labels.items() if label != name and "untrained" not in label}
         notes = [name if name.startswith(f"{label},") else f"{label} is {name}" for name, label in shortened.items()]
+        if self._loads():
+            notes.append("(5.0 of 8) says that a method serves 5.0 streams on average, where the most are 8.")
         if "age_ms" in next(iter(self.settings.values())):
             notes.append(f"The link: {self._link()}.")
             if self.receivers == "designed":
@@ -103,6 +100,41 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
         if isinstance(self.receivers, int):
             notes.append("The rates do not deduct the time that the pilots take.")
         return "\n\n".join([*blocks, "\n".join(notes)]).strip()
+
+    def _loads(self) -> dict[str, dict[float, str]]:
+        """Wherever a method serves fewer streams than the most that any has: how many, in words."""
+        loads: dict[str, dict[float, str]] = {}
+        for x in self.settings:
+            most = max(row[x].streams for row in self.values())
+            for name, row in self.items():
+                if (served := row[x].streams_served) < most:
+                    shown = f"{served:.1f}" if served < most - 0.05 else f"{min(served, most - 0.01):.2f}"
+                    loads.setdefault(self.labels[name], {})[x] = f"{shown} of {most:g}"
+        return loads
+
+    def _tables(self, key: str) -> list[str]:
+        """One table. But an error rate is lower on fewer streams, so those at a part of the load get their own."""
+        metric, curves, loads = METRICS[key], self._curves(key), self._loads()
+        columns = [HEADINGS[self.axis].format(x) for x in self.settings]
+
+        def block(title: str, shows: Callable[[bool], bool]) -> str:
+            rows = {}
+            for label, curve in curves.items():
+                load = loads.get(label, {})
+                cells = [
+                    format(point, metric.digits) + (f" ({load[x]})" if x in load else "") if shows(x in load) else "-"
+                    for x, point in curve.items()
+                ]
+                if {*cells} != {"-"}:
+                    rows[label] = cells
+            return table(f"{title}; {receivers_in_words(self.receivers)}", columns, rows)
+
+        if key not in ERROR_RATES or not loads:
+            return [block(metric.title, lambda is_partial: True)]
+        return [
+            block(f"{metric.title}, all streams on", lambda is_partial: not is_partial),
+            block(f"{key.upper()} of fewer streams, not comparable", lambda is_partial: is_partial),
+        ]
 
     def _link(self) -> str:
         """Which receivers, and what the base station knew."""
@@ -147,4 +179,5 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
             "receivers": self.receivers,
             "age_ms": settings.get("age_ms", 0.0),
             "forecast": int(settings.get("forecast", False)),
+            "streams_served": None if math.isnan(m.streams_served) else m.streams_served,
         }

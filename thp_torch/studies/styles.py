@@ -1,8 +1,11 @@
 """One colour and one marker for each method, the same in every plot."""
 
+import math
 import zlib
 from collections.abc import Iterable
 from typing import Any
+
+from matplotlib.colors import to_rgb
 
 STOCK = {
     "bcd": ("#1f77b4", "o"),
@@ -31,31 +34,37 @@ OWN = [
     ("#00897b", "D"),
     ("#c2185b", "P"),
     ("#827717", "s"),
-    ("#3949ab", "X"),
+    ("#f9a825", "X"),
     ("#e65100", "o"),
     ("#33691e", "<"),
     ("#5d4037", ">"),
 ]
+LEAST_CONTRAST = 0.3  # between two colours, as a distance in the RGB cube
 DASHES = ["--", ":", "-.", (0, (6, 1, 1, 1, 1, 1))]
 
 
 def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
     """Matplotlib's settings for each label. `name, variant` takes the look of `name`, with dashes.
 
-    A user's method gets its look from its name, and so keeps it, unless another in the plot has taken that.
+    A user's method gets its look from its name, and so keeps it, unless another in the plot looks like that.
     """
-    looks: dict[str, tuple[str, str]] = {}
+    labels = list(labels)
+    looks = {name: STOCK[name] for label in labels if (name := label.partition(", ")[0]) in STOCK}
     variants: dict[str, int] = {}
     found = {}
     for label in labels:
         name, _, variant = label.partition(", ")
         if name not in looks:
             first = zlib.crc32(name.encode(errors="replace")) % len(OWN)
-            free = (look for look in OWN[first:] + OWN[:first] if look not in looks.values())
-            looks[name] = STOCK.get(name) or next(free, OWN[first])
+            looks[name] = max(OWN[first:] + OWN[:first], key=lambda look: _contrast(look[0], looks.values()))
         style = dict(zip(("color", "marker"), looks[name], strict=True))
         if variant:
             variants[name] = variants.get(name, -1) + 1
             style |= {"linestyle": DASHES[variants[name] % len(DASHES)], "markerfacecolor": "white"}  # type: ignore[dict-item]
         found[label] = style
     return found
+
+
+def _contrast(color: str, others: Iterable[tuple[str, str]]) -> float:
+    """To the nearest of the `others`, up to what is enough."""
+    return min([LEAST_CONTRAST, *(math.dist(to_rgb(color), to_rgb(other)) for other, _ in others)])

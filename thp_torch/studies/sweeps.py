@@ -1,23 +1,20 @@
 """The points of a benchmark: a system and its CSI for each value of what is swept."""
 
-import math
-import os
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, replace
-from functools import cache
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import astuple, replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from thp_torch.channels.ageing import Ageing, check_histories
-from thp_torch.channels.clustered import ClusteredChannel
-from thp_torch.channels.fitting import check_unit_gain, fit_system
-from thp_torch.channels.reader import load_channels
-from thp_torch.channels.scenarios import CHANNEL_MODELS, Scenario, moving_rays, seeded
+from thp_torch.channels.ageing import Ageing
+from thp_torch.channels.fitting import check_unit_gain
+from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI, check_fits
 from thp_torch.link.receivers import Receivers, drawn_truth
+from thp_torch.studies.measure import Samples
+from thp_torch.studies.sources import Channels, Source
 from thp_torch.support.checks import check_choice, check_count, check_number
-from thp_torch.support.memory import check_memory
 from thp_torch.support.tensors import as_tensor
 from thp_torch.system import System
 
@@ -30,106 +27,23 @@ AXES = {
     "tx_chains": "Transmit RF chains",
 }
 SIZE_AXES = ("users", "tx_antennas", "tx_chains")
-CHANNEL_SIZES = ("users", "rx_antennas", "tx_antennas")
-DEFAULT_SNRS_DB, SWEEP_SNR_DB, DEFAULT_SAMPLES, MODEL_ERROR_STD = (0.0, 10.0, 20.0, 30.0), 10.0, 256, 0.1
-BENCHMARK_STREAM = 2024  # no training run draws from it
-ERROR_STREAM = 2025
-BYTES_TO_DRAW = 24  # for each entry of a channel: eight to hold it, and the copies on the way
-FEWER_SAMPLES = "Lower --samples (samples), or the number of subcarriers."
+DEFAULT_SNRS_DB, SWEEP_SNR_DB, MODEL_ERROR_STD = (0.0, 10.0, 20.0, 30.0), 10.0, 0.1
+ERROR_STREAM = 2025  # no training run draws from it
 
 
 class Point(NamedTuple):
     """Where the methods are measured."""
 
     system: System
-    csi: CSI  # what the base station knows
-    truth: CSI  # what the designs are judged on
+    samples: Samples
     snr_db: float
     error_std: float
     ageing: Ageing | None
+    live: Tensor | None  # which of the user's subcarriers are in `samples`
 
-
-@dataclass(frozen=True)
-class Source:
-    """A user's channels, or a model to draw them from, and the sizes that the user fixed."""
-
-    channels: Tensor | Scenario | ClusteredChannel
-    sizes: dict[str, Any]
-    samples: int
-    seed: int
-
-    @classmethod
-    def of(
-        cls,
-        channels: Any,
-        system: System | Mapping[str, Any] | None,
-        samples: int | None,
-        seed: int,
-        oldest: Ageing | None,
-    ) -> "Source":
-        """`oldest` is the ageing of the point with the oldest CSI, if the CSI ages."""
-        samples = None if samples is None else check_count("samples", samples)
-        if channels is None or (isinstance(channels, str) and channels in CHANNEL_MODELS):
-            channels = Scenario(model=channels or "cluster")
-        elif not isinstance(channels, ClusteredChannel | Scenario):
-            channels = _given(channels, oldest)[:samples]
-            if not channels.any():
-                raise ValueError(
-                    f"All {len(channels)} channels to judge are zeros. Take more samples, or drop blocked users."
-                )
-        names = [field.name for field in fields(System)]
-        sizes = {name: getattr(system, name) for name in names} if isinstance(system, System) else dict(system or {})
-        for name in sizes:
-            check_choice("size", name, names)
-        return cls(channels, sizes, len(channels) if isinstance(channels, Tensor) else samples or DEFAULT_SAMPLES, seed)
-
-    def at(self, ageing: Ageing | None = None, **changes: int) -> tuple[System, Tensor]:
-        """The system and its channels, with other sizes. Of a user's channels the first users and antennas stay.
-
-        With `ageing`, the channels have a second axis for its `times_ms`.
-        """
-        sizes, channels = self.sizes | changes, self.channels
-        if isinstance(channels, Tensor):
-            for name, axis in {"users": -3, "tx_antennas": -1}.items():
-                if changes.get(name, 0) > channels.shape[axis]:
-                    raise ValueError(
-                        f"The sweep asks for {changes[name]} {name}, but the channels have {channels.shape[axis]}."
-                    )
-            channels = channels[..., : changes.get("users"), :, : changes.get("tx_antennas")]
-        shape = channels.shape[-3:] if isinstance(channels, Tensor) else System().channel_shape
-        fixed = dict(zip(CHANNEL_SIZES, shape, strict=True)) | sizes
-        system = fit_system([fixed.pop(name) for name in CHANNEL_SIZES], **fixed)
-        if isinstance(channels, Tensor):
-            return system, channels if ageing is None else ageing.picked(channels)
-        needed = self.samples * getattr(channels, "subcarriers", 1) * math.prod(system.channel_shape) * BYTES_TO_DRAW
-        check_memory(
-            f"Drawing {self.samples:,} channels", needed * len(ageing.times_ms() if ageing else [0]), FEWER_SAMPLES
-        )
-        model, generator = replace(channels, system=system), seeded(BENCHMARK_STREAM, self.seed)
-        if ageing is None:
-            return system, model.sample(self.samples, generator)
-        drawing = (self.samples, generator, ageing.times_ms(), ageing.doppler_hz)
-        return system, model.history(*drawing) if isinstance(model, Scenario) else moving_rays(
-            model, *drawing
-        ).channel()
-
-
-def _given(channels: Any, oldest: Ageing | None) -> Tensor:
-    if isinstance(channels, CSI):
-        raise TypeError(
-            "The benchmark sets the power and the noise itself. Give csi.channel, with snr_db and error_std."
-        )
-    is_path = isinstance(channels, str | os.PathLike)
-    channels = load_channels(channels, keep_time=oldest is not None) if is_path else as_tensor(channels).detach()
-    if oldest is not None:
-        check_histories(channels)
-        return oldest.windows(channels)
-    if channels.ndim not in (4, 5):
-        raise ValueError(
-            "channels must be [samples, users, rx, tx] or [samples, subcarriers, users, rx, tx], "
-            f"but have shape {list(channels.shape)}."
-        )
-    return channels
+    def identity(self) -> str:
+        """With that of the source, all that decides a method's figures here."""
+        return repr((astuple(self.system), self.snr_db, self.error_std, self.ageing))
 
 
 class Sweep(NamedTuple):
@@ -170,28 +84,43 @@ def points(
     if is_given and noise_std is None:
         check_unit_gain(source.channels, "Scale them, or give the noise in their units as noise_std.")  # type: ignore[arg-type]
     noise = 1.0 if noise_std is None else check_number("noise_std", noise_std, 0, strict=True)
-    drawn = cache(source.at)
 
     @cache  # the points of an SNR sweep share their channels, and their forecast
-    def link(ageing: Ageing | None, error_std: float, **sizes: int) -> tuple[System, CSI, CSI]:
-        system, channels = drawn(ageing, **sizes)
-        errors = seeded(ERROR_STREAM, source.seed)
-        if ageing is not None:
-            known = ageing.known(channels, check_number("error_std", error_std, 0), errors)
-            return system, known, known.with_channel(channels[:, -1], error_std=0)
-        known = CSI(channels, error_std=error_std, wideband=channels.ndim == 5)
-        return system, known, known if receivers == "designed" or not error_std else drawn_truth(known, errors)
+    def link(ageing: Ageing | None, error_std: float, **sizes: int) -> tuple[Channels, Callable[..., tuple[CSI, CSI]]]:
+        channels = source.at(ageing, sizes)
+        load = partial(
+            _known_and_true, channels, ageing, check_number("error_std", error_std, 0), receivers, source.seed
+        )
+        return channels, cache(load) if channels.is_small else load
 
     found, axis = {}, sweep.axis
     for value in sweep.values:
         sizes = {axis: check_count(axis, int(value) if value.is_integer() else value)} if axis in SIZE_AXES else {}
         levels, aged = {"snr_db": sweep.snr_db, "error_std": error_std} | {axis: value}, sweep.ageing_at(value, ageing)
-        system, *both = link(aged, levels["error_std"], **sizes)
-        power = noise**2 * 10 ** (levels["snr_db"] / 10)
-        known, truth = (CSI(csi.channel, power, noise, csi.error_std, wideband=csi.wideband) for csi in both)
-        check_fits(system, known)
-        found[value] = Point(system, known, truth, levels["snr_db"], levels["error_std"], aged)
+        channels, load = link(aged, levels["error_std"], **sizes)
+        at_levels = partial(_at_levels, load, noise**2 * 10 ** (levels["snr_db"] / 10), noise)
+        samples = Samples(channels.shape, at_levels, wideband=len(channels.shape) == 5)
+        check_fits(channels.system, samples.first(1)[0])
+        found[value] = Point(channels.system, samples, levels["snr_db"], levels["error_std"], aged, source.live)
     return found
+
+
+def _known_and_true(
+    channels: Channels, ageing: Ageing | None, error_std: float, receivers: Receivers, seed: int, start: int, stop: int
+) -> tuple[CSI, CSI]:
+    """For one chunk: what the base station knows, and what its designs are judged on."""
+    chunk, errors = channels.chunk(slice(start, stop)), seeded(ERROR_STREAM, seed, start)
+    if ageing is not None:
+        known = ageing.known(chunk, error_std, errors)
+        return known, known.with_channel(chunk[:, -1], error_std=0)
+    known = CSI(chunk, error_std=error_std, wideband=chunk.ndim == 5)
+    return known, known if receivers == "designed" or not error_std else drawn_truth(known, errors)
+
+
+def _at_levels(load: Callable[..., tuple[CSI, CSI]], power: float, noise_std: float, part: slice) -> tuple[CSI, CSI]:
+    both = load(part.start, part.stop)
+    known, truth = (CSI(csi.channel, power, noise_std, csi.error_std, wideband=csi.wideband) for csi in both)
+    return known, truth
 
 
 def _numbers(name: str, given: Any) -> list[float]:

@@ -14,7 +14,7 @@ import sys
 import types
 from argparse import Namespace
 from collections.abc import Collection, Iterator, Mapping
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,21 @@ from thp_torch.support.batched import Batched
 from thp_torch.support.importing import reference_to
 from thp_torch.support.modules import uncompiled
 
-BY_TEXT = (type(None), int, float, complex, str, bytes, range, slice, PurePath, enum.Enum, np.generic, np.dtype)
+BY_TEXT = (
+    types.NoneType,
+    types.EllipsisType,
+    int,
+    float,
+    complex,
+    str,
+    bytes,
+    range,
+    slice,
+    PurePath,
+    enum.Enum,
+    np.generic,
+    np.dtype,
+)
 BY_TEXT_IN_TORCH = (torch.dtype, torch.device)
 LIBRARIES = ("thp_torch", "torch", "numpy", *sys.stdlib_module_names)
 # The data gives the system, and the config the loss.
@@ -47,6 +61,11 @@ def digest(*parts: str | bytes | Tensor | np.ndarray) -> str:
             hasher.update(part.encode(errors="replace") if isinstance(part, str) else part)
         hasher.update(b"\0")
     return hasher.hexdigest()[:16]
+
+
+def library_digest() -> str:
+    """Of all the sources of thp_torch."""
+    return digest(*(source.read_bytes() for source in sorted(Path(__file__).resolve().parents[2].rglob("*.py"))))
 
 
 def weights_digest(module: nn.Module) -> str:
