@@ -23,7 +23,7 @@ class ChainSteps(thp.Iteration):
         moved = {"rx_digital": state.rx_digital + 0.2 * blocks.rx_digital_direction(problem, iterate).value}
         if problem.hybrid:
             angle, size = blocks.tx_analog_direction(problem, iterate)  # size: [samples, 1, 1, chains]
-            features = torch.stack([size.log() / 3, blocks.per_sample(state.level, size).expand_as(size)], -1)
+            features = torch.stack([size.log() / 3, blocks.per_sample(state.log_mse_feature, size).expand_as(size)], -1)
             step = 4 * self.step(features.detach().float())[..., 0].exp()
             moved["tx_analog"] = blocks.turn(state.tx_analog, step * angle / (1 + size))
             moved["rx_analog"] = blocks.turn(state.rx_analog, blocks.rx_analog_direction(problem, iterate).value / 2)

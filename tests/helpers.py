@@ -3,6 +3,9 @@
 import os
 import socket
 import sys
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
 
 import lightning
 import torch
@@ -10,6 +13,7 @@ import torch
 import thp_torch as thp
 from thp_torch.design import TENSOR_FIELDS
 
+ROOT = Path(__file__).parent.parent
 PAPER = thp.System()
 SMALL = thp.System(users=2, tx_antennas=6, tx_chains=4, rx_antennas=3, rx_chains=2, streams=2)
 UNEQUAL = thp.System(
@@ -33,6 +37,24 @@ def quick(name, system, **options):
     """A method with few iterations and frozen weights."""
     iterations = {} if name.startswith(("unfolded", "zf", "bd")) else {"iterations": 6}
     return thp.precoder(name, system, **iterations | options).requires_grad_(False)
+
+
+@contextmanager
+def on_engine(engine):
+    """Run the block in "torch" or "compiled", and fail unless a kernel ran just when it should."""
+    from thp_torch.kernels import entry  # here, as some tests import this file where numba is broken
+
+    with mock.patch.object(entry, "execute", wraps=entry.execute) as kernel, thp.use_fused(engine == "compiled"):
+        yield
+    assert kernel.called == (engine == "compiled")
+
+
+def on_both_engines(call):
+    """What `call()` gives when compiled, and in torch."""
+    with on_engine("compiled"):
+        compiled = call()
+    with on_engine("torch"):
+        return compiled, call()
 
 
 def sum_mse(method, csi):

@@ -9,7 +9,7 @@ from torch.autograd import forward_ad
 
 import thp_torch as thp
 from tests.helpers import SMALL, assert_feasible, assert_same_design, channels, generator, make_csi, quick
-from tests.test_hard_channels import random_system
+from tests.solvers.test_hard_channels import random_system
 
 CSI = make_csi(SMALL, 3)
 MEASURES = [thp.mse, thp.ser, thp.count_errors, thp.equivalent_channel, thp.SERProxyLoss(SMALL)]

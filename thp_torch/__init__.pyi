@@ -35,7 +35,7 @@ from .solvers.accelerated import AcceleratedIteration as AcceleratedIteration
 from .solvers.base import Precoder as Precoder
 from .solvers.bcd import BCDIteration as BCDIteration
 from .solvers.blocked import BlockedUserWarning as BlockedUserWarning
-from .solvers.fused import use_fused as use_fused
+from .solvers.engines.compiled.switch import use_fused as use_fused
 from .solvers.iteration import Iteration as Iteration
 from .solvers.iterative import BCD as BCD, Accelerated as Accelerated, Unfolded as Unfolded
 from .solvers.quantized import QuantizedPhases as QuantizedPhases

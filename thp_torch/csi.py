@@ -10,8 +10,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from thp_torch.support.batched import Batched
-from thp_torch.support.tensors import as_tensor, check_finite
+from thp_torch.hints import Hints
+from thp_torch.support.batched import Batched, register_for_transforms
+from thp_torch.support.modules import refuse_graph_capture
+from thp_torch.support.tensors import anywhere, as_tensor, check_finite, complex_noise, values_of
 from thp_torch.system import System, check_channel_size
 
 Level = Tensor | ArrayLike
@@ -36,6 +38,8 @@ class CSI(Batched):
     (torch.Size([2, 4]), tensor(100.))
     """
 
+    hints = Hints()  # for the library's own use
+
     def __init__(
         self,
         channel: Tensor | ArrayLike,
@@ -45,12 +49,13 @@ class CSI(Batched):
         *,
         wideband: bool = False,
     ) -> None:
+        refuse_graph_capture()
         self.wideband = wideband
         self.channel = _checked_channel(as_channel(channel), wideband)
         self.power = self._level("power", power, per_user=False)
         self.noise_std = self._level("noise_std", noise_std, per_user=True)
         self.error_std = self._level("error_std", error_std, per_user=True)
-        if (self.power == 0).any():
+        if anywhere(self.power == 0):
             raise ValueError("power must be above zero. It is linear; CSI.from_snr takes decibels.")
 
     @classmethod
@@ -70,7 +75,15 @@ class CSI(Batched):
     def with_channel(self, channel: Tensor | ArrayLike, error_std: Level | None = None) -> Self:
         """The same power and noise with another channel; for the true one, give `error_std=0`."""
         error_std = self.error_std if error_std is None else error_std
-        return type(self)(channel, self.power, self.noise_std, error_std, wideband=self.wideband)
+        changed = type(self)(channel, self.power, self.noise_std, error_std, wideband=self.wideband)
+        vars(changed)["hints"] = self.hints
+        return changed
+
+    def with_hints(self, **hints: Any) -> Self:
+        """The same CSI with these `Hints`. For the library's own use."""
+        changed = copy.copy(self)
+        vars(changed)["hints"] = self.hints._replace(**hints)
+        return changed
 
     def without_error(self) -> Self:
         """The estimate taken for the truth."""
@@ -80,9 +93,7 @@ class CSI(Batched):
 
     def sample_channel(self, generator: torch.Generator | None = None) -> Tensor:
         """One draw of the true channel H̄ + σ_e ΔH, shaped like `channel`."""
-        known = self.channel
-        error = torch.randn(known.shape, dtype=known.dtype, device=known.device, generator=generator)
-        return known + self.error_std[..., None, None] * error
+        return self.channel + self.error_std[..., None, None] * complex_noise(self.channel, generator)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Solvers rely on what __init__ has checked, and the compiled ones read the tensors' memory directly.
@@ -106,8 +117,8 @@ class CSI(Batched):
             raise ValueError(f"{name} must be real, but is {value.dtype}.")
         value = value.to(self.channel.device, self.channel.dtype.to_real())
         check_finite(name, value)
-        if (value < 0).any():
-            raise ValueError(f"{name} must not be negative; got {float(value.detach().min()):g}.")
+        if anywhere(value < 0):
+            raise ValueError(f"{name} must not be negative; got {float(values_of(value).min()):g}.")
         batch, users = self.batch_shape, self.channel.shape[-3]
         target = (*batch, users) if per_user else tuple(batch)
         if isinstance(given, int | float):  # written out now, which spares every compiled call a copy
@@ -183,3 +194,4 @@ def _collate(samples: list[CSI], **_: Any) -> CSI:
 
 
 default_collate_fn_map[CSI] = _collate  # torch's documented way to teach a DataLoader a new type
+register_for_transforms(CSI, ("channel", "power", "noise_std", "error_std"))

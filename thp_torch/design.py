@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from thp_torch.csi import CSI
-from thp_torch.matrices import Matrix, complete
-from thp_torch.support.batched import Batched
+from thp_torch.matrices import Matrix, complete, scaled_to_budget
+from thp_torch.support.batched import Batched, register_for_transforms
 from thp_torch.support.checks import check_count
 from thp_torch.support.fields import (
     ANALOG_FIELDS,
@@ -25,7 +25,7 @@ from thp_torch.support.fields import (
     field_shapes,
 )
 from thp_torch.support.modules import is_transformed
-from thp_torch.support.tensors import as_tensor, check_finite, energy, fits_into
+from thp_torch.support.tensors import as_tensor, check_finite, everywhere, fits_into
 from thp_torch.system import check_qam
 
 
@@ -181,12 +181,12 @@ class Design(Batched):
         The beams, the feedback and each stream's gain stay as they are, as in an SNR sweep of one fixed design.
         """
         budget = as_tensor(power).to(self.rx_gain)
-        if not (budget.isfinite() & (budget > 0)).all():
+        if not everywhere(budget.isfinite() & (budget > 0)):
             raise ValueError("power must be finite and above zero. It is linear, like csi.power.")
         if not fits_into(budget.shape, self.batch_shape):
             raise ValueError(f"power has shape {list(budget.shape)}. Give one number, or {list(self.batch_shape)}.")
-        scale = (budget / energy(self.tx_analog @ self.tx_digital)).sqrt()[..., None, None]
-        return self.with_fields(tx_digital=self.tx_digital * scale, rx_digital=self.rx_digital / scale[..., None])
+        tx_digital, rx_factor = scaled_to_budget(self.tx_analog, self.tx_digital, budget)
+        return self.with_fields(tx_digital=tx_digital, rx_digital=self.rx_digital * rx_factor)
 
     def expanded(self, batch_shape: Sequence[int]) -> Self:
         """The same design for a larger batch, into which its own broadcasts. Nothing is copied."""
@@ -210,7 +210,7 @@ class Design(Batched):
 
     def where(self, condition: Tensor, other: "Design") -> Self:
         """This design in the samples where `condition` [*sample_shape] holds, and `other` in the rest."""
-        if condition.all():
+        if everywhere(condition):
             return self
 
         def chosen(mine: Tensor, theirs: Tensor) -> Tensor:
@@ -251,3 +251,4 @@ def _collate(samples: list[Design], **_: Any) -> Design:
 
 
 default_collate_fn_map[Design] = _collate
+register_for_transforms(Design, TENSOR_FIELDS)

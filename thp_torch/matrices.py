@@ -12,6 +12,7 @@ from thp_torch.support.checks import check_count
 from thp_torch.support.fields import check_feedback, check_permutation, field_dtype
 from thp_torch.support.linalg import LEAST_GAIN, RIDGE, TINY, phase_or, solve, wiener_filter
 from thp_torch.support.tensors import (
+    anywhere,
     as_tensor,
     check_finite,
     diagonal,
@@ -61,14 +62,15 @@ def complete(
     order = order.long()
 
     active = (tx_digital != 0).any(-2).gather(-1, order.argsort(-1))
-    tx_digital, scale = _at_budget(tx_analog, tx_digital, exact.power)
+    tx_digital, rx_factor = scaled_to_budget(tx_analog, tx_digital, exact.power)
+    check_finite("tx_analog times the beams, scaled to the budget,", tx_digital)
     seen = rx_analog @ exact.channel @ (tx_analog @ tx_digital)[..., None, :, :]
     if parts.get("rx_digital") is None:
         noise = exact.noise_std.square() + exact.error_std.square() * exact.power[..., None]
         rx_digital = mmse_receivers(seen, rx_analog, noise, feedback, order, counts, precision)
     else:
         rx_digital = part("rx_digital", seen, users=users, streams=max(counts), rx_chains=rx_analog.shape[-2])
-        rx_digital = rx_digital / scale[..., None]
+        rx_digital = rx_digital * rx_factor
     rx_digital = rx_digital * split_streams(active[..., None], counts)
     modulo = parts.get("feedback") is not None
     rx_gain = torch.ones_like(order, dtype=torch.float64)
@@ -168,10 +170,22 @@ def _stream_counts(streams: int | Sequence[int] | None, users: int, total: int) 
     return tuple(check_count("streams", int(count)) for count in counts)
 
 
-def _at_budget(tx_analog: Tensor, tx_digital: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
-    """W scaled to ‖TW‖² = P_t, and the factor. Where the beams are zero, any W that meets the budget will do."""
-    silent = (energy(tx_analog @ tx_digital) == 0)[..., None, None]
-    tx_digital = torch.where(silent, identity_like(tx_digital), tx_digital)
-    scale = (power / energy(tx_analog @ tx_digital)).sqrt()[..., None, None]
-    check_finite("The factor that brings tx_analog times the beams to the budget", scale)
-    return tx_digital * scale, scale
+def scaled_to_budget(
+    tx_analog: Tensor | None, tx_digital: Tensor, power: Tensor, silent_up_to: float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """Theorem 1's scaling: with a = √P_t / ‖TW‖, W becomes aW and P becomes P / a, so each stream keeps its gain.
+
+    Returns the new W, and the factor on P, [..., 1, 1, 1]. `tx_analog` is None for T = I. Where ‖TW‖² is at most
+    `silent_up_to` nobody is reached: any W that meets the budget will do there, and the factor on P is 0.
+    """
+
+    def sent(digital: Tensor) -> Tensor:
+        return energy(digital if tx_analog is None else tx_analog @ digital)[..., None, None]
+
+    present = sent(tx_digital)
+    is_silent = present <= silent_up_to
+    if anywhere(is_silent):
+        tx_digital = torch.where(is_silent, identity_like(tx_digital), tx_digital)
+        present = sent(tx_digital)
+    scale = (power[..., None, None] / present).sqrt()
+    return tx_digital * scale, (~is_silent / scale)[..., None]

@@ -52,7 +52,7 @@ def _accelerated(
         backprop_iterations: int | None = None,
     ) -> Precoder:
         solver = Accelerated(system, iterations, tolerance=tolerance, order=order, robust=robust, feedback=feedback)
-        solver.aim(objective, weights)
+        solver.set_objective(objective, weights)
         solver.backprop_iterations = check_tail(backprop_iterations)
         return solver if kind is None else kind(solver)
 
@@ -77,7 +77,7 @@ def _trained(path: PathLike) -> Callable[..., Precoder]:
         if (objective, feedback, backprop_iterations) != (None, None, None) or weights is not None:
             if not isinstance(module, Unfolded):
                 raise ValueError(f"{path} holds no Unfolded network, and so takes only order, robust and network.")
-            module.aim(objective or module.objective, module.user_weights if weights is None else weights)
+            module.set_objective(objective or module.objective, module.user_weights if weights is None else weights)
             module.backprop_iterations = check_tail(backprop_iterations)
             module.feedback = module.feedback if feedback is None else feedback
         return module if Architecture.of(module) else module.eval()  # a user's layers may hold dropout

@@ -1,14 +1,12 @@
 """The controller: a small network that fits a layer's steps to how each sample's run is going.
 
 Its 11 inputs have no unit and no size. For each of P, F and T they are the cosine between direction and velocity, and
-the logarithm of the direction's size. Then come the level of J, J over the last and over the best, whether the array
-is sub-connected, and a 1. For each block its 7 outputs give factors on the step, the momentum and the damping, and
-say how the first two differ for a user or an RF chain whose cosine or size differs from the block's.
+the logarithm of the direction's size. Then come the log-MSE feature, J over the last and over the best, whether the
+array is sub-connected, and a 1. For each block its 7 outputs give factors on the step, the momentum and the damping,
+and say how the first two differ for a user or an RF chain whose cosine or size differs from the block's.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -17,7 +15,6 @@ from torch import Tensor
 from thp_torch.blocks.directions import Direction
 from thp_torch.blocks.iterate import Iterate
 from thp_torch.blocks.problem import Problem
-from thp_torch.support.switches import switched
 from thp_torch.support.tensors import energy
 
 INPUTS, HIDDEN, BLOCK_OUTPUTS = 11, 16, 7
@@ -25,7 +22,6 @@ INPUTS, HIDDEN, BLOCK_OUTPUTS = 11, 16, 7
 INPUT_SCALE, OUTPUT_SCALE = 0.25, 0.06
 LEAST_SIZE2, SIZE_SCALE, PROGRESS_SCALE = 1e-8, 0.2, 20.0
 LEAST_OVERLAP = 1e-28  # a direction that is only rounding, as that of a single antenna's F, has a cosine of 0
-_constant_inputs = ContextVar("constant controller inputs", default=False)
 
 
 class Factors(NamedTuple):
@@ -36,16 +32,9 @@ class Factors(NamedTuple):
     damping: Tensor
 
 
-@contextmanager
-def constant_inputs() -> Iterator[None]:
-    """Pass no gradient back through the controller's inputs. It is then not exact, but far steadier for training."""
-    with switched(_constant_inputs):
-        yield
-
-
 def first_weights(generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Of the hidden layer and of the output. The second are zero, so every factor begins at 1."""
-    hidden = torch.randn(HIDDEN, INPUTS, generator=generator) * (0.4 / INPUT_SCALE)
+    hidden = torch.randn(HIDDEN, INPUTS, generator=generator, device=generator.device) * (0.4 / INPUT_SCALE)
     return hidden, torch.zeros(3 * BLOCK_OUTPUTS, HIDDEN)
 
 
@@ -53,7 +42,7 @@ def factors(
     problem: Problem, iterate: Iterate, directions: Sequence[Direction], hidden: Tensor, output: Tensor
 ) -> list[Factors]:
     """For each of the `directions`: P's, and then F's and T's unless the design is digital."""
-    with torch.set_grad_enabled(torch.is_grad_enabled() and not _constant_inputs.get()):
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not problem.training):
         system = problem.system
         rows = (system.users * problem.channel.shape[1], sum(system.user_chains), system.tx_chains)
         seen = [_observe(*block) for block in zip(directions, iterate.velocity, rows, strict=False)]
@@ -91,11 +80,12 @@ def _observe(direction: Direction, velocity: Tensor | float, rows: int) -> tuple
 
 
 def _inputs(problem: Problem, iterate: Iterate, blocks: list[Tensor]) -> Tensor:
+    """What the controller sees, [samples, INPUTS]: each block's features, the log MSE, and its recent progress."""
     score = iterate.state.score
     progress = torch.asinh(PROGRESS_SCALE * (score[:, None] / torch.stack(iterate.earlier or (score, score), -1)).log())
     absent = [torch.zeros_like(blocks[0])] * (3 - len(blocks))
     constants = score.new_tensor([problem.wiring is not None, 1]).expand(len(score), -1)
-    return torch.cat([*blocks, *absent, iterate.state.level[:, None], progress / 2, constants], -1)
+    return torch.cat([*blocks, *absent, iterate.state.log_mse_feature[:, None], progress / 2, constants], -1)
 
 
 def _positive(x: Tensor) -> Tensor:

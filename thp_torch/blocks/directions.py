@@ -33,7 +33,7 @@ def rx_digital_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTR
     """
     solution = solution_of(problem, iterate)
     digital, analog = solution.state.rx_digital, solution.state.rx_analog
-    direction = solution.receive_pull @ analog.mH / problem.chain_energy[:, None, None]
+    direction = solution.negative_gradient @ analog.mH / problem.chain_energy[:, None, None]
     norm2 = energy(digital)[..., None, None] + TINY
     rotation = direction @ digital.mH
     direction = direction + (rotation - rotation.mH) @ digital * (per_sample(steps.rotation, norm2) / norm2)
@@ -48,9 +48,9 @@ def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     solution, system = solution_of(problem, iterate), problem.system
     digital, power = solution.state.rx_digital, solution.power
     adjoint = digital.mH
-    gram, pull = _band_mean(adjoint @ digital, power), _band_mean(adjoint @ solution.receive_pull, power)
+    gram, descent = _band_mean(adjoint @ digital, power), _band_mean(adjoint @ solution.negative_gradient, power)
     mean = diagonal(gram).sum(-1) / problem.counts(system.user_chains)
-    angle = (solve(gram, pull, per_sample(steps.loading_f, mean) * mean) * solution.state.rx_analog.conj()).imag
+    angle = (solve(gram, descent, per_sample(steps.loading_f, mean) * mean) * solution.state.rx_analog.conj()).imag
     return _sized_rx_analog(problem, angle)
 
 
@@ -66,7 +66,9 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     mean = diagonal(gram).mean(-1)
     loading = per_sample(steps.loading_t, mean) * mean
     # From here on the large matrices are conjugated, which spares torch a copy of each.
-    towards = _band_mean(reduced.channels.mT @ (solution.aimed * reduced.noise.reciprocal()).conj(), reduced.noise)
+    towards = _band_mean(
+        reduced.channels.mT @ (solution.weighted_residual * reduced.noise.reciprocal()).conj(), reduced.noise
+    )
     if problem.wiring is None:  # this is ΔT + T, and T itself adds nothing to the angles
         inverse = solve(gram, identity_like(gram), loading)
         change = (towards + loading[..., None, None] * conjugate) @ inverse.mT

@@ -32,7 +32,7 @@ class Solution:
     residual: Tensor  # R = U − GB
 
     @cached_property
-    def aimed(self) -> Tensor:
+    def weighted_residual(self) -> Tensor:
         """RWᴴ, with its rows in the users' order."""
         return take_rows(self.residual, self.state.order.argsort(-1)) @ self.state.tx_digital.mH
 
@@ -44,10 +44,12 @@ class Solution:
         return (seen * digital.conj()).real.sum((-2, -1)).clamp(min=0)[..., None, None, None] + TINY
 
     @cached_property
-    def receive_pull(self) -> Tensor:
+    def negative_gradient(self) -> Tensor:
         """g_m = R_m (H_m B)ᴴ / ‖B‖² − X_m: minus the gradient in X_m, scaled by the noise term's curvature."""
-        aimed = self.aimed @ self.reduced.adjoint if self.problem.hybrid else self.aimed
-        arriving = split_streams(aimed, self.problem.system.user_streams) @ self.problem.adjoint
+        weighted_residual = (
+            self.weighted_residual @ self.reduced.adjoint if self.problem.hybrid else self.weighted_residual
+        )
+        arriving = split_streams(weighted_residual, self.problem.system.user_streams) @ self.problem.adjoint
         return arriving * self.power.reciprocal() - self.reduced.combiner
 
 
@@ -58,13 +60,13 @@ class Iterate:
     Attributes:
         state: the matrices.
         velocity: the last accelerated step: a change of P, and angles for F and T.
-        memory: yours, for what one of your layers tells the next. The stock layers pass it on.
+        memory: yours, for what one of your layers tells the next. The built-in layers pass it on.
     """
 
     state: State
     velocity: Moves = Moves()  # noqa: RUF009 (a tuple, so safe to share)
     memory: Any = None
-    # The rest is the stock layers' own.
+    # The rest is the built-in layers' own.
     relaxed: Moves = Moves()  # the last changes of BCD's relaxed steps  # noqa: RUF009
     solution: Solution | None = None  # of the last solve, which may be older than `state`
     count: int = 0  # of accelerated iterations so far

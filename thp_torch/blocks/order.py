@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from thp_torch.blocks.goal import Goal
+from thp_torch.blocks.objective import Objective
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.steps import Reduced
 from thp_torch.csi import CSI
 from thp_torch.support.checks import check_choice
 from thp_torch.support.linalg import TINY
+from thp_torch.support.modules import is_transformed
 from thp_torch.support.tensors import as_tensor, diagonal, energy, identity_like, stream_owners, take_rows
 from thp_torch.system import System
 
@@ -50,7 +51,9 @@ def resolve_order(system: System, csi: CSI, order: Order, generator: torch.Gener
     if isinstance(order, str):
         if order != "random":
             return order
-        keys = torch.rand(*csi.batch_shape, system.users, generator=generator, device=device)
+        keys = torch.rand(
+            *csi.batch_shape, system.users, generator=generator, device=generator.device if generator else device
+        )
         order = _users_by(system, keys)
     if order.ndim > 1 and order.shape[:-1] != csi.batch_shape:
         raise ValueError(f"order has batch {list(order.shape[:-1])}, but the CSI has {list(csi.batch_shape)}.")
@@ -59,7 +62,7 @@ def resolve_order(system: System, csi: CSI, order: Order, generator: torch.Gener
 
 def paper_order(problem: Problem) -> Tensor:
     """Users by rising ‖H̄_m‖ / σ_m."""
-    strength = energy(problem.channel.detach()) * (problem.unit / problem.noise).square()
+    strength = energy(problem.channel.detach()) * (problem.noise_scale / problem.noise).square()
     return _users_by(problem.system, strength * _tie_break(strength))
 
 
@@ -76,29 +79,33 @@ def best_order(problem: Problem, reduced: Reduced, rule: str) -> Tensor:
     evened = reduced.whitened * shares[..., owners, None]
     gram = evened @ evened.mH
     gram = gram + identity_like(gram)
-    return _greedy(gram, problem.goal) if rule == "greedy" else _exhaustive(gram, problem.goal)
+    return _greedy(gram, problem.objective) if rule == "greedy" else _exhaustive(gram, problem.objective)
 
 
-def _greedy(gram: Tensor, goal: Goal) -> Tensor:
+def _greedy(gram: Tensor, objective: Objective) -> Tensor:
     """Always take the smallest pivot: the stream that is weakest now can only get weaker later.
 
     The sum rate is the same in any order. It takes the largest, as the modulo costs less on fewer, stronger streams.
     """
-    penalty, picks, delays = _tie_break(diagonal(gram)).expand(gram.shape[:-1]), [], goal.delays()
+    penalty, picks, delays = _tie_break(diagonal(gram)).expand(gram.shape[:-1]), [], objective.delays()
     penalty = (penalty if delays is None else penalty * delays)[..., None, :]
     streams, gram = gram.shape[-1], gram.clone()
     remaining = diagonal(gram)[..., None, :]  # a view, which follows the eliminations
     for _ in range(streams - 1):
         pivots = remaining.clamp(min=1)
-        picks.append((penalty * pivots if goal.exponent else penalty / pivots).argmin(-1, keepdim=True))
+        picks.append((penalty * pivots if objective.exponent else penalty / pivots).argmin(-1, keepdim=True))
         penalty = penalty.scatter(-1, picks[-1], math.inf)
         # `eliminate`, in place and in half the calls: every layer of a training step runs this loop.
         row = gram.gather(-2, picks[-1].expand_as(pivots))
-        gram.addcmul_(row.mH, row / pivots.gather(-1, picks[-1]), value=-1)
+        scaled = row / pivots.gather(-1, picks[-1])
+        if is_transformed():  # vmap has no rule for addcmul_
+            gram -= row.mH * scaled
+        else:
+            gram.addcmul_(row.mH, scaled, value=-1)
     return torch.cat([*picks, penalty.argmin(-1, keepdim=True)], -1)[..., 0, :]
 
 
-def _exhaustive(gram: Tensor, goal: Goal) -> Tensor:
+def _exhaustive(gram: Tensor, objective: Objective) -> Tensor:
     """The best of all D! orders in 2^D steps, as a pivot depends on the set before it and not on its order."""
     size = gram.shape[-1]
     no_picks = torch.zeros(*gram.shape[:-2], 0, dtype=torch.long, device=gram.device)
@@ -108,7 +115,7 @@ def _exhaustive(gram: Tensor, goal: Goal) -> Tensor:
         for taken, (rest, cost, picks) in level.items():
             for k in set(range(size)) - taken:
                 pick = torch.full_like(cost, k, dtype=torch.long)
-                term = goal.term(1 / diagonal(rest)[..., k, None].clamp(min=1), k)
+                term = objective.term(1 / diagonal(rest)[..., k, None].clamp(min=1), k)
                 total, path = cost + term, torch.cat([picks, pick], -1)
                 smaller, rival, rival_path = following.get(taken | {k}) or (eliminate(rest, pick), total, path)
                 following[taken | {k}] = smaller, total.minimum(rival), path.where(total < rival, rival_path)

@@ -13,7 +13,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from thp_torch.blocks.goal import SUM_MSE, Goal
+from thp_torch.blocks.objective import SUM_MSE, Objective
 from thp_torch.csi import CSI
 from thp_torch.support.linalg import RIDGE, TINY
 from thp_torch.support.tensors import check_device, count_mask, energy
@@ -28,13 +28,14 @@ class Problem:
 
     system: System
     channel: Tensor  # H̄ / √ν, complex128, [samples, subcarriers, users, rx, tx]
-    unit: Tensor  # √ν, [samples, subcarriers, users]
-    noise: Tensor  # σ / √P_t, floored; shaped like `unit`
+    noise_scale: Tensor  # √ν, which each user's channel is divided by; [samples, subcarriers, users]
+    noise: Tensor  # σ / √P_t, floored; shaped like `noise_scale`
     power: Tensor  # [samples, subcarriers]
     ridge: float
     feedback: bool  # False holds U at I: a linear design
     hybrid: bool  # False holds T and F at I: a fully digital design
-    goal: Goal
+    objective: Objective
+    training: bool = False  # whether the controller's inputs count as constants, as `Hints` explains
 
     @classmethod
     def of(
@@ -44,7 +45,7 @@ class Problem:
         *,
         feedback: bool = True,
         hybrid: bool = True,
-        goal: Goal = SUM_MSE,
+        objective: Objective = SUM_MSE,
         error_floor: float = 0.0,
     ) -> Self:
         """Normalise `csi`, with its samples along one axis."""
@@ -56,19 +57,30 @@ class Problem:
         noise_std, error_std = (x.reshape(channel.shape[:3]).double() for x in (csi.noise_std, csi.error_std))
         gain, error = energy(channel), error_std.square()
         noise = torch.maximum(noise_std.square() / power[..., None], LEAST_NOISE * gain) + TINY
-        unit = (noise + (error.maximum(error_floor**2 * gain) if error_floor else error)).sqrt()
+        noise_scale = (noise + (error.maximum(error_floor**2 * gain) if error_floor else error)).sqrt()
         ridge = RIDGE[csi.channel.dtype]
         return cls(
             system,
-            channel * unit.reciprocal()[..., None, None],
-            unit,
+            channel * noise_scale.reciprocal()[..., None, None],
+            noise_scale,
             noise.sqrt(),
             power,
             ridge,
             feedback,
             hybrid,
-            goal,
+            objective,
+            csi.hints.training,
         )
+
+    @property
+    def unit(self) -> Tensor:
+        """Release 0.2's name of `noise_scale`."""
+        return self.noise_scale
+
+    @property
+    def goal(self) -> Objective:
+        """Release 0.2's name of `objective`."""
+        return self.objective
 
     def counts(self, per_user: tuple[int, ...]) -> Tensor:
         """A count for each user, as a tensor [users]."""

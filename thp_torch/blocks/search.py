@@ -17,9 +17,9 @@ from torch import Tensor
 
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, per_sample
-from thp_torch.blocks.steps import reduce
+from thp_torch.blocks.steps import factorise, reduce
 from thp_torch.support.linalg import ROUNDING, TINY, cholesky, invert_lower
-from thp_torch.support.tensors import abs2, diagonal, energy, stack_streams, stream_owners, take_rows
+from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, stack_streams, stream_owners, take_rows
 
 MARGIN = 1e-9  # by which a trial must be better, so that rounding settles no tie
 GOLDEN = (math.sqrt(5) - 1) / 2
@@ -43,6 +43,7 @@ def search_sweep(problem: Problem, state: State, bits: int, temperature: float, 
 
 
 def _swept_tx(problem: Problem, state: State, trials: Iterator[tuple[complex, float]], per_phase: int) -> Tensor:
+    """T after a trial of other values for each phase. With the other chains whitened once, a trial costs O(D²)."""
     reduced, analog, system = reduce(problem, state), state.tx_analog.clone(), problem.system
     channels, loading = (
         take_rows(reduced.channels, state.order) * reduced.noise.rsqrt(),
@@ -52,14 +53,14 @@ def _swept_tx(problem: Problem, state: State, trials: Iterator[tuple[complex, fl
         others = analog.index_fill(-1, torch.tensor(j, device=analog.device), 0)
         basis = others @ invert_lower(cholesky(others.mH @ others, loading)).mH
         seen = channels @ basis
-        inverse = invert_lower(cholesky(seen @ seen.mH, 1.0))
+        inverse = factorise(seen @ seen.mH, None).inverse
         columns = inverse @ (channels - seen @ basis.mH)  # z is this times t
 
         def cost(
             z: Tensor, inside: Tensor, inverse: Tensor = inverse, length: float = float(wired.sum()) + loading
         ) -> Tensor:
             outside = (length - abs2(inside).sum(-1, keepdim=True)).clamp(min=loading)
-            return problem.goal.cost(_errors_with_chain(problem, inverse, z, outside), state.order)
+            return problem.objective.cost(_errors_with_chain(problem, inverse, z, outside), state.order)
 
         z, inside = (columns @ analog[..., j, None])[..., 0], (basis.mH @ analog[..., j, None])[..., 0]
         present = cost(z, inside)
@@ -88,6 +89,7 @@ def _errors_with_chain(problem: Problem, inverse: Tensor, z: Tensor, outside: Te
 
 
 def _swept_rx(problem: Problem, state: State, trials: Iterator[tuple[complex, float]], per_phase: int) -> Tensor:
+    """F after a trial of other values for each phase. A trial changes E by a rank-one term."""
     reduced, analog, system = reduce(problem, state), state.rx_analog.clone(), problem.system
     at_antennas = problem.channel @ (state.tx_analog @ reduced.whitener.mH)[:, :, None]
     whitened, combiner = take_rows(reduced.whitened, state.order), reduced.combiner.clone()
@@ -96,8 +98,8 @@ def _swept_rx(problem: Problem, state: State, trials: Iterator[tuple[complex, fl
     gram, noise = whitened @ whitened.mH, reduced.noise[..., 0]
 
     def cost(gram: Tensor, noise: Tensor) -> Tensor:
-        inverse = invert_lower(cholesky(gram / noise[..., None], 1.0))
-        return problem.goal.cost(diagonal(inverse).square() if problem.feedback else abs2(inverse).sum(-2), state.order)
+        half = factorise(gram / noise[..., None], None if problem.feedback else identity_like(gram)).half
+        return problem.objective.cost(abs2(half).sum(-2), state.order)
 
     present = cost(gram, noise)
     for m, (chains, antennas) in enumerate(zip(system.user_chains, system.user_antennas, strict=True)):

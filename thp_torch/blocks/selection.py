@@ -3,26 +3,27 @@
 import torch
 from torch import Tensor
 
-from thp_torch.blocks.goal import Goal
-from thp_torch.blocks.listening import strongest_rows
+from thp_torch.blocks.initial_combiners import strongest_rows
+from thp_torch.blocks.objective import Objective
 from thp_torch.blocks.order import eliminate
 from thp_torch.blocks.problem import Problem
 from thp_torch.support.tensors import diagonal, identity_like
 
 
-def with_selection(problem: Problem) -> Goal:
-    """The problem's goal, with no priority left for any but `tx_chains` streams.
+def with_selection(problem: Problem) -> Objective:
+    """The problem's objective, with no priority left for any but `tx_chains` streams.
 
     They are picked one by one, each for the most weighted rate that it adds to log det(I + GGᴴ / chains).
     """
-    chains, priorities = problem.system.tx_chains, problem.goal.priorities
+    chains, priorities = problem.system.tx_chains, problem.objective.priorities
     if priorities is None:
         priorities = problem.power.new_ones(len(problem.power), 1, problem.system.total_streams)
-    return problem.goal._replace(priorities=priorities * _chosen(problem, priorities, chains))
+    return problem.objective._replace(priorities=priorities * _chosen(problem, priorities, chains))
 
 
 @torch.no_grad()
 def _chosen(problem: Problem, priorities: Tensor, count: int) -> Tensor:
+    """[samples, 1, D]: the `count` streams that in turn add most to the weighted log det(I + GGᴴ / count)."""
     rows = strongest_rows(problem)
     gram = rows @ rows.mH / count
     gram, chosen = gram + identity_like(gram), torch.zeros_like(priorities, dtype=torch.bool)

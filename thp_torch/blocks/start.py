@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from thp_torch.blocks.listening import (
+from thp_torch.blocks.initial_combiners import (
     fitted_receivers,
     has_direction,
     matched_beams,
@@ -30,7 +30,7 @@ def matched_start(problem: Problem, order: str | Tensor) -> State:
     """BCD's start: F and T matched to the channel, P = I in the paper's units, and U = I. W is left for step 5."""
     rows, analog = receive_directions(problem)
     matched = matched_beams(problem, own_rows(problem, rows, analog))
-    scale = problem.unit / problem.noise
+    scale = problem.noise_scale / problem.noise
     digital = selector(problem, rows) * (scale / scale.amax(-1, keepdim=True).detach())[..., None, None]
     state = _in_order(problem, _unsolved(problem, digital, analog, matched), order)
     if problem.hybrid:  # the sweep visits T's columns in encoding order
@@ -46,7 +46,7 @@ def accelerated_start(problem: Problem, order: str | Tensor, settings: StartSett
     P then mixes a user's directions, as THP does best on
     streams of equal gain and unmixed ones are a saddle point. The rate needs no mixing, and may drop a direction.
     """
-    streams, goal = problem.system.user_streams, problem.goal
+    streams, objective = problem.system.user_streams, problem.objective
     rows, analog = receive_directions(problem, settings.refined)
     if settings.refined and problem.hybrid:
         analog, digital = fitted_receivers(problem, rows, analog)
@@ -60,13 +60,15 @@ def accelerated_start(problem: Problem, order: str | Tensor, settings: StartSett
     gain = abs2(combiners @ problem.channel).sum(-1, keepdim=True) / chain_energy + TINY
     mean = gain.sum(-2, keepdim=True) / counts
     knee, sharpness, tilt = (per_sample(x, gain) for x in (settings.knee, settings.sharpness, settings.tilt))
-    filled, lean = gain / (gain + knee * sum(streams)), -goal.exponent / (goal.exponent + 1)
+    filled, lean = gain / (gain + knee * sum(streams)), -objective.exponent / (objective.exponent + 1)
     bend = (filled + LEAST_BENT) ** (sharpness - 1) * (mean + LEAST_BENT) ** ((tilt - 1) * lean)
     power = filled * mean**lean * bend
-    if goal.priorities is not None:
-        power = power * (split_streams(goal.priorities[..., None], streams) + TINY**3) ** (1 / (goal.exponent + 1))
+    if objective.priorities is not None:
+        power = power * (split_streams(objective.priorities[..., None], streams) + TINY**3) ** (
+            1 / (objective.exponent + 1)
+        )
     digital = digital * (power / chain_energy).sqrt()
-    if problem.feedback and goal.exponent:
+    if problem.feedback and objective.exponent:
         digital = _evening_rotation(problem, gain, per_sample(settings.evening, gain)) @ digital
     state = _unsolved(problem, digital, analog, matched, settings.refined)
     return state if isinstance(order, str) and order == "greedy" else _in_order(problem, state, order)
@@ -125,6 +127,7 @@ def _fitted_to_wiring(analog: Tensor, matched: Tensor, wiring: Tensor) -> Tensor
 
 
 def _unsolved(problem: Problem, digital: Tensor, analog: Tensor, matched: Tensor, refined: bool = False) -> State:
+    """A state with this P and F, a T fitted to the `matched` beams, U = I, and no W yet."""
     system, like = problem.system, problem.channel
     batch, total = like.shape[:2], system.total_streams
     if problem.hybrid:
@@ -138,6 +141,7 @@ def _unsolved(problem: Problem, digital: Tensor, analog: Tensor, matched: Tensor
 
 
 def _in_order(problem: Problem, state: State, order: str | Tensor) -> State:
+    """The state with the order that is given, or that the rule of this name picks."""
     if isinstance(order, Tensor):
         return replace(state, order=order)
     if order == "paper":

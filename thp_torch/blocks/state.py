@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from thp_torch.blocks.problem import Problem
-from thp_torch.support.tensors import stack_streams, take_rows
+from thp_torch.support.tensors import everywhere, stack_streams, take_rows
 
 
 @dataclass(frozen=True)
@@ -19,12 +19,12 @@ class State:
     tx_analog: Tensor  # T, [S, 1, tx_antennas, tx_chains], of unit modulus
     order: Tensor  # [S, K, D]: `order[k]` is the stream encoded k-th
     tx_digital: Tensor  # W, [S, K, tx_chains, D], columns in encoding order
-    feedback: Tensor  # U, [S, K, D, D], lower triangular; its diagonal is 1, or √w for a weighted goal
-    objective: Tensor  # J after the last solve for W, [S, K]; for a weighted goal, its cost
+    feedback: Tensor  # U, [S, K, D, D], lower triangular; its diagonal is 1, or √w for a weighted objective
+    objective: Tensor  # J after the last solve for W, [S, K]; for a weighted objective, its cost
 
     def where(self, condition: Tensor, other: "State") -> "State":
         """This state in the samples where `condition` holds, and `other` in the rest."""
-        if condition.all():
+        if everywhere(condition):
             return self
         chosen: dict[str, Any] = {}
         for name in (field.name for field in fields(self)):
@@ -38,15 +38,17 @@ class State:
         return self.objective.squeeze(-1) if self.objective.shape[-1] == 1 else self.objective.mean(-1)
 
     @property
-    def level(self) -> Tensor:
+    def log_mse_feature(self) -> Tensor:
         """log(J / D) mapped to [−1.5, 1.33], [samples]: how hard the problem is, whatever its size."""
         return ((self.score / self.order.shape[-1]).log() / 3 + 4 / 3).clamp(min=-1.5)
 
+    level = log_mse_feature  # the name under which it was released
 
-def at_level(weights: Tensor, state: State) -> Tensor:
-    """offset + slope · level, [values, samples], from `weights` [values, 2] or [samples, values, 2]."""
+
+def at_feature(weights: Tensor, state: State) -> Tensor:
+    """offset + slope · the log-MSE feature, [values, samples], from `weights` [values, 2] or [samples, values, 2]."""
     offset, slope = weights.double().unbind(-1)
-    return (offset + slope * state.level[:, None]).T
+    return (offset + slope * state.log_mse_feature[:, None]).T
 
 
 def per_sample(values: Tensor | float, like: Tensor) -> Tensor:

@@ -66,11 +66,11 @@ def sweep(phases: Tensor, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
     for j, old in enumerate(columns):
         weight = diagonal(c)[..., j, None]
         residual = b[..., j] - (a @ (torch.stack(columns, -1) @ c[..., j, None]))[..., 0]
-        pulls = residual + (weight * diagonal(a) + TINY) * old
+        linear_terms = residual + (weight * diagonal(a) + TINY) * old
         entries, is_wired = [], (old != 0).split(1, -1)
         for i, before in enumerate(old.split(1, -1)):
-            entries.append(pulls[..., i, None].sgn() * is_wired[i])
-            pulls = torch.addcmul(pulls, a_columns[i], weight * (before - entries[-1]))
+            entries.append(linear_terms[..., i, None].sgn() * is_wired[i])
+            linear_terms = torch.addcmul(linear_terms, a_columns[i], weight * (before - entries[-1]))
         columns[j] = torch.cat(entries, -1)
     return torch.stack(columns, -1)
 
@@ -100,35 +100,50 @@ def reduce(problem: Problem, state: State) -> Reduced:
     return Reduced(combiner, channels, noise, adjoint, gram, whitener, channels @ analog @ whitener.mH)
 
 
+class Factorisation(NamedTuple):
+    """Of CCᴴ = I + EEᴴ / c, with E in encoding order. Each is [..., D, D]."""
+
+    feedback: Tensor  # U
+    inverse: Tensor  # C⁻¹
+    half: Tensor  # C⁻¹U: the squared norm of column k is stream k's MSE in the dual uplink, and their sum is J
+
+
+def factorise(gram: Tensor, feedback: Tensor | None) -> Factorisation:
+    """From `gram` = EEᴴ / c, for this U; or, if `feedback` is None, for the best one, C diag(C)⁻¹."""
+    factor = cholesky(gram, 1.0)
+    inverse = invert_lower(factor)
+    if feedback is not None:
+        return Factorisation(feedback.expand_as(factor), inverse, inverse @ feedback)
+    pivots = inverse.diagonal(dim1=-2, dim2=-1)
+    best = (factor * pivots[..., None, :]).tril(-1) + identity_like(factor)
+    return Factorisation(best, inverse, torch.diag_embed(pivots))
+
+
 def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: bool) -> tuple[State, Tensor]:
     """Step 5: W = L⁻ᴴ Eᴴ R / c, with the residual R = U − GB = (CCᴴ)⁻¹ U and CCᴴ = I + EEᴴ / c.
 
-    `joint` takes the best U as well, C diag(C)⁻¹. A weighted goal always does, and then scales column k of U by √w_k.
+    `joint` takes the best U as well, C diag(C)⁻¹. A weighted objective always does, and then scales column k of U by
+    √w_k.
     Returns the state, with J = Re tr(UᴴR), and R.
     """
-    whitened, goal = take_rows(reduced.whitened, state.order), problem.goal
+    whitened, objective = take_rows(reduced.whitened, state.order), problem.objective
     matched = whitened.mH * reduced.noise.reciprocal()
-    factor = cholesky(whitened @ matched, 1.0)
-    inverse = invert_lower(factor)
-    if problem.feedback and (joint or goal.is_weighted):
-        pivots = inverse.diagonal(dim1=-2, dim2=-1)
-        feedback, half = (factor * pivots[..., None, :]).tril(-1) + identity_like(factor), torch.diag_embed(pivots)
-    else:
-        feedback = identity_like(factor).expand_as(factor) if goal.is_weighted else state.feedback
-        half = inverse @ feedback
-    objective = energy(half)
-    if goal.is_weighted:
+    is_joint = problem.feedback and (joint or objective.is_weighted)
+    held = None if is_joint else identity_like(state.feedback) if objective.is_weighted else state.feedback
+    feedback, inverse, half = factorise(whitened @ matched, held)
+    cost = energy(half)
+    if objective.is_weighted:
         errors = abs2(half).sum(-2)  # each stream's MSE in the dual uplink
-        roots = goal.stream_weights(errors, state.order).sqrt()[..., None, :]
-        feedback, half, objective = (
+        roots = objective.stream_weights(errors, state.order).sqrt()[..., None, :]
+        feedback, half, cost = (
             feedback * roots,
             half * roots,
-            goal.cost(errors, state.order)[:, None].expand_as(objective),
+            objective.cost(errors, state.order)[:, None].expand_as(cost),
         )
     residual = inverse.mH @ half
     digital = matched @ residual
     digital = reduced.whitener.mH @ digital if problem.hybrid else digital
-    return replace(state, tx_digital=digital, feedback=feedback, objective=objective), residual
+    return replace(state, tx_digital=digital, feedback=feedback, objective=cost), residual
 
 
 def error_terms(problem: Problem, state: State) -> Tensor:
@@ -147,6 +162,6 @@ def stream_errors(problem: Problem, state: State) -> Tensor:
 def measure(problem: Problem, state: State) -> State:
     """The state with the objective that its matrices really have."""
     errors = stream_errors(problem, state)
-    if not problem.goal.is_weighted:
+    if not problem.objective.is_weighted:
         return replace(state, objective=errors.sum(-1))
-    return replace(state, objective=problem.goal.cost(errors, state.order)[:, None].expand(errors.shape[:2]))
+    return replace(state, objective=problem.objective.cost(errors, state.order)[:, None].expand(errors.shape[:2]))

@@ -11,6 +11,7 @@ from thp_torch.channels.forecasting import MOST_SOUNDINGS, forecast
 from thp_torch.csi import CSI
 from thp_torch.files.configs import build
 from thp_torch.support.checks import check_count, check_number
+from thp_torch.support.tensors import complex_noise
 
 FORECAST_ENTRIES = 2**21  # of the soundings that are forecast at once, which bounds the memory
 
@@ -92,9 +93,9 @@ class Ageing:
         exact, wideband = channels[:, :-1], channels.ndim == 6
         std = torch.as_tensor(error_std).expand(len(exact)).reshape(-1, *[1] * (exact.ndim - 3))
         # The newest sounding's noise is drawn first, so that it is the same with and without a forecast.
-        draws = [torch.randn(exact[:, 0].shape, dtype=exact.dtype, generator=generator) for _ in range(exact.shape[1])]
+        draws = [complex_noise(exact[:, 0], generator) for _ in range(exact.shape[1])]
         is_live = (exact != 0).any(-1, keepdim=True)  # null subcarriers and padding are not sounded
-        noise = std[..., None, None].to(exact.real) * torch.stack(draws[::-1], 1).to(exact.device) * is_live
+        noise = std[..., None, None].to(exact.real) * torch.stack(draws[::-1], 1) * is_live
         soundings = CSI(exact + noise, error_std=std, wideband=wideband)
         if not self.forecast:
             return soundings[:, -1]

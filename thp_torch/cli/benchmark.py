@@ -1,6 +1,6 @@
 """Compare methods in MSE, error rates, rate and time, against SNR, the CSI's error or age, or a size.
 
-Exact BCD and a network are always among them. Each network comes with its untrained twin,
+Exact BCD and a network are always among them. Each network comes with its untrained copy,
 and with BCD cut off at the network's own run time.
 
 examples:

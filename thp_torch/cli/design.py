@@ -45,7 +45,7 @@ def run(options: argparse.Namespace) -> None:
     from thp_torch.methods import precoder
     from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
     from thp_torch.solvers.quantized import QuantizedPhases
-    from thp_torch.studies.measure import as_method, chunks, quietly
+    from thp_torch.studies.measure import as_method, chunks
     from thp_torch.support.progress import progress
 
     shared.check_levels(options)
@@ -70,6 +70,7 @@ def run(options: argparse.Namespace) -> None:
     snr_db = level - (options.noise_dbm or 0)
     print(f"{system}\nMethod {options.method}; power over noise {snr_db:g} dB; error_std {options.error_std or 0:g}.")
     warn_of_blocked_users(count_blocked_users(system, csi))
+    csi = csi.with_hints(blocked_users_reported=True)
     errors = torch.empty(*csi.batch_shape, system.total_streams, dtype=csi.power.dtype)
     rates = torch.empty_like(errors)
     generator = seeded(options.seed)
@@ -80,7 +81,7 @@ def run(options: argparse.Namespace) -> None:
         bar.update(len(errors[part]))
         return design
 
-    with quietly():
+    with torch.no_grad():
         method(csi[:1])  # compiles, or refuses, before the bar appears
         with progress("Design", len(channels), "channel") as bar:
             design = join_designs(map(design_chunk, chunks(channels.shape)), len(channels))

@@ -1,6 +1,7 @@
-"""Compiled CPU twins of blocks/ and solvers/, reached only through solvers/launch.py. The torch code is the definition.
+"""The compiled CPU implementation of blocks/ and solvers/, reached only through solvers/engines/compiled/.
 
-Each file mirrors its namesake. The code reads as if for one channel, but each number in it is a vector register that
+The torch code is the definition, and each file here mirrors its namesake there.
+The code reads as if for one channel, but each number in it is a vector register that
 holds several channels (simd/lanes.py), so even the sequential sweeps and factorisations use the vector units fully.
 Matrices live in a scratch arena (simd/stack.py), and nothing is allocated in a loop.
 """

@@ -1,16 +1,16 @@
-"""Twin of solvers/accelerated.py, with its loop."""
+"""Compiled implementation of solvers/accelerated.py, with its loop."""
 
 from thp_torch.blocks import step_sizes
 from thp_torch.blocks.control import INPUTS
 from thp_torch.blocks.step_sizes import CONVERGING_STEPS, RELEASED_STEPS, TRUST_LOST, TRUST_REGAINED, Steps
 from thp_torch.kernels.control import NEW, SIZE2, observe, outputs, row_factors, set_block_inputs, whole_block
 from thp_torch.kernels.directions import rx_analog_direction, rx_digital_direction, turn, tx_analog_direction
-from thp_torch.kernels.iterate import Pulls, blank_pulls, solve
+from thp_torch.kernels.iterate import NegativeGradients, blank_gradients, solve
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.linalg import combine, energy
 from thp_torch.kernels.loading import blank_state
-from thp_torch.kernels.loop import advance, at_level, hand_over, no_progress
-from thp_torch.kernels.problem import ANTENNAS, CHAINS, Problem, State, copy_state, level, total
+from thp_torch.kernels.loop import advance, at_feature, hand_over, no_progress
+from thp_torch.kernels.problem import ANTENNAS, CHAINS, Problem, State, copy_state, log_mse_feature, total
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import Real, any_lane, exp, join, minimum, spread, sqrt, where
 from thp_torch.kernels.simd.stack import Stack, empty, one, read_int, regroup, rewind, top, transposed, zeros
@@ -26,15 +26,16 @@ easing = kernel(step_sizes.easing)
 
 @kernel
 def run_accelerated(job: Job, problem: Problem) -> tuple[State, Real]:
+    """The start, and then heavy-ball steps on P, F and T with a solve after each. Returns the best state and its J."""
     plan, state = job.plan, accelerated_start(job, problem)
-    pulls, values = blank_pulls(problem, state), empty(state.order.arena, 1, 1, len(UNTRAINED))
+    gradients, values = blank_gradients(problem, state), empty(state.order.arena, 1, 1, len(UNTRAINED))
     if job.start.order:
-        take_better_start(job, problem, state, True, pulls)
+        take_better_start(job, problem, state, True, gradients)
     kept, velocity, progress = copy_state(state), blank_state(problem), no_progress()
     mark, trust, rose = top(values), spread(1.0), spread(0.0)
     for index in range(plan.iterations + 1):
         rewind(values, mark)
-        solution = solve(problem, state, job.request.greedy, True, pulls, index < plan.iterations)
+        solution = solve(problem, state, job.request.greedy, True, gradients, index < plan.iterations)
         score = solution.score
         scores = (score, progress.last, progress.kept) if index else (score, score, score)
         if index and not plan.weights:
@@ -43,12 +44,12 @@ def run_accelerated(job: Job, problem: Problem) -> tuple[State, Real]:
         progress = advance(job, problem, index, progress, state, score, kept)
         if index == plan.iterations or not any_lane(progress.running):
             break
-        _set_values(job, index, level(score, problem.shape.streams), trust, rose, values)
-        rx_digital_direction(problem, state, pulls, values)
+        _set_values(job, index, log_mse_feature(score, problem.shape.streams), trust, rose, values)
+        rx_digital_direction(problem, state, gradients, values)
         if problem.shape.hybrid:
-            rx_analog_direction(problem, state, pulls, solution, values)
-            tx_analog_direction(problem, state, pulls, solution, values)
-        _set_velocity(job, index, problem, state, pulls, values, scores, velocity)
+            rx_analog_direction(problem, state, gradients, solution, values)
+            tx_analog_direction(problem, state, gradients, solution, values)
+        _set_velocity(job, index, problem, state, gradients, values, scores, velocity)
         combine(state.rx_digital, spread(1.0), velocity.rx_digital, spread(1.0))
         if problem.shape.hybrid:
             turn(state.rx_analog, velocity.rx_analog)
@@ -60,11 +61,12 @@ def run_accelerated(job: Job, problem: Problem) -> tuple[State, Real]:
 
 @kernel
 def _set_values(job: Job, layer: int, feature: Real, trust: Real, rose: Real, values: Stack) -> None:
+    """Write this layer's `Steps` into `values`: learned or fixed, and shortened where J has risen."""
     plan = job.plan
     for k in range(values.columns):
         if plan.weights:
             values[0, k] = join(
-                UNTRAINED[k] * exp(at_level(read_int(plan.weights, 3 * layer), k, plan.single, feature)), 0.0
+                UNTRAINED[k] * exp(at_feature(read_int(plan.weights, 3 * layer), k, plan.single, feature)), 0.0
             )
         elif plan.eases_in:
             values[0, k] = join(UNTRAINED[k] + easing(layer) * (CONVERGING[k] - UNTRAINED[k]), 0.0)
@@ -81,14 +83,14 @@ def _set_velocity(
     layer: int,
     problem: Problem,
     state: State,
-    pulls: Pulls,
+    gradients: NegativeGradients,
     values: Stack,
     scores: tuple[Real, Real, Real],
     velocity: State,
 ) -> None:
     """The heavy-ball step of every user's P and every RF chain."""
     shape, table, arena = problem.shape, job.plan.weights, values.arena
-    directions = _blocks(pulls.rx_digital, pulls.rx_analog, pulls.tx_analog)
+    directions = _blocks(gradients.rx_digital, gradients.rx_analog, gradients.tx_analog)
     moves = _blocks(velocity.rx_digital, velocity.rx_analog, velocity.tx_analog)
     seen = (observe(directions[P], moves[P]), observe(directions[F], moves[F]), observe(directions[T], moves[T]))
     rows, free = (shape.sizes.shape[1], total(shape.sizes, CHAINS), shape.tx_chains), 3 if shape.hybrid else 1

@@ -1,4 +1,4 @@
-"""Twin of autograd's backward pass through a solve and its directions, for training.
+"""Compiled implementation of autograd's backward pass through a solve and its directions, for training.
 
 It covers narrowband THP for the sum MSE on a fully connected array. `d_x` is the gradient of the loss in x, in torch's
 convention: for Y = AB, d_A gains d_Y Bᴴ and d_B gains Aᴴ d_Y. The steps undo blocks/directions.py, and then
@@ -24,7 +24,7 @@ from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import Real, conj, join, real_dot, spread
 from thp_torch.kernels.simd.products import gram
 from thp_torch.kernels.simd.stack import Stack, one, regroup, rewind, top, zeros, zeros_like
-from thp_torch.kernels.steps import chain_energy, stream_channels, tx_whitener
+from thp_torch.kernels.steps import chain_energy, reduce, stream_channels, tx_whitener, update_tx_digital
 from thp_torch.support.linalg import TINY
 
 
@@ -40,7 +40,7 @@ class Forward(NamedTuple):
     inverse: Stack  # C⁻¹, where CCᴴ = I + EZ
     residual: Stack  # R = C⁻ᴴ diag(C⁻¹)
     digital: Stack  # W = ZR
-    aimed: Stack  # RWᴴ, in the users' order
+    weighted_residual: Stack  # RWᴴ, in the users' order
 
 
 class Gradients(NamedTuple):
@@ -55,7 +55,7 @@ class Gradients(NamedTuple):
     noise: Stack  # one entry
     gram: Stack
     digital: Stack
-    aimed: Stack
+    weighted_residual: Stack
 
 
 @kernel
@@ -74,7 +74,7 @@ def layer_gradients(
         zeros(values.arena, 1, 1, 1),
         zeros_like(f.gram_inverse),
         zeros_like(f.digital),
-        zeros_like(f.aimed),
+        zeros_like(f.weighted_residual),
     )
     mark = top(values)
     if has_moves:
@@ -88,19 +88,26 @@ def layer_gradients(
 
 @kernel
 def _forward(problem: Problem, state: State) -> Forward:
+    """Solve again, and form the products in which the backward pass is written."""
     combiner, channels = stream_channels(problem, state)
-    noise, gram_inverse = energy(combiner) + TINY, gram(tx_whitener(problem, state).H)
-    effective = state.order @ (channels @ state.tx_analog)
+    reduced = reduce(problem, state, tx_whitener(problem, state), combiner, channels)
+    solved = update_tx_digital(problem, state, reduced, True)
+    gram_inverse, effective = gram(reduced.whitener.H), state.order @ (channels @ state.tx_analog)
     matched = gram_inverse @ effective.H
-    scale(matched, 1.0 / noise)
-    inverse = invert_lower(cholesky(effective @ matched, spread(1.0)))
-    residual = copy(inverse.H)
-    for i in range(inverse.rows):
-        for j in range(inverse.rows):
-            residual[i, j] = residual[i, j] * inverse[j, j].real
-    digital = matched @ residual
-    aimed = (state.order.H @ residual) @ digital.H
-    return Forward(combiner, channels, noise, gram_inverse, effective, matched, inverse, residual, digital, aimed)
+    scale(matched, 1.0 / reduced.noise)
+    weighted_residual = (state.order.H @ solved.residual) @ state.tx_digital.H
+    return Forward(
+        combiner,
+        channels,
+        reduced.noise,
+        gram_inverse,
+        effective,
+        matched,
+        solved.inverse,
+        solved.residual,
+        state.tx_digital,
+        weighted_residual,
+    )
 
 
 @kernel
@@ -109,9 +116,9 @@ def _undo_tx_direction(analog: Stack, values: Stack, f: Forward, d_direction: St
     normal, in_span = gram(f.digital), values[0, IN_SPAN].real
     mean = trace(normal) / float(normal.rows)
     loading = values[0, LOADING_T].real * mean
-    normal_inverse, pull = gram(invert_lower(cholesky(normal, loading)).H), f.channels.H @ f.aimed
-    combine(pull, 1.0 / f.noise, analog, loading)
-    change = pull @ normal_inverse
+    normal_inverse, descent = gram(invert_lower(cholesky(normal, loading)).H), f.channels.H @ f.weighted_residual
+    combine(descent, 1.0 / f.noise, analog, loading)
+    change = descent @ normal_inverse
     angle = _parts(change, analog, True)
     turned = _times(analog, angle)
     inside = f.gram_inverse @ (analog.H @ turned)
@@ -128,18 +135,18 @@ def _undo_tx_direction(analog: Stack, values: Stack, f: Forward, d_direction: St
         _add(d.tx_analog, term, spread(1.0))
     d_angle = _parts(d_turned, analog, False)
     _add(d_angle, d_direction, spread(1.0))
-    d_pull = _undo_angle(change, analog, d_angle, d.tx_analog) @ normal_inverse
-    d_normal = change.H @ d_pull
+    d_descent = _undo_angle(change, analog, d_angle, d.tx_analog) @ normal_inverse
+    d_normal = change.H @ d_descent
     scale(d_normal, spread(-1.0))
-    d_loading = trace(d_normal) + _dot(d_pull, analog)
+    d_loading = trace(d_normal) + _dot(d_descent, analog)
     _add_at(d.values, LOADING_T, d_loading * mean)
     add_to_diagonal(d_normal, d_loading * values[0, LOADING_T].real / float(normal.rows))
     _add(d.digital, _with_adjoint(d_normal, 1.0) @ f.digital, spread(1.0))
-    _add(d.tx_analog, d_pull, loading)
-    d_aimed = f.channels @ d_pull
-    _add(d.aimed, d_aimed, 1.0 / f.noise)
-    _add(d.channels, f.aimed @ d_pull.H, 1.0 / f.noise)
-    _add_at(d.noise, 0, 0.0 - _dot(d_aimed, f.aimed) / (f.noise * f.noise))
+    _add(d.tx_analog, d_descent, loading)
+    d_weighted_residual = f.channels @ d_descent
+    _add(d.weighted_residual, d_weighted_residual, 1.0 / f.noise)
+    _add(d.channels, f.weighted_residual @ d_descent.H, 1.0 / f.noise)
+    _add_at(d.noise, 0, 0.0 - _dot(d_weighted_residual, f.weighted_residual) / (f.noise * f.noise))
 
 
 @kernel
@@ -150,31 +157,38 @@ def _undo_rx_directions(
     analog, users = state.tx_analog, problem.channel.count
     sent = analog @ f.digital
     power = energy(sent) + TINY
-    arriving = regroup(f.aimed @ analog.H, users) @ problem.channel.H
-    pull, d_pull = copy(arriving), zeros_like(arriving)
-    combine(pull, 1.0 / power, f.combiner, spread(-1.0))
+    arriving = regroup(f.weighted_residual @ analog.H, users) @ problem.channel.H
+    descent, d_descent = copy(arriving), zeros_like(arriving)
+    combine(descent, 1.0 / power, f.combiner, spread(-1.0))
     mark = top(values)
     for m in range(users):
-        _undo_rx_digital(problem, state, m, values, one(pull, m), one(d_moves.rx_digital, m), one(d_pull, m), d)
-        _undo_rx_analog(problem, state, m, values, one(pull, m), one(d_moves.rx_analog, m), one(d_pull, m), d)
+        _undo_rx_digital(problem, state, m, values, one(descent, m), one(d_moves.rx_digital, m), one(d_descent, m), d)
+        _undo_rx_analog(problem, state, m, values, one(descent, m), one(d_moves.rx_analog, m), one(d_descent, m), d)
         rewind(values, mark)
-    _add(d.combiner, d_pull, spread(-1.0))
-    d_sent_back = regroup(d_pull @ problem.channel, 1)  # in RWᴴTᴴ, times ‖B‖²
-    _add(d.aimed, d_sent_back @ analog, 1.0 / power)
-    _add(d.tx_analog, d_sent_back.H @ f.aimed, 1.0 / power)
-    twice_d_power = -2.0 * _dot(d_pull, arriving) / (power * power)
+    _add(d.combiner, d_descent, spread(-1.0))
+    d_sent_back = regroup(d_descent @ problem.channel, 1)  # in RWᴴTᴴ, times ‖B‖²
+    _add(d.weighted_residual, d_sent_back @ analog, 1.0 / power)
+    _add(d.tx_analog, d_sent_back.H @ f.weighted_residual, 1.0 / power)
+    twice_d_power = -2.0 * _dot(d_descent, arriving) / (power * power)
     _add(d.tx_analog, sent @ f.digital.H, twice_d_power)
     _add(d.digital, analog.H @ sent, twice_d_power)
 
 
 @kernel
 def _undo_rx_digital(
-    problem: Problem, state: State, m: int, values: Stack, pull: Stack, d_direction: Stack, d_pull: Stack, d: Gradients
+    problem: Problem,
+    state: State,
+    m: int,
+    values: Stack,
+    descent: Stack,
+    d_direction: Stack,
+    d_descent: Stack,
+    d: Gradients,
 ) -> None:
     """plain = g Fᴴ / N_d; skew = plain Pᴴ − P plainᴴ; direction = plain + skew P · rotation / ‖P‖²."""
     digital, analog, d_digital = one(state.rx_digital, m), one(state.rx_analog, m), one(d.rx_digital, m)
     per_antenna, norm2 = spread(1.0 / chain_energy(problem, m)), energy(digital) + TINY
-    plain, stretch = pull @ analog.H, values[0, ROTATION].real / norm2
+    plain, stretch = descent @ analog.H, values[0, ROTATION].real / norm2
     scale(plain, per_antenna)
     skew = _with_adjoint(plain @ digital.H, -1.0)
 
@@ -186,19 +200,26 @@ def _undo_rx_digital(
     _add(d_digital, d_product.H @ plain, stretch)
     d_plain = d_product @ digital
     combine(d_plain, stretch, d_direction, spread(1.0))
-    _add(d_pull, d_plain @ analog, per_antenna)
-    _add(one(d.rx_analog, m), d_plain.H @ pull, per_antenna)
+    _add(d_descent, d_plain @ analog, per_antenna)
+    _add(one(d.rx_analog, m), d_plain.H @ descent, per_antenna)
 
 
 @kernel
 def _undo_rx_analog(
-    problem: Problem, state: State, m: int, values: Stack, pull: Stack, d_angle: Stack, d_pull: Stack, d: Gradients
+    problem: Problem,
+    state: State,
+    m: int,
+    values: Stack,
+    descent: Stack,
+    d_angle: Stack,
+    d_descent: Stack,
+    d: Gradients,
 ) -> None:
     """change = (PᴴP + εI)⁻¹ Pᴴ g; angle = Im(change ∘ F*)."""
     digital, chains = one(state.rx_digital, m), float(problem.shape.sizes[CHAINS, m])
     normal, mean = gram(digital.H), energy(digital) / chains
     loading = values[0, LOADING_F].real * mean
-    change = solve(normal, digital.H @ pull, loading)
+    change = solve(normal, digital.H @ descent, loading)
 
     d_rhs = solve(normal, _undo_angle(change, one(state.rx_analog, m), d_angle, one(d.rx_analog, m)), loading)
     d_normal = d_rhs @ change.H
@@ -206,32 +227,32 @@ def _undo_rx_analog(
     d_loading = trace(d_normal)
     _add_at(d.values, LOADING_F, d_loading * mean)
     add_to_diagonal(d_normal, d_loading * values[0, LOADING_F].real / chains)
-    for term in (digital @ _with_adjoint(d_normal, 1.0), pull @ d_rhs.H):
+    for term in (digital @ _with_adjoint(d_normal, 1.0), descent @ d_rhs.H):
         _add(one(d.rx_digital, m), term, spread(1.0))
-    _add(d_pull, digital @ d_rhs, spread(1.0))
+    _add(d_descent, digital @ d_rhs, spread(1.0))
 
 
 @kernel
 def _undo_solve(problem: Problem, state: State, f: Forward, d_score: Real, d: Gradients) -> None:
     """The lines of `Forward`, and J = Σ (C⁻¹)_kk²."""
-    unit, analog, d_aimed = spread(1.0), state.tx_analog, state.order @ d.aimed
-    _add(d.digital, d_aimed.H @ f.residual, unit)
-    d_residual = d_aimed @ f.digital
-    _add(d_residual, f.matched.H @ d.digital, unit)
+    plain, analog, d_weighted_residual = spread(1.0), state.tx_analog, state.order @ d.weighted_residual
+    _add(d.digital, d_weighted_residual.H @ f.residual, plain)
+    d_residual = d_weighted_residual @ f.digital
+    _add(d_residual, f.matched.H @ d.digital, plain)
     d_square = _undo_factor(f.inverse, d_residual, d_score)
     d_matched = d.digital @ f.residual.H
-    _add(d_matched, f.effective.H @ d_square, unit)
+    _add(d_matched, f.effective.H @ d_square, plain)
     d_effective, d_rhs = d_square @ f.matched.H, f.gram_inverse @ d_matched
     _add(d_effective, copy(d_rhs.H), 1.0 / f.noise)
     _add(d.gram, d_rhs @ f.matched.H, spread(-1.0))
     d_noise, d_unordered = d.noise[0, 0].real - _dot(d_matched, f.matched) / f.noise, state.order.H @ d_effective
     for term in (analog @ _with_adjoint(d.gram, 1.0), f.channels.H @ d_unordered):
-        _add(d.tx_analog, term, unit)
-    _add(d.channels, d_unordered @ analog.H, unit)
-    _add(d.combiner, regroup(d.channels, problem.channel.count) @ problem.channel.H, unit)
+        _add(d.tx_analog, term, plain)
+    _add(d.channels, d_unordered @ analog.H, plain)
+    _add(d.combiner, regroup(d.channels, problem.channel.count) @ problem.channel.H, plain)
     _add(d.combiner, f.combiner, 2.0 * d_noise)
-    _add(d.rx_digital, d.combiner @ state.rx_analog.H, unit)
-    _add(d.rx_analog, state.rx_digital.H @ d.combiner, unit)
+    _add(d.rx_digital, d.combiner @ state.rx_analog.H, plain)
+    _add(d.rx_analog, state.rx_digital.H @ d.combiner, plain)
 
 
 @kernel

@@ -1,12 +1,12 @@
-"""Twin of solvers/bcd.py, with its loop."""
+"""Compiled implementation of solvers/bcd.py, with its loop."""
 
-from thp_torch.kernels.goal import cost
-from thp_torch.kernels.iterate import blank_pulls
+from thp_torch.kernels.iterate import blank_gradients
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.linalg import sgn
 from thp_torch.kernels.loading import blank_state
-from thp_torch.kernels.loop import advance, at_level, hand_over, no_progress
-from thp_torch.kernels.problem import Problem, State, copy_state, level
+from thp_torch.kernels.loop import advance, at_feature, hand_over, no_progress
+from thp_torch.kernels.objective import cost
+from thp_torch.kernels.problem import Problem, State, copy_state, log_mse_feature
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import Real, any_lane, spread
 from thp_torch.kernels.simd.stack import read_int, rewind, top
@@ -30,9 +30,10 @@ P, F, T = range(3)  # their places in a State
 
 @kernel
 def run_bcd(job: Job, problem: Problem) -> tuple[State, Real]:
+    """Algorithm 1: the matched start, and then steps 1 to 5 in turn. Returns the kept state and its J."""
     state, hybrid = matched_start(job, problem), problem.shape.hybrid
     if job.start.order:
-        take_better_start(job, problem, state, False, blank_pulls(problem, state))
+        take_better_start(job, problem, state, False, blank_gradients(problem, state))
     kept, previous, moves, progress = copy_state(state), copy_state(state), blank_state(problem), no_progress()
     mark, score = top(state.order), spread(1.0)
     for index in range(job.plan.iterations + 1):
@@ -50,7 +51,7 @@ def run_bcd(job: Job, problem: Problem) -> tuple[State, Real]:
             update_tx_analog(state, combiner, channels)
             _relax(job, index - 1, T, score, state, previous, moves)
         reduced = reduce(problem, state, tx_whitener(problem, state), combiner, channels)
-        score = cost(problem, update_tx_digital(problem, state, reduced, job.plan.joint and index > 0)[0])
+        score = cost(problem, update_tx_digital(problem, state, reduced, job.plan.joint and index > 0).moment)
         progress = advance(job, problem, index, progress, state, score, kept)
         if not any_lane(progress.running):
             break
@@ -61,13 +62,14 @@ def run_bcd(job: Job, problem: Problem) -> tuple[State, Real]:
 
 @kernel
 def _relax(job: Job, layer: int, block: int, score: Real, state: State, previous: State, moves: State) -> None:
+    """For a learnable layer: X* + relaxation · (X* − X) + momentum · (the last move), for one of P, F and T."""
     if not job.plan.weights:
         return
-    table, feature = read_int(job.plan.weights, 3 * layer), level(score, state.order.rows)
+    table, feature = read_int(job.plan.weights, 3 * layer), log_mse_feature(score, state.order.rows)
     now, before, move = state[block], previous[block], moves[block]
     relaxation, momentum = (
-        at_level(table, block, job.plan.single, feature),
-        at_level(table, block + 3, job.plan.single, feature),
+        at_feature(table, block, job.plan.single, feature),
+        at_feature(table, block + 3, job.plan.single, feature),
     )
     for m in range(now.count):
         for i in range(now.rows):

@@ -1,4 +1,7 @@
-"""Twin of blocks/control.py. A block is a stack with one matrix for each user's P, or for each RF chain."""
+"""Compiled implementation of blocks/control.py.
+
+A block is a stack with one matrix for each user's P, or for each RF chain.
+"""
 
 from thp_torch.blocks.control import (
     BLOCK_OUTPUTS,
@@ -10,7 +13,7 @@ from thp_torch.blocks.control import (
     PROGRESS_SCALE,
     SIZE_SCALE,
 )
-from thp_torch.kernels.problem import SNR, Problem, band_mean, band_sum, level, share
+from thp_torch.kernels.problem import SNR, Problem, band_mean, band_sum, log_mse_feature, share
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import Real, abs2, join, log, minimum, real_dot, spread, sqrt
 from thp_torch.kernels.simd.memory import read_number
@@ -62,7 +65,7 @@ def outputs(
     problem: Problem, inputs: Stack, scores: tuple[Real, Real, Real], addresses: tuple[int, int], single: bool
 ) -> Stack:
     """`inputs` comes with those of the blocks; `scores` are J now, the last J, and the best before."""
-    inputs[0, 6] = join(level(scores[0], problem.shape.streams), 0.0)
+    inputs[0, 6] = join(log_mse_feature(scores[0], problem.shape.streams), 0.0)
     for k in (1, 2):
         inputs[0, 6 + k] = join(log(positive(log(scores[0] / scores[k]) * PROGRESS_SCALE)) * 0.5, 0.0)
     inputs[0, 9], inputs[0, 10] = join(1.0 if problem.shape.is_wired else 0.0, 0.0), join(1.0, 0.0)
@@ -85,6 +88,7 @@ def row_factors(output: Stack, block: int, seen: Stack, m: int, cosine: Real, me
 
 @kernel
 def strength(problem: Problem) -> Real:
+    """The mean SNR of a stream, on the logarithmic scale that the learned start takes as its input."""
     total = spread(0.0)
     for group in range(problem.groups):
         for m in range(problem.levels.columns):

@@ -1,10 +1,10 @@
-"""Twin of blocks/directions.py. Each direction replaces its pull; angles are the real parts.
+"""Compiled implementation of blocks/directions.py. Each direction replaces its descent; angles are the real parts.
 
 `values` holds the numbers of `Steps` in a row.
 """
 
 from thp_torch.blocks.step_sizes import Steps
-from thp_torch.kernels.iterate import Pulls, Solution
+from thp_torch.kernels.iterate import NegativeGradients, Solution
 from thp_torch.kernels.linalg import cholesky, combine, copy, energy, invert_lower, row_of, scale, solve, trace
 from thp_torch.kernels.problem import CHAINS, Problem, State
 from thp_torch.kernels.simd.compiler import kernel
@@ -20,10 +20,11 @@ LOADING_F, LOADING_T, ROTATION, IN_SPAN = (
 
 
 @kernel
-def rx_digital_direction(problem: Problem, state: State, pulls: Pulls, values: Stack) -> None:
+def rx_digital_direction(problem: Problem, state: State, gradients: NegativeGradients, values: Stack) -> None:
+    """Turn the negative gradient in P into its direction, stretched along the rotations of a user's streams."""
     mark, users = top(values), problem.shape.sizes.shape[1]
-    for m in range(pulls.rx_digital.count):
-        digital, direction = one(state.rx_digital, m), one(pulls.rx_digital, m)
+    for m in range(gradients.rx_digital.count):
+        digital, direction = one(state.rx_digital, m), one(gradients.rx_digital, m)
         scale(direction, spread(1.0 / chain_energy(problem, m % users)))
         rotation = direction @ digital.H
         combine(rotation, spread(1.0), copy(rotation.H), spread(-1.0))
@@ -32,50 +33,59 @@ def rx_digital_direction(problem: Problem, state: State, pulls: Pulls, values: S
 
 
 @kernel
-def rx_analog_direction(problem: Problem, state: State, pulls: Pulls, solution: Solution, values: Stack) -> None:
+def rx_analog_direction(
+    problem: Problem, state: State, gradients: NegativeGradients, solution: Solution, values: Stack
+) -> None:
+    """Turn the negative gradient in F into the angles of ΔF = (PᴴP + εI)⁻¹ Pᴴ g."""
     mark, reciprocal = top(values), 1.0 / solution.power
-    scale(pulls.rx_gram, reciprocal)
-    for m in range(pulls.rx_analog.count):
-        normal, pull, phases = one(pulls.rx_gram, m), one(pulls.rx_analog, m), one(state.rx_analog, m)
-        change = solve(normal, pull, values[0, LOADING_F].real * trace(normal) / float(problem.shape.sizes[CHAINS, m]))
+    scale(gradients.rx_gram, reciprocal)
+    for m in range(gradients.rx_analog.count):
+        normal, descent, phases = one(gradients.rx_gram, m), one(gradients.rx_analog, m), one(state.rx_analog, m)
+        change = solve(
+            normal, descent, values[0, LOADING_F].real * trace(normal) / float(problem.shape.sizes[CHAINS, m])
+        )
         for i in range(phases.rows):
             for j in range(phases.columns):
-                pull[i, j] = join((change[i, j] * conj(phases[i, j])).imag * reciprocal, 0.0)
+                descent[i, j] = join((change[i, j] * conj(phases[i, j])).imag * reciprocal, 0.0)
         rewind(values, mark)
 
 
 @kernel
-def tx_analog_direction(problem: Problem, state: State, pulls: Pulls, solution: Solution, values: Stack) -> None:
-    mark, analog, pull, normal, reciprocal = (
+def tx_analog_direction(
+    problem: Problem, state: State, gradients: NegativeGradients, solution: Solution, values: Stack
+) -> None:
+    """Turn the negative gradient in T into the angles of ΔT = (GᴴR / c − B) Wᴴ (WWᴴ + εI)⁻¹."""
+    mark, analog, descent, normal, reciprocal = (
         top(values),
         state.tx_analog,
-        pulls.tx_analog,
-        pulls.tx_gram,
+        gradients.tx_analog,
+        gradients.tx_gram,
         1.0 / solution.noise,
     )
     scale(normal, reciprocal)
     loading = values[0, LOADING_T].real * trace(normal) / float(normal.rows)
     if problem.shape.is_wired:
         change = analog @ normal
-        combine(change, spread(-1.0), pull, reciprocal)
+        combine(change, spread(-1.0), descent, reciprocal)
         for j in range(analog.columns):
             scale(row_of(transposed(change), j), 1.0 / (normal[j, j].real + loading + TINY))
     else:
-        combine(pull, reciprocal, analog, loading)
-        change = pull @ gram(invert_lower(cholesky(normal, loading)).H)
+        combine(descent, reciprocal, analog, loading)
+        change = descent @ gram(invert_lower(cholesky(normal, loading)).H)
     for i in range(analog.rows):
         for j in range(analog.columns):
             angle = (change[i, j] * conj(analog[i, j])).imag
-            pull[i, j], change[i, j] = join(angle, 0.0), analog[i, j] * angle
+            descent[i, j], change[i, j] = join(angle, 0.0), analog[i, j] * angle
     absorbed, in_span = analog @ (gram(solution.whitener.H) @ (analog.H @ change)), values[0, IN_SPAN].real
     for i in range(analog.rows):
         for j in range(analog.columns):
-            pull[i, j] = pull[i, j] + in_span * real_dot(absorbed[i, j], analog[i, j])
+            descent[i, j] = descent[i, j] + in_span * real_dot(absorbed[i, j], analog[i, j])
     rewind(values, mark)
 
 
 @kernel
 def turn(phases: Stack, angles: Stack) -> None:
+    """Turn each phase by the arctangent of its angle, in place."""
     for m in range(phases.count):
         for i in range(phases.rows):
             for j in range(phases.columns):

@@ -1,11 +1,11 @@
 """The compiled entry points, and their threads."""
 
-import operator
+import threading
+import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache
 from typing import Any
 
 import numba
@@ -13,7 +13,7 @@ import numpy as np
 
 from thp_torch.kernels.accelerated import run_accelerated
 from thp_torch.kernels.bcd import run_bcd
-from thp_torch.kernels.finish import finish
+from thp_torch.kernels.denormalisation import denormalise
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.layer import run_layer
 from thp_torch.kernels.loading import load_problem, store_state
@@ -28,9 +28,15 @@ from thp_torch.kernels.warm import state_of
 
 GROUP_ITERATIONS_PER_THREAD = 32  # less work than this is over before a thread has started
 GROUP_ITERATIONS_PER_SHARE = 48  # shares of about a millisecond, so that no thread waits long for the last
-PASSES_AROUND = 2  # the start and the finish cost about so many iterations
+PASSES_AROUND = 2  # the start and the final update cost about so many iterations
 LONG_SHARE = 3e9  # arena bytes times iterations: about a tenth of a second, for which Python hears no Ctrl-C
 POLL_SECONDS = 0.05
+PURPOSES = {
+    "accelerated": "the accelerated iteration and the networks",
+    "bcd": "BCD",
+    "search": "the search for quantised phases",
+    "layer": "training",
+}
 _native: dict[Any, Any] = {}
 
 if numba.config.DISABLE_JIT:
@@ -43,7 +49,7 @@ def prepared(job: Job, variant: str) -> Any:
     """The entry point for `job`, loaded or compiled."""
     entry = _entry(variant)
     if entry not in _native:
-        compile_aloud(entry, job, 0, 0, np.empty(0, np.uint8))
+        compile_aloud(entry, PURPOSES[variant], job, 0, 0, np.empty(0, np.uint8))
         # Every job has the same types. Working them out, or only hashing them, would take as long as several layers.
         _native[entry] = next(iter(entry.overloads.values())).entry_point
     return _native[entry]
@@ -77,41 +83,68 @@ def _in_threads(
     work: Callable[[np.ndarray], int], arenas: list[np.ndarray], pending: deque[int], only_wait: bool
 ) -> int:
     """One thread for each arena. With `only_wait` this thread is none of them, and so can be interrupted."""
-    helpers: list[Future[int]] = []
-    # Threads live for one call, and the kernels release the GIL: there is no pool for a fork to break.
-    with ThreadPoolExecutor(len(arenas)) as pool:
+    outcomes, done = list[int | BaseException](), threading.Semaphore(0)
+
+    def report(arena: np.ndarray) -> None:
         try:
-            helpers.extend(pool.submit(work, arena) for arena in (arenas if only_wait else arenas[1:]))
-            status = 0 if only_wait else work(arenas[0])
-            while wait(helpers, POLL_SECONDS).not_done:
-                pass  # on Windows a wait without an end cannot be interrupted
-            return reduce(operator.or_, (helper.result() for helper in helpers), status)
-        except BaseException:
+            outcomes.append(work(arena))
+        except BaseException as error:  # it is raised again in the calling thread
             pending.clear()
-            while wait(helpers, POLL_SECONDS / 10).not_done:
-                for arena in arenas:
-                    close_arena(arena)
-            raise
+            outcomes.append(error)
+        done.release()
+
+    # Threads live for one call, and the kernels release the GIL: there is no pool for a fork to break, or for the end
+    # of the main thread to shut down.
+    helpers: list[threading.Thread] = []
+    try:
+        with suppress(RuntimeError):  # Python refuses new threads as it exits, and this one then does the work
+            for arena in arenas if only_wait else arenas[1:]:
+                (helper := threading.Thread(target=report, args=(arena,))).start()
+                helpers.append(helper)
+        status = 0 if only_wait and helpers else work(arenas[0])
+        while len(outcomes) < len(helpers):
+            done.acquire(timeout=POLL_SECONDS)  # on Windows a wait without an end cannot be interrupted
+    except BaseException:
+        pending.clear()
+        while len(outcomes) < len(helpers):
+            for arena in arenas:
+                close_arena(arena)
+            time.sleep(POLL_SECONDS / 10)
+        raise
+    finally:
+        for helper in helpers:
+            helper.join()
+    for outcome in outcomes:
+        if isinstance(outcome, BaseException):
+            raise outcome
+        status |= outcome
+    return status
 
 
 def scratch_bytes(job: Job) -> int:
     """A generous bound on the memory for one group of lanes, which also measures the work of an iteration."""
-    return _bounds(job.sizes.users.tobytes(), job.sizes.tx_antennas, job.sizes.tx_chains, job.behind[2:4])[0]
+    return _bounds(job.sizes.users.tobytes(), job.sizes.tx_antennas, job.sizes.tx_chains, job.fixed_analog[2:4])[0]
 
 
 def arena_bytes(job: Job) -> int:
     """Of one thread, with what each further group of subcarriers keeps. Pages that stay untouched cost nothing."""
-    scratch, kept = _bounds(job.sizes.users.tobytes(), job.sizes.tx_antennas, job.sizes.tx_chains, job.behind[2:4])
+    scratch, kept = _bounds(
+        job.sizes.users.tobytes(), job.sizes.tx_antennas, job.sizes.tx_chains, job.fixed_analog[2:4]
+    )
     return scratch + kept * ((job.sizes.subcarriers - 1) // LANES)
 
 
 @lru_cache(maxsize=64)
-def _bounds(user_sizes: bytes, tx_antennas: int, tx_chains: int, behind: tuple[int, int]) -> tuple[int, int]:
+def _bounds(user_sizes: bytes, tx_antennas: int, tx_chains: int, fixed_analog: tuple[int, int]) -> tuple[int, int]:
+    """Upper bounds in bytes: on the scratch memory of one solve, and on what each group of subcarriers keeps."""
     sizes = np.frombuffer(user_sizes, np.int64).reshape(3, -1)
     users, (antennas, chains, streams) = sizes.shape[1], (sizes.max(1) + 1).tolist()
     rows, slots, side = users * antennas, users * streams, max(tx_chains, users * chains) + 1
     scratch = (
-        (rows + 32 * side) * (max(tx_antennas, *behind) + 1) + 90 * side**2 + rows * (20 * antennas + 6 * side) + 2048
+        (rows + 32 * side) * (max(tx_antennas, *fixed_analog) + 1)
+        + 90 * side**2
+        + rows * (20 * antennas + 6 * side)
+        + 2048
     )
     kept = (rows + 2 * slots) * (tx_antennas + 1) + 16 * side * slots + rows * (side + antennas + 8 * chains)
     return ENTRY_BYTES * scratch, ENTRY_BYTES * kept
@@ -123,7 +156,7 @@ def _accelerated(job: Job, span: Span, arena: int) -> int:
     problem = load_problem(job, span, arena, is_alone and job.sizes.tx_antennas % LANES == 0)
     state, score = run_accelerated(job, problem)
     if job.design.order:
-        return finish(job, problem, state, score)
+        return denormalise(job, problem, state, score)
     store_state(problem, state, job.design, job.request.single)
     return 0
 
@@ -132,7 +165,7 @@ def _accelerated(job: Job, span: Span, arena: int) -> int:
 def _bcd(job: Job, span: Span, arena: int) -> int:
     problem = load_problem(job, span, arena, False)
     state, score = run_bcd(job, problem)
-    return finish(job, problem, state, score) if job.design.order else 0
+    return denormalise(job, problem, state, score) if job.design.order else 0
 
 
 @kernel
@@ -146,6 +179,7 @@ def _search(job: Job, span: Span, arena: int) -> int:
 
 @cache
 def _entry(variant: str) -> Any:
+    """The compiled function that runs the samples from `start` to `stop`, for one kind of job."""
     is_accelerated, is_bcd, is_layer = (variant == name for name in ("accelerated", "bcd", "layer"))
 
     def solve(job: Job, start: int, stop: int, memory: Any) -> int:

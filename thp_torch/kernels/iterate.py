@@ -1,9 +1,9 @@
-"""Twin of blocks/iterate.py, over all subcarriers."""
+"""Compiled implementation of blocks/iterate.py, over all subcarriers."""
 
 from typing import NamedTuple
 
-from thp_torch.kernels.goal import cost
 from thp_torch.kernels.linalg import combine
+from thp_torch.kernels.objective import cost
 from thp_torch.kernels.order import take_greedy_order
 from thp_torch.kernels.problem import Problem, State, add_up_band, band_sum, problem_at, share, state_at
 from thp_torch.kernels.simd.compiler import kernel
@@ -14,7 +14,7 @@ from thp_torch.kernels.steps import Reduced, reduce, stream_channels, tx_whitene
 from thp_torch.support.linalg import TINY
 
 
-class Pulls(NamedTuple):
+class NegativeGradients(NamedTuple):
     """What the directions need from a solve, gathered while each subcarrier's products are at hand."""
 
     rx_digital: Stack  # g Fᴴ, on each subcarrier
@@ -32,17 +32,19 @@ class Solution(NamedTuple):
 
 
 @kernel
-def blank_pulls(problem: Problem, state: State) -> Pulls:
+def blank_gradients(problem: Problem, state: State) -> NegativeGradients:
     arena, chains, rx_chains = state.order.arena, problem.shape.tx_chains, state.rx_analog.rows
     rx_gram, tx_gram = zeros(arena, state.rx_analog.count, rx_chains, rx_chains), zeros(arena, 1, chains, chains)
-    return Pulls(
+    return NegativeGradients(
         zeros_like(state.rx_digital), zeros_like(state.rx_analog), rx_gram, zeros_like(state.tx_analog), tx_gram
     )
 
 
 @kernel
-def solve(problem: Problem, state: State, reorder: bool, joint: bool, pulls: Pulls, gather: bool) -> Solution:
-    """The order, W and U on every subcarrier; with `gather`, also the `pulls`."""
+def solve(
+    problem: Problem, state: State, reorder: bool, joint: bool, gradients: NegativeGradients, gather: bool
+) -> Solution:
+    """The order, W and U on every subcarrier; with `gather`, also the `gradients`."""
     whitener = tx_whitener(problem, state)
     mark, moments, powers, noises = top(whitener), spread(0.0), spread(0.0), spread(0.0)
     for group in range(problem.groups):
@@ -51,28 +53,28 @@ def solve(problem: Problem, state: State, reorder: bool, joint: bool, pulls: Pul
         reduced = reduce(here, own, whitener, combiner, channels)
         if reorder and problem.shape.feedback:
             take_greedy_order(here, own, reduced)
-        moment, residual, power = update_tx_digital(here, own, reduced, joint)
+        moment, residual, power, _ = update_tx_digital(here, own, reduced, joint)
         moments, powers, noises = (
             moments + counts * moment,
             powers + counts * (power + TINY),
             noises + counts * reduced.noise,
         )
         if gather:
-            aimed = (own.order.H @ residual) @ own.tx_digital.H  # R Wᴴ, in the users' order
+            weighted_residual = (own.order.H @ residual) @ own.tx_digital.H  # R Wᴴ, in the users' order
             _gather(
                 here,
                 own,
                 reduced,
-                aimed,
+                weighted_residual,
                 power + TINY,
                 counts,
                 spread(1.0 if group else 0.0),
-                pulls,
-                part(pulls.rx_digital, group, problem.groups),
+                gradients,
+                part(gradients.rx_digital, group, problem.groups),
             )
         rewind(whitener, mark)
     if gather and problem.shape.hybrid:
-        for total in (pulls.rx_analog, pulls.rx_gram, pulls.tx_analog, pulls.tx_gram):
+        for total in (gradients.rx_analog, gradients.rx_gram, gradients.tx_analog, gradients.tx_gram):
             add_up_band(problem, total)
     return Solution(cost(problem, moments), whitener, band_sum(problem, powers), band_sum(problem, noises))
 
@@ -82,21 +84,24 @@ def _gather(
     problem: Problem,
     state: State,
     reduced: Reduced,
-    aimed: Stack,
+    weighted_residual: Stack,
     power: Real,
     counts: Real,
     kept: Real,
-    pulls: Pulls,
+    gradients: NegativeGradients,
     rx_digital: Stack,
 ) -> None:
     """Add one group's terms, in the lanes where `counts` is 1, to `kept` times the sums so far."""
-    hybrid, mark = problem.shape.hybrid, top(aimed)
-    gradient = regroup(aimed @ state.tx_analog.H if hybrid else aimed, problem.channel.count) @ problem.channel.H
+    hybrid, mark = problem.shape.hybrid, top(weighted_residual)
+    gradient = (
+        regroup(weighted_residual @ state.tx_analog.H if hybrid else weighted_residual, problem.channel.count)
+        @ problem.channel.H
+    )
     combine(gradient, 1.0 / power, reduced.combiner, spread(-1.0))
     combine(rx_digital, spread(0.0), gradient @ state.rx_analog.H if hybrid else gradient, spread(1.0))
     if hybrid:
-        combine(pulls.rx_analog, kept, state.rx_digital.H @ gradient, counts * power)
-        combine(pulls.rx_gram, kept, gram(state.rx_digital.H), counts * power)
-        rewind(aimed, mark)
-        combine(pulls.tx_analog, kept, reduced.channels.H @ aimed, counts)
-        combine(pulls.tx_gram, kept, gram(state.tx_digital), counts * reduced.noise)
+        combine(gradients.rx_analog, kept, state.rx_digital.H @ gradient, counts * power)
+        combine(gradients.rx_gram, kept, gram(state.rx_digital.H), counts * power)
+        rewind(weighted_residual, mark)
+        combine(gradients.tx_analog, kept, reduced.channels.H @ weighted_residual, counts)
+        combine(gradients.tx_gram, kept, gram(state.tx_digital), counts * reduced.noise)

@@ -16,7 +16,7 @@ class Sizes(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """Twin of a Plan."""
+    """Compiled implementation of a Plan."""
 
     iterations: int = 0
     tolerance: float = 0.0
@@ -31,13 +31,13 @@ class Schedule(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """Twin of a Request."""
+    """Compiled implementation of a Request."""
 
     channel: int
     power: int
     noise_std: int
     error_std: int
-    single: bool  # complex64 and float32, or else complex128 and float64; so are `start`, `behind` and `design`
+    single: bool  # complex64 and float32, or else complex128 and float64; so are all other arrays of the job
     ridge: float
     error_floor: float
     feedback: bool
@@ -64,7 +64,7 @@ class Fields(NamedTuple):
 NO_FIELDS = Fields()
 
 
-class Behind(NamedTuple):
+class FixedAnalog(NamedTuple):
     """Given analog parts, on each subcarrier. The job's channel is then the effective one."""
 
     tx_analog: int = 0
@@ -74,7 +74,7 @@ class Behind(NamedTuple):
     ridge: float = 0.0
 
 
-class Unfinished(NamedTuple):
+class Handover(NamedTuple):
     """Outputs in double precision, from which torch can go on."""
 
     kept: Fields = NO_FIELDS
@@ -109,9 +109,9 @@ class Job(NamedTuple):
     plan: Schedule
     request: Inputs
     start: Fields
-    behind: Behind
+    fixed_analog: FixedAnalog
     design: Fields  # the output; if it has only the analog parts, they are BCD's matched ones
-    unfinished: Unfinished
+    handover: Handover
     sweep: Sweep
     layer: Layer
     history: int  # float64 [samples, iterations + 3]: the objectives, the count, and 1 if converged

@@ -1,9 +1,9 @@
-"""The two halves of one layer and their gradients, as solvers/layerwise.py asks for them."""
+"""The two halves of one layer and their gradients, as solvers/engines/layerwise.py asks for them."""
 
 from thp_torch.blocks.step_sizes import Steps
 from thp_torch.kernels.adjoint import layer_gradients
 from thp_torch.kernels.directions import rx_analog_direction, rx_digital_direction, tx_analog_direction
-from thp_torch.kernels.iterate import blank_pulls, solve
+from thp_torch.kernels.iterate import blank_gradients, solve
 from thp_torch.kernels.job import DIRECTIONS, SOLVE, Fields, Job
 from thp_torch.kernels.linalg import assign
 from thp_torch.kernels.loading import blank_state
@@ -19,6 +19,7 @@ STEP_COUNT = len(Steps._fields)
 
 @kernel
 def run_layer(job: Job, problem: Problem) -> None:
+    """One call of the layerwise engine: a solve, the three directions, or the gradients of either."""
     layer, span, arena = job.layer, problem.span, problem.channel.arena
     state = _loaded(problem, layer.state, COMPLEX_PARTS)
     assign(state.order, load_order(problem, layer.state.order))
@@ -26,17 +27,19 @@ def run_layer(job: Job, problem: Problem) -> None:
     if layer.steps:
         load(values, span, layer.steps, REAL_PARTS, False)
     if layer.task in (SOLVE, DIRECTIONS):
-        pulls = blank_pulls(problem, state)
-        solution = solve(problem, state, layer.task == SOLVE and job.request.greedy, True, pulls, layer.task != SOLVE)
+        gradients = blank_gradients(problem, state)
+        solution = solve(
+            problem, state, layer.task == SOLVE and job.request.greedy, True, gradients, layer.task != SOLVE
+        )
         if layer.task == SOLVE:
             score[0, 0] = join(solution.score, 0.0)
             store(score, span, layer.score, REAL_PARTS, False)
             store_order(problem, state.order, layer.result.order)
             return
-        rx_digital_direction(problem, state, pulls, values)
-        rx_analog_direction(problem, state, pulls, solution, values)
-        tx_analog_direction(problem, state, pulls, solution, values)
-        _store(problem, pulls.rx_digital, pulls.rx_analog, pulls.tx_analog, layer.result, REAL_PARTS)
+        rx_digital_direction(problem, state, gradients, values)
+        rx_analog_direction(problem, state, gradients, solution, values)
+        tx_analog_direction(problem, state, gradients, solution, values)
+        _store(problem, gradients.rx_digital, gradients.rx_analog, gradients.tx_analog, layer.result, REAL_PARTS)
         return
     if layer.score:
         load(score, span, layer.score, REAL_PARTS, False)

@@ -1,4 +1,4 @@
-"""Twin of support/linalg.py."""
+"""Compiled implementation of support/linalg.py."""
 
 import math
 
@@ -37,6 +37,7 @@ MOST_SQUARINGS = 40
 
 @kernel
 def energy(a: Stack) -> Real:
+    """‖A‖², summed over the stack."""
     total = spread(0.0)
     for m in range(a.count):
         for i in range(a.rows):
@@ -47,6 +48,7 @@ def energy(a: Stack) -> Real:
 
 @kernel
 def trace(a: Stack) -> Real:
+    """The real part of tr A."""
     total = spread(0.0)
     for i in range(a.rows):
         total += a[i, i].real
@@ -64,6 +66,7 @@ def combine(a: Stack, a_factor: Real, b: Stack, b_factor: Real) -> None:
 
 @kernel
 def scale(a: Stack, factor: Real) -> None:
+    """A ← factor · A."""
     for m in range(a.count):
         for i in range(a.rows):
             for j in range(a.columns):
@@ -72,6 +75,7 @@ def scale(a: Stack, factor: Real) -> None:
 
 @kernel
 def copy_where(condition: Real, source: Stack, target: Stack) -> None:
+    """Copy `source` into `target`, in the lanes where `condition` holds."""
     for m in range(target.count):
         for i in range(target.rows):
             for j in range(target.columns):
@@ -98,6 +102,7 @@ def copy(a: Stack) -> Stack:
 
 @kernel
 def add_to_diagonal(a: Stack, value: Real) -> None:
+    """A ← A + value · I."""
     for m in range(a.count):
         for i in range(min(a.rows, a.columns)):
             a[m, i, i] = a[m, i, i] + value
@@ -123,6 +128,7 @@ def cholesky(a: Stack, loading: Real) -> Stack:
 
 @kernel
 def invert_lower(factor: Stack) -> Stack:
+    """L⁻¹ of a lower triangular L with a real diagonal, by forward substitution."""
     inverse = zeros_like(factor)
     for i in range(factor.rows):
         reciprocal = 1.0 / factor[i, i].real
@@ -137,6 +143,7 @@ def invert_lower(factor: Stack) -> Stack:
 
 @kernel
 def solve(a: Stack, rhs: Stack, loading: Real) -> Stack:
+    """(A + loading · I)⁻¹ rhs, for a Hermitian A."""
     inverse = invert_lower(cholesky(a, loading))
     return inverse.H @ (inverse @ rhs)
 
@@ -148,12 +155,14 @@ def sgn(z: Complex) -> Complex:
 
 @kernel
 def dft(row: Real, column: int, period: int) -> Complex:
+    """exp(2πj · row · column / period)."""
     angle = row * (2 * math.pi * column / period)
     return join(cos(angle), sin(angle))
 
 
 @kernel
 def phase_or_dft(z: Complex, row: Real, column: int, period: int) -> Complex:
+    """The phase of z; or, where z is too small to have one, an entry of the DFT."""
     trusted = abs2(z) > ROUNDING
     return where(trusted, sgn(z), dft(row, column, period)) if any_lane(1.0 - trusted) else sgn(z)
 

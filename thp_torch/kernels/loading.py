@@ -1,8 +1,8 @@
-"""Twin of `Problem.of`, and the moves of a state between tensors and the lanes."""
+"""Compiled implementation of `Problem.of`, and the moves of a state between tensors and the lanes."""
 
-from thp_torch.blocks.goal import MOST_DELAY, RATE_ORDER_EXPONENT
+from thp_torch.blocks.objective import MOST_DELAY, RATE_ORDER_EXPONENT
 from thp_torch.blocks.problem import LEAST_NOISE
-from thp_torch.kernels.behind import whiten_channel
+from thp_torch.kernels.fixed_analog import whiten_channel
 from thp_torch.kernels.job import Fields, Job
 from thp_torch.kernels.linalg import add_to_diagonal, assign, energy, scale
 from thp_torch.kernels.order import load_order, store_order
@@ -10,10 +10,10 @@ from thp_torch.kernels.problem import (
     ANTENNAS,
     CHAINS,
     NOISE,
+    NOISE_SCALE,
     POWER,
     SNR,
     STREAMS,
-    UNIT,
     Problem,
     Shape,
     State,
@@ -62,13 +62,14 @@ def load_problem(job: Job, span: Span, arena: int, split: bool) -> Problem:
 
 @kernel
 def _load_group(job: Job, problem: Problem) -> None:
+    """Read one group of channels, and divide each user's by √ν, with ν = σ_e² + σ² / P_t."""
     request, channel, levels, span = job.request, problem.channel, problem.levels, problem.span
     mark, users = top(channel), channel.count
     load(channel, span, request.channel, COMPLEX_PARTS, request.single)
     power = load(empty(channel.arena, 1, 1, 1), span, request.power, REAL_PARTS, request.single)[0, 0].real
     noise_std = load(empty(channel.arena, 1, 1, users), span, request.noise_std, REAL_PARTS, request.single)
     error_std = load(empty(channel.arena, 1, 1, users), span, request.error_std, REAL_PARTS, request.single)
-    if job.behind.tx_analog:
+    if job.fixed_analog.tx_analog:
         whiten_channel(job, problem)
     levels[POWER, 0] = join(power, 0.0)
     for m in range(users):
@@ -76,16 +77,16 @@ def _load_group(job: Job, problem: Problem) -> None:
         scale(some_rows(one(channel, m), antennas, channel.rows - antennas), spread(0.0))
         sigma, error, gain = noise_std[0, m].real, error_std[0, m].real, energy(one(channel, m))
         noise = maximum(sigma * sigma / power, LEAST_NOISE * gain) + TINY
-        unit = sqrt(noise + maximum(error * error, gain * request.error_floor**2))
-        levels[UNIT, m], levels[NOISE, m] = join(unit, 0.0), join(sqrt(noise), 0.0)
-        levels[SNR, m] = join(gain / (unit * unit), 0.0)
-        scale(one(channel, m), 1.0 / unit)
+        noise_scale = sqrt(noise + maximum(error * error, gain * request.error_floor**2))
+        levels[NOISE_SCALE, m], levels[NOISE, m] = join(noise_scale, 0.0), join(sqrt(noise), 0.0)
+        levels[SNR, m] = join(gain / (noise_scale * noise_scale), 0.0)
+        scale(one(channel, m), 1.0 / noise_scale)
     rewind(channel, mark)
 
 
 @kernel
 def _load_priorities(job: Job, span: Span, arena: int) -> Stack:
-    """Ones, if the job has none. The second row is the twin of `Goal.delays`."""
+    """Ones, if the job has none. The second row is `Objective.delays`."""
     sizes, slots, address = job.sizes.users, largest(job.sizes.users, STREAMS), job.request.priorities
     padded, k, most = zeros(arena, 1, 2, sizes.shape[1] * slots), 0, spread(0.0)
     given = load(empty(arena, 1, 1, total(sizes, STREAMS) if address else 0), span, address, REAL_PARTS, False)

@@ -1,4 +1,4 @@
-"""Twin of solvers/loop.py: the book-keeping after each solve."""
+"""Compiled implementation of solvers/loop.py: the book-keeping after each solve."""
 
 from typing import NamedTuple
 
@@ -51,18 +51,18 @@ def advance(
 
 
 @kernel
-def at_level(address: int, row: int, single: bool, level: Real) -> Real:
-    """offset + slope · level, from a table [values, 2]."""
-    return read_number(address, 2 * row, single) + read_number(address, 2 * row + 1, single) * level
+def at_feature(address: int, row: int, single: bool, feature: Real) -> Real:
+    """offset + slope · feature, from a table [values, 2]."""
+    return read_number(address, 2 * row, single) + read_number(address, 2 * row + 1, single) * feature
 
 
 @kernel
 def hand_over(job: Job, problem: Problem, kept: State, last: State, velocity: State) -> None:
     """Write what torch needs to go on, if the job asks for it."""
-    if job.unfinished.kept.order:
-        store_state(problem, kept, job.unfinished.kept, False)
-        store_state(problem, last, job.unfinished.last, False)
-        store_state(problem, velocity, job.unfinished.velocity, False)
+    if job.handover.kept.order:
+        store_state(problem, kept, job.handover.kept, False)
+        store_state(problem, last, job.handover.last, False)
+        store_state(problem, velocity, job.handover.velocity, False)
 
 
 @kernel

@@ -1,9 +1,9 @@
-"""Twin of blocks/order.py."""
+"""Compiled implementation of blocks/order.py."""
 
 from thp_torch.blocks.order import TIE_BREAK
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.linalg import add_to_diagonal, copy, energy, scale
-from thp_torch.kernels.problem import NOISE, SNR, STREAMS, UNIT, Problem, State, largest
+from thp_torch.kernels.problem import NOISE, NOISE_SCALE, SNR, STREAMS, Problem, State, largest
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import LANES, Complex, abs2, conj, join, maximum, minimum, spread, sqrt, where
 from thp_torch.kernels.simd.memory import item, used_lanes
@@ -61,6 +61,7 @@ def load_order(problem: Problem, address: int) -> Stack:
 
 @kernel
 def store_order(problem: Problem, order: Stack, address: int) -> None:
+    """Write a permutation matrix out as the streams' numbers in encoding order."""
     mark, numbers, size = top(order), empty(order.arena, 1, 1, order.rows), order.rows
     for k in range(size):
         numbers[0, k] = join(float(k), 0.0)
@@ -87,11 +88,12 @@ def with_directions_first(beams: Stack) -> Stack:
 
 @kernel
 def _paper_order(problem: Problem, order: Stack) -> Stack:
+    """The permutation matrix that takes the users by rising ‖H̄_m‖ / σ_m."""
     users, taken = problem.channel.count, _padding(order)
     keys = zeros_like(taken)
     for slot in range(keys.columns):
         m = slot * users // keys.columns
-        gain = problem.levels[UNIT, m].real / problem.levels[NOISE, m].real
+        gain = problem.levels[NOISE_SCALE, m].real / problem.levels[NOISE, m].real
         keys[0, slot] = join(problem.levels[SNR, m].real * (gain * gain) * (1.0 + TIE_BREAK * m), 0.0)
     for k in range(order.rows):
         _pick_least(keys, taken, order, k)

@@ -1,4 +1,4 @@
-"""Twin of blocks/problem.py and blocks/state.py.
+"""Compiled implementation of blocks/problem.py and blocks/state.py.
 
 What the lanes hold depends on the job:
 - in a batch of narrowband channels, a sample each;
@@ -19,7 +19,7 @@ from thp_torch.kernels.simd.memory import Span
 from thp_torch.kernels.simd.stack import Stack, add_up_lanes, part, regroup
 
 ANTENNAS, CHAINS, STREAMS = range(3)  # the rows of `sizes`
-UNIT, NOISE, SNR, POWER = range(4)  # the rows of `levels`
+NOISE_SCALE, NOISE, SNR, POWER = range(4)  # the rows of `levels`
 
 
 class Shape(NamedTuple):
@@ -40,7 +40,7 @@ class Shape(NamedTuple):
 
 class Problem(NamedTuple):
     channel: Stack  # [groups × users, rx, tx]
-    levels: Stack  # [groups, 4, users]: unit, noise, the normalised channel's energy, and the power in the first place
+    levels: Stack  # [groups, 4, users]: noise scale, noise, the normalised channel's energy; and P_t, in column 0
     priorities: Stack  # [2, users × streams], padded like the columns of an order; then the greedy order's delays
     wiring: Stack  # [tx, tx_chains]
     shape: Shape
@@ -49,7 +49,7 @@ class Problem(NamedTuple):
 
 
 class State(NamedTuple):
-    """Unlike its twin, it is updated in place."""
+    """Unlike torch's `State`, it is updated in place."""
 
     rx_digital: Stack
     rx_analog: Stack
@@ -70,6 +70,7 @@ def problem_at(p: Problem, group: int) -> Problem:
 
 @kernel
 def state_at(s: State, group: int) -> State:
+    """A view of the state on one group of subcarriers. All groups share F and T."""
     n = s.order.count
     digital = part(s.tx_digital, group, n)
     return State(
@@ -103,6 +104,7 @@ def band_mean(problem: Problem, value: Real) -> Real:
 
 @kernel
 def add_up_band(problem: Problem, a: Stack) -> None:
+    """In a wideband problem, where the lanes are subcarriers, give each lane the sum over all."""
     if problem.shape.is_wideband:
         add_up_lanes(a)
 
@@ -133,7 +135,7 @@ def total(sizes: Any, which: int) -> int:
 
 
 @kernel
-def level(score: Real, streams: int) -> Real:
+def log_mse_feature(score: Real, streams: int) -> Real:
     return maximum(log(score / float(streams)) / 3.0 + 4 / 3, -1.5)
 
 
@@ -146,6 +148,7 @@ def copy_state(s: State) -> State:
 
 @kernel
 def keep_where(condition: Real, state: State, kept: State) -> None:
+    """Copy `state` into `kept`, in the lanes where `condition` holds."""
     for field in range(len(state)):
         copy_where(condition, state[field], kept[field])
 

@@ -1,11 +1,11 @@
-"""Twin of blocks/search.py."""
+"""Compiled implementation of blocks/search.py."""
 
 import math
 
 from thp_torch.blocks import search
-from thp_torch.kernels.goal import cost, moment, priorities_in_order
 from thp_torch.kernels.job import Sweep
 from thp_torch.kernels.linalg import assign, cholesky, combine, copy, copy_where, energy, invert_lower, row_of, scale
+from thp_torch.kernels.objective import cost, moment, priorities_in_order
 from thp_torch.kernels.problem import ANTENNAS, CHAINS, Problem, State, combiners, in_order, problem_at, share, state_at
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import Complex, Real, abs2, any_lane, conj, join, maximum, spread, sqrt, where
@@ -20,6 +20,7 @@ slack = kernel(search.slack)
 
 @kernel
 def search_sweep(problem: Problem, state: State, sweep: Sweep) -> None:
+    """Try other values for each phase of T and then of F, and keep those that the annealing rule accepts."""
     priorities = empty(state.order.arena, problem.groups, 1, problem.shape.streams)
     mark = top(priorities)
     for group in range(problem.groups):
@@ -101,6 +102,7 @@ def _sweep_tx(problem: Problem, state: State, priorities: Stack, sweep: Sweep) -
 
 @kernel
 def _set_errors_with_chain(problem: Problem, inverse: Stack, z: Stack, outside: Real, errors: Stack) -> None:
+    """Each stream's MSE once one RF chain joins the others: a rank-one update of their Cholesky factor."""
     running = outside
     for k in range(z.rows):
         before, running = running, running + abs2(z[k, 0])
@@ -115,6 +117,7 @@ def _set_errors_with_chain(problem: Problem, inverse: Stack, z: Stack, outside: 
 
 @kernel
 def _sweep_rx(problem: Problem, state: State, priorities: Stack, sweep: Sweep, trial: int) -> None:
+    """The sweep over F. A trial changes E by a rank-one term, so only the D × D factorisation is done anew."""
     arena, groups, size, sizes = priorities.arena, problem.groups, problem.shape.streams, problem.shape.sizes
     users, chains, turns = sizes.shape[1], problem.shape.tx_chains, _turns(sweep.bits)
     basis = state.tx_analog @ tx_whitener(problem, state).H

@@ -1,9 +1,9 @@
-"""Twin of blocks/start.py. W is left for the first solve."""
+"""Compiled implementation of blocks/start.py. W is left for the first solve."""
 
 from thp_torch.blocks.start import LEAST_BENT, TX_SPAN_ITERATIONS, TX_SPAN_LOADING, WIRING_ITERATIONS, WIRING_PASSES
 from thp_torch.blocks.step_sizes import LEARNED_SETTINGS, START_SCALE, StartSettings
 from thp_torch.kernels.control import strength
-from thp_torch.kernels.goal import power
+from thp_torch.kernels.initial_combiners import initialise_combiners, matched_beams
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.linalg import (
     assign,
@@ -17,11 +17,11 @@ from thp_torch.kernels.linalg import (
     sgn,
     solve,
 )
-from thp_torch.kernels.listening import listen, matched_beams
 from thp_torch.kernels.loading import blank_state
-from thp_torch.kernels.loop import at_level
+from thp_torch.kernels.loop import at_feature
+from thp_torch.kernels.objective import power
 from thp_torch.kernels.order import first_order, take_greedy_order, users_order, with_directions_first
-from thp_torch.kernels.problem import NOISE, STREAMS, UNIT, Problem, State, problem_at, state_at
+from thp_torch.kernels.problem import NOISE, NOISE_SCALE, STREAMS, Problem, State, problem_at, state_at
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import (
     LANES,
@@ -62,15 +62,15 @@ BEAM_LOADING, KNEE, SHARPNESS, TILT, EVENING = range(LEARNED_SETTINGS)
 def matched_start(job: Job, problem: Problem) -> State:
     """For one subcarrier."""
     state, most, users = blank_state(problem), spread(0.0), problem.channel.count
-    combiners, selector = listen(problem, state, False)
+    combiners, selector = initialise_combiners(problem, state, False)
     assign(state.order, first_order(job, problem))
     for m in range(users):
-        most = maximum(most, problem.levels[UNIT, m].real / problem.levels[NOISE, m].real)
+        most = maximum(most, problem.levels[NOISE_SCALE, m].real / problem.levels[NOISE, m].real)
     for m in range(users):
         streams = problem.shape.sizes[STREAMS, m]
         gains = zeros(combiners.arena, 1, streams, streams)
         for k in range(streams):
-            gains[k, k] = join(problem.levels[UNIT, m].real / problem.levels[NOISE, m].real / most, 0.0)
+            gains[k, k] = join(problem.levels[NOISE_SCALE, m].real / problem.levels[NOISE, m].real / most, 0.0)
         _set_rx_digital(state, m, gains, selector)
     matched = matched_beams(problem, combiners @ problem.channel)
     if job.request.greedy:
@@ -88,11 +88,13 @@ def accelerated_start(job: Job, problem: Problem) -> State:
     mark, settings = top(channel), _settings(job, problem)
     refined = plan.start_weights != 0 or (plan.eases_in and not plan.weights)
     seen = marked(empty(channel.arena, channel.count, state.rx_digital.rows, channel.columns), channel.split)
-    combiners, selector = listen(problem_at(problem, 0) if not problem.shape.hybrid else problem, state, refined)
+    combiners, selector = initialise_combiners(
+        problem_at(problem, 0) if not problem.shape.hybrid else problem, state, refined
+    )
     for group in range(problem.groups):
         here, own, inner = problem_at(problem, group), state_at(state, group), top(channel)
         if group and not problem.shape.hybrid:
-            assign(combiners, listen(here, state, refined)[0])  # and so the selector, which is the same
+            assign(combiners, initialise_combiners(here, state, refined)[0])  # and so the selector, which is the same
         assign(own.order, first_order(job, here))
         assign(part(seen, group, problem.groups), combiners @ here.channel)
         for m in range(combiners.count):
@@ -100,7 +102,7 @@ def accelerated_start(job: Job, problem: Problem) -> State:
         rewind(channel, inner)
     if problem.shape.hybrid:
         matched = users_order(problem) @ matched_beams(problem, seen)
-        if job.design.order or job.unfinished.kept.order:
+        if job.design.order or job.handover.kept.order:
             matched = solve(gram(matched), matched, settings[0, BEAM_LOADING].real)
         _set_tx_analog(problem, state.tx_analog, matched, refined)
     rewind(channel, mark)
@@ -109,13 +111,14 @@ def accelerated_start(job: Job, problem: Problem) -> State:
 
 @kernel
 def _settings(job: Job, problem: Problem) -> Stack:
+    """The start's `StartSettings`, each scaled by its learned factor if the layer has one."""
     settings, table, feature = (
         empty(problem.channel.arena, 1, 1, LEARNED_SETTINGS),
         job.plan.start_weights,
         strength(problem),
     )
     for k in range(LEARNED_SETTINGS):
-        factor = exp(at_level(table, k, job.plan.single, feature) * START_SCALE) if table else spread(1.0)
+        factor = exp(at_feature(table, k, job.plan.single, feature) * START_SCALE) if table else spread(1.0)
         settings[0, k] = join(factor * UNTRAINED[k], 0.0)
     return settings
 
@@ -150,6 +153,7 @@ def _set_rx_digital(state: State, m: int, gains: Stack, selector: Stack) -> None
 
 @kernel
 def _set_tx_analog(problem: Problem, analog: Stack, matched: Stack, refined: bool) -> None:
+    """T takes the phases of the matched beams. Spare chains take those of what they miss, and then DFT columns."""
     if not problem.shape.hybrid:
         return
     antennas, total = problem.shape.tx_antennas, matched.rows
@@ -175,6 +179,7 @@ def _set_tx_analog(problem: Problem, analog: Stack, matched: Stack, refined: boo
 
 @kernel
 def _fit_to_span(analog: Stack, matched: Stack) -> None:
+    """Project each column of T on the span of all matched beams, take its phases, and repeat."""
     inverse = gram(invert_lower(cholesky(gram(matched), spread(TX_SPAN_LOADING))).H)
     mark = top(analog)
     for _ in range(TX_SPAN_ITERATIONS):
@@ -188,6 +193,7 @@ def _fit_to_span(analog: Stack, matched: Stack) -> None:
 
 @kernel
 def _fit_to_wiring(problem: Problem, analog: Stack, matched: Stack) -> None:
+    """Each chain in turn takes the phases t ← phases of Gᴴ (I + EEᴴ)⁻¹ G t, with E from the other chains."""
     mark, chains = top(analog), analog.columns
     for _ in range(WIRING_PASSES):
         for j in range(chains):
@@ -196,15 +202,16 @@ def _fit_to_wiring(problem: Problem, analog: Stack, matched: Stack) -> None:
                 scale(row_of(transposed(others), k), sqrt((0.0 if k == j else chains / 2) / wired_antennas(problem, k)))
             inverse = gram(invert_lower(cholesky(gram(others), spread(1.0))).H)
             for _ in range(WIRING_ITERATIONS):
-                pull = matched.H @ (inverse @ (matched @ column))
+                wanted = matched.H @ (inverse @ (matched @ column))
                 for i in range(analog.rows):
-                    phase = sgn(pull[i, 0]) * problem.wiring[i, j].real
-                    column[i, 0] = where(abs2(pull[i, 0]) > ROUNDING, phase, column[i, 0])
+                    phase = sgn(wanted[i, 0]) * problem.wiring[i, j].real
+                    column[i, 0] = where(abs2(wanted[i, 0]) > ROUNDING, phase, column[i, 0])
             rewind(analog, mark)
 
 
 @kernel
 def wired_antennas(problem: Problem, chain: int) -> Real:
+    """How many antennas this RF chain drives."""
     count = spread(0.0)
     for i in range(problem.wiring.rows):
         count += problem.wiring[i, chain].real

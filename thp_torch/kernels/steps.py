@@ -1,8 +1,7 @@
-"""Twin of blocks/steps.py. `arriving` is H_m B for every user, and `power` is ‖B‖²."""
+"""Compiled implementation of blocks/steps.py. `arriving` is H_m B for every user, and `power` is ‖B‖²."""
 
 from typing import NamedTuple
 
-from thp_torch.kernels.goal import weigh
 from thp_torch.kernels.linalg import (
     add_to_diagonal,
     cholesky,
@@ -15,6 +14,7 @@ from thp_torch.kernels.linalg import (
     sgn,
     solve,
 )
+from thp_torch.kernels.objective import weigh
 from thp_torch.kernels.problem import ANTENNAS, Problem, State, beams, by_user, combiners, in_order
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import Real, abs2, add_product, any_lane, conj, join, maximum, spread, sqrt
@@ -25,6 +25,7 @@ from thp_torch.support.linalg import TINY
 
 @kernel
 def arrive(problem: Problem, state: State) -> tuple[Stack, Real]:
+    """H_m B, which arrives at each user's antennas, and the power ‖B‖²."""
     sent = beams(problem, state)
     return problem.channel @ sent, energy(sent)
 
@@ -36,6 +37,7 @@ def chain_energy(problem: Problem, m: int) -> float:
 
 @kernel
 def update_rx_digital(problem: Problem, state: State, arriving: Stack, power: Real) -> None:
+    """Step 1: P_m = U_m Sᴴ (SSᴴ + ‖B‖² F_m F_mᴴ)⁻¹, with S = F_m H_m B."""
     seen = state.rx_analog @ arriving
     covariance, rhs = gram(seen), seen @ by_user(state, state.feedback).H
     combine(covariance, spread(1.0), gram(state.rx_analog), power)
@@ -52,6 +54,7 @@ def response(state: State, arriving: Stack) -> Stack:
 
 @kernel
 def update_feedback(problem: Problem, state: State, arriving: Stack) -> None:
+    """Step 2: below its diagonal, U becomes GB."""
     if problem.shape.feedback:
         received = response(state, arriving)
         for i in range(received.rows):
@@ -61,6 +64,7 @@ def update_feedback(problem: Problem, state: State, arriving: Stack) -> None:
 
 @kernel
 def update_rx_analog(state: State, arriving: Stack, power: Real) -> None:
+    """Step 3: sweep the phases of each F_m."""
     covariance, target = gram(arriving), by_user(state, state.feedback) @ arriving.H
     add_to_diagonal(covariance, power)
     for m in range(arriving.count):
@@ -69,13 +73,14 @@ def update_rx_analog(state: State, arriving: Stack, power: Real) -> None:
 
 @kernel
 def update_tx_analog(state: State, combiner: Stack, channels: Stack) -> None:
+    """Step 4: sweep the phases of T."""
     target = state.order.H @ (state.feedback @ state.tx_digital.H)
     sweep(state.tx_analog, channels, energy(combiner), target, gram(state.tx_digital))
 
 
 @kernel
 def sweep(x: Stack, g: Stack, noise: Real, target: Stack, c: Stack) -> None:
-    """The twin's sweep with A = gᴴg + noise · I and B = gᴴ target. A has low rank, and is never formed."""
+    """Torch's `sweep` with A = gᴴg + noise · I and B = gᴴ target. A has low rank, and is never formed."""
     seen, residual, curvature = g @ x, empty(x.arena, 1, 1, g.rows), empty(x.arena, 1, 1, x.rows)
     for i in range(x.rows):
         total = noise
@@ -95,10 +100,10 @@ def sweep(x: Stack, g: Stack, noise: Real, target: Stack, c: Stack) -> None:
                 continue
             for other in range(x.columns):
                 mixed += x[i, other] * c[other, j]
-            pull = before * (weight * curvature[0, i].real + TINY) - mixed * noise
+            linear_term = before * (weight * curvature[0, i].real + TINY) - mixed * noise
             for k in range(g.rows):
-                pull += conj(g[k, i]) * residual[0, k]
-            x[i, j] = sgn(pull)
+                linear_term += conj(g[k, i]) * residual[0, k]
+            x[i, j] = sgn(linear_term)
             change = x[i, j] - before
             weighted = change * (0.0 - weight)
             for k in range(g.rows):
@@ -117,6 +122,7 @@ class Reduced(NamedTuple):
 
 @kernel
 def stream_channels(problem: Problem, state: State) -> tuple[Stack, Stack]:
+    """The combiners X_m = P_m F_m, and G, which stacks every X_m H_m."""
     combiner = combiners(problem, state)
     return combiner, regroup(combiner @ problem.channel, 1)
 
@@ -131,13 +137,23 @@ def tx_whitener(problem: Problem, state: State) -> Stack:
 
 @kernel
 def reduce(problem: Problem, state: State, whitener: Stack, combiner: Stack, channels: Stack) -> Reduced:
+    """What the solve for W needs of P, F and T: c = ‖X‖², and E = G T L⁻ᴴ."""
     whitened = (channels @ state.tx_analog) @ whitener.H if problem.shape.hybrid else channels
     return Reduced(combiner, channels, energy(combiner) + TINY, whitener, whitened)
 
 
+class Solved(NamedTuple):
+    """What the solve for W and U leaves, besides those two."""
+
+    moment: Real  # of the MSEs, from which the cost follows
+    residual: Stack  # R = U − GB
+    power: Real  # ‖TW‖²
+    inverse: Stack  # C⁻¹
+
+
 @kernel
-def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: bool) -> tuple[Real, Stack, Real]:
-    """Returns the `moment` of the MSEs, R and ‖TW‖²."""
+def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: bool) -> Solved:
+    """Step 5, and with `joint` the best U too: W = L⁻ᴴ Eᴴ R / c, where R = (CCᴴ)⁻¹ U and CCᴴ = I + EEᴴ / c."""
     whitened, root = state.order @ reduced.whitened, 1.0 / sqrt(reduced.noise)
     scale(whitened, root)
     factor = cholesky(gram(whitened), spread(1.0))
@@ -175,4 +191,4 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
     combine(state.tx_digital, spread(0.0), reduced.whitener.H @ loaded if problem.shape.hybrid else loaded, root)
     if problem.shape.hybrid:  # ‖LᴴW‖² is ‖TW‖² and the part that the loading of TᴴT adds
         power -= energy(state.tx_digital) * (problem.shape.ridge * problem.shape.tx_antennas)
-    return objective, residual, maximum(power, 0.0)
+    return Solved(objective, residual, maximum(power, 0.0), inverse)

@@ -4,7 +4,7 @@ import hashlib
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent
-FOLDERS = ("kernels", "blocks", "support")  # the kernels, and the constants that they take from their twins
+FOLDERS = ("kernels", "blocks", "support")  # the kernels, and the constants that they take from the torch code
 
 
 def sources_digest() -> str:

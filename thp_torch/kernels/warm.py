@@ -1,10 +1,10 @@
-"""Twin of `begin` in solvers/loop.py, and of `state_of` in blocks/finish.py."""
+"""Compiled implementation of `begin` in solvers/loop.py, and of `state_of` in blocks/denormalisation.py."""
 
-from thp_torch.kernels.iterate import Pulls, solve
+from thp_torch.kernels.iterate import NegativeGradients, solve
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.linalg import energy, scale
 from thp_torch.kernels.loading import blank_state, load_state
-from thp_torch.kernels.problem import UNIT, Problem, State, keep_where, state_at
+from thp_torch.kernels.problem import NOISE_SCALE, Problem, State, keep_where, state_at
 from thp_torch.kernels.simd.compiler import kernel
 from thp_torch.kernels.simd.lanes import sqrt
 from thp_torch.kernels.simd.stack import one, regroup, rewind, top, transposed
@@ -12,13 +12,13 @@ from thp_torch.support.linalg import TINY
 
 
 @kernel
-def take_better_start(job: Job, problem: Problem, state: State, joint: bool, pulls: Pulls) -> None:
+def take_better_start(job: Job, problem: Problem, state: State, joint: bool, gradients: NegativeGradients) -> None:
     """Put the caller's start into `state` in the samples where it has the lower J."""
     mark, reorder = top(state.order), joint and job.request.greedy
     warm = state_of(job, problem)
     is_better = (
-        solve(problem, warm, reorder, joint, pulls, False).score
-        < solve(problem, state, reorder, joint, pulls, False).score
+        solve(problem, warm, reorder, joint, gradients, False).score
+        < solve(problem, state, reorder, joint, gradients, False).score
     )
     keep_where(is_better, warm, state)
     rewind(state.order, mark)
@@ -26,12 +26,13 @@ def take_better_start(job: Job, problem: Problem, state: State, joint: bool, pul
 
 @kernel
 def state_of(job: Job, problem: Problem) -> State:
+    """The caller's earlier design as a state of the normalised problem."""
     state = blank_state(problem)
     load_state(problem, state, job.start, job.request.single)
     for group in range(problem.groups):
         mark, own = top(state.order), state_at(state, group)
         for m in range(own.rx_digital.count):
-            scale(one(own.rx_digital, m), problem.levels[group, UNIT, m].real)
+            scale(one(own.rx_digital, m), problem.levels[group, NOISE_SCALE, m].real)
         if problem.shape.is_weighted:
             _set_uplink_powers(own)
         rewind(state.order, mark)
@@ -40,6 +41,7 @@ def state_of(job: Job, problem: Problem) -> State:
 
 @kernel
 def _set_uplink_powers(state: State) -> None:
+    """Scale each row of P to its stream's power in W, as a weighted objective holds √w · P."""
     slots = state.order.columns
     sent = regroup(transposed((state.tx_analog @ state.tx_digital) @ state.order), slots)
     heard, rows = regroup(state.rx_digital @ state.rx_analog, slots), regroup(state.rx_digital, slots)

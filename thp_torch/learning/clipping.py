@@ -5,21 +5,19 @@ step, but still lets that one channel choose its direction.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
-from thp_torch.blocks.control import constant_inputs
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.solvers.base import Precoder, has_plain_call
-from thp_torch.solvers.fused import are_stock
+from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.iterative import Iterative, Unfolded
-from thp_torch.solvers.layerwise import first_derivatives_only
+from thp_torch.solvers.saving.architecture import BUILT_IN_LAYERS
 from thp_torch.support.fields import TENSOR_FIELDS
-from thp_torch.support.modules import uncompiled
+from thp_torch.support.modules import has_hooks, uncompiled
 
 MOST_OVER_MEDIAN = 1.5
 
@@ -37,27 +35,43 @@ def clipped_loss(
     """`loss` of the network's outcome, with each sample's share of its gradient held to `clip` times the median."""
     if isinstance(uncompiled(network), Precoder):  # it runs eagerly under torch.compile anyway
         network = uncompiled(network)
-    shares_weights = len(list(network.parameters())) < len(list(network.named_parameters(remove_duplicate=False)))
-    if (
-        type(network) is Unfolded
-        and has_plain_call(network)
-        and are_stock(network.plan().layers)
-        and not shares_weights
-    ):
+    if _takes_weights_for_each_sample(network):
         return loss(_with_weights_for_each_sample(network, csi, clip))
     return _scaled_by_sensitivity(network, csi, loss, clip)
 
 
+def _takes_weights_for_each_sample(network: nn.Module) -> TypeGuard[Unfolded]:
+    """Only the library's own code is known to accept weights with a further axis."""
+    if not (isinstance(network, Unfolded) and _behaves_as(network, Unfolded)):
+        return False
+    shares_weights = len(list(network.parameters())) < len(list(network.named_parameters(remove_duplicate=False)))
+    return not shares_weights and any(
+        all(_behaves_as(layer, kind) for layer in network.layers) for kind in BUILT_IN_LAYERS.values()
+    )
+
+
+def _behaves_as(module: nn.Module, kind: type) -> bool:
+    """Whether `module` is a `kind` with no hook, in which no method or weight has been replaced."""
+    classes = type(module).__mro__
+    if kind not in classes or has_hooks(module):
+        return False
+    added = [vars(module), *(vars(subclass) for subclass in classes[: classes.index(kind)])]
+    replaced = (
+        name for each in added for name, value in each.items() if callable(value) or isinstance(value, property)
+    )
+    return all(name == "__init__" for name in replaced)
+
+
 def _outcome(network: nn.Module, csi: CSI) -> Outcome:
-    if isinstance(network, Iterative) and has_plain_call(network):
-        design, history = network.trace(csi)
-        return Outcome(design, history.objective)
-    design = network(csi)
+    """The network's own call, hooks and all, as a training step."""
+    objectives: list[Tensor] = []
+    design = network(csi.with_hints(training=True, objectives=objectives if isinstance(network, Iterative) else None))
     if not isinstance(design, Design):
         raise TypeError(
             f"The network must return a Design, not {type(design).__name__}. Design.from_matrices makes one."
         )
-    return Outcome(design, None)
+    is_for_this_batch = objectives and objectives[0].shape[:-1] == csi.sample_shape  # a subclass may have changed it
+    return Outcome(design, objectives[0] if is_for_this_batch else None)
 
 
 def _factors(norms: Tensor, clip: float) -> Tensor:
@@ -67,15 +81,14 @@ def _factors(norms: Tensor, clip: float) -> Tensor:
 
 
 def _with_weights_for_each_sample(network: Unfolded, csi: CSI, clip: float) -> Outcome:
-    """Stock layers take a view of their weights for each sample, so each sample's gradient is known exactly."""
+    """Built-in layers take a view of their weights for each sample, so each sample's gradient is known exactly."""
     caller = _Caller(network)
     named = {name: weights for name, weights in caller.named_parameters() if weights.requires_grad}
     rows = parameters_to_vector(named.values()).expand(csi.sample_shape.numel(), -1)
     rows.register_hook(lambda gradients: gradients * _factors(gradients.norm(dim=-1, keepdim=True), clip))
     parts = rows.split([weights.numel() for weights in named.values()], -1)
     views = {name: part.unflatten(-1, named[name].shape) for name, part in zip(named, parts, strict=True)}
-    with constant_inputs(), first_derivatives_only():
-        return torch.func.functional_call(caller, views, (csi,))
+    return torch.func.functional_call(caller, views, (csi,))
 
 
 class _Caller(nn.Module):

@@ -61,6 +61,7 @@ class ChannelData(lightning.LightningDataModule):
 
     subcarriers_per_step: int | None = None  # in a pickle of release 0.2, like `ageing`
     ageing: Ageing | None = None
+    blocked_users_reported = False  # by whoever read the channels, so that no batch need warn again
 
     def __init__(
         self,
@@ -163,9 +164,11 @@ class ChannelData(lightning.LightningDataModule):
         )
         if scenario.exact_csi:
             error_std = error_std * (torch.rand(shape, generator=generator) >= scenario.exact_csi)
+        hints = {"blocked_users_reported": self.blocked_users_reported}
         if self.ageing is None:
-            return Batch(scenario.system, CSI.from_snr(channel, snr_db, error_std[..., None], wideband=wideband))
-        truth = CSI.from_snr(channel[:, -1], snr_db, wideband=wideband)
+            csi = CSI.from_snr(channel, snr_db, error_std[..., None], wideband=wideband)
+            return Batch(scenario.system, csi.with_hints(**hints))
+        truth = CSI.from_snr(channel[:, -1], snr_db, wideband=wideband).with_hints(**hints)
         known = self.ageing.known(channel, error_std.flatten(), generator)
         return Batch(scenario.system, truth.with_channel(known.channel, known.error_std), truth)
 

@@ -35,7 +35,7 @@ def network_of(config: TrainConfig, own: Any, system: System, saved: SavedRun | 
     network = _untrained(shape, own, system) if config.init is None else _trained(config.init, own, system, saved)
     inner = uncompiled(network)
     if isinstance(inner, Unfolded) and (config.objective or config.loss == "rate"):
-        inner.aim(config.objective or "rate", inner.user_weights)
+        inner.set_objective(config.objective or "rate", inner.user_weights)
     elif config.objective:
         raise ValueError("objective is for an Unfolded network. Set that of your own precoder where you make it.")
     return network
@@ -85,14 +85,14 @@ def _trained(init: str, own: Any, system: System, saved: SavedRun | None) -> nn.
     began_as = saved.config.network if saved and own is None else None
     if saved and isinstance(began_as, Architecture) and not is_reference(began_as.iteration):
         network = began_as.network(system)  # what `init` names may have changed since the run began
-        network.aim(saved.objective, None)
+        network.set_objective(saved.objective, None)
         network.feedback, network.trained_for = saved.feedback, saved.trained_for
         apply_settings(network, saved.settings or {}, RESUME)
         return network
     if is_checkpoint(init) and own_classes(init):
         return load_checkpoint(init, system, own)
     if own is not None:
-        raise ValueError(f"init is {init}, a stock network, so it cannot start one of your own. Leave out one.")
+        raise ValueError(f"init is {init}, a built-in network, so it cannot start one of your own. Leave out one.")
     start = precoder(init, system)
     if not isinstance(start, Unfolded):
         raise ValueError(f"init must be a trained network or a checkpoint; {init} has no weights.")

@@ -37,7 +37,6 @@ from thp_torch.learning.resuming import (
 from thp_torch.learning.seeding import Seeding, seed_global_generators
 from thp_torch.learning.sizing import LESS_MEMORY, check_pilots_suffice, check_step_fits
 from thp_torch.learning.sources import data_of
-from thp_torch.solvers.blocked import already_counted
 from thp_torch.solvers.saving.architecture import Architecture
 from thp_torch.solvers.saving.weights import load_weights
 from thp_torch.support.memory import explaining_memory
@@ -129,7 +128,7 @@ def _prepare(out: Path, config: TrainConfig, saved: SavedRun | None, restart: bo
 def _fit(module: PrecoderTraining, data: ChannelData, saving: Saving, resume: bool) -> None:
     out, stopping = saving.out, StopTogether()
     trainer = _trainer(module.network, saving, stopping)
-    with warnings.catch_warnings(), already_counted(), stopping:
+    with warnings.catch_warnings(), stopping:
         warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command is available).*")
         try:
             trainer.fit(module, data, ckpt_path=out / RESUME if resume else None, weights_only=True)

@@ -6,7 +6,6 @@ from torch import Tensor, nn
 from thp_torch.learning.data import ChannelData
 from thp_torch.link.pilots import Pilots
 from thp_torch.link.receivers import Receivers
-from thp_torch.solvers.blocked import already_counted
 from thp_torch.solvers.custom import on_system
 from thp_torch.support.memory import check_memory
 from thp_torch.support.modules import evaluating
@@ -37,7 +36,7 @@ def check_step_fits(network: nn.Module, data: ChannelData) -> None:
             return tensor.detach()
 
         watching = torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor)
-        with evaluating(network), on_system(network, trial.system), already_counted(), torch.enable_grad(), watching:
+        with evaluating(network), on_system(network, trial.system), torch.enable_grad(), watching:
             network(trial.csi)
         for weights in network.parameters():  # these do not grow with the batch
             kept.pop(weights.untyped_storage().data_ptr(), None)

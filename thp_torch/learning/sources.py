@@ -49,6 +49,7 @@ def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, d
     wideband = channels.ndim == (5 if config.ageing is None else 6)
     warn_of_blocked_users(count_blocked_users(system, CSI(channels, wideband=wideband)))
     data = ChannelData(system, channels, validation, wideband=wideband, **options)
+    data.blocked_users_reported = True
     live = int(live_subcarriers(channels).sum()) if wideband else 1
     if (drawn := data.drawn_subcarriers(live)) < live:
         print(f"Each step draws {drawn} of a sample's {live} subcarriers (--subcarriers-per-step).")

@@ -9,6 +9,7 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.encoder import THPEncoder
 from thp_torch.link.qam import QAM
+from thp_torch.matrices import scaled_to_budget
 from thp_torch.support.modules import is_transformed
 from thp_torch.support.tensors import energy, fits_into
 
@@ -80,5 +81,6 @@ def _is_near(power: Tensor, budget: Tensor, tolerance: float) -> Tensor:
 
 def _divided(design: Design, excess: Tensor) -> Design:
     """The design at 1 / `excess` of its power, with the same gains. With every stream off, `excess` is 0."""
-    root = excess.where(excess > 0, 1).sqrt()[..., None, None]
-    return design.with_fields(tx_digital=design.tx_digital / root, rx_digital=design.rx_digital * root[..., None])
+    nominal = energy(design.tx_analog @ design.tx_digital)
+    tx_digital, rx_factor = scaled_to_budget(design.tx_analog, design.tx_digital, nominal / excess.where(excess > 0, 1))
+    return design.with_fields(tx_digital=tx_digital, rx_digital=design.rx_digital * rx_factor)

@@ -11,7 +11,7 @@ from thp_torch.link.response import check_pair
 from thp_torch.matrices import mmse_receivers, without_bias
 from thp_torch.support.checks import check_choice, check_count
 from thp_torch.support.linalg import root
-from thp_torch.support.tensors import abs2, energy, move, split_streams
+from thp_torch.support.tensors import abs2, complex_noise, energy, move, split_streams
 from thp_torch.system import System
 
 Receivers = str | int  # "designed", "adapted", or the number of pilots that they are learned from
@@ -56,6 +56,7 @@ def adapt_receivers(
 
 
 def _best(design: Design, truth: CSI) -> tuple[Tensor, Tensor]:
+    """P and the streams' gains, for users that know their true channel."""
     precision, design, truth = truth.channel.dtype, design.to(torch.complex128), truth.to(torch.complex128)
     beams = design.tx_analog @ design.tx_digital
     seen = design.rx_analog @ truth.channel @ beams[..., None, :, :]
@@ -67,13 +68,14 @@ def _best(design: Design, truth: CSI) -> tuple[Tensor, Tensor]:
 
 
 def _learned(design: Design, truth: CSI, pilots: Pilots, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+    """P and the streams' gains, as each user estimates them from pilots sent over the true channel."""
     signal, offset = pilots.send(design)
     clean = truth.channel @ signal[..., None, :, :]
     # An untracked error is new at each use, as in `mse`, and is then Gaussian noise that grows with the signal.
     variance = (
         truth.noise_std[..., None].square() + truth.error_std[..., None].square() * abs2(signal).sum(-2)[..., None, :]
     )
-    noise = torch.randn(clean.shape, dtype=clean.dtype, device=clean.device, generator=generator)
+    noise = complex_noise(clean, generator)
     combined = design.rx_analog @ (clean + root(variance)[..., None, :].to(clean.dtype) * noise)
     learned = [pilots.receive(user, combined[..., user, :, :], offset) for user in range(len(design.streams))]
     rx_digital = split_streams(torch.cat([each.rx_digital for each in learned], -2), design.streams)
@@ -105,8 +107,7 @@ def with_receivers(design: Design, truth: CSI, receivers: Receivers, generator: 
 
 def drawn_truth(csi: CSI, generator: torch.Generator) -> CSI:
     """One draw of the channel that `csi` is an estimate of. Receivers that track it also track the estimate's error."""
-    error = torch.randn(csi.channel.shape, dtype=csi.channel.dtype, generator=generator).to(csi.channel.device)
-    return csi.with_channel(csi.channel + csi.error_std[..., None, None] * error, error_std=0)
+    return csi.with_channel(csi.sample_channel(generator), error_std=0)
 
 
 def receivers_in_words(receivers: Receivers) -> str:

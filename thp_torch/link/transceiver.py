@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.encoder import Modulo, THPEncoder
-from thp_torch.support.tensors import stack_streams
+from thp_torch.support.tensors import complex_noise, stack_streams
 
 
 class Transmitter(nn.Module):
@@ -30,8 +30,7 @@ def propagate(csi: CSI, signal: Tensor, generator: torch.Generator | None = None
         raise ValueError(f"signal must be [..., {antennas} antennas, uses], but is {list(signal.shape)}.")
     channel = csi.sample_channel(generator)
     clean = (channel.flatten(-3, -2) @ signal).unflatten(-2, channel.shape[-3:-1])
-    noise = torch.randn(clean.shape, dtype=clean.dtype, device=clean.device, generator=generator)
-    return clean + csi.noise_std[..., None, None] * noise
+    return clean + csi.noise_std[..., None, None] * complex_noise(clean, generator)
 
 
 class Receiver(nn.Module):

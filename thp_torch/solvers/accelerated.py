@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from thp_torch.blocks.directions import Direction, rx_analog_direction, rx_digit
 from thp_torch.blocks.iterate import Iterate, Moves, solve
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.start import accelerated_start
-from thp_torch.blocks.state import State, at_level, per_sample
+from thp_torch.blocks.state import at_feature, per_sample
 from thp_torch.blocks.step_sizes import (
     CONVERGING_STEPS,
     LEARNED_SETTINGS,
@@ -38,8 +39,9 @@ class AcceleratedIteration(Iteration):
 
     v ← momentum · v + step · d / (1 + damping · size of d); P ← P + v; F ← phase of F ∘ (1 + jv), T alike.
 
-    With `learnable`, `weights` [13, 2] scales each of `Steps` by exp(offset + slope · level). Without, the steps and
-    momenta grow over the first 60 iterations, and a sample whose J rises drops its velocity and shortens its steps.
+    With `learnable`, `weights` [13, 2] scales each of `Steps` by exp(offset + slope · state.log_mse_feature).
+    Without, the steps and momenta grow over the first 60 iterations, and a sample whose J rises
+    drops its velocity and shortens its steps.
     `controller` adds a small network that fits the steps to each sample, user and RF chain. `learned_start`, for a
     first layer, adds weights for the start. Loading a state_dict adds these two if it holds them, and a strict load
     drops them if it does not.
@@ -89,7 +91,9 @@ class AcceleratedIteration(Iteration):
         iterate = iterate if iterate.is_solved else solve(problem, iterate)
         velocity = self.velocity(problem, iterate, self.steps(problem, iterate))
         following = solve(problem, self.moved(problem, iterate, velocity))
-        return following if self.weights is not None else _restarted(following, iterate.state)
+        if self.weights is not None:
+            return following
+        return _restarted(following, following.state.score > iterate.state.score)
 
     def moved(self, problem: Problem, iterate: Iterate, velocity: Moves) -> Iterate:
         """The iterate after this step, before its solve."""
@@ -111,7 +115,7 @@ class AcceleratedIteration(Iteration):
                 *(short + share * (long - short) for short, long in zip(Steps(), CONVERGING_STEPS, strict=True))
             )
         untrained = iterate.state.objective.new_tensor(Steps())[:, None]
-        return Steps(*(untrained * at_level(self.weights, iterate.state).exp()))
+        return Steps(*(untrained * at_feature(self.weights, iterate.state).exp()))
 
     def velocity(self, problem: Problem, iterate: Iterate, steps: Steps) -> Moves:
         """The change of P, and the angles by which F and T turn."""
@@ -132,7 +136,7 @@ class AcceleratedIteration(Iteration):
         controls = None
         if self.control_hidden is not None and self.control_output is not None:
             controls = factors(problem, iterate, directions, self.control_hidden, self.control_output)
-        shortening, moves = iterate.trust * problem.goal.caution, []
+        shortening, moves = iterate.trust * problem.objective.caution, []
         for block, (value, size) in enumerate(directions):
             step, momentum, damping = (per_sample(number, size) for number in numbers[block])
             if controls is not None:
@@ -147,7 +151,7 @@ class AcceleratedIteration(Iteration):
         return Moves(*moves)
 
     def next_tx_analog(self, problem: Problem, iterate: Iterate, angle: Tensor | float) -> Tensor:
-        """The new T, of unit modulus. The stock one is the old T turned by `angle`, its velocity."""
+        """The new T, of unit modulus. The built-in one is the old T turned by `angle`, its velocity."""
         return turn(iterate.state.tx_analog, angle)
 
     def fit_to(self, names: Collection[str], prefix: str, drop: bool = True) -> None:
@@ -181,9 +185,20 @@ class AcceleratedIteration(Iteration):
             self.equip(controller=False, learned_start=False)
 
 
-def _restarted(iterate: Iterate, before: State) -> Iterate:
-    """Where J rose, drop the velocity and shorten the steps; elsewhere let them grow back."""
-    rose = iterate.state.score > before.score
+def _restarted(iterate: Iterate, rose: Tensor) -> Iterate:
+    """In the samples where J rose, drop the velocity and shorten the steps; elsewhere let them grow back."""
     velocity = Moves(*(v * per_sample(~rose, v) if isinstance(v, Tensor) else v for v in iterate.velocity))
-    change = torch.full_like(before.score, TRUST_REGAINED).masked_fill(rose, TRUST_LOST)
-    return replace(iterate, velocity=velocity, trust=(iterate.trust * change).clamp(max=1))
+    return replace(iterate, velocity=velocity, trust=_next_trust(iterate.trust, rose))
+
+
+def _next_trust(trust: Tensor | float, rose: Tensor) -> Tensor:
+    change = torch.full_like(rose, TRUST_REGAINED, dtype=torch.float64).masked_fill(rose, TRUST_LOST)
+    return (trust * change).clamp(max=1)
+
+
+def with_trust_after(iterate: Iterate, scores: Tensor) -> Iterate:
+    """The iterate as layers with nothing learned leave it, if its J has gone through `scores` [samples, steps + 1]."""
+    if scores.shape[1] == 1:
+        return iterate
+    *earlier, last = (scores[:, 1:] > scores[:, :-1]).unbind(1)
+    return _restarted(replace(iterate, trust=reduce(_next_trust, earlier, iterate.trust)), last)

@@ -6,17 +6,35 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from thp_torch.blocks.goal import EXPONENTS, Goal
+from thp_torch.blocks.objective import EXPONENTS, Objective
 from thp_torch.blocks.order import Order, check_order, resolve_order
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design
-from thp_torch.solvers.blocked import already_counted, count_blocked_users, warn_of_blocked_users
-from thp_torch.solvers.request import Request, Weights, check_weights, goal_of
+from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
+from thp_torch.solvers.engines.select import EngineChoice
+from thp_torch.solvers.request import Request, Weights, check_weights, objective_of
 from thp_torch.solvers.rounding import safely_rounded
 from thp_torch.solvers.warm import fitted_start
 from thp_torch.support.checks import check_choice
-from thp_torch.support.modules import has_hooks
+from thp_torch.support.modules import has_hooks, refuse_graph_capture
 from thp_torch.system import System
+
+# Release 0.2's names of the library's own methods. Programs may still call them, and subclasses override them.
+EARLIER_NAMES = {
+    "admit": "validate_call",
+    "serve": "solve_request",
+    "serve_effective": "solve_effective",
+    "goal": "objective_for",
+    "aim": "set_objective",
+}
+
+
+def _link_earlier_names(kind: type) -> None:
+    """Give each method that `kind` defines under one of its two names the other name too."""
+    for earlier, present in EARLIER_NAMES.items():
+        for defined, other in ((earlier, present), (present, earlier)):
+            if callable(vars(kind).get(defined)) and other not in vars(kind):
+                setattr(kind, other, vars(kind)[defined])
 
 
 class Precoder(nn.Module):
@@ -38,7 +56,11 @@ class Precoder(nn.Module):
     objective = "mse"
     user_weights: Tensor | None = None  # for a call that gives none
     trained_for: str | None = None  # the loss, if the weights come from a checkpoint that names it
-    call_options: ClassVar[tuple[str, ...]] = ()  # the arguments of a call that `serve` honours
+    call_options: ClassVar[tuple[str, ...]] = ()  # the arguments of a call that `solve_request` honours
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        _link_earlier_names(cls)
 
     def __init__(self, system: System, *, order: Order = "greedy", robust: bool = True) -> None:
         super().__init__()
@@ -64,18 +86,40 @@ class Precoder(nn.Module):
             start: an earlier design to go on from. The result is never worse on `csi` than that design.
             weights: the priority of each user in the objective, [users] or [..., users]. 0 switches a user off.
         """
+        refuse_graph_capture()
         if torch.compiler.is_compiling():  # the compiler has no complex code generation to offer
             return torch.compiler.disable(Precoder.forward)(self, csi, order, generator, start=start, weights=weights)
-        request = self.admit(csi, order, generator, start, weights)
-        design = self.serve(request)
-        is_users_own = type(self).serve is Precoder.serve  # and so returned as it is
-        return design if is_users_own else safely_rounded(design, request, self.serve)
+        request = self.validate_call(csi, order, generator, start, weights)
+        design = self.solve_request(request)
+        is_users_own = type(self).solve_request is Precoder.solve_request  # and so returned as it is
+        return design if is_users_own else safely_rounded(design, request, self.solve_request)
+
+    def engine(self, csi: CSI, *, weights: Weights | None = None) -> EngineChoice:
+        """Which engine would design for `csi` here and now, and why no faster one would. Nothing is designed.
+
+        The answer depends on whether gradients are enabled, so ask under `torch.no_grad()` if you design under it.
+
+        >>> import thp_torch as thp
+        >>> csi = CSI.from_snr(thp.ClusteredChannel(System()).sample(), snr_db=10)
+        >>> network = thp.precoder("unfolded", System())
+        >>> network.engine(csi).name, network.requires_grad_(False).engine(csi).name
+        ('torch', 'compiled')
+        """
+        check_fits(self.system, csi)
+        order = self.order if isinstance(self.order, str) else "paper"  # which order it is makes no difference
+        return self.engine_for(
+            Request(self.system, self.believed(csi), order, objective=self.objective_for(csi, weights))
+        )
+
+    def engine_for(self, request: Request) -> EngineChoice:
+        """`engine`, for a checked call."""
+        return EngineChoice("torch", f"{type(self).__name__} has no compiled implementation")
 
     def design(self, csi: CSI) -> Design:
         """Yours to define: the design for CSI that fits `self.system`. `Design.from_matrices` helps."""
         raise NotImplementedError(f"{type(self).__name__} must define design(csi).")
 
-    def admit(
+    def validate_call(
         self,
         csi: CSI,
         order: Order | None,
@@ -83,7 +127,7 @@ class Precoder(nn.Module):
         start: Design | None,
         weights: Weights | None,
     ) -> Request:
-        """Check the arguments of a call. For the library's own use, like `serve`."""
+        """Check the arguments of a call. For the library's own use, like `solve_request`."""
         check_fits(self.system, csi)
         for name, value in {"order": order, "start": start, "weights": weights}.items():
             if value is not None and name not in self.call_options:
@@ -95,12 +139,15 @@ class Precoder(nn.Module):
             )
         if start is not None and order is not None:
             raise ValueError("A start brings its own cancellation order. Leave out `order` or `start`.")
-        warn_of_blocked_users(count_blocked_users(self.system, csi))
+        if not csi.hints.blocked_users_reported:
+            warn_of_blocked_users(count_blocked_users(self.system, csi))
         order = resolve_order(self.system, csi, self.order if order is None else order, generator)
         start = None if start is None else fitted_start(start, csi)
-        return Request(self.system, self.believed(csi), order, start, goal=self.goal(csi, weights), found_safe=[])
+        return Request(
+            self.system, self.believed(csi), order, start, objective=self.objective_for(csi, weights), found_safe=[]
+        )
 
-    def serve(self, request: Request) -> Design:
+    def solve_request(self, request: Request) -> Design:
         """The design for a checked call."""
         design = self.design(request.csi)
         if not isinstance(design, Design):
@@ -110,11 +157,11 @@ class Precoder(nn.Module):
             )
         return design
 
-    def goal(self, csi: CSI, weights: Weights | None) -> Goal:
+    def objective_for(self, csi: CSI, weights: Weights | None) -> Objective:
         """What a call with these weights is to achieve."""
-        return goal_of(self.system, csi, self.objective, self.user_weights if weights is None else weights)
+        return objective_of(self.system, csi, self.objective, self.user_weights if weights is None else weights)
 
-    def aim(self, objective: str, weights: Weights | None) -> None:
+    def set_objective(self, objective: str, weights: Weights | None) -> None:
         """Set the objective, and the weights of a call that gives none."""
         self.objective = check_choice("objective", objective, EXPONENTS)
         self.user_weights = None if weights is None else check_weights(self.system, weights)
@@ -124,15 +171,18 @@ class Precoder(nn.Module):
         return csi if self.robust else csi.without_error()
 
 
+_link_earlier_names(Precoder)
+
+
 def has_plain_call(precoder: nn.Module) -> bool:
-    """Whether calling `precoder` does nothing but `admit` and `serve`."""
+    """Whether calling `precoder` does nothing but `validate_call` and `solve_request`."""
     return getattr(precoder.forward, "__func__", None) is Precoder.forward and not has_hooks(precoder)
 
 
 def delegate(precoder: Precoder, request: Request) -> Design:
     """The design of an inner precoder, through its own `forward` and hooks if it has any."""
     if has_plain_call(precoder):
-        return precoder.serve(request)
+        return precoder.solve_request(request)
     options: dict[str, Any] = {}
     if request.start is not None:
         options["start"] = request.start
@@ -140,8 +190,8 @@ def delegate(precoder: Precoder, request: Request) -> Design:
         options["order"] = request.order.reshape(*request.csi.batch_shape, -1)
     elif request.order is not precoder.order:
         options["order"] = request.order
-    if request.goal.priorities is not None:
+    if request.objective.priorities is not None:
         firsts = list(accumulate(request.system.user_streams, initial=0))[:-1]
-        options["weights"] = request.goal.priorities[..., firsts].reshape(*request.csi.sample_shape, -1)
-    with already_counted():
-        return precoder(request.csi, **{name: options[name] for name in options if name in precoder.call_options})
+        options["weights"] = request.objective.priorities[..., firsts].reshape(*request.csi.sample_shape, -1)
+    csi = request.csi.with_hints(blocked_users_reported=True)
+    return precoder(csi, **{name: options[name] for name in options if name in precoder.call_options})

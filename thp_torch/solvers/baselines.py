@@ -5,14 +5,17 @@ from functools import partial
 
 from torch import Tensor
 
-from thp_torch.blocks.finish import finish
+from thp_torch.blocks.denormalisation import denormalise
 from thp_torch.blocks.start import matched_analog, matched_start
 from thp_torch.blocks.state import stream_channels
 from thp_torch.design import Design
-from thp_torch.solvers import launch
 from thp_torch.solvers.base import Precoder
-from thp_torch.solvers.fixed_analog import EffectiveSolver, design_behind, design_on_effective
+from thp_torch.solvers.engines import lists, select
+from thp_torch.solvers.engines.select import EngineChoice
+from thp_torch.solvers.engines.task import Task
+from thp_torch.solvers.fixed_analog import EffectiveSolver, design_on_effective, design_with_analog
 from thp_torch.solvers.iterative import Iterative
+from thp_torch.solvers.loop import Plan
 from thp_torch.solvers.request import Request, check_chains
 from thp_torch.support.linalg import TINY, root, solve
 from thp_torch.support.tensors import abs2, energy, split_streams, stack_streams
@@ -26,7 +29,7 @@ class DigitalParts(Precoder):
 
     def __init__(self, solver: Iterative) -> None:
         super().__init__(solver.system, order=solver.order, robust=solver.robust)
-        self.aim(solver.objective, solver.user_weights)
+        self.set_objective(solver.objective, solver.user_weights)
         self.solver = solver
 
 
@@ -35,14 +38,17 @@ class Digital(DigitalParts):
 
     call_options = ("order", "start", "weights")
 
-    def serve(self, request: Request) -> Design:
-        system = replace(
-            request.system,
-            tx_chains=request.system.tx_antennas,
-            rx_chains=request.system.rx_antennas,
-            connection="full",
-        )
-        return self.solver.serve(request._replace(system=system, hybrid=False))
+    def solve_request(self, request: Request) -> Design:
+        return self.solver.solve_request(_fully_digital(request))
+
+    def engine_for(self, request: Request) -> EngineChoice:
+        return self.solver.engine_for(_fully_digital(request))
+
+
+def _fully_digital(request: Request) -> Request:
+    system = request.system
+    system = replace(system, tx_chains=system.tx_antennas, rx_chains=system.rx_antennas, connection="full")
+    return request._replace(system=system, hybrid=False)
 
 
 class Separate(DigitalParts):
@@ -50,8 +56,14 @@ class Separate(DigitalParts):
 
     call_options = ("order", "weights")
 
-    def serve(self, request: Request) -> Design:
-        return _behind_matched(self.solver.serve_effective, request)
+    def solve_request(self, request: Request) -> Design:
+        request = request.scheduled()
+        analog = select.run(Task(request, Plan([], 0)), lists.ANALOG_PARTS)
+        return _with_analog(self.solver.solve_effective, request, analog)
+
+    def engine_for(self, request: Request) -> EngineChoice:
+        placeholder = request.csi.channel.new_empty(0)  # the choice does not depend on the values of T and F
+        return self.solver.engine_for(request, (placeholder, placeholder))
 
 
 class ZeroForcing(Precoder):
@@ -63,19 +75,20 @@ class ZeroForcing(Precoder):
         super().__init__(system, order=range(system.users), robust=robust)
         check_chains(system)
 
-    def serve(self, request: Request) -> Design:
-        return _behind_matched(partial(design_on_effective, _force_zeros), request)
+    def solve_request(self, request: Request) -> Design:
+        analog = matched_analog(request.problem(feedback=True))
+        return _with_analog(partial(design_on_effective, _force_zeros), request, analog)
 
 
-def _behind_matched(solver: EffectiveSolver, request: Request) -> Design:
-    request, csi = request.scheduled(), request.csi
+def _with_analog(solver: EffectiveSolver, request: Request, analog: tuple[Tensor, Tensor]) -> Design:
+    """The design with this T and F, each [samples, 1, ...]."""
+    csi = request.csi
     batch = (*csi.sample_shape, 1) if csi.wideband else csi.batch_shape
-    analog = launch.analog_parts(request) or matched_analog(request.problem(feedback=True))
-    return design_behind(solver, request, *(p.reshape(*batch, *p.shape[2:]).to(csi.channel.dtype) for p in analog))
+    return design_with_analog(solver, request, *(p.reshape(*batch, *p.shape[2:]).to(csi.channel.dtype) for p in analog))
 
 
 def _force_zeros(request: Request) -> Design:
-    """Each user listens along its leading singular vectors, and scales each stream by its Wiener gain."""
+    """Each user combines along its leading singular vectors, and scales each stream by its Wiener gain."""
     problem, streams = request.problem(feedback=False), request.system.user_streams
     state = matched_start(problem, request.order)
     rows = stack_streams(state.rx_digital, streams)
@@ -87,7 +100,9 @@ def _force_zeros(request: Request) -> Design:
     response = channels @ precoder
     wiener = response.diagonal(dim1=-2, dim2=-1).conj() / (abs2(response).sum(-1) + energy(precoder)[..., None] + TINY)
     rows = rows * wiener.gather(-1, state.order.argsort(-1))[..., None]
-    return finish(problem, replace(state, rx_digital=split_streams(rows, streams), tx_digital=precoder), request.csi)
+    return denormalise(
+        problem, replace(state, rx_digital=split_streams(rows, streams), tx_digital=precoder), request.csi
+    )
 
 
 def unit_inverse(channels: Tensor) -> Tensor:

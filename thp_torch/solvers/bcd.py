@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from thp_torch.blocks.iterate import Iterate, Moves, solve
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.start import matched_start
-from thp_torch.blocks.state import State, at_level, per_sample
+from thp_torch.blocks.state import State, at_feature, per_sample
 from thp_torch.blocks.steps import update_feedback, update_rx_analog, update_rx_digital, update_tx_analog
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.support.linalg import TINY
@@ -21,7 +21,8 @@ class BCDIteration(Iteration):
 
     With `learnable`, each of P, F and T moves from X past its exact update X* to
     X* + relaxation · (X* − X) + momentum · (its last move). `weights` [6, 2] holds the three relaxations and
-    the three momenta as offset + slope · level. At zero the iteration is the exact one.
+    the three momenta as offset + slope · `state.log_mse_feature`.
+    At zero the iteration is the exact one.
     With `joint`, step 5 solves for W and U at once.
     """
 
@@ -47,7 +48,7 @@ class BCDIteration(Iteration):
             if self.weights is None:
                 return exact
             before, after = getattr(state, block), getattr(exact, block)
-            relaxation, momentum = at_level(self.weights, state).unflatten(0, (2, -1))[:, BLOCKS.index(block)]
+            relaxation, momentum = at_feature(self.weights, state).unflatten(0, (2, -1))[:, BLOCKS.index(block)]
             after = (
                 after + per_sample(relaxation, after) * (after - before) + per_sample(momentum, after) * moves[block]
             )

@@ -1,4 +1,4 @@
-"""The digital design behind given analog parts, from the effective channel FHT alone."""
+"""The digital design with the analog parts fixed, from the effective channel FHT alone."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,9 +9,9 @@ from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
+from thp_torch.matrices import scaled_to_budget
 from thp_torch.solvers.request import Request
 from thp_torch.support.linalg import RIDGE, cholesky, invert_lower
-from thp_torch.support.tensors import energy
 from thp_torch.system import System
 
 DigitalSolver = Callable[[Request], Design]
@@ -19,7 +19,7 @@ EffectiveSolver = Callable[[Request, Tensor, Tensor], Design]  # from a request 
 
 
 @lru_cache(maxsize=64)
-def behind_analog(system: System) -> System:
+def effective_system(system: System) -> System:
     """The system that the digital parts see: each RF chain is an antenna."""
     return replace(system, tx_antennas=system.tx_chains, rx_antennas=system.rx_chains, connection="full")
 
@@ -34,7 +34,7 @@ def effective_csi(csi: CSI, tx_analog: Tensor, rx_analog: Tensor) -> CSI:
     return csi.with_channel(rx_analog @ csi.channel @ tx_analog[..., None, :, :])
 
 
-def design_behind(solver: EffectiveSolver, request: Request, tx_analog: Tensor, rx_analog: Tensor) -> Design:
+def design_with_analog(solver: EffectiveSolver, request: Request, tx_analog: Tensor, rx_analog: Tensor) -> Design:
     """The design with these analog parts, for a request that holds the full channel."""
     effective = effective_csi(request.csi, tx_analog, rx_analog)
     return solver(request._replace(csi=effective), tx_analog, rx_analog)
@@ -49,15 +49,14 @@ def design_on_effective(solver: DigitalSolver, request: Request, tx_analog: Tens
     whitened = rx_whitener @ effective.channel.to(torch.complex128) @ tx_whitener[..., None, :, :]
     design = solver(
         request._replace(
-            system=behind_analog(request.system), csi=effective.with_channel(whitened), start=None, hybrid=False
+            system=effective_system(request.system), csi=effective.with_channel(whitened), start=None, hybrid=False
         )
     )
-    tx_digital = tx_whitener @ design.tx_digital
     # The loading makes the whitening slightly short, so the power is set again.
-    scale = (effective.power / energy(transmit @ tx_digital)).sqrt()[..., None, None]
+    tx_digital, rx_factor = scaled_to_budget(transmit, tx_whitener @ design.tx_digital, effective.power)
     return design.to(dtype).with_fields(
         tx_analog=tx_analog.expand(*batch, -1, -1),
         rx_analog=rx_analog.expand(*batch, -1, -1, -1),
-        tx_digital=(tx_digital * scale).to(dtype),
-        rx_digital=(design.rx_digital @ rx_whitener / scale[..., None]).to(dtype),
+        tx_digital=tx_digital.to(dtype),
+        rx_digital=(design.rx_digital @ rx_whitener * rx_factor).to(dtype),
     )

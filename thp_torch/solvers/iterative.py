@@ -2,29 +2,26 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor, nn
 
-from thp_torch.blocks.finish import finish
 from thp_torch.blocks.order import Order
-from thp_torch.blocks.polish import polish
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.solvers import fused, launch
 from thp_torch.solvers.accelerated import AcceleratedIteration
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.bcd import BCDIteration
-from thp_torch.solvers.fixed_analog import behind_analog, design_on_effective
+from thp_torch.solvers.engines import lists, select
+from thp_torch.solvers.engines.select import EngineChoice
+from thp_torch.solvers.engines.task import Designed, GivenAnalog, Task
 from thp_torch.solvers.iteration import Iteration
-from thp_torch.solvers.layerwise import run_layerwise
-from thp_torch.solvers.loop import History, Plan, begin, run
+from thp_torch.solvers.loop import History, Plan
 from thp_torch.solvers.request import Request, Weights, check_chains
 from thp_torch.solvers.restarts import best_of_wirings
 from thp_torch.solvers.rounding import safely_rounded
-from thp_torch.solvers.truncated import run_truncated
-from thp_torch.solvers.warm import check_start, has_feasible_analog, no_worse_than_start
+from thp_torch.solvers.warm import check_start, no_worse_than_start
 from thp_torch.support.checks import check_choice, check_count, check_number
 from thp_torch.system import System
 
@@ -48,55 +45,53 @@ class Iterative(Precoder):
         weights: Weights | None = None,
     ) -> tuple[Design, History]:
         """The design, with each sample's history."""
-        request = self.admit(csi, order, generator, start, weights)
+        request = self.validate_call(csi, order, generator, start, weights)
         design, history = self._answer(request, record=True)
-        design = safely_rounded(design, request, self.serve)
         assert history is not None
-        batch = csi.sample_shape
-        objective = history.objective.reshape(*batch, -1).to(csi.power.dtype)
-        return design, History(objective, history.iterations.reshape(batch), history.converged.reshape(batch))
+        return safely_rounded(design, request, self.solve_request), _shaped_like(history, csi)
 
-    def serve(self, request: Request) -> Design:
-        return self._answer(request, record=False)[0]
+    def solve_request(self, request: Request) -> Design:
+        wanted = request.csi.hints.objectives
+        design, history = self._answer(request, record=wanted is not None)
+        if wanted is not None and history is not None:
+            wanted.append(_shaped_like(history, request.csi).objective)
+        return design
 
-    def serve_effective(self, request: Request, tx_analog: Tensor, rx_analog: Tensor) -> Design:
-        """The digital parts behind T and F, for a request that holds the effective channel FH̄T."""
-        system, is_exhaustive = request.system, isinstance(request.order, str) and request.order == "exhaustive"
-        if system.total_streams <= system.tx_chains and not is_exhaustive:  # those two need the whitening in torch
-            small = request._replace(system=behind_analog(system), start=None, hybrid=False)
-            if result := launch.design(small, self.plan(), self.feedback, False, (tx_analog, rx_analog)):
-                return result[0]
-        return design_on_effective(self.serve, request, tx_analog, rx_analog)
+    def solve_effective(self, request: Request, tx_analog: Tensor, rx_analog: Tensor) -> Design:
+        """The digital parts for a fixed T and F, from a request that holds the effective channel FH̄T."""
+        analog = GivenAnalog(tx_analog, rx_analog, self.solve_request)
+        return select.run(Task(request, self.plan(), analog=analog), lists.DESIGN)[0]
+
+    def engine_for(self, request: Request, analog: tuple[Tensor, Tensor] | None = None) -> EngineChoice:
+        given = None if analog is None else GivenAnalog(*analog, self.solve_request)
+        engine, reason = select.choose(Task(request, self.plan(), analog=given), lists.DESIGN)
+        return EngineChoice(engine.name, reason)
 
     def plan(self) -> Plan:
         """What to run. For the library's own use."""
         raise NotImplementedError
 
-    def _answer(self, request: Request, record: bool) -> tuple[Design, History | None]:
+    def _plan(self, layers: Sequence[Iteration], iterations: int, **settings: Any) -> Plan:
+        return Plan(
+            layers, iterations, feedback=self.feedback, backprop_iterations=self.backprop_iterations, **settings
+        )
+
+    def _answer(self, request: Request, record: bool) -> Designed:
         if request.start is None:
-            return self._run(request.scheduled(), self.plan(), record)
+            return self._run(request.scheduled(), record)
         check_start(request, self.feedback)
-        design, history = self._run(request.scheduled(), self.plan(), record)
+        design, history = self._run(request.scheduled(), record)
         return no_worse_than_start(design, request), history
 
-    def _run(self, request: Request, plan: Plan, record: bool) -> tuple[Design, History | None]:
-        if result := launch.design(request, plan, self.feedback, record):
-            return result
-        problem, tail = request.problem(self.feedback), self.backprop_iterations
-        history: History | None
-        if tail is not None and tail < plan.iterations and fused.wants_gradient(request, plan):
-            state, history = run_truncated(problem, plan, request, tail)
-        elif compiled := run_layerwise(problem, plan, request, record):
-            state, history = compiled
-        else:
-            state, _, history = run(problem, plan, begin(problem, plan, request), record)
-        design = finish(problem, polish(problem, state, plan.balance) if plan.keep_best else state, request.csi)
-        if not fused.are_stock(plan.layers) and not has_feasible_analog(design, request):
-            raise ValueError(
-                "A layer left T or F without unit modulus, or T not zero where it is not wired. Move them with "
-                "thp.blocks.turn or end with .sgn(), and leave them alone when problem.hybrid is False."
-            )
-        return design, history
+    def _run(self, request: Request, record: bool) -> Designed:
+        return select.run(Task(request, self.plan(), record), lists.DESIGN)
+
+
+def _shaped_like(history: History, csi: CSI) -> History:
+    """With the batch axes and the precision of `csi`."""
+    batch = csi.sample_shape
+    objective = history.objective.reshape(*batch, -1).to(csi.power.dtype)
+    return History(objective, history.iterations.reshape(batch), history.converged.reshape(batch))
 
 
 class BCD(Iterative):
@@ -141,7 +136,7 @@ class BCD(Iterative):
             raise ValueError("backprop_iterations counts from the last iteration, so it needs tolerance=0.")
 
     def plan(self) -> Plan:
-        return Plan([self.iteration], self.iterations, self.tolerance)
+        return self._plan([self.iteration], self.iterations, tolerance=self.tolerance)
 
 
 class Accelerated(Iterative):
@@ -173,29 +168,30 @@ class Accelerated(Iterative):
     ) -> None:
         super().__init__(system, order=order, robust=robust)
         self.backprop_iterations = check_tail(backprop_iterations)
-        self.aim(objective, weights)
+        self.set_objective(objective, weights)
         self.iterations = check_count("iterations", iterations, least=0)
         self.tolerance = check_number("tolerance", tolerance, 0)
         self.feedback = feedback
         self.iteration = AcceleratedIteration()
 
     def plan(self) -> Plan:
-        return Plan([self.iteration], self.iterations, self.tolerance, window=20, keep_best=True)
+        return self._plan([self.iteration], self.iterations, tolerance=self.tolerance, window=20, keep_best=True)
 
-    def _run(self, request: Request, plan: Plan, record: bool) -> tuple[Design, History | None]:
+    def _run(self, request: Request, record: bool) -> Designed:
         if request.system.connection == "full" or request.start is not None:
-            return super()._run(request, plan, record)
-        return best_of_wirings(partial(super()._run, plan=plan, record=record), request)
+            return super()._run(request, record)
+        return best_of_wirings(partial(super()._run, record=record), request)
 
 
 class Unfolded(Iterative):
     """A few iterations, each with its own learnable steps, returning each sample's best iterate.
 
-    No stock weight depends on the system's sizes. A new network is untrained; `precoder` loads trained ones.
+    No built-in weight depends on the system's sizes. A new network is untrained; `precoder` loads trained ones.
 
     Args:
-        layers: how many stock layers; or any list of `Iteration`s, in which one that stands twice shares its weights.
-        iteration: of the stock layers: "accelerated", or "bcd" with W and U solved at once.
+        layers: how many built-in layers; or any list of `Iteration`s, in which one that stands twice shares its
+            weights.
+        iteration: of the built-in layers: "accelerated", or "bcd" with W and U solved at once.
         balance: end with a learnable power loading that evens out the streams, for SER at a cost in MSE.
         order: by default the first layer's: "paper" for BCD's iteration, and else "greedy".
         feedback, objective, weights, backprop_iterations: as for `Accelerated`.
@@ -218,11 +214,11 @@ class Unfolded(Iterative):
         backprop_iterations: int | None = None,
     ) -> None:
         self.kind = check_choice("iteration", iteration, ("accelerated", "bcd"))
-        listed = _own_layers(layers) if isinstance(layers, Iterable) else _stock_layers(layers, self.kind)
+        listed = _own_layers(layers) if isinstance(layers, Iterable) else _built_in_layers(layers, self.kind)
         if controller:
             _equip(listed)
         super().__init__(system, order=listed[0].default_order if order is None else order, robust=robust)
-        self.aim(objective, weights)
+        self.set_objective(objective, weights)
         self.feedback, self.backprop_iterations = feedback, check_tail(backprop_iterations)
         if isinstance(listed[0], BCDIteration):
             self.kind = "bcd"
@@ -232,7 +228,7 @@ class Unfolded(Iterative):
 
     def plan(self) -> Plan:
         layers = cast(Sequence[Iteration], list(self.layers))
-        return Plan(layers, len(layers), keep_best=True, balance=self.balance)
+        return self._plan(layers, len(layers), keep_best=True, balance=self.balance)
 
 
 def has_exact_form(system: System, wideband: bool) -> bool:
@@ -244,7 +240,7 @@ def check_tail(backprop_iterations: int | None) -> int | None:
     return None if backprop_iterations is None else check_count("backprop_iterations", backprop_iterations, least=0)
 
 
-def _stock_layers(count: int, kind: str) -> list[Iteration]:
+def _built_in_layers(count: int, kind: str) -> list[Iteration]:
     if isinstance(count, nn.Module | type):
         raise TypeError("layers must be a count or a list of layers, as in [Mine() for _ in range(6)].")
     return [

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from thp_torch.blocks.finish import state_of
+from thp_torch.blocks.denormalisation import state_of
 from thp_torch.blocks.iterate import Iterate, measured
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.request import Request
+from thp_torch.support.tensors import anywhere
 
 
 class Plan(NamedTuple):
@@ -22,8 +23,10 @@ class Plan(NamedTuple):
     iterations: int
     tolerance: float = 0.0  # a sample stops when J falls by less than this share in each iteration
     window: int = 1  # iterations over which that fall is averaged
-    keep_best: bool = False  # return each sample's best iterate, polished, and not its last
+    keep_best: bool = False  # return each sample's best iterate, after a final MMSE update, and not its last
     balance: Tensor | None = None  # offset and slope of the exponent of the power loading for SER
+    feedback: bool = True  # False holds U at I: a linear design
+    backprop_iterations: int | None = None  # differentiate only so many iterations at the end
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ def run(
             change = torch.maximum(mark, state.score) - kept.score
             running = running & (change > plan.tolerance * plan.window * mark)
             mark = kept.score
-            if not running.any():
+            if not anywhere(running):
                 break
     return Outcome(kept, iterate, History(torch.stack(scores, -1), counts, ~running) if record else None)
 

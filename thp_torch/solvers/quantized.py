@@ -6,14 +6,15 @@ import operator
 import torch
 from torch import Tensor
 
-from thp_torch.blocks.finish import state_of
-from thp_torch.blocks.search import search_sweep
 from thp_torch.design import Design
-from thp_torch.solvers import launch
 from thp_torch.solvers.base import Precoder, delegate
 from thp_torch.solvers.baselines import Digital
-from thp_torch.solvers.fixed_analog import EffectiveSolver, design_behind
+from thp_torch.solvers.engines import lists, select
+from thp_torch.solvers.engines.select import EngineChoice
+from thp_torch.solvers.engines.task import Task
+from thp_torch.solvers.fixed_analog import EffectiveSolver, design_with_analog
 from thp_torch.solvers.iterative import Accelerated
+from thp_torch.solvers.loop import Plan
 from thp_torch.solvers.request import Request
 from thp_torch.solvers.warm import cost_of, has_feasible_analog, no_worse_than_start
 from thp_torch.support.checks import check_count
@@ -43,14 +44,14 @@ class QuantizedPhases(Precoder):
             raise ValueError("A fully digital design has no phase shifters to quantise. Give a hybrid precoder.")
         super().__init__(precoder.system, order=precoder.order, robust=precoder.robust)
         self.has_wideband_form = precoder.has_wideband_form
-        self.aim(precoder.objective, precoder.user_weights)
+        self.set_objective(precoder.objective, precoder.user_weights)
         self.precoder = precoder
         self.bits = check_count("bits", bits, most=16)
         self.iterations = check_count("iterations", iterations, least=0)
         self.sweeps = {1: 20, 2: 10}.get(self.bits, 6) if sweeps is None else check_count("sweeps", sweeps, least=0)
         self.eases_in = True
 
-    def serve(self, request: Request) -> Design:
+    def solve_request(self, request: Request) -> Design:
         start = request.start
         if start is not None and not (_on_grid(start.tx_analog, self.bits) and _on_grid(start.rx_analog, self.bits)):
             raise ValueError(
@@ -58,7 +59,7 @@ class QuantizedPhases(Precoder):
             )
         if start is not None and "start" not in self.precoder.call_options:
             raise ValueError(f"{type(self.precoder).__name__} takes no start, and so neither do its quantised phases.")
-        if request.goal.priorities is not None and "weights" not in self.precoder.call_options:
+        if request.objective.priorities is not None and "weights" not in self.precoder.call_options:
             raise ValueError(
                 f"{type(self.precoder).__name__} takes no weights, and so neither do its quantised phases."
             )
@@ -70,22 +71,26 @@ class QuantizedPhases(Precoder):
         rounded = _rounded(design.tx_analog.mT, self.bits).mT, _rounded(design.rx_analog, self.bits)
         solver = self._solver(request, design.modulo, self.iterations)
         if not design.active.all() and request.system.total_streams > request.system.tx_chains:
-            request = _serving(request, design)
-        design = design_behind(solver, request, *rounded)
+            request = _for_streams_of(request, design)
+        design = design_with_analog(solver, request, *rounded)
         if self.sweeps:
             found = self._searched(design.detach(), request)
             with_gradients = [new + (old - old.detach()) for new, old in zip(found, rounded, strict=True)]
-            searched = design_behind(solver, request, *with_gradients)
+            searched = design_with_analog(solver, request, *with_gradients)
             with torch.no_grad():
                 is_better = cost_of(searched, request) < cost_of(design, request)
             design = searched.where(is_better, design)
         return design if start is None else no_worse_than_start(design, request)
 
+    def engine_for(self, request: Request) -> EngineChoice:
+        """That of the inner precoder. The search is compiled wherever the kernels take the call."""
+        return self.precoder.engine_for(request)
+
     def _solver(self, request: Request, feedback: bool, iterations: int) -> EffectiveSolver:
         solver = Accelerated(request.system, iterations, tolerance=0, feedback=feedback)
         solver.iteration.eases_in = self.eases_in
         solver.backprop_iterations = getattr(self.precoder, "backprop_iterations", None)
-        return solver.serve_effective
+        return solver.solve_effective
 
     @torch.no_grad()
     def _searched(self, design: Design, request: Request) -> tuple[Tensor, Tensor]:
@@ -97,25 +102,22 @@ class QuantizedPhases(Precoder):
         for index in range(self.sweeps):
             heat = max(0.0, 1 - index / (self.sweeps - COLD_SWEEPS)) if self.sweeps > COLD_SWEEPS else 0.0
             sweep = (self.bits, heat * TEMPERATURE / (shifters * 4**self.bits), 1 + 2 * shifters * index)
-            analog = launch.analog_parts(request._replace(start=design), design.modulo, sweep)
-            if analog is None:
-                problem = request.problem(design.modulo)
-                state = search_sweep(problem, state_of(problem, design), *sweep)
-                analog = state.tx_analog, state.rx_analog
+            task = Task(request._replace(start=design), Plan([], 0, feedback=design.modulo), sweep=sweep)
+            analog = select.run(task, lists.ANALOG_PARTS)
             batch = (*csi.sample_shape, 1) if csi.wideband else csi.batch_shape
             snapped = [_snapped(p, self.bits).reshape(*batch, *p.shape[2:]).to(csi.channel.dtype) for p in analog]
-            design = design_behind(solver, request, *snapped)
+            design = design_with_analog(solver, request, *snapped)
             cost = cost_of(design, request)
             best, least = design.where(cost < least, best), cost.minimum(least)
         return best.tx_analog, best.rx_analog
 
 
-def _serving(request: Request, design: Design) -> Request:
+def _for_streams_of(request: Request, design: Design) -> Request:
     """The request, for only the streams that `design` has picked."""
     served = design.active.reshape(-1, request.csi.subcarriers, design.active.shape[-1]).any(1, keepdim=True)
     served |= ~served.any(-1, keepdim=True)
-    priorities = served.double() if request.goal.priorities is None else request.goal.priorities * served
-    return request._replace(goal=request.goal._replace(priorities=priorities))
+    priorities = served.double() if request.objective.priorities is None else request.objective.priorities * served
+    return request._replace(objective=request.objective._replace(priorities=priorities))
 
 
 def _snapped(phases: Tensor, bits: int) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from thp_torch.blocks.goal import EXPONENTS, SUM_MSE, Goal
+from thp_torch.blocks.objective import EXPONENTS, SUM_MSE, Objective
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.selection import with_selection
 from thp_torch.csi import CSI
@@ -26,22 +26,27 @@ class Request(NamedTuple):
     order: str | Tensor  # a rule that needs the channel, or [samples, subcarriers, D]
     start: Design | None = None  # an earlier design, fitted to `csi`
     hybrid: bool = True  # False holds T and F at I, for a system with an RF chain on every antenna
-    goal: Goal = SUM_MSE
+    objective: Objective = SUM_MSE
     error_floor: float = 0.0  # the least CSI error, as a share of the norm of each user's channel
     found_safe: list[CSI] | None = None  # a kernel adds the CSI in which it saw no extreme SNR, to spare a second look
 
     def problem(self, feedback: bool) -> Problem:
         """The normalised problem, for THP if `feedback` and else for a linear design."""
         return Problem.of(
-            self.system, self.csi, feedback=feedback, hybrid=self.hybrid, goal=self.goal, error_floor=self.error_floor
+            self.system,
+            self.csi,
+            feedback=feedback,
+            hybrid=self.hybrid,
+            objective=self.objective,
+            error_floor=self.error_floor,
         )
 
     def scheduled(self) -> "Request":
         """This request, for no more streams than there are RF chains."""
-        check_chains(self.system, self.goal.exponent)
+        check_chains(self.system, self.objective.exponent)
         if self.system.total_streams <= self.system.tx_chains:
             return self
-        return self._replace(goal=with_selection(self.problem(feedback=True)))
+        return self._replace(objective=with_selection(self.problem(feedback=True)))
 
 
 def check_chains(system: System, exponent: int = 1) -> None:
@@ -67,13 +72,13 @@ def check_weights(system: System, weights: Weights) -> Tensor:
     return values.double()
 
 
-def goal_of(system: System, csi: CSI, objective: str, weights: Weights | None) -> Goal:
-    """The goal of a call. Each of a user's streams has that user's weight."""
-    exponent = EXPONENTS[check_choice("objective", objective, EXPONENTS)]
+def objective_of(system: System, csi: CSI, name: str, weights: Weights | None) -> Objective:
+    """The objective of a call. Each of a user's streams has that user's weight."""
+    exponent = EXPONENTS[check_choice("objective", name, EXPONENTS)]
     if weights is None:
-        return Goal(exponent)
+        return Objective(exponent)
     values, shape = check_weights(system, weights).to(csi.channel.device), (*csi.sample_shape, system.users)
     if not fits_into(values.shape, shape):
         raise ValueError(f"weights has shape {list(values.shape)}. Give [{system.users}], or {list(shape)}.")
     values = (values / torch.amax(values.detach(), -1, keepdim=True)).expand(shape).reshape(-1, 1, system.users)
-    return Goal(exponent, values[..., stream_owners(system.user_streams, values.device)])
+    return Objective(exponent, values[..., stream_owners(system.user_streams, values.device)])

@@ -15,13 +15,13 @@ from thp_torch.design import Design
 from thp_torch.link.response import unchecked_mse
 from thp_torch.solvers.request import Request
 from thp_torch.support.linalg import SAFE_SNR
-from thp_torch.support.tensors import identity_like
+from thp_torch.support.tensors import anywhere, identity_like
 
 DISAGREEMENT = 0.02  # between a design's MSE in single and in double precision, which shows that rounding matters
 ERROR_FLOORS = (1e-5, 1e-4, 1e-3, 1e-2)  # of the channel's norm, to try in turn
 
 
-def safely_rounded(design: Design, request: Request, serve: Callable[[Request], Design]) -> Design:
+def safely_rounded(design: Design, request: Request, solve: Callable[[Request], Design]) -> Design:
     """`design`, with each sample that rounding has spoiled replaced by a sturdier one, never worse than silence."""
     csi = request.csi
     if csi.channel.dtype != torch.complex64 or csi in (request.found_safe or ()) or not _has_extreme_snr(csi):
@@ -31,9 +31,9 @@ def safely_rounded(design: Design, request: Request, serve: Callable[[Request], 
         ((single - double).abs() > DISAGREEMENT * double + 1e-4) | (single.maximum(double) > 1 + 1e-5),
         single.maximum(double),
     )
-    if not spoiled.any():
+    if not anywhere(spoiled):
         return design
-    sturdier = [serve(request._replace(error_floor=floor)) for floor in ERROR_FLOORS]
+    sturdier = [solve(request._replace(error_floor=floor)) for floor in ERROR_FLOORS]
     for other in (*sturdier, _silenced(design)):
         error = torch.maximum(*_mean_errors(other, csi))
         is_better = spoiled & (error < best)
@@ -44,9 +44,8 @@ def safely_rounded(design: Design, request: Request, serve: Callable[[Request], 
 @torch.no_grad()
 def _has_extreme_snr(csi: CSI) -> bool:
     noise = torch.hypot(csi.noise_std * csi.power.rsqrt()[..., None], csi.error_std)
-    return bool(
-        (vector_norm(torch.view_as_real(csi.channel.resolve_conj()), dim=(-3, -2, -1)) > SAFE_SNR**0.5 * noise).any()
-    )
+    strength = vector_norm(torch.view_as_real(csi.channel.resolve_conj()), dim=(-3, -2, -1))
+    return anywhere(strength > SAFE_SNR**0.5 * noise)
 
 
 @torch.no_grad()
@@ -60,7 +59,7 @@ def _mean_errors(design: Design, csi: CSI) -> tuple[Tensor, Tensor]:
 
 
 def _silenced(design: Design) -> Design:
-    """Nobody listens, so each stream has an MSE of 1."""
+    """Every receiver is zero, so each stream has an MSE of 1."""
     feedback = identity_like(design.feedback).expand_as(design.feedback)
     return design.with_fields(
         rx_digital=0 * design.rx_digital, feedback=feedback, rx_gain=torch.ones_like(design.rx_gain)

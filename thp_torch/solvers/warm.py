@@ -7,7 +7,7 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.response import check_sizes, unchecked_mse
 from thp_torch.solvers.request import Request
-from thp_torch.support.tensors import count_mask, identity_like
+from thp_torch.support.tensors import count_mask, everywhere, identity_like
 
 MODULUS_TOLERANCE = 1e-4
 
@@ -50,16 +50,16 @@ def has_feasible_analog(design: Design, request: Request) -> bool:
         )
     else:
         gaps = (tx_analog - identity_like(tx_analog), rx_analog - identity_like(rx_analog) * present)
-    return all(gap.abs().max() < MODULUS_TOLERANCE for gap in gaps)
+    return all(everywhere(gap.abs() < MODULUS_TOLERANCE) for gap in gaps)
 
 
 def cost_of(design: Design, request: Request) -> Tensor:
-    """The cost of the request's goal, [*sample_shape]."""
+    """The cost of the request's objective, [*sample_shape]."""
     csi = request.csi
     errors = unchecked_mse(design, csi).reshape(-1, csi.subcarriers, request.system.total_streams)
-    if request.goal.exponent == 0:  # a stream that is worse than silence has no rate, and no less than none
+    if request.objective.exponent == 0:  # a stream that is worse than silence has no rate, and no less than none
         errors = errors.clamp(max=1)
-    return request.goal.cost(errors.double()).reshape(csi.sample_shape)
+    return request.objective.cost(errors.double()).reshape(csi.sample_shape)
 
 
 def no_worse_than_start(design: Design, request: Request) -> Design:

@@ -24,7 +24,7 @@ from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
 from thp_torch.solvers.request import Weights
 from thp_torch.studies import contenders as entries
 from thp_torch.studies.contenders import Contender
-from thp_torch.studies.measure import Estimate, Measurement, Samples, as_method, capacity, chunks, measure, quietly
+from thp_torch.studies.measure import Estimate, Measurement, Samples, as_method, capacity, chunks, measure
 from thp_torch.studies.results import Results
 from thp_torch.studies.resuming import FinishedPoints, identity_of
 from thp_torch.studies.sources import FEWER_SAMPLES, Source
@@ -77,7 +77,7 @@ def benchmark(
         noise_std: for channels in physical units. The power is then noise_std² · 10^(snr_db / 10).
         objective, weights: for each named method that takes them.
         network: the classes that your checkpoints need, as for `precoder`.
-        controls: add each network's untrained twin, and BCD cut off at its run time, or after `cutoff` iterations.
+        controls: add each network's untrained copy, and BCD cut off at its run time, or after `cutoff` iterations.
         shard: share the channels among the ranks of torch.distributed.
         out: a folder for the tables, the CSV and the plots. Each finished point is kept there, so a benchmark that is
             stopped goes on when it is called again.
@@ -98,15 +98,15 @@ def benchmark(
     first = next(iter(places.values()))
     if objective is None and any(point.system.total_streams > point.system.tx_chains for point in places.values()):
         objective = "rate"  # the only one that picks whom to serve
-    aim = {"objective": objective, "weights": weights}
+    objective_options = {"objective": objective, "weights": weights}
     field = entries.contenders(
         methods,
         robust,
-        {name: value for name, value in aim.items() if value is not None},
+        {name: value for name, value in objective_options.items() if value is not None},
         network,
         resize=axis in SIZE_AXES,
     )
-    with quietly():  # compiles, loads and refuses before any clock runs
+    with torch.no_grad():  # compiles, loads and refuses before any clock runs
         for entry in field.values():
             for point in places.values() if axis in SIZE_AXES else [first]:
                 known, truth = point.samples.first(1)
@@ -137,8 +137,11 @@ def benchmark(
         x: finished.estimates({"capacity": point.identity()}, partial(_capacity, point, shard))[0]
         for x, point in places.items()
     }
+    engines = {name: {x: _engine(entry, point) for x, point in places.items()} for name, entry in field.items()}
     labels = {name: entry.label for name, entry in field.items()}
-    results = Results(axis, found, labels, {x: _settings(point) for x, point in places.items()}, bounds, receivers)
+    results = Results(
+        axis, found, labels, {x: _settings(point) for x, point in places.items()}, bounds, receivers, engines
+    )
     if leader and out is not None:
         results.save(out)
     return results
@@ -179,6 +182,12 @@ def _duration(seconds: float) -> str:
     if seconds < 90:
         return f"{math.ceil(seconds)} s"
     return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:.1f} hours"
+
+
+@torch.no_grad()
+def _engine(entry: Contender, point: Point) -> str:
+    method = entry.at(point)
+    return "" if isinstance(method, Design) else method.engine(point.samples.first(1)[0]).name
 
 
 def _capacity(point: Point, shard: bool) -> list[Estimate]:

@@ -19,7 +19,7 @@ from thp_torch.solvers.iterative import BCD, Unfolded, has_exact_form
 from thp_torch.solvers.saving.architecture import Layout, class_name
 from thp_torch.solvers.saving.checkpoints import own_classes
 from thp_torch.solvers.saving.settings import apply_attributes, attributes_of
-from thp_torch.studies.measure import CHUNK_SAMPLES, Estimate, quietly
+from thp_torch.studies.measure import CHUNK_SAMPLES, Estimate
 from thp_torch.studies.resuming import FinishedPoints, identity_of
 from thp_torch.studies.sweeps import Point
 from thp_torch.support.fields import TENSOR_FIELDS
@@ -57,9 +57,12 @@ def named(methods: Mapping[str, Any] | Iterable[Any] | Any) -> dict[str, Any]:
 
 
 def contenders(
-    methods: Mapping[str, Any], robust: bool, aim: Mapping[str, Any], network: Any, resize: bool
+    methods: Mapping[str, Any], robust: bool, objective_options: Mapping[str, Any], network: Any, resize: bool
 ) -> dict[str, Contender]:
-    """`aim` holds options for each method that has them. With `resize`, a module follows the sizes of each point."""
+    """`objective_options` holds options for each method that has them.
+
+    With `resize`, a module follows the sizes of each point.
+    """
 
     def maker(method: Any) -> Callable[[Point], Precoder | Design]:
         if isinstance(method, Design) or is_design_file(method):
@@ -67,7 +70,11 @@ def contenders(
             return lambda point: _fitted(design, point, resize)
         supplied = {"network": network} if is_checkpoint(method) and own_classes(method) else {}
         if isinstance(method, str | os.PathLike) and not is_reference(method) and not supplied:
-            supplied = {name: value for name, value in (BEST_SHOT | dict(aim)).items() if name in options_of(method)}
+            supplied = {
+                name: value
+                for name, value in (BEST_SHOT | dict(objective_options)).items()
+                if name in options_of(method)
+            }
 
         def make(point: Point) -> Precoder:
             module = precoder(method, point.system, **supplied, **({} if robust else {"robust": False}))
@@ -104,14 +111,14 @@ def _fitted(design: Design, point: Point, resize: bool) -> Design:
 def controls(
     entries: Mapping[str, Contender], points: list[Point], cutoff: int | None, finished: FinishedPoints
 ) -> dict[str, Contender]:
-    """For each network: its untrained twin, and BCD cut off at its run time at the first point (or after `cutoff`)."""
+    """For each network: its untrained copy, and BCD cut off at its run time at the first point (or after `cutoff`)."""
     found, point = {}, points[0]
     for name, entry in entries.items():
         network = entry.at(point)
         if not isinstance(network, Unfolded):
             continue
-        if twin := _untrained(network):
-            found[f"{name}, untrained"] = _resized(f"{entry.label}, untrained", twin, entry.at)
+        if untrained := _untrained(network):
+            found[f"{name}, untrained"] = _resized(f"{entry.label}, untrained", untrained, entry.at)
         if all(has_exact_form(each.system, each.samples.wideband) for each in points):
             key = {"time of": identity_of(network), "point": point.identity()}
             timed = partial(_iterations_in_time_of, network, point)  # saved, so that a benchmark goes on with the same
@@ -140,13 +147,13 @@ def _untrained(network: Unfolded) -> Precoder | None:
     try:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
-            twin = layout.network(network.system, {type(layer).__name__: type(layer) for layer in network.layers})  # type: ignore[misc]
+            untrained = layout.network(network.system, {type(layer).__name__: type(layer) for layer in network.layers})  # type: ignore[misc]
     except ValueError:
         return None
-    apply_attributes(twin, attributes_of(network))
-    twin.aim(network.objective, network.user_weights)
-    twin.feedback, twin.order = network.feedback, network.order
-    return with_settings(twin, robust=network.robust)
+    apply_attributes(untrained, attributes_of(network))
+    untrained.set_objective(network.objective, network.user_weights)
+    untrained.feedback, untrained.order = network.feedback, network.order
+    return with_settings(untrained, robust=network.robust)
 
 
 def _iterations_in_time_of(network: Unfolded, point: Point) -> list[Estimate]:
@@ -158,7 +165,7 @@ def _iterations_in_time_of(network: Unfolded, point: Point) -> list[Estimate]:
         method(csi)
         return time.perf_counter() - start
 
-    with quietly():
+    with torch.no_grad():
         rounds = [[seconds(method) for method in rivals] for _ in range(TIMING_REPEATS)]
     own, start, probe = map(min, zip(*rounds, strict=True))
     return [Estimate(max(1, round(PROBE_ITERATIONS * (own - start) / max(probe - start, probe / 10))))]

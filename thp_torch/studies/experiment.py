@@ -16,11 +16,11 @@ from thp_torch.design import Design
 from thp_torch.link.receivers import Receivers
 from thp_torch.methods import precoder
 from thp_torch.solvers.base import Precoder
-from thp_torch.solvers.fixed_analog import design_behind
+from thp_torch.solvers.fixed_analog import design_with_analog
 from thp_torch.solvers.iterative import BCD, Accelerated, Iterative
 from thp_torch.solvers.request import Request
 from thp_torch.studies.figure_config import FigureConfig
-from thp_torch.studies.measure import Estimate, Method, Samples, as_method, measure, quietly
+from thp_torch.studies.measure import Estimate, Method, Samples, as_method, measure
 from thp_torch.studies.store import Store
 from thp_torch.timescale.feedback import delay_ratio
 from thp_torch.timescale.two_timescale import TwoTimescale
@@ -63,7 +63,7 @@ class Experiment:
             module.iterations, module.tolerance = self.config.iterations, 0.0
 
         def compute() -> list[Estimate]:
-            with quietly():
+            with torch.no_grad():
                 objective = module.trace(self._csi(self.rays.channel(), self.config.snr_db[0]))[1].objective
             return [Estimate(value) for value in objective.mean(0).tolist()]
 
@@ -124,11 +124,11 @@ class Experiment:
         return scheme
 
     def _slot_method(self, scheme: TwoTimescale) -> Method:
-        solver = Accelerated(self.system, SLOT_ITERATIONS, tolerance=1e-5).serve_effective
+        solver = Accelerated(self.system, SLOT_ITERATIONS, tolerance=1e-5).solve_effective
 
         def design(csi: CSI, part: slice, generator: torch.Generator) -> Design:
             tx_analog, rx_analog = (analog[part, None] for analog in scheme.analog())
-            return design_behind(solver, Request(self.system, csi, "greedy"), tx_analog, rx_analog)
+            return design_with_analog(solver, Request(self.system, csi, "greedy"), tx_analog, rx_analog)
 
         return design
 

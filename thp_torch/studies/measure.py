@@ -3,8 +3,7 @@
 import inspect
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -24,7 +23,6 @@ from thp_torch.link.power import real_power
 from thp_torch.link.rates import rate, user_rates
 from thp_torch.link.receivers import Receivers, with_receivers
 from thp_torch.link.response import check_sizes, mse
-from thp_torch.solvers.blocked import already_counted
 from thp_torch.support.tensors import check_finite, count_mask
 from thp_torch.system import System
 
@@ -129,13 +127,6 @@ class Samples(NamedTuple):
         return known[:count], truth[:count]
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """No gradients, and no warning of blocked users for each chunk: the caller counts them once."""
-    with torch.no_grad(), already_counted():
-        yield
-
-
 def measure(
     method: Method,
     samples: Samples,
@@ -159,7 +150,7 @@ def measure(
         count = len(table[0, part])
         if index % ranks == rank:
             known, truth = samples.load(part)
-            with quietly():
+            with torch.no_grad():
                 start = time.perf_counter()
                 design = method(known, part, seeded(seed, index, 0))
                 rows["seconds"][part] = (time.perf_counter() - start) / count

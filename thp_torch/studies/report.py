@@ -68,12 +68,17 @@ def _cell(value: Any) -> Any:
 
 
 def plot(
-    path: Path, axes: Axes, curves: Curves, loads: Mapping[str, Mapping[float, str]] | None = None, apart: bool = False
+    path: Path,
+    axes: Axes,
+    curves: Curves,
+    loads: Mapping[str, Mapping[float, str]] | None = None,
+    apart: bool = False,
+    names: Mapping[str, str] | None = None,
 ) -> None:
     """One line for each curve, with its confidence band. A bound is an open triangle, off the line.
 
     `loads` holds the streams served, at the points where some are off. The legend gives them and, with `apart`, such a
-    point is left off the line.
+    point is left off the line. `names` stand in the legend in place of the curves' own.
     """
     figure = Figure(figsize=(7.5, 4.4 + 0.07 * len(curves)), layout="constrained")
     panel, handles = figure.subplots(), list[Any]()
@@ -90,7 +95,7 @@ def plot(
         panel.fill_between(list(known), low, high, color=color, alpha=0.15, linewidth=0)
         for x in points.keys() - known:
             panel.plot(x, points[x].value, "v", color=color, markerfacecolor="none")
-    labels = [name + _streams_served((loads or {}).get(name, {})) for name in curves]
+    labels = [(names or {}).get(name, name) + _streams_served((loads or {}).get(name, {})) for name in curves]
     if any(point.is_bound for points in curves.values() for point in points.values()):
         handles += panel.plot([], [], "v", color="gray", markerfacecolor="none")
         labels.append("upper bound")

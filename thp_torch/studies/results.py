@@ -53,6 +53,7 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
     settings: dict[float, dict[str, Any]]  # the levels, the sizes and any ageing, at each x
     capacity: dict[float, Estimate]  # the dirty-paper bound on the sum rate
     receivers: Receivers = "designed"
+    engines: dict[str, dict[float, str]] | None = None  # which one made each method's designs, at each x
 
     def __getitem__(self, method: str) -> Mapping[float, Measurement]:
         return self.measurements[method]
@@ -85,7 +86,14 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
                 x_ticks=ticks,
                 linear_below=10 if key == "excess" else None,
             )
-            plot(folder / f"{key}.png", axes, self._curves(key), self._loads(), apart=key in ERROR_RATES)
+            plot(
+                folder / f"{key}.png",
+                axes,
+                self._curves(key),
+                self._loads(),
+                apart=key in ERROR_RATES,
+                names=self._with_engines() if key == "time" else None,
+            )
 
     def __repr__(self) -> str:
         blocks = [block for key in METRICS for block in self._tables(key)]
@@ -126,7 +134,7 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
                     for x, point in curve.items()
                 ]
                 if {*cells} != {"-"}:
-                    rows[label] = cells
+                    rows[self._with_engines()[label] if key == "time" else label] = cells
             return table(f"{title}; {receivers_in_words(self.receivers)}", columns, rows)
 
         if key not in ERROR_RATES or not loads:
@@ -143,6 +151,11 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
             return words
         age = "" if self.axis == "age_ms" else f", {first['age_ms']:g} ms old"
         return f"{words}; {'a forecast from the soundings' if first['forecast'] else 'the last sounding'}{age}"
+
+    def _with_engines(self) -> dict[str, str]:
+        """Each method's label, followed by the engine that its time is that of."""
+        names = {name: " and ".join(dict.fromkeys(found.values())) for name, found in (self.engines or {}).items()}
+        return {label: f"{label} [{names[name]}]" if names.get(name) else label for name, label in self.labels.items()}
 
     def _curves(self, key: str) -> dict[str, dict[float, Estimate]]:
         read = METRICS[key].read
@@ -180,4 +193,5 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
             "age_ms": settings.get("age_ms", 0.0),
             "forecast": int(settings.get("forecast", False)),
             "streams_served": None if math.isnan(m.streams_served) else m.streams_served,
+            "engine": self.engines[name][x] if self.engines else "",
         }

@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.colors import to_rgb
 
-STOCK = {
+BUILT_IN = {
     "bcd": ("#1f77b4", "o"),
     "unfolded": ("#d62728", "s"),
     "accelerated": ("#2ca02c", "^"),
@@ -49,7 +49,7 @@ def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
     A user's method gets its look from its name, and so keeps it, unless another in the plot looks like that.
     """
     labels = list(labels)
-    looks = {name: STOCK[name] for label in labels if (name := label.partition(", ")[0]) in STOCK}
+    looks = {name: BUILT_IN[name] for label in labels if (name := label.partition(", ")[0]) in BUILT_IN}
     variants: dict[str, int] = {}
     found = {}
     for label in labels:

@@ -120,7 +120,7 @@ def _known_and_true(
 def _at_levels(load: Callable[..., tuple[CSI, CSI]], power: float, noise_std: float, part: slice) -> tuple[CSI, CSI]:
     both = load(part.start, part.stop)
     known, truth = (CSI(csi.channel, power, noise_std, csi.error_std, wideband=csi.wideband) for csi in both)
-    return known, truth
+    return known.with_hints(blocked_users_reported=True), truth  # the benchmark counts them once
 
 
 def _numbers(name: str, given: Any) -> list[float]:

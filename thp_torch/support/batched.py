@@ -1,10 +1,11 @@
 """What CSI and Design share: tensors with common batch axes, handled as one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import register_pytree_node
 
 from thp_torch.support.tensors import move
 
@@ -53,3 +54,18 @@ class Batched:
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
         raise NotImplementedError
+
+
+def register_for_transforms(kind: type, fields: Sequence[str]) -> None:
+    """Let `torch.func` see the tensors inside `kind`, so that it can be an argument or a result under `vmap`."""
+
+    def flatten(record: Any) -> tuple[list[Tensor], dict[str, Any]]:
+        others = {name: value for name, value in vars(record).items() if name not in fields}
+        return [vars(record)[name] for name in fields], others
+
+    def unflatten(tensors: Iterable[Tensor], others: dict[str, Any]) -> Any:
+        record: Any = object.__new__(kind)
+        vars(record).update(others, **dict(zip(fields, tensors, strict=True)))
+        return record
+
+    register_pytree_node(kind, flatten, unflatten)

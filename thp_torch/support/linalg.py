@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from thp_torch.support.modules import is_differentiated
-from thp_torch.support.tensors import abs2, diagonal, identity_like
+from thp_torch.support.tensors import abs2, anywhere, diagonal, identity_like
 
 TINY = 1e-60  # stands in for zero in a denominator; the solvers work in complex128, where its square exists
 ROUNDING = 1e-14  # relative diagonal loading that outweighs the rounding errors of a Gram matrix
@@ -34,7 +34,7 @@ def _loaded(gram: Tensor, loading: Tensor | float) -> Tensor:
 
 def _or_nan(result: Tensor, failed: Tensor) -> Tensor:
     """A failure must reach the check on the finished design, and not pass as half a result."""
-    return result.masked_fill(failed[..., None, None] != 0, math.nan) if failed.any() else result
+    return result.masked_fill(failed[..., None, None] != 0, math.nan) if anywhere(failed) else result
 
 
 def invert_lower(factor: Tensor) -> Tensor:

@@ -7,6 +7,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from thp_torch.support.modules import refuse_graph_capture
+
+
+def values_of(tensor: Tensor) -> Tensor:
+    """The plain values, to look at. Under `torch.func.vmap` they are those of the whole batch, along a further axis."""
+    if torch.compiler.is_exporting():
+        refuse_graph_capture()
+    is_wrapped = not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+    return torch.func.debug_unwrap(tensor) if is_wrapped else tensor
+
+
+def anywhere(condition: Tensor) -> bool:
+    """`condition.any()`, in a form that Python can branch on also under `vmap`."""
+    return bool(values_of(condition).any())
+
+
+def everywhere(condition: Tensor) -> bool:
+    """`condition.all()`, likewise."""
+    return bool(values_of(condition).all())
+
+
+def complex_noise(like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """CN(0, 1) entries with the shape, type and device of `like`, drawn on the generator's own device."""
+    device = like.device if generator is None else generator.device
+    return torch.randn(like.shape, dtype=like.dtype, device=device, generator=generator).to(like.device)
+
 
 def abs2(z: Tensor) -> Tensor:
     """|z|², smooth at zero."""
@@ -80,7 +106,7 @@ def as_tensor(value: Any) -> Tensor:
 
 def check_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinity, naming the first place that holds one."""
-    values = values.detach()
+    values = values_of(values.detach())
     if values.sum().isfinite():  # one pass and no copy, in the usual case
         return
     bad = (~values.isfinite()).flatten()

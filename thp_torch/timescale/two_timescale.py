@@ -13,7 +13,7 @@ from thp_torch.design import Design, join_designs
 from thp_torch.files.access import PathLike
 from thp_torch.files.tensors import load_tensors, save_tensors
 from thp_torch.link.response import mse
-from thp_torch.solvers.fixed_analog import behind_analog, effective_csi
+from thp_torch.solvers.fixed_analog import effective_csi, effective_system
 from thp_torch.solvers.iterative import Accelerated, Iterative
 from thp_torch.solvers.request import Request, Weights
 from thp_torch.support.tensors import count_mask
@@ -48,7 +48,7 @@ class TwoTimescale(nn.Module):
         _check_narrowband(start)
         self.system = system
         self.solver = Accelerated(system, 30, tolerance=0) if solver is None else solver
-        first = Request(system, start.detach().clone(), "greedy", goal=self.solver.goal(start, None))
+        first = Request(system, start.detach().clone(), "greedy", objective=self.solver.objective_for(start, None))
         self.tx_phases, self.rx_phases = (
             nn.Parameter(part.angle().reshape(*start.batch_shape, *part.shape[2:]).to(start.power.dtype).contiguous())
             for part in matched_analog(first.scheduled().problem(feedback=True))
@@ -76,7 +76,7 @@ class TwoTimescale(nn.Module):
     ) -> Design:
         """The digital parts and the order, from the effective channel alone."""
         system = self.system
-        check_fits(behind_analog(system), effective)
+        check_fits(effective_system(system), effective)
         self._check_batch(effective)
         order = resolve_order(system, effective, self.solver.order, generator)
         effective = self.solver.believed(effective)
@@ -84,8 +84,10 @@ class TwoTimescale(nn.Module):
             raise ValueError("BCD takes no weights. Give TwoTimescale an Accelerated or Unfolded solver.")
         # The effective channel is rounded itself, and without the full one no check can show what that spoils.
         floor = ROUNDED_FEEDBACK if effective.channel.dtype == torch.complex64 else 0.0
-        request = Request(system, effective, order, goal=self.solver.goal(effective, weights), error_floor=floor)
-        return self.solver.serve_effective(request, *self.analog())
+        request = Request(
+            system, effective, order, objective=self.solver.objective_for(effective, weights), error_floor=floor
+        )
+        return self.solver.solve_effective(request, *self.analog())
 
     def forward(self, csi: CSI, generator: torch.Generator | None = None, *, weights: Weights | None = None) -> Design:
         """The design of slots whose full channels are known: `design_slot(effective(csi))`."""
@@ -107,12 +109,12 @@ class TwoTimescale(nn.Module):
         design = design.with_fields(
             tx_analog=tx_analog.expand_as(design.tx_analog), rx_analog=rx_analog.expand_as(design.rx_analog)
         ).with_power(csi.power)
-        errors, goal = mse(design, self.solver.believed(csi)), self.solver.goal(csi, weights)
-        if not goal.is_weighted:
+        errors, objective = mse(design, self.solver.believed(csi)), self.solver.objective_for(csi, weights)
+        if not objective.is_weighted:
             return errors.sum(-1)
-        cost = goal.cost(errors.reshape(-1, 1, errors.shape[-1]).double()).reshape(csi.batch_shape).to(errors)
+        cost = objective.cost(errors.reshape(-1, 1, errors.shape[-1]).double()).reshape(csi.batch_shape).to(errors)
         # The mean of the rate over the frames is what counts, and that is the mean of this logarithm.
-        return (cost / errors.shape[-1]).log() if goal.exponent == 0 else cost
+        return (cost / errors.shape[-1]).log() if objective.exponent == 0 else cost
 
     def update(self, csi: CSI, generator: torch.Generator | None = None, *, weights: Weights | None = None) -> Tensor:
         """End a frame: one TOSCA step from one full sample for each super-frame. Returns `objective` before it."""

@@ -1,1 +1,1 @@
-"""The machinery under the compiled twins: vector types, stacks of matrices, and the compiler. It holds no precoding."""
+"""The machinery under the kernels: vector types, stacks of matrices, and the compiler. It holds no precoding."""

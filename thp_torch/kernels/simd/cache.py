@@ -50,12 +50,12 @@ def entry_point(function: Callable[..., Any], variant: str, sources: str) -> Any
     return entry
 
 
-def compile_aloud(entry: Any, *arguments: Any) -> None:
+def compile_aloud(entry: Any, purpose: str, *arguments: Any) -> None:
     """Load or compile `entry` by a call that does no work, and say so if it is compiled."""
     was_collecting = gc.isenabled()
     gc.disable()  # it would take a tenth of the time to go over the compiler's many small objects
     try:
-        with event.install_listener("numba:compile", _Announcer(entry)):
+        with event.install_listener("numba:compile", _Announcer(entry, purpose)):
             entry(*arguments)
     finally:
         if was_collecting:
@@ -63,13 +63,15 @@ def compile_aloud(entry: Any, *arguments: Any) -> None:
 
 
 class _Announcer(event.Listener):
-    def __init__(self, entry: Callable[..., bool]) -> None:
-        self.entry = entry
+    def __init__(self, entry: Callable[..., bool], purpose: str) -> None:
+        self.entry, self.purpose = entry, purpose
 
     def on_start(self, started: Any) -> None:
         if started.data["dispatcher"] is self.entry:
             print(
-                "thp-torch: compiling CPU kernels, once; this takes up to half a minute.", file=sys.stderr, flush=True
+                f"thp-torch: compiling the CPU kernel for {self.purpose}, once, in up to half a minute.",
+                file=sys.stderr,
+                flush=True,
             )
 
     def on_end(self, ended: Any) -> None:

@@ -1,6 +1,6 @@
 """The `kernel` decorator: numba's compiler, set up so that deep calls compile quickly.
 
-This leans on numba's internals, so where those have changed it compiles the usual way.
+This leans on numba's internals. It therefore runs only on the releases that solvers/engines/compiled/switch.py lists.
 """
 
 from collections.abc import Callable

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from thp_torch.blocks.listening import strongest_rows
+from thp_torch.blocks.initial_combiners import strongest_rows
 from thp_torch.blocks.problem import Problem
 from thp_torch.design import Design
 from thp_torch.matrices import complete
@@ -22,7 +22,7 @@ class Baseline(Precoder):
 
     objective = "rate"
 
-    def serve(self, request: Request) -> Design:
+    def solve_request(self, request: Request) -> Design:
         system, csi = request.system, request.csi
         beams, analog = self.matrices(request.problem(feedback=False))
         power = abs2(beams).sum(-2, keepdim=True)

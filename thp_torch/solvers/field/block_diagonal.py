@@ -1,7 +1,7 @@
 """Block diagonalisation, a fully digital linear design with no interference between users.
 
 From "Zero-Forcing Methods for Downlink Spatial Multiplexing in Multiuser MIMO Channels" by Spencer, Swindlehurst and
-Haardt, in its coordinated form: only the directions along which a user listens are nulled.
+Haardt, in its coordinated form: only the directions of a user's receive combiner are nulled.
 """
 
 import torch

@@ -13,7 +13,7 @@ from thp_torch.system import System
 
 
 class Factorised(Baseline):
-    """Run WMMSE, fit T to its beams and each F to its receiver, and run WMMSE again behind them.
+    """Run WMMSE, fit T to its beams and each F to its receiver, and run WMMSE again with them fixed.
 
     The second run removes the interference that the fit leaves, which a plain least-squares W would not.
     """
@@ -25,7 +25,7 @@ class Factorised(Baseline):
     ) -> None:
         super().__init__(system, robust=robust)
         check_chains(system)
-        self.aim("rate", weights)
+        self.set_objective("rate", weights)
         self.iterations = check_count("iterations", iterations, least=0)
 
     def phases(self, target: Tensor, wiring: Tensor, transmit: bool) -> Tensor:

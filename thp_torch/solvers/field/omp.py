@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from thp_torch.blocks.listening import PARALLEL
+from thp_torch.blocks.initial_combiners import PARALLEL
 from thp_torch.solvers.field.factorised import Factorised
 from thp_torch.solvers.request import Weights
 from thp_torch.support.linalg import ROUNDING, dft, solve

@@ -33,7 +33,7 @@ class WMMSE(Baseline):
         self, system: System, iterations: int = 100, *, robust: bool = True, weights: Weights | None = None
     ) -> None:
         super().__init__(system, robust=robust)
-        self.aim("rate", weights)
+        self.set_objective("rate", weights)
         self.iterations = check_count("iterations", iterations, least=0)
 
     def matrices(self, problem: Problem) -> tuple[Tensor, dict[str, Tensor]]:
@@ -49,7 +49,7 @@ def regularised_start(problem: Problem) -> Tensor:
 
 def wmmse(problem: Problem, channel: Tensor, beams: Tensor, iterations: int) -> Tensor:
     """The beams [..., n, D] for a `channel` [..., users, rx, n] of the problem's users, from a start of unit power."""
-    streams, priorities = problem.system.user_streams, problem.goal.priorities
+    streams, priorities = problem.system.user_streams, problem.objective.priorities
     firsts = list(accumulate(streams, initial=0))[:-1]
     shares = 1.0 if priorities is None else (priorities[..., firsts] + TINY)[..., None, None]
     selector = split_streams(torch.eye(sum(streams)).to(channel), streams)

@@ -14,7 +14,7 @@ from thp_torch.support.importing import imported, is_reference, reference_to
 from thp_torch.support.modules import uncompiled
 from thp_torch.system import System
 
-STOCK_LAYERS: dict[str, type[AcceleratedIteration | BCDIteration]] = {
+BUILT_IN_LAYERS: dict[str, type[AcceleratedIteration | BCDIteration]] = {
     "accelerated": AcceleratedIteration,
     "bcd": BCDIteration,
 }
@@ -37,7 +37,7 @@ class Architecture:
         layout = Layout.of(network)
         count, kind, controller = len(layout.layers), layout.layers[0].kind, layout.layers[0].controller
         usual = Layer(kind, learnable=True, joint=kind == "bcd", controller=controller)
-        if kind not in STOCK_LAYERS or layout.layers != (
+        if kind not in BUILT_IN_LAYERS or layout.layers != (
             replace(usual, learned_start=controller),
             *[usual] * (count - 1),
         ):
@@ -67,7 +67,7 @@ class Layer:
     """One layer of any network."""
 
     kind: str  # "accelerated", "bcd", or the `module:name` of a user's class
-    learnable: bool = False  # of a stock layer or a subclass of one, like `joint`
+    learnable: bool = False  # of a built-in layer or a subclass of one, like `joint`
     joint: bool = False
     same_as: int | None = None  # an earlier place at which this very layer stands
     controller: bool = False
@@ -75,21 +75,25 @@ class Layer:
 
     @classmethod
     def of(cls, layer: nn.Module, same_as: int | None) -> Self:
-        names = {kind: name for name, kind in STOCK_LAYERS.items()}
-        is_stock = isinstance(layer, AcceleratedIteration | BCDIteration)
-        learnable = is_stock and layer.weights is not None
+        names = {kind: name for name, kind in BUILT_IN_LAYERS.items()}
+        is_built_in = isinstance(layer, AcceleratedIteration | BCDIteration)
+        learnable = is_built_in and layer.weights is not None
         joint = isinstance(layer, BCDIteration) and bool(layer.joint)
         parts = [getattr(layer, name, None) is not None for name in ("control_output", "start_weights")]
         return cls(names.get(type(layer)) or reference_to(layer), learnable, joint, same_as, *parts)  # type: ignore[arg-type]
 
     def made(self, classes: dict[str, type[Iteration]]) -> Iteration:
         """An untrained layer. `classes` holds the user's, by `class_name`."""
-        layer = STOCK_LAYERS[self.kind]() if self.kind in STOCK_LAYERS else new_layer(classes[class_name(self.kind)])
+        layer: Iteration
+        if self.kind in BUILT_IN_LAYERS:
+            layer = BUILT_IN_LAYERS[self.kind]()
+        else:
+            layer = new_layer(classes[class_name(self.kind)])
         if isinstance(layer, BCDIteration):
             layer.joint = self.joint
-        for stock in STOCK_LAYERS.values():
-            if isinstance(layer, stock) and self.learnable and layer.weights is None:
-                layer.weights = stock(learnable=True).weights
+        for built_in in BUILT_IN_LAYERS.values():
+            if isinstance(layer, built_in) and self.learnable and layer.weights is None:
+                layer.weights = built_in(learnable=True).weights
         if isinstance(layer, AcceleratedIteration):
             layer.equip(self.controller, self.learned_start)
         return layer
@@ -123,7 +127,7 @@ class Layout:
         """The classes that a user must supply."""
         if not self.is_unfolded:
             return [self.kind]
-        return list(dict.fromkeys(layer.kind for layer in self.layers if layer.kind not in STOCK_LAYERS))
+        return list(dict.fromkeys(layer.kind for layer in self.layers if layer.kind not in BUILT_IN_LAYERS))
 
     def network(self, system: System, classes: dict[str, type[Iteration]]) -> Unfolded:
         """An untrained `Unfolded`."""

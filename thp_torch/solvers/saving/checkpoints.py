@@ -12,7 +12,7 @@ from thp_torch.files.tensors import load_tensors, save_tensors
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.custom import built, is_layer_class, precoders_in
 from thp_torch.solvers.iterative import Unfolded
-from thp_torch.solvers.saving.architecture import STOCK_LAYERS, Architecture, Layout, class_name
+from thp_torch.solvers.saving.architecture import BUILT_IN_LAYERS, Architecture, Layout, class_name
 from thp_torch.solvers.saving.probe import check_probe, probe_of, runs_own_code
 from thp_torch.solvers.saving.settings import apply_attributes, apply_settings, attributes_of, settings_of
 from thp_torch.solvers.saving.weights import load_weights, plain_name
@@ -91,7 +91,7 @@ def load_checkpoint(path: PathLike, system: System, network: Any = None) -> nn.M
             apply_attributes(inner, header.get("attributes", {}))
         if isinstance(inner, Unfolded):
             basics = VERSION_1_SETTINGS | header
-            inner.aim(str(basics["objective"]), inner.user_weights)
+            inner.set_objective(str(basics["objective"]), inner.user_weights)
             inner.feedback = bool(basics["feedback"])
         if isinstance(inner, Precoder):
             inner.trained_for = header.get("loss") or _loss_in(header.get("config"))
@@ -119,7 +119,7 @@ def _layout(path: PathLike, header: dict[str, Any]) -> Layout:
             raise ValueError(f"{path} shares a layer with one that does not come before it. Save the network again.")
         return layout
     architecture = build(Architecture, header.get("network"), f"{path}: network")
-    check_choice(f"iteration in {path}:", architecture.iteration, STOCK_LAYERS)
+    check_choice(f"iteration in {path}:", architecture.iteration, BUILT_IN_LAYERS)
     return Layout.of(architecture.network(System()))
 
 

@@ -17,7 +17,8 @@ from thp_torch.files.configs import as_mapping, build
 from thp_torch.link.response import unchecked_mse
 from thp_torch.solvers.base import has_plain_call
 from thp_torch.solvers.custom import as_precoder, on_system
-from thp_torch.solvers.fused import are_stock, use_fused
+from thp_torch.solvers.engines.compiled.support import changed_layer
+from thp_torch.solvers.engines.compiled.switch import use_fused
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.support.modules import evaluating
 from thp_torch.system import System
@@ -30,7 +31,7 @@ def runs_own_code(network: nn.Module) -> bool:
     """Whether anything but the library's own layers takes part in a design."""
     if type(network) is not Unfolded or not has_plain_call(network):
         return True
-    return not all(are_stock([layer]) for layer in network.plan().layers)
+    return any(changed_layer([layer]) for layer in network.plan().layers)
 
 
 def probe_of(network: nn.Module, system: System | None) -> dict[str, Any]:

@@ -1,0 +1,57 @@
+"""A folder imports only from those below it, and no two modules import each other."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import thp_torch
+
+PACKAGE = Path(thp_torch.__file__).parent
+FROM_THE_BOTTOM = [
+    ["support"],
+    ["files"],
+    ["system", "csi", "design", "matrices", "hints"],
+    ["blocks", "link"],
+    ["kernels"],
+    ["solvers"],
+    ["methods"],
+    ["timescale", "channels"],
+    ["studies", "learning"],
+    ["cli"],
+    ["__main__"],
+]
+TIER = {part: tier for tier, parts in enumerate(FROM_THE_BOTTOM) for part in parts}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
+
+
+def imports_of(module):
+    """Those inside functions too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("thp_torch."):
+            source = node.module.removeprefix("thp_torch.")
+            yield from (name if (name := f"{source}.{alias.name}") in MODULES else source for alias in node.names)
+
+
+def test_imports_go_down():
+    upwards = []
+    for module in MODULES:
+        own = module.split(".")[0]
+        for other in {name.split(".")[0] for name in imports_of(module)} - {own}:
+            both_are_data = TIER[own] == TIER[other] == TIER["system"]
+            if TIER[other] >= TIER[own] and not both_are_data:
+                upwards.append((module, other))
+    assert upwards == []
+
+
+def test_no_imports_form_a_cycle():
+    order = graphlib.TopologicalSorter({module: set(imports_of(module)) for module in MODULES}).static_order()
+    assert set(order) == set(MODULES)
+
+
+def test_the_vector_machinery_knows_no_precoding():
+    machinery = [module for module in MODULES if module.startswith("kernels.simd.")]
+    assert {name for module in machinery for name in imports_of(module)} < set(machinery)

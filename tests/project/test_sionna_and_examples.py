@@ -1,0 +1,100 @@
+"""Against the real Sionna, and the examples at a small size."""
+
+import inspect
+import re
+import runpy
+
+import pytest
+import torch
+
+import thp_torch as thp
+from examples import csi_compression, own_layer
+from tests.helpers import ROOT, SMALL, make_csi, quick
+
+
+@pytest.fixture
+def phy():
+    return pytest.importorskip("sionna.phy")
+
+
+@pytest.mark.parametrize("bits", [2, 4, 6, 8, 10])
+def test_points_and_linear_llrs_are_sionnas(phy, bits):
+    data, z = torch.randint(2, (3, 50 * bits)).float(), torch.randn(3, 50, dtype=torch.complex64)
+    variance = torch.tensor([0.01, 0.1, 1.0])
+    torch.testing.assert_close(thp.QAM(2**bits).map_bits(data), phy.mapping.Mapper("qam", bits)(data))
+    expected = phy.mapping.Demapper("app", "qam", bits)(z, variance[:, None])
+    torch.testing.assert_close(thp.Demapper(2**bits, modulo=False)(z, variance), expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["unfolded", "zf"])
+def test_bits_cross_a_sionna_channel_at_the_stated_power(phy, name):
+    h_freq = make_csi(SMALL, (2, 5), dtype=torch.complex64).channel.permute(0, 2, 3, 4, 1)[:, :, :, None, :, None]
+    h_freq = h_freq.expand(-1, -1, -1, -1, -1, 200, -1)
+    bits, link = torch.randint(2, (2, 1, 4, 200, 5 * 4)).float(), thp.SionnaPrecoder(quick(name, SMALL))
+    grid, design, csi = link(phy.mapping.Mapper("qam", 4)(bits), h_freq, 1e-6)
+    llrs = link.demap(phy.channel.ApplyOFDMChannel()(grid, h_freq, 1e-6), design, csi)
+    assert thp.ber(llrs.flatten(-2), bits).max() == 0
+    assert grid.abs().square().sum(2).mean().item() == pytest.approx(4, rel=0.03)
+
+
+def test_the_coded_link_example(phy, tmp_path):
+    from examples import sionna_link
+
+    curves = sionna_link.main(["--drops", "2", "--snr-db", "-10", "40", "--out", str(tmp_path)])
+    assert len(curves) == 8
+    assert all(low == 1 and high < 0.3 for low, high in curves.values())
+
+
+def test_the_compression_example_learns_through_the_precoder():
+    results = csi_compression.main(["--steps", "80", "--common-steps", "400", "--test-channels", "3000"])
+    assert results["SER proxy"][1] < results["channel MSE"][1]
+    assert results["SER proxy"][0] > results["channel MSE"][0]
+
+
+def test_the_readmes_ten_lines_detect_the_symbols():
+    names = runpy.run_path(str(ROOT / "examples/quickstart.py"))
+    assert (names["detected"] != names["labels"]).float().mean() < 0.02
+    shown = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+    assert shown in (ROOT / "examples/quickstart.py").read_text("utf-8")
+
+
+def test_the_readmes_own_precoder_stands_beside_bcd():
+    results = runpy.run_path(str(ROOT / "examples/own_precoder.py"))["results"]
+    assert results["bcd"][10].mse.value < results["rzf"][10].mse.value < 2 * results["bcd"][10].mse.value
+    shown = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+    assert shown in (ROOT / "examples/own_precoder.py").read_text("utf-8")
+
+
+def test_the_own_layer_example_trains_reloads_and_is_the_one_in_the_docs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    results = own_layer.main(steps=20, samples=32)
+    trained, untrained = (results[name][20].mse.value for name in results if name.startswith("runs"))
+    assert trained < untrained
+    assert inspect.getsource(own_layer.ChainSteps) in (ROOT / "docs/extending.md").read_text("utf-8")
+
+
+def test_the_docs_name_every_block():
+    page = (ROOT / "docs/extending.md").read_text("utf-8")
+    assert [name for name in thp.blocks.__all__ if f"`{name}" not in page] == []
+
+
+def test_the_reference_covers_the_public_interface():
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    assert [name for name in thp.__all__ if f"`{name}" not in reference] == []
+
+
+@pytest.mark.parametrize(
+    "page", ["algorithms", "arrays", "benchmarking", "extending", "moving", "pipelines", "rates", "training"]
+)
+@pytest.mark.filterwarnings("ignore")
+def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text("utf-8"), re.S)
+    names = {}
+    exec("\n".join(blocks).replace("max_steps=50", "max_steps=2").replace('"steps": 200', '"steps": 2'), names)
+    if "results" in names:
+        assert all(row["mse"] > 0 for row in names["results"].rows())
+    elif "design" in names:
+        assert names["design"].tx_digital.isfinite().all()
+    else:
+        assert thp.precoder("mine.safetensors", SMALL)

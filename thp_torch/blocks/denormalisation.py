@@ -1,0 +1,99 @@
+"""From a solver's state to a Design in the caller's units, and back."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from thp_torch.blocks.objective import Objective
+from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.state import State, beams, combiners, stream_channels
+from thp_torch.blocks.steps import by_user
+from thp_torch.csi import CSI
+from thp_torch.design import Design
+from thp_torch.matrices import scaled_to_budget
+from thp_torch.support.fields import ANALOG_FIELDS
+from thp_torch.support.linalg import LEAST_GAIN, TINY
+from thp_torch.support.tensors import abs2, diagonal, everywhere, identity_like, move, stack_streams
+
+SILENT = 1e-50  # ‖B‖² below which nobody can be reached
+OVERFLOW = (
+    "The design overflowed: the channel, power and noise are too far apart, or the weights have diverged. "
+    "Check their units, or use complex128."
+)
+
+
+def denormalise(problem: Problem, state: State, csi: CSI) -> Design:
+    """Theorem 1: with a = √P_t / ‖TW‖, W becomes aW and P_m becomes P_m / (a √ν_m)."""
+    if problem.objective.is_weighted:  # back to a unit diagonal
+        roots = diagonal(state.feedback)[..., None]
+        rx_digital = state.rx_digital * by_user(problem, 1 / roots, state.order)
+        state = replace(
+            state, rx_digital=rx_digital, feedback=state.feedback.tril(-1) / roots + identity_like(state.feedback)
+        )
+    analog = state.tx_analog if problem.hybrid else None
+    tx_digital, rx_factor = scaled_to_budget(analog, state.tx_digital, problem.power, SILENT)
+    state = replace(state, tx_digital=tx_digital, rx_digital=state.rx_digital * rx_factor)
+    gain = torch.ones_like(state.order, dtype=torch.float64)
+    if not problem.feedback:
+        channels = stream_channels(problem, combiners(problem, state), state.order)
+        bias = (channels * beams(problem, state).mT).real.sum(-1).gather(-1, state.order.argsort(-1))
+        gain = bias.where(bias > LEAST_GAIN, gain)
+    fields = {
+        "tx_analog": state.tx_analog,
+        "tx_digital": state.tx_digital,
+        "feedback": state.feedback,
+        "rx_analog": state.rx_analog,
+        "rx_digital": state.rx_digital / problem.noise_scale[..., None, None],
+        "order": state.order,
+        "rx_gain": gain,
+    }
+    shaped: dict[str, Any] = {name: _unflatten(field, csi) for name, field in fields.items()}
+    if not all(everywhere(shaped[name].detach().isfinite()) for name in ("tx_digital", "rx_digital")):
+        raise FloatingPointError(OVERFLOW)
+    system = problem.system
+    design = Design.unchecked(
+        **shaped, modulo=problem.feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
+    )
+    return with_active(design, problem.objective)
+
+
+def with_active(design: Design, objective: Objective) -> Design:
+    """Mark the streams that `switch_off` has silenced."""
+    if objective.exponent == 0:
+        return design.with_fields(active=stack_streams(design.rx_digital != 0, design.streams).any(-1))
+    if objective.priorities is None:
+        return design
+    is_wanted = (objective.priorities > 0).expand(-1, design.subcarriers, -1)
+    return design.with_fields(active=is_wanted.reshape(design.order.shape))
+
+
+def state_of(problem: Problem, design: Design) -> State:
+    """A design as a constant state, from which the iterations can go on after a solve. It undoes `denormalise`."""
+    flat = {}
+    for name in ("rx_digital", "rx_analog", "tx_analog", "order", "tx_digital", "feedback"):
+        field = getattr(design, name).detach()
+        field = field.reshape(-1, design.subcarriers, *field.shape[len(design.batch_shape) :])
+        flat[name] = move(field[:, :1] if name in ANALOG_FIELDS else field, torch.complex128)
+    flat["rx_digital"] = flat["rx_digital"] * problem.noise_scale.detach()[..., None, None]
+    state = State(**flat, objective=problem.power)
+    return with_uplink_powers(problem, state) if problem.objective.is_weighted else state
+
+
+def with_uplink_powers(problem: Problem, state: State) -> State:
+    """For a weighted objective the iterations hold √w · P, whose rows are the powers of the dual uplink.
+
+    Near an optimum each stream has about the same share of the power in both directions, so W tells them.
+    """
+    sent = abs2(beams(problem, state)).sum(-2)[..., None]
+    heard = abs2(combiners(problem, state)).sum(-1, keepdim=True) + TINY
+    return replace(state, rx_digital=state.rx_digital * (by_user(problem, sent, state.order) / heard).sqrt().detach())
+
+
+def _unflatten(field: Tensor, csi: CSI) -> Tensor:
+    """From [samples, subcarriers or 1, ...] to the batch axes and the precision of `csi`."""
+    field = move(field, csi.channel.dtype).resolve_conj()
+    if not csi.wideband:
+        return field.reshape(*csi.batch_shape, *field.shape[2:])
+    return field.reshape(*csi.batch_shape[:-1], *field.shape[1:]).expand(*csi.batch_shape, *field.shape[2:])

@@ -1,0 +1,67 @@
+"""The closing steps, which turn a run's best iterate into the best downlink design that it holds."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.state import State, at_feature
+from thp_torch.blocks.steps import error_terms, stream_errors, update_feedback, update_rx_digital
+from thp_torch.support.linalg import TINY
+
+LEAST_RATE, LEAST_SHARE = 0.035, 0.1  # a stream is off below this rate in nats (0.05 bit), and this share of the best
+DUALITY_ITERATIONS = 16
+
+
+def final_update(problem: Problem, state: State, balance: Tensor | None = None) -> State:
+    """Steps 1 and 2, which can only lower J; between them the power loading for SER, if `balance` is given.
+
+    A weighted objective has no such loading. It runs both steps twice, and switches streams off between.
+    """
+    if problem.objective.exponent > 1:
+        state = match_uplink(problem, state)
+    state = update_rx_digital(problem, state)
+    if problem.objective.is_weighted:
+        state = update_rx_digital(problem, switch_off(problem, update_feedback(problem, state)))
+    elif balance is not None:
+        exponent = at_feature(balance[..., None, :], state)[0]
+        state = update_rx_digital(problem, balance_streams(problem, state, exponent))
+    return update_feedback(problem, state)
+
+
+def match_uplink(problem: Problem, state: State) -> State:
+    """Share out the power so that each stream has the MSE that it has in the dual uplink.
+
+    A solve gives both the same weighted sum, which is enough for the sum MSE and the rate, but not for fairness.
+    Rows of `error_terms` sum to the downlink's errors and columns to the uplink's; these factors join them.
+    """
+    terms = error_terms(problem, state)
+    uplink, factors = terms.sum(-2)[..., None], torch.ones_like(terms[..., :1])
+    for _ in range(DUALITY_ITERATIONS):
+        factors = (terms @ factors + TINY**2) / (uplink + TINY**2)
+    roots = factors.sqrt().mT
+    return replace(state, tx_digital=state.tx_digital * roots, feedback=state.feedback * roots)
+
+
+def switch_off(problem: Problem, state: State) -> State:
+    """Take all power from the streams that have no priority, or, for the rate, next to no rate. Step 1 must follow."""
+    objective, rates = problem.objective, -(stream_errors(problem, state).detach() + TINY).log()
+    is_on = torch.ones_like(rates, dtype=torch.bool)
+    if objective.priorities is not None:
+        is_on = objective.priorities.expand_as(rates).gather(-1, state.order) > 0
+    if objective.exponent == 0:
+        is_on &= rates > (LEAST_SHARE * rates.amax(-1, keepdim=True)).clamp(max=LEAST_RATE)
+    feedback = state.feedback.tril(-1) * is_on[..., None] + state.feedback.triu()
+    return replace(state, tx_digital=state.tx_digital * is_on[..., None, :], feedback=feedback)
+
+
+def balance_streams(problem: Problem, state: State, exponent: Tensor) -> State:
+    """Scale stream k's power by (MSE_k / mean MSE)^exponent, as the worst stream sets the error rate.
+
+    U is scaled to match; step 1 must follow. `exponent` is [samples].
+    """
+    errors = stream_errors(problem, state) + TINY
+    gain = (errors / errors.mean(-1, keepdim=True)) ** (exponent[:, None, None] / 2)
+    feedback = state.feedback * (gain[..., None, :] / gain[..., :, None])
+    return replace(state, tx_digital=state.tx_digital * gain[..., None, :], feedback=feedback)

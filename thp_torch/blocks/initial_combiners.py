@@ -1,0 +1,114 @@
+"""The initial receive combiners, from each user's singular vectors, and the transmit beams that match them."""
+
+import torch
+from torch import Tensor
+
+from thp_torch.blocks.problem import Problem
+from thp_torch.support.linalg import ROUNDING, TINY, cholesky, dft, invert_lower, leading_eigenvectors, phase_or, solve
+from thp_torch.support.tensors import abs2, identity_like, stack_streams, take_rows
+
+PARALLEL = 1 - 1e-10  # squared cosine above which two beams are the same
+POWER_ITERATIONS = 5
+RX_SPAN_ITERATIONS, RX_SPAN_LOADING = 3, 1e-3
+
+
+def strongest_rows(problem: Problem) -> Tensor:
+    """[samples, subcarriers, D, tx]: each stream's channel behind a combiner of unit norm, as the starts see it."""
+    rows, analog = receive_directions(problem)
+    combiners = _unit_rows(analog * has_direction(rows) if problem.hybrid else rows)
+    streams = problem.system.user_streams
+    return stack_streams(combiners[..., : max(streams), :] @ problem.channel, streams)
+
+
+def receive_directions(problem: Problem, in_turn: bool = False) -> tuple[Tensor, Tensor]:
+    """Each user's conjugated left singular vectors as rows, and F.
+
+    The streams' rows come first, weaker before stronger; spare RF chains take the next strongest.
+    """
+    system, channel = problem.system, problem.channel
+    vectors = _singular_vectors_in_turn(problem) if in_turn else _singular_vectors(problem, channel @ channel.mH)
+    chain = torch.arange(vectors.shape[-1], device=channel.device)
+    streams = problem.counts(system.user_streams).long()[:, None]
+    present = problem.mask(system.user_chains, system.user_antennas)
+    rows = take_rows(vectors.mH, torch.where(chain < streams, streams - 1 - chain, chain)) * present
+    if not problem.hybrid:
+        return rows, (identity_like(rows) * present).expand(len(rows), 1, -1, -1, -1)
+    antennas = problem.counts(system.user_antennas)[:, None, None]
+    return rows, phase_or(rows, dft(present.shape[1], present.shape[2], antennas, rows) * present, ROUNDING)
+
+
+def _singular_vectors(problem: Problem, gram: Tensor) -> Tensor:
+    """[..., rx, rx_chains], from HHᴴ. In a hybrid design all subcarriers share them, as they share F."""
+    return leading_eigenvectors(gram.sum(1, keepdim=True) if problem.hybrid else gram, max(problem.system.user_chains))
+
+
+def _singular_vectors_in_turn(problem: Problem) -> Tensor:
+    """Those of what each user's channel has left beside the streams of the users before it.
+
+    Two users at one place then begin on different directions. On the same ones they would sit at a saddle point.
+    """
+    taken, found = problem.channel[:, :, 0, :0], []  # rows Q, with I − QᴴQ = (I + GᴴG / D)⁻¹ for the earlier rows G
+    for m, streams in enumerate(problem.system.user_streams):
+        channel = problem.channel[:, :, m]
+        left = channel - channel @ taken.mH @ taken
+        gram = left @ channel.mH
+        found.append(_singular_vectors(problem, (gram + gram.mH) / 2))
+        leading = found[-1][..., :streams]
+        factor = cholesky(leading.mH @ gram @ leading, float(problem.system.total_streams))
+        taken = torch.cat([taken, invert_lower(factor) @ leading.mH @ left], -2)
+    return torch.stack(found, 2)
+
+
+def fitted_receivers(problem: Problem, rows: Tensor, analog: Tensor) -> tuple[Tensor, Tensor]:
+    """F with each chain moved towards the span of all `rows`, and the P behind it that comes nearest to each row."""
+    for _ in range(RX_SPAN_ITERATIONS):
+        analog = phase_or(analog @ rows.mH @ rows * has_direction(rows), analog, ROUNDING)
+    streams, antennas = problem.system.user_streams, problem.chain_energy
+    wanted = rows[..., : max(streams), :] * problem.mask(streams, problem.system.user_antennas)
+    digital = solve(analog @ analog.mH, analog @ wanted.mH, RX_SPAN_LOADING * antennas).mH
+    return analog, digital * antennas.sqrt()[:, None, None]
+
+
+def own_rows(problem: Problem, rows: Tensor, analog: Tensor) -> Tensor:
+    """Each stream's row of F, or zeros if the stream has no direction."""
+    streams = problem.system.user_streams
+    return (analog * has_direction(rows))[..., : max(streams), :] * problem.mask(streams, problem.system.user_antennas)
+
+
+def selector(problem: Problem, rows: Tensor) -> Tensor:
+    """The P that gives each stream its own direction: I behind F, the directions themselves without."""
+    system = problem.system
+    leading = rows[..., : max(system.user_streams), :]
+    if not problem.hybrid:
+        return leading * problem.mask(system.user_streams, system.user_antennas)
+    present = problem.mask(system.user_streams, system.user_chains)
+    return identity_like(present.to(rows.dtype)) * present
+
+
+def matched_beams(problem: Problem, combiners: Tensor) -> Tensor:
+    """[samples, 1, D, tx]: each stream's row of FH at unit norm, or zero if it has no direction of its own.
+
+    Over several subcarriers it is the dominant direction of those rows.
+    """
+    streams = problem.system.user_streams
+    seen = stack_streams(combiners @ problem.channel, streams).transpose(1, 2)  # [samples, D, subcarriers, tx]
+    strongest = abs2(seen).sum(-1).argmax(-1, keepdim=True)
+    beam = take_rows(seen, strongest)
+    for _ in range(POWER_ITERATIONS if seen.shape[2] > 1 else 0):
+        beam = _unit_rows(beam) @ seen.mH @ seen
+    beams = _unit_rows(beam).transpose(1, 2)
+    if problem.objective.priorities is not None:
+        beams = beams * (problem.objective.priorities[..., None] > 0)
+    repeated = (abs2(beams.detach() @ beams.detach().mH).tril(-1) > PARALLEL).any(-1, keepdim=True)
+    return beams * ~repeated
+
+
+def has_direction(rows: Tensor) -> Tensor:
+    """[..., rows, 1]: whether a row is not all zeros."""
+    return abs2(rows).sum(-1, keepdim=True) > 0
+
+
+def _unit_rows(rows: Tensor) -> Tensor:
+    """Each row at unit norm, or zero if it has next to none."""
+    norm2 = abs2(rows).sum(-1, keepdim=True)
+    return rows * (norm2 > TINY) * norm2.clamp(min=TINY).rsqrt()

@@ -1,0 +1,20 @@
+"""What the library's own callers tell a precoder about a call.
+
+The hints travel with the CSI. That is the one argument which every hook, wrapper and subclass passes on, so they reach
+the layers whatever stands between.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Hints(NamedTuple):
+    """None of them changes a design."""
+
+    # The call is a training step. Its design is differentiated only once, and no gradient is to pass through the
+    # controller's inputs: that is not exact, but far steadier.
+    training: bool = False
+    objectives: list[Tensor] | None = None  # an iterative precoder adds its J after each layer, [..., layers + 1]
+    blocked_users_reported: bool = False  # the caller has warned once for all its chunks and inner precoders
+    engine: str | None = None  # this engine must run, or the call fails; for tests and benchmarks

@@ -1,0 +1,111 @@
+"""Compiled implementation of blocks/final_update.py. `arriving` is H_m B for every user, and `power` is ‖B‖²."""
+
+from thp_torch.blocks.final_update import DUALITY_ITERATIONS, LEAST_RATE, LEAST_SHARE
+from thp_torch.kernels.job import Job
+from thp_torch.kernels.linalg import combine, energy
+from thp_torch.kernels.loop import at_feature
+from thp_torch.kernels.objective import priorities_in_order
+from thp_torch.kernels.problem import Problem, State, in_order, log_mse_feature
+from thp_torch.kernels.simd.compiler import kernel
+from thp_torch.kernels.simd.lanes import Real, abs2, exp, join, log, maximum, minimum, spread, sqrt
+from thp_torch.kernels.simd.stack import Stack, empty, one, regroup, transposed, zeros
+from thp_torch.kernels.steps import arrive, response, update_feedback, update_rx_digital
+from thp_torch.support.linalg import TINY
+
+
+@kernel
+def final_update(job: Job, problem: Problem, state: State, score: Real) -> None:
+    """Steps 1 and 2 once more, with the power loading or the switching off of streams between them."""
+    if problem.shape.exponent > 1:
+        match_uplink(problem, state)
+    arriving, power = arrive(problem, state)
+    update_rx_digital(problem, state, arriving, power)
+    if problem.shape.is_weighted or job.plan.balance:
+        if problem.shape.is_weighted:
+            update_feedback(problem, state, arriving)
+            switch_off(problem, state, arriving, power)
+        else:
+            balance_streams(
+                state,
+                arriving,
+                power,
+                at_feature(job.plan.balance, 0, job.plan.single, log_mse_feature(score, state.order.rows)),
+            )
+        arriving, power = arrive(problem, state)
+        update_rx_digital(problem, state, arriving, power)
+    update_feedback(problem, state, arriving)
+
+
+@kernel
+def match_uplink(problem: Problem, state: State) -> None:
+    """Scale the columns of W and U so that each stream has the MSE that it has in the dual uplink."""
+    size, arena = state.order.rows, state.order.arena
+    terms, uplink, factors = (
+        response(state, arrive(problem, state)[0]),
+        zeros(arena, 1, size, 1),
+        empty(arena, 1, size, 1),
+    )
+    rows = regroup(in_order(state, state.rx_digital @ state.rx_analog), size)
+    beams = regroup(transposed(state.tx_analog @ state.tx_digital), size)
+    for j in range(size):
+        sent, factors[j, 0] = energy(one(beams, j)), join(1.0, 0.0)
+        for k in range(size):
+            terms[k, j] = join(abs2(terms[k, j] - state.feedback[k, j]) + energy(one(rows, k)) * sent, 0.0)
+            uplink[j, 0] = uplink[j, 0] + terms[k, j]
+    for _ in range(DUALITY_ITERATIONS):
+        factors = terms @ factors
+        for k in range(size):
+            factors[k, 0] = join((factors[k, 0].real + TINY**2) / (uplink[k, 0].real + TINY**2), 0.0)
+    for j in range(size):
+        for i in range(state.tx_digital.rows):
+            state.tx_digital[i, j] = state.tx_digital[i, j] * sqrt(factors[j, 0].real)
+        for k in range(size):
+            state.feedback[k, j] = state.feedback[k, j] * sqrt(factors[j, 0].real)
+
+
+@kernel
+def stream_errors(state: State, arriving: Stack, power: Real) -> Stack:
+    """Each stream's MSE, (‖row of GB − U‖² + ‖row of X‖² ‖B‖²) / U_kk², as a row in encoding order."""
+    size = state.order.rows
+    leakage, errors = response(state, arriving), empty(arriving.arena, 1, 1, size)
+    combine(leakage, spread(1.0), state.feedback, spread(-1.0))
+    leakage, rows = regroup(leakage, size), regroup(in_order(state, state.rx_digital @ state.rx_analog), size)
+    for k in range(size):
+        error = (energy(one(leakage, k)) + energy(one(rows, k)) * power) / abs2(state.feedback[k, k])
+        errors[0, k] = join(error + TINY, 0.0)
+    return errors
+
+
+@kernel
+def switch_off(problem: Problem, state: State, arriving: Stack, power: Real) -> None:
+    """Zero the beam and the feedback of each stream that has no priority or, for the rate, next to no rate."""
+    errors, priorities, best = (
+        stream_errors(state, arriving, power),
+        priorities_in_order(problem, state),
+        spread(-1e300),
+    )
+    for k in range(errors.columns):
+        best = maximum(best, 0.0 - log(errors[0, k].real))
+    for k in range(errors.columns):
+        is_on = priorities[0, k].real > 0.0
+        if problem.shape.exponent == 0:
+            is_on *= 0.0 - log(errors[0, k].real) > minimum(best * LEAST_SHARE, LEAST_RATE)
+        for j in range(k):
+            state.feedback[k, j] = state.feedback[k, j] * is_on
+        for i in range(state.tx_digital.rows):
+            state.tx_digital[i, k] = state.tx_digital[i, k] * is_on
+
+
+@kernel
+def balance_streams(state: State, arriving: Stack, power: Real, exponent: Real) -> None:
+    """Scale stream k's power by (MSE_k / mean MSE)^exponent, and U to match."""
+    size, gain, mean = state.order.rows, stream_errors(state, arriving, power), spread(0.0)
+    for k in range(size):
+        mean += gain[0, k].real / float(size)
+    for k in range(size):
+        gain[0, k] = join(exp(log(gain[0, k].real / mean) * exponent / 2.0), 0.0)
+    for k in range(size):
+        for i in range(state.tx_digital.rows):
+            state.tx_digital[i, k] = state.tx_digital[i, k] * gain[0, k].real
+        for i in range(k + 1, size):
+            state.feedback[i, k] = state.feedback[i, k] * (gain[0, k].real / gain[0, i].real)

@@ -1,0 +1,188 @@
+"""From a request and its tensors to a Job, which the kernels take."""
+
+from array import array
+from collections.abc import Iterable
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thp_torch.kernels.job import (
+    NO_FIELDS,
+    Fields,
+    FixedAnalog,
+    Handover,
+    Inputs,
+    Job,
+    Layer,
+    Schedule,
+    Sizes,
+    Sweep,
+)
+from thp_torch.solvers.bcd import BCDIteration
+from thp_torch.solvers.engines.compiled.switch import give_up
+from thp_torch.solvers.engines.select import Unavailable
+from thp_torch.solvers.loop import Plan
+from thp_torch.solvers.request import Request
+from thp_torch.support.fields import ANALOG_FIELDS, TENSOR_FIELDS, field_dtype, field_shapes
+from thp_torch.support.linalg import RIDGE
+from thp_torch.system import System
+
+_CPU = torch.device("cpu")
+STATE_FIELDS = tuple(name for name in Fields._fields if name != "rx_gain")
+NO_FIXED_ANALOG, _NO_HANDOVER, _NO_SWEEP, _NO_LAYER = FixedAnalog(), Handover(), Sweep(), Layer()
+LAYER_WEIGHTS = ("weights", "control_hidden", "control_output")
+
+
+def variant_of(plan: Plan) -> str:
+    """Which of the kernels' entry points runs these layers."""
+    return "bcd" if type(plan.layers[0]) is BCDIteration else "accelerated"
+
+
+class KernelCall:
+    """A job in the making. The job holds only addresses, so this keeps the memory behind them alive."""
+
+    def __init__(self, request: Request, feedback: bool, has_fixed_analog: bool = False) -> None:
+        self.request, self.feedback, self.has_fixed_analog = request, feedback, has_fixed_analog
+        self.order, self.held = request.order, list[Any]()
+
+    def address(self, tensor: Tensor | None) -> int:
+        """Of the values as they lie in memory, one after another."""
+        if tensor is None:
+            return 0
+        if tensor.is_conj() or tensor.is_neg():
+            tensor = tensor.resolve_conj().resolve_neg()
+        self.held.append(tensor := tensor.contiguous())
+        return tensor.data_ptr()
+
+    def outputs(self, names: Iterable[str], dtype: torch.dtype, flat: bool = False) -> dict[str, Tensor]:
+        """Empty fields with the batch of the CSI, or if `flat` with [samples, subcarriers]."""
+        csi = self.request.csi
+        batch = torch.Size((csi.sample_shape.numel(), csi.subcarriers)) if flat else csi.batch_shape
+        specified = _output_shapes(self.request.system, batch, flat or csi.wideband, dtype)
+        return {name: torch.empty(*specified[name][0], dtype=specified[name][1], device=_CPU) for name in names}
+
+    def history_table(self, plan: Plan) -> Tensor:
+        return torch.empty(
+            self.request.csi.sample_shape.numel(), plan.iterations + 3, dtype=torch.float64, device="cpu"
+        )
+
+    def schedule(self, plan: Plan) -> Schedule:
+        """The plan, with the addresses of its weights. `support.declines_run` has checked their types and shapes."""
+        if isinstance(self.order, str) and self.order == "exhaustive":  # which is not compiled
+            self.order = plan.layers[0].begin(self.request.problem(self.feedback), self.order).state.order
+        first, held = vars(plan.layers[0]), [vars(layer)["_parameters"] for layer in plan.layers]
+        is_learnable, start = held[0].get("weights") is not None, held[0].get("start_weights")
+        by_layer = [each.get(name) for each in held for name in LAYER_WEIGHTS] if is_learnable else []
+        addresses = array("q", [0 if weights is None else weights.data_ptr() for weights in by_layer])
+        self.held += [by_layer, addresses]
+        some = by_layer[0] if is_learnable else plan.balance
+        return Schedule(
+            iterations=plan.iterations,
+            tolerance=float(plan.tolerance),
+            window=plan.window,
+            keep_best=plan.keep_best,
+            joint=bool(first.get("joint")),
+            eases_in=bool(first.get("eases_in")),
+            weights=addresses.buffer_info()[0] if is_learnable else 0,
+            start_weights=self.address(start),
+            balance=self.address(plan.balance),
+            single=some is not None and some.dtype is torch.float32,
+        )
+
+    def run(
+        self,
+        variant: str,
+        schedule: Schedule,
+        design: Fields = NO_FIELDS,
+        fixed_analog: FixedAnalog = NO_FIXED_ANALOG,
+        handover: Handover = _NO_HANDOVER,
+        sweep: Sweep = _NO_SWEEP,
+        layer: Layer = _NO_LAYER,
+        table: Tensor | None = None,
+    ) -> int:
+        """Run the job, and return its status."""
+        request, system, csi = self.request, self.request.system, self.request.csi
+        user_sizes, _, wiring = _layout(system)
+        start = request.start
+        job = Job(
+            sizes=Sizes(
+                csi.sample_shape.numel(),
+                csi.subcarriers,
+                user_sizes,
+                system.tx_antennas,
+                system.tx_chains,
+                self.address(wiring),
+            ),
+            plan=schedule,
+            request=self._inputs(),
+            start=NO_FIELDS
+            if start is None
+            else Fields(*(self.address(getattr(start, name)) for name in STATE_FIELDS)),
+            fixed_analog=fixed_analog,
+            design=design,
+            handover=handover,
+            sweep=sweep,
+            layer=layer,
+            history=self.address(table),
+        )
+        try:
+            entry = _kernels()
+            compiled = entry.prepared(job, variant)
+        except Exception as error:
+            give_up(repr(error)[:160])
+            raise Unavailable from error
+        return int(entry.execute(compiled, job, torch.get_num_threads()))
+
+    def _inputs(self) -> Inputs:
+        request, csi, objective = self.request, self.request.csi, self.request.objective
+        has_order = isinstance(self.order, Tensor)
+        return Inputs(
+            channel=self.address(csi.channel),
+            power=self.address(csi.power),
+            noise_std=self.address(csi.noise_std),
+            error_std=self.address(csi.error_std),
+            single=csi.channel.dtype is torch.complex64,
+            ridge=RIDGE[torch.complex128 if self.has_fixed_analog else csi.channel.dtype],
+            error_floor=float(request.error_floor),
+            feedback=bool(self.feedback),
+            hybrid=request.hybrid,
+            exponent=objective.exponent,
+            caution=objective.caution,
+            priorities=0
+            if objective.priorities is None
+            else self.address(objective.priorities.expand(-1, csi.subcarriers, -1)),
+            greedy=not has_order and self.order == "greedy",
+            order=self.address(self.order) if isinstance(self.order, Tensor) else 0,
+        )
+
+
+@cache
+def _kernels() -> Any:
+    from thp_torch.kernels import entry  # numba loads only when it is needed
+
+    return entry
+
+
+@lru_cache(maxsize=256)
+def _output_shapes(
+    system: System, batch: torch.Size, is_shared: bool, dtype: torch.dtype
+) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
+    """Each field's shape and type. With `is_shared` the analog ones have one subcarrier."""
+    analog_batch = (*batch[:-1], 1) if is_shared else batch
+    return {
+        name: ((*(analog_batch if name in ANALOG_FIELDS else batch), *shape), field_dtype(name, dtype))
+        for name, shape in _layout(system)[1].items()
+    }
+
+
+@lru_cache(maxsize=64)
+def _layout(system: System) -> tuple[np.ndarray, dict[str, tuple[int, ...]], Tensor | None]:
+    """Each user's sizes, the shape of each field of one Design, and the wiring if it is not full."""
+    sizes = np.array([system.user_antennas, system.user_chains, system.user_streams], np.int64)
+    antennas, chains, _ = sizes.max(1).tolist()
+    shapes = field_shapes((system.tx_antennas, system.tx_chains, chains, antennas), system.user_streams)
+    wiring = None if system.connection == "full" else torch.from_numpy(system.wiring.astype(np.float64))
+    return sizes, dict(zip(TENSOR_FIELDS, shapes, strict=True)), wiring

@@ -1,0 +1,114 @@
+"""The tasks that the kernels can do. Each gives what its torch implementation would."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from thp_torch.blocks.denormalisation import OVERFLOW, with_active
+from thp_torch.blocks.iterate import Iterate, Moves
+from thp_torch.blocks.state import State
+from thp_torch.design import Design
+from thp_torch.kernels.job import EXTREME_SNR, OVERFLOWED, Fields, FixedAnalog, Handover, Layer, Schedule, Sweep
+from thp_torch.solvers.accelerated import with_trust_after
+from thp_torch.solvers.engines.compiled.call import NO_FIXED_ANALOG, STATE_FIELDS, KernelCall, variant_of
+from thp_torch.solvers.engines.task import Designed, Task
+from thp_torch.solvers.fixed_analog import effective_system
+from thp_torch.solvers.loop import History, Outcome
+from thp_torch.solvers.request import Request
+from thp_torch.support.fields import ANALOG_FIELDS
+from thp_torch.support.linalg import RIDGE
+
+
+def design(task: Task) -> Designed:
+    """A whole run."""
+    request, plan, csi, analog = task.request, task.plan, task.request.csi, task.analog
+    if analog is not None:
+        request = request._replace(system=effective_system(request.system), start=None, hybrid=False)
+    call, given, fixed = KernelCall(request, plan.feedback, analog is not None), {}, NO_FIXED_ANALOG
+    if analog is not None:
+        given = {
+            "tx_analog": analog.tx_analog.expand(*csi.batch_shape, -1, -1),
+            "rx_analog": analog.rx_analog.expand(*csi.batch_shape, -1, -1, -1),
+        }
+        sizes = (analog.tx_analog.shape[-2], analog.rx_analog.shape[-1])
+        addresses = (call.address(given["tx_analog"]), call.address(given["rx_analog"]))
+        fixed = FixedAnalog(*addresses, *sizes, RIDGE[csi.channel.dtype])
+    fields = call.outputs([name for name in Fields._fields if name not in given], csi.channel.dtype)
+    table = call.history_table(plan) if task.record else None
+    status = call.run(variant_of(plan), call.schedule(plan), design=_addresses(fields), fixed_analog=fixed, table=table)
+    if status & OVERFLOWED:
+        raise FloatingPointError(OVERFLOW)
+    if not status & EXTREME_SNR and analog is None and request.found_safe is not None:
+        request.found_safe.append(csi)
+    if csi.wideband:
+        fields |= {
+            name: fields[name].expand(*csi.batch_shape, *fields[name].shape[len(csi.batch_shape) :])
+            for name in fields.keys() & ANALOG_FIELDS
+        }
+    system = request.system
+    made = Design.unchecked(
+        **fields, **given, modulo=plan.feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
+    )
+    return with_active(made, request.objective), None if table is None else _history(table)
+
+
+def first_iterations(task: Task) -> Outcome:
+    """A run that stops before the final update, for torch to go on from. Its states must be solved again."""
+    request, plan, call = task.request, task.plan, KernelCall(task.request, task.plan.feedback)
+    kept, last, moves = (
+        call.outputs(names, torch.complex128, flat=True) for names in (STATE_FIELDS, STATE_FIELDS, Moves._fields)
+    )
+    table, handover = call.history_table(plan), Handover(*map(_addresses, (kept, last, moves)))
+    call.run(variant_of(plan), call.schedule(plan), handover=handover, table=table)
+    unknown, history = table.new_zeros(len(table), request.csi.subcarriers), _history(table)
+    best, state, scores = State(**kept, objective=unknown), State(**last, objective=unknown), history.objective
+    if variant_of(plan) == "bcd":
+        return Outcome(best, Iterate(state, relaxed=Moves(**moves)), history)
+    iterate = Iterate(
+        state,
+        Moves(moves["rx_digital"], moves["rx_analog"].real, moves["tx_analog"].real),
+        count=plan.iterations,
+        earlier=(scores[:, -2], scores[:, :-1].amin(-1)) if scores.shape[1] > 1 else None,
+        reorder=plan.feedback and isinstance(request.order, str) and request.order == "greedy",
+    )
+    goes_on_untrained = plan.layers[0].weights is None and plan.window == 1  # a solver that settles starts afresh
+    return Outcome(best, with_trust_after(iterate, scores) if goes_on_untrained else iterate, history)
+
+
+def analog_parts(task: Task) -> tuple[Tensor, Tensor]:
+    """T and F [samples, 1, ...]: BCD's matched ones, or those of the request's start after a sweep of the search."""
+    call = KernelCall(task.request._replace(order="greedy"), task.plan.feedback)
+    fields = call.outputs(ANALOG_FIELDS, task.request.csi.channel.dtype, flat=True)
+    variant = "accelerated" if task.sweep is None else "search"
+    call.run(variant, Schedule(), design=_addresses(fields), sweep=Sweep(*task.sweep or ()))
+    return fields["tx_analog"], fields["rx_analog"]
+
+
+def layer(
+    request: Request,
+    part: int,
+    state: Sequence[Tensor],
+    result: Sequence[Tensor | None],
+    d_directions: Sequence[Tensor] = (),
+    **others: Tensor,
+) -> None:
+    """Do one part of a `Layer`, filling the contiguous outputs. The sequences go P, F, T, order."""
+    call = KernelCall(request, feedback=True)
+
+    def fields(tensors: Sequence[Tensor | None]) -> Fields:
+        return Fields(**dict(zip((*Moves._fields, "order"), map(call.address, tensors), strict=False)))
+
+    addresses: dict[str, Any] = {name: call.address(tensor) for name, tensor in others.items()}
+    work = Layer(part, fields(state), fields(result), d_directions=fields(d_directions), **addresses)
+    call.run("layer", Schedule(), layer=work)
+
+
+def _addresses(fields: Mapping[str, Tensor]) -> Fields:
+    return Fields(**{name: field.data_ptr() for name, field in fields.items()})
+
+
+def _history(table: Tensor) -> History:
+    counts = table[:, -2].long()
+    return History(table[:, : int(counts.max()) + 1], counts, table[:, -1].bool())

@@ -1,0 +1,150 @@
+"""What the kernels support. They decline all else, so an option that is written only in torch is never ignored.
+
+To give the kernels a new option, pass it in call.py, and then add its name here.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from thp_torch.blocks.control import BLOCK_OUTPUTS, HIDDEN, INPUTS
+from thp_torch.blocks.step_sizes import LEARNED_SETTINGS, Steps
+from thp_torch.solvers.accelerated import AcceleratedIteration
+from thp_torch.solvers.bcd import BLOCKS, BCDIteration
+from thp_torch.solvers.engines.compiled.switch import why_off
+from thp_torch.solvers.engines.task import Task, is_followed
+from thp_torch.solvers.iteration import Iteration
+from thp_torch.support.modules import has_hooks, is_transformed
+
+# The fields that the kernels honour, or that have no bearing on them. Any other must be at its default.
+KNOWN_FIELDS = {
+    "task": ("request", "plan", "record", "analog", "sweep"),
+    "request": ("system", "csi", "order", "start", "hybrid", "objective", "error_floor", "found_safe"),
+    "objective": ("exponent", "priorities"),
+    "plan": ("layers", "iterations", "tolerance", "window", "keep_best", "balance", "feedback", "backprop_iterations"),
+    "system": ("users", "tx_antennas", "tx_chains", "rx_antennas", "rx_chains", "streams", "qam", "connection"),
+}
+KNOWN_IN_CSI = frozenset(("channel", "power", "noise_std", "error_std", "wideband", "hints", "symbols"))
+WEIGHT_SHAPES: dict[type, dict[str, tuple[int, ...]]] = {
+    AcceleratedIteration: {
+        "weights": (len(Steps._fields), 2),
+        "control_hidden": (HIDDEN, INPUTS),
+        "control_output": (3 * BLOCK_OUTPUTS, HIDDEN),
+        "start_weights": (LEARNED_SETTINGS, 2),
+    },
+    BCDIteration: {"weights": (2 * len(BLOCKS), 2)},
+}
+FLAGS: dict[type, str] = {AcceleratedIteration: "eases_in", BCDIteration: "joint"}  # each layer's one setting
+# Beyond these sizes LAPACK's eigenvectors and the BLAS's blocking are the faster.
+MOST_RX_ANTENNAS, MOST_TX_CHAINS = 64, 256
+LARGEST_PRODUCT = 2**27  # multiply-adds; a kernel cannot be interrupted within one product
+GRADIENT_WANTED = "a gradient is wanted (use torch.no_grad(), or freeze the weights)"
+
+_PLAIN = (Tensor, nn.Parameter)
+_KNOWN_IN_LAYER = {kind: frozenset((*vars(nn.Module()), flag)) for kind, flag in FLAGS.items()}
+_METHODS = {
+    kind: [(name, getattr(kind, name)) for name in {**vars(Iteration), **vars(kind)} if name[0] != "_"]
+    for kind in FLAGS
+}
+
+
+def declines_call(task: Task) -> str | None:
+    """Why the kernels cannot take this call, whatever its layers are."""
+    system, channel, inputs = task.request.system, task.request.csi.channel, task.inputs()
+    if reason := why_off() or _unknown_option(task):
+        return reason
+    if not channel.is_cpu:
+        return f"the kernels are for the CPU, and the CSI is on {channel.device}"
+    if is_transformed() or any(type(tensor) not in _PLAIN for tensor in inputs):
+        return "torch.func, a tracer or a tensor subclass must see each operation"
+    if is_followed(inputs):
+        return "a gradient in the CSI is wanted"
+    is_large = channel.shape[-2] > MOST_RX_ANTENNAS or system.tx_chains > MOST_TX_CHAINS
+    if is_large or system.tx_antennas * system.tx_chains**2 > LARGEST_PRODUCT:
+        return "torch is the faster at these sizes"
+    return None
+
+
+def declines_run(task: Task) -> str | None:
+    """Why the kernels cannot run the task's iterations."""
+    request = task.request
+    if task.analog is not None:
+        is_exhaustive = isinstance(request.order, str) and request.order == "exhaustive"
+        if is_exhaustive or request.system.total_streams > request.system.tx_chains:
+            return "with fixed analog parts, the exhaustive order and the choice of streams need torch's whitening"
+    return declines_call(task) or changed_layer(task.plan.layers) or _unusual_weights(task)
+
+
+def changed_layer(layers: Sequence[Iteration]) -> str | None:
+    """Why the layers are not all of one built-in class, as it was written.
+
+    Pruning counts as a hook, and a parametrisation as a subclass.
+    """
+    kind = type(layers[0])
+    for index, layer in enumerate(layers):
+        own = vars(layer)  # this runs at every call, and a module's own attribute look-up is slow
+        if type(layer) is not kind or kind not in FLAGS:
+            if type(layer) in FLAGS:
+                return "the layers are of mixed kinds"
+            return f"layer {index} is {type(layer).__name__}, and only the built-in classes themselves are compiled"
+        if own["_forward_hooks"] or own["_forward_pre_hooks"] or own["_backward_hooks"] or own["_backward_pre_hooks"]:
+            return f"layer {index} has a hook, or is pruned"
+        if not (own.keys() <= _KNOWN_IN_LAYER[kind] and own["_parameters"].keys() <= WEIGHT_SHAPES[kind].keys()):
+            known = _KNOWN_IN_LAYER[kind] | {name for name in WEIGHT_SHAPES[kind] if own.get(name) is None}
+            if others := [name for name in (*own, *own["_parameters"]) if name not in known and name[0] != "_"]:
+                return f"layer {index} has its own `{others[0]}`"
+    for name, method in _METHODS[kind]:
+        if getattr(kind, name) is not method:
+            return f"{kind.__name__}.{name} has been replaced"
+    return "a global hook watches every module" if has_hooks(layers[0]) else None
+
+
+def _unusual_weights(task: Task) -> str | None:
+    """The kernels read the weights straight from memory, so each is checked anew at every call."""
+    plan, kind = task.plan, type(task.plan.layers[0])
+    shapes, flag, held = WEIGHT_SHAPES[kind], FLAGS[kind], [vars(layer)["_parameters"] for layer in plan.layers]
+    learnable = sum(parameters.get("weights") is not None for parameters in held)
+    if learnable and not plan.iterations <= learnable == len(held):
+        return "only some of the layers are learnable"
+    if (kind is BCDIteration or not learnable) and len({vars(layer)[flag] for layer in plan.layers}) > 1:
+        return f"the layers differ in `{flag}`"
+    if any((each.get("control_hidden") is None) != (each.get("control_output") is None) for each in held):
+        return "a layer has half a controller"
+    pairs = [(weights, shapes[name]) for each in held for name, weights in each.items() if weights is not None]
+    if plan.balance is not None:
+        pairs.append((plan.balance, (2,)))
+    if is_followed([weights for weights, _ in pairs]):
+        return GRADIENT_WANTED
+    dtype = pairs[0][0].dtype if pairs else torch.float64
+    for weights, shape in pairs:
+        is_plain = type(weights) in _PLAIN and weights.is_cpu and weights.is_contiguous() and not weights.is_neg()
+        if not (is_plain and weights.dtype is dtype and weights.shape == shape):
+            return "the weights are not plain CPU tensors of one type and of the built-in shapes"
+    return None if dtype in (torch.float32, torch.float64) else f"the weights are {dtype}"
+
+
+def _unknown_option(task: Task) -> str | None:
+    request = task.request
+    records: tuple[Any, ...] = (task, request, request.objective, task.plan, request.system)
+    for record, role in zip(records, KNOWN_FIELDS, strict=True):
+        for name, default in _other_fields(record.__class__, role):
+            value = getattr(record, name)
+            if value is not default and (isinstance(value, Tensor) or value != default):
+                return f"the kernels do not know the option `{name}`"
+    if not vars(request.csi).keys() <= KNOWN_IN_CSI:
+        return f"the kernels do not know the CSI's `{min(vars(request.csi).keys() - KNOWN_IN_CSI)}`"
+    return None
+
+
+@cache
+def _other_fields(kind: Any, role: str) -> tuple[tuple[str, Any], ...]:
+    """The fields of a named tuple or a dataclass that the kernels do not know, with their defaults."""
+    if dataclasses.is_dataclass(kind):
+        defaults = {field.name: field.default for field in dataclasses.fields(kind)}
+    else:
+        defaults = {name: kind._field_defaults.get(name, dataclasses.MISSING) for name in kind._fields}
+    return tuple((name, default) for name, default in defaults.items() if name not in KNOWN_FIELDS[role])

@@ -1,0 +1,37 @@
+"""The torch engine, which is the definition of every design."""
+
+from thp_torch.blocks.denormalisation import denormalise
+from thp_torch.blocks.final_update import final_update
+from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.state import State
+from thp_torch.design import Design
+from thp_torch.solvers import loop
+from thp_torch.solvers.engines.compiled.support import changed_layer
+from thp_torch.solvers.engines.select import Engine, never_declines
+from thp_torch.solvers.engines.task import Designed, Task
+from thp_torch.solvers.fixed_analog import design_on_effective
+from thp_torch.solvers.warm import has_feasible_analog
+
+
+def design_of(task: Task, problem: Problem, state: State) -> Design:
+    """The design from the state that a run has kept: its final MMSE update, and the caller's units."""
+    request, plan = task.request, task.plan
+    design = denormalise(problem, final_update(problem, state, plan.balance) if plan.keep_best else state, request.csi)
+    if changed_layer(plan.layers) and not has_feasible_analog(design, request):
+        raise ValueError(
+            "A layer left T or F without unit modulus, or T not zero where it is not wired. Move them with "
+            "thp.blocks.turn or end with .sgn(), and leave them alone when problem.hybrid is False."
+        )
+    return design
+
+
+def _run(task: Task) -> Designed:
+    request, plan = task.request, task.plan
+    if task.analog is not None:
+        return design_on_effective(task.analog.solve_digital, request, *task.analog[:2]), None
+    problem = request.problem(plan.feedback)
+    state, _, history = loop.run(problem, plan, loop.begin(problem, plan, request), task.record)
+    return design_of(task, problem, state), history
+
+
+TORCH = Engine("torch", never_declines, _run)
