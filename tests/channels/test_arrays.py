@@ -63,7 +63,7 @@ def test_every_method_respects_the_wiring_on_both_paths(name, connection):
         method = thp.TwoTimescale(system, csi, method)
         method.update(csi)
     with torch.no_grad():
-        with on_engine("compiled" if method.engine(csi).name == "compiled" else "torch"):
+        with on_engine("compiled" if name == "two timescales" else method.engine(csi).name):
             design = method(csi)
         with on_engine("torch"):
             torch.testing.assert_close(sum_mse(method, csi), sum_mse(lambda _: design, csi))
