@@ -65,7 +65,9 @@ def sum_mse(method, csi):
 def assert_same_design(first, second, tolerance=0.0):
     for name in TENSOR_FIELDS:
         torch.testing.assert_close(getattr(first, name), getattr(second, name), rtol=tolerance, atol=tolerance)
-    for name in ("modulo", "streams", "qam", "wideband"):
+    assert torch.equal(first.folded, second.folded)
+    assert torch.equal(first.stream_qam, second.stream_qam)
+    for name in ("modulo", "streams", "qam", "wideband", "subband", "power_limit"):
         assert getattr(first, name) == getattr(second, name)
 
 

@@ -17,6 +17,7 @@ from .link.counting import count_errors as count_errors
 from .link.encoder import Modulo as Modulo, THPEncoder as THPEncoder
 from .link.energy import PowerModel as PowerModel, energy_efficiency as energy_efficiency
 from .link.error_rates import SERProxyLoss as SERProxyLoss, ser as ser
+from .link.modulation import map_bits as map_bits
 from .link.pilots import Pilots as Pilots
 from .link.power import back_off as back_off, real_power as real_power
 from .link.qam import QAM as QAM, Slicer as Slicer

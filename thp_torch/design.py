@@ -1,39 +1,41 @@
 """A complete transceiver design."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from os import PathLike
-from typing import Any, Self
+from typing import Any, Self, cast
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from thp_torch.csi import CSI
-from thp_torch.matrices import Matrix, complete, scaled_to_budget
+from thp_torch.matrices import Matrix, complete, peak_to_mean, scaled_to_budget
 from thp_torch.support.batched import Batched, register_for_transforms
-from thp_torch.support.checks import check_count
+from thp_torch.support.checks import check_choice, check_count
 from thp_torch.support.fields import (
     ANALOG_FIELDS,
+    OPTIONAL_FIELDS,
     TENSOR_FIELDS,
-    TRIANGLE_TOLERANCE,
-    check_feedback,
     check_permutation,
+    check_shapes,
+    check_values,
+    checked_plain,
     field_dtype,
-    field_shapes,
 )
 from thp_torch.support.modules import is_transformed
-from thp_torch.support.tensors import as_tensor, check_finite, everywhere, fits_into
-from thp_torch.system import check_qam
+from thp_torch.support.subbands import least_in_subband
+from thp_torch.support.tensors import abs2, as_tensor, everywhere, fits_into, stream_owners
+from thp_torch.system import POWER_LIMITS, QAM_ORDERS, check_qam
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design(Batched):
     """The matrices of both ends, in the units of the original problem: ‖TW‖² = P_t.
 
-    User m estimates its streams as P_m F_m y_m, divides by `rx_gain`, and folds if `modulo` is set.
+    User m estimates its streams as P_m F_m y_m, divides by `rx_gain`, and folds those that are `folded`.
 
     Attributes:
         tx_analog: T, [..., tx_antennas, tx_chains].
@@ -42,12 +44,17 @@ class Design(Batched):
         rx_analog: F, [..., users, rx_chains, rx_antennas].
         rx_digital: P, [..., users, streams, rx_chains].
         order: [..., D]; `order[k]` is the stream encoded k-th, streams being numbered user by user.
-        rx_gain: [..., D], real, in the users' order: the bias of a linear receiver; ones with THP.
-        modulo: whether both ends use the modulo.
+        rx_gain: [..., D], real, in the users' order: the bias of a linear stream; 1 for a folded one.
+        modulo: whether this is a THP design. Both ends then use the modulo, on every stream that is not `plain`.
         streams: each user's number of streams.
-        qam: the size of the constellation, which sets the modulo's period.
+        qam: the size of the constellation, which sets the modulo's period. With `user_qam` it is the largest.
         wideband: the last batch axis holds subcarriers, along which T and F repeat.
         active: [..., D], in the users' order: False for a stream that is off, and carries nothing. All, if left out.
+        plain: [..., D], in the users' order: True for a stream of a THP design that has no feedback and no modulo.
+            None if there is none. `folded` is the easier to read.
+        user_qam: [..., users], as `with_qam` sets it; or None. `stream_qam` is the easier to read.
+        subband: so many neighbouring subcarriers share W, U and the order.
+        power_limit: that of the System. With "antenna", ‖TW‖² is at most P_t, and the fullest antenna has its share.
     """
 
     tx_analog: Tensor
@@ -62,11 +69,17 @@ class Design(Batched):
     qam: int = 16
     wideband: bool = False
     active: Tensor = None  # type: ignore[assignment]
+    plain: Tensor | None = None
+    user_qam: Tensor | None = None
+    subband: int = 1
+    power_limit: str = "total"
 
     def __post_init__(self) -> None:
         """A design that is made by hand may hold NumPy arrays and real matrices, and is checked."""
         if self.active is None or (not is_transformed() and as_tensor(self.active).all()):
             vars(self)["active"] = torch.ones(as_tensor(self.order).shape, dtype=torch.bool)
+        if np.ndim(self.qam):  # one for each user
+            vars(self).update(qam=QAM_ORDERS[0], user_qam=self.qam)
         fields = {name: as_tensor(getattr(self, name)) for name in TENSOR_FIELDS}
         is_double = any(
             fields[name].dtype in (torch.float64, torch.complex128) for name in ("tx_digital", "rx_digital")
@@ -78,45 +91,59 @@ class Design(Batched):
             {name: field.to(device, field_dtype(name, precision)) for name, field in fields.items()},
             streams=tuple(check_count("streams", count) for count in as_tensor(self.streams).flatten().tolist()),
             qam=check_qam(self.qam),
+            subband=check_count("subband", self.subband),
+            power_limit=check_choice("power_limit", self.power_limit, POWER_LIMITS),
         )
-        self._check_shapes()
+        check_shapes(self)
+        if self.plain is not None:
+            vars(self)["plain"] = checked_plain(self, as_tensor(self.plain).to(device, torch.bool))
+        if self.user_qam is not None:
+            vars(self).update(vars(self.with_qam(self.user_qam)))
         if not is_transformed():  # under vmap no value can be looked at
             check_permutation(fields["order"])
-            self._check_values()
-
-    def _check_values(self) -> None:
-        for name in TENSOR_FIELDS:
-            check_finite(name, getattr(self, name))
-        check_feedback(self.feedback)
-        if (self.rx_gain == 0).any():
-            raise ValueError(
-                "rx_gain holds a zero, which the receiver would divide by. Give 1 for a stream that carries nothing."
-            )
-        if not self.modulo and (self.feedback.detach().tril(-1).abs() > TRIANGLE_TOLERANCE).any():
-            warnings.warn(
-                "This design has feedback but modulo=False, so the transmitter ignores what `mse` counts on. "
-                "Set modulo=True for THP, or give the identity as feedback.",
-                stacklevel=4,
-            )
-
-    def _check_shapes(self) -> None:
-        if self.tx_analog.ndim < 2 or self.rx_analog.ndim < 3:
-            raise ValueError("tx_analog needs at least two axes, and rx_analog three.")
-        if len(self.streams) != self.rx_analog.shape[-3]:
-            raise ValueError(
-                f"streams must hold a count for each of the {self.rx_analog.shape[-3]} users; got {self.streams}."
-            )
-        batch = self.batch_shape
-        shapes = field_shapes((*self.tx_analog.shape[-2:], *self.rx_analog.shape[-2:]), self.streams)
-        for name, shape in zip(TENSOR_FIELDS, shapes, strict=True):
-            if getattr(self, name).shape != (*batch, *shape):
-                found = list(getattr(self, name).shape)
-                raise ValueError(f"{name} has shape {found}, but the other fields need {[*batch, *shape]}.")
+            check_values(self)
 
     @property
     def batch_shape(self) -> torch.Size:
         """The leading axes of every field, subcarriers included."""
         return self.order.shape[:-1]
+
+    @property
+    def folded(self) -> Tensor:
+        """[..., D], in the users' order: True for a stream that has feedback and a modulo."""
+        if self.plain is None or not self.modulo:
+            return torch.full_like(self.active, self.modulo)
+        return ~self.plain
+
+    @property
+    def stream_qam(self) -> Tensor:
+        """[..., D], in the users' order: the size of each stream's constellation."""
+        if self.user_qam is None:
+            return torch.full_like(self.order, self.qam)
+        return self.user_qam[..., stream_owners(self.streams, self.order.device)]
+
+    def with_qam(self, qam: Tensor | ArrayLike) -> Self:
+        """This design with a constellation for each user: one size, [users] or [..., users].
+
+        Each stream's modulo takes the period of its own constellation. The matrices do not change, since every
+        constellation has unit power. The real power does, so call `back_off` after this.
+
+        >>> csi = CSI(torch.eye(2, dtype=torch.complex64)[:, None])
+        >>> Design.from_matrices(csi, torch.eye(2)).with_qam([4, 64]).stream_qam
+        tensor([ 4, 64])
+        """
+        sizes, shape = as_tensor(qam).to(self.order.device), (*self.batch_shape, len(self.streams))
+        if self.wideband and 1 < sizes.ndim == len(shape) - 1:  # one for each sample, on all of its subcarriers
+            sizes = sizes[..., None, :]
+        if not fits_into(sizes.shape, shape):
+            raise ValueError(
+                f"qam has shape {list(as_tensor(qam).shape)}. Give one size, one for each of the {shape[-1]} users, "
+                f"or {[*self.sample_shape, shape[-1]]}."
+            )
+        found = sizes.unique().tolist()
+        if unknown := [size for size in found if size not in QAM_ORDERS]:
+            raise ValueError(f"qam must hold sizes of {QAM_ORDERS}, and not bits for each symbol; got {unknown[0]!r}.")
+        return self.with_fields(qam=int(found[-1]), user_qam=sizes.long().expand(shape))
 
     @classmethod
     def from_matrices(
@@ -130,7 +157,7 @@ class Design(Batched):
         feedback: Matrix | None = None,
         order: Matrix | None = None,
         streams: int | Sequence[int] | None = None,
-        qam: int = 16,
+        qam: int | Sequence[int] = 16,
     ) -> Self:
         """A valid design from plain matrices, NumPy or torch, scaled to the budget of `csi`. Gradients pass through.
 
@@ -145,6 +172,7 @@ class Design(Batched):
             feedback: U, which makes it a THP design. Without, it is linear, and `rx_gain` is each stream's bias.
             order: the stream of each column, counted from 0.
             streams: each user's count; equal shares if left out.
+            qam: one size, or one for each user.
 
         >>> csi = CSI(torch.eye(2, dtype=torch.complex64)[:, None], power=2)
         >>> Design.from_matrices(csi, [[3, 0], [0, 3]]).rx_gain
@@ -157,7 +185,8 @@ class Design(Batched):
             "feedback": feedback,
             "order": order,
         }
-        return cls.unchecked(**complete(csi, beams, parts, streams), qam=check_qam(qam))
+        design = cls.unchecked(**complete(csi, beams, parts, streams))
+        return design.with_qam(qam) if np.ndim(qam) else design.with_fields(qam=check_qam(qam))
 
     def save(self, path: str | PathLike[str], **notes: Any) -> None:
         """Write a .npz or .mat file, atomically. `notes` become further variables, which `load` passes over.
@@ -166,7 +195,7 @@ class Design(Batched):
         """
         from thp_torch.files.designs import write_design  # scipy and h5py load only when a file is used
 
-        write_design(path, vars(self), notes)
+        write_design(path, {field.name: getattr(self, field.name) for field in fields(self)}, notes)
 
     @staticmethod
     def load(path: str | PathLike[str]) -> "Design":
@@ -179,14 +208,26 @@ class Design(Batched):
         """This design at the budget `power` (a number, or [...]): W is scaled to ‖TW‖² = power, and P the other way.
 
         The beams, the feedback and each stream's gain stay as they are, as in an SNR sweep of one fixed design.
+        Under a limit on each antenna it is the fullest antenna that meets its share.
         """
         budget = as_tensor(power).to(self.rx_gain)
         if not everywhere(budget.isfinite() & (budget > 0)):
             raise ValueError("power must be finite and above zero. It is linear, like csi.power.")
         if not fits_into(budget.shape, self.batch_shape):
             raise ValueError(f"power has shape {list(budget.shape)}. Give one number, or {list(self.batch_shape)}.")
+        if self.power_limit == "antenna":
+            return self._with_antenna_power(budget.expand(self.batch_shape))
+        budget = least_in_subband(budget.expand(self.batch_shape), self.subband) if self.subband > 1 else budget
         tx_digital, rx_factor = scaled_to_budget(self.tx_analog, self.tx_digital, budget)
         return self.with_fields(tx_digital=tx_digital, rx_digital=self.rx_digital * rx_factor)
+
+    def _with_antenna_power(self, budget: Tensor) -> Self:
+        """With the fullest antenna at its share of `budget`. Subcarriers that send nothing go on so."""
+        sends = (self.tx_digital != 0).any((-2, -1))
+        total = self.with_fields(power_limit="total").with_power(budget)
+        tx_digital = total.tx_digital * sends[..., None, None]
+        excess = peak_to_mean(abs2(self.tx_analog @ tx_digital).sum(-1), self.wideband).sqrt()[..., None, None]
+        return self.with_fields(tx_digital=tx_digital / excess, rx_digital=total.rx_digital * excess[..., None])
 
     def expanded(self, batch_shape: Sequence[int]) -> Self:
         """The same design for a larger batch, into which its own broadcasts. Nothing is copied."""
@@ -205,6 +246,8 @@ class Design(Batched):
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields)
+        if isinstance(self.qam, tuple):  # as a System with one for each user has it
+            vars(self).update(qam=max(self.qam), user_qam=self.order.new_tensor(self.qam).expand(*self.batch_shape, -1))
         if "active" not in fields:  # as in a pickle of release 0.1
             vars(self)["active"] = torch.ones_like(self.order, dtype=torch.bool)
 
@@ -216,13 +259,32 @@ class Design(Batched):
         def chosen(mine: Tensor, theirs: Tensor) -> Tensor:
             return mine.where(condition.reshape(*condition.shape, *[1] * (mine.ndim - condition.ndim)), theirs)
 
-        return self.with_fields(**{name: chosen(getattr(self, name), getattr(other, name)) for name in TENSOR_FIELDS})
+        mine, theirs = cast(list[Self], _with_like_fields([self, other]))
+        return mine.with_fields(
+            **{name: chosen(field, getattr(theirs, name)) for name, field in mine.tensors().items()}
+        )
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The fields that are tensors, by name."""
+        return {
+            name: field for name in (*TENSOR_FIELDS, *OPTIONAL_FIELDS) if (field := getattr(self, name)) is not None
+        }
 
     def __repr__(self) -> str:
         return f"Design(batch={list(self.batch_shape)}, streams={self.streams}, modulo={self.modulo})"
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        return self.with_fields(**{name: change(getattr(self, name)) for name in TENSOR_FIELDS})
+        return self.with_fields(**{name: change(field) for name, field in self.tensors().items()})
+
+
+def _with_like_fields(designs: Sequence[Design]) -> list[Design]:
+    """The same designs, each with every optional field that one of them has, so that they can be combined."""
+    if any(design.plain is not None for design in designs):
+        designs = [design.with_fields(plain=~design.folded, modulo=True) for design in designs]
+    if any(design.user_qam is not None for design in designs):
+        largest, firsts = max(design.qam for design in designs), np.cumsum([0, *designs[0].streams[:-1]]).tolist()
+        designs = [design.with_fields(user_qam=design.stream_qam[..., firsts], qam=largest) for design in designs]
+    return list(designs)
 
 
 def join_designs(parts: Iterable[Design], samples: int) -> Design:
@@ -230,8 +292,7 @@ def join_designs(parts: Iterable[Design], samples: int) -> Design:
     fields: dict[str, Any] = {}
     filled = 0
     for part in parts:
-        for name in TENSOR_FIELDS:
-            field = getattr(part, name)
+        for name, field in part.tensors().items():
             shared = part.wideband and name in ANALOG_FIELDS
             stored = field.narrow(len(part.batch_shape) - 1, 0, 1) if shared else field
             if name not in fields:
@@ -244,11 +305,14 @@ def join_designs(parts: Iterable[Design], samples: int) -> Design:
 
 def _collate(samples: list[Design], **_: Any) -> Design:
     """Stack the Designs that a dataset yields along a new first axis."""
-    for name in ("modulo", "streams", "qam", "wideband", "batch_shape"):
+    if len({design.streams for design in samples}) == 1:
+        samples = _with_like_fields(samples)
+    for name in ("modulo", "streams", "qam", "wideband", "batch_shape", "subband", "power_limit"):
         if len(found := {getattr(design, name) for design in samples}) > 1:
             raise ValueError(f"Designs that differ in {name} cannot be batched: there are {sorted(found)}.")
-    return samples[0].with_fields(**{name: torch.stack([getattr(d, name) for d in samples]) for name in TENSOR_FIELDS})
+    stacked = {name: torch.stack([getattr(design, name) for design in samples]) for name in samples[0].tensors()}
+    return samples[0].with_fields(**stacked)
 
 
 default_collate_fn_map[Design] = _collate
-register_for_transforms(Design, TENSOR_FIELDS)
+register_for_transforms(Design, (*TENSOR_FIELDS, *OPTIONAL_FIELDS))

@@ -109,9 +109,15 @@ def mmse_receivers(
     return wiener_filter(seen, covariance, targets, loading)
 
 
-def without_bias(rx_digital: Tensor, seen: Tensor, order: Tensor, streams: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """A linear design's P, turned so that each stream's own gain is real, and that gain [..., D] to divide by."""
+def without_bias(
+    rx_digital: Tensor, seen: Tensor, order: Tensor, streams: Sequence[int], folded: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """P, turned so that each linear stream's own gain is real, and that gain [..., D] to divide by.
+
+    The streams that are `folded` [..., D] stay as they are, with a gain of 1.
+    """
     own = stack_streams(rx_digital @ seen, streams).gather(-1, order.argsort(-1)[..., None])
+    own = own if folded is None else own.masked_fill(folded[..., None], 1)
     rotation = phase_or(own, torch.ones_like(own), TINY).conj()
     bias = (own * rotation).real[..., 0]
     return rx_digital * split_streams(rotation, streams), bias.where(bias > LEAST_GAIN, 1)
@@ -189,3 +195,13 @@ def scaled_to_budget(
         present = sent(tx_digital)
     scale = (power[..., None, None] / present).sqrt()
     return tx_digital * scale, (~is_silent / scale)[..., None]
+
+
+def peak_to_mean(antenna_powers: Tensor, wideband: bool) -> Tensor:
+    """The power of the fullest antenna over the mean, which is 1 or more; [..., tx_antennas] to [...].
+
+    In a wideband design each antenna's powers are first summed over the subcarriers, whose axis is left with length 1.
+    """
+    powers = antenna_powers.sum(-2, keepdim=True) if wideband else antenna_powers
+    mean = powers.mean(-1)
+    return powers.amax(-1).where(mean > 0, 1) / mean.where(mean > 0, 1)

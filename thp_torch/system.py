@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from thp_torch.support.checks import check_count
+from thp_torch.support.checks import check_choice, check_count
 from thp_torch.support.wiring import check_connection, mask_of
 
 QAM_ORDERS = (4, 16, 64, 256, 1024)
+POWER_LIMITS = ("total", "antenna")
 MAX_USERS = 1024
 MAX_TX_ANTENNAS = 16384
 MAX_RX_ANTENNAS = 1024
@@ -35,12 +36,15 @@ def check_channel_size(users: int, rx_antennas: int, tx_antennas: int) -> None:
 class System:
     """One base station and its users. The defaults are the paper's.
 
-    `rx_antennas`, `rx_chains` and `streams` take one number, or one for each user. Tensors are then
-    padded to the largest: padded channel rows are ignored, and padded entries of a Design are zero.
+    `rx_antennas`, `rx_chains`, `streams` and `qam` take one number, or one for each user. Tensors are
+    then padded to the largest: padded channel rows are ignored, and padded entries of a Design are zero.
     More streams than `tx_chains` need the rate objective, which picks whom to serve.
 
     `connection` says which antennas each transmit chain reaches: all, a block of neighbours ("blocks"), every
     `tx_chains`-th ("interleaved"), or those in your mask [tx_antennas, tx_chains]. T is zero elsewhere.
+
+    `power_limit` is "total", for ‖TW‖² ≤ P_t, or "antenna": then no antenna sends more than P_t / tx_antennas, summed
+    over the subcarriers of a wideband design.
 
     >>> System(users=2, streams=(1, 2)).total_streams
     3
@@ -52,15 +56,16 @@ class System:
     rx_antennas: int | Sequence[int] = 8
     rx_chains: int | Sequence[int] = 2
     streams: int | Sequence[int] = 2
-    qam: int = 16
+    qam: int | Sequence[int] = 16
     connection: str | Sequence[Sequence[int]] = "full"
+    power_limit: str = "total"
 
     def __post_init__(self) -> None:
         for name in ("users", "tx_antennas", "tx_chains"):
             object.__setattr__(self, name, check_count(name, getattr(self, name)))
-        for name in ("rx_antennas", "rx_chains", "streams"):
+        for name in ("rx_antennas", "rx_chains", "streams", "qam"):
             object.__setattr__(self, name, self._checked_per_user(name))
-        object.__setattr__(self, "qam", check_qam(self.qam))
+        check_choice("power_limit", self.power_limit, POWER_LIMITS)
         check_count("users", self.users, most=MAX_USERS)
         check_channel_size(*self.channel_shape)
         sizes = zip(self.user_streams, self.user_chains, self.user_antennas, strict=True)
@@ -78,19 +83,23 @@ class System:
         object.__setattr__(self, "connection", check_connection(self.connection, self.tx_antennas, self.tx_chains))
 
     def __repr__(self) -> str:
-        parts = [f"{field.name}={getattr(self, field.name)!r}" for field in fields(self) if field.name != "connection"]
+        always = (field.name for field in fields(self) if field.name not in ("connection", "power_limit"))
+        parts = [f"{name}={getattr(self, name)!r}" for name in always]
         if self.connection != "full":
             parts.append(f"connection={self.connection!r}" if isinstance(self.connection, str) else "connection=<mask>")
+        if self.power_limit != "total":
+            parts.append(f"power_limit={self.power_limit!r}")
         return f"System({', '.join(parts)})"
 
     def _checked_per_user(self, name: str) -> int | tuple[int, ...]:
         value = getattr(self, name)
         value = value.tolist() if hasattr(value, "tolist") else value
+        check = check_qam if name == "qam" else partial(check_count, name)
         if isinstance(value, str) or not isinstance(value, Sequence):
-            return check_count(name, value)
+            return check(value)
         if len(value) != self.users:
             raise ValueError(f"{name} has {len(value)} entries for {self.users} users. Give one, or one each.")
-        counts = tuple(check_count(name, count) for count in value)
+        counts = tuple(check(count) for count in value)
         return counts if len(set(counts)) > 1 else counts[0]
 
     def _each(self, value: int | Sequence[int]) -> tuple[int, ...]:
@@ -110,6 +119,11 @@ class System:
     def user_streams(self) -> tuple[int, ...]:
         """Streams of each user."""
         return self._each(self.streams)
+
+    @cached_property
+    def user_qam(self) -> tuple[int, ...]:
+        """The constellation of each user."""
+        return self._each(self.qam)
 
     @property
     def wiring(self) -> np.ndarray:

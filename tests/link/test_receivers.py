@@ -108,7 +108,7 @@ def test_no_sample_sends_its_pilots_above_the_datas_power(name, uses):
 
 
 def test_a_user_is_given_only_what_it_has():
-    assert list(inspect.signature(thp.Pilots.receive).parameters) == ["self", "user", "combined", "offset"]
+    assert list(inspect.signature(thp.Pilots.receive).parameters) == ["self", "user", "combined", "offset", "qam", "folded"]
     design, truth = aged(SMALL, "accelerated")
     pilots = thp.Pilots(SMALL, 16)
     signal, offset = pilots.send(design)

@@ -96,7 +96,7 @@ class SionnaPrecoder(nn.Module):
         if pilots is not None:
             grid = torch.where(_pilot_places(pilots, x), self._sent(design.with_fields(modulo=False), x[:, 0]), grid)
         elif design.modulo:
-            _warn_of_pilots(x.detach(), design.qam)
+            _warn_of_pilots(x.detach(), design)
         return grid[:, None], design, csi
 
     def demap(self, y: Tensor, design: Design, csi: CSI) -> Tensor:
@@ -104,7 +104,6 @@ class SionnaPrecoder(nn.Module):
 
         Flatten the last three axes for a decoder. Pilots and guard carriers are the caller's to leave out.
         """
-        demapper = Demapper.for_design(design)
         if isinstance(csi, DriftingCSI):
             levels = (level[:, None] for level in (csi.power, csi.noise_std, csi.error_std))
             design, csi = design[:, None], CSI(csi.symbols.transpose(1, 2), *levels, wideband=True)
@@ -112,7 +111,7 @@ class SionnaPrecoder(nn.Module):
             design, csi = design[:, None], csi[:, None]
         estimates = self.receiver(design, y.permute(0, 3, 4, 1, 2)[..., None])  # [batch, symbols, subcarriers, D, 1]
         variance, gain = (part.expand(estimates.shape[:-1]) for part in equivalent_channel(design, csi))
-        return demapper(estimates, variance, gain).permute(0, 3, 1, 2, 4)[:, None]
+        return Demapper.for_design(design)(estimates, variance, gain).permute(0, 3, 1, 2, 4)[:, None]
 
     def _sent(self, design: Design, x: Tensor) -> Tensor:
         """[batch, D, symbols, subcarriers] to [batch, tx_antennas, symbols, subcarriers]."""
@@ -154,9 +153,10 @@ def _pilot_places(pilots: Tensor, x: Tensor) -> Tensor:
     return mask.reshape(-1, *x.shape[-2:]).any(0)
 
 
-def _warn_of_pilots(x: Tensor, qam: int) -> None:
-    is_empty = (x == 0).all(2, keepdim=True)  # a guard carrier, which the modulo leaves empty
-    off_grid = (QAM(qam)(Slicer(qam)(x), x.dtype) - x).abs() > OFF_GRID
+def _warn_of_pilots(x: Tensor, design: Design) -> None:
+    qam, is_empty = design.qam, (x == 0).all(2, keepdim=True)  # a guard carrier, which the modulo leaves empty
+    sizes = design.stream_qam.unique().tolist()
+    off_grid = torch.stack([(QAM(q)(Slicer(q)(x), x.dtype) - x).abs() > OFF_GRID for q in sizes]).all(0)
     if (off_grid & ~is_empty).any():
         warnings.warn(
             f"x holds values that are not {qam}-QAM points, as pilots are, and THP's feedback and modulo will change "

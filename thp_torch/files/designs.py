@@ -1,6 +1,7 @@
 """The fields of a design in .npz and .mat files."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,9 @@ from thp_torch.support.fields import (
 )
 from thp_torch.support.tensors import as_tensor, check_finite
 
-DESIGN_VERSION = 2  # adds `active`; a design with every stream on is still written as version 1
+# Version 2 adds `active`, and version 3 `folded`, `user_qam`, `subband` and `antenna_limit`. A design is written in the
+# lowest version that says all of it.
+DESIGN_VERSION = 3
 MAT_VARIABLE_BYTES = 2**31
 SETTINGS = ("streams", "qam", "modulo", "wideband")
 
@@ -58,9 +61,10 @@ def write_design(path: PathLike, fields: Mapping[str, Any], notes: Mapping[str, 
     arrays = {name: field.numpy(force=True) for name, field in arrays.items()}
     arrays["active"] = arrays["active"].astype(np.uint8)
     sizes = [*batch, *fields["tx_analog"].shape[-2:], *fields["rx_analog"].shape[-2:]]
-    settings = {"format_version": 1 if fields["active"].all() else DESIGN_VERSION, "sizes": sizes} | {
-        name: fields[name] for name in SETTINGS
-    }
+    later = _version_3_arrays(fields)
+    version = 3 if later else 1 if fields["active"].all() else 2
+    settings = {"format_version": version, "sizes": sizes} | {name: fields[name] for name in SETTINGS}
+    arrays |= later
     arrays |= {name: np.asarray(value, np.int64) for name, value in settings.items()}
     if taken := arrays.keys() & notes.keys():
         raise ValueError(f"A design's file has its own {', '.join(sorted(taken))}. Give the note another name.")
@@ -73,6 +77,35 @@ def write_design(path: PathLike, fields: Mapping[str, Any], notes: Mapping[str, 
             scipy.io.savemat(file, arrays)
         else:
             np.savez(file, **arrays)
+
+
+def _version_3_arrays(fields: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """All four of them, or none if the design has no use for any."""
+    plain, user_qam, order = fields["plain"], fields["user_qam"], fields["order"]
+    has_one_qam = user_qam is None or (user_qam == fields["qam"]).all()
+    if plain is None and has_one_qam and (fields["subband"], fields["power_limit"]) == (1, "total"):
+        return {}
+    folded = np.ones(order.shape, bool) if plain is None else ~plain.numpy(force=True)
+    same_qam = np.full((*order.shape[:-1], len(fields["streams"])), fields["qam"], np.int64)
+    return {
+        "folded": (folded & bool(fields["modulo"])).astype(np.uint8),
+        "user_qam": same_qam if user_qam is None else user_qam.numpy(force=True),
+        "subband": np.asarray(fields["subband"], np.int64),
+        "antenna_limit": np.asarray(fields["power_limit"] == "antenna", np.int64),
+    }
+
+
+def _version_3_fields(read: Callable[[str], np.ndarray], batch: list[int], modulo: bool) -> dict[str, Any]:
+    """Undo `_version_3_arrays`. `Design` checks their shapes and values."""
+    folded, user_qam = (as_tensor(read(name)) for name in ("folded", "user_qam"))
+    if folded.numel() % math.prod(batch) or user_qam.numel() % math.prod(batch):
+        raise DataError(f"folded and user_qam must begin with the design's batch, {batch}. Save the design again.")
+    return {
+        "plain": (folded == 0).reshape(*batch, -1) if modulo and not folded.all() else None,
+        "user_qam": None if (user_qam == read("qam").item()).all() else user_qam.long().reshape(*batch, -1),
+        "subband": int(read("subband").item()),
+        "power_limit": "antenna" if read("antenna_limit").item() else "total",
+    }
 
 
 def read_note(path: PathLike, name: str) -> np.ndarray | None:
@@ -100,6 +133,7 @@ def read_design(path: PathLike) -> dict[str, Any]:
         qam, modulo, wideband = (int(read(name).item()) for name in ("qam", "modulo", "wideband"))
         arrays = {name: as_tensor(read(name)) for name in TENSOR_FIELDS if name != "active"}
         arrays["active"] = as_tensor(read("active")) if version > 1 else torch.ones(arrays["order"].shape)
+        later = _version_3_fields(read, sizes[:-4], bool(modulo)) if version > 2 else {}
     dtype = torch.promote_types(arrays["tx_digital"].dtype, torch.complex64)  # MATLAB drops a zero imaginary part
     batch = sizes[:-4]
     fields: dict[str, Any] = {}
@@ -114,4 +148,4 @@ def read_design(path: PathLike) -> dict[str, Any]:
         check_feedback(fields["feedback"])
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return fields | {"modulo": bool(modulo), "streams": streams, "qam": qam, "wideband": bool(wideband)}
+    return fields | later | {"modulo": bool(modulo), "streams": streams, "qam": qam, "wideband": bool(wideband)}

@@ -7,7 +7,8 @@ from torch.special import erfc
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.encoder import Modulo
-from thp_torch.link.error_rates import axis_errors
+from thp_torch.link.error_rates import axes_of, axis_errors
+from thp_torch.link.modulation import bits_per_symbol, by_modulation
 from thp_torch.link.qam import QAM
 
 REACH = 5.0  # erfc is 1e-12 here: a second boundary that is further off adds nothing to the first
@@ -20,14 +21,18 @@ def integrated_ber(design: Design, csi: CSI, symbols: int = 256, generator: torc
     On one axis, crossing the j-th decision boundary from the sent level changes the count of wrong bits by
     d_j − d_(j−1). The expected count is the sum of those changes, each times its boundary's Gaussian tail.
     """
-    qam, modulo, sums = QAM(design.qam), Modulo(design.qam), []
-    for mean, std, sent in axis_errors(design, csi, symbols, True, generator):
-        level = (torch.stack([sent.real, sent.imag]) / qam.spacing + (qam.side - 1) / 2).round().long()
-        if design.modulo:  # noise wider than a period is uniform already
-            mean, std = modulo(mean), std.clamp(max=2 * modulo.tau)
-        wrong = _wrong_bits(mean / qam.spacing, std.expand_as(mean) / qam.spacing, level, qam.side, design.modulo)
-        sums.append(wrong.sum((0, -1)))
-    return torch.stack(sums).sum(0) * design.active / (symbols * qam.bits_per_symbol)
+    sums = [by_modulation(design, _bit_errors, *block) for block in axis_errors(design, csi, symbols, True, generator)]
+    return torch.cat(sums, -1).sum(-1) * design.active / (symbols * bits_per_symbol(design))
+
+
+def _bit_errors(qam: QAM, folded: bool, mean: Tensor, std: Tensor, sent: Tensor) -> Tensor:
+    """The expected number of wrong bits in a block of `axis_errors`: [..., n] to [..., 1]."""
+    mean, level = axes_of(mean), (axes_of(sent) / qam.spacing + (qam.side - 1) / 2).round().long()
+    if folded:  # noise wider than a period is uniform already
+        modulo = Modulo(qam.order)
+        mean, std = modulo(mean), std.clamp(max=2 * modulo.tau)
+    wrong = _wrong_bits(mean / qam.spacing, std.expand_as(mean) / qam.spacing, level, qam.side, folded)
+    return wrong.sum((0, -1))[..., None]
 
 
 def _wrong_bits(mean: Tensor, std: Tensor, level: Tensor, side: int, folded: bool) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
+from thp_torch.link.modulation import bits_per_symbol, by_modulation, symbols_of
 from thp_torch.link.power import at_equal_power
 from thp_torch.link.qam import QAM, Slicer
 from thp_torch.link.response import check_pair
@@ -19,12 +20,12 @@ USES_PER_ERROR_DRAW = 64
 
 @dataclass(frozen=True)
 class ErrorCount:
-    """Each stream's errors, [..., D], out of `symbols` symbols and `bits` bits."""
+    """Each stream's errors, [..., D], out of `symbols` symbols and `bits` bits; [..., D] too, if the QAMs differ."""
 
     symbol_errors: Tensor
     bit_errors: Tensor
     symbols: int
-    bits: int
+    bits: int | Tensor
 
     @property
     def ser(self) -> Tensor:
@@ -48,15 +49,20 @@ def count_errors(
     check_pair(design, csi)
     check_count("symbols", symbols)
     design = at_equal_power(design, csi) if equal_power else design
-    qam, slicer, transmitter, receiver = QAM(design.qam), Slicer(design.qam), Transmitter(), Receiver()
+    qam, transmitter, receiver = QAM(design.qam), Transmitter(), Receiver()
     shape = (*np.broadcast_shapes(design.batch_shape, csi.batch_shape), sum(design.streams))
     symbol_errors, bit_errors = torch.zeros(2, *shape, dtype=torch.long, device=csi.channel.device)
     ones_in = qam.to_bits(torch.arange(qam.order, device=csi.channel.device)[:, None]).sum(-1)
     for start in range(0, symbols, USES_PER_ERROR_DRAW):
         uses = min(USES_PER_ERROR_DRAW, symbols - start)
         labels = qam.random_labels((*shape, uses), generator).to(csi.channel.device)
-        received = propagate(csi, transmitter(design, qam(labels, csi.channel.dtype)), generator)
-        flipped = (slicer(receiver(design, received)) ^ labels) * design.active[..., None]
+        received = propagate(csi, transmitter(design, symbols_of(design, labels)), generator)
+        flipped = by_modulation(design, _flipped_bits, receiver(design, received), labels) * design.active[..., None]
         symbol_errors += (flipped != 0).sum(-1)
         bit_errors += ones_in[flipped].sum(-1)
-    return ErrorCount(symbol_errors, bit_errors, symbols, symbols * qam.bits_per_symbol)
+    bits = qam.bits_per_symbol if design.user_qam is None else bits_per_symbol(design)
+    return ErrorCount(symbol_errors, bit_errors, symbols, symbols * bits)
+
+
+def _flipped_bits(qam: QAM, _: bool, estimates: Tensor, labels: Tensor) -> Tensor:
+    return Slicer(qam.order)(estimates) ^ (labels % qam.order)

@@ -7,6 +7,8 @@ from thp_torch.design import Design
 from thp_torch.link.qam import QAM
 from thp_torch.support.tensors import take_rows
 
+NEVER_FOLDS = 1e15  # the half period of a stream without a modulo
+
 
 class Modulo(nn.Module):
     """Fold real and imaginary parts into [−τ, τ), τ = √(3Q / (2(Q − 1))). Its derivative is one.
@@ -21,15 +23,28 @@ class Modulo(nn.Module):
         self.tau = constellation.side * constellation.spacing / 2
 
     def forward(self, z: Tensor) -> Tensor:
-        parts = torch.view_as_real(z.resolve_conj()) if z.is_complex() else z
-        shift = 2 * self.tau * torch.floor(parts.detach() / (2 * self.tau) + 0.5)
-        return z - (torch.view_as_complex(shift) if z.is_complex() else shift)
+        return fold(z, self.tau)
+
+
+def fold(z: Tensor, tau: Tensor | float) -> Tensor:
+    """`Modulo` with any half period τ: a number, or a tensor that broadcasts against z."""
+    parts = torch.view_as_real(z.resolve_conj()) if z.is_complex() else z
+    period = 2 * tau[..., None] if isinstance(tau, Tensor) and z.is_complex() else 2 * tau
+    shift = period * torch.floor(parts.detach() / period + 0.5)
+    return z - (torch.view_as_complex(shift) if z.is_complex() else shift)
+
+
+def half_periods(stream_qam: Tensor, folded: Tensor, dtype: torch.dtype) -> Tensor:
+    """Each stream's τ, [..., D, 1] and of the real type `dtype`, as `fold` takes it for signals [..., D, N]."""
+    sizes = stream_qam.double()
+    return (1.5 * sizes / (sizes - 1)).sqrt().where(folded, NEVER_FOLDS).to(dtype)[..., None]
 
 
 class THPEncoder(nn.Module):
     """x_k = mod(s_order[k] − Σ_{l<k} U_kl x_l). A linear design only has its symbols put in order.
 
-    A stream that is off sends zeros, whatever its symbols.
+    Each stream has the modulo of its own constellation, or none if it is not `folded`. A stream that is off sends
+    zeros, whatever its symbols.
 
     Shapes: symbols [..., D, N] in the users' order, for N channel uses, to x [..., D, N] in encoding order.
     """
@@ -44,8 +59,9 @@ class THPEncoder(nn.Module):
         ordered = take_rows(symbols.to(design.feedback.dtype) * design.active[..., None], design.order)
         if not design.modulo:
             return ordered
-        modulo, encoded = Modulo(design.qam), ordered.clone()
+        taus = take_rows(half_periods(design.stream_qam, design.folded, ordered.real.dtype), design.order).split(1, -2)
+        encoded = ordered.clone()
         for k, symbol in enumerate(ordered.split(1, -2)):
             earlier = encoded[..., :k, :].clone()  # autograd keeps it, while `encoded` is still being filled
-            encoded[..., k : k + 1, :] = modulo(symbol - design.feedback[..., k : k + 1, :k] @ earlier)
+            encoded[..., k : k + 1, :] = fold(symbol - design.feedback[..., k : k + 1, :k] @ earlier, taus[k])
         return encoded

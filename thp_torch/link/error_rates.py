@@ -10,6 +10,7 @@ from torch.special import ndtr
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design
 from thp_torch.link.encoder import Modulo, THPEncoder
+from thp_torch.link.modulation import by_modulation, symbols_of
 from thp_torch.link.power import at_equal_power
 from thp_torch.link.qam import QAM
 from thp_torch.link.response import check_pair, check_sizes, respond
@@ -38,7 +39,8 @@ def ser(
 class SERProxyLoss(nn.Module):
     """The logarithm of each sample's `ser`, averaged over the samples unless `reduction` is "none".
 
-    It takes any Design, and its gradient passes through the THP encoder and the modulo.
+    It takes any Design, and its gradient passes through the THP encoder and the modulo. The constellation is the
+    system's, unless the design has one for each user.
     """
 
     def __init__(
@@ -53,7 +55,8 @@ class SERProxyLoss(nn.Module):
     def forward(self, design: Design, csi: CSI, generator: torch.Generator | None = None) -> Tensor:
         check_sizes(design, csi)
         check_fits(self.system, csi)
-        loss = log_mean_ser(design.with_fields(qam=self.system.qam), csi, self.symbols, self.equal_power, generator)
+        design = design.with_fields(qam=self.system.qam) if design.user_qam is None else design
+        loss = log_mean_ser(design, csi, self.symbols, self.equal_power, generator)
         return loss.mean() if self.reduction == "mean" else loss
 
 
@@ -69,11 +72,15 @@ def log_mean_ser(
 def log_ser(design: Design, csi: CSI, symbols: int, equal_power: bool, generator: torch.Generator | None) -> Tensor:
     """The logarithm of `ser`, finite however small the rate."""
     check_sizes(design, csi)
-    qam, sums = QAM(design.qam), []
-    for mean, std, sent in axis_errors(design, csi, symbols, equal_power, generator):
-        real, imag = _folded(mean, std, qam) if design.modulo else _unfolded(mean, std, _parts(sent), qam)
-        sums.append(_log_sum_of_either(real, imag))
-    return torch.stack(sums).logsumexp(0) - math.log(symbols)
+    blocks = axis_errors(design, csi, symbols, equal_power, generator)
+    sums = [by_modulation(design, _log_symbol_errors, *block) for block in blocks]
+    return torch.cat(sums, -1).logsumexp(-1) - math.log(symbols)
+
+
+def _log_symbol_errors(qam: QAM, folded: bool, mean: Tensor, std: Tensor, sent: Tensor) -> Tensor:
+    """The logarithm of the expected number of wrong symbols in a block of `axis_errors`: [..., n] to [..., 1]."""
+    real, imag = _folded(axes_of(mean), std, qam) if folded else _unfolded(axes_of(mean), std, axes_of(sent), qam)
+    return _log_sum_of_either(real, imag)[..., None]
 
 
 def axis_errors(
@@ -81,7 +88,7 @@ def axis_errors(
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """For blocks of n random symbols, the Gaussian error of their estimates, and the symbols [..., D, n].
 
-    Real and imaginary parts err independently, with the means [2, ..., D, n] and one deviation [..., D, n].
+    Real and imaginary parts err independently, with a complex mean and one deviation, each [..., D, n].
     """
     check_pair(design, csi)
     design = at_equal_power(design, csi) if equal_power else design
@@ -91,14 +98,15 @@ def axis_errors(
     beam_gram = response.beams.mH @ response.beams
     for start in range(0, check_count("symbols", symbols), block):
         labels = qam.random_labels((*shape, min(block, symbols - start)), generator)
-        sent = qam(labels.to(like.device), like.dtype)
+        sent = symbols_of(design, labels.to(like.device))
         encoded = THPEncoder()(design, sent)
         power = (encoded.conj() * (beam_gram @ encoded)).real.sum(-2, keepdim=True)
         variance = (response.noise[..., None] + response.error[..., None] * power).double() / 2
-        yield _parts(response.leakage @ encoded), (variance + LEAST_STD**2).sqrt(), sent
+        yield response.leakage @ encoded, (variance + LEAST_STD**2).sqrt(), sent
 
 
-def _parts(z: Tensor) -> Tensor:
+def axes_of(z: Tensor) -> Tensor:
+    """The real and the imaginary part, [2, ...], in double precision."""
     return torch.stack([z.real, z.imag]).double()
 
 

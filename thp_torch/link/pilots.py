@@ -17,13 +17,13 @@ import torch
 from torch import Tensor, nn
 
 from thp_torch.design import Design
-from thp_torch.link.encoder import Modulo, THPEncoder
+from thp_torch.link.encoder import THPEncoder, half_periods
 from thp_torch.link.estimation import SPARE_USES, LearnedReceiver, linear_receiver, modulo_receiver
-from thp_torch.link.power import real_power
+from thp_torch.link.power import nominal_power, sent_power
 from thp_torch.support.checks import check_count
 from thp_torch.support.linalg import TINY, cholesky, dft
 from thp_torch.support.tensors import abs2, as_tensor, check_finite, energy, fits_into, move, take_rows
-from thp_torch.system import System
+from thp_torch.system import System, check_qam
 
 MOST_USES = 2**16
 LEAST_FIRST_STAGE = 0.1  # of its share of the energy; it gives up the rest if the second stage sends above its own
@@ -81,10 +81,8 @@ class Pilots(nn.Module):
 
         In every sample the pilots' mean power is at most `real_power(design)`. A stream that is off sends nothing.
         """
-        if not isinstance(design, Design) or (design.streams, design.qam) != (
-            self.system.user_streams,
-            self.system.qam,
-        ):
+        fits = isinstance(design, Design) and design.streams == self.system.user_streams
+        if not fits or (design.user_qam is None and design.qam != self.system.qam):
             raise ValueError(
                 f"These pilots are for a Design with streams={self.system.user_streams} and qam={self.system.qam}; got "
                 f"{design} with qam={getattr(design, 'qam', None)}. Make them from the design's System."
@@ -97,21 +95,35 @@ class Pilots(nn.Module):
         second = beams @ THPEncoder()(design, sequence[:, self.first_uses :])
         # Like any few data symbols, the second stage sends somewhat more or less than the mean, and the first makes up
         # for it. In the rare case that it cannot, the last pilots are left out, which does a filter next to no harm.
-        power = real_power(design)
+        power = sent_power(design)
         most = (self.uses - LEAST_FIRST_STAGE * self.first_uses) * power
         second = second * (abs2(second).sum(-2).cumsum(-1) <= most[..., None])[..., None, :]
         left = torch.minimum(self.uses * power - energy(second), self.first_uses * power)
         is_silent = power == 0
-        offset = (left.masked_fill(is_silent, 1) / energy(first).masked_fill(is_silent, 1)).sqrt()
+        share = left.masked_fill(is_silent, 1) / energy(first).masked_fill(is_silent, 1)
+        if design.power_limit == "antenna":  # the first stage has other beams than the data, and so another peak
+            fullest = (first.shape[-2] * abs2(first).mean(-1).amax(-1)).masked_fill(is_silent, 1)
+            share = share.minimum(nominal_power(design).masked_fill(is_silent, 1) / fullest)
+        offset = share.sqrt()
         return SentPilots(torch.cat([offset[..., None, None] * first, second], -1), offset)
 
-    def receive(self, user: int, combined: Tensor, offset: Tensor | float | None = None) -> LearnedReceiver:
-        """One user's receiver, from all that it has: its own signal, the known sequence and the signalled number.
+    def receive(
+        self,
+        user: int,
+        combined: Tensor,
+        offset: Tensor | float | None = None,
+        *,
+        qam: Tensor | int | None = None,
+        folded: Tensor | None = None,
+    ) -> LearnedReceiver:
+        """One user's receiver, from all that it has: its own signal, the known sequence and what is signalled.
 
         Args:
             user: which user this is, from 0. That says which rows of the sequence are its own.
             combined: F_m y_m, its pilots behind its analog combiner, [..., rx_chains, uses].
             offset: what `send` returned with the signal, [...].
+            qam: this user's constellation, one size or [...], if it is not the system's.
+            folded: [..., streams], which of this user's streams have a modulo, if not all have.
 
         Returns:
             `rx_digital` [..., streams, rx_chains] and `rx_gain` [..., streams], as in a Design; and `variance` and
@@ -126,7 +138,10 @@ class Pilots(nn.Module):
             learned = linear_receiver(signal, sequence[own])
         else:
             amplitude = _checked_offset(offset, signal)
-            learned = modulo_receiver(signal, sequence, own, self.first_uses, amplitude, Modulo(self.system.qam))
+            tau = _checked_half_periods(
+                self.system.user_qam[user] if qam is None else qam, folded, streams[user], signal
+            )
+            learned = modulo_receiver(signal, sequence, own, self.first_uses, amplitude, tau)
         return LearnedReceiver(*(move(part, combined.dtype) for part in learned))
 
     def extra_repr(self) -> str:
@@ -167,6 +182,17 @@ def _checked_offset(offset: Tensor | float, signal: Tensor) -> Tensor:
     if not fits_into(value.shape, signal.shape[:-2]) or not (value.isfinite() & (value > 0)).all():
         raise ValueError(f"offset must be what `send` returned: above zero, and of shape {list(signal.shape[:-2])}.")
     return value
+
+
+def _checked_half_periods(qam: Tensor | int, folded: Tensor | None, streams: int, signal: Tensor) -> Tensor:
+    """[..., streams, 1], from what the user has been told of its modulation."""
+    sizes, is_folded = (as_tensor(x).to(signal.device) for x in (qam, True if folded is None else folded))
+    batch = signal.shape[:-2]
+    if not (fits_into(sizes.shape, batch) and fits_into(is_folded.shape, (*batch, streams))):
+        raise ValueError(f"qam must be one size or {list(batch)}, and folded {[*batch, streams]}: this user's alone.")
+    for size in sizes.unique().tolist():
+        check_qam(size)
+    return half_periods(sizes[..., None].expand(*batch, streams), is_folded.bool(), torch.float64)
 
 
 def _unit_rows(streams: int, uses: int) -> Tensor:

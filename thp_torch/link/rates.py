@@ -11,7 +11,7 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.response import check_pair, respond
 from thp_torch.support.checks import check_choice
-from thp_torch.support.tensors import abs2, energy, identity_like, split_streams, take_rows
+from thp_torch.support.tensors import abs2, energy, identity_like, split_streams, take_rows, values_of
 
 PERIOD = math.sqrt(6)  # of the modulo on one axis, for a uniform input of unit power
 LEAST_VARIANCE = 1e-30
@@ -24,7 +24,7 @@ def rate(design: Design, csi: CSI, inputs: str = "gaussian") -> Tensor:
 
     Each stream is decoded alone, and the other streams and the CSI error count as Gaussian noise.
 
-    With "gaussian" inputs a linear stream has log₂(1 + SINR). THP has −log₂ MSE, which presumes ideal shaping.
+    With "gaussian" inputs a linear stream has log₂(1 + SINR). A folded one has −log₂ MSE, which presumes ideal shaping.
     With "uniform" inputs, the limit of a large QAM, it is the mutual information of the real link, dithered if it
     has a modulo: up to 0.51 bit less. THP loses most of that at any SNR, and a linear stream only at a high one.
     Compare the two with these.
@@ -34,20 +34,34 @@ def rate(design: Design, csi: CSI, inputs: str = "gaussian") -> Tensor:
     [10.0, 9.54]
     """
     check_pair(design, csi)
-    check_choice("kind of inputs", inputs, ("gaussian", "uniform"))
+    return unchecked_rate(design, csi, check_choice("kind of inputs", inputs, ("gaussian", "uniform"))).to(
+        csi.power.dtype
+    )
+
+
+def unchecked_rate(design: Design, csi: CSI, inputs: str) -> Tensor:
+    """`rate` in double precision, for a pair that the library made itself."""
     response = respond(design.to(torch.complex128), csi.to(torch.complex128), unbiased=False)
     own = response.own(design.order)
     is_own = take_rows(identity_like(design.feedback.real), design.order.argsort(-1))
     others = (abs2(response.leakage) * (1 - is_own)).sum(-1)
     noise = others + response.noise + response.error * energy(response.beams)[..., None] + LEAST_VARIANCE
-    if not design.modulo:
-        sinr = abs2(1 + own) / noise
-        nats = torch.log1p(sinr) if inputs == "gaussian" else _uniform_linear(sinr)
-    elif inputs == "gaussian":
-        nats = -(abs2(own) + noise).log()
-    else:
-        nats = _uniform_folded(own.real.abs(), noise + own.imag.square())
-    return (nats.where(design.active & (nats > 0), 0) / math.log(2)).to(csi.power.dtype)
+    nats = linear_nats(abs2(1 + own) / noise, inputs) if not design.modulo else folded_nats(own, noise, inputs)
+    if design.modulo and design.plain is not None:
+        nats = nats.where(design.folded, linear_nats(abs2(1 + own) / noise, inputs))
+    return nats.where(design.active & (nats > 0), 0) / math.log(2)
+
+
+def linear_nats(sinr: Tensor, inputs: str) -> Tensor:
+    """The rate in nats of a stream without a modulo."""
+    return torch.log1p(sinr) if inputs == "gaussian" else _uniform_linear(sinr)
+
+
+def folded_nats(own: Tensor, noise: Tensor, inputs: str) -> Tensor:
+    """The rate in nats of a folded stream, whose error is `own` · x plus noise of this variance. It may be negative."""
+    if inputs == "gaussian":
+        return -(abs2(own) + noise).log()
+    return _uniform_folded(own.real.abs(), noise + own.imag.square())
 
 
 def user_rates(stream_rates: Tensor, streams: tuple[int, ...]) -> Tensor:
@@ -75,10 +89,13 @@ def _entropy(width: Tensor, std: Tensor, folded: bool) -> Tensor:
     width = torch.maximum(width, 1e-4 * std)[..., None]
     std = std[..., None]
     flat, end = (width / 2 - REACH * std).clamp(min=0), width / 2 + REACH * std
+    periods = 1
     if folded:
+        periods = max(1, math.ceil(2 * float(values_of(end.detach()).nan_to_num().max()) / PERIOD))
         flat, end = flat * (end < PERIOD / 2), end.clamp(max=PERIOD / 2)
     at = flat + (end - flat) * (1 + width.new_tensor(NODES)) / 2
-    copies = [(at + k * PERIOD).abs() for k in range(-3, 3)] if folded else [at]
+    # Only the periodic copies that some stream's density reaches are summed.
+    copies = [(at + k * PERIOD).abs() for k in (0, -1, 1, -2, 2, -3)[:periods]]
     density = sum(ndtr((width / 2 - x) / std) - ndtr((-width / 2 - x) / std) for x in copies) / width + LEAST_VARIANCE
     edge = -(xlogy(density, density) * width.new_tensor(NODE_WEIGHTS)).sum(-1, keepdim=True) * (end - flat)
     return (edge + 2 * flat / width * width.log())[..., 0]

@@ -11,6 +11,7 @@ from thp_torch.link.response import check_pair
 from thp_torch.matrices import mmse_receivers, without_bias
 from thp_torch.support.checks import check_choice, check_count
 from thp_torch.support.linalg import root
+from thp_torch.support.subbands import grouped, on_subcarriers
 from thp_torch.support.tensors import abs2, complex_noise, energy, move, split_streams
 from thp_torch.system import System
 
@@ -18,7 +19,12 @@ Receivers = str | int  # "designed", "adapted", or the number of pilots that the
 
 
 def adapt_receivers(
-    design: Design, truth: CSI, pilots: int | Pilots | None = None, *, generator: torch.Generator | None = None
+    design: Design,
+    truth: CSI,
+    pilots: int | Pilots | None = None,
+    *,
+    spread: bool = False,
+    generator: torch.Generator | None = None,
 ) -> Design:
     """The design with each user's digital receiver fitted to the channel `truth`. Differentiable.
 
@@ -26,13 +32,15 @@ def adapt_receivers(
 
         P_m = U_m Sᴴ (S Sᴴ + (σ² + σ_e² ‖TW‖²) F_m F_mᴴ)⁻¹,   S = F_m H_m T W,
 
-    where U_m are its rows of U. A linear design also gets the bias of each stream as `rx_gain`. The `error_std` of
+    where U_m are its rows of U. A stream without a modulo also gets its bias as `rx_gain`. The `error_std` of
     `truth` is a part of the channel that nobody can track, and counts as noise.
 
     Args:
         truth: the channel when the data is sent. Its batch may be larger than the design's, if that broadcasts.
         pilots: a number of channel uses, or a `Pilots`. Each user then estimates its receiver from so many noisy
             pilots. The measures do not deduct the time that those take.
+        spread: the subcarriers of a subband take turns to carry the pilots, and a user learns one filter for all of
+            them. That divides the overhead by `design.subband`, but suits only a channel that is flat over a subband.
         generator: for the noise on the pilots.
 
     >>> import thp_torch as thp
@@ -44,11 +52,13 @@ def adapt_receivers(
     """
     check_pair(design, truth)
     design = design.expanded(np.broadcast_shapes(design.batch_shape, truth.batch_shape))
+    if spread and (pilots is None or not design.wideband):
+        raise ValueError("spread shares pilots among the subcarriers of a subband. Give pilots, and a wideband design.")
     if pilots is None:
         rx_digital, rx_gain = _best(design, truth)
     else:
         pilots = pilots if isinstance(pilots, Pilots) else Pilots(_system_of(design), pilots)
-        rx_digital, rx_gain = _learned(design, truth, pilots, generator)
+        rx_digital, rx_gain = _learned(design, truth, pilots, spread, generator)
     rx_digital = rx_digital * split_streams(design.active[..., None], design.streams)
     precision = truth.channel.dtype
     rx_gain = rx_gain.where(design.active, 1)
@@ -62,12 +72,14 @@ def _best(design: Design, truth: CSI) -> tuple[Tensor, Tensor]:
     seen = design.rx_analog @ truth.channel @ beams[..., None, :, :]
     noise = truth.noise_std.square() + truth.error_std.square() * energy(beams)[..., None]
     rx_digital = mmse_receivers(seen, design.rx_analog, noise, design.feedback, design.order, design.streams, precision)
-    if design.modulo:
+    if design.modulo and design.plain is None:
         return rx_digital, torch.ones_like(design.rx_gain)
-    return without_bias(rx_digital, seen, design.order, design.streams)
+    return without_bias(rx_digital, seen, design.order, design.streams, design.folded)
 
 
-def _learned(design: Design, truth: CSI, pilots: Pilots, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+def _learned(
+    design: Design, truth: CSI, pilots: Pilots, spread: bool, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
     """P and the streams' gains, as each user estimates them from pilots sent over the true channel."""
     signal, offset = pilots.send(design)
     clean = truth.channel @ signal[..., None, :, :]
@@ -77,9 +89,29 @@ def _learned(design: Design, truth: CSI, pilots: Pilots, generator: torch.Genera
     )
     noise = complex_noise(clean, generator)
     combined = design.rx_analog @ (clean + root(variance)[..., None, :].to(clean.dtype) * noise)
-    learned = [pilots.receive(user, combined[..., user, :, :], offset) for user in range(len(design.streams))]
+    if spread:
+        combined = _from_the_subband(combined, truth, design.subband)
+    told = zip(design.stream_qam.split(design.streams, -1), design.folded.split(design.streams, -1), strict=True)
+    learned = [
+        pilots.receive(user, combined[..., user, :, :], offset, qam=qam[..., 0], folded=folded)
+        for user, (qam, folded) in enumerate(told)
+    ]
     rx_digital = split_streams(torch.cat([each.rx_digital for each in learned], -2), design.streams)
     return rx_digital, torch.cat([each.rx_gain for each in learned], -1)
+
+
+def _from_the_subband(combined: Tensor, truth: CSI, subband: int) -> Tensor:
+    """Give each subcarrier the pilots of its subband, whose live subcarriers carry them in turn.
+
+    `combined` and the result are [..., subcarriers, users, rx_chains, uses].
+    """
+    subcarriers, uses = combined.shape[-4], combined.shape[-1]
+    is_live = grouped((truth.channel != 0).any((-3, -2, -1)).expand(combined.shape[:-3]), subband, -1)
+    turns = torch.arange(uses, device=combined.device) % is_live.sum(-1, keepdim=True).clamp(min=1)
+    places = (~is_live).argsort(dim=-1, stable=True).gather(-1, turns)  # [..., groups, uses]
+    places = places + subband * torch.arange(places.shape[-2], device=places.device)[:, None]
+    carriers = on_subcarriers(places, subband, -2, subcarriers)
+    return combined.gather(-4, carriers[..., None, None, :].expand_as(combined))
 
 
 def _system_of(design: Design) -> System:

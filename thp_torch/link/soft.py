@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.encoder import Modulo
-from thp_torch.link.power import probe, real_power
+from thp_torch.link.modulation import by_kind
+from thp_torch.link.power import probe, sent_power
 from thp_torch.link.qam import QAM
 from thp_torch.link.response import check_pair, respond
 from thp_torch.support.tensors import as_tensor, check_finite
@@ -39,7 +40,7 @@ def equivalent_channel(design: Design, csi: CSI) -> EquivalentChannel:
     else:
         symbols, encoded = probe(design)
         with_itself, with_symbols = (encoded @ other.mH / symbols.shape[-1] for other in (encoded, symbols))
-        variance = (leakage @ with_itself * leakage.conj()).real.sum(-1) + noise + error * real_power(design)[..., None]
+        variance = (leakage @ with_itself * leakage.conj()).real.sum(-1) + noise + error * sent_power(design)[..., None]
         shrinkage = (leakage * with_symbols.mT).real.sum(-1)
     variance, gain = (variance - shrinkage.square()).clamp(min=0), 1 + shrinkage
     return EquivalentChannel(variance.where(design.active, 1), gain * design.active)
@@ -54,6 +55,8 @@ class Demapper(nn.Module):
     as from `equivalent_channel`, to LLRs [..., D, N · bits_per_symbol].
     """
 
+    kinds: tuple[Tensor, Tensor] | None = None  # each stream's QAM and whether it is folded, if they differ
+
     def __init__(self, qam: int = 16, *, modulo: bool = True) -> None:
         super().__init__()
         self.qam = QAM(qam)
@@ -61,12 +64,25 @@ class Demapper(nn.Module):
 
     @classmethod
     def for_design(cls, design: Design) -> Self:
-        """The demapper with this design's constellation, and with the modulo only if the design has one."""
-        return cls(design.qam, modulo=design.modulo)
+        """The demapper with each stream's constellation, and with the modulo only on the streams that are folded.
+
+        A stream with a smaller constellation than `design.qam` has its LLRs first, and then zeros, as in `map_bits`.
+        """
+        demapper = cls(design.qam, modulo=design.modulo)
+        if design.plain is not None or design.user_qam is not None:
+            demapper.kinds = design.stream_qam, design.folded
+        return demapper
 
     def forward(self, estimates: Tensor, variance: Tensor | float, gain: Tensor | float = 1.0) -> Tensor:
         check_finite("estimates", estimates)
         parts = torch.view_as_real(estimates.resolve_conj())
+        if self.kinds is not None:
+            columns = (
+                _per_stream(*named, parts).expand(*parts.shape[:-2], 1, 1, 1)
+                for named in (("variance", variance), ("gain", gain))
+            )
+            llrs = by_kind(*self.kinds, _demapped, estimates, *(column[..., 0, 0] for column in columns))
+            return torch.nn.functional.pad(llrs, (0, estimates.shape[-1] * self.qam.bits_per_symbol - llrs.shape[-1]))
         if self.modulo is not None and parts.numel() and parts.detach().abs().max() > self.modulo.tau * (1 + 1e-4):
             warnings.warn(
                 "These estimates have not been through a modulo, as a linear design's have not, but this Demapper "
@@ -94,6 +110,10 @@ class Demapper(nn.Module):
         bits = self.qam.to_bits(torch.arange(self.qam.order, device=like.device)[:, None])
         one_row = bits[:, 1::2].sum(-1) == 0
         return self.qam.points(like.dtype, like.device).real[one_row], bits[one_row, ::2]
+
+
+def _demapped(qam: QAM, folded: bool, estimates: Tensor, variance: Tensor, gain: Tensor) -> Tensor:
+    return Demapper(qam.order, modulo=folded)(estimates, variance[..., 0], gain[..., 0])
 
 
 def _per_stream(name: str, given: Tensor | float, parts: Tensor) -> Tensor:

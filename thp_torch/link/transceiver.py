@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.link.encoder import Modulo, THPEncoder
+from thp_torch.link.encoder import THPEncoder, fold, half_periods
 from thp_torch.support.tensors import complex_noise, stack_streams
 
 
@@ -34,7 +34,7 @@ def propagate(csi: CSI, signal: Tensor, generator: torch.Generator | None = None
 
 
 class Receiver(nn.Module):
-    """mod(P_m F_m y_m / rx_gain), with no modulo for a linear design.
+    """mod(P_m F_m y_m / rx_gain), with no modulo on a stream that is not `folded`.
 
     Shapes: received [..., users, rx_antennas, N] to symbol estimates [..., D, N] in the users' order.
     """
@@ -48,4 +48,6 @@ class Receiver(nn.Module):
             )
         combined = stack_streams(design.rx_digital @ design.rx_analog @ received, design.streams)
         estimates = combined / design.rx_gain[..., None]
-        return Modulo(design.qam)(estimates) if design.modulo else estimates
+        if not design.modulo:
+            return estimates
+        return fold(estimates, half_periods(design.stream_qam, design.folded, design.rx_gain.dtype))

@@ -59,13 +59,15 @@ class Batched:
 def register_for_transforms(kind: type, fields: Sequence[str]) -> None:
     """Let `torch.func` see the tensors inside `kind`, so that it can be an argument or a result under `vmap`."""
 
-    def flatten(record: Any) -> tuple[list[Tensor], dict[str, Any]]:
-        others = {name: value for name, value in vars(record).items() if name not in fields}
-        return [vars(record)[name] for name in fields], others
+    def flatten(record: Any) -> tuple[list[Tensor], tuple[list[str], dict[str, Any]]]:
+        present = [name for name in fields if vars(record).get(name) is not None]
+        others = {name: value for name, value in vars(record).items() if name not in present}
+        return [vars(record)[name] for name in present], (present, others)
 
-    def unflatten(tensors: Iterable[Tensor], others: dict[str, Any]) -> Any:
+    def unflatten(tensors: Iterable[Tensor], context: tuple[list[str], dict[str, Any]]) -> Any:
+        present, others = context
         record: Any = object.__new__(kind)
-        vars(record).update(others, **dict(zip(fields, tensors, strict=True)))
+        vars(record).update(others, **dict(zip(present, tensors, strict=True)))
         return record
 
     register_pytree_node(kind, flatten, unflatten)

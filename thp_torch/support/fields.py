@@ -1,11 +1,16 @@
 """The arrays that make up a design: their names, shapes and types, and what makes them valid."""
 
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from thp_torch.support.tensors import check_finite, everywhere, fits_into, take_rows
+
 TENSOR_FIELDS = ("tx_analog", "tx_digital", "feedback", "rx_analog", "rx_digital", "order", "rx_gain", "active")
+OPTIONAL_FIELDS = ("plain", "user_qam")  # None in a design whose streams share one modulo and one QAM
 ANALOG_FIELDS = ("tx_analog", "rx_analog")
 TRIANGLE_TOLERANCE = 1e-4  # allows for a U that was computed in single precision
 
@@ -46,3 +51,46 @@ def check_feedback(feedback: Tensor) -> None:
         raise ValueError("feedback has zeros on its diagonal, like U − I. Give U itself: add the identity.")
     if ((diagonal - 1).abs() > TRIANGLE_TOLERANCE).any():
         raise ValueError("feedback must have ones on its diagonal. Divide each row by its diagonal entry.")
+
+
+def check_values(design: Any) -> None:
+    """Refuse a design that no THP transceiver could apply."""
+    for name in TENSOR_FIELDS:
+        check_finite(name, getattr(design, name))
+    check_feedback(design.feedback)
+    if (design.rx_gain == 0).any():
+        raise ValueError(
+            "rx_gain holds a zero, which the receiver would divide by. Give 1 for a stream that carries nothing."
+        )
+    if not design.modulo and (design.feedback.detach().tril(-1).abs() > TRIANGLE_TOLERANCE).any():
+        warnings.warn(
+            "This design has feedback but modulo=False, so the transmitter ignores what `mse` counts on. "
+            "Set modulo=True for THP, or give the identity as feedback.",
+            stacklevel=4,
+        )
+
+
+def checked_plain(design: Any, plain: Tensor) -> Tensor:
+    """`plain` with the design's batch."""
+    if not fits_into(plain.shape, design.order.shape):
+        raise ValueError(f"plain has shape {list(plain.shape)}, but the other fields need {list(design.order.shape)}.")
+    rows = take_rows(design.feedback.detach().tril(-1), design.order.argsort(-1))
+    if not everywhere(rows.abs() * plain[..., None] <= TRIANGLE_TOLERANCE):
+        raise ValueError("A plain stream has no modulo, and so its row of feedback must be that of the identity.")
+    return plain.expand_as(design.order)
+
+
+def check_shapes(design: Any) -> None:
+    """Refuse a design whose fields do not fit each other."""
+    if design.tx_analog.ndim < 2 or design.rx_analog.ndim < 3:
+        raise ValueError("tx_analog needs at least two axes, and rx_analog three.")
+    if len(design.streams) != design.rx_analog.shape[-3]:
+        raise ValueError(
+            f"streams must hold a count for each of the {design.rx_analog.shape[-3]} users; got {design.streams}."
+        )
+    batch = design.batch_shape
+    shapes = field_shapes((*design.tx_analog.shape[-2:], *design.rx_analog.shape[-2:]), design.streams)
+    for name, shape in zip(TENSOR_FIELDS, shapes, strict=True):
+        if getattr(design, name).shape != (*batch, *shape):
+            found = list(getattr(design, name).shape)
+            raise ValueError(f"{name} has shape {found}, but the other fields need {[*batch, *shape]}.")

@@ -70,7 +70,7 @@ def leading_eigenvectors(gram: Tensor, count: int) -> Tensor:
     return leading * gauge * (values[..., None, :count] > NULL_EIGENVALUE * largest + TINY)
 
 
-def wiener_filter(seen: Tensor, noise: Tensor, targets: Tensor, loading: Tensor | float) -> Tensor:
+def wiener_filter(seen: Tensor, noise: Tensor | float, targets: Tensor, loading: Tensor | float) -> Tensor:
     """The P that minimises ‖PS − U‖² + tr(PNPᴴ): U Sᴴ (SSᴴ + N + loading · I)⁻¹.
 
     Shapes: S = `seen` [..., n, D], N = `noise` [..., n, n] and U = `targets` [..., m, D], to [..., m, n].
