@@ -29,7 +29,14 @@ BITS_PER_USE, CODE_RATE, DROPS_AT_ONCE, TARGETS = 8, 0.75, 25, (0.1, 0.01)
 
 
 def umi_channels(
-    drops: int, subcarriers: int, scenario: str = "umi", *, times: int = 1, interval_ms: float = 1, speed_kmh: float = 0
+    drops: int,
+    subcarriers: int,
+    scenario: str = "umi",
+    *,
+    times: int = 1,
+    interval_ms: float = 1,
+    speed_kmh: float = 0,
+    spacing_hz: float = SPACING_HZ,
 ) -> Tensor:
     """h_freq for outdoor users of one sector, each link at unit mean gain. `scenario` is umi, uma or rma."""
     user = PanelArray(2, 4, "single", "V", "omni", CARRIER_HZ)
@@ -43,7 +50,7 @@ def umi_channels(
     model.set_topology(
         *channel.gen_single_sector_topology(drops, SYSTEM.users, scenario, indoor_probability=0.0, **speeds)
     )
-    frequencies = channel.subcarrier_frequencies(subcarriers, SPACING_HZ)
+    frequencies = channel.subcarrier_frequencies(subcarriers, spacing_hz)
     return channel.cir_to_ofdm_channel(frequencies, *model(times, 1e3 / interval_ms), normalize=True)
 
 
@@ -72,7 +79,7 @@ def block_error_rates(drops: int, snrs_db: list[float]) -> dict[str, list[float]
         h_freq = umi_channels(min(DROPS_AT_ONCE, drops - start), SUBCARRIERS)
         data = mapping.BinarySource()([len(h_freq), SYSTEM.users, int(CODE_RATE * length)])
         for name, link in links.items():
-            bits = thp.QAM(link.precoder.system.qam).bits_per_symbol
+            bits = thp.QAM(link.precoder.system.user_qam[0]).bits_per_symbol
             x = mapping.Mapper("qam", bits)(encoders[bits](data)).reshape(len(h_freq), 1, -1, SYMBOLS, SUBCARRIERS)
             for index, snr_db in enumerate(snrs_db):
                 no = 10 ** (-snr_db / 10)

@@ -15,11 +15,11 @@ from thp_torch.solvers.field.altmin import PEAltMin
 from thp_torch.solvers.field.block_diagonal import BlockDiagonal
 from thp_torch.solvers.field.omp import OMP
 from thp_torch.solvers.field.wmmse import WMMSE
-from thp_torch.solvers.iterative import BCD, Accelerated, Unfolded, check_tail
+from thp_torch.solvers.iterative import BCD, Accelerated, Unfolded, check_feedback_option, check_tail
 from thp_torch.solvers.request import Weights
 from thp_torch.solvers.saving.architecture import Architecture
 from thp_torch.solvers.saving.checkpoints import load_checkpoint
-from thp_torch.support.checks import check_choice
+from thp_torch.support.checks import check_choice, check_count
 from thp_torch.support.importing import imported, is_reference
 from thp_torch.system import System
 
@@ -50,8 +50,11 @@ def _accelerated(
         objective: str = "mse",
         weights: Weights | None = None,
         backprop_iterations: int | None = None,
+        subband: int = 1,
     ) -> Precoder:
-        solver = Accelerated(system, iterations, tolerance=tolerance, order=order, robust=robust, feedback=feedback)
+        solver = Accelerated(
+            system, iterations, tolerance=tolerance, order=order, robust=robust, feedback=feedback, subband=subband
+        )
         solver.set_objective(objective, weights)
         solver.backprop_iterations = check_tail(backprop_iterations)
         return solver if kind is None else kind(solver)
@@ -67,19 +70,21 @@ def _trained(path: PathLike) -> Callable[..., Precoder]:
         network: Any = None,
         objective: str | None = None,
         weights: Weights | None = None,
-        feedback: bool | None = None,
+        feedback: bool | str | None = None,
         backprop_iterations: int | None = None,
+        subband: int | None = None,
     ) -> Precoder:
         module = as_precoder(load_checkpoint(path, system, network), system)
         module = with_settings(module, system=system, **({} if robust is None else {"robust": robust}))
         if order is not None:
             module.order = check_order(system, order)
-        if (objective, feedback, backprop_iterations) != (None, None, None) or weights is not None:
+        if any(option is not None for option in (objective, weights, feedback, backprop_iterations, subband)):
             if not isinstance(module, Unfolded):
                 raise ValueError(f"{path} holds no Unfolded network, and so takes only order, robust and network.")
             module.set_objective(objective or module.objective, module.user_weights if weights is None else weights)
             module.backprop_iterations = check_tail(backprop_iterations)
-            module.feedback = module.feedback if feedback is None else feedback
+            module.feedback = module.feedback if feedback is None else check_feedback_option(feedback)
+            module.subband = module.subband if subband is None else check_count("subband", subband)
         return module if Architecture.of(module) else module.eval()  # a user's layers may hold dropout
 
     return make
@@ -128,7 +133,8 @@ def precoder(method: Any, system: System, **options: Any) -> Precoder:
     """The module for one of `METHODS`, for the path of a checkpoint, or for something of your own.
 
     Every method takes `robust`. THP methods take `order`, and unlearned iterative ones `iterations` and
-    `tolerance`. The networks and all that use the accelerated iteration take `objective` and `weights`.
+    `tolerance`. The networks and all that use the accelerated iteration take `objective`, `weights` and
+    `subband`, and `accelerated` and the networks take `feedback`.
     A checkpoint brings the settings that it was saved with, unless you give others, and takes your own classes as
     `network`. A trained network's weights want gradients: call it under `torch.no_grad()`, or freeze it, for the
     compiled path.
@@ -148,7 +154,7 @@ def precoder(method: Any, system: System, **options: Any) -> Precoder:
     if unknown := [option for option in options if option not in known]:
         others = (
             " accelerated, linear-accelerated and the networks have it."
-            if unknown[0] in ("objective", "weights")
+            if unknown[0] in ("objective", "weights", "subband")
             else ""
         )
         raise ValueError(f"{method} has no option {unknown[0]!r}. It takes: {', '.join(known)}.{others}")

@@ -41,7 +41,7 @@ def test_designs_come_back_whole(tmp_path, suffix, name, system, batch, wideband
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format_version": 3}, "newer"),
+        ({"format_version": 4}, "newer"),
         ({"order": np.zeros((4, 4), int)}, "not a permutation"),
         ({"feedback": np.ones((4, 3, 3))}, "feedback has shape"),
         ({"rx_gain": np.full((4, 4), np.nan)}, "NaN"),
@@ -56,7 +56,7 @@ def test_damaged_designs_are_refused(tmp_path, change, words):
 
 
 @pytest.mark.parametrize("language", ["python", "matlab"])
-@pytest.mark.parametrize(("name", "at"), [("bcd", (1,)), ("zf", (1, 2)), ("unfolded", (0, 1))])
+@pytest.mark.parametrize(("name", "at"), [("bcd", (1,)), ("zf", (1, 2)), ("unfolded", (0, 1)), ("accelerated", (1, 2))])
 def test_the_lines_in_the_docs_recover_the_symbols(tmp_path, monkeypatch, cli, name, at, language):
     if language == "matlab" and not shutil.which("octave-cli"):
         pytest.skip("Octave is not installed")
@@ -65,6 +65,9 @@ def test_the_lines_in_the_docs_recover_the_symbols(tmp_path, monkeypatch, cli, n
     np.save("h.npy", h)
     axes = "sample,subcarrier,user,rx,tx" if len(at) == 2 else "sample,user,rx,tx"
     options = ["--normalize", "--axes", axes, "--streams", "2,1,2", "--snr-db", 70, "--method", name]
+    if name == "accelerated":  # version 3
+        options += ["--feedback", "auto", "--qam", "4,64,16", "--power-limit", "antenna"]
+        s = np.stack([thp.QAM(q)(torch.randint(q, (200,))).numpy() for q in (4, 4, 64, 16, 16)])
     cli("design", "h.npy", *options, "--out", "design.npz" if language == "python" else "design.mat")
     lines = re.search(rf"```{language}\n(.*?)```", (ROOT / "docs/files.md").read_text("utf-8"), re.S)[1]
     names = {"H": h[at], "s": s, "at": at}

@@ -84,7 +84,8 @@ def test_the_reference_covers_the_public_interface():
 
 
 @pytest.mark.parametrize(
-    "page", ["algorithms", "arrays", "benchmarking", "extending", "moving", "pipelines", "rates", "training"]
+    "page",
+    ["algorithms", "arrays", "benchmarking", "extending", "moving", "pipelines", "rates", "training", "transmitter"],
 )
 @pytest.mark.filterwarnings("ignore")
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):

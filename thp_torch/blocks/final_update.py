@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.objective import Objective
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, at_feature
 from thp_torch.blocks.steps import error_terms, stream_errors, update_feedback, update_rx_digital
@@ -46,14 +47,20 @@ def match_uplink(problem: Problem, state: State) -> State:
 
 def switch_off(problem: Problem, state: State) -> State:
     """Take all power from the streams that have no priority, or, for the rate, next to no rate. Step 1 must follow."""
-    objective, rates = problem.objective, -(stream_errors(problem, state).detach() + TINY).log()
-    is_on = torch.ones_like(rates, dtype=torch.bool)
-    if objective.priorities is not None:
-        is_on = objective.priorities.expand_as(rates).gather(-1, state.order) > 0
-    if objective.exponent == 0:
-        is_on &= rates > (LEAST_SHARE * rates.amax(-1, keepdim=True)).clamp(max=LEAST_RATE)
+    is_on = worth_sending(problem.objective, stream_errors(problem, state), state.order)
     feedback = state.feedback.tril(-1) * is_on[..., None] + state.feedback.triu()
     return replace(state, tx_digital=state.tx_digital * is_on[..., None, :], feedback=feedback)
+
+
+def worth_sending(objective: Objective, errors: Tensor, order: Tensor) -> Tensor:
+    """Which streams stay on, from their MSEs [samples, subcarriers, D] in this `order`."""
+    rates = -(errors.detach() + TINY).log()
+    is_on = torch.ones_like(rates, dtype=torch.bool)
+    if objective.priorities is not None:
+        is_on = objective.priorities.expand_as(rates).gather(-1, order) > 0
+    if objective.exponent == 0:
+        is_on = is_on & (rates > (LEAST_SHARE * rates.amax(-1, keepdim=True)).clamp(max=LEAST_RATE))
+    return is_on
 
 
 def balance_streams(problem: Problem, state: State, exponent: Tensor) -> State:

@@ -47,7 +47,7 @@ class Objective(NamedTuple):
         value = error**self.exponent if self.exponent else error.log()
         return value if self.priorities is None else value * self.priorities[..., stream, None]
 
-    def stream_weights(self, errors: Tensor, order: Tensor) -> Tensor:
+    def stream_weights(self, errors: Tensor, order: Tensor | None) -> Tensor:
         """w, shaped like `errors`, with a mean of 1."""
         weights = self._shares(errors, order) * errors ** (self.exponent - 1)
         return weights / weights.mean((1, 2), keepdim=True) + TINY

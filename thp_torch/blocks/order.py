@@ -79,10 +79,10 @@ def best_order(problem: Problem, reduced: Reduced, rule: str) -> Tensor:
     evened = reduced.whitened * shares[..., owners, None]
     gram = evened @ evened.mH
     gram = gram + identity_like(gram)
-    return _greedy(gram, problem.objective) if rule == "greedy" else _exhaustive(gram, problem.objective)
+    return greedy_order(gram, problem.objective) if rule == "greedy" else _exhaustive(gram, problem.objective)
 
 
-def _greedy(gram: Tensor, objective: Objective) -> Tensor:
+def greedy_order(gram: Tensor, objective: Objective) -> Tensor:
     """Always take the smallest pivot: the stream that is weakest now can only get weaker later.
 
     The sum rate is the same in any order. It takes the largest, as the modulo costs less on fewer, stronger streams.

@@ -119,6 +119,17 @@ def factorise(gram: Tensor, feedback: Tensor | None) -> Factorisation:
     return Factorisation(best, inverse, torch.diag_embed(pivots))
 
 
+def with_plain_streams(best: Factorisation, count: Tensor) -> Factorisation:
+    """From the best U: the best one whose first `count` [...] rows have no feedback.
+
+    With C₁ the leading block of C, the first columns of U become C[:, :count] C₁⁻¹, and the others stay.
+    """
+    is_plain = torch.arange(best.half.shape[-1], device=count.device)[:, None] < count[..., None, None]
+    half = best.inverse.where(is_plain, best.half)
+    feedback = torch.linalg.solve_triangular(best.inverse, half, upper=False).tril(-1) * ~is_plain
+    return Factorisation(feedback + identity_like(half), best.inverse, half)
+
+
 def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: bool) -> tuple[State, Tensor]:
     """Step 5: W = L⁻ᴴ Eᴴ R / c, with the residual R = U − GB = (CCᴴ)⁻¹ U and CCᴴ = I + EEᴴ / c.
 

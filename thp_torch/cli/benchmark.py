@@ -132,6 +132,7 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
         robust=not options.non_robust,
         objective=options.objective,
         weights=options.weights,
+        **shared.constraints(options),
         network=options.network,
         controls=True,
         cutoff=options.cutoff,

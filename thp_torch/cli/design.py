@@ -7,6 +7,7 @@ examples:
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from thp_torch.cli import options as shared
 
@@ -36,7 +37,7 @@ def run(options: argparse.Namespace) -> None:
     import torch
 
     from thp_torch.channels.fitting import system_of
-    from thp_torch.channels.nulls import with_nulls, without_nulls
+    from thp_torch.channels.nulls import live_subcarriers, with_nulls, without_nulls
     from thp_torch.channels.scenarios import seeded
     from thp_torch.design import Design, join_designs
     from thp_torch.files.designs import check_design_path, check_replaceable
@@ -54,17 +55,26 @@ def run(options: argparse.Namespace) -> None:
     out = check_design_path(options.out)
     check_replaceable(out)
     (channels, user_index, subcarrier_index), factor = shared.read_channels(options)
-    channels, live = without_nulls(channels) if channels.ndim == 5 else (channels, torch.tensor([0]))
+    is_wideband = channels.ndim == 5
+    if (options.subband or 1) > 1 and not is_wideband:
+        raise ValueError("--subband needs channels with subcarriers. Name that axis in --axes.")
     if out.exists() and out.samefile(Path(options.channels).expanduser()):
         raise ValueError(f"--out would replace the channel file {out}. Give another name.")
     system = system_of(channels, **shared.given(options, *shared.SIZE_OPTIONS))
     settings = shared.given(options, "iterations", "tolerance", "order", "network", "objective", "weights")
+    settings |= shared.constraints(options)
     method = precoder(options.method, system, **settings, **({"robust": False} if options.non_robust else {}))
     method = (
         method
         if options.phase_bits is None
         else QuantizedPhases(method, options.phase_bits, sweeps=options.phase_sweeps)
     )
+    counted: Any = slice(None)  # the subcarriers that the printed figures are of
+    if is_wideband and method.subband > 1:  # the groups are counted over the whole carrier, nulls included
+        counted, live = live_subcarriers(channels), torch.arange(channels.shape[1])
+        channels = channels * counted[:, None, None, None]
+    else:
+        channels, live = without_nulls(channels) if is_wideband else (channels, torch.tensor([0]))
     level = next(iter(shared.given(options, "power_dbm", "snr_db").values()), DEFAULT_SNR_DB)
     csi = shared.csi_at(channels, level, options, options.error_std or 0.0)
     snr_db = level - (options.noise_dbm or 0)
@@ -87,10 +97,14 @@ def run(options: argparse.Namespace) -> None:
             design = join_designs(map(design_chunk, chunks(channels.shape)), len(channels))
     whole, figures = with_nulls(design, live, len(subcarrier_index), mse=errors, rate=rates)
     whole.save(out, **figures, channel_scale=factor, user_index=user_index, subcarrier_index=subcarrier_index)
+    errors, rates, active = errors[:, counted], rates[:, counted], design.active[:, counted]
     total = errors.double().sum(-1)
     print(f"Sum MSE of {system.total_streams} streams: mean {total.mean():.5g}, median {total.median():.5g}.")
-    streams_on = design.active.sum(-1).double().mean()
+    streams_on = active.sum(-1).double().mean()
     print(f"Sum rate: mean {rates.double().sum(-1).mean():.4g} bit/s/Hz, on {streams_on:.3g} streams.")
+    if design.plain is not None:
+        folded = (design.folded[:, counted] & active).sum(-1).double().mean()
+        print(f"Of those, {folded:.3g} have feedback and a modulo.")
     print(f"Wrote {out}.")
     if options.beams:
         from thp_torch.studies.beams import plot_beams

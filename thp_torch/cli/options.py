@@ -31,7 +31,7 @@ FILE_OPTIONS = (
     "uplink",
     "station",
 )
-SIZE_OPTIONS = ("streams", "rx_chains", "tx_chains", "qam", "connection")
+SIZE_OPTIONS = ("streams", "rx_chains", "tx_chains", "qam", "connection", "power_limit")
 AGEING_OPTIONS = ("age_ms", "forecast", "soundings", "interval_ms", "doppler_hz")
 
 
@@ -51,6 +51,14 @@ def connection(text: str) -> Any:
         return read_mask(text)
     except (ValueError, OSError) as error:
         raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def feedback(text: str) -> bool | str:
+    """The value of a precoder's `feedback`."""
+    values: dict[str, bool | str] = {"true": True, "false": False, "auto": "auto"}
+    if text.lower() not in values:
+        raise argparse.ArgumentTypeError(f"give true (THP), false (linear) or auto; got {text}")
+    return values[text.lower()]
 
 
 def numbers(text: str) -> list[float]:
@@ -92,6 +100,22 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--weights", type=numbers, metavar="W", help="each user's priority in that objective, as in 2,1,1,1"
     )
+    add_constraint_options(parser)
+
+
+def add_constraint_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--subband", type=int, metavar="N", help="so many neighbouring subcarriers share a precoder")
+    parser.add_argument(
+        "--feedback",
+        type=feedback,
+        metavar="KIND",
+        help="of the networks and accelerated: true (THP), false (linear), or auto, for a modulo only where it pays",
+    )
+
+
+def constraints(options: argparse.Namespace) -> dict[str, Any]:
+    """Those of the two that were set. Unlike a flag's, a `feedback` of False counts as set."""
+    return {name: getattr(options, name) for name in ("subband", "feedback") if getattr(options, name) is not None}
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -125,7 +149,10 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         type=connection,
         help="of its antennas: full (default), blocks, interleaved, or a file with a mask [tx, chains]",
     )
-    group.add_argument("--qam", type=int, metavar="Q", help="4, 16, 64, 256 or 1024 (default: 16)")
+    group.add_argument(
+        "--qam", type=counts, metavar="Q", help="4, 16 (default), 64, 256 or 1024; or each user's, as in 4,16,64,16"
+    )
+    group.add_argument("--power-limit", metavar="KIND", help="total (default), or antenna: an equal share on each")
 
 
 def add_level_options(parser: argparse.ArgumentParser, snr_help: str, error_default: str, many: bool = False) -> None:

@@ -58,6 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--seed", type=int)
     group.add_argument("--devices", type=int, metavar="N", help="processes on this machine, under DDP")
+    shared.add_constraint_options(parser)
     shared.add_link_options(parser)
     shared.add_file_options(parser)
 
@@ -65,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from thp_torch.learning.config import read_config
 
-    changes = shared.given(options, *CONFIG_OPTIONS, "receivers")
+    changes = shared.given(options, *CONFIG_OPTIONS, "receivers") | shared.constraints(options)
     if ageing := shared.given(options, *shared.AGEING_OPTIONS):
         changes["ageing"] = ageing
     file = shared.given(options, *shared.FILE_OPTIONS, *shared.SIZE_OPTIONS)

@@ -18,7 +18,20 @@ from thp_torch.support.checks import check_choice, check_version
 CONFIG_VERSION = 1
 Config = TypeVar("Config")
 # The keys whose values are picked from a list of lower-case words.
-CHOICES = ("accelerator", "connection", "figure", "gains", "init", "iteration", "loss", "methods", "model", "objective")
+CHOICES = (
+    "accelerator",
+    "connection",
+    "feedback",
+    "figure",
+    "gains",
+    "init",
+    "iteration",
+    "loss",
+    "methods",
+    "model",
+    "objective",
+    "power_limit",
+)
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 

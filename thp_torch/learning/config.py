@@ -34,12 +34,13 @@ class ChannelFile:
     streams: int | tuple[int, ...] | None = None
     rx_chains: int | tuple[int, ...] | None = None
     tx_chains: int | None = None
-    qam: int = 16
+    qam: int | tuple[int, ...] = 16
     shuffle: int | None = None
     drop_blocked: bool = False
     connection: str | tuple[tuple[int, ...], ...] = "full"
     uplink: bool = False
     station: int | None = None
+    power_limit: str = "total"
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class TrainConfig:
     init: str | None = None
     loss: str | None = None
     objective: str | None = None
+    feedback: bool | str | None = None
+    subband: int | None = None
     steps: int = 300
     learning_rate: float = 0.04
     layer_weight: float = EVERY_LAYER

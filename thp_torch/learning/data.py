@@ -57,10 +57,12 @@ class ChannelData(lightning.LightningDataModule):
         subcarriers_per_step: how many of a sample's subcarriers a step draws; validation keeps to one draw. By
             default all of up to 64, and else 16, since a step's memory and time grow with them.
         ageing: makes the CSI old, or a forecast. `channels` then has a time axis, straight after the samples.
+        subband: that of the network. Subcarriers are then drawn in whole groups of so many.
     """
 
-    subcarriers_per_step: int | None = None  # in a pickle of release 0.2, like `ageing`
+    subcarriers_per_step: int | None = None  # in a pickle of release 0.2, like the next two
     ageing: Ageing | None = None
+    subband = 1
     blocked_users_reported = False  # by whoever read the channels, so that no batch need warn again
 
     def __init__(
@@ -77,6 +79,7 @@ class ChannelData(lightning.LightningDataModule):
         wideband: bool = False,
         subcarriers_per_step: int | None = None,
         ageing: Ageing | Mapping[str, Any] | None = None,
+        subband: int = 1,
     ) -> None:
         super().__init__()
         self.scenarios = [Scenario(system)] if isinstance(system, System) else list(system)
@@ -85,7 +88,7 @@ class ChannelData(lightning.LightningDataModule):
         self.batch_size = check_count("batch_size", batch_size)
         self.steps_per_epoch = check_count("steps_per_epoch", steps_per_epoch)
         self.seed, self.wideband = check_count("seed", seed, least=0), wideband
-        self.ageing = check_ageing(ageing)
+        self.ageing, self.subband = check_ageing(ageing), check_count("subband", subband)
         if subcarriers_per_step is not None:
             self.subcarriers_per_step = check_count("subcarriers_per_step", subcarriers_per_step)
         self.train_channels = self.validation_channels = None
@@ -153,7 +156,9 @@ class ChannelData(lightning.LightningDataModule):
         subcarriers = channels.shape[-4] if self._is_wideband(channels) else 1
         if (count := self.drawn_subcarriers(subcarriers)) == subcarriers:
             return channels[picks]
-        drawn = torch.rand(len(picks), subcarriers, generator=generator).topk(count).indices.sort().values
+        size = min(self.subband, subcarriers)  # whole groups are drawn, as their subcarriers must stay neighbours
+        groups = torch.rand(len(picks), subcarriers // size, generator=generator).topk(max(1, count // size)).indices
+        drawn = (size * groups.sort().values[..., None] + torch.arange(size)).flatten(1)
         return channels.movedim(-4, 1)[picks[:, None], drawn].movedim(1, -4)
 
     def _with_levels(self, scenario: Scenario, channel: Tensor, generator: torch.Generator) -> Batch:

@@ -14,18 +14,19 @@ from thp_torch.learning.losses import loss_for
 from thp_torch.learning.resuming import RESULT, RESUME, SavedRun
 from thp_torch.methods import is_checkpoint, precoder
 from thp_torch.solvers.custom import built, is_layer_class
-from thp_torch.solvers.iterative import Unfolded
+from thp_torch.solvers.iterative import Unfolded, check_feedback_option
 from thp_torch.solvers.saving.architecture import Architecture, Layout
 from thp_torch.solvers.saving.checkpoints import CHECKPOINT_FORMAT, CHECKPOINT_VERSION, load_checkpoint, own_classes
 from thp_torch.solvers.saving.fingerprints import digest
 from thp_torch.solvers.saving.settings import apply_settings
+from thp_torch.support.checks import check_count
 from thp_torch.support.importing import imported, is_reference, reference_to
 from thp_torch.support.modules import uncompiled
 from thp_torch.system import System
 
 
 def network_of(config: TrainConfig, own: Any, system: System, saved: SavedRun | None) -> nn.Module:
-    """The network to train, set to its objective. `own` is what the caller gave in place of the config's."""
+    """The network to train, with the config's settings. `own` is what the caller gave in place of the config's."""
     shape = config.network if isinstance(config.network, Architecture) else Architecture()
     named = config.network if isinstance(config.network, str) else shape.iteration
     if own is None and (isinstance(config.network, str) or is_reference(named)):
@@ -38,6 +39,11 @@ def network_of(config: TrainConfig, own: Any, system: System, saved: SavedRun | 
         inner.set_objective(config.objective or "rate", inner.user_weights)
     elif config.objective:
         raise ValueError("objective is for an Unfolded network. Set that of your own precoder where you make it.")
+    if config.feedback is not None or config.subband is not None:
+        if not isinstance(inner, Unfolded):
+            raise ValueError("feedback and subband are for an Unfolded network. Leave them out for your own precoder.")
+        inner.feedback = inner.feedback if config.feedback is None else check_feedback_option(config.feedback)
+        inner.subband = inner.subband if config.subband is None else check_count("subband", config.subband)
     return network
 
 

@@ -26,7 +26,7 @@ READER_OPTIONS = (
     "uplink",
     "station",
 )
-SIZE_OPTIONS = ("streams", "rx_chains", "tx_chains", "qam", "connection")
+SIZE_OPTIONS = ("streams", "rx_chains", "tx_chains", "qam", "connection", "power_limit")
 
 
 def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, dict[str, str]]:
@@ -34,6 +34,7 @@ def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, d
     names = ("snr_db", "error_std", "batch_size", "seed", "subcarriers_per_step", "ageing")
     options: dict[str, Any] = {name: getattr(config, name) for name in names}
     options["steps_per_epoch"] = _steps_per_epoch(config, saved)
+    options["subband"] = config.subband or 1
     file, digests = config.channels, dict[str, str]()
     if file is None:
         return ChannelData(config.scenarios, **options), digests

@@ -1,5 +1,7 @@
 """What every precoder has in common: the checks at its edge."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
 from typing import Any, ClassVar
 
@@ -11,6 +13,7 @@ from thp_torch.blocks.order import Order, check_order, resolve_order
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design
 from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
+from thp_torch.solvers.constrained.design import Constraints, constrained_design, with_total_limit
 from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.request import Request, Weights, check_weights, objective_of
 from thp_torch.solvers.rounding import safely_rounded
@@ -40,6 +43,8 @@ def _link_earlier_names(kind: type) -> None:
 class Precoder(nn.Module):
     """A module from CSI to Design. For your own, define `design(csi)`; a call checks the CSI first.
 
+    Under a limit on each antenna, your design is scaled down to it.
+
     Args:
         order: the cancellation order. "paper" (users by rising channel norm), "greedy", "random",
             "exhaustive", or a permutation of the users or of the streams.
@@ -54,6 +59,7 @@ class Precoder(nn.Module):
 
     has_wideband_form = True
     objective = "mse"
+    subband = 1  # so many neighbouring subcarriers share W, U and the order; only some precoders take another
     user_weights: Tensor | None = None  # for a call that gives none
     trained_for: str | None = None  # the loss, if the weights come from a checkpoint that names it
     call_options: ClassVar[tuple[str, ...]] = ()  # the arguments of a call that `solve_request` honours
@@ -90,9 +96,10 @@ class Precoder(nn.Module):
         if torch.compiler.is_compiling():  # the compiler has no complex code generation to offer
             return torch.compiler.disable(Precoder.forward)(self, csi, order, generator, start=start, weights=weights)
         request = self.validate_call(csi, order, generator, start, weights)
-        design = self.solve_request(request)
+        solve = self.with_constraints(self.solve_request)
+        design = solve(request)
         is_users_own = type(self).solve_request is Precoder.solve_request  # and so returned as it is
-        return design if is_users_own else safely_rounded(design, request, self.solve_request)
+        return design if is_users_own else safely_rounded(design, request, solve)
 
     def engine(self, csi: CSI, *, weights: Weights | None = None) -> EngineChoice:
         """Which engine would design for `csi` here and now, and why no faster one would. Nothing is designed.
@@ -107,9 +114,8 @@ class Precoder(nn.Module):
         """
         check_fits(self.system, csi)
         order = self.order if isinstance(self.order, str) else "paper"  # which order it is makes no difference
-        return self.engine_for(
-            Request(self.system, self.believed(csi), order, objective=self.objective_for(csi, weights))
-        )
+        system = with_total_limit(self.system)  # constraints are met afterwards, whichever engine has designed
+        return self.engine_for(Request(system, self.believed(csi), order, objective=self.objective_for(csi, weights)))
 
     def engine_for(self, request: Request) -> EngineChoice:
         """`engine`, for a checked call."""
@@ -142,7 +148,7 @@ class Precoder(nn.Module):
         if not csi.hints.blocked_users_reported:
             warn_of_blocked_users(count_blocked_users(self.system, csi))
         order = resolve_order(self.system, csi, self.order if order is None else order, generator)
-        start = None if start is None else fitted_start(start, csi)
+        start = None if start is None else fitted_start(start, csi, self.system, self.subband)
         return Request(
             self.system, self.believed(csi), order, start, objective=self.objective_for(csi, weights), found_safe=[]
         )
@@ -156,6 +162,17 @@ class Precoder(nn.Module):
                 "Design.from_matrices(csi, beams) makes one."
             )
         return design
+
+    def constraints(self) -> Constraints:
+        """What this precoder asks of its designs, and can do for them. For the library's own use."""
+        return Constraints()
+
+    def with_constraints(self, solve: Callable[[Request], Design]) -> Callable[[Request], Design]:
+        """`solve`, followed by what subbands, a limit on each antenna or `feedback="auto"` need."""
+        constraints = self.constraints()
+        if constraints.subband == 1 and not constraints.choose_folding and self.system.power_limit == "total":
+            return solve
+        return partial(constrained_design, solve, constraints)
 
     def objective_for(self, csi: CSI, weights: Weights | None) -> Objective:
         """What a call with these weights is to achieve."""

@@ -10,10 +10,11 @@ from thp_torch.blocks.start import matched_analog, matched_start
 from thp_torch.blocks.state import stream_channels
 from thp_torch.design import Design
 from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.constrained.design import Constraints
 from thp_torch.solvers.engines import lists, select
 from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.engines.task import Task
-from thp_torch.solvers.fixed_analog import EffectiveSolver, design_on_effective, design_with_analog
+from thp_torch.solvers.fixed_analog import EffectiveSolver, design_on_effective, design_with_analog, digital_system
 from thp_torch.solvers.iterative import Iterative
 from thp_torch.solvers.loop import Plan
 from thp_torch.solvers.request import Request, check_chains
@@ -30,7 +31,10 @@ class DigitalParts(Precoder):
     def __init__(self, solver: Iterative) -> None:
         super().__init__(solver.system, order=solver.order, robust=solver.robust)
         self.set_objective(solver.objective, solver.user_weights)
-        self.solver = solver
+        self.solver, self.subband = solver, solver.subband
+
+    def constraints(self) -> Constraints:
+        return self.solver.constraints()._replace(may_turn_combiners=False)
 
 
 class Digital(DigitalParts):
@@ -44,11 +48,12 @@ class Digital(DigitalParts):
     def engine_for(self, request: Request) -> EngineChoice:
         return self.solver.engine_for(_fully_digital(request))
 
+    def constraints(self) -> Constraints:
+        return super().constraints()._replace(digital_system=digital_system(self.system))
+
 
 def _fully_digital(request: Request) -> Request:
-    system = request.system
-    system = replace(system, tx_chains=system.tx_antennas, rx_chains=system.rx_antennas, connection="full")
-    return request._replace(system=system, hybrid=False)
+    return request._replace(system=digital_system(request.system), hybrid=False)
 
 
 class Separate(DigitalParts):

@@ -24,6 +24,12 @@ def effective_system(system: System) -> System:
     return replace(system, tx_antennas=system.tx_chains, rx_antennas=system.rx_chains, connection="full")
 
 
+@lru_cache(maxsize=64)
+def digital_system(system: System) -> System:
+    """The system with an RF chain on every antenna."""
+    return replace(system, tx_chains=system.tx_antennas, rx_chains=system.rx_antennas, connection="full")
+
+
 def whitener(chains: Tensor, ridge: float) -> Tensor:
     """L⁻¹, where LLᴴ is the loaded Gram matrix of the rows of `chains`: it makes them orthonormal."""
     return invert_lower(cholesky(chains @ chains.mH, ridge * chains.shape[-1]))

@@ -13,6 +13,7 @@ from thp_torch.design import Design
 from thp_torch.solvers.accelerated import AcceleratedIteration
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.bcd import BCDIteration
+from thp_torch.solvers.constrained.design import Constraints
 from thp_torch.solvers.engines import lists, select
 from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.engines.task import Designed, GivenAnalog, Task
@@ -31,7 +32,7 @@ MAX_LAYERS = 1000
 class Iterative(Precoder):
     """A precoder that follows a Plan."""
 
-    feedback = True
+    feedback: bool | str = True
     backprop_iterations: int | None = None
     call_options: ClassVar[tuple[str, ...]] = ("order", "start", "weights")
 
@@ -44,11 +45,19 @@ class Iterative(Precoder):
         start: Design | None = None,
         weights: Weights | None = None,
     ) -> tuple[Design, History]:
-        """The design, with each sample's history."""
+        """The design, with each sample's history. That ends before the rounds for subbands or antenna limits."""
         request = self.validate_call(csi, order, generator, start, weights)
-        design, history = self._answer(request, record=True)
-        assert history is not None
-        return safely_rounded(design, request, self.solve_request), _shaped_like(history, csi)
+        histories: list[History] = []
+
+        def recorded(request: Request) -> Design:
+            design, history = self._answer(request, record=True)
+            assert history is not None
+            histories.append(history)
+            return design
+
+        design = self.with_constraints(recorded)(request)
+        design = safely_rounded(design, request, self.with_constraints(self.solve_request))
+        return design, _shaped_like(histories[0], csi)
 
     def solve_request(self, request: Request) -> Design:
         wanted = request.csi.hints.objectives
@@ -60,7 +69,7 @@ class Iterative(Precoder):
     def solve_effective(self, request: Request, tx_analog: Tensor, rx_analog: Tensor) -> Design:
         """The digital parts for a fixed T and F, from a request that holds the effective channel FH̄T."""
         analog = GivenAnalog(tx_analog, rx_analog, self.solve_request)
-        return select.run(Task(request, self.plan(), analog=analog), lists.DESIGN)[0]
+        return select.run(Task(request, self._plan_for(request), analog=analog), lists.DESIGN)[0]
 
     def engine_for(self, request: Request, analog: tuple[Tensor, Tensor] | None = None) -> EngineChoice:
         given = None if analog is None else GivenAnalog(*analog, self.solve_request)
@@ -73,18 +82,21 @@ class Iterative(Precoder):
 
     def _plan(self, layers: Sequence[Iteration], iterations: int, **settings: Any) -> Plan:
         return Plan(
-            layers, iterations, feedback=self.feedback, backprop_iterations=self.backprop_iterations, **settings
+            layers, iterations, feedback=bool(self.feedback), backprop_iterations=self.backprop_iterations, **settings
         )
+
+    def _plan_for(self, request: Request) -> Plan:
+        return self.plan()._replace(feedback=False) if request.linear else self.plan()
 
     def _answer(self, request: Request, record: bool) -> Designed:
         if request.start is None:
             return self._run(request.scheduled(), record)
-        check_start(request, self.feedback)
+        check_start(request, bool(self.feedback))
         design, history = self._run(request.scheduled(), record)
         return no_worse_than_start(design, request), history
 
     def _run(self, request: Request, record: bool) -> Designed:
-        return select.run(Task(request, self.plan(), record), lists.DESIGN)
+        return select.run(Task(request, self._plan_for(request), record), lists.DESIGN)
 
 
 def _shaped_like(history: History, csi: CSI) -> History:
@@ -95,7 +107,7 @@ def _shaped_like(history: History, csi: CSI) -> History:
 
 
 class BCD(Iterative):
-    """The paper's Algorithm 1, exactly.
+    """The paper's Algorithm 1, exactly. Under a limit on each antenna, its design is scaled down to that.
 
     Args:
         iterations: how many to run; with a `tolerance`, the most.
@@ -128,6 +140,8 @@ class BCD(Iterative):
         super().__init__(system, order=order, robust=robust)
         self.iterations = check_count("iterations", iterations, least=0)
         self.tolerance = check_number("tolerance", tolerance, 0)
+        if check_feedback_option(feedback) == "auto":
+            raise ValueError('BCD is the paper\'s algorithm, and has no feedback="auto". Use accelerated or a network.')
         self.feedback = feedback
         check_chains(system)
         self.iteration = BCDIteration(joint=joint)
@@ -144,7 +158,8 @@ class Accelerated(Iterative):
 
     A sample stops once its best objective falls by less than `tolerance` per iteration, averaged over 20,
     with its iterate as close to that best; or after `iterations`. It returns its best iterate, so never one
-    worse than the start. `feedback=False` gives a linear design.
+    worse than the start. `feedback=False` gives a linear design, and "auto" gives feedback and a modulo to just the
+    streams that gain by them. With `subband`, so many neighbouring subcarriers share W, U and the order.
 
     `objective` is the sum "mse", the sum "rate", or "fair", which minds the worst streams. `weights` are the users'
     priorities in it, for a call that gives none. With `backprop_iterations` the run is compiled even if gradients are
@@ -161,18 +176,22 @@ class Accelerated(Iterative):
         tolerance: float = 1e-6,
         order: Order = "greedy",
         robust: bool = True,
-        feedback: bool = True,
+        feedback: bool | str = True,
         objective: str = "mse",
         weights: Weights | None = None,
         backprop_iterations: int | None = None,
+        subband: int = 1,
     ) -> None:
         super().__init__(system, order=order, robust=robust)
         self.backprop_iterations = check_tail(backprop_iterations)
         self.set_objective(objective, weights)
         self.iterations = check_count("iterations", iterations, least=0)
         self.tolerance = check_number("tolerance", tolerance, 0)
-        self.feedback = feedback
+        self.feedback, self.subband = check_feedback_option(feedback), check_count("subband", subband)
         self.iteration = AcceleratedIteration()
+
+    def constraints(self) -> Constraints:
+        return Constraints(self.subband, self.feedback == "auto", rounds=self.iterations, may_turn_combiners=True)
 
     def plan(self) -> Plan:
         return self._plan([self.iteration], self.iterations, tolerance=self.tolerance, window=20, keep_best=True)
@@ -194,7 +213,7 @@ class Unfolded(Iterative):
         iteration: of the built-in layers: "accelerated", or "bcd" with W and U solved at once.
         balance: end with a learnable power loading that evens out the streams, for SER at a cost in MSE.
         order: by default the first layer's: "paper" for BCD's iteration, and else "greedy".
-        feedback, objective, weights, backprop_iterations: as for `Accelerated`.
+        feedback, objective, weights, backprop_iterations, subband: as for `Accelerated`.
         controller: give each accelerated layer a step controller, and the first a learned start.
     """
 
@@ -207,11 +226,12 @@ class Unfolded(Iterative):
         balance: bool = False,
         order: Order | None = None,
         robust: bool = True,
-        feedback: bool = True,
+        feedback: bool | str = True,
         objective: str = "mse",
         weights: Weights | None = None,
         controller: bool = False,
         backprop_iterations: int | None = None,
+        subband: int = 1,
     ) -> None:
         self.kind = check_choice("iteration", iteration, ("accelerated", "bcd"))
         listed = _own_layers(layers) if isinstance(layers, Iterable) else _built_in_layers(layers, self.kind)
@@ -219,12 +239,16 @@ class Unfolded(Iterative):
             _equip(listed)
         super().__init__(system, order=listed[0].default_order if order is None else order, robust=robust)
         self.set_objective(objective, weights)
-        self.feedback, self.backprop_iterations = feedback, check_tail(backprop_iterations)
+        self.feedback, self.backprop_iterations = check_feedback_option(feedback), check_tail(backprop_iterations)
+        self.subband = check_count("subband", subband)
         if isinstance(listed[0], BCDIteration):
             self.kind = "bcd"
         self.has_wideband_form = all(layer.has_wideband_form for layer in listed)
         self.layers = nn.ModuleList(listed)
         self.balance = nn.Parameter(torch.zeros(2)) if balance else None
+
+    def constraints(self) -> Constraints:
+        return Constraints(self.subband, self.feedback == "auto", rounds=len(self.layers))
 
     def plan(self) -> Plan:
         layers = cast(Sequence[Iteration], list(self.layers))
@@ -234,6 +258,13 @@ class Unfolded(Iterative):
 def has_exact_form(system: System, wideband: bool) -> bool:
     """Whether BCD can run here."""
     return not wideband and system.total_streams <= system.tx_chains
+
+
+def check_feedback_option(feedback: bool | str) -> bool | str:
+    """True for THP, False for a linear design, or "auto"."""
+    if isinstance(feedback, str) and feedback != "auto":
+        raise ValueError(f'feedback must be True, False or "auto"; got {feedback!r}.')
+    return feedback
 
 
 def check_tail(backprop_iterations: int | None) -> int | None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from thp_torch.design import Design
 from thp_torch.solvers.base import Precoder, delegate
 from thp_torch.solvers.baselines import Digital
+from thp_torch.solvers.constrained.design import Constraints
 from thp_torch.solvers.engines import lists, select
 from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.engines.task import Task
@@ -45,7 +46,7 @@ class QuantizedPhases(Precoder):
         super().__init__(precoder.system, order=precoder.order, robust=precoder.robust)
         self.has_wideband_form = precoder.has_wideband_form
         self.set_objective(precoder.objective, precoder.user_weights)
-        self.precoder = precoder
+        self.precoder, self.subband = precoder, precoder.subband
         self.bits = check_count("bits", bits, most=16)
         self.iterations = check_count("iterations", iterations, least=0)
         self.sweeps = {1: 20, 2: 10}.get(self.bits, 6) if sweeps is None else check_count("sweeps", sweeps, least=0)
@@ -81,6 +82,9 @@ class QuantizedPhases(Precoder):
                 is_better = cost_of(searched, request) < cost_of(design, request)
             design = searched.where(is_better, design)
         return design if start is None else no_worse_than_start(design, request)
+
+    def constraints(self) -> Constraints:
+        return self.precoder.constraints()._replace(may_turn_combiners=False)
 
     def engine_for(self, request: Request) -> EngineChoice:
         """That of the inner precoder. The search is compiled wherever the kernels take the call."""

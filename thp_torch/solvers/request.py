@@ -29,6 +29,7 @@ class Request(NamedTuple):
     objective: Objective = SUM_MSE
     error_floor: float = 0.0  # the least CSI error, as a share of the norm of each user's channel
     found_safe: list[CSI] | None = None  # a kernel adds the CSI in which it saw no extreme SNR, to spare a second look
+    linear: bool = False  # asks a THP precoder for its linear design
 
     def problem(self, feedback: bool) -> Problem:
         """The normalised problem, for THP if `feedback` and else for a linear design."""

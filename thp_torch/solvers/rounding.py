@@ -4,6 +4,7 @@ To separate nearly equal users at a very high SNR, W and P grow until their roun
 Such a sample is designed again, with that rounding counted as an error in the CSI.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -51,8 +52,10 @@ def _has_extreme_snr(csi: CSI) -> bool:
 @torch.no_grad()
 def _mean_errors(design: Design, csi: CSI) -> tuple[Tensor, Tensor]:
     """Each sample's mean MSE as single and as double precision find it, [*sample_shape]."""
+    # Where shared feedback meets a null or a deep fade, an error above 1 is no sign of rounding.
+    most = 1 if design.subband > 1 else math.inf
     single, double = (
-        unchecked_mse(design.to(dtype), csi.to(dtype)).reshape(*csi.sample_shape, -1).double().mean(-1)
+        unchecked_mse(design.to(dtype), csi.to(dtype)).clamp(max=most).reshape(*csi.sample_shape, -1).double().mean(-1)
         for dtype in (torch.complex64, torch.complex128)
     )
     return single, double

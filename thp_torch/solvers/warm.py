@@ -8,18 +8,24 @@ from thp_torch.design import Design
 from thp_torch.link.response import check_sizes, unchecked_mse
 from thp_torch.solvers.request import Request
 from thp_torch.support.tensors import count_mask, everywhere, identity_like
+from thp_torch.system import System
 
 MODULUS_TOLERANCE = 1e-4
 
 
-def fitted_start(start: Design, csi: CSI) -> Design:
-    """`start` as a constant with the batch, device, precision and power of `csi`."""
+def fitted_start(start: Design, csi: CSI, system: System, subband: int) -> Design:
+    """`start` as a constant with the batch, device, precision and power of `csi`, and the QAM and limit of `system`.
+
+    Its `subband` becomes the precoder's if its own groups hold those, and else 1.
+    """
     if not isinstance(start, Design):
         raise TypeError(f"start must be a Design, such as an earlier call returned; got {type(start).__name__}.")
     start = start.detach().to(csi.channel.device, csi.channel.dtype)
     check_sizes(start, csi)
     if start.wideband != csi.wideband or start.batch_shape.numel() > csi.batch_shape.numel():
         raise ValueError(f"start is {start}, which does not fit {csi}. Give one design, or one for each sample.")
+    subband = subband if csi.wideband and start.subband % subband == 0 else 1
+    start = start.with_fields(qam=system.qam, user_qam=None, power_limit=system.power_limit, subband=subband)
     return start.expanded(csi.batch_shape).with_power(csi.power.detach())
 
 
@@ -67,7 +73,12 @@ def no_worse_than_start(design: Design, request: Request) -> Design:
     start = request.start
     assert start is not None
     if design.modulo:
-        start = start.with_fields(rx_gain=design.rx_gain)
+        start = start.with_fields(rx_gain=design.rx_gain, plain=None)
+    return better_of(design, start, request)
+
+
+def better_of(first: Design, second: Design, request: Request) -> Design:
+    """In each sample, the design with the lower cost."""
     with torch.no_grad():
-        new, old = (cost_of(each, request) for each in (design, start))
-    return design.where(new <= old, start)
+        is_first = cost_of(first, request) <= cost_of(second, request)
+    return first.where(is_first, second)

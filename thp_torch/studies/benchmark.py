@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 from thp_torch.channels.ageing import Ageing, check_ageing
-from thp_torch.channels.nulls import announce_nulls
+from thp_torch.channels.nulls import announce_nulls, on_live_subcarriers, on_whole_carrier
 from thp_torch.channels.scenarios import seeded
 from thp_torch.design import Design
 from thp_torch.files.access import PathLike, check_writable
@@ -51,6 +51,8 @@ def benchmark(
     robust: bool = True,
     objective: str | None = None,
     weights: Weights | None = None,
+    feedback: bool | str | None = None,
+    subband: int | None = None,
     network: Any = None,
     controls: bool = False,
     cutoff: int | None = None,
@@ -75,7 +77,7 @@ def benchmark(
         system: a System, or some of its arguments. The rest fit the channels, with a chain for each stream.
         samples: how many channels to draw (256), or to take (all).
         noise_std: for channels in physical units. The power is then noise_std² · 10^(snr_db / 10).
-        objective, weights: for each named method that takes them.
+        objective, weights, feedback, subband: for each named method that takes them. Exact BCD keeps its feedback.
         network: the classes that your checkpoints need, as for `precoder`.
         controls: add each network's untrained copy, and BCD cut off at its run time, or after `cutoff` iterations.
         shard: share the channels among the ranks of torch.distributed.
@@ -98,7 +100,7 @@ def benchmark(
     first = next(iter(places.values()))
     if objective is None and any(point.system.total_streams > point.system.tx_chains for point in places.values()):
         objective = "rate"  # the only one that picks whom to serve
-    objective_options = {"objective": objective, "weights": weights}
+    objective_options = {"objective": objective, "weights": weights, "feedback": feedback, "subband": subband}
     field = entries.contenders(
         methods,
         robust,
@@ -106,6 +108,8 @@ def benchmark(
         network,
         resize=axis in SIZE_AXES,
     )
+    if subband is not None:
+        _check_subband(subband, field, first)
     with torch.no_grad():  # compiles, loads and refuses before any clock runs
         for entry in field.values():
             for point in places.values() if axis in SIZE_AXES else [first]:
@@ -155,6 +159,17 @@ def _introduce(source: Source, first: Point, verbose: bool) -> None:
         print(f"{first.system}\nChannels {source.samples}; error_std {first.error_std:g}.")
         if source.live is not None:
             announce_nulls(source.live)
+
+
+def _check_subband(subband: int, field: Mapping[str, Contender], point: Point) -> None:
+    if subband > 1 and not point.samples.wideband:
+        raise ValueError("subband needs channels with subcarriers. Give such ones, or draw them with --subcarriers.")
+    made = {entry.label: entry.at(point) for entry in field.values()}
+    if others := [label for label, each in made.items() if isinstance(each, Precoder) and each.subband < subband]:
+        warnings.warn(
+            f"{', '.join(others)} cannot share a precoder among {subband} subcarriers, and so has an advantage.",
+            stacklevel=4,
+        )
 
 
 def _say_how_long(
@@ -212,7 +227,13 @@ def _method_of(entry: Contender, point: Point) -> Iterator[Callable[..., Design]
         yield lambda csi, part, generator: made[part][: len(csi.channel)].to(csi.channel.dtype).with_power(csi.power)
     else:
         with evaluating(made):
-            yield as_method(made)
+            method, live = as_method(made), point.live
+            if made.subband == 1 or live is None or live.all():
+                yield method
+            else:  # the groups are counted over the whole carrier, nulls included
+                yield lambda csi, *others: on_live_subcarriers(
+                    method(on_whole_carrier(csi, live), *others), live
+                ).with_power(csi.power)
 
 
 def _measured(entry: Contender, point: Point, settings: dict[str, Any]) -> Measurement:

@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from thp_torch.channels.nulls import on_live_subcarriers
 from thp_torch.design import Design
 from thp_torch.methods import is_checkpoint, options_of, precoder
 from thp_torch.solvers.base import Precoder
@@ -22,7 +23,6 @@ from thp_torch.solvers.saving.settings import apply_attributes, attributes_of
 from thp_torch.studies.measure import CHUNK_SAMPLES, Estimate
 from thp_torch.studies.resuming import FinishedPoints, identity_of
 from thp_torch.studies.sweeps import Point
-from thp_torch.support.fields import TENSOR_FIELDS
 from thp_torch.support.importing import is_reference, reference_to
 
 PROBE_ITERATIONS, TIMING_REPEATS = 20, 5
@@ -73,7 +73,7 @@ def contenders(
             supplied = {
                 name: value
                 for name, value in (BEST_SHOT | dict(objective_options)).items()
-                if name in options_of(method)
+                if name in options_of(method) and (method, name) != ("bcd", "feedback")
             }
 
         def make(point: Point) -> Precoder:
@@ -101,7 +101,7 @@ def _fitted(design: Design, point: Point, resize: bool) -> Design:
     design = design if design.sample_shape else design[None]
     kept, shape = design[: point.samples.shape[0]], list(point.samples.shape)
     if point.live is not None and kept.wideband and kept.subcarriers == len(point.live) != shape[1]:
-        kept = kept.with_fields(**{name: getattr(kept, name)[:, point.live] for name in TENSOR_FIELDS})
+        kept = on_live_subcarriers(kept, point.live)
     found = [*kept.batch_shape, kept.rx_analog.shape[-3], kept.rx_analog.shape[-1], kept.tx_analog.shape[-2]]
     if found != shape:
         raise ValueError(f"The saved design is for channels {found}, but these are {shape}. Give its own.")
@@ -152,7 +152,7 @@ def _untrained(network: Unfolded) -> Precoder | None:
         return None
     apply_attributes(untrained, attributes_of(network))
     untrained.set_objective(network.objective, network.user_weights)
-    untrained.feedback, untrained.order = network.feedback, network.order
+    untrained.feedback, untrained.order, untrained.subband = network.feedback, network.order, network.subband
     return with_settings(untrained, robust=network.robust)
 
 

@@ -12,13 +12,12 @@ from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.saving.fingerprints import Fingerprint, digest, library_digest, weights_digest
 from thp_torch.studies.measure import Estimate, Measurement
 from thp_torch.studies.store import Store
-from thp_torch.support.fields import TENSOR_FIELDS
 
 
 def identity_of(method: Precoder | Design) -> str | None:
     """A digest of all that decides a method's designs; None if its code holds something that cannot be compared."""
     if isinstance(method, Design):
-        return digest(*(getattr(method, name) for name in TENSOR_FIELDS), repr((method, method.qam)))
+        return digest(*method.tensors().values(), repr((method, method.qam, method.subband, method.power_limit)))
     code = Fingerprint(method, None)
     if code.unreadable:
         return None

@@ -39,5 +39,6 @@ class Store:
 
 
 def _plain(value: Any) -> dict[str, Any]:
-    """A dataclass as a mapping. A full connection is left out, as in the points that release 0.1 saved."""
-    return {key: item for key, item in asdict(value).items() if (key, item) != ("connection", "full")}
+    """A dataclass as a mapping. Defaults that release 0.1 did not have are left out, as in the points that it saved."""
+    later_defaults = (("connection", "full"), ("power_limit", "total"))
+    return {key: item for key, item in asdict(value).items() if (key, item) not in later_defaults}

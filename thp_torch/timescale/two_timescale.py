@@ -13,6 +13,8 @@ from thp_torch.design import Design, join_designs
 from thp_torch.files.access import PathLike
 from thp_torch.files.tensors import load_tensors, save_tensors
 from thp_torch.link.response import mse
+from thp_torch.solvers.constrained.antennas import scaled_down
+from thp_torch.solvers.constrained.design import with_total_limit
 from thp_torch.solvers.fixed_analog import effective_csi, effective_system
 from thp_torch.solvers.iterative import Accelerated, Iterative
 from thp_torch.solvers.request import Request, Weights
@@ -26,6 +28,8 @@ ROUNDED_FEEDBACK = 3e-4  # the least CSI error in complex64, as a share of the n
 
 class TwoTimescale(nn.Module):
     """One analog network for each super-frame, stepped by TOSCA once a frame.
+
+    Under a limit on each antenna, each slot's design is scaled down to that.
 
     Args:
         start: one full channel sample for each super-frame. Its batch shape is that of the super-frames,
@@ -44,6 +48,8 @@ class TwoTimescale(nn.Module):
         super().__init__()
         if not isinstance(solver, Iterative | None):
             raise TypeError(f"solver must be a BCD, Accelerated or Unfolded module; got {type(solver).__name__}.")
+        if solver is not None and solver.feedback == "auto":
+            raise ValueError('TwoTimescale has no feedback="auto". Give its solver feedback=True or False.')
         check_fits(system, start)
         _check_narrowband(start)
         self.system = system
@@ -87,7 +93,10 @@ class TwoTimescale(nn.Module):
         request = Request(
             system, effective, order, objective=self.solver.objective_for(effective, weights), error_floor=floor
         )
-        return self.solver.solve_effective(request, *self.analog())
+        if system.power_limit == "total":
+            return self.solver.solve_effective(request, *self.analog())
+        design = self.solver.solve_effective(request._replace(system=with_total_limit(system)), *self.analog())
+        return scaled_down(design, effective)
 
     def forward(self, csi: CSI, generator: torch.Generator | None = None, *, weights: Weights | None = None) -> Design:
         """The design of slots whose full channels are known: `design_slot(effective(csi))`."""

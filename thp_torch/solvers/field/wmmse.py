@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from thp_torch.blocks.problem import Problem
+from thp_torch.solvers.constrained.design import Constraints
 from thp_torch.solvers.field.base import Baseline, digital_receivers, eigenmode_rows, own_columns, unit_power
+from thp_torch.solvers.fixed_analog import digital_system
 from thp_torch.solvers.request import Weights
 from thp_torch.support.checks import check_count
 from thp_torch.support.linalg import ROUNDING, TINY, leading_eigenvectors, solve
@@ -30,11 +32,21 @@ class WMMSE(Baseline):
     call_options = ("weights",)
 
     def __init__(
-        self, system: System, iterations: int = 100, *, robust: bool = True, weights: Weights | None = None
+        self,
+        system: System,
+        iterations: int = 100,
+        *,
+        robust: bool = True,
+        weights: Weights | None = None,
+        subband: int = 1,
     ) -> None:
         super().__init__(system, robust=robust)
         self.set_objective("rate", weights)
         self.iterations = check_count("iterations", iterations, least=0)
+        self.subband = check_count("subband", subband)
+
+    def constraints(self) -> Constraints:
+        return Constraints(self.subband, rounds=self.iterations, digital_system=digital_system(self.system))
 
     def matrices(self, problem: Problem) -> tuple[Tensor, dict[str, Tensor]]:
         return wmmse(problem, problem.channel, regularised_start(problem), self.iterations), digital_receivers(problem)

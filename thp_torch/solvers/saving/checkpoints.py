@@ -37,7 +37,9 @@ def write_checkpoint(
     """`save_checkpoint`, for a network trained on `loss`. `system` serves the probe of a network that has none."""
     weights = _checked_weights(network)
     network = uncompiled(network)
-    basics = {"objective": network.objective, "feedback": network.feedback} if isinstance(network, Unfolded) else {}
+    basics = (
+        {"objective": network.objective, "feedback": bool(network.feedback)} if isinstance(network, Unfolded) else {}
+    )
     settings = {"settings": settings_of(network), "attributes": attributes_of(network)}
     header: dict[str, Any] = {"config": config, "loss": loss}
     if runs_own_code(network):
@@ -86,13 +88,13 @@ def load_checkpoint(path: PathLike, system: System, network: Any = None) -> nn.M
         module, is_from_classes = _matching(path, _layout(path, header), system, supplied)
         inner = uncompiled(module)
         load_weights(inner, weights, str(path))
-        apply_settings(inner, header.get("settings", {}), str(path))
-        if is_from_classes:  # an instance or a function brings the arguments that the user wants
-            apply_attributes(inner, header.get("attributes", {}))
         if isinstance(inner, Unfolded):
             basics = VERSION_1_SETTINGS | header
             inner.set_objective(str(basics["objective"]), inner.user_weights)
             inner.feedback = bool(basics["feedback"])
+        apply_settings(inner, header.get("settings", {}), str(path))
+        if is_from_classes:  # an instance or a function brings the arguments that the user wants
+            apply_attributes(inner, header.get("attributes", {}))
         if isinstance(inner, Precoder):
             inner.trained_for = header.get("loss") or _loss_in(header.get("config"))
         return module

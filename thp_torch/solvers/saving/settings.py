@@ -18,6 +18,7 @@ from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.solvers.request import check_weights
 from thp_torch.solvers.saving.weights import plain_name
+from thp_torch.support.checks import check_count
 
 ByModule = dict[str, dict[str, Any]]
 LIBRARIES = ("thp_torch", "torch")
@@ -25,7 +26,7 @@ MOST_LISTED = 1024  # a longer list is data, and no setting
 
 
 def settings_of(network: nn.Module) -> ByModule:
-    """The `order`, `robust` and users' `weights` of each precoder in `network`, where they are not the default."""
+    """Each precoder's `order`, `robust`, users' `weights`, `subband` and "auto" feedback, unless at the default."""
     found: ByModule = {}
     for name, part in _parts(network):
         settings: dict[str, Any] = {}
@@ -36,6 +37,10 @@ def settings_of(network: nn.Module) -> ByModule:
                 settings["robust"] = False
             if part.user_weights is not None:
                 settings["weights"] = part.user_weights.tolist()
+            if part.subband != 1:
+                settings["subband"] = part.subband
+            if getattr(part, "feedback", None) == "auto":
+                settings["feedback"] = "auto"
         if isinstance(part, AcceleratedIteration) and not part.eases_in and part.weights is None:
             settings["eases_in"] = False
         if settings:
@@ -52,6 +57,10 @@ def apply_settings(network: nn.Module, saved: ByModule, source: str) -> None:
         if not isinstance(part, Precoder):
             continue
         part.robust = bool(settings.get("robust", part.robust))
+        if "subband" in settings:
+            part.subband = check_count(f"subband in {source}", settings["subband"])
+        if settings.get("feedback") == "auto":
+            vars(part)["feedback"] = "auto"
         for key, attribute, check in (("order", "order", check_order), ("weights", "user_weights", check_weights)):
             try:
                 if key in settings:
@@ -96,7 +105,17 @@ def _attributes(part: nn.Module) -> dict[str, Any]:
 
     What else a precoder keeps may follow from its system, and must be derived anew for another one.
     """
-    inherited = {*vars(nn.Module()), "weights", "eases_in", "joint", "order", "robust", "objective", "feedback"}
+    inherited = {
+        *vars(nn.Module()),
+        "weights",
+        "eases_in",
+        "joint",
+        "order",
+        "robust",
+        "objective",
+        "feedback",
+        "subband",
+    }
     names = vars(part) if isinstance(part, Iteration) else inspect.signature(type(part).__init__).parameters
     return {name: vars(part)[name] for name in names if name not in inherited and _is_plain(vars(part).get(name, part))}
 

@@ -23,7 +23,7 @@ from thp_torch.support.modules import has_hooks, is_transformed
 # The fields that the kernels honour, or that have no bearing on them. Any other must be at its default.
 KNOWN_FIELDS = {
     "task": ("request", "plan", "record", "analog", "sweep"),
-    "request": ("system", "csi", "order", "start", "hybrid", "objective", "error_floor", "found_safe"),
+    "request": ("system", "csi", "order", "start", "hybrid", "objective", "error_floor", "found_safe", "linear"),
     "objective": ("exponent", "priorities"),
     "plan": ("layers", "iterations", "tolerance", "window", "keep_best", "balance", "feedback", "backprop_iterations"),
     "system": ("users", "tx_antennas", "tx_chains", "rx_antennas", "rx_chains", "streams", "qam", "connection"),

@@ -1,0 +1,15 @@
+"""Designs under a real transmitter's constraints: subbands, a limit on each antenna, and a modulo only where it pays.
+
+A precoder first designs without them, on whichever engine is the fastest. Rounds of the weighted MMSE algorithm then
+fit the digital parts to the constraints, in torch, with T held.
+
+| module | |
+|---|---|
+| design.py | The whole way from a request to a design. |
+| fit.py | From a design to the rounds, and back. |
+| band.py | The problem behind T and F, with its subcarriers in groups. |
+| rounds.py | The rounds. |
+| combiners.py | Rounds that also turn F, for subbands. |
+| folding.py | Which streams get feedback and a modulo. |
+| antennas.py | The price of each antenna's power, and plain scaling down. |
+"""

@@ -1,0 +1,106 @@
+"""The way from a request to a design that meets the constraints."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from thp_torch.csi import CSI
+from thp_torch.design import Design
+from thp_torch.link.rates import unchecked_rate
+from thp_torch.solvers.constrained.antennas import scaled_down
+from thp_torch.solvers.constrained.fit import Rounds, fitted
+from thp_torch.solvers.request import Request
+from thp_torch.solvers.warm import better_of, no_worse_than_start
+from thp_torch.support.subbands import least_in_subband
+from thp_torch.support.tensors import everywhere, identity_like
+from thp_torch.system import System
+
+MOST_ROUNDS = 30  # for subbands; and the antennas' prices always take as many
+FOLDING_ROUNDS, COMBINER_ROUNDS = 8, 20
+
+
+class Constraints(NamedTuple):
+    """What a precoder asks of its designs, beside its system's power limit."""
+
+    subband: int = 1
+    choose_folding: bool = False  # feedback="auto"
+    rounds: int | None = None  # for subbands; None for a method with no constrained form, which is only scaled down
+    digital_system: System | None = None  # the system that a fully digital precoder really designs for
+    may_turn_combiners: bool = False  # whether F is free to leave the phases that it was designed with
+
+
+def constrained_design(solve: Callable[[Request], Design], constraints: Constraints, request: Request) -> Design:
+    """The design that `solve` gives without constraints, fitted to them."""
+    has_limit, subband = request.system.power_limit == "antenna", constraints.subband if request.csi.wideband else 1
+    if constraints.rounds is None:
+        return scaled_down(solve(_unconstrained(request)), request.csi) if has_limit else solve(request)
+    request = request._replace(csi=_with_shared_budgets(request.csi, subband))
+    free, own = _unconstrained(request), request._replace(system=constraints.digital_system or request.system)
+    rounds = MOST_ROUNDS if has_limit else min(constraints.rounds, MOST_ROUNDS) if subband > 1 else 0
+    is_thorough = constraints.rounds >= MOST_ROUNDS  # a network has time for only the most rewarding steps
+    turns = COMBINER_ROUNDS if is_thorough and subband > 1 and constraints.may_turn_combiners else 0
+    rounds = rounds if has_limit else rounds - turns
+
+    def meeting_them(design: Design) -> Design:
+        if not has_limit and subband == 1:
+            return design
+        found = fitted(design, own, subband, Rounds(combiners=turns, digital=rounds))
+        # Behind a nearly singular T and F the rounds may chase rounding errors, and scaling down is then the better.
+        return found if subband > 1 else better_of(found, scaled_down(design, request.csi), request)
+
+    design, start = meeting_them(solve(free)), request.start
+    is_comparable = start is not None and start.subband == subband
+    if not constraints.choose_folding:
+        return no_worse_than_start(design, request) if is_comparable else design
+    linear = meeting_them(solve(free._replace(linear=True, start=free.start and _as_linear(free.start))))
+    mixed = [fitted(design, own, subband, Rounds(folding=FOLDING_ROUNDS if is_thorough else 1, digital=rounds))]
+    if is_thorough:  # on weak channels the linear design has the better T, F and receivers for a mixed one
+        mixed.append(fitted(linear, own, subband, Rounds(folding=FOLDING_ROUNDS // 2, digital=rounds)))
+    return _best_of([*mixed, design, linear, *([start] if start is not None and is_comparable else [])], request)
+
+
+def _unconstrained(request: Request) -> Request:
+    start = request.start and request.start.with_fields(power_limit="total", subband=1).with_power(
+        request.csi.power.detach()
+    )
+    return request._replace(system=with_total_limit(request.system), start=start)
+
+
+@lru_cache(maxsize=64)
+def with_total_limit(system: System) -> System:
+    """The same system, with a limit only on the total power."""
+    return replace(system, power_limit="total")
+
+
+def _with_shared_budgets(csi: CSI, subband: int) -> CSI:
+    """Subcarriers that share W send the same power, and so that of the poorest."""
+    least = least_in_subband(csi.power, subband) if subband > 1 else csi.power
+    if least is csi.power or everywhere(least == csi.power):
+        return csi
+    return CSI(csi.channel, least, csi.noise_std, csi.error_std, wideband=True).with_hints(**csi.hints._asdict())
+
+
+def _as_linear(design: Design) -> Design:
+    return design.with_fields(
+        modulo=False, plain=None, feedback=identity_like(design.feedback).expand_as(design.feedback)
+    )
+
+
+def _best_of(designs: list[Design], request: Request) -> Design:
+    """Each sample's best, by the objective, with 2^−rate under uniform inputs in the place of each stream's MSE."""
+    csi = request.csi
+
+    @torch.no_grad()
+    def cost(design: Design) -> Tensor:
+        rates = unchecked_rate(design, csi, "uniform").reshape(-1, csi.subcarriers, request.system.total_streams)
+        return request.objective.cost(torch.exp2(-rates)).reshape(csi.sample_shape)
+
+    best, least = designs[0], cost(designs[0])
+    for design in designs[1:]:
+        present = cost(design)
+        best, least = best.where(least <= present, design), least.minimum(present)
+    return best

@@ -1,0 +1,98 @@
+"""Which streams get feedback and a modulo.
+
+The modulo costs a weak stream up to half a bit, and feedback spares it some interference. So the first streams in the
+order go without both, and the question is how many. One Cholesky factor gives every stream's MSE in the dual uplink for
+every such count, and a table turns those into rates with uniform inputs.
+"""
+
+import math
+from functools import cache, partial
+
+import torch
+from torch import Tensor
+
+from thp_torch.blocks.objective import SUM_MSE, Objective
+from thp_torch.blocks.order import greedy_order
+from thp_torch.blocks.steps import factorise
+from thp_torch.link.rates import folded_nats, linear_nats
+from thp_torch.solvers.constrained.band import Band, Shared
+from thp_torch.solvers.constrained.rounds import MeanRows, mean_rows, received, solved
+from thp_torch.support.tensors import abs2, identity_like, take_rows
+
+TABLE_STEP, TABLE_LENGTH = 0.05, 240  # in nats of Gaussian rate; beyond its end both kinds lose a constant
+ROUNDS_PER_CHOICE = 4
+SLOPE_STEP, LEAST_SLOPE = 0.1, 0.05  # a weak folded stream has next to no slope, and is not to be dropped at once
+
+
+def with_best_folding(band: Band, shared: Shared, rounds: int, prices: Tensor | None) -> Shared:
+    """Choose the order and the folded streams, and share out the power for uniform inputs, in 1 or more `rounds`."""
+    order, count = shared.order, shared.plain_count
+    for index in range(rounds):
+        reception = received(band, shared)
+        weights = band.weights(reception.errors)
+        if index and count is not None:
+            is_plain = (order.argsort(-1) < count[..., None])[:, :, None]
+            weights = weights * _uniform_factor(band.objective, reception.errors, is_plain)
+        mean = mean_rows(band, reception.filters, weights, prices)
+        if index % ROUNDS_PER_CHOICE == 0 or count is None:
+            order, count = _best_choice(band, mean, order, reception.errors.mean(2))
+        shared = solved(mean, order, count, partial(_uplink_weights, band.objective, order, count))
+    return shared
+
+
+def _uplink_weights(objective: Objective, order: Tensor, count: Tensor, errors: Tensor) -> Tensor:
+    is_plain = torch.arange(order.shape[-1], device=order.device) < count[..., None]
+    return objective.stream_weights(errors, order) * _uniform_factor(objective, errors, is_plain)
+
+
+def _uniform_factor(objective: Objective, errors: Tensor, is_plain: Tensor) -> Tensor:
+    """How much more a stream's MSE matters to the objective with uniform inputs than with Gaussian ones.
+
+    With r the uniform rate, e^−r stands in for the MSE m. The chain rule gives (e^−r / m)^p · dr / d(−log m).
+    """
+    both = torch.stack([errors, errors * math.exp(-SLOPE_STEP)])
+    nats, better = _uniform_nats(both, folded=False).where(is_plain, _uniform_nats(both, folded=True))
+    return ((-nats).exp() / errors) ** objective.exponent * ((better - nats) / SLOPE_STEP).clamp(min=LEAST_SLOPE)
+
+
+@torch.no_grad()
+def _best_choice(band: Band, mean: MeanRows, order: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """For each group an order [S, G, D], and how many streams at its head [S, G] are to have no modulo.
+
+    It tries every count in three orders: the present one, by falling `errors` [S, G, D], and the greedy one for the
+    MSE.
+    """
+    gram = mean.rows @ mean.rows.mH
+    weakest_first = errors.argsort(dim=-1, descending=True, stable=True)
+    orders = torch.stack([order, weakest_first, greedy_order(gram + identity_like(gram), SUM_MSE)], 2)
+    rows = take_rows(mean.rows[:, :, None], orders)
+    squares = abs2(factorise(rows @ rows.mH, None).inverse)  # [S, G, orders, D, D]
+    # Row c of `is_plain` marks the first c + 1 streams. The very first never needs a modulo.
+    is_plain = torch.ones_like(squares[0, 0, 0], dtype=torch.bool).tril()
+    as_plain = _uniform_nats(squares.cumsum(-2), folded=False)
+    nats = as_plain.where(is_plain, _uniform_nats(squares.diagonal(dim1=-2, dim2=-1), folded=True)[..., None, :])
+    objective = band.objective
+    terms = (-objective.exponent * nats).exp() if objective.exponent else -nats
+    if objective.priorities is not None:
+        terms = terms * objective.priorities[:, :, None].expand_as(orders).gather(-1, orders)[..., None, :]
+    best, streams = terms.sum(-1).flatten(-2).argmin(-1), order.shape[-1]
+    return take_rows(orders, (best // streams)[..., None])[..., 0, :], best % streams + 1
+
+
+def _uniform_nats(errors: Tensor, folded: bool) -> Tensor:
+    """The rate with uniform inputs of MMSE streams with these errors."""
+    gaussian, losses = -errors.clamp(min=1e-30, max=1).log(), _losses(folded).to(errors.device)
+    place = (gaussian / TABLE_STEP).clamp(max=TABLE_LENGTH - 2).nan_to_num()
+    below = place.long()
+    return gaussian - losses[below].lerp(losses[below + 1], place - below)
+
+
+@cache
+@torch.inference_mode(False)
+def _losses(folded: bool) -> Tensor:
+    """What uniform inputs lose against −log MSE, at each step of that."""
+    gaussian = TABLE_STEP * torch.arange(TABLE_LENGTH, dtype=torch.float64, device="cpu")
+    error = (-gaussian).exp()
+    if not folded:
+        return gaussian - linear_nats(1 / error - 1, "uniform")
+    return gaussian - folded_nats(-error.to(torch.complex128), error * (1 - error) + 1e-30, "uniform").clamp(min=0)
