@@ -38,6 +38,10 @@ def against_the_field() -> str:
         pairs = [(thp.precoder(name, system, **options)(csi), csi) for system, csi in cases.values()]
         for inputs in ("gaussian", "uniform") if "accelerated" in name else ("gaussian",):
             rows[f"{name}, {inputs}"] = [f"{thp.rate(*pair, inputs).sum(-1).mean():.2f}" for pair in pairs]
+    pairs = [(thp.Accelerated(system, objective="rate", feedback="auto")(csi), csi) for system, csi in cases.values()]
+    rows["auto, uniform"] = [f"{thp.rate(*pair, 'uniform').sum(-1).mean():.2f}" for pair in pairs]
+    pairs = [(thp.precoder("bd", system, select_users=True)(csi), csi) for system, csi in cases.values()]
+    rows["bd, uniform"] = [f"{thp.rate(*pair, 'uniform').sum(-1).mean():.2f}" for pair in pairs]
     return table("Sum rate", list(cases), rows)
 
 
