@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import thp_torch as thp
-from tests.helpers import PAPER, SMALL, UNEQUAL, generator, quick
+from tests.helpers import PAPER, SMALL, UNEQUAL, channels, generator, quick
 
 SIDES = pytest.mark.parametrize("name", ["accelerated", "linear-accelerated"])
 
@@ -108,7 +108,14 @@ def test_no_sample_sends_its_pilots_above_the_datas_power(name, uses):
 
 
 def test_a_user_is_given_only_what_it_has():
-    assert list(inspect.signature(thp.Pilots.receive).parameters) == ["self", "user", "combined", "offset", "qam", "folded"]
+    assert list(inspect.signature(thp.Pilots.receive).parameters) == [
+        "self",
+        "user",
+        "combined",
+        "offset",
+        "qam",
+        "folded",
+    ]
     design, truth = aged(SMALL, "accelerated")
     pilots = thp.Pilots(SMALL, 16)
     signal, offset = pilots.send(design)
@@ -167,3 +174,13 @@ def test_gradients_agree_with_finite_differences(name, uses):
 def test_mistakes_are_named(call, words):
     with pytest.raises(ValueError, match=words):
         call(*aged(SMALL, "accelerated"))
+
+
+def test_pilots_find_the_shifts_under_strong_feedback():
+    """Users at nearly one place, so that v is many periods wide and the first stage is sent far weaker."""
+    channel = channels(PAPER, (48,))
+    truth = thp.CSI.from_snr(channel[:, :1] + 0.05 * channel, 25)
+    design = thp.Accelerated(PAPER, 30, objective="rate")(truth)
+    assert thp.Pilots(PAPER).send(design).offset.median() < 0.3
+    learned, best = (thp.adapt_receivers(design, truth, pilots=uses) for uses in (32, None))
+    assert thp.rate(learned, truth).mean() > 0.79 * thp.rate(best, truth).mean()

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from thp_torch.link.encoder import NEVER_FOLDS, fold
-from thp_torch.support.linalg import solve
-from thp_torch.support.tensors import abs2, diagonal, energy, identity_like
+from thp_torch.support.linalg import cholesky, solve
+from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, take_rows
 
 SPARE_USES = 2  # beyond a filter's taps: the least from which the noise variance can be estimated
 ROUNDS = 6
 LOADING = 1e-13  # of the signal's energy: a padded or dead RF chain gets a tap of zero
 LEAST_BIAS, LEAST_VARIANCE = 1e-3, 1e-12
 FIRST_STAGE_COUNTS_FOR = 2  # at most, in uses for each stream: its pilots are unlike data, and so bias the filter
+TRIED_OFFSETS_DB = torch.arange(-27.0, 2.0)
 
 
 class LearnedReceiver(NamedTuple):
@@ -43,23 +44,83 @@ def linear_receiver(signal: Tensor, pilots: Tensor) -> LearnedReceiver:
 def modulo_receiver(
     signal: Tensor, sequence: Tensor, own: slice, first_uses: int, offset: Tensor, tau: Tensor
 ) -> LearnedReceiver:
-    """The filter of a THP user, by the EM algorithm: the shifts of the second stage's pilots are the hidden values.
+    """The filter of a THP user who is told the `offset` of the first stage.
 
-    Each round takes the expected target v = pilot + shift under the last filter, and fits the filter to it anew.
     `sequence` [D, uses] holds every stream's pilots, of which `own` are this user's. `tau` [..., streams, 1] is the
-    half period of each of its streams. One without a modulo has no shifts, and ends with a linear receiver's bias.
+    half period of each of its streams.
     """
     first, second = signal[..., :first_uses], signal[..., first_uses:]
     sent_first, pilots = offset[..., None, None] * sequence[:, :first_uses], sequence[own, first_uses:]
-    taps = _rough_filter(first, sent_first, own)
     weight = min(1.0, FIRST_STAGE_COUNTS_FOR * len(sequence) / first_uses) ** 0.5
-    both, first_targets = torch.cat([weight * first, second], -1), weight * sent_first[..., own, :]
-    variance = abs2(fold(taps @ second - pilots, tau)).mean(-1) + LEAST_VARIANCE
-    for _ in range(ROUNDS):
-        targets, doubt = _expected_targets(taps @ second, pilots, variance, tau)
-        taps = least_squares(both, torch.cat([first_targets.expand(*targets.shape[:-1], -1), targets], -1))
+    with torch.no_grad():
+        foretold = (_rough_filter(first, sent_first, own) @ second)[..., None, :]
+        targets, _ = _unfolded_in_turn(first @ first.mH, second, foretold, pilots, tau)
+    return _refined(second, targets[..., 0, :], pilots, tau, weight * first, weight * sent_first[..., own, :])
+
+
+def blind_modulo_receiver(
+    signal: Tensor, pilots: Tensor, first_uses: int, tau: Tensor, prior: Tensor | float = 0.0
+) -> LearnedReceiver:
+    """The filter of a THP user who knows only its own `pilots` [..., streams, uses], and not the offset.
+
+    The first stage gives the filter up to that factor. Each factor is tried, and the one is taken whose filter ends
+    with the least squared error over all pilots. A stream that is off has pilots of zero.
+
+    `prior` [..., taps, taps] is added to the first stage's Gram matrix, for taps that are known to be small.
+    """
+    first, second = signal[..., :first_uses], signal[..., first_uses:]
+    first_pilots, pilots = pilots[..., :first_uses], pilots[..., first_uses:]
+    with torch.no_grad():
+        gram, offsets = first @ first.mH + prior, 10 ** (TRIED_OFFSETS_DB.to(tau) / 20)
+        rough = solve(gram, first @ first_pilots.mH, LOADING * energy(first)).mH
+        first_error = ((first_pilots - rough @ first) * first_pilots.conj()).real.sum(-1, keepdim=True)
+        foretold = offsets[:, None] * (rough @ second)[..., None, :]
+        targets, second_error = _unfolded_in_turn(gram, second, foretold, pilots, tau)
+        best = (offsets.square() * first_error + second_error).argmin(-1, keepdim=True)
+    return _refined(second, take_rows(targets, best)[..., 0, :], pilots, tau, first, offsets[best] * first_pilots)
+
+
+def _unfolded_in_turn(
+    gram: Tensor, second: Tensor, foretold: Tensor, pilots: Tensor, tau: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The second stage's targets v = pilot + shift, found one at a time by recursive least squares.
+
+    Under strong feedback v is many periods wide, and the first stage's filter misses most shifts. So the pilot that it
+    foretells most surely comes first, and each shift that is found sharpens the filter for the rest.
+
+    `gram` is the first stage's rrᴴ, and `foretold` [..., streams, trials, uses] is v by that stage alone. Returns the
+    targets, shaped alike, and the squared error that they add to the fit, [..., streams, trials].
+    """
+    covariance = (second.mH @ solve(gram, second, LOADING * diagonal(gram).sum(-1))).mT  # of what is foretold
+    order = diagonal(covariance).argsort(-1)
+    factor = cholesky(take_rows(take_rows(covariance, order).mT, order).mT, 1.0)[..., None, None, :, :]
+    places = order[..., None, None, :].expand_as(foretold)
+    targets, pilots = foretold.gather(-1, places), pilots[..., None, :].expand_as(foretold).gather(-1, places)
+    errors = torch.zeros_like(targets[..., 0].real)
+    for use in range(targets.shape[-1]):
+        innovation = fold(pilots[..., use] - targets[..., use], tau) / factor[..., use, use]
+        targets[..., use:] += innovation[..., None] * factor[..., use:, use]
+        errors += abs2(innovation)
+    return targets.scatter(-1, places, targets), errors
+
+
+def _refined(
+    second: Tensor, targets: Tensor, pilots: Tensor, tau: Tensor, first: Tensor, first_targets: Tensor
+) -> LearnedReceiver:
+    """The filter for both stages' targets, by the EM algorithm, in which the second stage's shifts are hidden.
+
+    Each round takes the expected target v = pilot + shift under the last filter, and fits the filter to it anew. A
+    stream without a modulo has no shifts, and ends with a linear receiver's bias.
+    """
+    both, first_targets = torch.cat([first, second], -1), first_targets.expand(*targets.shape[:-1], -1)
+    targets = pilots + (targets - pilots).detach()  # the shifts are constants, but the pilots may be learned
+    doubt = torch.zeros_like(targets.real)
+    for remaining in reversed(range(ROUNDS)):
+        taps = least_squares(both, torch.cat([first_targets, targets], -1))
         errors = taps @ second - targets
         variance = (abs2(errors) + doubt).sum(-1) / _freedom(second) + LEAST_VARIANCE
+        if remaining:
+            targets, doubt = _expected_targets(taps @ second, pilots, variance, tau)
     # As far as the modulo leaves x like the symbol, a part of the error only shrinks that symbol.
     shrinkage = (errors * pilots.conj()).real.mean(-1).clamp(-1, 0)
     variance = (_error_on_data(variance, second) - shrinkage.square()).clamp(min=LEAST_VARIANCE)

@@ -6,7 +6,7 @@ pilot, and cannot find them without a filter. The pilots therefore come in two s
 
 1. A quarter of them go through U⁻¹, with no modulo, so that v is the pilot itself. That takes more power, so they are
    sent weaker, by an offset that is signalled. They give a rough filter.
-2. The rest are encoded just as data is. The rough filter finds their shifts, and least squares then gives a better one.
+2. The rest are encoded just as data is. Their shifts are found one by one, and each improves the filter.
 """
 
 import math
