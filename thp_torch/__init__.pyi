@@ -7,6 +7,7 @@ from .channels.forecasting import forecast as forecast
 from .channels.reader import load_channels as load_channels
 from .channels.scenarios import Scenario as Scenario
 from .channels.sionna import SionnaPrecoder as SionnaPrecoder, from_sionna as from_sionna
+from .channels.sionna_receiver import SionnaReceiver as SionnaReceiver
 from .csi import CSI as CSI
 from .design import Design as Design
 from .learning.data import ChannelData as ChannelData
@@ -17,6 +18,8 @@ from .link.counting import count_errors as count_errors
 from .link.encoder import Modulo as Modulo, THPEncoder as THPEncoder
 from .link.energy import PowerModel as PowerModel, energy_efficiency as energy_efficiency
 from .link.error_rates import SERProxyLoss as SERProxyLoss, ser as ser
+from .link.information import effective_sinr as effective_sinr
+from .link.mcs import select_mcs as select_mcs, throughput as throughput
 from .link.modulation import map_bits as map_bits
 from .link.pilots import Pilots as Pilots
 from .link.power import back_off as back_off, real_power as real_power

@@ -11,7 +11,7 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.encoder import Modulo
 from thp_torch.link.modulation import by_kind
-from thp_torch.link.power import probe, sent_power
+from thp_torch.link.power import probe
 from thp_torch.link.qam import QAM
 from thp_torch.link.response import check_pair, respond
 from thp_torch.support.tensors import as_tensor, check_finite
@@ -34,13 +34,14 @@ def equivalent_channel(design: Design, csi: CSI) -> EquivalentChannel:
     """
     check_pair(design, csi)
     response = respond(design, csi, unbiased=True)
-    leakage, noise, error, _ = response
+    leakage, noise, error, beams = response
     if not design.modulo:
         variance, shrinkage = response.mse, response.own(design.order).real
     else:
         symbols, encoded = probe(design)
         with_itself, with_symbols = (encoded @ other.mH / symbols.shape[-1] for other in (encoded, symbols))
-        variance = (leakage @ with_itself * leakage.conj()).real.sum(-1) + noise + error * sent_power(design)[..., None]
+        power = (beams @ with_itself * beams.conj()).real.sum((-2, -1))
+        variance = (leakage @ with_itself * leakage.conj()).real.sum(-1) + noise + error * power[..., None]
         shrinkage = (leakage * with_symbols.mT).real.sum(-1)
     variance, gain = (variance - shrinkage.square()).clamp(min=0), 1 + shrinkage
     return EquivalentChannel(variance.where(design.active, 1), gain * design.active)

@@ -184,7 +184,7 @@ def _say_how_long(
             trial = Samples.of(*point.samples.first(math.ceil(TRIAL_DESIGNS / math.prod(point.samples.shape[1:-3]))))
             start = time.perf_counter()
             with _method_of(entry, point) as method:
-                measure(method, trial, **settings)
+                measure(method, trial, with_throughput=True, **settings)
             pace[entry.label, point.system] = (time.perf_counter() - start) / trial.shape[0]
         seconds += pace[entry.label, point.system] * source.samples / (dist.get_world_size() if shard else 1)
     if to_do:
@@ -238,7 +238,7 @@ def _method_of(entry: Contender, point: Point) -> Iterator[Callable[..., Design]
 
 def _measured(entry: Contender, point: Point, settings: dict[str, Any]) -> Measurement:
     with _method_of(entry, point) as method:
-        found = measure(method, point.samples, **settings)
+        found = measure(method, point.samples, with_throughput=True, **settings)
     design = entry.at(point)
     if not isinstance(design, Design):
         return found

@@ -19,6 +19,7 @@ from thp_torch.link.bit_errors import integrated_ber
 from thp_torch.link.capacity import sum_capacity
 from thp_torch.link.counting import count_errors
 from thp_torch.link.error_rates import ser
+from thp_torch.link.mcs import select_mcs, throughput_of
 from thp_torch.link.power import real_power
 from thp_torch.link.rates import rate, user_rates
 from thp_torch.link.receivers import Receivers, with_receivers
@@ -37,6 +38,8 @@ FIGURES = (
     "uniform_rate",
     "weakest_rate",
     "power",
+    "throughput",
+    "capped",
     "streams",
     "all_streams",
     "seconds",
@@ -85,6 +88,8 @@ class Measurement:
     seconds_per_channel: float
     streams_served: float = math.nan  # the mean number that are on; not known in a pickle of release 0.2
     streams: float = math.nan
+    throughput: Estimate = Estimate(math.nan)  # the sum, at each user's best MCS of NR; NaN where it was not measured
+    capped: float = math.nan  # the share of the users that have the highest MCS
 
     def estimates(self) -> list[Estimate]:
         """The fields in one form, for a Store."""
@@ -134,6 +139,7 @@ def measure(
     seed: int = 0,
     symbols: int = 256,
     counted: bool = False,
+    with_throughput: bool = False,
     receivers: Receivers = "designed",
     shard: bool = False,
     advance: Callable[[int], object] = lambda channels: None,
@@ -155,7 +161,8 @@ def measure(
                 design = method(known, part, seeded(seed, index, 0))
                 rows["seconds"][part] = (time.perf_counter() - start) / count
                 design = with_receivers(design, truth, receivers, seeded(seed, index, 2))
-                for name, values in _judge(design, truth, symbols, counted, (seed, index, 1)).items():
+                figures = _judge(design, truth, symbols, counted, (seed, index, 1))
+                for name, values in (figures | (_at_best_mcs(design, truth) if with_throughput else {})).items():
                     rows[name][part] = values.reshape(count, -1).double().mean(-1).cpu()
         advance(count)
     if shard:
@@ -172,6 +179,8 @@ def measure(
         seconds_per_channel=float(rows["seconds"].mean()),
         streams_served=float(rows["streams"].mean()),
         streams=float(rows["all_streams"].mean()),
+        throughput=Estimate.over_channels(rows["throughput"], None) if with_throughput else Estimate(math.nan),
+        capped=float(rows["capped"].mean()) if with_throughput else math.nan,
     )
 
 
@@ -195,6 +204,11 @@ def _over_subcarriers(values: Tensor, truth: CSI) -> Tensor:
         return values
     live = is_live(row_norms(truth.channel).sum((-2, -1)))
     return (values * live).sum(-1) / live.sum(-1)
+
+
+def _at_best_mcs(design: Design, truth: CSI) -> dict[str, Tensor]:
+    mcs = select_mcs(design, truth)
+    return {"throughput": _over_subcarriers(throughput_of(design, mcs).sum(-1), truth), "capped": mcs.is_top}
 
 
 def _judge(design: Design, truth: CSI, symbols: int, counted: bool, key: tuple[int, ...]) -> dict[str, Tensor]:

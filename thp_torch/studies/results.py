@@ -29,10 +29,12 @@ METRICS = {
     "ber": Metric("BER at equal real power", ".2e", lambda m: m.ber),
     "rate": Metric("Sum rate (bit/s/Hz)", ".2f", lambda m: m.rate, log_y=False),
     "uniform-rate": Metric("Sum rate, uniform inputs", ".2f", lambda m: m.uniform_rate, log_y=False),
+    "throughput": Metric("Throughput by NR's MCS (bit/s/Hz)", ".2f", lambda m: m.throughput, log_y=False),
     "weakest-rate": Metric("Rate of the weakest user", ".2f", lambda m: m.weakest_rate, log_y=False),
     "time": Metric("Milliseconds per channel", ".3f", lambda m: Estimate(m.seconds_per_channel * 1e3)),
 }
 ERROR_RATES = ("ser", "ber")
+NOTABLE_SHARE = 0.02  # of the users
 HEADINGS = {
     "snr_db": "{:g} dB",
     "error_std": "σ_e {:g}",
@@ -75,7 +77,7 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
         with atomic(folder / "benchmark.txt") as temporary:
             temporary.write_text(f"{self}\n", encoding="utf-8")
         snr_db = next(iter(self.settings.values()))["snr_db"]
-        for key, metric in METRICS.items():
+        for key, metric in self._metrics().items():
             title = metric.title if self.axis == "snr_db" else f"{metric.title}, at {snr_db:g} dB"
             ticks = list(self.settings) if self.axis in SIZE_AXES else []
             axes = Axes(
@@ -96,7 +98,7 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
             )
 
     def __repr__(self) -> str:
-        blocks = [block for key in METRICS for block in self._tables(key)]
+        blocks = [block for key in self._metrics() for block in self._tables(key)]
         shortened = {name: label for name, label in self.labels.items() if label != name and "untrained" not in label}
         notes = [name if name.startswith(f"{label},") else f"{label} is {name}" for name, label in shortened.items()]
         if self._loads():
@@ -105,9 +107,16 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
             notes.append(f"The link: {self._link()}.")
             if self.receivers == "designed":
                 notes.append("The rate of a linear stream presumes that its user still tracks its own gain and phase.")
+        if capped := [x for x in self.settings if any(row[x].capped > NOTABLE_SHARE for row in self.values())]:
+            places = ", ".join(HEADINGS[self.axis].format(x) for x in capped)
+            notes.append(f"At {places} the highest MCS, of 256-QAM, caps the throughput of some methods' users.")
         if isinstance(self.receivers, int):
             notes.append("The rates do not deduct the time that the pilots take.")
         return "\n\n".join([*blocks, "\n".join(notes)]).strip()
+
+    def _metrics(self) -> dict[str, Metric]:
+        """A pickle of release 0.2 has no throughput."""
+        return {key: metric for key, metric in METRICS.items() if key != "throughput" or self._curves(key)}
 
     def _loads(self) -> dict[str, dict[float, str]]:
         """Wherever a method serves fewer streams than the most that any has: how many, in words."""
@@ -194,4 +203,6 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
             "forecast": int(settings.get("forecast", False)),
             "streams_served": None if math.isnan(m.streams_served) else m.streams_served,
             "engine": self.engines[name][x] if self.engines else "",
+            "throughput": None if math.isnan(m.throughput.value) else m.throughput.value,
+            "capped_share": None if math.isnan(m.capped) else m.capped,
         }

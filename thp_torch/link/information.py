@@ -1,0 +1,116 @@
+"""The mutual information of bit-wise decoding, and the SINR of a plain link that has as much of it.
+
+A coded link succeeds about where that information exceeds the code's rate, whatever the kind of noise. So it is the
+common measure of a plain stream and a folded one. Both are tabulated once, by quadrature through `Demapper`.
+"""
+
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample, softplus
+
+from thp_torch.csi import CSI
+from thp_torch.design import Design
+from thp_torch.link.encoder import Modulo
+from thp_torch.link.modulation import by_modulation
+from thp_torch.link.power import at_equal_power
+from thp_torch.link.qam import QAM
+from thp_torch.link.response import check_pair
+from thp_torch.link.soft import Demapper, equivalent_channel
+from thp_torch.support.checks import check_choice
+from thp_torch.support.tensors import split_streams
+
+LOWEST_DB, HIGHEST_DB = -20, 45
+PLAIN_POINTS, FOLDED_POINTS, GAIN_POINTS = 261, 66, 13  # a quarter of a dB apart, and a whole one
+LEAST_GAIN, MOST_GAIN = 0.1, 1.3  # of a folded stream; the more it is shrunk, the less the modulo reaches it
+RESOLVED = 1e-4  # of a bit: where less is missing, the quadrature no longer resolves the tails
+NODES, NODE_WEIGHTS = np.polynomial.hermite.hermgauss(16)
+
+
+def effective_sinr(design: Design, csi: CSI, *, layout: str = "streams") -> Tensor:
+    """Each stream's SINR at equal real power, linear and not in dB; [..., D] in the users' order. Differentiable.
+
+    For a linear stream it is gain² / variance of `equivalent_channel`. For a folded one it is the SINR of a plain link
+    whose bits, with the same QAM, have the same mutual information. A stream that is off has 0.
+
+    With `layout="sionna"` it is [..., 1 OFDM symbol, subcarriers, users, streams], as `sionna.sys.PHYAbstraction`
+    takes it. Expand that to the slot's data symbols. A user with fewer streams has zeros.
+
+    >>> csi = CSI(torch.ones(1, 1, 1, dtype=torch.complex128), power=100)
+    >>> effective_sinr(Design.from_matrices(csi, [[1]]), csi).round()
+    tensor([100.], dtype=torch.float64)
+    """
+    check_pair(design, csi)
+    check_choice("layout", layout, ("streams", "sionna"))
+    variance, gain = equivalent_channel(at_equal_power(design, csi), csi)
+    sinr = gain.clamp(min=0).square() / variance.clamp(min=1e-12)
+    sinr = by_modulation(design, _as_plain, sinr[..., None], gain[..., None])
+    if layout == "streams":
+        return sinr[..., 0]
+    by_user = split_streams(sinr, design.streams)[..., 0]
+    return by_user.unsqueeze(-4) if design.wideband or csi.wideband else by_user[..., None, None, :, :]
+
+
+def bit_information(qam: int, sinr: Tensor) -> Tensor:
+    """The mutual information of each coded bit, from 0 to 1, on a plain link with this SINR."""
+    below_the_table = (sinr / 10 ** (LOWEST_DB / 10)).clamp(max=1)  # there it is proportional to the SINR
+    return _looked_up(_plain_table(qam)[None], sinr, torch.ones_like(sinr)) * below_the_table
+
+
+def _as_plain(qam: QAM, folded: bool, sinr: Tensor, gain: Tensor) -> Tensor:
+    return sinr * 10 ** (_looked_up(_modulo_loss_table(qam.order), sinr, gain) / 10) if folded else sinr
+
+
+def _looked_up(table: Tensor, sinr: Tensor, gain: Tensor) -> Tensor:
+    """Bilinear interpolation in a `table` [gains, SINRs in dB]. Beyond its edges it is constant."""
+    across = (10 * sinr.clamp(min=1e-30).log10() - LOWEST_DB) / (HIGHEST_DB - LOWEST_DB)
+    places = 2 * torch.stack([across, (gain - LEAST_GAIN) / (MOST_GAIN - LEAST_GAIN)], -1).reshape(1, 1, -1, 2) - 1
+    return grid_sample(table.to(sinr)[None, None], places, padding_mode="border", align_corners=True).view_as(sinr)
+
+
+def _decibels(points: int) -> Tensor:
+    return torch.linspace(LOWEST_DB, HIGHEST_DB, points, dtype=torch.float64, device="cpu")
+
+
+@cache
+@torch.inference_mode(False)
+def _plain_table(qam: int) -> Tensor:
+    return _information(qam, _decibels(PLAIN_POINTS), gain=1.0, folded=False)
+
+
+@cache
+@torch.inference_mode(False)
+def _modulo_loss_table(qam: int) -> Tensor:
+    """[gains, SINRs]: the SINR of the equally good plain link over the folded stream's own, in dB."""
+    plain, decibels, rows = _plain_table(qam).numpy(), _decibels(FOLDED_POINTS), []
+    is_resolved = plain < 1 - RESOLVED / 10
+    for gain in np.linspace(LEAST_GAIN, MOST_GAIN, GAIN_POINTS).tolist():
+        folded = _information(qam, decibels, gain, folded=True).numpy()
+        # The logarithm of what is missing is nearly straight, and so interpolates well up to the highest SINRs.
+        equal = np.interp(
+            -np.log1p(-folded.clip(max=1 - RESOLVED)),
+            -np.log1p(-plain[is_resolved]),
+            _decibels(PLAIN_POINTS).numpy()[is_resolved],
+        )
+        losses, last = equal - decibels.numpy(), np.flatnonzero(folded < 1 - RESOLVED)[-1]
+        losses[last:] = losses[last] * 10 ** (
+            -(decibels[last:] - decibels[last]).numpy() / 10
+        )  # as 1 / SINR, in the limit
+        rows.append(losses.clip(max=0))
+    return torch.from_numpy(np.stack(rows))
+
+
+def _information(order: int, decibels: Tensor, gain: float, folded: bool) -> Tensor:
+    """1 − E log₂(1 + exp(∓LLR)) at each SINR. By symmetry it sends only the positive half of one axis."""
+    qam, variance = QAM(order), gain**2 / 10 ** (decibels / 10)
+    bits = qam.to_bits(torch.arange(order, device="cpu")[:, None])
+    one_row = (bits[:, 1::2].sum(-1) == 0) & (bits[:, 0] == 0)
+    nodes, weights = torch.from_numpy(NODES), torch.from_numpy(NODE_WEIGHTS / NODE_WEIGHTS.sum())
+    estimates = (
+        gain * qam.points(torch.complex128, decibels.device)[one_row, None] + variance.sqrt()[:, None, None] * nodes
+    ).flatten(1)
+    llrs = Demapper(order, modulo=folded)(Modulo(order)(estimates) if folded else estimates, variance, gain)
+    signed = llrs.unflatten(-1, (qam.side // 2, len(nodes), -1))[..., ::2] * (1 - 2 * bits[one_row, None, ::2])
+    return (1 - softplus(signed).mean((1, 3)) @ weights / np.log(2)).clamp(min=0)
