@@ -2,19 +2,25 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Self
+from itertools import accumulate
+from typing import Any, Self
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from thp_torch.channels.sionna_receiver import DEFAULT_PILOTS, Control, SionnaReceiver
 from thp_torch.csi import CSI, Level
 from thp_torch.design import Design
+from thp_torch.link.grid import GridLayout
+from thp_torch.link.modulation import map_bits
+from thp_torch.link.pilots import Pilots
 from thp_torch.link.power import back_off
 from thp_torch.link.qam import QAM, Slicer
 from thp_torch.link.soft import Demapper, equivalent_channel
 from thp_torch.link.transceiver import Receiver, Transmitter
 from thp_torch.solvers.base import Precoder
+from thp_torch.support.subbands import grouped
 from thp_torch.support.tensors import as_tensor, fits_into
 
 OFF_GRID, NOTABLE_DRIFT = 1e-3, 0.01
@@ -42,6 +48,14 @@ class DriftingCSI(CSI):
 
     symbols: Tensor  # [batch, subcarriers, symbols, users, rx, tx]
 
+    def with_channel(self, channel: Tensor | ArrayLike, error_std: Level | None = None) -> Self:
+        """Every symbol's channel moves with the first one's. A channel of another shape has no drift."""
+        changed = super().with_channel(channel, error_std)
+        first = changed.channel[:, :, None] if changed.channel.shape == self.channel.shape else None
+        drift = self.symbols - self.channel[:, :, None]
+        vars(changed)["symbols"] = changed.channel.unsqueeze(-4) if first is None else first + drift.to(first)
+        return changed
+
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
         changed = super()._map(change)
         vars(changed)["symbols"] = change(self.symbols)
@@ -49,20 +63,124 @@ class DriftingCSI(CSI):
 
 
 class SionnaPrecoder(nn.Module):
-    """Both ends of a hybrid link on Sionna's resource grids, to stand around its `ApplyOFDMChannel`.
+    """A hybrid precoder on Sionna's resource grids, to stand before its `ApplyOFDMChannel`.
 
-    One design, made from the first OFDM symbol of `h_freq`, serves the whole grid; with `each_symbol` every symbol
-    has its own. If the channel drifts away from the design, the LLRs count that as noise. Every subcarrier really
-    sends `power`. The default is the number of streams, which is what Sionna's own precoders send.
+    With a `resource_grid` it is a real base station. `design` works from an estimate of the channel, and `send` places
+    `pilots` in each of the precoder's subbands, beside the data. The users' half is a `SionnaReceiver`.
+
+    Without one, a call and `demap` make an ideal link, whose users are handed their filters. One design, made from the
+    first OFDM symbol of `h_freq`, serves the whole grid; with `each_symbol` every symbol has its own. If the channel
+    drifts away from the design, the LLRs count that as noise. Every subcarrier really sends `power`. The default is the
+    number of streams, which is what Sionna's own precoders send.
     """
 
     each_symbol = False
+    resource_grid: Any = None
 
-    def __init__(self, precoder: Precoder, power: float | None = None, *, each_symbol: bool = False) -> None:
+    def __init__(
+        self,
+        precoder: Precoder,
+        power: float | None = None,
+        *,
+        each_symbol: bool = False,
+        resource_grid: Any = None,
+        pilots: int = DEFAULT_PILOTS,
+    ) -> None:
         super().__init__()
         self.precoder, self.each_symbol = precoder, each_symbol
         self.power = precoder.system.total_streams if power is None else power
         self.transmitter, self.receiver = Transmitter(), Receiver()
+        if resource_grid is not None:
+            if each_symbol:
+                raise ValueError("Pilots serve a whole slot, so a resource_grid has one design. Leave out each_symbol.")
+            self._layout = GridLayout.of(resource_grid, precoder.subband, pilots)
+            self.pilots = Pilots(precoder.system, pilots)
+            vars(self)["resource_grid"] = resource_grid  # a module of Sionna's, which is no part of this one's state
+
+    @property
+    def layout(self) -> GridLayout:
+        """Where the pilots and the data lie."""
+        if self.resource_grid is None:
+            raise ValueError("This needs a grid. Make the link with SionnaPrecoder(precoder, resource_grid=...).")
+        return self._layout
+
+    @property
+    def num_data_symbols(self) -> int:
+        """N, the data symbols of each stream in a slot."""
+        return len(self.layout.data)
+
+    def csi(self, estimate: Tensor | CSI, no: Level, error_std: Level = 0.0) -> CSI:
+        """What the base station knows, on the subcarriers in use and at this link's power.
+
+        `estimate` is shaped like Sionna's h_freq, of which the last symbol is taken. Or it is a wideband CSI
+        [batch, subcarriers], such as a `forecast`, which brings its own `error_std`. It may cover the whole FFT.
+        """
+        channel = estimate.channel if isinstance(estimate, CSI) else from_sionna(estimate, symbol=-1)
+        carriers, fft_size = self.layout.carriers, self.layout.fft_size
+        if channel.ndim != 5 or channel.shape[1] not in (fft_size, len(carriers)):
+            raise ValueError(
+                f"The estimate must have one batch axis and {fft_size} subcarriers, or the {len(carriers)} in use; "
+                f"its channel is {list(channel.shape)}."
+            )
+        batch, subcarriers, users = channel.shape[:3]
+        error_std = estimate.error_std if isinstance(estimate, CSI) else _error_by_user(error_std, batch, users)
+        whole = CSI(
+            channel, self.power, _noise_variance(no, batch, users, subcarriers).sqrt(), error_std, wideband=True
+        )
+        return whole if subcarriers == len(carriers) else whole._map(lambda field: field[:, carriers])
+
+    def design(self, estimate: Tensor | CSI, no: Level, error_std: Level = 0.0) -> Design:
+        """The precoder's design for `csi(...)`. Give it a QAM for each user with `with_qam`, if you like."""
+        return self.precoder(self.csi(estimate, no, error_std))
+
+    def send(self, design: Design, x: Tensor) -> tuple[Tensor, Control]:
+        """The antennas' grid [batch, 1, tx_antennas, symbols, fft_size] with its pilots, and what is signalled.
+
+        x holds each stream's N data symbols, [batch, 1, D, N]; or its bits, [batch, 1, D, N · b] as for `map_bits`.
+        Where a stream is off, they are not sent: see `carries`. The design is backed off here.
+        """
+        layout, streams = self.layout, sum(design.streams)
+        qam = self._checked_qam(design)
+        length = self.num_data_symbols * (1 if x.is_complex() else QAM(design.qam).bits_per_symbol)
+        if x.shape != (len(qam), 1, streams, length):
+            raise ValueError(f"x must be [batch, 1, D, data] = {[len(qam), 1, streams, length]}; got {list(x.shape)}.")
+        is_per_antenna = design.power_limit == "antenna"  # that limit ties all the subcarriers together
+        groups = (back_off(design) if is_per_antenna else design)._map(lambda field: field[:, :: layout.subband])
+        groups = groups.with_fields(subband=1) if is_per_antenna else back_off(groups.with_fields(subband=1))
+        symbols = x[:, 0] if x.is_complex() else map_bits(design._map(lambda field: field[:, 0]), x[:, 0])
+        elements = symbols.new_zeros(len(qam), streams, layout.symbols * len(layout.carriers))
+        elements = elements.index_copy(-1, layout.data.to(x.device), symbols).unflatten(-1, (layout.symbols, -1))
+        by_group = grouped(elements, layout.subband, 3).permute(0, 3, 1, 2, 4).flatten(-2)
+        sent = self.transmitter(groups, by_group).unflatten(-1, (layout.symbols, -1)).permute(0, 2, 3, 1, 4)
+        sent = sent.flatten(-2)[..., : len(layout.carriers)].flatten(-2)  # [batch, tx_antennas, elements]
+        pilots = self.pilots.send(groups.with_qam(qam[:, None, _firsts(design)])).signal.transpose(1, 2).flatten(-2)
+        grid = layout.on_grid(sent.index_copy(-1, layout.pilots.flatten().to(x.device), pilots))
+        return grid[:, None], Control(
+            design.rx_analog[:, 0], qam, groups.active, groups.folded if design.modulo else None
+        )
+
+    def carries(self, design: Design) -> Tensor:
+        """[batch, 1, D, N]: which data symbols are really sent. The rate objective switches weak streams off."""
+        return design.active[:, self.layout.data_subcarriers].mT[:, None]
+
+    def make_receiver(self, degree: int = 2) -> SionnaReceiver:
+        """The users' half for this grid, subband and number of pilots."""
+        layout, system = self.layout, self.precoder.system
+        return SionnaReceiver(
+            system, self.resource_grid, subband=layout.subband, pilots=self.pilots.uses, degree=degree
+        )
+
+    def _checked_qam(self, design: Design) -> Tensor:
+        """Each stream's QAM [batch, D], of a design that fits the grid."""
+        layout = self.layout
+        if not design.wideband or design.batch_shape[1:] != (len(layout.carriers),) or design.subband % layout.subband:
+            raise ValueError(
+                f"The design must be for [batch, {len(layout.carriers)} subcarriers] in subbands of {layout.subband}; "
+                f"got {design} with subband={design.subband}. Take it from this link's `design`."
+            )
+        if (design.stream_qam != design.stream_qam[:, :1]).any():
+            raise ValueError("A user has one QAM on the whole grid. Give with_qam [users] or [batch, users].")
+        return design.stream_qam[:, 0]
 
     def forward(
         self, x: Tensor, h_freq: Tensor, no: Level, error_std: Level = 0.0, *, pilots: Tensor | None = None
@@ -71,8 +189,8 @@ class SionnaPrecoder(nn.Module):
 
         Args:
             no: the noise variance: a number, [batch], [batch, users] or [1, users].
-            pilots: a mask [..., symbols, subcarriers], such as `resource_grid.pilot_pattern.mask` on a grid with no
-                guard carriers. Where any stream has a pilot, x is sent on the beams with no feedback and no modulo.
+            pilots: a mask [..., symbols, subcarriers], such as `resource_grid.build_type_grid() == 1`.
+                Where any stream has a pilot, x is sent on the beams with no feedback and no modulo.
 
         Returns the antennas' grid [batch, 1, tx_antennas, symbols, subcarriers], and what `demap` needs.
         """
@@ -82,6 +200,7 @@ class SionnaPrecoder(nn.Module):
             expected = f"[{batch}, 1, streams, {symbols if symbols > 1 else 'symbols'}, {subcarriers}]"
             raise ValueError(f"x must be {expected} to fit h_freq, but is {list(x.shape)}.")
         noise_std = _noise_variance(no, batch, users, subcarriers).sqrt()
+        error_std = _error_by_user(error_std, batch, users)
         if self.each_symbol:
             first = CSI(channels[:, 0], self.power, noise_std, error_std, wideband=True)
             csi = CSI(channels, self.power, first.noise_std[:, None], first.error_std[:, None], wideband=True)
@@ -142,6 +261,17 @@ def _noise_variance(no: Level, batch: int, users: int, subcarriers: int) -> Tens
     return first[:, :, 0, 0].mT.expand(batch, subcarriers, users)
 
 
+def _error_by_user(error_std: Level, batch: int, users: int) -> Level:
+    """[1, users] and [batch, users] are read by user, as for `no`, even if there are as many subcarriers."""
+    is_by_user = as_tensor(error_std).shape in ((1, users), (batch, users))
+    return as_tensor(error_std)[:, None] if is_by_user else error_std
+
+
+def _firsts(design: Design) -> list[int]:
+    """Each user's first stream."""
+    return list(accumulate(design.streams, initial=0))[:-1]
+
+
 def _pilot_places(pilots: Tensor, x: Tensor) -> Tensor:
     """[symbols, subcarriers]: where any stream has a pilot."""
     mask = as_tensor(pilots).to(x.device, torch.bool)
@@ -160,7 +290,7 @@ def _warn_of_pilots(x: Tensor, design: Design) -> None:
     if (off_grid & ~is_empty).any():
         warnings.warn(
             f"x holds values that are not {qam}-QAM points, as pilots are, and THP's feedback and modulo will change "
-            "them. Give pilots=resource_grid.pilot_pattern.mask to send them as they are.",
+            "them. Give pilots=(resource_grid.build_type_grid() == 1) to send them as they are.",
             stacklevel=2,
         )
 

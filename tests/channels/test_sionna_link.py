@@ -1,0 +1,153 @@
+"""A link on Sionna's resource grid, in which the users know only their pilots and what is signalled."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+import thp_torch as thp
+from tests.helpers import PAPER, SMALL, UNEQUAL, generator, quick
+from thp_torch.link.information import bit_information
+
+phy = pytest.importorskip("sionna.phy")
+FFT_SIZE, SPACING_HZ = 40, 120e3
+
+
+def resource_grid(**options):
+    """32 subcarriers in use."""
+    return phy.ofdm.ResourceGrid(14, FFT_SIZE, SPACING_HZ, num_guard_carriers=(3, 4), dc_null=True, **options)
+
+
+def h_freq(system, batch=4, subcarriers=FFT_SIZE):
+    rays = thp.ClusteredChannel(system, gains="ray", delay_spread=10e-9).sample_rays(batch, generator())
+    return rays.wideband_channel(subcarriers, SPACING_HZ).permute(0, 2, 3, 4, 1)[:, :, :, None, :, None]
+
+
+def over_the_air(link, design, x, channel, no, degree=1):
+    grid, control = link.send(design, x)
+    return link.make_receiver(degree)(phy.channel.ApplyOFDMChannel()(grid, channel, no), control)
+
+
+@pytest.mark.parametrize("feedback", [True, False, "auto"])
+@pytest.mark.parametrize("system", [PAPER, replace(UNEQUAL, qam=(4, 64, 16), power_limit="antenna")])
+def test_bits_cross_the_grid_at_the_stated_power(system, feedback):
+    link = thp.SionnaPrecoder(
+        quick("unfolded", system, subband=12, feedback=feedback), 2.0, resource_grid=resource_grid()
+    )
+    channel = h_freq(system)
+    design = link.design(channel, 1e-4)
+    bits = torch.randint(2, (4, 1, system.total_streams, link.num_data_symbols * thp.QAM(design.qam).bits_per_symbol))
+    grid, _ = link.send(design, bits)
+    is_used = resource_grid().build_type_grid()[0, 0, 0] == 0
+    assert link.num_data_symbols == 14 * 32 - 3 * 48
+    assert (grid[..., ~is_used] == 0).all()
+    assert (0.95 if system is PAPER else 0.7) * 2 < grid[..., is_used].abs().square().sum(2).mean() < 1.02 * 2
+    llrs = over_the_air(link, design, bits, channel, 1e-4, degree=2)
+    for stream, qam in enumerate(design.stream_qam[0, 0].tolist()):
+        count = link.num_data_symbols * thp.QAM(qam).bits_per_symbol
+        assert thp.ber(llrs[:, 0, stream, :count], bits[:, 0, stream, :count]).mean() < 2e-3
+        assert (llrs[:, 0, stream, count:] == 0).all()
+
+
+@pytest.mark.parametrize("feedback", [True, False, "auto"])
+def test_llrs_are_calibrated_on_an_old_noisy_estimate_and_near_those_of_an_ideal_receiver(feedback):
+    precoder = quick("unfolded-rate", PAPER, subband=16, feedback=feedback)
+    link, channel, no = (
+        thp.SionnaPrecoder(precoder, 1.0, resource_grid=resource_grid(), pilots=64),
+        h_freq(PAPER, 8),
+        0.3,
+    )
+    design = link.design(channel + 0.2 * torch.randn_like(channel), no, error_std=0.2)
+    bits = torch.randint(2, (8, 1, 8, 4 * link.num_data_symbols))
+    carries = link.carries(design).repeat_interleave(4, -1)
+    llrs = over_the_air(link, design, bits, channel, no)
+    assert (llrs[~carries] == 0).all()
+    llrs, bits = llrs[carries], bits[carries]
+    assert torch.sigmoid(-llrs.abs()).mean().item() == pytest.approx(thp.ber(llrs, bits).item(), rel=0.15)
+    truth = link.csi(channel, no)
+    ideal = thp.effective_sinr(thp.adapt_receivers(design, truth), truth)[design.active]
+    assert thp.achievable_rate(llrs, bits) > bit_information(16, ideal).mean() - 0.04
+
+
+def test_it_runs_in_sim_ber_from_a_forecast():
+    link = thp.SionnaPrecoder(quick("unfolded", SMALL, subband=16), resource_grid=resource_grid(), pilots=32)
+    receiver, channel = link.make_receiver(), h_freq(SMALL)
+    history = thp.CSI(thp.from_sionna(channel).expand(-1, 4, -1, -1, -1, -1), error_std=0.01, wideband=True)
+    estimate = thp.forecast(history.with_channel(history.sample_channel()))
+
+    def model(batch_size, ebno_db):
+        no, bits = 10 ** (-ebno_db / 10), phy.mapping.BinarySource()([batch_size, 1, 4, 4 * link.num_data_symbols])
+        grid, control = link.send(link.design(estimate, no), phy.mapping.Mapper("qam", 4)(bits))
+        return bits, receiver(phy.channel.ApplyOFDMChannel()(grid, channel, no), control)
+
+    ber, _ = phy.utils.sim_ber(model, torch.tensor([-5.0, 25.0]), 4, 1, soft_estimates=True, verbose=False)
+    assert ber[0] > 0.1
+    assert ber[1] < 0.01
+
+
+def test_the_gradient_through_both_ends_is_that_of_finite_differences():
+    link = thp.SionnaPrecoder(quick("accelerated", SMALL, subband=16), resource_grid=resource_grid())
+    channel, bits = h_freq(SMALL, 2).cdouble(), torch.randint(2, (2, 1, 4, 4 * link.num_data_symbols))
+    noise = 0.3 * torch.randn(2, 2, 3, 14, FFT_SIZE, dtype=torch.complex128)
+
+    def loss(estimate):
+        grid, control = link.send(link.design(estimate, 0.09), bits)
+        return thp.achievable_rate(
+            link.make_receiver()((channel * grid[:, None, None]).sum((3, 4)) + noise, control), bits
+        ).sum()
+
+    estimate, direction = channel.clone().requires_grad_(), 1e-8 * torch.randn_like(channel)
+    (gradient,) = torch.autograd.grad(loss(estimate), estimate)
+    difference = (loss(channel + direction) - loss(channel - direction)) / 2
+    torch.testing.assert_close((gradient.conj() * direction).real.sum(), difference, rtol=1e-3, atol=0)
+
+
+def test_what_does_not_fit_the_grid_is_refused():
+    precoder, channel = quick("unfolded", SMALL, subband=16), h_freq(SMALL)
+    link = thp.SionnaPrecoder(precoder, resource_grid=resource_grid())
+    design, x = link.design(channel, 0.1), torch.zeros(4, 1, 4, 4 * link.num_data_symbols)
+    with_pilots = resource_grid(pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2])
+    for call, words in [
+        (lambda: thp.SionnaPrecoder(precoder, resource_grid=with_pilots), "pilot_pattern=None"),
+        (lambda: thp.SionnaPrecoder(quick("zf", SMALL), resource_grid=resource_grid()), "no room for data"),
+        (lambda: thp.SionnaPrecoder(precoder).design(channel, 0.1), "needs a grid"),
+        (lambda: link.design(channel[..., :30], 0.1), "40 subcarriers"),
+        (lambda: link.send(design, x[..., 1:]), "x must be"),
+        (lambda: link.send(quick("unfolded", SMALL)(link.csi(channel, 0.1)), x), "in subbands of 16"),
+        (lambda: over_the_air(link, design, x, channel, 0.1, degree=6), "lower degree"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            call()
+
+
+def test_an_error_for_each_user_is_read_by_user_with_as_many_subcarriers():
+    x = thp.QAM(16)(torch.randint(16, (3, 1, 4, 1, 2)))
+    csi = thp.SionnaPrecoder(quick("zf", SMALL))(x, h_freq(SMALL, 3, 2), 0.1, torch.tensor([[0.25, 0.5]]))[2]
+    assert csi.error_std[0].tolist() == [[0.25, 0.5], [0.25, 0.5]]
+
+
+@pytest.mark.filterwarnings("ignore:h_freq changes")
+def test_a_drifting_csi_keeps_its_drift_with_another_channel():
+    link, channel = thp.SionnaPrecoder(quick("separate", SMALL)), h_freq(SMALL, 3, 2)
+    channel = channel * torch.tensor([1, 1.2])[:, None]
+    grid, design, csi = link(thp.QAM(16)(torch.randint(16, (3, 1, 4, 2, 2))), channel, 0.1)
+    y = phy.channel.ApplyOFDMChannel()(grid, channel, 0.1)
+    torch.testing.assert_close(
+        link.demap(y, design, csi.with_channel(csi.channel).detach()), link.demap(y, design, csi), rtol=1e-4, atol=1e-3
+    )
+
+
+def test_the_mask_that_the_warning_recommends_is_taken_on_a_grid_with_guards():
+    resource_grid_with_pilots = resource_grid(
+        num_streams_per_tx=4, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2]
+    )
+    data = thp.QAM(16)(torch.randint(16, (4, 1, 4, resource_grid_with_pilots.num_data_symbols)))
+    link, x = thp.SionnaPrecoder(quick("unfolded", SMALL)), phy.ofdm.ResourceGridMapper(resource_grid_with_pilots)(data)
+    with pytest.warns(UserWarning, match="pilots=") as caught:
+        link(x, h_freq(SMALL), 0.1)
+    advice = str(caught[-1].message).split("pilots=")[1].split(" to send")[0]
+    assert (
+        link(x, h_freq(SMALL), 0.1, pilots=eval(advice, {"resource_grid": resource_grid_with_pilots}))[0]
+        .isfinite()
+        .all()
+    )

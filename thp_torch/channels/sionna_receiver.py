@@ -1,0 +1,110 @@
+"""The users' half of a link on Sionna's resource grid. It knows neither the channel nor the design."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from thp_torch.link.encoder import fold, half_periods
+from thp_torch.link.estimation import SPARE_USES, LearnedReceiver, blind_modulo_receiver, linear_receiver
+from thp_torch.link.grid import GridLayout
+from thp_torch.link.modulation import by_kind
+from thp_torch.link.pilots import Pilots
+from thp_torch.link.qam import QAM
+from thp_torch.link.soft import Demapper
+from thp_torch.support.checks import check_count
+from thp_torch.support.tensors import check_finite
+from thp_torch.system import System
+
+DEFAULT_PILOTS = 48
+SLOPE_PRIOR = 0.1  # THP's few first pilots go further if the filter is presumed to change little over the subband
+
+
+class Control(NamedTuple):
+    """All that the base station signals: each user's analog beam, and its modulation."""
+
+    rx_analog: Tensor  # F, [batch, users, rx_chains, rx_antennas]
+    qam: Tensor  # [batch, D]
+    active: Tensor  # [batch, subbands, D]: which streams are on
+    folded: Tensor | None  # [batch, subbands, D]: which have a modulo; None for a linear design
+
+
+class SionnaReceiver(nn.Module):
+    """Every user's receiver: from the received grid to LLRs, by the pilots of `SionnaPrecoder.send`.
+
+    Each user applies its analog beam, and fits one filter to the pilots of each subband. The channel changes over a
+    subband, so the filter is a polynomial in the frequency f: P(f) = P₀ + f P₁ + ...
+    What the fit misses gives the LLRs' scale.
+
+    Args:
+        system, resource_grid, subband, pilots: as at the base station; `subband` is the precoder's.
+        degree: of that polynomial. Each degree adds a tap for each RF chain, which the pilots must pay for.
+
+    Shapes: y [batch, users, rx_antennas, symbols, fft_size] to LLRs [batch, 1, D, N · b], for N data symbols on each
+    stream and the bits b of the largest QAM. They lie where `send` took the bits from. A stream that is off has zeros.
+    """
+
+    def __init__(
+        self, system: System, resource_grid: Any, *, subband: int, pilots: int = DEFAULT_PILOTS, degree: int = 2
+    ) -> None:
+        super().__init__()
+        self.system, self.pilots = system, Pilots(system, pilots)
+        self.layout = GridLayout.of(resource_grid, subband, pilots)
+        self.degree = min(check_count("degree", degree, least=0), subband - 1)
+
+    def forward(self, y: Tensor, control: Control) -> Tensor:
+        layout, (batch, users, _, antennas) = self.layout, control.rx_analog.shape
+        if y.shape != (batch, users, antennas, layout.symbols, layout.fft_size):
+            expected = [batch, users, antennas, layout.symbols, layout.fft_size]
+            raise ValueError(f"y must be [batch, users, rx_ant, symbols, fft_size] = {expected}; got {list(y.shape)}.")
+        if control.active.shape[1] != len(layout.pilots):
+            raise ValueError("The receiver's subband is not the precoder's. Make it with subband=precoder.subband.")
+        check_finite("y", y)
+        combined = self._with_powers_of_frequency(control.rx_analog @ layout.elements(y.to(control.rx_analog.dtype)))
+        groups = layout.data_subcarriers // layout.subband
+        folded = torch.zeros_like(control.active) if control.folded is None else control.folded
+        tau = half_periods(control.qam[:, None], folded, torch.float64)
+        estimates, variances, gains, first = [], [], [], 0
+        for user, streams in enumerate(self.system.user_streams):
+            own, first = slice(first, first + streams), first + streams
+            learned = self._learned(combined[:, user, :, layout.pilots].transpose(1, 2), control, own, tau[:, :, own])
+            filters = (learned.rx_digital / learned.rx_gain[..., None])[:, groups]
+            estimates.append((filters * combined[:, user, :, layout.data].mT[:, :, None]).sum(-1))
+            variances.append(learned.variance[:, groups])
+            gains.append(learned.gain[:, groups])
+        precision = control.rx_analog.dtype  # from here on each is [batch, N, D]
+        symbols = fold(torch.cat(estimates, -1)[..., None], tau[:, groups]).to(precision)
+        demapper = Demapper(int(control.qam.max()))
+        demapper.kinds = control.qam[:, None], folded[:, groups]
+        llrs = demapper(symbols, torch.cat(variances, -1), torch.cat(gains, -1)) * control.active[:, groups, :, None]
+        return _in_sequence(llrs.transpose(1, 2), control.qam)[:, None]
+
+    def _with_powers_of_frequency(self, combined: Tensor) -> Tensor:
+        """[..., rx_chains, elements] to [..., (degree + 1) · rx_chains, elements], in double precision."""
+        frequencies = self.layout.frequencies.repeat(self.layout.symbols).to(combined.device)
+        return torch.cat([combined * frequencies**power for power in range(self.degree + 1)], -2)
+
+    def _learned(self, signal: Tensor, control: Control, own: slice, tau: Tensor) -> LearnedReceiver:
+        """One user's filter in each subband, from its pilots [batch, subbands, taps, uses]."""
+        is_thp, taps = control.folded is not None, signal.shape[-2]
+        if taps + SPARE_USES > (self.pilots.first_uses if is_thp else self.pilots.uses):
+            least = (4 if is_thp else 1) * (taps + SPARE_USES)
+            raise ValueError(
+                f"A filter of {taps} taps needs at least {least} pilots here. Give more, or a lower degree."
+            )
+        pilots = self.pilots.sequence(is_thp).to(signal)[own] * control.active[:, :, own, None]
+        if not is_thp:
+            return linear_receiver(signal, pilots)
+        plain = signal[..., : taps // (self.degree + 1), : self.pilots.first_uses]
+        is_slope = torch.diag(torch.arange(self.degree + 1, device=signal.device) > 0)
+        prior = SLOPE_PRIOR * torch.kron(is_slope[None, None], (plain @ plain.mH).contiguous())
+        return blind_modulo_receiver(signal, pilots, self.pilots.first_uses, tau, prior)
+
+
+def _in_sequence(llrs: Tensor, qam: Tensor) -> Tensor:
+    """[batch, D, N, b] to [batch, D, N · b], with the LLRs of a smaller QAM closed up at the front."""
+
+    def closed_up(own: QAM, _: bool, rows: Tensor) -> Tensor:
+        return rows.unflatten(-1, llrs.shape[-2:])[..., : own.bits_per_symbol].flatten(-2)
+
+    return by_kind(qam, torch.zeros_like(qam), closed_up, llrs.flatten(-2))

@@ -1,0 +1,73 @@
+"""Where pilots and data lie in a slot of OFDM symbols. Both ends of the link make the same layout."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thp_torch.support.checks import check_count
+
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples cover an interval evenly, however few are taken
+
+
+@dataclass(frozen=True)
+class GridLayout:
+    """The resource elements of the K subcarriers in use, numbered symbol by symbol: symbol · K + subcarrier.
+
+    Subbands are counted over those subcarriers, so guards and the DC null belong to none.
+    """
+
+    symbols: int
+    fft_size: int
+    subband: int
+    carriers: Tensor  # [K]: the place of each in the FFT
+    pilots: Tensor  # [groups, uses]: the element of each of a subband's pilots
+    data: Tensor  # [N]: all other elements, rising
+
+    @classmethod
+    def of(cls, resource_grid: Any, subband: int, uses: int) -> Self:
+        """For a `sionna.phy.ofdm.ResourceGrid`, with `uses` pilots in each subband."""
+        if not hasattr(resource_grid, "effective_subcarrier_ind"):
+            raise TypeError(f"resource_grid must be Sionna's ResourceGrid; got {type(resource_grid).__name__}.")
+        if resource_grid.num_pilot_symbols:
+            raise ValueError("Sionna's pilots cannot serve THP, so this link places its own. Give pilot_pattern=None.")
+        carriers, symbols = torch.as_tensor(resource_grid.effective_subcarrier_ind), resource_grid.num_ofdm_symbols
+        groups = torch.arange(len(carriers)).split(check_count("subband", subband))
+        if check_count("pilots", uses) >= symbols * len(groups[-1]):
+            raise ValueError(
+                f"{uses} pilots leave no room for data in a subband of {len(groups[-1])} subcarriers and {symbols} "
+                "symbols. Give fewer pilots, or the precoder a larger `subband` that divides the subcarriers better."
+            )
+        pilots = torch.stack([_pilot_places(group, symbols, uses, len(carriers)) for group in groups])
+        is_data = torch.ones(symbols * len(carriers), dtype=torch.bool).index_fill(0, pilots.flatten(), False)
+        return cls(symbols, resource_grid.fft_size, subband, carriers, pilots, is_data.nonzero()[:, 0])
+
+    @property
+    def data_subcarriers(self) -> Tensor:
+        """[N]: the subcarrier of each data element."""
+        return self.data % len(self.carriers)
+
+    @property
+    def frequencies(self) -> Tensor:
+        """[K]: each subcarrier's distance from the middle of its subband, from −1 to 1."""
+        groups = self.carriers.double().split(self.subband)
+        return torch.cat([(2 * group - group[0] - group[-1]) / (group[-1] - group[0]).clamp(min=1) for group in groups])
+
+    def on_grid(self, elements: Tensor) -> Tensor:
+        """[..., symbols · K] to [..., symbols, fft_size], with zeros on the guards and the DC null."""
+        used = elements.unflatten(-1, (self.symbols, -1))
+        return used.new_zeros(*used.shape[:-1], self.fft_size).index_copy(-1, self.carriers.to(used.device), used)
+
+    def elements(self, grid: Tensor) -> Tensor:
+        """Undo `on_grid`."""
+        return grid[..., self.carriers].flatten(-2)
+
+
+def _pilot_places(group: Tensor, symbols: int, uses: int, subcarriers: int) -> Tensor:
+    """Any run of successive pilots covers the subband evenly, and all lie near the middle of the slot."""
+    scattered = group[torch.from_numpy(np.argsort(np.argsort(np.arange(len(group)) * GOLDEN_RATIO % 1)))]
+    from_the_middle = (torch.arange(symbols) - (symbols - 1) / 2).abs().argsort(stable=True)
+    use = torch.arange(uses)
+    return from_the_middle[use // len(group)] * subcarriers + scattered[use % len(group)]
