@@ -37,12 +37,23 @@ def test_bits_cross_a_sionna_channel_at_the_stated_power(phy, name):
     assert grid.abs().square().sum(2).mean().item() == pytest.approx(4, rel=0.03)
 
 
-def test_the_coded_link_example(phy, tmp_path):
+def test_the_coded_link_example(phy, tmp_path, monkeypatch, capsys):
     from examples import sionna_link
 
-    curves = sionna_link.main(["--drops", "2", "--snr-db", "-10", "40", "--out", str(tmp_path)])
-    assert len(curves) == 8
-    assert all(low == 1 and high < 0.3 for low, high in curves.values())
+    monkeypatch.setattr(sionna_link, "CHOICES", {"margin_db": (3, 60)})
+    options = ["--drops", "2", "--tuning-drops", "1", "--snr-db", "20", "--processes", "1", "--out", str(tmp_path)]
+    results = sionna_link.main(options)
+    assert all(found["settings"]["margin_db"] == 3 for found in results.values())
+    assert all(0 < sum(found["delivered"]) / 2 < 8 * 7.5 for found in results.values())
+    assert "the time that pilots take" in capsys.readouterr().out
+    assert (tmp_path / "sionna-link.png").exists()
+
+
+def test_the_cell_example_serves_every_user_in_turn(phy, tmp_path):
+    from examples import sionna_cell
+
+    results = sionna_cell.main(["--drops", "1", "--slots", "20", "--out", str(tmp_path)])
+    assert all((users > 0).sum() > 8 and users.sum() > 5 for users in results.values())
 
 
 def test_the_compression_example_learns_through_the_precoder():
