@@ -3,16 +3,15 @@
 Each is minus the gradient, scaled by the curvature of the noise term alone, and belongs to the iterate's last solve.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from thp_torch.blocks.iterate import Iterate, solution_of
+from thp_torch.blocks.iterate import CompiledSolution, Iterate, solution_of, solved
 from thp_torch.blocks.problem import Problem
-from thp_torch.blocks.state import State, per_sample
-from thp_torch.blocks.step_sizes import Steps
+from thp_torch.blocks.state import per_sample
+from thp_torch.blocks.step_sizes import DIRECTION_STEPS, Steps
 from thp_torch.support.linalg import TINY, solve
 from thp_torch.support.tensors import diagonal, energy, identity_like
 
@@ -31,10 +30,12 @@ def rx_digital_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTR
 
     Its size is ‖ΔP‖ / ‖P‖.
     """
-    solution = solution_of(problem, iterate)
-    digital, analog = solution.state.rx_digital, solution.state.rx_analog
-    direction = solution.negative_gradient @ analog.mH / problem.chain_energy[:, None, None]
+    iterate = solved(problem, iterate)
+    digital, analog = iterate.state.rx_digital, iterate.state.rx_analog
     norm2 = energy(digital)[..., None, None] + TINY
+    if (direction := _compiled(problem, iterate, steps, 0)) is not None:
+        return _sized_rx_digital(direction, norm2)
+    direction = solution_of(problem, iterate).negative_gradient @ analog.mH / problem.chain_energy[:, None, None]
     rotation = direction @ digital.mH
     direction = direction + (rotation - rotation.mH) @ digital * (per_sample(steps.rotation, norm2) / norm2)
     return _sized_rx_digital(direction, norm2)
@@ -45,6 +46,9 @@ def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
 
     Its size is the root mean square angle of each RF chain.
     """
+    iterate = solved(problem, iterate)
+    if (angle := _compiled(problem, iterate, steps, 1)) is not None:
+        return _sized_rx_analog(problem, angle)
     solution, system = solution_of(problem, iterate), problem.system
     digital, power = solution.state.rx_digital, solution.power
     adjoint = digital.mH
@@ -60,6 +64,9 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     It is stretched by `steps.in_span` along the moves that stay in the span of T, since W absorbs those at no cost.
     Its size is the root mean square angle of each RF chain.
     """
+    iterate = solved(problem, iterate)
+    if (angle := _compiled(problem, iterate, steps, 2)) is not None:
+        return _sized_tx_analog(problem, angle)
     solution = solution_of(problem, iterate)
     analog, digital, reduced = solution.state.tx_analog, solution.state.tx_digital, solution.reduced
     gram, conjugate = _band_mean(digital @ digital.mH, reduced.noise), reduced.adjoint.mT
@@ -80,13 +87,19 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     return _sized_tx_analog(problem, angle)
 
 
-def with_sizes(problem: Problem, state: State, values: Sequence[Tensor]) -> list[Direction]:
-    """The directions of P, F and T, from their values."""
-    return [
-        _sized_rx_digital(values[0], energy(state.rx_digital)[..., None, None] + TINY),
-        _sized_rx_analog(problem, values[1]),
-        _sized_tx_analog(problem, values[2]),
-    ]
+def _compiled(problem: Problem, iterate: Iterate, steps: Steps, block: int) -> Tensor | None:
+    """The value of the direction of P, F or T, if the last solve was compiled and the kernel takes these steps."""
+    solution, numbers = iterate.solution, [getattr(steps, name) for name in DIRECTION_STEPS]
+    if not isinstance(solution, CompiledSolution) or solution.blocks is not problem.compiled:
+        return None
+    waiting = solution.unclaimed
+    # The kernel gives all three at once. The others are good for the very same steps, unless those have been changed.
+    stamp = [torch.is_grad_enabled(), *(x._version for x in numbers if isinstance(x, Tensor) and not x.is_inference())]
+    if block not in waiting or waiting["steps"] is not steps or waiting["stamp"] != stamp:
+        waiting.clear()
+        waiting.update(enumerate(solution.blocks.directions(solution, steps) or ()))
+        waiting.update(steps=steps, stamp=stamp)
+    return waiting.pop(block, None)
 
 
 def _sized_rx_digital(change: Tensor, norm2: Tensor) -> Direction:

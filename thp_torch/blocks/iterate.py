@@ -1,6 +1,6 @@
 """What one iteration hands to the next, and the solve that ends an iteration."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -54,6 +54,16 @@ class Solution:
 
 
 @dataclass(frozen=True)
+class CompiledSolution:
+    """What a compiled solve leaves behind. Its `products` are in the kernels' own layout."""
+
+    blocks: Any  # the `compiled` of its problem
+    state: State
+    products: Tensor
+    unclaimed: dict[Any, Any] = field(default_factory=dict)  # one call gives all three directions, which wait here
+
+
+@dataclass(frozen=True)
 class Iterate:
     """A state, with the memory of how it was reached. Change it with `updated` or `dataclasses.replace`.
 
@@ -68,7 +78,7 @@ class Iterate:
     memory: Any = None
     # The rest is the built-in layers' own.
     relaxed: Moves = Moves()  # the last changes of BCD's relaxed steps  # noqa: RUF009
-    solution: Solution | None = None  # of the last solve, which may be older than `state`
+    solution: Solution | CompiledSolution | None = None  # of the last solve, which may be older than `state`
     count: int = 0  # of accelerated iterations so far
     earlier: tuple[Tensor, Tensor] | None = None  # the score before the last of them, and the best before it
     trust: Tensor | float = 1.0  # a factor on each sample's steps
@@ -89,18 +99,30 @@ def solve(problem: Problem, iterate: Iterate, *, joint: bool = True, keep_order:
 
     Without `joint`, U is held, which is step 5 of the paper.
     """
-    state, reduced = iterate.state, reduce(problem, iterate.state)
-    if iterate.reorder and joint and not keep_order:
+    reorder, blocks = iterate.reorder and joint and not keep_order, problem.compiled
+    found = blocks and blocks.solve(iterate.state, joint, reorder)
+    solution = CompiledSolution(blocks, *found) if found else _solution(problem, iterate.state, joint, reorder)
+    return replace(iterate, state=solution.state, solution=solution)
+
+
+def _solution(problem: Problem, state: State, joint: bool, reorder: bool) -> Solution:
+    reduced = reduce(problem, state)
+    if reorder:
         state = replace(state, order=best_order(problem, reduced, "greedy"))
     state, residual = update_tx_digital(problem, state, reduced, joint)
-    return replace(iterate, state=state, solution=Solution(problem, state, reduced, residual))
+    return Solution(problem, state, reduced, residual)
+
+
+def solved(problem: Problem, iterate: Iterate) -> Iterate:
+    """The iterate; solved anew if its state has changed since the last solve."""
+    return iterate if iterate.is_solved else solve(problem, iterate)
 
 
 def solution_of(problem: Problem, iterate: Iterate) -> Solution:
-    """The iterate's solution; a new one if its state has changed since the last."""
-    solution = iterate.solution if iterate.is_solved else solve(problem, iterate).solution
-    assert solution is not None
-    return solution
+    """The products of a solved iterate, as torch holds them."""
+    if isinstance(iterate.solution, Solution):
+        return iterate.solution
+    return _solution(problem, iterate.state, joint=True, reorder=False)
 
 
 def measured(problem: Problem, iterate: Iterate) -> Iterate:

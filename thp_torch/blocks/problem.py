@@ -6,9 +6,10 @@ J = ‖GB − U‖² + ‖X‖² ‖B‖², with X_m = P_m F_m, G the stacked X_
 Tensors begin [samples, subcarriers]. Analog parts have one subcarrier, and so has a narrowband problem.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -36,6 +37,7 @@ class Problem:
     hybrid: bool  # False holds T and F at I: a fully digital design
     objective: Objective
     training: bool = False  # whether the controller's inputs count as constants, as `Hints` explains
+    make_compiled: Callable[["Problem"], Any] | None = None  # set by the engine that has compiled blocks
 
     @classmethod
     def of(
@@ -90,6 +92,11 @@ class Problem:
         """[users, max rows, max columns]: true where a user's matrix is not padding."""
         device = self.channel.device
         return count_mask(rows, device)[:, :, None] & count_mask(columns, device)[:, None, :]
+
+    @cached_property
+    def compiled(self) -> Any:
+        """The compiled `solve`, `directions` and `step`, each of which may decline; None if there are none."""
+        return None if self.make_compiled is None else self.make_compiled(self)
 
     @cached_property
     def adjoint(self) -> Tensor:

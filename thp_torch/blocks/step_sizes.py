@@ -30,6 +30,8 @@ class Steps(NamedTuple):
     in_span: Tensor | float = 3.0
 
 
+DIRECTION_STEPS = Steps._fields[-4:]  # those that shape the directions
+
 # Long steps under a heavy loading end in better local minima than short, well-conditioned ones.
 # The loading also matters at the end: the less there is, the further from a true minimum F comes to rest.
 RELEASED_STEPS = Steps(step_f=1.0, step_t=8.0, momentum_p=0.8, momentum_f=0.9, momentum_t=0.9, in_span=4.0)

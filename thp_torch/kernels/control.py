@@ -3,6 +3,8 @@
 A block is a stack with one matrix for each user's P, or for each RF chain.
 """
 
+from typing import NamedTuple
+
 from thp_torch.blocks.control import (
     BLOCK_OUTPUTS,
     HIDDEN,
@@ -20,6 +22,14 @@ from thp_torch.kernels.simd.memory import read_number
 from thp_torch.kernels.simd.stack import Stack, empty, summed
 
 DOT, NEW, OLD, SIZE2 = range(4)  # what is observed of each row: ⟨d, v⟩, ‖d‖², ‖v‖², and the size of d squared
+
+
+class Controller(NamedTuple):
+    """The addresses of its two matrices, 0 if the layer has none."""
+
+    hidden: int
+    output: int
+    single: bool
 
 
 @kernel
@@ -62,25 +72,31 @@ def set_block_inputs(inputs: Stack, block: int, cosine: Real, mean2: Real) -> No
 
 @kernel
 def outputs(
-    problem: Problem, inputs: Stack, scores: tuple[Real, Real, Real], addresses: tuple[int, int], single: bool
-) -> Stack:
-    """`inputs` comes with those of the blocks; `scores` are J now, the last J, and the best before."""
+    problem: Problem, inputs: Stack, scores: tuple[Real, Real, Real], controller: Controller
+) -> tuple[Stack, Stack]:
+    """The hidden values and the outputs. `inputs` comes with those of the blocks, and gets the rest here."""
     inputs[0, 6] = join(log_mse_feature(scores[0], problem.shape.streams), 0.0)
     for k in (1, 2):
         inputs[0, 6 + k] = join(log(positive(log(scores[0] / scores[k]) * PROGRESS_SCALE)) * 0.5, 0.0)
     inputs[0, 9], inputs[0, 10] = join(1.0 if problem.shape.is_wired else 0.0, 0.0), join(1.0, 0.0)
-    hidden = _times(addresses[0], single, HIDDEN, inputs, INPUT_SCALE)
+    hidden = _times(controller.hidden, controller.single, HIDDEN, inputs, INPUT_SCALE)
     for k in range(HIDDEN):
         hidden[0, k] = join(hidden[0, k].real / sqrt(1.0 + abs2(hidden[0, k])), 0.0)
-    return _times(addresses[1], single, 3 * BLOCK_OUTPUTS, hidden, OUTPUT_SCALE)
+    return hidden, _times(controller.output, controller.single, 3 * BLOCK_OUTPUTS, hidden, OUTPUT_SCALE)
+
+
+@kernel
+def row_features(seen: Stack, m: int, cosine: Real, mean2: Real) -> tuple[Real, Real]:
+    """How the cosine and the size of row m differ from those of its block."""
+    size2 = seen[m, SIZE2].real + LEAST_SIZE2
+    turned = seen[m, DOT].real / sqrt(seen[m, NEW].real * seen[m, OLD].real + LEAST_OVERLAP) - cosine
+    return turned, (size2 - mean2) / (size2 + mean2)
 
 
 @kernel
 def row_factors(output: Stack, block: int, seen: Stack, m: int, cosine: Real, mean2: Real) -> tuple[Real, Real, Real]:
     """On the step, the momentum and the damping of row m."""
-    first, size2 = block * BLOCK_OUTPUTS, seen[m, SIZE2].real + LEAST_SIZE2
-    turned = seen[m, DOT].real / sqrt(seen[m, NEW].real * seen[m, OLD].real + LEAST_OVERLAP) - cosine
-    larger = (size2 - mean2) / (size2 + mean2)
+    first, (turned, larger) = block * BLOCK_OUTPUTS, row_features(seen, m, cosine, mean2)
     step = output[0, first].real + output[0, first + 1].real * turned + output[0, first + 2].real * larger
     momentum = output[0, first + 3].real + output[0, first + 4].real * turned + output[0, first + 5].real * larger
     return positive(step), positive(momentum), positive(output[0, first + 6].real)

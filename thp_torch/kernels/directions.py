@@ -20,6 +20,18 @@ LOADING_F, LOADING_T, ROTATION, IN_SPAN = (
 
 
 @kernel
+def to_directions(
+    problem: Problem, state: State, gradients: NegativeGradients, solution: Solution, values: Stack
+) -> tuple[Stack, Stack, Stack]:
+    """The directions of P, F and T, in the place of their negative gradients."""
+    rx_digital_direction(problem, state, gradients, values)
+    if problem.shape.hybrid:
+        rx_analog_direction(problem, state, gradients, solution, values)
+        tx_analog_direction(problem, state, gradients, solution, values)
+    return gradients.rx_digital, gradients.rx_analog, gradients.tx_analog
+
+
+@kernel
 def rx_digital_direction(problem: Problem, state: State, gradients: NegativeGradients, values: Stack) -> None:
     """Turn the negative gradient in P into its direction, stretched along the rotations of a user's streams."""
     mark, users = top(values), problem.shape.sizes.shape[1]

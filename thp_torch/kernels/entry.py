@@ -13,9 +13,10 @@ import numpy as np
 
 from thp_torch.kernels.accelerated import run_accelerated
 from thp_torch.kernels.bcd import run_bcd
+from thp_torch.kernels.block_job import BlockJob
+from thp_torch.kernels.blocks import run_block
 from thp_torch.kernels.denormalisation import denormalise
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.layer import run_layer
 from thp_torch.kernels.loading import load_problem, store_state
 from thp_torch.kernels.search import search_sweep
 from thp_torch.kernels.simd.cache import compile_aloud, entry_point
@@ -35,7 +36,7 @@ PURPOSES = {
     "accelerated": "the accelerated iteration and the networks",
     "bcd": "BCD",
     "search": "the search for quantised phases",
-    "layer": "training",
+    "blocks": "training and for your own layers",
 }
 _native: dict[Any, Any] = {}
 
@@ -45,7 +46,7 @@ if sources_digest() != AT_IMPORT:
     raise RuntimeError("its files have changed since this program began")
 
 
-def prepared(job: Job, variant: str) -> Any:
+def prepared(job: Job | BlockJob, variant: str) -> Any:
     """The entry point for `job`, loaded or compiled."""
     entry = _entry(variant)
     if entry not in _native:
@@ -55,10 +56,10 @@ def prepared(job: Job, variant: str) -> Any:
     return _native[entry]
 
 
-def execute(entry: Any, job: Job, threads: int) -> int:
+def execute(entry: Any, job: Job | BlockJob, threads: int) -> int:
     """Run `job`, and return its status."""
-    samples, passes = job.sizes.samples, job.plan.iterations + PASSES_AROUND
-    size, memory = scratch_bytes(job), arena_bytes(job)
+    samples, passes = job.sizes.samples, PASSES_AROUND + (job.plan.iterations if isinstance(job, Job) else 0)
+    size, memory = memory_needs(job)
     together, band = (LANES, 1) if job.sizes.subcarriers == 1 else (1, -(-job.sizes.subcarriers // LANES))
     units, units_per_share = -(-samples // together), -(-GROUP_ITERATIONS_PER_SHARE // (passes * band))
     is_long = size * passes * band * min(units, units_per_share) > LONG_SHARE
@@ -121,17 +122,14 @@ def _in_threads(
     return status
 
 
-def scratch_bytes(job: Job) -> int:
-    """A generous bound on the memory for one group of lanes, which also measures the work of an iteration."""
-    return _bounds(job.sizes.users.tobytes(), job.sizes.tx_antennas, job.sizes.tx_chains, job.fixed_analog[2:4])[0]
+def memory_needs(job: Job | BlockJob) -> tuple[int, int]:
+    """Generous bounds in bytes: on the scratch memory of one group of lanes, and on the arena of one thread.
 
-
-def arena_bytes(job: Job) -> int:
-    """Of one thread, with what each further group of subcarriers keeps. Pages that stay untouched cost nothing."""
-    scratch, kept = _bounds(
-        job.sizes.users.tobytes(), job.sizes.tx_antennas, job.sizes.tx_chains, job.fixed_analog[2:4]
-    )
-    return scratch + kept * ((job.sizes.subcarriers - 1) // LANES)
+    The first also measures the work of an iteration. Pages that stay untouched cost nothing.
+    """
+    sizes, fixed_analog = job.sizes, job.fixed_analog[2:4] if isinstance(job, Job) else (0, 0)
+    scratch, kept = _bounds(sizes.users.tobytes(), sizes.tx_antennas, sizes.tx_chains, fixed_analog)
+    return scratch, scratch + kept * ((sizes.subcarriers - 1) // LANES)
 
 
 @lru_cache(maxsize=64)
@@ -144,7 +142,7 @@ def _bounds(user_sizes: bytes, tx_antennas: int, tx_chains: int, fixed_analog: t
         (rows + 32 * side) * (max(tx_antennas, *fixed_analog) + 1)
         + 90 * side**2
         + rows * (20 * antennas + 6 * side)
-        + 2048
+        + 4096
     )
     kept = (rows + 2 * slots) * (tx_antennas + 1) + 16 * side * slots + rows * (side + antennas + 8 * chains)
     return ENTRY_BYTES * scratch, ENTRY_BYTES * kept
@@ -180,9 +178,9 @@ def _search(job: Job, span: Span, arena: int) -> int:
 @cache
 def _entry(variant: str) -> Any:
     """The compiled function that runs the samples from `start` to `stop`, for one kind of job."""
-    is_accelerated, is_bcd, is_layer = (variant == name for name in ("accelerated", "bcd", "layer"))
+    is_accelerated, is_bcd, is_blocks = (variant == name for name in ("accelerated", "bcd", "blocks"))
 
-    def solve(job: Job, start: int, stop: int, memory: Any) -> int:
+    def solve(job: Any, start: int, stop: int, memory: Any) -> int:
         status, subcarriers = 0, job.sizes.subcarriers
         for first in range(start, stop, LANES if subcarriers == 1 else 1):
             span = Span(first, stop) if subcarriers == 1 else Span(first * subcarriers, (first + 1) * subcarriers)
@@ -192,8 +190,8 @@ def _entry(variant: str) -> Any:
                 status |= _accelerated(job, span, arena)
             elif is_bcd:
                 status |= _bcd(job, span, arena)
-            elif is_layer:
-                run_layer(job, load_problem(job, span, arena, False))
+            elif is_blocks:
+                status |= run_block(job, span, arena)
             else:
                 status |= _search(job, span, arena)
         return status

@@ -61,7 +61,7 @@ def solve(
         )
         if gather:
             weighted_residual = (own.order.H @ residual) @ own.tx_digital.H  # R Wᴴ, in the users' order
-            _gather(
+            add_gradients(
                 here,
                 own,
                 reduced,
@@ -80,7 +80,7 @@ def solve(
 
 
 @kernel
-def _gather(
+def add_gradients(
     problem: Problem,
     state: State,
     reduced: Reduced,

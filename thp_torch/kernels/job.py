@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 OVERFLOWED, EXTREME_SNR = 1, 2  # the bits of a run's status
-SOLVE, DIRECTIONS, GRADIENTS = range(3)  # the tasks of a Layer
 
 
 class Sizes(NamedTuple):
@@ -90,20 +89,8 @@ class Sweep(NamedTuple):
     first_trial: int = 0
 
 
-class Layer(NamedTuple):
-    """One part of one layer in training. Its tensors are in double precision; directions of F and T are real."""
-
-    task: int = SOLVE
-    state: Fields = NO_FIELDS  # P, F, T and the order
-    result: Fields = NO_FIELDS  # the new order; or the directions; or the gradients in P, F and T
-    score: int = 0  # [samples]: J is written there, or the gradient in J is read
-    steps: int = 0  # [samples, 13]
-    d_directions: Fields = NO_FIELDS  # the gradients in the directions
-    d_steps: int = 0  # an output
-
-
 class Job(NamedTuple):
-    """One compilation serves every job, in both precisions."""
+    """A whole run. One compilation serves every job, whatever the precision of its tensors."""
 
     sizes: Sizes
     plan: Schedule
@@ -113,5 +100,4 @@ class Job(NamedTuple):
     design: Fields  # the output; if it has only the analog parts, they are BCD's matched ones
     handover: Handover
     sweep: Sweep
-    layer: Layer
     history: int  # float64 [samples, iterations + 3]: the objectives, the count, and 1 if converged

@@ -3,7 +3,7 @@
 from thp_torch.blocks.objective import MOST_DELAY, RATE_ORDER_EXPONENT
 from thp_torch.blocks.problem import LEAST_NOISE
 from thp_torch.kernels.fixed_analog import whiten_channel
-from thp_torch.kernels.job import Fields, Job
+from thp_torch.kernels.job import Fields, Job, Sizes
 from thp_torch.kernels.linalg import add_to_diagonal, assign, energy, scale
 from thp_torch.kernels.order import load_order, store_order
 from thp_torch.kernels.problem import (
@@ -33,31 +33,35 @@ from thp_torch.support.linalg import TINY
 @kernel
 def load_problem(job: Job, span: Span, arena: int, split: bool) -> Problem:
     """With `split`, the lanes share the antennas of one channel."""
-    sizes, request, is_wideband = job.sizes, job.request, job.sizes.subcarriers > 1
-    shape = Shape(
-        sizes.users,
-        total(sizes.users, STREAMS),
-        sizes.tx_antennas,
-        sizes.tx_chains,
-        request.ridge,
-        request.feedback,
-        request.hybrid,
-        request.exponent,
-        request.exponent != 1 or request.priorities != 0,
-        sizes.wiring != 0,
-        is_wideband,
-    )
+    sizes, request = job.sizes, job.request
+    shape = shape_of(sizes, request.ridge, request.feedback, request.hybrid, request.exponent, request.priorities)
     groups, users = -(-sizes.subcarriers // LANES), sizes.users.shape[1]
     columns, how = (sizes.tx_antennas // LANES, BY_COLUMNS) if split else (sizes.tx_antennas, WHOLE)
     channel = marked(empty(arena, groups * users, largest(sizes.users, ANTENNAS), columns), how)
     wiring = marked(empty(arena, 1, columns if sizes.wiring else 0, sizes.tx_chains), -how)
     load(wiring, Span(0, 1), sizes.wiring, REAL_PARTS, False)
-    problem = Problem(
-        channel, empty(arena, groups, 4, users), _load_priorities(job, span, arena), wiring, shape, span, groups
-    )
+    priorities = load_priorities(shape, request.priorities, span, arena)
+    problem = Problem(channel, empty(arena, groups, 4, users), priorities, wiring, shape, span, groups)
     for group in range(groups):
         _load_group(job, problem_at(problem, group))
     return problem
+
+
+@kernel
+def shape_of(sizes: Sizes, ridge: float, feedback: bool, hybrid: bool, exponent: int, priorities: int) -> Shape:
+    return Shape(
+        sizes.users,
+        total(sizes.users, STREAMS),
+        sizes.tx_antennas,
+        sizes.tx_chains,
+        ridge,
+        feedback,
+        hybrid,
+        exponent,
+        exponent != 1 or priorities != 0,
+        sizes.wiring != 0,
+        sizes.subcarriers > 1,
+    )
 
 
 @kernel
@@ -85,9 +89,9 @@ def _load_group(job: Job, problem: Problem) -> None:
 
 
 @kernel
-def _load_priorities(job: Job, span: Span, arena: int) -> Stack:
-    """Ones, if the job has none. The second row is `Objective.delays`."""
-    sizes, slots, address = job.sizes.users, largest(job.sizes.users, STREAMS), job.request.priorities
+def load_priorities(shape: Shape, address: int, span: Span, arena: int) -> Stack:
+    """Ones, if there is no `address`. The second row is `Objective.delays`."""
+    sizes, slots = shape.sizes, largest(shape.sizes, STREAMS)
     padded, k, most = zeros(arena, 1, 2, sizes.shape[1] * slots), 0, spread(0.0)
     given = load(empty(arena, 1, 1, total(sizes, STREAMS) if address else 0), span, address, REAL_PARTS, False)
     for m in range(sizes.shape[1]):
@@ -98,7 +102,7 @@ def _load_priorities(job: Job, span: Span, arena: int) -> Stack:
         delay = spread(1.0)
         if address:
             ratio = most / (padded[0, slot].real + TINY)
-            delay = exp(minimum(log(ratio) / max(job.request.exponent, RATE_ORDER_EXPONENT), MOST_DELAY))
+            delay = exp(minimum(log(ratio) / max(shape.exponent, RATE_ORDER_EXPONENT), MOST_DELAY))
         padded[1, slot] = join(delay, 0.0)
     return padded
 

@@ -60,6 +60,22 @@ def load_order(problem: Problem, address: int) -> Stack:
 
 
 @kernel
+def holds_permutations(problem: Problem, address: int) -> bool:
+    """Whether `load_order` can take this tensor."""
+    size = problem.shape.streams
+    for lane in range(used_lanes(problem.span)):
+        first = item(problem.span, lane) * size
+        for k in range(size):
+            stream = read_int(address, first + k)
+            for earlier in range(k):
+                if read_int(address, first + earlier) == stream:
+                    return False
+            if not 0 <= stream < size:
+                return False
+    return True
+
+
+@kernel
 def store_order(problem: Problem, order: Stack, address: int) -> None:
     """Write a permutation matrix out as the streams' numbers in encoding order."""
     mark, numbers, size = top(order), empty(order.arena, 1, 1, order.rows), order.rows

@@ -12,10 +12,10 @@ from torch.nn.utils.prune import BasePruningMethod
 
 from thp_torch.blocks.control import factors, first_weights, strength
 from thp_torch.blocks.directions import Direction, rx_analog_direction, rx_digital_direction, turn, tx_analog_direction
-from thp_torch.blocks.iterate import Iterate, Moves, solve
+from thp_torch.blocks.iterate import Iterate, Moves, solve, solved
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.start import accelerated_start
-from thp_torch.blocks.state import at_feature, per_sample
+from thp_torch.blocks.state import State, at_feature, per_sample
 from thp_torch.blocks.step_sizes import (
     CONVERGING_STEPS,
     LEARNED_SETTINGS,
@@ -88,9 +88,13 @@ class AcceleratedIteration(Iteration):
         return self.resume(problem, accelerated_start(problem, order, settings), order)
 
     def forward(self, problem: Problem, iterate: Iterate) -> Iterate:
-        iterate = iterate if iterate.is_solved else solve(problem, iterate)
-        velocity = self.velocity(problem, iterate, self.steps(problem, iterate))
-        following = solve(problem, self.moved(problem, iterate, velocity))
+        iterate = solved(problem, iterate)
+        if found := problem.compiled and problem.compiled.step(self, iterate):
+            velocity, matrices = found
+            moved = _stepped(iterate, replace(iterate.state, **matrices._asdict()), velocity)
+        else:
+            moved = self.moved(problem, iterate, self.velocity(problem, iterate, self.steps(problem, iterate)))
+        following = solve(problem, moved)
         if self.weights is not None:
             return following
         return _restarted(following, following.state.score > iterate.state.score)
@@ -102,8 +106,7 @@ class AcceleratedIteration(Iteration):
         if problem.hybrid:
             tx_analog = self.next_tx_analog(problem, iterate, velocity.tx_analog)
             moved = replace(moved, rx_analog=turn(state.rx_analog, velocity.rx_analog), tx_analog=tx_analog)
-        earlier = (state.score, state.score.minimum(iterate.earlier[1]) if iterate.earlier else state.score)
-        return replace(iterate, state=moved, velocity=velocity, count=iterate.count + 1, earlier=earlier)
+        return _stepped(iterate, moved, velocity)
 
     def steps(self, problem: Problem, iterate: Iterate) -> Steps:
         """The numbers of this iteration, each one number or [samples]."""
@@ -183,6 +186,13 @@ class AcceleratedIteration(Iteration):
         if "eases_in" not in state:  # a pickle of release 0.1, which goes on giving its designs
             self.eases_in = False
             self.equip(controller=False, learned_start=False)
+
+
+def _stepped(iterate: Iterate, moved: State, velocity: Moves) -> Iterate:
+    """The iterate that a step of this velocity leads to, with the scores that the next controller looks back on."""
+    score = iterate.state.score
+    earlier = (score, score.minimum(iterate.earlier[1]) if iterate.earlier else score)
+    return replace(iterate, state=moved, velocity=velocity, count=iterate.count + 1, earlier=earlier)
 
 
 def _restarted(iterate: Iterate, rose: Tensor) -> Iterate:

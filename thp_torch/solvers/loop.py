@@ -1,6 +1,6 @@
 """The one loop that runs exact solvers and unfolded networks alike."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -70,19 +70,15 @@ def run(
     iterate: Iterate,
     record: bool,
     best: State | None = None,
-    step: Callable[[Iteration, Problem, Iterate], Iterate] | None = None,
 ) -> Outcome:
-    """Iterate until every sample has stopped. `best` is the best state of earlier iterations, if there were any.
-
-    `step(layer, problem, iterate)` stands in for the call of a layer.
-    """
+    """Iterate until every sample has stopped. `best` is the best state of earlier iterations, if there were any."""
     iterate = measured(problem, iterate)
     kept = iterate.state if best is None else iterate.state.where(iterate.state.score <= best.score, best)
     scores, mark = [iterate.state.score], kept.score
     running = torch.ones_like(mark, dtype=torch.bool)
     counts = torch.zeros_like(mark, dtype=torch.long)
     for index in range(plan.iterations):
-        iterate = (step or _step)(plan.layers[index % len(plan.layers)], problem, iterate)
+        iterate = _step(plan.layers[index % len(plan.layers)], problem, iterate)
         state = iterate.state
         if record:
             scores.append(state.score.where(running, scores[-1]))

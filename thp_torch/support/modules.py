@@ -49,6 +49,11 @@ def is_transformed() -> bool:
     )
 
 
+def is_batched_gradient(tensor: Tensor) -> bool:
+    """Whether `tensor` stands for many, as in a backward pass with `is_grads_batched`."""
+    return torch._C._functorch.is_legacy_batchedtensor(tensor)
+
+
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
     """`module.eval()` for a while. Each part then goes back to its own mode."""

@@ -140,13 +140,19 @@ def rewind(a: Stack, mark: int) -> None:
 
 
 @kernel
-def empty(arena: int, count: int, rows: int, columns: int) -> Stack:
+def placed(arena: int, address: int, count: int, rows: int, columns: int) -> Stack:
+    """A stack of the memory at `address`. What is computed from it goes into `arena`."""
     row_step = (columns | 1) * ENTRY_BYTES  # an odd length spreads a column over the cache's sets
-    address = read_int(arena, 0)
-    write_int(arena, 0, address + count * rows * row_step)
+    return view(address, count, rows, columns, rows * row_step if count > 1 else 0, row_step, ENTRY_BYTES, arena, WHOLE)
+
+
+@kernel
+def empty(arena: int, count: int, rows: int, columns: int) -> Stack:
+    a = placed(arena, read_int(arena, 0), count, rows, columns)
+    write_int(arena, 0, a.address + count * rows * a.row_step)
     if read_int(arena, 0) > read_int(arena, 1):
         raise MemoryError("The compiled path ran out of scratch memory. Switch it off with use_fused(False).")
-    return view(address, count, rows, columns, rows * row_step if count > 1 else 0, row_step, ENTRY_BYTES, arena, WHOLE)
+    return a
 
 
 @kernel

@@ -8,6 +8,6 @@ definition and declines nothing.
 |---|---|
 | compiled | The whole run in the CPU kernels, when no gradient is wanted. |
 | truncated | For `backprop_iterations`: the first iterations without gradients, and only the last with them. |
-| layerwise | In the trainer: each layer's solve and directions in the kernels, forward and backward. |
+| blockwise | Any layers, with or without gradients: each solve, direction and built-in step in the kernels. |
 | torch | Everything else. |
 """

@@ -5,8 +5,8 @@ from torch import Tensor
 from thp_torch.blocks.denormalisation import state_of
 from thp_torch.blocks.search import search_sweep
 from thp_torch.blocks.start import matched_analog
+from thp_torch.solvers.engines.blockwise.engine import BLOCKWISE
 from thp_torch.solvers.engines.compiled import launch, support
-from thp_torch.solvers.engines.layerwise import LAYERWISE
 from thp_torch.solvers.engines.plain import TORCH
 from thp_torch.solvers.engines.select import Engine, never_declines
 from thp_torch.solvers.engines.task import Task
@@ -14,7 +14,7 @@ from thp_torch.solvers.engines.truncated import TRUNCATED
 
 
 def _analog_parts(task: Task) -> tuple[Tensor, Tensor]:
-    problem, start = task.request.problem(task.plan.feedback), task.request.start
+    problem, start = task.problem(), task.request.start
     if task.sweep is None or start is None:
         return matched_analog(problem)
     state = search_sweep(problem, state_of(problem, start), *task.sweep)
@@ -22,7 +22,7 @@ def _analog_parts(task: Task) -> tuple[Tensor, Tensor]:
 
 
 # A whole design.
-DESIGN = (Engine("compiled", support.declines_run, launch.design), TRUNCATED, LAYERWISE, TORCH)
+DESIGN = (Engine("compiled", support.declines_run, launch.design), TRUNCATED, BLOCKWISE, TORCH)
 # T and F alone, [samples, 1, ...]: BCD's matched ones, or those of the request's start after a sweep of the search.
 ANALOG_PARTS = (
     Engine("compiled", support.declines_call, launch.analog_parts),

@@ -25,13 +25,16 @@ def design_of(task: Task, problem: Problem, state: State) -> Design:
     return design
 
 
-def _run(task: Task) -> Designed:
-    request, plan = task.request, task.plan
-    if task.analog is not None:
-        return design_on_effective(task.analog.solve_digital, request, *task.analog[:2]), None
-    problem = request.problem(plan.feedback)
-    state, _, history = loop.run(problem, plan, loop.begin(problem, plan, request), task.record)
+def run_layers(task: Task, problem: Problem) -> Designed:
+    """The start, the layers and the final update, each as its module computes it."""
+    state, _, history = loop.run(problem, task.plan, loop.begin(problem, task.plan, task.request), task.record)
     return design_of(task, problem, state), history
+
+
+def _run(task: Task) -> Designed:
+    if task.analog is not None:
+        return design_on_effective(task.analog.solve_digital, task.request, *task.analog[:2]), None
+    return run_layers(task, task.problem())
 
 
 TORCH = Engine("torch", never_declines, _run)

@@ -22,7 +22,7 @@ class EngineChoice(NamedTuple):
     """Which engine runs a design.
 
     Attributes:
-        name: "compiled", "truncated", "layerwise" or "torch".
+        name: "compiled", "truncated", "blockwise" or "torch".
         reason: why no faster one runs; None if this is the fastest.
     """
 

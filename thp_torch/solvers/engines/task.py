@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.problem import Problem
 from thp_torch.design import Design
 from thp_torch.solvers.loop import History, Plan
 from thp_torch.solvers.request import Request
@@ -30,6 +31,10 @@ class Task(NamedTuple):
     record: bool = False  # whether the history is wanted
     analog: GivenAnalog | None = None
     sweep: tuple[int, float, int] | None = None  # of the phase search: its bits, temperature and first trial
+
+    def problem(self) -> Problem:
+        """The normalised problem."""
+        return self.request.problem(self.plan.feedback)
 
     def inputs(self) -> list[Tensor]:
         """The tensors of the call. The layers' weights are not among them."""

@@ -10,6 +10,7 @@ from thp_torch.blocks.state import State
 from thp_torch.solvers import loop
 from thp_torch.solvers.bcd import BCDIteration
 from thp_torch.solvers.engines import select
+from thp_torch.solvers.engines.blockwise.engine import problem_for
 from thp_torch.solvers.engines.compiled import launch, support
 from thp_torch.solvers.engines.plain import design_of
 from thp_torch.solvers.engines.task import Designed, Task
@@ -31,7 +32,7 @@ def _run(task: Task) -> Designed:
     A solver that runs until it settles has no last iterations of its own: each sample's best may come at any time.
     It takes the gradient of so many further iterations from its result, and keeps the result's values.
     """
-    plan, tail, problem = task.plan, task.plan.backprop_iterations or 0, task.request.problem(task.plan.feedback)
+    plan, tail, problem = task.plan, task.plan.backprop_iterations or 0, problem_for(task)
     settles = plan.keep_best and plan.window > 1
     early = plan._replace(iterations=plan.iterations - (0 if settles else tail))
     # no_grad alone would let forward mode through, and it would then disagree with backward mode.
@@ -56,7 +57,7 @@ def _run(task: Task) -> Designed:
 
 
 def _first_iterations(task: Task) -> Outcome:
-    problem = task.request.problem(task.plan.feedback)  # one of its own, as what a problem caches here has no gradient
+    problem = problem_for(task)  # one of its own, as what a problem caches here has no gradient
     return loop.run(problem, task.plan, loop.begin(problem, task.plan, task.request), record=True)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from thp_torch.kernels.block_job import BlockJob
 from thp_torch.kernels.job import (
     NO_FIELDS,
     Fields,
@@ -16,7 +17,6 @@ from thp_torch.kernels.job import (
     Handover,
     Inputs,
     Job,
-    Layer,
     Schedule,
     Sizes,
     Sweep,
@@ -32,7 +32,7 @@ from thp_torch.system import System
 
 _CPU = torch.device("cpu")
 STATE_FIELDS = tuple(name for name in Fields._fields if name != "rx_gain")
-NO_FIXED_ANALOG, _NO_HANDOVER, _NO_SWEEP, _NO_LAYER = FixedAnalog(), Handover(), Sweep(), Layer()
+NO_FIXED_ANALOG, _NO_HANDOVER, _NO_SWEEP = FixedAnalog(), Handover(), Sweep()
 LAYER_WEIGHTS = ("weights", "control_hidden", "control_output")
 
 
@@ -49,13 +49,7 @@ class KernelCall:
         self.order, self.held = request.order, list[Any]()
 
     def address(self, tensor: Tensor | None) -> int:
-        """Of the values as they lie in memory, one after another."""
-        if tensor is None:
-            return 0
-        if tensor.is_conj() or tensor.is_neg():
-            tensor = tensor.resolve_conj().resolve_neg()
-        self.held.append(tensor := tensor.contiguous())
-        return tensor.data_ptr()
+        return address_of(tensor, self.held)
 
     def outputs(self, names: Iterable[str], dtype: torch.dtype, flat: bool = False) -> dict[str, Tensor]:
         """Empty fields with the batch of the CSI, or if `flat` with [samples, subcarriers]."""
@@ -100,22 +94,13 @@ class KernelCall:
         fixed_analog: FixedAnalog = NO_FIXED_ANALOG,
         handover: Handover = _NO_HANDOVER,
         sweep: Sweep = _NO_SWEEP,
-        layer: Layer = _NO_LAYER,
         table: Tensor | None = None,
     ) -> int:
         """Run the job, and return its status."""
         request, system, csi = self.request, self.request.system, self.request.csi
-        user_sizes, _, wiring = _layout(system)
         start = request.start
         job = Job(
-            sizes=Sizes(
-                csi.sample_shape.numel(),
-                csi.subcarriers,
-                user_sizes,
-                system.tx_antennas,
-                system.tx_chains,
-                self.address(wiring),
-            ),
+            sizes=sizes_of(system, csi.sample_shape.numel(), csi.subcarriers, self.held),
             plan=schedule,
             request=self._inputs(),
             start=NO_FIELDS
@@ -125,16 +110,9 @@ class KernelCall:
             design=design,
             handover=handover,
             sweep=sweep,
-            layer=layer,
             history=self.address(table),
         )
-        try:
-            entry = _kernels()
-            compiled = entry.prepared(job, variant)
-        except Exception as error:
-            give_up(repr(error)[:160])
-            raise Unavailable from error
-        return int(entry.execute(compiled, job, torch.get_num_threads()))
+        return execute(job, variant)
 
     def _inputs(self) -> Inputs:
         request, csi, objective = self.request, self.request.csi, self.request.objective
@@ -159,11 +137,44 @@ class KernelCall:
         )
 
 
-@cache
-def _kernels() -> Any:
-    from thp_torch.kernels import entry  # numba loads only when it is needed
+def address_of(tensor: Tensor | None, held: list[Any]) -> int:
+    """Of the values as they lie in memory, one after another. `held` keeps that memory alive."""
+    if tensor is None:
+        return 0
+    if tensor.is_conj() or tensor.is_neg():
+        tensor = tensor.resolve_conj().resolve_neg()
+    held.append(tensor := tensor.contiguous())
+    return tensor.data_ptr()
 
+
+def sizes_of(system: System, samples: int, subcarriers: int, held: list[Any]) -> Sizes:
+    user_sizes, _, wiring = _layout(system)
+    return Sizes(samples, subcarriers, user_sizes, system.tx_antennas, system.tx_chains, address_of(wiring, held))
+
+
+def execute(job: Job | BlockJob, variant: str) -> int:
+    """Run the job in the entry point of this name, and return its status."""
+    entry = entry_module()
+    try:
+        compiled = entry.prepared(job, variant)
+    except Exception as error:
+        raise _given_up(error) from error
+    return int(entry.execute(compiled, job, torch.get_num_threads()))
+
+
+@cache
+def entry_module() -> Any:
+    """kernels/entry.py. numba loads only when it is needed."""
+    try:
+        from thp_torch.kernels import entry
+    except Exception as error:
+        raise _given_up(error) from error
     return entry
+
+
+def _given_up(error: Exception) -> Unavailable:
+    give_up(repr(error)[:160])
+    return Unavailable()
 
 
 @lru_cache(maxsize=256)

@@ -1,7 +1,6 @@
 """The tasks that the kernels can do. Each gives what its torch implementation would."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -10,13 +9,12 @@ from thp_torch.blocks.denormalisation import OVERFLOW, with_active
 from thp_torch.blocks.iterate import Iterate, Moves
 from thp_torch.blocks.state import State
 from thp_torch.design import Design
-from thp_torch.kernels.job import EXTREME_SNR, OVERFLOWED, Fields, FixedAnalog, Handover, Layer, Schedule, Sweep
+from thp_torch.kernels.job import EXTREME_SNR, OVERFLOWED, Fields, FixedAnalog, Handover, Schedule, Sweep
 from thp_torch.solvers.accelerated import with_trust_after
 from thp_torch.solvers.engines.compiled.call import NO_FIXED_ANALOG, STATE_FIELDS, KernelCall, variant_of
 from thp_torch.solvers.engines.task import Designed, Task
 from thp_torch.solvers.fixed_analog import effective_system
 from thp_torch.solvers.loop import History, Outcome
-from thp_torch.solvers.request import Request
 from thp_torch.support.fields import ANALOG_FIELDS
 from thp_torch.support.linalg import RIDGE
 
@@ -84,25 +82,6 @@ def analog_parts(task: Task) -> tuple[Tensor, Tensor]:
     variant = "accelerated" if task.sweep is None else "search"
     call.run(variant, Schedule(), design=_addresses(fields), sweep=Sweep(*task.sweep or ()))
     return fields["tx_analog"], fields["rx_analog"]
-
-
-def layer(
-    request: Request,
-    part: int,
-    state: Sequence[Tensor],
-    result: Sequence[Tensor | None],
-    d_directions: Sequence[Tensor] = (),
-    **others: Tensor,
-) -> None:
-    """Do one part of a `Layer`, filling the contiguous outputs. The sequences go P, F, T, order."""
-    call = KernelCall(request, feedback=True)
-
-    def fields(tensors: Sequence[Tensor | None]) -> Fields:
-        return Fields(**dict(zip((*Moves._fields, "order"), map(call.address, tensors), strict=False)))
-
-    addresses: dict[str, Any] = {name: call.address(tensor) for name, tensor in others.items()}
-    work = Layer(part, fields(state), fields(result), d_directions=fields(d_directions), **addresses)
-    call.run("layer", Schedule(), layer=work)
 
 
 def _addresses(fields: Mapping[str, Tensor]) -> Fields:

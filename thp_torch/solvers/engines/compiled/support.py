@@ -39,12 +39,13 @@ WEIGHT_SHAPES: dict[type, dict[str, tuple[int, ...]]] = {
     BCDIteration: {"weights": (2 * len(BLOCKS), 2)},
 }
 FLAGS: dict[type, str] = {AcceleratedIteration: "eases_in", BCDIteration: "joint"}  # each layer's one setting
+STEP_METHODS = ("steps", "velocity", "heavy_ball", "moved", "next_tx_analog")
 # Beyond these sizes LAPACK's eigenvectors and the BLAS's blocking are the faster.
 MOST_RX_ANTENNAS, MOST_TX_CHAINS = 64, 256
 LARGEST_PRODUCT = 2**27  # multiply-adds; a kernel cannot be interrupted within one product
 GRADIENT_WANTED = "a gradient is wanted (use torch.no_grad(), or freeze the weights)"
 
-_PLAIN = (Tensor, nn.Parameter)
+PLAIN = (Tensor, nn.Parameter)
 _KNOWN_IN_LAYER = {kind: frozenset((*vars(nn.Module()), flag)) for kind, flag in FLAGS.items()}
 _METHODS = {
     kind: [(name, getattr(kind, name)) for name in {**vars(Iteration), **vars(kind)} if name[0] != "_"]
@@ -52,21 +53,24 @@ _METHODS = {
 }
 
 
-def declines_call(task: Task) -> str | None:
-    """Why the kernels cannot take this call, whatever its layers are."""
-    system, channel, inputs = task.request.system, task.request.csi.channel, task.inputs()
+def declines_problem(task: Task) -> str | None:
+    """Why no kernel can work on this call's problem, with or without gradients."""
+    system, channel = task.request.system, task.request.csi.channel
     if reason := why_off() or _unknown_option(task):
         return reason
     if not channel.is_cpu:
         return f"the kernels are for the CPU, and the CSI is on {channel.device}"
-    if is_transformed() or any(type(tensor) not in _PLAIN for tensor in inputs):
+    if is_transformed() or any(type(tensor) not in PLAIN for tensor in task.inputs()):
         return "torch.func, a tracer or a tensor subclass must see each operation"
-    if is_followed(inputs):
-        return "a gradient in the CSI is wanted"
     is_large = channel.shape[-2] > MOST_RX_ANTENNAS or system.tx_chains > MOST_TX_CHAINS
     if is_large or system.tx_antennas * system.tx_chains**2 > LARGEST_PRODUCT:
         return "torch is the faster at these sizes"
     return None
+
+
+def declines_call(task: Task) -> str | None:
+    """Why the kernels cannot take this whole call, whatever its layers are."""
+    return declines_problem(task) or ("a gradient in the CSI is wanted" if is_followed(task.inputs()) else None)
 
 
 def declines_run(task: Task) -> str | None:
@@ -103,6 +107,15 @@ def changed_layer(layers: Sequence[Iteration]) -> str | None:
     return "a global hook watches every module" if has_hooks(layers[0]) else None
 
 
+def has_built_in_step(layer: Iteration) -> bool:
+    """Whether all that `AcceleratedIteration.forward` calls for its step is as it was written."""
+    return all(
+        getattr(getattr(layer, name), "__func__", None) is method
+        for name, method in _METHODS[AcceleratedIteration]
+        if name in STEP_METHODS
+    )
+
+
 def _unusual_weights(task: Task) -> str | None:
     """The kernels read the weights straight from memory, so each is checked anew at every call."""
     plan, kind = task.plan, type(task.plan.layers[0])
@@ -121,7 +134,7 @@ def _unusual_weights(task: Task) -> str | None:
         return GRADIENT_WANTED
     dtype = pairs[0][0].dtype if pairs else torch.float64
     for weights, shape in pairs:
-        is_plain = type(weights) in _PLAIN and weights.is_cpu and weights.is_contiguous() and not weights.is_neg()
+        is_plain = type(weights) in PLAIN and weights.is_cpu and weights.is_contiguous() and not weights.is_neg()
         if not (is_plain and weights.dtype is dtype and weights.shape == shape):
             return "the weights are not plain CPU tensors of one type and of the built-in shapes"
     return None if dtype in (torch.float32, torch.float64) else f"the weights are {dtype}"

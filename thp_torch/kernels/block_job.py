@@ -1,0 +1,84 @@
+"""What Python hands to one compiled block, forward or backward. Tensors go by their address, 0 being none."""
+
+from typing import NamedTuple
+
+from thp_torch.kernels.job import Sizes
+
+SOLVE, DIRECTIONS, STEP = range(3)  # the blocks
+BAD_ORDER = 1  # the status of a solve whose order is no permutation
+
+
+class Operands(NamedTuple):
+    """The tensors of a block, or the gradients in them. Each has the samples first."""
+
+    channel: int = 0  # in the lanes' own layout, like the next
+    products: int = 0  # all that a solve leaves for the directions and for the backward passes
+    rx_digital: int = 0
+    rx_analog: int = 0
+    tx_analog: int = 0
+    order: int = 0
+    tx_digital: int = 0
+    feedback: int = 0
+    score: int = 0
+    steps: int = 0  # the last four of `Steps`, which shape the directions
+    direction_p: int = 0
+    direction_f: int = 0  # real, as all angles are
+    direction_t: int = 0
+    velocity_p: int = 0
+    velocity_f: int = 0
+    velocity_t: int = 0
+    last_score: int = 0
+    best_score: int = 0
+    weights: int = 0  # these three are shared by all samples, but each sample has its own gradient in them
+    control_hidden: int = 0
+    control_output: int = 0
+
+
+class BlockSettings(NamedTuple):
+    """What is the same in every block of a run."""
+
+    ridge: float
+    feedback: bool
+    exponent: int
+    caution: float
+    priorities: int  # float64 [samples, D]
+    training: bool  # whether the controller's inputs count as constants
+    shapes: int  # int64 [fields, 3]: what `product_shapes` gives
+
+
+class BlockJob(NamedTuple):
+    """One block, for narrowband channels and a hybrid design."""
+
+    sizes: Sizes
+    settings: BlockSettings
+    block: int
+    reorder: bool
+    single_weights: bool
+    inputs: Operands
+    outputs: Operands
+    backward: bool  # then the outputs are given too, and the two below are used
+    d_inputs: Operands
+    d_outputs: Operands
+
+
+def product_shapes(
+    users: int, antennas: int, chains: int, slots: int, tx_antennas: int, tx_chains: int, streams: int
+) -> list[tuple[int, int, int]]:
+    """The matrices, rows and columns of each field of `saved.Products`. `slots` is the most streams of a user."""
+    rows, square = users * slots, (1, streams, streams)
+    return [
+        (users, slots, chains),
+        (users, chains, antennas),
+        (1, tx_antennas, tx_chains),
+        (1, streams, rows),
+        (1, tx_chains, streams),
+        square,
+        (users, slots, antennas),
+        (1, rows, tx_antennas),
+        (1, tx_chains, tx_chains),
+        (1, rows, tx_chains),
+        square,
+        square,
+        (1, rows, tx_chains),
+        (1, 1, 3),
+    ]

@@ -1,0 +1,34 @@
+"""Which calls get compiled blocks."""
+
+from dataclasses import replace
+
+from thp_torch.blocks.problem import Problem
+from thp_torch.solvers.bcd import BCDIteration
+from thp_torch.solvers.engines.blockwise.blocks import KernelBlocks
+from thp_torch.solvers.engines.compiled import support
+from thp_torch.solvers.engines.plain import run_layers
+from thp_torch.solvers.engines.select import Engine
+from thp_torch.solvers.engines.task import Task, is_followed
+from thp_torch.support.modules import in_forward_mode
+
+
+def _declines(task: Task) -> str | None:
+    request = task.request
+    if task.analog is not None or not request.hybrid or request.csi.subcarriers > 1:
+        return "its blocks are for hybrid designs on one subcarrier"
+    if all(isinstance(layer, BCDIteration) for layer in task.plan.layers):
+        return "BCD spends its time in the phase sweeps, which it does not have"
+    if in_forward_mode():
+        return "it has no forward-mode derivatives"
+    if request.objective.priorities is not None and is_followed([request.objective.priorities]):
+        return "a gradient in the users' weights is wanted"
+    return support.declines_problem(task)
+
+
+def problem_for(task: Task) -> Problem:
+    """The task's problem, with compiled blocks unless this engine declines or torch is forced."""
+    is_compiled = task.request.csi.hints.engine != "torch" and _declines(task) is None
+    return replace(task.problem(), make_compiled=KernelBlocks) if is_compiled else task.problem()
+
+
+BLOCKWISE = Engine("blockwise", _declines, lambda task: run_layers(task, problem_for(task)))

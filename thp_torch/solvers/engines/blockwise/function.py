@@ -1,0 +1,121 @@
+"""One compiled block as a node of autograd's graph."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from thp_torch.kernels.block_job import BlockJob, Operands
+from thp_torch.solvers.engines.compiled.call import address_of, execute
+from thp_torch.support.modules import in_forward_mode, is_batched_gradient, is_transformed
+
+Tensors = dict[str, Tensor]
+WEIGHTS = ("weights", "control_hidden", "control_output")
+PLAIN_CHANNEL = "plain_channel"  # the channel in torch's layout, which no kernel reads
+
+
+class Declined(Exception):
+    """The kernel has found values that it cannot take."""
+
+
+class Block(NamedTuple):
+    """A call of a kernel. Tensors go by their names in `Operands`."""
+
+    job: BlockJob  # still without its tensors
+    held: list[Any]  # what the job's addresses point to
+    results: Mapping[str, tuple[Sequence[int], torch.dtype]]
+    constants: tuple[str, ...]  # the results that have no gradient
+    through_products: tuple[str, ...]  # the inputs whose gradient the kernel puts into that of the products
+    in_torch: Callable[[Tensors], Tensors]  # the same results by the definition, from the inputs and the constants
+
+    def __call__(self, inputs: Tensors) -> Tensors:
+        return dict(zip(self.results, _Node.apply(self, tuple(inputs), *inputs.values()), strict=True))
+
+    def launch(self, **operands: Tensors) -> None:
+        """Run the kernel. With gradients among the `operands`, it is the backward pass."""
+        held: list[Any] = []
+        addresses: dict[str, Any] = {
+            role: Operands(**{name: address_of(x, held) for name, x in tensors.items() if name != PLAIN_CHANNEL})
+            for role, tensors in operands.items()
+        }
+        if execute(self.job._replace(backward="d_inputs" in operands, **addresses), "blocks"):
+            raise Declined
+
+
+class _Node(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, block: Block, names: tuple[str, ...], *tensors: Tensor) -> tuple[Tensor, ...]:
+        outputs = {
+            name: torch.empty(shape, dtype=dtype, device="cpu") for name, (shape, dtype) in block.results.items()
+        }
+        block.launch(inputs=_as_read(names, tensors), outputs=outputs)
+        ctx.block, ctx.names = block, names
+        ctx.read_later = [
+            name for name in outputs if name in block.constants or name.startswith(("products", "velocity"))
+        ]
+        ctx.save_for_backward(*tensors, *(outputs[name] for name in ctx.read_later))
+        ctx.mark_non_differentiable(*(outputs[name] for name in block.constants))
+        ctx.set_materialize_grads(False)
+        return tuple(outputs.values())
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        block, names, saved = ctx.block, ctx.names, ctx.saved_tensors
+        inputs, outputs = (
+            dict(zip(names, saved, strict=False)),
+            dict(zip(ctx.read_later, saved[len(names) :], strict=True)),
+        )
+        given = {name: each for name, each in zip(block.results, gradients, strict=True) if each is not None}
+        wanted = [name for name, needed in zip(names, ctx.needs_input_grad[2:], strict=True) if needed]
+        found: Tensors = {}
+        # A backward pass that is itself differentiated, or batched, has to go through torch.
+        if (
+            torch.is_grad_enabled()
+            or in_forward_mode()
+            or is_transformed()
+            or any(map(is_batched_gradient, given.values()))
+        ):
+            by_torch = {name: given.pop(name) for name in list(given) if name != "products"}
+            found = _by_torch(block, inputs | {name: outputs[name] for name in block.constants}, by_torch, wanted)
+        if given:
+            for name, gradient in _by_kernel(block, inputs, outputs, given, wanted).items():
+                found[name] = found[name] + gradient if name in found else gradient
+        return None, None, *(found.get(name) for name in names)
+
+
+def _as_read(names: Sequence[str], tensors: Sequence[Tensor]) -> Tensors:
+    """Weights may come as one view for each sample. All of those are the same, and the kernel reads the first."""
+    return {name: x[0] if name in WEIGHTS and x.ndim == 3 else x for name, x in zip(names, tensors, strict=True)}
+
+
+def _by_kernel(block: Block, inputs: Tensors, outputs: Tensors, given: Tensors, wanted: list[str]) -> Tensors:
+    """The gradients in the weights are one for each sample, which autograd sums where the weights are shared."""
+    like, samples = inputs["channel"], block.job.sizes.samples
+    found = {
+        name: like.new_empty(samples, *x.shape[-2:]) if name in WEIGHTS else x.new_empty(x.shape)
+        for name, x in inputs.items()
+        if name == "products" or (name in wanted and name != PLAIN_CHANNEL and name not in block.through_products)
+    }
+    block.launch(inputs=_as_read(list(inputs), list(inputs.values())), outputs=outputs, d_inputs=found, d_outputs=given)
+    return {name: gradient for name, gradient in found.items() if name in wanted}
+
+
+def _by_torch(block: Block, inputs: Tensors, given: Tensors, wanted: list[str]) -> Tensors:
+    """Run the block's definition again, and let autograd go back through that."""
+    is_differentiated = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Views of their own, since one input may itself have been computed from another.
+        free = {name: inputs[name].view_as(inputs[name]) for name in wanted if name not in ("channel", "products")}
+        results = block.in_torch(inputs | free)
+    used = [name for name in given if results[name].requires_grad]
+    if not used:
+        return {}
+    gradients = torch.autograd.grad(
+        [results[name] for name in used],
+        list(free.values()),
+        [given[name] for name in used],
+        create_graph=is_differentiated,
+        allow_unused=True,
+    )
+    return {name: gradient for name, gradient in zip(free, gradients, strict=True) if gradient is not None}
