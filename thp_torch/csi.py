@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import torch
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ from thp_torch.support.tensors import anywhere, as_tensor, check_finite, complex
 from thp_torch.system import System, check_channel_size
 
 Level = Tensor | ArrayLike
+MOST_PLAIN_DB = 300  # beyond it a power may overflow, which the checks on a tensor report
 
 
 class CSI(Batched):
@@ -55,7 +56,7 @@ class CSI(Batched):
         self.power = self._level("power", power, per_user=False)
         self.noise_std = self._level("noise_std", noise_std, per_user=True)
         self.error_std = self._level("error_std", error_std, per_user=True)
-        if anywhere(self.power == 0):
+        if (power == 0) if _is_ordinary_number(power) else anywhere(self.power == 0):
             raise ValueError("power must be above zero. It is linear; CSI.from_snr takes decibels.")
 
     @classmethod
@@ -63,6 +64,8 @@ class CSI(Batched):
         cls, channel: Tensor | ArrayLike, snr_db: Level, error_std: Level = 0.0, *, wideband: bool = False
     ) -> Self:
         """Unit noise and P_t = 10^(snr_db / 10), as the paper defines the SNR."""
+        if isinstance(snr_db, int | float) and abs(snr_db) < MOST_PLAIN_DB:
+            return cls(channel, 10 ** (snr_db / 10), 1.0, error_std, wideband=wideband)
         snr_db = as_tensor(snr_db)
         check_finite("snr_db", snr_db)
         return cls(channel, 10 ** (snr_db.double() / 10), 1.0, error_std, wideband=wideband)
@@ -112,6 +115,10 @@ class CSI(Batched):
 
     def _level(self, name: str, given: Level, per_user: bool) -> Tensor:
         """Expand a level to [...] or [..., users], refusing any shape that has two readings."""
+        channel = self.channel
+        if _is_ordinary_number(given):  # it needs no further check, and these would take as long as a design
+            shape = channel.shape[: -2 if per_user else -3]
+            return torch.full(shape, given, dtype=channel.dtype.to_real(), device=channel.device)
         value = as_tensor(given)
         if value.is_complex():
             raise ValueError(f"{name} must be real, but is {value.dtype}.")
@@ -121,8 +128,6 @@ class CSI(Batched):
             raise ValueError(f"{name} must not be negative; got {float(values_of(value).min()):g}.")
         batch, users = self.batch_shape, self.channel.shape[-3]
         target = (*batch, users) if per_user else tuple(batch)
-        if isinstance(given, int | float):  # written out now, which spares every compiled call a copy
-            return value.expand(target).contiguous()
         if value.numel() == 1:
             return value.reshape(()).expand(target)
         leading = len(self.sample_shape) <= value.ndim <= len(target)
@@ -137,6 +142,11 @@ class CSI(Batched):
             shapes = f"{list(batch)}, [{users}] or {list(target)}" if per_user else f"{list(batch)}"
             raise ValueError(f"{name} has shape {list(value.shape)}. Give one number, or shape {shapes}.")
         return (value[(..., *[None] * (len(target) - value.ndim))] if leading else value).expand(target)
+
+
+def _is_ordinary_number(level: Level) -> TypeGuard[float]:
+    """Whether it is a Python number that is zero, or positive and well within the range of float32."""
+    return isinstance(level, int | float) and (level == 0 or 1e-30 < level < 1e30)
 
 
 def as_channel(given: Any) -> Tensor:

@@ -12,7 +12,6 @@ from thp_torch.support.checks import check_count
 from thp_torch.support.fields import check_feedback, check_permutation, field_dtype
 from thp_torch.support.linalg import LEAST_GAIN, RIDGE, TINY, phase_or, solve, wiener_filter
 from thp_torch.support.tensors import (
-    anywhere,
     as_tensor,
     check_finite,
     diagonal,
@@ -188,12 +187,9 @@ def scaled_to_budget(
     def sent(digital: Tensor) -> Tensor:
         return energy(digital if tx_analog is None else tx_analog @ digital)[..., None, None]
 
-    present = sent(tx_digital)
-    is_silent = present <= silent_up_to
-    if anywhere(is_silent):
-        tx_digital = torch.where(is_silent, identity_like(tx_digital), tx_digital)
-        present = sent(tx_digital)
-    scale = (power[..., None, None] / present).sqrt()
+    is_silent = sent(tx_digital.detach()) <= silent_up_to
+    tx_digital = torch.where(is_silent, identity_like(tx_digital), tx_digital)
+    scale = (power[..., None, None] / sent(tx_digital)).sqrt()
     return tx_digital * scale, (~is_silent / scale)[..., None]
 
 

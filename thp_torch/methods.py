@@ -21,6 +21,7 @@ from thp_torch.solvers.saving.architecture import Architecture
 from thp_torch.solvers.saving.checkpoints import load_checkpoint
 from thp_torch.support.checks import check_choice, check_count
 from thp_torch.support.importing import imported, is_reference
+from thp_torch.support.precision import PRECISIONS
 from thp_torch.system import System
 
 
@@ -36,10 +37,35 @@ def _linear(
     )
 
 
-def _accelerated(
-    kind: type[DigitalParts] | None, feedback: bool, most: int, least_fall: float
-) -> Callable[..., Precoder]:
-    """The accelerated solver, for all parts or for those of `kind`."""
+def _linear_accelerated(
+    system: System,
+    iterations: int = 1000,
+    tolerance: float = 1e-6,
+    order: Order = "greedy",
+    robust: bool = True,
+    objective: str = "mse",
+    weights: Weights | None = None,
+    backprop_iterations: int | None = None,
+    subband: int = 1,
+    precision: str = "double",
+) -> Precoder:
+    return Accelerated(
+        system,
+        iterations,
+        tolerance=tolerance,
+        order=order,
+        robust=robust,
+        feedback=False,
+        objective=objective,
+        weights=weights,
+        backprop_iterations=backprop_iterations,
+        subband=subband,
+        precision=precision,
+    )
+
+
+def _accelerated(kind: type[DigitalParts], feedback: bool, most: int, least_fall: float) -> Callable[..., Precoder]:
+    """The accelerated solver, for the parts that `kind` leaves to it."""
 
     def make(
         system: System,
@@ -57,7 +83,7 @@ def _accelerated(
         )
         solver.set_objective(objective, weights)
         solver.backprop_iterations = check_tail(backprop_iterations)
-        return solver if kind is None else kind(solver)
+        return kind(solver)
 
     return make
 
@@ -73,18 +99,22 @@ def _trained(path: PathLike) -> Callable[..., Precoder]:
         feedback: bool | str | None = None,
         backprop_iterations: int | None = None,
         subband: int | None = None,
+        precision: str | None = None,
     ) -> Precoder:
         module = as_precoder(load_checkpoint(path, system, network), system)
         module = with_settings(module, system=system, **({} if robust is None else {"robust": robust}))
         if order is not None:
             module.order = check_order(system, order)
-        if any(option is not None for option in (objective, weights, feedback, backprop_iterations, subband)):
+        if any(
+            option is not None for option in (objective, weights, feedback, backprop_iterations, subband, precision)
+        ):
             if not isinstance(module, Unfolded):
                 raise ValueError(f"{path} holds no Unfolded network, and so takes only order, robust and network.")
             module.set_objective(objective or module.objective, module.user_weights if weights is None else weights)
             module.backprop_iterations = check_tail(backprop_iterations)
             module.feedback = module.feedback if feedback is None else check_feedback_option(feedback)
             module.subband = module.subband if subband is None else check_count("subband", subband)
+            module.precision = check_choice("precision", precision or module.precision, PRECISIONS)
         return module if Architecture.of(module) else module.eval()  # a user's layers may hold dropout
 
     return make
@@ -102,7 +132,7 @@ _MAKERS: dict[str, Callable[..., Precoder]] = {
         name: _trained(shipped("checkpoints") / f"{name}.safetensors")
         for name in ("unfolded-bcd", "unfolded", "unfolded-ser")
     },
-    "linear-accelerated": _accelerated(None, False, 1000, 1e-6),
+    "linear-accelerated": _linear_accelerated,
     "wmmse": WMMSE,
     "bd": BlockDiagonal,
     "omp": OMP,
@@ -134,7 +164,7 @@ def precoder(method: Any, system: System, **options: Any) -> Precoder:
 
     Every method takes `robust`. THP methods take `order`, and unlearned iterative ones `iterations` and
     `tolerance`. The networks and all that use the accelerated iteration take `objective`, `weights` and
-    `subband`, and `accelerated` and the networks take `feedback`.
+    `subband`, and `accelerated` and the networks take `feedback` and `precision`.
     A checkpoint brings the settings that it was saved with, unless you give others, and takes your own classes as
     `network`. A trained network's weights want gradients: call it under `torch.no_grad()`, or freeze it, for the
     compiled path.
@@ -154,7 +184,7 @@ def precoder(method: Any, system: System, **options: Any) -> Precoder:
     if unknown := [option for option in options if option not in known]:
         others = (
             " accelerated, linear-accelerated and the networks have it."
-            if unknown[0] in ("objective", "weights", "subband")
+            if unknown[0] in ("objective", "weights", "subband", "precision")
             else ""
         )
         raise ValueError(f"{method} has no option {unknown[0]!r}. It takes: {', '.join(known)}.{others}")

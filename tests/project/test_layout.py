@@ -31,8 +31,9 @@ MODULES = {
 def imports_of(module):
     """Those inside functions too."""
     for node in ast.walk(ast.parse(MODULES[module].read_text("utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("thp_torch."):
-            source = node.module.removeprefix("thp_torch.")
+        if isinstance(node, ast.ImportFrom) and (node.level or node.module.startswith("thp_torch.")):
+            folders = module.split(".")[: -node.level] if node.level else []
+            source = ".".join([*folders, node.module.removeprefix("thp_torch.")])
             yield from (name if (name := f"{source}.{alias.name}") in MODULES else source for alias in node.names)
 
 

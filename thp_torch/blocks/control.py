@@ -47,8 +47,8 @@ def factors(
         rows = (system.users * problem.channel.shape[1], sum(system.user_chains), system.tx_chains)
         seen = [_observe(*block) for block in zip(directions, iterate.velocity, rows, strict=False)]
         inputs = _inputs(problem, iterate, [whole for whole, _ in seen])
-    sums = (hidden.double() @ inputs[..., None]) * INPUT_SCALE
-    outputs = (output.double() @ (sums * (1 + sums.square()).rsqrt())) * OUTPUT_SCALE
+    sums = (hidden.to(inputs.dtype) @ inputs[..., None]) * INPUT_SCALE
+    outputs = (output.to(inputs.dtype) @ (sums * (1 + sums.square()).rsqrt())) * OUTPUT_SCALE
     found = []
     for block, (_, each), direction in zip(outputs.split(BLOCK_OUTPUTS, 1), seen, directions, strict=False):
         step_and_momentum = _positive(block[:, :6].view(-1, 2, 3) @ each).view(-1, 2, *direction.size.shape[1:])

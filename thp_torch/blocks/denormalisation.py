@@ -14,10 +14,10 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.matrices import scaled_to_budget
 from thp_torch.support.fields import ANALOG_FIELDS
-from thp_torch.support.linalg import LEAST_GAIN, TINY
-from thp_torch.support.tensors import abs2, diagonal, everywhere, identity_like, move, stack_streams
+from thp_torch.support.linalg import LEAST_GAIN
+from thp_torch.support.precision import tiny, tolerances
+from thp_torch.support.tensors import abs2, diagonal, identity_like, move, stack_streams
 
-SILENT = 1e-50  # ‖B‖² below which nobody can be reached
 OVERFLOW = (
     "The design overflowed: the channel, power and noise are too far apart, or the weights have diverged. "
     "Check their units, or use complex128."
@@ -33,9 +33,9 @@ def denormalise(problem: Problem, state: State, csi: CSI) -> Design:
             state, rx_digital=rx_digital, feedback=state.feedback.tril(-1) / roots + identity_like(state.feedback)
         )
     analog = state.tx_analog if problem.hybrid else None
-    tx_digital, rx_factor = scaled_to_budget(analog, state.tx_digital, problem.power, SILENT)
+    tx_digital, rx_factor = scaled_to_budget(analog, state.tx_digital, problem.power, tolerances(problem.power).silent)
     state = replace(state, tx_digital=tx_digital, rx_digital=state.rx_digital * rx_factor)
-    gain = torch.ones_like(state.order, dtype=torch.float64)
+    gain = torch.ones_like(state.order, dtype=problem.power.dtype)
     if not problem.feedback:
         channels = stream_channels(problem, combiners(problem, state), state.order)
         bias = (channels * beams(problem, state).mT).real.sum(-1).gather(-1, state.order.argsort(-1))
@@ -50,13 +50,17 @@ def denormalise(problem: Problem, state: State, csi: CSI) -> Design:
         "rx_gain": gain,
     }
     shaped: dict[str, Any] = {name: _unflatten(field, csi) for name, field in fields.items()}
-    if not all(everywhere(shaped[name].detach().isfinite()) for name in ("tx_digital", "rx_digital")):
-        raise FloatingPointError(OVERFLOW)
     system = problem.system
     design = Design.unchecked(
         **shaped, modulo=problem.feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
     )
     return with_active(design, problem.objective)
+
+
+def is_finite(design: Design) -> Tensor:
+    """[samples]: whether no entry of W or P has overflowed."""
+    rows = (field.detach().reshape(design.sample_shape.numel(), -1) for field in (design.tx_digital, design.rx_digital))
+    return torch.cat(list(rows), -1).isfinite().all(-1)
 
 
 def with_active(design: Design, objective: Objective) -> Design:
@@ -75,7 +79,7 @@ def state_of(problem: Problem, design: Design) -> State:
     for name in ("rx_digital", "rx_analog", "tx_analog", "order", "tx_digital", "feedback"):
         field = getattr(design, name).detach()
         field = field.reshape(-1, design.subcarriers, *field.shape[len(design.batch_shape) :])
-        flat[name] = move(field[:, :1] if name in ANALOG_FIELDS else field, torch.complex128)
+        flat[name] = move(field[:, :1] if name in ANALOG_FIELDS else field, problem.channel.dtype)
     flat["rx_digital"] = flat["rx_digital"] * problem.noise_scale.detach()[..., None, None]
     state = State(**flat, objective=problem.power)
     return with_uplink_powers(problem, state) if problem.objective.is_weighted else state
@@ -87,7 +91,7 @@ def with_uplink_powers(problem: Problem, state: State) -> State:
     Near an optimum each stream has about the same share of the power in both directions, so W tells them.
     """
     sent = abs2(beams(problem, state)).sum(-2)[..., None]
-    heard = abs2(combiners(problem, state)).sum(-1, keepdim=True) + TINY
+    heard = abs2(combiners(problem, state)).sum(-1, keepdim=True) + tiny(sent)
     return replace(state, rx_digital=state.rx_digital * (by_user(problem, sent, state.order) / heard).sqrt().detach())
 
 

@@ -12,7 +12,8 @@ from thp_torch.blocks.iterate import CompiledSolution, Iterate, solution_of, sol
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import per_sample
 from thp_torch.blocks.step_sizes import DIRECTION_STEPS, Steps
-from thp_torch.support.linalg import TINY, solve
+from thp_torch.support.linalg import solve
+from thp_torch.support.precision import tiny
 from thp_torch.support.tensors import diagonal, energy, identity_like
 
 UNTRAINED = Steps()
@@ -32,7 +33,7 @@ def rx_digital_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTR
     """
     iterate = solved(problem, iterate)
     digital, analog = iterate.state.rx_digital, iterate.state.rx_analog
-    norm2 = energy(digital)[..., None, None] + TINY
+    norm2 = energy(digital)[..., None, None] + tiny(digital)
     if (direction := _compiled(problem, iterate, steps, 0)) is not None:
         return _sized_rx_digital(direction, norm2)
     direction = solution_of(problem, iterate).negative_gradient @ analog.mH / problem.chain_energy[:, None, None]
@@ -80,7 +81,7 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
         inverse = solve(gram, identity_like(gram), loading)
         change = (towards + loading[..., None, None] * conjugate) @ inverse.mT
     else:  # an antenna cannot follow the chains that it is not wired to, so each chain moves alone
-        change = (towards - conjugate @ gram.mT) / (diagonal(gram) + loading[..., None] + TINY)[..., None, :]
+        change = (towards - conjugate @ gram.mT) / (diagonal(gram) + loading[..., None] + tiny(gram))[..., None, :]
     angle = -(change * analog).imag
     inside = reduced.whitener.mH @ reduced.whitener @ (reduced.adjoint @ (analog * angle))
     angle = angle + per_sample(steps.in_span, angle) * (analog @ inside * conjugate).real
@@ -103,17 +104,17 @@ def _compiled(problem: Problem, iterate: Iterate, steps: Steps, block: int) -> T
 
 
 def _sized_rx_digital(change: Tensor, norm2: Tensor) -> Direction:
-    return Direction(change, (energy(change)[..., None, None] / norm2 + TINY).sqrt())
+    return Direction(change, (energy(change)[..., None, None] / norm2 + tiny(change)).sqrt())
 
 
 def _sized_rx_analog(problem: Problem, angle: Tensor) -> Direction:
     antennas = problem.counts(problem.system.user_antennas)[:, None, None]
-    return Direction(angle, (angle.square().sum(-1, keepdim=True) / antennas + TINY).sqrt())
+    return Direction(angle, (angle.square().sum(-1, keepdim=True) / antennas + tiny(angle)).sqrt())
 
 
 def _sized_tx_analog(problem: Problem, angle: Tensor) -> Direction:
     antennas = angle.shape[-2] if problem.wiring is None else problem.wiring.sum(0)
-    return Direction(angle, (angle.square().sum(-2, keepdim=True) / antennas + TINY).sqrt())
+    return Direction(angle, (angle.square().sum(-2, keepdim=True) / antennas + tiny(angle)).sqrt())
 
 
 def _band_mean(values: Tensor, weights: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from thp_torch.blocks.objective import Objective
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, at_feature
 from thp_torch.blocks.steps import error_terms, stream_errors, update_feedback, update_rx_digital
-from thp_torch.support.linalg import TINY
+from thp_torch.support.precision import tiny
 
 LEAST_RATE, LEAST_SHARE = 0.035, 0.1  # a stream is off below this rate in nats (0.05 bit), and this share of the best
 DUALITY_ITERATIONS = 16
@@ -40,7 +40,7 @@ def match_uplink(problem: Problem, state: State) -> State:
     terms = error_terms(problem, state)
     uplink, factors = terms.sum(-2)[..., None], torch.ones_like(terms[..., :1])
     for _ in range(DUALITY_ITERATIONS):
-        factors = (terms @ factors + TINY**2) / (uplink + TINY**2)
+        factors = (terms @ factors + tiny(terms) ** 2) / (uplink + tiny(terms) ** 2)
     roots = factors.sqrt().mT
     return replace(state, tx_digital=state.tx_digital * roots, feedback=state.feedback * roots)
 
@@ -54,7 +54,7 @@ def switch_off(problem: Problem, state: State) -> State:
 
 def worth_sending(objective: Objective, errors: Tensor, order: Tensor) -> Tensor:
     """Which streams stay on, from their MSEs [samples, subcarriers, D] in this `order`."""
-    rates = -(errors.detach() + TINY).log()
+    rates = -(errors.detach() + tiny(errors)).log()
     is_on = torch.ones_like(rates, dtype=torch.bool)
     if objective.priorities is not None:
         is_on = objective.priorities.expand_as(rates).gather(-1, order) > 0
@@ -68,7 +68,7 @@ def balance_streams(problem: Problem, state: State, exponent: Tensor) -> State:
 
     U is scaled to match; step 1 must follow. `exponent` is [samples].
     """
-    errors = stream_errors(problem, state) + TINY
+    errors = stream_errors(problem, state) + tiny(exponent)
     gain = (errors / errors.mean(-1, keepdim=True)) ** (exponent[:, None, None] / 2)
     feedback = state.feedback * (gain[..., None, :] / gain[..., :, None])
     return replace(state, tx_digital=state.tx_digital * gain[..., None, :], feedback=feedback)

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from thp_torch.blocks.problem import Problem
-from thp_torch.support.linalg import ROUNDING, TINY, cholesky, dft, invert_lower, leading_eigenvectors, phase_or, solve
+from thp_torch.support.linalg import cholesky, dft, invert_lower, leading_eigenvectors, phase_or, solve
+from thp_torch.support.precision import tiny, tolerances
 from thp_torch.support.tensors import abs2, identity_like, stack_streams, take_rows
 
-PARALLEL = 1 - 1e-10  # squared cosine above which two beams are the same
 POWER_ITERATIONS = 5
 RX_SPAN_ITERATIONS, RX_SPAN_LOADING = 3, 1e-3
 
@@ -34,7 +34,7 @@ def receive_directions(problem: Problem, in_turn: bool = False) -> tuple[Tensor,
     if not problem.hybrid:
         return rows, (identity_like(rows) * present).expand(len(rows), 1, -1, -1, -1)
     antennas = problem.counts(system.user_antennas)[:, None, None]
-    return rows, phase_or(rows, dft(present.shape[1], present.shape[2], antennas, rows) * present, ROUNDING)
+    return rows, phase_or(rows, dft(present.shape[1], present.shape[2], antennas, rows) * present)
 
 
 def _singular_vectors(problem: Problem, gram: Tensor) -> Tensor:
@@ -62,7 +62,7 @@ def _singular_vectors_in_turn(problem: Problem) -> Tensor:
 def fitted_receivers(problem: Problem, rows: Tensor, analog: Tensor) -> tuple[Tensor, Tensor]:
     """F with each chain moved towards the span of all `rows`, and the P behind it that comes nearest to each row."""
     for _ in range(RX_SPAN_ITERATIONS):
-        analog = phase_or(analog @ rows.mH @ rows * has_direction(rows), analog, ROUNDING)
+        analog = phase_or(analog @ rows.mH @ rows * has_direction(rows), analog)
     streams, antennas = problem.system.user_streams, problem.chain_energy
     wanted = rows[..., : max(streams), :] * problem.mask(streams, problem.system.user_antennas)
     digital = solve(analog @ analog.mH, analog @ wanted.mH, RX_SPAN_LOADING * antennas).mH
@@ -99,7 +99,7 @@ def matched_beams(problem: Problem, combiners: Tensor) -> Tensor:
     beams = _unit_rows(beam).transpose(1, 2)
     if problem.objective.priorities is not None:
         beams = beams * (problem.objective.priorities[..., None] > 0)
-    repeated = (abs2(beams.detach() @ beams.detach().mH).tril(-1) > PARALLEL).any(-1, keepdim=True)
+    repeated = (abs2(beams.detach() @ beams.detach().mH).tril(-1) > tolerances(beams).parallel).any(-1, keepdim=True)
     return beams * ~repeated
 
 
@@ -111,4 +111,4 @@ def has_direction(rows: Tensor) -> Tensor:
 def _unit_rows(rows: Tensor) -> Tensor:
     """Each row at unit norm, or zero if it has next to none."""
     norm2 = abs2(rows).sum(-1, keepdim=True)
-    return rows * (norm2 > TINY) * norm2.clamp(min=TINY).rsqrt()
+    return rows * (norm2 > tiny(rows)) * norm2.clamp(min=tiny(rows)).rsqrt()

@@ -10,7 +10,7 @@ from thp_torch.blocks.order import best_order
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State
 from thp_torch.blocks.steps import Reduced, measure, reduce, update_tx_digital
-from thp_torch.support.linalg import TINY
+from thp_torch.support.precision import tiny
 from thp_torch.support.tensors import split_streams, take_rows
 
 
@@ -41,7 +41,7 @@ class Solution:
         """‖B‖², [samples, subcarriers, 1, 1, 1]."""
         digital = self.state.tx_digital
         seen = self.reduced.gram @ digital if self.problem.hybrid else digital
-        return (seen * digital.conj()).real.sum((-2, -1)).clamp(min=0)[..., None, None, None] + TINY
+        return (seen * digital.conj()).real.sum((-2, -1)).clamp(min=0)[..., None, None, None] + tiny(seen)
 
     @cached_property
     def negative_gradient(self) -> Tensor:

@@ -12,11 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from thp_torch.support.linalg import TINY
+from thp_torch.support.precision import tiny, tolerances
 
 EXPONENTS = {"mse": 1, "rate": 0, "fair": 4}
 RATE_ORDER_EXPONENT = 1 / 64  # stands in for p = 0 in the greedy order, so that pivots still settle ties
-MOST_DELAY = 400.0  # the logarithm of the largest factor on a pivot
 
 
 class Objective(NamedTuple):
@@ -37,7 +36,7 @@ class Objective(NamedTuple):
 
     def cost(self, errors: Tensor, order: Tensor | None = None) -> Tensor:
         """[samples], from the MSEs [samples, subcarriers, D] in this `order`, or in the users'."""
-        shares, errors = self._shares(errors, order), errors + TINY
+        shares, errors = self._shares(errors, order), errors + tiny(errors)
         if self.exponent == 0:
             return errors.shape[-1] * (shares * errors.log()).mean((1, 2)).exp()
         return errors.shape[-1] * (shares * errors**self.exponent).mean((1, 2)) ** (1 / self.exponent)
@@ -50,14 +49,14 @@ class Objective(NamedTuple):
     def stream_weights(self, errors: Tensor, order: Tensor | None) -> Tensor:
         """w, shaped like `errors`, with a mean of 1."""
         weights = self._shares(errors, order) * errors ** (self.exponent - 1)
-        return weights / weights.mean((1, 2), keepdim=True) + TINY
+        return weights / weights.mean((1, 2), keepdim=True) + tiny(errors)
 
     def delays(self) -> Tensor | None:
         """(max a / a)^(1/p), a factor on each pivot of the greedy order: a stream of high priority goes early."""
         if self.priorities is None:
             return None
-        ratio = self.priorities.amax(-1, keepdim=True) / (self.priorities + TINY)
-        return (ratio.log() / (self.exponent or RATE_ORDER_EXPONENT)).clamp(max=MOST_DELAY).exp()
+        ratio = self.priorities.amax(-1, keepdim=True) / (self.priorities + tiny(self.priorities))
+        return (ratio.log() / (self.exponent or RATE_ORDER_EXPONENT)).clamp(max=tolerances(ratio).most_delay).exp()
 
     def _shares(self, errors: Tensor, order: Tensor | None) -> Tensor:
         """The priorities with a mean of 1."""

@@ -11,15 +11,14 @@ from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.steps import Reduced
 from thp_torch.csi import CSI
 from thp_torch.support.checks import check_choice
-from thp_torch.support.linalg import TINY
 from thp_torch.support.modules import is_transformed
+from thp_torch.support.precision import tiny, tolerances
 from thp_torch.support.tensors import as_tensor, diagonal, energy, identity_like, stream_owners, take_rows
 from thp_torch.system import System
 
 Order = str | Sequence[int] | Tensor
 ORDER_RULES = ("paper", "greedy", "random", "exhaustive")
 MAX_EXHAUSTIVE_STREAMS = 12
-TIE_BREAK = 1e-9  # equal keys go by index, whatever their rounding
 
 
 def check_order(system: System, order: Order) -> str | Tensor:
@@ -74,7 +73,7 @@ def best_order(problem: Problem, reduced: Reduced, rule: str) -> Tensor:
     Users are compared at equal power for each stream, since the present powers favour the present order.
     """
     streams = problem.system.user_streams
-    shares = (energy(reduced.combiner) / problem.counts(streams) * sum(streams) + TINY).rsqrt()
+    shares = (energy(reduced.combiner) / problem.counts(streams) * sum(streams) + tiny(reduced.noise)).rsqrt()
     owners = stream_owners(streams, shares.device)
     evened = reduced.whitened * shares[..., owners, None]
     gram = evened @ evened.mH
@@ -130,7 +129,7 @@ def eliminate(gram: Tensor, pick: Tensor) -> Tensor:
 
 
 def _tie_break(keys: Tensor) -> Tensor:
-    return 1 + TIE_BREAK * torch.arange(keys.shape[-1], dtype=keys.dtype, device=keys.device)
+    return 1 + tolerances(keys).tie_break * torch.arange(keys.shape[-1], dtype=keys.dtype, device=keys.device)
 
 
 def _users_by(system: System, keys: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torch import Tensor
 from thp_torch.blocks.objective import SUM_MSE, Objective
 from thp_torch.csi import CSI
 from thp_torch.support.linalg import RIDGE, TINY
+from thp_torch.support.precision import PRECISIONS, tolerances
 from thp_torch.support.tensors import check_device, count_mask, energy
 from thp_torch.system import System
 
@@ -28,7 +29,7 @@ class Problem:
     """What is fixed while a solver runs. A layer needs `system`, `channel` and `hybrid`."""
 
     system: System
-    channel: Tensor  # H̄ / √ν, complex128, [samples, subcarriers, users, rx, tx]
+    channel: Tensor  # H̄ / √ν, [samples, subcarriers, users, rx, tx]
     noise_scale: Tensor  # √ν, which each user's channel is divided by; [samples, subcarriers, users]
     noise: Tensor  # σ / √P_t, floored; shaped like `noise_scale`
     power: Tensor  # [samples, subcarriers]
@@ -37,6 +38,7 @@ class Problem:
     hybrid: bool  # False holds T and F at I: a fully digital design
     objective: Objective
     training: bool = False  # whether the controller's inputs count as constants, as `Hints` explains
+    start_probe: Tensor | None = None  # likewise
     make_compiled: Callable[["Problem"], Any] | None = None  # set by the engine that has compiled blocks
 
     @classmethod
@@ -49,8 +51,9 @@ class Problem:
         hybrid: bool = True,
         objective: Objective = SUM_MSE,
         error_floor: float = 0.0,
+        precision: str = "double",
     ) -> Self:
-        """Normalise `csi`, with its samples along one axis."""
+        """Normalise `csi`, with its samples along one axis. The blocks then work in this `precision`."""
         check_device(csi.channel.device, 'Move the CSI with .to("cpu").')
         channel = csi.channel.reshape(-1, csi.subcarriers, *system.channel_shape).to(torch.complex128)
         if min(system.user_antennas) < max(system.user_antennas):
@@ -60,18 +63,22 @@ class Problem:
         gain, error = energy(channel), error_std.square()
         noise = torch.maximum(noise_std.square() / power[..., None], LEAST_NOISE * gain) + TINY
         noise_scale = (noise + (error.maximum(error_floor**2 * gain) if error_floor else error)).sqrt()
-        ridge = RIDGE[csi.channel.dtype]
+        dtype = PRECISIONS[precision]
+        channel, real = (channel * noise_scale.reciprocal()[..., None, None]).to(dtype), dtype.to_real()
+        if objective.priorities is not None:
+            objective = objective._replace(priorities=objective.priorities.to(real))
         return cls(
             system,
-            channel * noise_scale.reciprocal()[..., None, None],
-            noise_scale,
-            noise.sqrt(),
-            power,
-            ridge,
+            channel,
+            noise_scale.to(real),
+            noise.sqrt().to(real),
+            power.to(real),
+            max(RIDGE[csi.channel.dtype], tolerances(channel).least_ridge),
             feedback,
             hybrid,
             objective,
             csi.hints.training,
+            csi.hints.start_probe,
         )
 
     @property
@@ -86,7 +93,7 @@ class Problem:
 
     def counts(self, per_user: tuple[int, ...]) -> Tensor:
         """A count for each user, as a tensor [users]."""
-        return torch.tensor(per_user, dtype=torch.float64, device=self.channel.device)
+        return torch.tensor(per_user, dtype=self.power.dtype, device=self.channel.device)
 
     def mask(self, rows: tuple[int, ...], columns: tuple[int, ...]) -> Tensor:
         """[users, max rows, max columns]: true where a user's matrix is not padding."""
@@ -95,7 +102,7 @@ class Problem:
 
     @cached_property
     def compiled(self) -> Any:
-        """The compiled `solve`, `directions` and `step`, each of which may decline; None if there are none."""
+        """The compiled `start`, `solve`, `directions` and `step`, each of which may decline; None if there are none."""
         return None if self.make_compiled is None else self.make_compiled(self)
 
     @cached_property

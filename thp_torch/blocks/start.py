@@ -18,7 +18,8 @@ from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, per_sample
 from thp_torch.blocks.step_sizes import RELEASED_START, StartSettings
 from thp_torch.blocks.steps import reduce
-from thp_torch.support.linalg import ROUNDING, TINY, cholesky, dft, invert_lower, phase_or, solve
+from thp_torch.support.linalg import cholesky, dft, invert_lower, phase_or, solve
+from thp_torch.support.precision import tiny
 from thp_torch.support.tensors import abs2, split_streams, take_rows
 
 TX_SPAN_ITERATIONS, TX_SPAN_LOADING = 6, 0.02
@@ -32,7 +33,8 @@ def matched_start(problem: Problem, order: str | Tensor) -> State:
     matched = matched_beams(problem, own_rows(problem, rows, analog))
     scale = problem.noise_scale / problem.noise
     digital = selector(problem, rows) * (scale / scale.amax(-1, keepdim=True).detach())[..., None, None]
-    state = _in_order(problem, _unsolved(problem, digital, analog, matched), order)
+    tx_analog = _tx_analog(problem, matched) if problem.hybrid else _no_tx_analog(problem)
+    state = _in_order(problem, _unsolved(problem, digital, analog, tx_analog), order)
     if problem.hybrid:  # the sweep visits T's columns in encoding order
         state = replace(state, tx_analog=_tx_analog(problem, take_rows(matched, state.order[:, :1])))
     return state
@@ -46,6 +48,13 @@ def accelerated_start(problem: Problem, order: str | Tensor, settings: StartSett
     P then mixes a user's directions, as THP does best on
     streams of equal gain and unmixed ones are a saddle point. The rate needs no mixing, and may drop a direction.
     """
+    found = problem.compiled and problem.compiled.start(settings)
+    state = _unsolved(problem, *(found or start_matrices(problem, settings)))
+    return state if isinstance(order, str) and order == "greedy" else _in_order(problem, state, order)
+
+
+def start_matrices(problem: Problem, settings: StartSettings) -> tuple[Tensor, Tensor, Tensor]:
+    """P, F and T of `accelerated_start`."""
     streams, objective = problem.system.user_streams, problem.objective
     rows, analog = receive_directions(problem, settings.refined)
     if settings.refined and problem.hybrid:
@@ -57,21 +66,20 @@ def accelerated_start(problem: Problem, order: str | Tensor, settings: StartSett
     matched = matched_beams(problem, combiners)
     matched = solve(matched @ matched.mH, matched, per_sample(settings.beam_loading, matched[..., 0, 0]))
     counts, chain_energy = problem.counts(streams)[:, None, None], problem.chain_energy[:, None, None]
-    gain = abs2(combiners @ problem.channel).sum(-1, keepdim=True) / chain_energy + TINY
+    gain = abs2(combiners @ problem.channel).sum(-1, keepdim=True) / chain_energy + tiny(combiners)
     mean = gain.sum(-2, keepdim=True) / counts
     knee, sharpness, tilt = (per_sample(x, gain) for x in (settings.knee, settings.sharpness, settings.tilt))
     filled, lean = gain / (gain + knee * sum(streams)), -objective.exponent / (objective.exponent + 1)
     bend = (filled + LEAST_BENT) ** (sharpness - 1) * (mean + LEAST_BENT) ** ((tilt - 1) * lean)
     power = filled * mean**lean * bend
     if objective.priorities is not None:
-        power = power * (split_streams(objective.priorities[..., None], streams) + TINY**3) ** (
+        power = power * (split_streams(objective.priorities[..., None], streams) + tiny(gain) ** 3) ** (
             1 / (objective.exponent + 1)
         )
     digital = digital * (power / chain_energy).sqrt()
     if problem.feedback and objective.exponent:
         digital = _evening_rotation(problem, gain, per_sample(settings.evening, gain)) @ digital
-    state = _unsolved(problem, digital, analog, matched, settings.refined)
-    return state if isinstance(order, str) and order == "greedy" else _in_order(problem, state, order)
+    return digital, analog, _tx_analog(problem, matched, settings.refined) if problem.hybrid else _no_tx_analog(problem)
 
 
 def _evening_rotation(problem: Problem, gain: Tensor, exponent: Tensor) -> Tensor:
@@ -96,10 +104,11 @@ def _tx_analog(problem: Problem, matched: Tensor, refined: bool = False) -> Tens
     antennas, chains = problem.system.tx_antennas, problem.system.tx_chains
     if matched.shape[-2] > chains:  # the streams that are served get the chains
         matched = take_rows(matched, (~has_direction(matched)[..., 0]).argsort(dim=-1, stable=True))
-    wanted = matched.mH
-    missed = wanted - wanted.abs().mean(-2, keepdim=True) * phase_or(wanted, wanted.new_zeros(()), ROUNDING)
-    columns = torch.nn.functional.pad(torch.cat([wanted, missed], -1), (0, chains))[..., :chains]
-    phases = phase_or(columns, dft(antennas, chains, antennas, matched), ROUNDING)
+    columns = matched.mH[..., :chains]
+    if columns.shape[-1] < chains:
+        missed = columns - columns.abs().mean(-2, keepdim=True) * phase_or(columns, columns.new_zeros(()))
+        columns = torch.nn.functional.pad(torch.cat([columns, missed], -1), (0, chains))[..., :chains]
+    phases = phase_or(columns, dft(antennas, chains, antennas, matched))
     if problem.wiring is not None:
         return _fitted_to_wiring(phases * problem.wiring, matched, problem.wiring)
     if not refined:
@@ -108,7 +117,7 @@ def _tx_analog(problem: Problem, matched: Tensor, refined: bool = False) -> Tens
     back = solve(matched @ matched.mH, matched, TX_SPAN_LOADING).mH
     has_beam = torch.nn.functional.pad(has_direction(matched).mT, (0, chains))[..., :chains]
     for _ in range(TX_SPAN_ITERATIONS):
-        phases = phase_or(back @ (matched @ phases) * has_beam, phases, ROUNDING)
+        phases = phase_or(back @ (matched @ phases) * has_beam, phases)
     return phases
 
 
@@ -116,24 +125,28 @@ def _fitted_to_wiring(analog: Tensor, matched: Tensor, wiring: Tensor) -> Tensor
     """A panel's beam is wide, and can serve several streams at once. Each chain in turn takes the phases t that add
     most to log det(I + EEᴴ), with E = GT scaled to suit: t ← phases of Gᴴ (I + EEᴴ)⁻¹ G t, without its own column.
     """
-    columns, scale = list(analog.split(1, -1)), (wiring.shape[-1] / 2 / wiring.sum(0).double()).sqrt()
+    columns, scale = list(analog.split(1, -1)), (wiring.shape[-1] / 2 / wiring.sum(0).to(analog.dtype.to_real())).sqrt()
     for _ in range(WIRING_PASSES):
         for j, wired in enumerate(wiring.split(1, -1)):
             others = matched @ torch.cat(columns, -1) * scale.index_fill(0, scale.new_tensor(j).long(), 0)
             whitened = invert_lower(cholesky(others @ others.mH, 1.0)) @ matched
             for _ in range(WIRING_ITERATIONS):
-                columns[j] = phase_or(whitened.mH @ (whitened @ columns[j]), columns[j], ROUNDING) * wired
+                columns[j] = phase_or(whitened.mH @ (whitened @ columns[j]), columns[j]) * wired
     return torch.cat(columns, -1)
 
 
-def _unsolved(problem: Problem, digital: Tensor, analog: Tensor, matched: Tensor, refined: bool = False) -> State:
-    """A state with this P and F, a T fitted to the `matched` beams, U = I, and no W yet."""
+def _no_tx_analog(problem: Problem) -> Tensor:
+    """T = I, for a digital design."""
+    like = problem.channel
+    return torch.eye(problem.system.tx_antennas, dtype=like.dtype, device=like.device).expand(len(like), 1, -1, -1)
+
+
+def _unsolved(problem: Problem, digital: Tensor, analog: Tensor, tx_analog: Tensor) -> State:
+    """A state with this P, F and T, U = I, and no W yet."""
     system, like = problem.system, problem.channel
     batch, total = like.shape[:2], system.total_streams
-    if problem.hybrid:
-        tx_analog = _tx_analog(problem, matched, refined)
-    else:
-        tx_analog = torch.eye(system.tx_antennas, dtype=like.dtype, device=like.device).expand(len(like), 1, -1, -1)
+    if problem.start_probe is not None:
+        digital = digital * problem.start_probe.to(like.dtype.to_real())
     order = torch.arange(total, device=like.device).expand(*batch, -1)
     feedback = torch.eye(total, dtype=like.dtype, device=like.device).expand(*batch, -1, -1)
     tx_digital, objective = (like.new_zeros(*batch, system.tx_chains, total), torch.full_like(problem.power, total))

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from thp_torch.blocks.problem import Problem
-from thp_torch.support.tensors import everywhere, stack_streams, take_rows
+from thp_torch.support.tensors import stack_streams, take_rows
 
 
 @dataclass(frozen=True)
 class State:
-    """The matrices of a Design before Theorem 1's scaling, in complex128. S is samples, and K subcarriers."""
+    """The matrices of a Design before Theorem 1's scaling. S is samples, and K subcarriers."""
 
     rx_digital: Tensor  # P, [S, K, users, streams, rx_chains]
     rx_analog: Tensor  # F, [S, 1, users, rx_chains, rx_antennas], of unit modulus
@@ -24,8 +24,6 @@ class State:
 
     def where(self, condition: Tensor, other: "State") -> "State":
         """This state in the samples where `condition` holds, and `other` in the rest."""
-        if everywhere(condition):
-            return self
         chosen: dict[str, Any] = {}
         for name in (field.name for field in fields(self)):
             mine, theirs = getattr(self, name), getattr(other, name)
@@ -47,14 +45,18 @@ class State:
 
 def at_feature(weights: Tensor, state: State) -> Tensor:
     """offset + slope · the log-MSE feature, [values, samples], from `weights` [values, 2] or [samples, values, 2]."""
-    offset, slope = weights.double().unbind(-1)
+    offset, slope = weights.to(state.objective.dtype).unbind(-1)
     return (offset + slope * state.log_mse_feature[:, None]).T
 
 
 def per_sample(values: Tensor | float, like: Tensor) -> Tensor:
     """Shape a number, or one for each sample [samples], to broadcast against `like` [samples, ...]."""
     if not isinstance(values, Tensor):
-        values = torch.tensor(values, dtype=torch.float64, device=like.device)
+        values = torch.tensor(
+            values,
+            dtype=like.dtype.to_real() if like.is_floating_point() or like.is_complex() else torch.float64,
+            device=like.device,
+        )
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 

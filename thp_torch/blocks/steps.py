@@ -8,7 +8,8 @@ from torch import Tensor
 
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, beams, combiners, stream_channels
-from thp_torch.support.linalg import TINY, cholesky, invert_lower, wiener_filter
+from thp_torch.support.linalg import cholesky, invert_lower, wiener_filter
+from thp_torch.support.precision import tiny
 from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, split_streams, stack_streams, take_rows
 
 
@@ -66,7 +67,7 @@ def sweep(phases: Tensor, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
     for j, old in enumerate(columns):
         weight = diagonal(c)[..., j, None]
         residual = b[..., j] - (a @ (torch.stack(columns, -1) @ c[..., j, None]))[..., 0]
-        linear_terms = residual + (weight * diagonal(a) + TINY) * old
+        linear_terms = residual + (weight * diagonal(a) + tiny(a)) * old
         entries, is_wired = [], (old != 0).split(1, -1)
         for i, before in enumerate(old.split(1, -1)):
             entries.append(linear_terms[..., i, None].sgn() * is_wired[i])
@@ -91,7 +92,7 @@ def reduce(problem: Problem, state: State) -> Reduced:
     """The products that the solve for W, the greedy order and the accelerated step share."""
     combiner, analog = combiners(problem, state), state.tx_analog
     channels = stack_streams(combiner @ problem.channel, problem.system.user_streams)
-    noise = energy(combiner.flatten(-3, -2))[..., None, None] + TINY
+    noise = energy(combiner.flatten(-3, -2))[..., None, None] + tiny(combiner)
     if not problem.hybrid:
         return Reduced(combiner, channels, noise, analog, analog, analog, channels)
     adjoint = analog.conj_physical().mT

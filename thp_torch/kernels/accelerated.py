@@ -2,19 +2,20 @@
 
 from thp_torch.blocks import step_sizes
 from thp_torch.blocks.step_sizes import CONVERGING_STEPS, RELEASED_STEPS, TRUST_LOST, TRUST_REGAINED
-from thp_torch.kernels.control import Controller
-from thp_torch.kernels.directions import to_directions
-from thp_torch.kernels.heavy_ball import UNTRAINED, move, set_learned_values, shorten, update_velocity
-from thp_torch.kernels.iterate import blank_gradients, solve
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.loading import blank_state
-from thp_torch.kernels.loop import advance, hand_over, no_progress
-from thp_torch.kernels.problem import Problem, State, copy_state, log_mse_feature
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, any_lane, join, minimum, spread, where
-from thp_torch.kernels.simd.stack import Stack, empty, read_int, rewind, top
-from thp_torch.kernels.start import accelerated_start
-from thp_torch.kernels.warm import take_better_start
+
+from .control import Controller
+from .directions import to_directions
+from .heavy_ball import UNTRAINED, move, set_learned_values, shorten, update_velocity
+from .iterate import blank_gradients, solve
+from .loading import blank_state
+from .loop import advance, hand_over, no_progress
+from .problem import Problem, State, copy_state, log_mse_feature
+from .simd.lanes import Real, any_lane, join, minimum, spread, where
+from .simd.stack import Stack, empty, read_int, rewind, top
+from .start import accelerated_start
+from .warm import take_better_start
 
 CONVERGING, RELEASED = tuple(CONVERGING_STEPS), tuple(RELEASED_STEPS)
 easing = kernel(step_sizes.easing)

@@ -1,17 +1,18 @@
 """Compiled implementation of solvers/bcd.py, with its loop."""
 
-from thp_torch.kernels.iterate import blank_gradients
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.linalg import sgn
-from thp_torch.kernels.loading import blank_state
-from thp_torch.kernels.loop import advance, at_feature, hand_over, no_progress
-from thp_torch.kernels.objective import cost
-from thp_torch.kernels.problem import Problem, State, copy_state, log_mse_feature
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, any_lane, spread
-from thp_torch.kernels.simd.stack import read_int, rewind, top
-from thp_torch.kernels.start import matched_start
-from thp_torch.kernels.steps import (
+
+from .iterate import blank_gradients
+from .linalg import sgn
+from .loading import blank_state
+from .loop import advance, at_feature, hand_over, no_progress
+from .objective import cost
+from .problem import Problem, State, copy_state, log_mse_feature
+from .simd.lanes import Real, any_lane, spread
+from .simd.stack import read_int, rewind, top
+from .start import matched_start
+from .steps import (
     arrive,
     reduce,
     stream_channels,
@@ -22,8 +23,8 @@ from thp_torch.kernels.steps import (
     update_tx_analog,
     update_tx_digital,
 )
-from thp_torch.kernels.warm import take_better_start
-from thp_torch.support.linalg import TINY
+from .tolerances import TINY
+from .warm import take_better_start
 
 P, F, T = range(3)  # their places in a State
 

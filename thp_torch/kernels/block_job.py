@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from thp_torch.kernels.job import Sizes
 
-SOLVE, DIRECTIONS, STEP = range(3)  # the blocks
+SOLVE, DIRECTIONS, STEP, START = range(4)  # the blocks
 BAD_ORDER = 1  # the status of a solve whose order is no permutation
 
 
@@ -21,6 +21,7 @@ class Operands(NamedTuple):
     feedback: int = 0
     score: int = 0
     steps: int = 0  # the last four of `Steps`, which shape the directions
+    settings: int = 0  # the first five of `StartSettings`
     direction_p: int = 0
     direction_f: int = 0  # real, as all angles are
     direction_t: int = 0
@@ -52,7 +53,7 @@ class BlockJob(NamedTuple):
     sizes: Sizes
     settings: BlockSettings
     block: int
-    reorder: bool
+    variant: bool  # whether a solve takes the greedy order, or a start is refined
     single_weights: bool
     inputs: Operands
     outputs: Operands

@@ -1,19 +1,23 @@
-"""The three blocks of solvers/engines/blockwise/, forward and backward: a solve, the directions and a learned step."""
+"""The blocks of solvers/engines/blockwise/, forward and backward: start, solve, directions and learned step."""
 
 from thp_torch.blocks.control import BLOCK_OUTPUTS, HIDDEN, INPUTS
-from thp_torch.kernels.adjoint.directions import undo_directions
-from thp_torch.kernels.adjoint.heavy_ball import StepGradients, undo_learned_values, undo_move, undo_velocity
-from thp_torch.kernels.adjoint.solve import undo_solve
-from thp_torch.kernels.adjoint.terms import add, add_at
-from thp_torch.kernels.block_job import BAD_ORDER, DIRECTIONS, SOLVE, BlockJob
-from thp_torch.kernels.control import Controller
-from thp_torch.kernels.directions import LOADING_F, to_directions
-from thp_torch.kernels.heavy_ball import UNTRAINED, Triple, move, set_learned_values, shorten, update_velocity
-from thp_torch.kernels.iterate import Solution, add_gradients, blank_gradients
-from thp_torch.kernels.linalg import add_to_diagonal, assign, copy
-from thp_torch.kernels.loading import load_priorities, shape_of
-from thp_torch.kernels.objective import cost
-from thp_torch.kernels.operands import (
+from thp_torch.blocks.step_sizes import LEARNED_SETTINGS
+from thp_torch.kernels.block_job import BAD_ORDER, DIRECTIONS, SOLVE, START, BlockJob
+from thp_torch.kernels.simd.compiler import kernel
+
+from .adjoint.directions import undo_directions
+from .adjoint.heavy_ball import StepGradients, undo_learned_values, undo_move, undo_velocity
+from .adjoint.solve import undo_solve
+from .adjoint.start import undo_start
+from .adjoint.terms import add, add_at
+from .control import Controller
+from .directions import LOADING_F, to_directions
+from .heavy_ball import UNTRAINED, Triple, move, set_learned_values, shorten, update_velocity
+from .iterate import Solution, add_gradients, blank_gradients
+from .linalg import add_to_diagonal, assign, copy
+from .loading import blank_state, load_priorities, shape_of
+from .objective import cost
+from .operands import (
     copy_or_zeros,
     directions_of,
     matrices_of,
@@ -25,24 +29,26 @@ from thp_torch.kernels.operands import (
     write,
     write_three,
 )
-from thp_torch.kernels.order import holds_permutations, load_order, store_order, take_greedy_order
-from thp_torch.kernels.problem import ANTENNAS, Problem, largest, log_mse_feature
-from thp_torch.kernels.saved import NOISE, POWER, SCORE, Products, channel_at, clear, products_at, state_in
-from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, join, spread
-from thp_torch.kernels.simd.memory import COMPLEX_PARTS, REAL_PARTS, Span, load
-from thp_torch.kernels.simd.stack import Stack, empty, zeros, zeros_like
-from thp_torch.kernels.steps import Reduced, reduce, stream_channels, tx_whitener, update_tx_digital
-from thp_torch.support.linalg import TINY
+from .order import holds_permutations, load_order, store_order, take_greedy_order
+from .problem import ANTENNAS, Problem, largest, log_mse_feature
+from .saved import NOISE, POWER, SCORE, Products, channel_at, clear, products_at, state_in
+from .simd.lanes import IS_SINGLE, Real, join, spread
+from .simd.memory import COMPLEX_PARTS, REAL_PARTS, Span, load
+from .simd.stack import Stack, empty, zeros, zeros_like
+from .start import fill_start
+from .steps import Reduced, reduce, stream_channels, tx_whitener, update_tx_digital
+from .tolerances import TINY
 
 STEP_COUNT = len(UNTRAINED)
-IS_SINGLE = False
 
 
 @kernel
 def run_block(job: BlockJob, span: Span, arena: int) -> int:
     """For one group of lanes. Returns the status."""
     problem = _problem(job, span, arena)
+    if job.block == START:
+        _start(job, problem)
+        return 0
     saved = products_at(job, problem, job.outputs.products if job.block == SOLVE else job.inputs.products)
     if job.backward:
         _backward(job, problem, saved)
@@ -69,6 +75,22 @@ def _problem(job: BlockJob, span: Span, arena: int) -> Problem:
 
 
 @kernel
+def _start(job: BlockJob, problem: Problem) -> None:
+    """Forward or backward. The backward pass makes the start again, which is cheap beside the layers."""
+    state = blank_state(problem)
+    settings = read(problem, empty(state.order.arena, 1, 1, LEARNED_SETTINGS), job.inputs.settings, REAL_PARTS)
+    found = fill_start(problem, state, settings, job.variant, True)
+    if job.backward:
+        d_rx_digital = read(problem, state.rx_digital, job.d_outputs.rx_digital, COMPLEX_PARTS)
+        d_tx_analog = read(problem, state.tx_analog, job.d_outputs.tx_analog, COMPLEX_PARTS)
+        write(
+            problem, undo_start(problem, found, settings, d_rx_digital, d_tx_analog), job.d_inputs.settings, REAL_PARTS
+        )
+    else:
+        write_three(problem, state[:3], matrices_of(job.outputs), COMPLEX_PARTS)
+
+
+@kernel
 def _solve(job: BlockJob, problem: Problem, saved: Products) -> None:
     state = state_in(saved)
     for field in range(len(saved)):
@@ -79,7 +101,7 @@ def _solve(job: BlockJob, problem: Problem, saved: Products) -> None:
     add_to_diagonal(state.feedback, spread(1.0))
     combiner, channels = stream_channels(problem, state)
     reduced = reduce(problem, state, tx_whitener(problem, state), combiner, channels)
-    if job.reorder:
+    if job.variant:
         take_greedy_order(problem, state, reduced)
     solved = update_tx_digital(problem, state, reduced, True)
     for kept, product in (

@@ -15,11 +15,12 @@ from thp_torch.blocks.control import (
     PROGRESS_SCALE,
     SIZE_SCALE,
 )
-from thp_torch.kernels.problem import SNR, Problem, band_mean, band_sum, log_mse_feature, share
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, abs2, join, log, minimum, real_dot, spread, sqrt
-from thp_torch.kernels.simd.memory import read_number
-from thp_torch.kernels.simd.stack import Stack, empty, summed
+
+from .problem import SNR, Problem, band_mean, band_sum, log_mse_feature, share
+from .simd.lanes import Real, abs2, join, log, minimum, real_dot, spread, sqrt
+from .simd.memory import read_number
+from .simd.stack import Stack, empty, summed
 
 DOT, NEW, OLD, SIZE2 = range(4)  # what is observed of each row: ⟨d, v⟩, ‖d‖², ‖v‖², and the size of d squared
 

@@ -1,43 +1,57 @@
 """Compiled implementation of blocks/denormalisation.py."""
 
-from thp_torch.blocks.denormalisation import SILENT
-from thp_torch.kernels.final_update import final_update
-from thp_torch.kernels.fixed_analog import undo_whitening
-from thp_torch.kernels.job import EXTREME_SNR, OVERFLOWED, Job
-from thp_torch.kernels.linalg import add_to_diagonal, energy, scale
-from thp_torch.kernels.loading import store_state
-from thp_torch.kernels.order import users_order
-from thp_torch.kernels.problem import NOISE_SCALE, POWER, SNR, Problem, State, beams, problem_at, state_at
+from thp_torch.blocks import reliability
+from thp_torch.kernels.job import EXTREME_SNR, OVERFLOWED, UNRELIABLE, Job
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, any_lane, join, spread, sqrt, where
-from thp_torch.kernels.simd.memory import REAL_PARTS, store
-from thp_torch.kernels.simd.stack import empty, one, regroup, rewind, top
-from thp_torch.kernels.steps import arrive, response
 from thp_torch.support.linalg import LEAST_GAIN, SAFE_SNR
 
+from .final_update import final_update
+from .fixed_analog import undo_whitening
+from .linalg import add_to_diagonal, energy, scale
+from .loading import store_state
+from .order import users_order
+from .problem import NOISE, NOISE_SCALE, POWER, SNR, Problem, State, band_sum, beams, problem_at, samples_of, state_at
+from .simd.lanes import IS_SINGLE, Real, any_lane, join, spread, sqrt, where
+from .simd.memory import REAL_PARTS, store, write_column
+from .simd.stack import empty, one, regroup, rewind, top
+from .steps import arrive, response
+from .tolerances import SILENT
+
 LARGEST_SINGLE = 3e38
+holds_user = kernel(reliability.holds_user)
 
 
 @kernel
 def denormalise(job: Job, problem: Problem, state: State, score: Real) -> int:
     """Give the designs their final MMSE update, and write them out. Returns their status."""
-    mark, status = top(state.order), 0
+    mark, status, is_reliable = top(state.order), 0, spread(1.0)
     for group in range(problem.groups):
         here, own = problem_at(problem, group), state_at(state, group)
         if job.plan.keep_best:
             final_update(job, here, own, score)
             rewind(state.order, mark)
         _to_callers_units(job, here, own)
-        if any_lane(
-            1.0
-            - (energy(own.tx_digital) + energy(own.rx_digital) < (LARGEST_SINGLE**2 if job.request.single else 1e308))
-        ):
-            status |= OVERFLOWED
+        is_reliable *= energy(own.tx_digital) + energy(own.rx_digital) < (
+            LARGEST_SINGLE**2 if job.request.single else 1e308
+        )
+        levels, error_share = here.levels, score / float(problem.shape.streams**2)
         for m in range(here.channel.count):
-            if any_lane(here.levels[SNR, m].real > SAFE_SNR):
+            if any_lane(levels[SNR, m].real > SAFE_SNR):
                 status |= EXTREME_SNR
+            if IS_SINGLE:
+                is_reliable *= holds_user(
+                    levels[SNR, m].real,
+                    error_share,
+                    levels[NOISE, m].real,
+                    levels[NOISE_SCALE, m].real,
+                    levels[POWER, 0].real,
+                )
         rewind(state.order, mark)
     store_state(problem, state, job.design, job.request.single)
+    if job.reliable:
+        write_column(job.reliable, 1, 0, samples_of(problem), band_sum(problem, 1.0 - is_reliable) < 0.5)
+    if any_lane(1.0 - is_reliable):
+        status |= UNRELIABLE if job.reliable else OVERFLOWED
     return status
 
 

@@ -4,15 +4,16 @@
 """
 
 from thp_torch.blocks.step_sizes import Steps
-from thp_torch.kernels.iterate import NegativeGradients, Solution
-from thp_torch.kernels.linalg import cholesky, combine, copy, energy, invert_lower, row_of, scale, solve, trace
-from thp_torch.kernels.problem import CHAINS, Problem, State
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import conj, join, real_dot, spread, sqrt
-from thp_torch.kernels.simd.products import gram
-from thp_torch.kernels.simd.stack import Stack, one, rewind, top, transposed
-from thp_torch.kernels.steps import chain_energy
-from thp_torch.support.linalg import TINY
+
+from .iterate import NegativeGradients, Solution
+from .linalg import cholesky, combine, copy, energy, invert_lower, row_of, scale, solve, trace
+from .problem import CHAINS, Problem, State
+from .simd.lanes import conj, join, real_dot, spread, sqrt
+from .simd.products import gram
+from .simd.stack import Stack, one, rewind, top, transposed
+from .steps import chain_energy
+from .tolerances import TINY
 
 LOADING_F, LOADING_T, ROTATION, IN_SPAN = (
     Steps._fields.index(name) for name in ("loading_f", "loading_t", "rotation", "in_span")

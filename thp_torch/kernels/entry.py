@@ -11,21 +11,22 @@ from typing import Any
 import numba
 import numpy as np
 
-from thp_torch.kernels.accelerated import run_accelerated
-from thp_torch.kernels.bcd import run_bcd
 from thp_torch.kernels.block_job import BlockJob
-from thp_torch.kernels.blocks import run_block
-from thp_torch.kernels.denormalisation import denormalise
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.loading import load_problem, store_state
-from thp_torch.kernels.search import search_sweep
 from thp_torch.kernels.simd.cache import compile_aloud, entry_point
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import LANES
-from thp_torch.kernels.simd.memory import Span
-from thp_torch.kernels.simd.stack import ENTRY_BYTES, close_arena, open_arena
 from thp_torch.kernels.version import AT_IMPORT, sources_digest
-from thp_torch.kernels.warm import state_of
+
+from .accelerated import run_accelerated
+from .bcd import run_bcd
+from .blocks import run_block
+from .denormalisation import denormalise
+from .loading import load_problem, store_state
+from .search import search_sweep
+from .simd.lanes import IS_SINGLE, LANES
+from .simd.memory import Span
+from .simd.stack import ENTRY_BYTES, close_arena, open_arena
+from .warm import state_of
 
 GROUP_ITERATIONS_PER_THREAD = 32  # less work than this is over before a thread has started
 GROUP_ITERATIONS_PER_SHARE = 48  # shares of about a millisecond, so that no thread waits long for the last
@@ -50,7 +51,9 @@ def prepared(job: Job | BlockJob, variant: str) -> Any:
     """The entry point for `job`, loaded or compiled."""
     entry = _entry(variant)
     if entry not in _native:
-        compile_aloud(entry, PURPOSES[variant], job, 0, 0, np.empty(0, np.uint8))
+        compile_aloud(
+            entry, PURPOSES[variant] + (" in single precision" if IS_SINGLE else ""), job, 0, 0, np.empty(0, np.uint8)
+        )
         # Every job has the same types. Working them out, or only hashing them, would take as long as several layers.
         _native[entry] = next(iter(entry.overloads.values())).entry_point
     return _native[entry]
@@ -196,4 +199,4 @@ def _entry(variant: str) -> Any:
                 status |= _search(job, span, arena)
         return status
 
-    return entry_point(solve, variant, AT_IMPORT)
+    return entry_point(solve, f"single_{variant}" if IS_SINGLE else variant, AT_IMPORT)

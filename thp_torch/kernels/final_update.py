@@ -2,15 +2,16 @@
 
 from thp_torch.blocks.final_update import DUALITY_ITERATIONS, LEAST_RATE, LEAST_SHARE
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.linalg import combine, energy
-from thp_torch.kernels.loop import at_feature
-from thp_torch.kernels.objective import priorities_in_order
-from thp_torch.kernels.problem import Problem, State, in_order, log_mse_feature
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, abs2, exp, join, log, maximum, minimum, spread, sqrt
-from thp_torch.kernels.simd.stack import Stack, empty, one, regroup, transposed, zeros
-from thp_torch.kernels.steps import arrive, response, update_feedback, update_rx_digital
-from thp_torch.support.linalg import TINY
+
+from .linalg import combine, energy
+from .loop import at_feature
+from .objective import priorities_in_order
+from .problem import Problem, State, in_order, log_mse_feature
+from .simd.lanes import Real, abs2, exp, join, log, maximum, minimum, spread, sqrt
+from .simd.stack import Stack, empty, one, regroup, transposed, zeros
+from .steps import arrive, response, update_feedback, update_rx_digital
+from .tolerances import TINY
 
 
 @kernel

@@ -1,13 +1,14 @@
 """Compiled implementation of solvers/fixed_analog.py, for one group of lanes."""
 
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.linalg import assign, cholesky, energy, invert_lower
-from thp_torch.kernels.problem import Problem, State
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, spread
-from thp_torch.kernels.simd.memory import COMPLEX_PARTS, load
-from thp_torch.kernels.simd.products import gram
-from thp_torch.kernels.simd.stack import Stack, empty, one
+
+from .linalg import assign, cholesky, energy, invert_lower
+from .problem import Problem, State
+from .simd.lanes import Real, spread
+from .simd.memory import COMPLEX_PARTS, load
+from .simd.products import gram
+from .simd.stack import Stack, empty, one
 
 
 @kernel

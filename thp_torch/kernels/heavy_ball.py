@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 from thp_torch.blocks.control import INPUTS
 from thp_torch.blocks.step_sizes import Steps
-from thp_torch.kernels.control import (
+from thp_torch.kernels.simd.compiler import kernel
+
+from .control import (
     NEW,
     SIZE2,
     Controller,
@@ -14,15 +16,14 @@ from thp_torch.kernels.control import (
     set_block_inputs,
     whole_block,
 )
-from thp_torch.kernels.directions import turn
-from thp_torch.kernels.linalg import combine, energy
-from thp_torch.kernels.loop import at_feature
-from thp_torch.kernels.problem import ANTENNAS, CHAINS, Problem, State, total
-from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, exp, join, spread, sqrt
-from thp_torch.kernels.simd.stack import Stack, empty, one, regroup, transposed, zeros
-from thp_torch.kernels.start import wired_antennas
-from thp_torch.support.linalg import TINY
+from .directions import turn
+from .linalg import combine, energy
+from .loop import at_feature
+from .problem import ANTENNAS, CHAINS, Problem, State, total
+from .simd.lanes import Real, exp, join, spread, sqrt
+from .simd.stack import Stack, empty, one, regroup, transposed, zeros
+from .start import wired_antennas
+from .tolerances import TINY
 
 UNTRAINED = tuple(Steps())
 STEP, MOMENTUM, DAMPING = (Steps._fields.index(name) for name in ("step_p", "momentum_p", "damping_p"))

@@ -2,8 +2,10 @@
 
 import math
 
-from thp_torch.blocks.initial_combiners import PARALLEL, POWER_ITERATIONS, RX_SPAN_ITERATIONS, RX_SPAN_LOADING
-from thp_torch.kernels.linalg import (
+from thp_torch.blocks.initial_combiners import POWER_ITERATIONS, RX_SPAN_ITERATIONS, RX_SPAN_LOADING
+from thp_torch.kernels.simd.compiler import kernel
+
+from .linalg import (
     assign,
     cholesky,
     combine,
@@ -17,11 +19,10 @@ from thp_torch.kernels.linalg import (
     sgn,
     solve,
 )
-from thp_torch.kernels.problem import ANTENNAS, CHAINS, STREAMS, Problem, State, add_up_band, largest, share
-from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import abs2, conj, join, lane_numbers, max_lanes, maximum, spread, sqrt, where
-from thp_torch.kernels.simd.products import gram
-from thp_torch.kernels.simd.stack import (
+from .problem import ANTENNAS, CHAINS, STREAMS, Problem, State, add_up_band, largest, share
+from .simd.lanes import abs2, conj, join, lane_numbers, max_lanes, maximum, spread, sqrt, where
+from .simd.products import gram
+from .simd.stack import (
     Stack,
     marked,
     one,
@@ -32,7 +33,7 @@ from thp_torch.kernels.simd.stack import (
     zeros,
     zeros_like,
 )
-from thp_torch.support.linalg import ROUNDING, TINY
+from .tolerances import NO_PHASE, PARALLEL, TINY
 
 
 @kernel
@@ -96,7 +97,7 @@ def _fit_receiver(vectors: Stack, streams: int, antennas: float, analog: Stack, 
         for i in range(vectors.rows):
             has_direction = energy(row_of(vectors, streams - 1 - i if i < streams else i)) > 0.0
             for j in range(analog.columns):
-                is_trusted = has_direction * (abs2(projected[i, j]) > ROUNDING)
+                is_trusted = has_direction * (abs2(projected[i, j]) > NO_PHASE)
                 analog[i, j] = where(is_trusted, sgn(projected[i, j]), analog[i, j])
     nearest = solve(gram(analog), analog @ vectors.H, spread(RX_SPAN_LOADING * antennas))
     for i in range(streams):

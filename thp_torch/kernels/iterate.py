@@ -2,16 +2,17 @@
 
 from typing import NamedTuple
 
-from thp_torch.kernels.linalg import combine
-from thp_torch.kernels.objective import cost
-from thp_torch.kernels.order import take_greedy_order
-from thp_torch.kernels.problem import Problem, State, add_up_band, band_sum, problem_at, share, state_at
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, spread
-from thp_torch.kernels.simd.products import gram
-from thp_torch.kernels.simd.stack import Stack, part, regroup, rewind, top, zeros, zeros_like
-from thp_torch.kernels.steps import Reduced, reduce, stream_channels, tx_whitener, update_tx_digital
-from thp_torch.support.linalg import TINY
+
+from .linalg import combine
+from .objective import cost
+from .order import take_greedy_order
+from .problem import Problem, State, add_up_band, band_sum, problem_at, share, state_at
+from .simd.lanes import Real, spread
+from .simd.products import gram
+from .simd.stack import Stack, part, regroup, rewind, top, zeros, zeros_like
+from .steps import Reduced, reduce, stream_channels, tx_whitener, update_tx_digital
+from .tolerances import TINY
 
 
 class NegativeGradients(NamedTuple):

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-OVERFLOWED, EXTREME_SNR = 1, 2  # the bits of a run's status
+OVERFLOWED, EXTREME_SNR, UNRELIABLE = 1, 2, 4  # the bits of a run's status
 
 
 class Sizes(NamedTuple):
@@ -74,7 +74,7 @@ class FixedAnalog(NamedTuple):
 
 
 class Handover(NamedTuple):
-    """Outputs in double precision, from which torch can go on."""
+    """Outputs in the lanes' precision, from which torch can go on."""
 
     kept: Fields = NO_FIELDS
     last: Fields = NO_FIELDS
@@ -101,3 +101,4 @@ class Job(NamedTuple):
     handover: Handover
     sweep: Sweep
     history: int  # float64 [samples, iterations + 3]: the objectives, the count, and 1 if converged
+    reliable: int  # float64 [samples], in single precision: 1 where that was enough, and else 0

@@ -3,7 +3,8 @@
 import math
 
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import (
+
+from .simd.lanes import (
     Complex,
     Real,
     abs2,
@@ -17,8 +18,8 @@ from thp_torch.kernels.simd.lanes import (
     sqrt,
     where,
 )
-from thp_torch.kernels.simd.products import gram
-from thp_torch.kernels.simd.stack import (
+from .simd.products import gram
+from .simd.stack import (
     Stack,
     empty,
     marked,
@@ -29,9 +30,8 @@ from thp_torch.kernels.simd.stack import (
     zeros,
     zeros_like,
 )
-from thp_torch.support.linalg import NULL_EIGENVALUE, ROUNDING, TINY
+from .tolerances import NO_PHASE, NULL_EIGENVALUE, PURE, ROUNDING, SMALLEST, TINY
 
-SMALLEST = 1e-300
 MOST_SQUARINGS = 40
 
 
@@ -163,7 +163,7 @@ def dft(row: Real, column: int, period: int) -> Complex:
 @kernel
 def phase_or_dft(z: Complex, row: Real, column: int, period: int) -> Complex:
     """The phase of z; or, where z is too small to have one, an entry of the DFT."""
-    trusted = abs2(z) > ROUNDING
+    trusted = abs2(z) > NO_PHASE
     return where(trusted, sgn(z), dft(row, column, period)) if any_lane(1.0 - trusted) else sgn(z)
 
 
@@ -177,7 +177,7 @@ def leading_eigenvectors(a: Stack, count: int) -> Stack:
         value = ((row @ a) @ row.H)[0, 0].real
         largest = maximum(largest, value)
         combine(a, spread(1.0), row.H @ row, 0.0 - value)
-        gauge = where(abs2(row[0, 0]) > ROUNDING, sgn(conj(row[0, 0])), join(1.0, 0.0))
+        gauge = where(abs2(row[0, 0]) > NO_PHASE, sgn(conj(row[0, 0])), join(1.0, 0.0))
         for j in range(a.rows):
             rows[n, j] = row[0, j] * gauge * (value > NULL_EIGENVALUE * largest + TINY)
         rewind(a, mark)
@@ -194,7 +194,7 @@ def _dominant_row(a: Stack) -> Stack:
         purity = trace(squared)
         combine(power, 1.0 - running, squared, running / (purity + SMALLEST))
         rewind(a, mark)
-        running *= (purity > SMALLEST) * (purity < 1.0 - 1e-9 if squarings else running)
+        running *= (purity > SMALLEST) * (purity < PURE if squarings else running)
         if not any_lane(running):
             break
     row, longest = zeros(a.arena, 1, 1, a.rows), spread(0.0)

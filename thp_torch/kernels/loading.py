@@ -1,12 +1,14 @@
 """Compiled implementation of `Problem.of`, and the moves of a state between tensors and the lanes."""
 
-from thp_torch.blocks.objective import MOST_DELAY, RATE_ORDER_EXPONENT
+from thp_torch.blocks.objective import RATE_ORDER_EXPONENT
 from thp_torch.blocks.problem import LEAST_NOISE
-from thp_torch.kernels.fixed_analog import whiten_channel
 from thp_torch.kernels.job import Fields, Job, Sizes
-from thp_torch.kernels.linalg import add_to_diagonal, assign, energy, scale
-from thp_torch.kernels.order import load_order, store_order
-from thp_torch.kernels.problem import (
+from thp_torch.kernels.simd.compiler import kernel
+
+from .fixed_analog import whiten_channel
+from .linalg import add_to_diagonal, assign, energy, scale
+from .order import load_order, store_order
+from .problem import (
     ANTENNAS,
     CHAINS,
     NOISE,
@@ -23,11 +25,10 @@ from thp_torch.kernels.problem import (
     state_at,
     total,
 )
-from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import LANES, exp, join, log, maximum, minimum, spread, sqrt
-from thp_torch.kernels.simd.memory import COMPLEX_PARTS, REAL_PARTS, Span, load, store
-from thp_torch.kernels.simd.stack import BY_COLUMNS, WHOLE, Stack, empty, marked, one, rewind, some_rows, top, zeros
-from thp_torch.support.linalg import TINY
+from .simd.lanes import LANES, exp, join, log, maximum, minimum, spread, sqrt
+from .simd.memory import COMPLEX_PARTS, REAL_PARTS, Span, load, store
+from .simd.stack import BY_COLUMNS, WHOLE, Stack, empty, marked, one, rewind, some_rows, top, zeros
+from .tolerances import LEAST_RIDGE, MOST_DELAY, NOISE_FLOOR, TINY
 
 
 @kernel
@@ -54,7 +55,7 @@ def shape_of(sizes: Sizes, ridge: float, feedback: bool, hybrid: bool, exponent:
         total(sizes.users, STREAMS),
         sizes.tx_antennas,
         sizes.tx_chains,
-        ridge,
+        max(ridge, LEAST_RIDGE),
         feedback,
         hybrid,
         exponent,
@@ -80,7 +81,7 @@ def _load_group(job: Job, problem: Problem) -> None:
         antennas = problem.shape.sizes[ANTENNAS, m]
         scale(some_rows(one(channel, m), antennas, channel.rows - antennas), spread(0.0))
         sigma, error, gain = noise_std[0, m].real, error_std[0, m].real, energy(one(channel, m))
-        noise = maximum(sigma * sigma / power, LEAST_NOISE * gain) + TINY
+        noise = maximum(sigma * sigma / power, LEAST_NOISE * gain) + NOISE_FLOOR
         noise_scale = sqrt(noise + maximum(error * error, gain * request.error_floor**2))
         levels[NOISE_SCALE, m], levels[NOISE, m] = join(noise_scale, 0.0), join(sqrt(noise), 0.0)
         levels[SNR, m] = join(gain / (noise_scale * noise_scale), 0.0)

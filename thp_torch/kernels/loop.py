@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.loading import store_state
-from thp_torch.kernels.problem import Problem, State, keep_where, samples_of
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, any_lane, join, maximum, spread, where
-from thp_torch.kernels.simd.memory import Span, item, read_number, used_lanes
-from thp_torch.kernels.simd.stack import empty, read_double, rewind, write_double
+
+from .loading import store_state
+from .problem import Problem, State, keep_where, samples_of
+from .simd.lanes import IS_SINGLE, Real, any_lane, maximum, spread, where
+from .simd.memory import Span, read_number, write_column
 
 
 class Progress(NamedTuple):
@@ -44,9 +44,9 @@ def advance(
         mark = score
     if job.history:
         for column in range(index, index + 1 if any_lane(running) else job.plan.iterations + 1):
-            _record(job, samples_of(problem), column, last, state.order.arena)
-        _record(job, samples_of(problem), job.plan.iterations + 1, counts, state.order.arena)
-        _record(job, samples_of(problem), job.plan.iterations + 2, 1.0 - running, state.order.arena)
+            _record(job, samples_of(problem), column, last)
+        _record(job, samples_of(problem), job.plan.iterations + 1, counts)
+        _record(job, samples_of(problem), job.plan.iterations + 2, 1.0 - running)
     return Progress(running, counts, last, score, mark)
 
 
@@ -60,17 +60,11 @@ def at_feature(address: int, row: int, single: bool, feature: Real) -> Real:
 def hand_over(job: Job, problem: Problem, kept: State, last: State, velocity: State) -> None:
     """Write what torch needs to go on, if the job asks for it."""
     if job.handover.kept.order:
-        store_state(problem, kept, job.handover.kept, False)
-        store_state(problem, last, job.handover.last, False)
-        store_state(problem, velocity, job.handover.velocity, False)
+        store_state(problem, kept, job.handover.kept, IS_SINGLE)
+        store_state(problem, last, job.handover.last, IS_SINGLE)
+        store_state(problem, velocity, job.handover.velocity, IS_SINGLE)
 
 
 @kernel
-def _record(job: Job, samples: Span, column: int, value: Real, arena: int) -> None:
-    lanes = empty(arena, 1, 1, 1)
-    lanes[0, 0] = join(value, 0.0)
-    for lane in range(used_lanes(samples)):
-        write_double(
-            job.history, item(samples, lane) * (job.plan.iterations + 3) + column, read_double(lanes.address, lane)
-        )
-    rewind(lanes, lanes.address)
+def _record(job: Job, samples: Span, column: int, value: Real) -> None:
+    write_column(job.history, job.plan.iterations + 3, column, samples, value)

@@ -1,11 +1,12 @@
 """Compiled implementation of blocks/objective.py. Values for each stream are a row [1, D], in encoding order."""
 
-from thp_torch.kernels.linalg import row_of
-from thp_torch.kernels.problem import Problem, State, band_mean
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, exp, join, log, spread
-from thp_torch.kernels.simd.stack import Stack
-from thp_torch.support.linalg import TINY
+
+from .linalg import row_of
+from .problem import Problem, State, band_mean
+from .simd.lanes import Real, exp, join, log, spread
+from .simd.stack import Stack
+from .tolerances import TINY
 
 
 @kernel

@@ -1,16 +1,16 @@
 """Moves between a block's tensors and the lanes. An absent tensor reads as zeros, and is not written."""
 
 from thp_torch.kernels.block_job import Operands
-from thp_torch.kernels.heavy_ball import Triple
-from thp_torch.kernels.linalg import copy
-from thp_torch.kernels.problem import Problem
-from thp_torch.kernels.saved import Products
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real
-from thp_torch.kernels.simd.memory import COMPLEX_PARTS, REAL_PARTS, load, store
-from thp_torch.kernels.simd.stack import Stack, empty, some_rows, transposed, zeros_like
 
-IS_SINGLE = False
+from .heavy_ball import Triple
+from .linalg import copy
+from .problem import Problem
+from .saved import Products
+from .simd.lanes import IS_SINGLE, Real
+from .simd.memory import COMPLEX_PARTS, REAL_PARTS, load, store
+from .simd.stack import Stack, empty, some_rows, transposed, zeros_like
+
 Addresses = tuple[int, int, int]  # of something for each of P, F and T
 
 

@@ -1,29 +1,31 @@
 """Compiled implementation of blocks/order.py."""
 
-from thp_torch.blocks.order import TIE_BREAK
+import math
+
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.linalg import add_to_diagonal, copy, energy, scale
-from thp_torch.kernels.problem import NOISE, NOISE_SCALE, SNR, STREAMS, Problem, State, largest
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import LANES, Complex, abs2, conj, join, maximum, minimum, spread, sqrt, where
-from thp_torch.kernels.simd.memory import item, used_lanes
-from thp_torch.kernels.simd.products import gram
-from thp_torch.kernels.simd.stack import (
+
+from .linalg import add_to_diagonal, copy, energy, scale
+from .problem import NOISE, NOISE_SCALE, SNR, STREAMS, Problem, State, largest
+from .simd.lanes import LANES, Complex, abs2, conj, join, maximum, minimum, spread, sqrt, where
+from .simd.memory import item, used_lanes
+from .simd.products import gram
+from .simd.stack import (
     Stack,
     empty,
     one,
-    read_double,
     read_int,
+    read_lane,
     regroup,
     rewind,
     top,
-    write_double,
     write_int,
+    write_lane,
     zeros,
     zeros_like,
 )
-from thp_torch.kernels.steps import Reduced
-from thp_torch.support.linalg import TINY
+from .steps import Reduced
+from .tolerances import TIE_BREAK, TINY
 
 
 @kernel
@@ -55,7 +57,7 @@ def load_order(problem: Problem, address: int) -> Stack:
     for lane in range(LANES):
         for k in range(size):
             stream = read_int(address, item(problem.span, lane) * size + k)
-            write_double(positions.address + k * positions.row_step + stream * positions.column_step, lane, 1.0)
+            write_lane(positions.address + k * positions.row_step + stream * positions.column_step, lane, 1.0)
     return positions @ users_order(problem)
 
 
@@ -85,7 +87,7 @@ def store_order(problem: Problem, order: Stack, address: int) -> None:
     for lane in range(used_lanes(problem.span)):
         for k in range(size):
             write_int(
-                address, item(problem.span, lane) * size + k, int(read_double(streams.address, 2 * LANES * k + lane))
+                address, item(problem.span, lane) * size + k, int(read_lane(streams.address, 2 * LANES * k + lane))
             )
     rewind(order, mark)
 
@@ -176,9 +178,9 @@ def _padding(order: Stack) -> Stack:
 @kernel
 def _pick_least(keys: Stack, taken: Stack, order: Stack, k: int) -> None:
     """Encode k-th the first of the least keys that are not yet taken."""
-    least, place = spread(1e308), spread(-1.0)
+    least, place = spread(math.inf), spread(-1.0)
     for slot in range(keys.columns):
-        key = where(taken[0, slot].real, spread(1e308), keys[0, slot].real)
+        key = where(taken[0, slot].real, spread(math.inf), keys[0, slot].real)
         least, place = minimum(least, key), where(key < least, spread(float(slot)), place)
     for slot in range(keys.columns):
         order[k, slot] = join((place > slot - 0.5) * (place < slot + 0.5), 0.0)

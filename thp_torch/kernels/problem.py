@@ -12,11 +12,12 @@ encoding order, and `order.H @ rows` puts them back. Each lane can so have an or
 
 from typing import Any, NamedTuple
 
-from thp_torch.kernels.linalg import copy, copy_where
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import LANES, Real, lane_numbers, log, maximum, spread, sum_lanes
-from thp_torch.kernels.simd.memory import Span
-from thp_torch.kernels.simd.stack import Stack, add_up_lanes, part, regroup
+
+from .linalg import copy, copy_where
+from .simd.lanes import LANES, Real, lane_numbers, log, maximum, spread, sum_lanes
+from .simd.memory import Span
+from .simd.stack import Stack, add_up_lanes, part, regroup
 
 ANTENNAS, CHAINS, STREAMS = range(3)  # the rows of `sizes`
 NOISE_SCALE, NOISE, SNR, POWER = range(4)  # the rows of `levels`

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 from thp_torch.kernels.block_job import BlockJob
-from thp_torch.kernels.problem import Problem, State
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import LANES, join
-from thp_torch.kernels.simd.stack import ENTRY_BYTES, Stack, placed, read_int, regroup
+
+from .problem import Problem, State
+from .simd.lanes import LANES, join
+from .simd.stack import ENTRY_BYTES, Stack, placed, read_int, regroup
 
 NOISE, POWER, SCORE = range(3)  # the columns of `numbers`: c = ‖X‖², ‖B‖² and J
 

@@ -4,16 +4,17 @@ import math
 
 from thp_torch.blocks import search
 from thp_torch.kernels.job import Sweep
-from thp_torch.kernels.linalg import assign, cholesky, combine, copy, copy_where, energy, invert_lower, row_of, scale
-from thp_torch.kernels.objective import cost, moment, priorities_in_order
-from thp_torch.kernels.problem import ANTENNAS, CHAINS, Problem, State, combiners, in_order, problem_at, share, state_at
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Complex, Real, abs2, any_lane, conj, join, maximum, spread, sqrt, where
-from thp_torch.kernels.simd.products import gram
-from thp_torch.kernels.simd.stack import Stack, empty, one, part, rewind, top, transposed
-from thp_torch.kernels.start import wired_antennas
-from thp_torch.kernels.steps import stream_channels, tx_whitener
-from thp_torch.support.linalg import ROUNDING, TINY
+
+from .linalg import assign, cholesky, combine, copy, copy_where, energy, invert_lower, row_of, scale
+from .objective import cost, moment, priorities_in_order
+from .problem import ANTENNAS, CHAINS, Problem, State, combiners, in_order, problem_at, share, state_at
+from .simd.lanes import Complex, Real, abs2, any_lane, conj, join, maximum, spread, sqrt, where
+from .simd.products import gram
+from .simd.stack import Stack, empty, one, part, rewind, top, transposed
+from .start import wired_antennas
+from .steps import stream_channels, tx_whitener
+from .tolerances import ROUNDING, TINY
 
 slack = kernel(search.slack)
 

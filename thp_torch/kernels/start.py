@@ -1,11 +1,16 @@
 """Compiled implementation of blocks/start.py. W is left for the first solve."""
 
+from typing import NamedTuple
+
 from thp_torch.blocks.start import LEAST_BENT, TX_SPAN_ITERATIONS, TX_SPAN_LOADING, WIRING_ITERATIONS, WIRING_PASSES
 from thp_torch.blocks.step_sizes import LEARNED_SETTINGS, START_SCALE, StartSettings
-from thp_torch.kernels.control import strength
-from thp_torch.kernels.initial_combiners import initialise_combiners, matched_beams
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.linalg import (
+from thp_torch.kernels.simd.compiler import kernel
+
+from .control import strength
+from .initial_combiners import initialise_combiners, matched_beams
+from .linalg import (
+    add_to_diagonal,
     assign,
     cholesky,
     dft,
@@ -17,13 +22,12 @@ from thp_torch.kernels.linalg import (
     sgn,
     solve,
 )
-from thp_torch.kernels.loading import blank_state
-from thp_torch.kernels.loop import at_feature
-from thp_torch.kernels.objective import power
-from thp_torch.kernels.order import first_order, take_greedy_order, users_order, with_directions_first
-from thp_torch.kernels.problem import NOISE, NOISE_SCALE, STREAMS, Problem, State, problem_at, state_at
-from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import (
+from .loading import blank_state
+from .loop import at_feature
+from .objective import power
+from .order import first_order, take_greedy_order, users_order, with_directions_first
+from .problem import NOISE, NOISE_SCALE, STREAMS, Problem, State, problem_at, state_at
+from .simd.lanes import (
     LANES,
     Real,
     abs2,
@@ -37,8 +41,8 @@ from thp_torch.kernels.simd.lanes import (
     sqrt,
     where,
 )
-from thp_torch.kernels.simd.products import gram
-from thp_torch.kernels.simd.stack import (
+from .simd.products import gram
+from .simd.stack import (
     Stack,
     empty,
     marked,
@@ -51,8 +55,8 @@ from thp_torch.kernels.simd.stack import (
     transposed,
     zeros,
 )
-from thp_torch.kernels.steps import chain_energy, reduce, stream_channels, tx_whitener
-from thp_torch.support.linalg import ROUNDING, TINY
+from .steps import chain_energy, reduce, stream_channels, tx_whitener
+from .tolerances import NO_PHASE, TINY
 
 UNTRAINED = tuple(StartSettings())[:LEARNED_SETTINGS]
 BEAM_LOADING, KNEE, SHARPNESS, TILT, EVENING = range(LEARNED_SETTINGS)
@@ -81,13 +85,34 @@ def matched_start(job: Job, problem: Problem) -> State:
     return state
 
 
+class Started(NamedTuple):
+    """A start without its order, and what the backward pass needs of the way there."""
+
+    state: State
+    gains: Stack  # [groups × users, 1, streams]: of each direction
+    selector: Stack
+    beams: Stack  # the matched ones, before they lean towards zero-forcing
+
+
 @kernel
 def accelerated_start(job: Job, problem: Problem) -> State:
     """For a job that wants only the analog parts, it is `matched_analog`."""
-    plan, channel, state = job.plan, problem.channel, blank_state(problem)
-    mark, settings = top(channel), _settings(job, problem)
-    refined = plan.start_weights != 0 or (plan.eases_in and not plan.weights)
-    seen = marked(empty(channel.arena, channel.count, state.rx_digital.rows, channel.columns), channel.split)
+    plan, state = job.plan, blank_state(problem)
+    mark, refined = top(state.order), plan.start_weights != 0 or (plan.eases_in and not plan.weights)
+    fill_start(problem, state, _settings(job, problem), refined, job.design.order != 0 or job.handover.kept.order != 0)
+    for group in range(problem.groups):
+        rewind(state.order, mark)
+        assign(state_at(state, group).order, first_order(job, problem_at(problem, group)))
+    rewind(state.order, mark)
+    return state
+
+
+@kernel
+def fill_start(problem: Problem, state: State, settings: Stack, refined: bool, leans: bool) -> Started:
+    """Set P, F and T of a blank state. With `leans` the beams go towards zero-forcing."""
+    channel, slots = problem.channel, state.rx_digital.rows
+    seen = marked(empty(channel.arena, channel.count, slots, channel.columns), channel.split)
+    gains = empty(channel.arena, channel.count, 1, slots)
     combiners, selector = initialise_combiners(
         problem_at(problem, 0) if not problem.shape.hybrid else problem, state, refined
     )
@@ -95,18 +120,20 @@ def accelerated_start(job: Job, problem: Problem) -> State:
         here, own, inner = problem_at(problem, group), state_at(state, group), top(channel)
         if group and not problem.shape.hybrid:
             assign(combiners, initialise_combiners(here, state, refined)[0])  # and so the selector, which is the same
-        assign(own.order, first_order(job, here))
         assign(part(seen, group, problem.groups), combiners @ here.channel)
         for m in range(combiners.count):
-            _set_rx_digital(own, m, _loading(here, m, one(seen, group * combiners.count + m), settings), selector)
+            own_gains, rows = one(gains, group * combiners.count + m), one(seen, group * combiners.count + m)
+            for j in range(slots):
+                own_gains[0, j] = join(energy(row_of(rows, j)) / chain_energy(problem, m) + TINY, 0.0)
+            loading = mixing(here, m, own_gains, settings) @ amplitudes(here, m, own_gains, settings)
+            _set_rx_digital(own, m, loading, selector)
         rewind(channel, inner)
-    if problem.shape.hybrid:
-        matched = users_order(problem) @ matched_beams(problem, seen)
-        if job.design.order or job.handover.kept.order:
-            matched = solve(gram(matched), matched, settings[0, BEAM_LOADING].real)
-        _set_tx_analog(problem, state.tx_analog, matched, refined)
-    rewind(channel, mark)
-    return state
+    if not problem.shape.hybrid:
+        return Started(state, gains, selector, seen)
+    beams = users_order(problem) @ matched_beams(problem, seen)
+    matched = solve(gram(beams), beams, settings[0, BEAM_LOADING].real) if leans else beams
+    _set_tx_analog(problem, state.tx_analog, matched, refined)
+    return Started(state, gains, selector, beams)
 
 
 @kernel
@@ -124,26 +151,41 @@ def _settings(job: Job, problem: Problem) -> Stack:
 
 
 @kernel
-def _loading(problem: Problem, m: int, seen: Stack, settings: Stack) -> Stack:
-    """The powers of user m's directions, and their mix."""
-    shape, streams, antennas = problem.shape, problem.shape.sizes[STREAMS, m], chain_energy(problem, m)
-    total, mean = float(shape.streams), energy(seen) / (streams * antennas) + TINY
-    loading, mixing = zeros(seen.arena, 1, streams, streams), zeros(seen.arena, 1, streams, streams)
-    lean = -shape.exponent / (shape.exponent + 1)
+def mean_gain(problem: Problem, m: int, gains: Stack) -> Real:
+    streams, total = problem.shape.sizes[STREAMS, m], spread(0.0)
+    for j in range(streams):
+        total += gains[0, j].real
+    return total / float(streams)
+
+
+@kernel
+def amplitudes(problem: Problem, m: int, gains: Stack, settings: Stack) -> Stack:
+    """The roots of the powers of user m's directions, on a diagonal."""
+    shape, streams, mean = problem.shape, problem.shape.sizes[STREAMS, m], mean_gain(problem, m, gains)
+    loading, lean = zeros(gains.arena, 1, streams, streams), -shape.exponent / (shape.exponent + 1)
     tilted = exp((log(mean) + log(mean + LEAST_BENT) * (settings[0, TILT].real - 1.0)) * lean)
     for j in range(streams):
-        gain = energy(row_of(seen, j)) / antennas + TINY
-        filled = gain / (gain + settings[0, KNEE].real * total)
+        filled = gains[0, j].real / (gains[0, j].real + settings[0, KNEE].real * float(shape.streams))
         filled *= exp(log(filled + LEAST_BENT) * (settings[0, SHARPNESS].real - 1.0))
         if shape.is_weighted:
-            filled *= power(problem.priorities[0, m * seen.rows + j].real + TINY**3, 1 / (shape.exponent + 1))
-        loading[j, j] = join(sqrt(filled * tilted / antennas), 0.0)
-        weight = exp(log(1.0 + gain / total) * (0.0 - settings[0, EVENING].real))
-        for i in range(streams):
-            mixing[i, j] = (dft(spread(float(i)), j, streams) if i * j else join(1.0, 0.0)) * weight
-    if shape.feedback and shape.exponent:
-        return (invert_lower(cholesky(gram(mixing), spread(0.0))) @ mixing) @ loading
+            filled *= power(problem.priorities[0, m * gains.columns + j].real + TINY**3, 1 / (shape.exponent + 1))
+        loading[j, j] = join(sqrt(filled * tilted / chain_energy(problem, m)), 0.0)
     return loading
+
+
+@kernel
+def mixing(problem: Problem, m: int, gains: Stack, settings: Stack) -> Stack:
+    """The unitary mix of user m's directions. Only THP for the MSE or fairness has one."""
+    shape, streams = problem.shape, problem.shape.sizes[STREAMS, m]
+    mix = zeros(gains.arena, 1, streams, streams)
+    if not (shape.feedback and shape.exponent):
+        add_to_diagonal(mix, spread(1.0))
+        return mix
+    for j in range(streams):
+        weight = exp(log(1.0 + gains[0, j].real / float(shape.streams)) * (0.0 - settings[0, EVENING].real))
+        for i in range(streams):
+            mix[i, j] = (dft(spread(float(i)), j, streams) if i * j else join(1.0, 0.0)) * weight
+    return invert_lower(cholesky(gram(mix), spread(0.0))) @ mix
 
 
 @kernel
@@ -167,7 +209,7 @@ def _set_tx_analog(problem: Problem, analog: Stack, matched: Stack, refined: boo
         for i in range(analog.rows):
             wanted = conj(matched[j % total, i]) if j < 2 * total else join(0.0, 0.0)
             if j >= total:
-                wanted = where(abs2(wanted) > ROUNDING, wanted - sgn(wanted) * mean, wanted)
+                wanted = where(abs2(wanted) > NO_PHASE, wanted - sgn(wanted) * mean, wanted)
             antenna = lane_numbers() + float(i * LANES) if analog.split else spread(float(i))
             phase = phase_or_dft(wanted, antenna, j, antennas)
             analog[i, j] = phase * problem.wiring[i, j].real if problem.shape.is_wired else phase
@@ -187,7 +229,7 @@ def _fit_to_span(analog: Stack, matched: Stack) -> None:
         for j in range(min(analog.columns, matched.rows)):
             has_beam = energy(row_of(matched, j)) > 0.0
             for i in range(analog.rows):
-                analog[i, j] = where(has_beam * (abs2(projected[i, j]) > ROUNDING), sgn(projected[i, j]), analog[i, j])
+                analog[i, j] = where(has_beam * (abs2(projected[i, j]) > NO_PHASE), sgn(projected[i, j]), analog[i, j])
         rewind(analog, mark)
 
 
@@ -205,7 +247,7 @@ def _fit_to_wiring(problem: Problem, analog: Stack, matched: Stack) -> None:
                 wanted = matched.H @ (inverse @ (matched @ column))
                 for i in range(analog.rows):
                     phase = sgn(wanted[i, 0]) * problem.wiring[i, j].real
-                    column[i, 0] = where(abs2(wanted[i, 0]) > ROUNDING, phase, column[i, 0])
+                    column[i, 0] = where(abs2(wanted[i, 0]) > NO_PHASE, phase, column[i, 0])
             rewind(analog, mark)
 
 

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from thp_torch.kernels.linalg import (
+from thp_torch.kernels.simd.compiler import kernel
+
+from .linalg import (
     add_to_diagonal,
     cholesky,
     combine,
@@ -14,13 +16,12 @@ from thp_torch.kernels.linalg import (
     sgn,
     solve,
 )
-from thp_torch.kernels.objective import weigh
-from thp_torch.kernels.problem import ANTENNAS, Problem, State, beams, by_user, combiners, in_order
-from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, abs2, add_product, any_lane, conj, join, maximum, spread, sqrt
-from thp_torch.kernels.simd.products import gram
-from thp_torch.kernels.simd.stack import Stack, empty, one, regroup, transposed
-from thp_torch.support.linalg import TINY
+from .objective import weigh
+from .problem import ANTENNAS, Problem, State, beams, by_user, combiners, in_order
+from .simd.lanes import Real, abs2, add_product, any_lane, conj, join, maximum, spread, sqrt
+from .simd.products import gram
+from .simd.stack import Stack, empty, one, regroup, transposed
+from .tolerances import TINY
 
 
 @kernel

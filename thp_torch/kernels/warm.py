@@ -1,14 +1,15 @@
 """Compiled implementation of `begin` in solvers/loop.py, and of `state_of` in blocks/denormalisation.py."""
 
-from thp_torch.kernels.iterate import NegativeGradients, solve
 from thp_torch.kernels.job import Job
-from thp_torch.kernels.linalg import energy, scale
-from thp_torch.kernels.loading import blank_state, load_state
-from thp_torch.kernels.problem import NOISE_SCALE, Problem, State, keep_where, state_at
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import sqrt
-from thp_torch.kernels.simd.stack import one, regroup, rewind, top, transposed
-from thp_torch.support.linalg import TINY
+
+from .iterate import NegativeGradients, solve
+from .linalg import energy, scale
+from .loading import blank_state, load_state
+from .problem import NOISE_SCALE, Problem, State, keep_where, state_at
+from .simd.lanes import sqrt
+from .simd.stack import one, regroup, rewind, top, transposed
+from .tolerances import TINY
 
 
 @kernel

@@ -14,6 +14,7 @@ from torch.nn.utils import parameters_to_vector
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.iterative import Iterative, Unfolded
 from thp_torch.solvers.saving.architecture import BUILT_IN_LAYERS
 from thp_torch.support.fields import TENSOR_FIELDS
@@ -62,6 +63,16 @@ def _behaves_as(module: nn.Module, kind: type) -> bool:
     return all(name == "__init__" for name in replaced)
 
 
+def _has_built_in_start(network: nn.Module) -> TypeGuard[Unfolded]:
+    """Whether a call is one differentiated run from one of the library's own starts."""
+    if not (isinstance(network, Unfolded) and _behaves_as(network, Unfolded) and network.backprop_iterations is None):
+        return False
+    begin, solve = getattr(network.layers[0].begin, "__func__", None), network.solve_request
+    return network.with_constraints(solve) is solve and any(
+        begin is kind.begin for kind in (Iteration, *BUILT_IN_LAYERS.values())
+    )
+
+
 def _outcome(network: nn.Module, csi: CSI) -> Outcome:
     """The network's own call, hooks and all, as a training step."""
     objectives: list[Tensor] = []
@@ -101,20 +112,26 @@ class _Caller(nn.Module):
 
 
 def _scaled_by_sensitivity(network: nn.Module, csi: CSI, loss: Callable[[Outcome], Tensor], clip: float) -> Tensor:
-    """Any other network: a sample's gradient in its own channel stands in for its gradient in the weights.
+    """Any other network: a sample's gradient in its start, or else in its channel, stands in for that in the weights.
 
     Both pass back through the same layers, and are large together. One extra backward pass gives it for every sample.
     """
-    channel = csi.channel.detach().clone().requires_grad_()
-    design, objectives = _outcome(network, csi.with_channel(channel))
+    if _has_built_in_start(network):
+        system = network.system
+        shape = (csi.sample_shape.numel(), 1, system.users, max(system.user_streams), max(system.user_chains))
+        probe = csi.power.new_ones(shape, requires_grad=True)
+        design, objectives = _outcome(network, csi.with_hints(start_probe=probe))
+    else:
+        probe = csi.channel.detach().clone().requires_grad_()
+        design, objectives = _outcome(network, csi.with_channel(probe))
     # Views of their own, so that the hooks below scale only what comes from the loss.
     fields = {name: getattr(design, name).view_as(getattr(design, name)) for name in TENSOR_FIELDS}
     objectives = None if objectives is None else objectives.view_as(objectives)
     value = loss(Outcome(design.with_fields(**fields), objectives))
     if not value.requires_grad:
         return value
-    (gradient,) = torch.autograd.grad(value, channel, retain_graph=True, materialize_grads=True)
-    size, sensitivity = (x.reshape(*csi.sample_shape, -1).norm(dim=-1) for x in (channel.detach(), gradient))
+    (gradient,) = torch.autograd.grad(value, probe, retain_graph=True, materialize_grads=True)
+    size, sensitivity = (x.reshape(*csi.sample_shape, -1).norm(dim=-1) for x in (probe.detach(), gradient))
     factors = _factors((size * sensitivity).nan_to_num(torch.nan, torch.nan), clip)
 
     def scaled(gradient: Tensor | None) -> Tensor | None:

@@ -184,6 +184,14 @@ class PrecoderTraining(lightning.LightningModule):
         with threads_for(self._batch_entries):
             super().optimizer_step(*arguments, **named)
 
+    def backward(self, loss: Tensor, *arguments: Any, **named: Any) -> None:
+        """Only as far as the weights. The clipping may have asked for a gradient in the channel, and has had it."""
+        optimised = (
+            weights for each in self.trainer.optimizers for group in each.param_groups for weights in group["params"]
+        )
+        wanted = [weights for weights in dict.fromkeys((*self.parameters(), *optimised)) if weights.requires_grad]
+        super().backward(loss, *arguments, **{"inputs": wanted} | named)
+
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._batch_entries = self._unpack(batch).csi.channel.numel()
 

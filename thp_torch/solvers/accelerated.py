@@ -80,7 +80,7 @@ class AcceleratedIteration(Iteration):
             for hook in self._forward_pre_hooks.values():
                 if isinstance(hook, BasePruningMethod):  # it would apply its mask only at `forward`, which comes later
                     hook(self, ())
-            offset, slope = self.start_weights.double().unbind(-1)
+            offset, slope = self.start_weights.to(problem.power.dtype).unbind(-1)
             untrained = offset.new_tensor(settings[:LEARNED_SETTINGS])
             settings = StartSettings(
                 *(untrained * (START_SCALE * (offset + slope * strength(problem)[:, None])).exp()).T
@@ -149,7 +149,7 @@ class AcceleratedIteration(Iteration):
                     damping * controls[block].damping,
                 )
             if isinstance(shortening, Tensor) or shortening != 1:
-                step = step * per_sample(shortening, size)
+                step = step * per_sample(shortening, size).to(size.dtype)
             moves.append(momentum * iterate.velocity[block] + step / (1 + damping * size) * value)
         return Moves(*moves)
 

@@ -11,7 +11,7 @@ from thp_torch.blocks.start import matched_start
 from thp_torch.blocks.state import State, at_feature, per_sample
 from thp_torch.blocks.steps import update_feedback, update_rx_analog, update_rx_digital, update_tx_analog
 from thp_torch.solvers.iteration import Iteration
-from thp_torch.support.linalg import TINY
+from thp_torch.support.precision import tiny
 
 BLOCKS = Moves._fields
 
@@ -53,7 +53,7 @@ class BCDIteration(Iteration):
                 after + per_sample(relaxation, after) * (after - before) + per_sample(momentum, after) * moves[block]
             )
             if block != "rx_digital":
-                after = (after + TINY * before).sgn()
+                after = (after + tiny(before) * before).sgn()
             moves[block] = after - before
             return replace(exact, **{block: after})
 

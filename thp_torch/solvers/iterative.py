@@ -15,6 +15,7 @@ from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.bcd import BCDIteration
 from thp_torch.solvers.constrained.design import Constraints
 from thp_torch.solvers.engines import lists, select
+from thp_torch.solvers.engines.fallback import run_in_precision
 from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.engines.task import Designed, GivenAnalog, Task
 from thp_torch.solvers.iteration import Iteration
@@ -24,6 +25,7 @@ from thp_torch.solvers.restarts import best_of_wirings
 from thp_torch.solvers.rounding import safely_rounded
 from thp_torch.solvers.warm import check_start, no_worse_than_start
 from thp_torch.support.checks import check_choice, check_count, check_number
+from thp_torch.support.precision import PRECISIONS
 from thp_torch.system import System
 
 MAX_LAYERS = 1000
@@ -34,6 +36,7 @@ class Iterative(Precoder):
 
     feedback: bool | str = True
     backprop_iterations: int | None = None
+    precision = "double"
     call_options: ClassVar[tuple[str, ...]] = ("order", "start", "weights")
 
     def trace(
@@ -69,7 +72,9 @@ class Iterative(Precoder):
     def solve_effective(self, request: Request, tx_analog: Tensor, rx_analog: Tensor) -> Design:
         """The digital parts for a fixed T and F, from a request that holds the effective channel FH̄T."""
         analog = GivenAnalog(tx_analog, rx_analog, self.solve_request)
-        return select.run(Task(request, self._plan_for(request), analog=analog), lists.DESIGN)[0]
+        return select.run(
+            Task(request, self._plan_for(request)._replace(precision="double"), analog=analog), lists.DESIGN
+        )[0]
 
     def engine_for(self, request: Request, analog: tuple[Tensor, Tensor] | None = None) -> EngineChoice:
         given = None if analog is None else GivenAnalog(*analog, self.solve_request)
@@ -82,11 +87,17 @@ class Iterative(Precoder):
 
     def _plan(self, layers: Sequence[Iteration], iterations: int, **settings: Any) -> Plan:
         return Plan(
-            layers, iterations, feedback=bool(self.feedback), backprop_iterations=self.backprop_iterations, **settings
+            layers,
+            iterations,
+            feedback=bool(self.feedback),
+            backprop_iterations=self.backprop_iterations,
+            precision=self.precision,
+            **settings,
         )
 
     def _plan_for(self, request: Request) -> Plan:
-        return self.plan()._replace(feedback=False) if request.linear else self.plan()
+        plan = self.plan()._replace(feedback=False) if request.linear else self.plan()
+        return plan if request.hybrid else plan._replace(precision="double")
 
     def _answer(self, request: Request, record: bool) -> Designed:
         if request.start is None:
@@ -96,7 +107,7 @@ class Iterative(Precoder):
         return no_worse_than_start(design, request), history
 
     def _run(self, request: Request, record: bool) -> Designed:
-        return select.run(Task(request, self._plan_for(request), record), lists.DESIGN)
+        return run_in_precision(Task(request, self._plan_for(request), record))
 
 
 def _shaped_like(history: History, csi: CSI) -> History:
@@ -165,6 +176,9 @@ class Accelerated(Iterative):
     priorities in it, for a call that gives none. With `backprop_iterations` the run is compiled even if gradients are
     wanted, and they pass only through the closing solve and that many iterations. They are then not exact.
 
+    With `precision="single"` it works in complex64, which is faster. A sample that this cannot hold is designed again
+    in double precision.
+
     A sub-connected array has many local minima, so each sample keeps its best of up to eight starts.
     """
 
@@ -181,6 +195,7 @@ class Accelerated(Iterative):
         weights: Weights | None = None,
         backprop_iterations: int | None = None,
         subband: int = 1,
+        precision: str = "double",
     ) -> None:
         super().__init__(system, order=order, robust=robust)
         self.backprop_iterations = check_tail(backprop_iterations)
@@ -188,6 +203,7 @@ class Accelerated(Iterative):
         self.iterations = check_count("iterations", iterations, least=0)
         self.tolerance = check_number("tolerance", tolerance, 0)
         self.feedback, self.subband = check_feedback_option(feedback), check_count("subband", subband)
+        self.precision = check_choice("precision", precision, PRECISIONS)
         self.iteration = AcceleratedIteration()
 
     def constraints(self) -> Constraints:
@@ -213,7 +229,7 @@ class Unfolded(Iterative):
         iteration: of the built-in layers: "accelerated", or "bcd" with W and U solved at once.
         balance: end with a learnable power loading that evens out the streams, for SER at a cost in MSE.
         order: by default the first layer's: "paper" for BCD's iteration, and else "greedy".
-        feedback, objective, weights, backprop_iterations, subband: as for `Accelerated`.
+        feedback, objective, weights, backprop_iterations, subband, precision: as for `Accelerated`.
         controller: give each accelerated layer a step controller, and the first a learned start.
     """
 
@@ -232,6 +248,7 @@ class Unfolded(Iterative):
         controller: bool = False,
         backprop_iterations: int | None = None,
         subband: int = 1,
+        precision: str = "double",
     ) -> None:
         self.kind = check_choice("iteration", iteration, ("accelerated", "bcd"))
         listed = _own_layers(layers) if isinstance(layers, Iterable) else _built_in_layers(layers, self.kind)
@@ -241,6 +258,7 @@ class Unfolded(Iterative):
         self.set_objective(objective, weights)
         self.feedback, self.backprop_iterations = check_feedback_option(feedback), check_tail(backprop_iterations)
         self.subband = check_count("subband", subband)
+        self.precision = check_choice("precision", precision, PRECISIONS)
         if isinstance(listed[0], BCDIteration):
             self.kind = "bcd"
         self.has_wideband_form = all(layer.has_wideband_form for layer in listed)

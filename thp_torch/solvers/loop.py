@@ -13,7 +13,9 @@ from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.request import Request
-from thp_torch.support.tensors import anywhere
+from thp_torch.support.tensors import anywhere, everywhere
+
+MOST_WAITING = 16  # states, which bounds the memory of a long run
 
 
 class Plan(NamedTuple):
@@ -27,6 +29,7 @@ class Plan(NamedTuple):
     balance: Tensor | None = None  # offset and slope of the exponent of the power loading for SER
     feedback: bool = True  # False holds U at I: a linear design
     backprop_iterations: int | None = None  # differentiate only so many iterations at the end
+    precision: str = "double"
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,16 @@ class History:
     objective: Tensor
     iterations: Tensor
     converged: Tensor
+
+    def where(self, condition: Tensor, other: "History") -> "History":
+        """This history in the samples where `condition` [samples] holds, and `other` in the rest."""
+        columns = torch.arange(max(self.objective.shape[1], other.objective.shape[1]))
+        mine, theirs = (each.objective[:, columns.clamp(max=each.objective.shape[1] - 1)] for each in (self, other))
+        return History(
+            mine.where(condition[:, None], theirs),
+            self.iterations.where(condition, other.iterations),
+            self.converged.where(condition, other.converged),
+        )
 
 
 def begin(problem: Problem, plan: Plan, request: Request) -> Iterate:
@@ -73,7 +86,9 @@ def run(
 ) -> Outcome:
     """Iterate until every sample has stopped. `best` is the best state of earlier iterations, if there were any."""
     iterate = measured(problem, iterate)
-    kept = iterate.state if best is None else iterate.state.where(iterate.state.score <= best.score, best)
+    kept = _Kept(iterate.state, may_look=problem.compiled is not None)
+    if best is not None:
+        kept.take(best, ~(iterate.state.score <= best.score))
     scores, mark = [iterate.state.score], kept.score
     running = torch.ones_like(mark, dtype=torch.bool)
     counts = torch.zeros_like(mark, dtype=torch.long)
@@ -81,18 +96,51 @@ def run(
         iterate = _step(plan.layers[index % len(plan.layers)], problem, iterate)
         state = iterate.state
         if record:
-            scores.append(state.score.where(running, scores[-1]))
-        accepted = running & (state.score < kept.score) if plan.keep_best else running
-        kept = state.where(accepted, kept) if plan.keep_best or plan.tolerance else state
+            scores.append(state.score.where(running, scores[-1]) if plan.tolerance else state.score)
+        if plan.keep_best or plan.tolerance:
+            kept.take(state, running & (state.score < kept.score) if plan.keep_best else running)
         counts = counts + running
         if plan.tolerance and (index + 1) % plan.window == 0:
             # An iterate that is still well above the best one is exploring, and has not settled.
-            change = torch.maximum(mark, state.score) - kept.score
+            change = torch.maximum(mark, state.score.detach()) - kept.score
             running = running & (change > plan.tolerance * plan.window * mark)
             mark = kept.score
             if not anywhere(running):
                 break
-    return Outcome(kept, iterate, History(torch.stack(scores, -1), counts, ~running) if record else None)
+    result = kept.state() if plan.keep_best or plan.tolerance or not plan.iterations else iterate.state
+    return Outcome(result, iterate, History(torch.stack(scores, -1), counts, ~running) if record else None)
+
+
+class _Kept:
+    """Each sample's latest accepted state.
+
+    Most are soon replaced, so they are merged only at the end. If it `may_look` at the values, as on the CPU, it then
+    leaves out those that no sample has kept, which spares their part of the backward pass too.
+    """
+
+    def __init__(self, first: State, may_look: bool) -> None:
+        self.merged, self.may_look, self.score = first, may_look, first.score.detach()
+        self.waiting: list[tuple[State, Tensor]] = []
+
+    def take(self, state: State, accepted: Tensor) -> None:
+        self.score = state.score.detach().where(accepted, self.score)
+        self.waiting.append((state, accepted))
+        if not self.may_look or len(self.waiting) == MOST_WAITING:
+            self.state()
+
+    def state(self) -> State:
+        needed, is_replaced = list[tuple[State, Tensor]](), torch.zeros_like(self.score, dtype=torch.bool)
+        for state, accepted in reversed(self.waiting):
+            # The last always stays, so that every layer's weights get a gradient, if only of zero.
+            if not needed or anywhere(accepted & ~is_replaced):
+                needed.append((state, accepted))
+                is_replaced = is_replaced | accepted
+        if self.may_look and everywhere(is_replaced):
+            self.merged = needed.pop()[0]
+        for state, accepted in reversed(needed):
+            self.merged = state.where(accepted, self.merged)
+        self.waiting = []
+        return self.merged
 
 
 def _step(layer: Iteration, problem: Problem, iterate: Iterate) -> Iterate:

@@ -1,6 +1,6 @@
 """One call of a precoder, after its checks: what precoders hand to each other."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from numpy.typing import ArrayLike
@@ -31,7 +31,7 @@ class Request(NamedTuple):
     found_safe: list[CSI] | None = None  # a kernel adds the CSI in which it saw no extreme SNR, to spare a second look
     linear: bool = False  # asks a THP precoder for its linear design
 
-    def problem(self, feedback: bool) -> Problem:
+    def problem(self, feedback: bool, precision: str = "double") -> Problem:
         """The normalised problem, for THP if `feedback` and else for a linear design."""
         return Problem.of(
             self.system,
@@ -40,6 +40,21 @@ class Request(NamedTuple):
             hybrid=self.hybrid,
             objective=self.objective,
             error_floor=self.error_floor,
+            precision=precision,
+        )
+
+    def of_samples(self, places: Tensor) -> "Request":
+        """The request for the samples at these `places` [count] of the flattened batch."""
+        index, priorities = torch.unravel_index(places, self.csi.sample_shape or (1,)), self.objective.priorities
+
+        def picked(batched: Any) -> Any:
+            return (batched if self.csi.sample_shape else batched[None])[index]
+
+        return self._replace(
+            csi=picked(self.csi),
+            order=self.order if isinstance(self.order, str) else self.order[places],
+            start=None if self.start is None else picked(self.start),
+            objective=self.objective._replace(priorities=None if priorities is None else priorities[places]),
         )
 
     def scheduled(self) -> "Request":

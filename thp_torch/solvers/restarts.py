@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from thp_torch.design import Design
 from thp_torch.solvers.loop import History
@@ -28,17 +27,5 @@ def best_of_wirings(solve: Callable[[Request], Result], request: Request) -> Res
         with torch.no_grad():
             is_better = cost_of(design, request) < (1 - 1e-6) * cost_of(best, request)
         best = design.where(is_better, best)
-        history = history and other and _where(is_better.flatten(), other, history)
+        history = history and other and other.where(is_better.flatten(), history)
     return best, history
-
-
-def _where(condition: Tensor, first: History, second: History) -> History:
-    length = max(first.objective.shape[1], second.objective.shape[1])
-    padded = [
-        each.objective[:, torch.arange(length).clamp(max=each.objective.shape[1] - 1)] for each in (first, second)
-    ]
-    return History(
-        padded[0].where(condition[:, None], padded[1]),
-        first.iterations.where(condition, second.iterations),
-        first.converged.where(condition, second.converged),
-    )

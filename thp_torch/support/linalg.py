@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from thp_torch.support.modules import is_differentiated
-from thp_torch.support.tensors import abs2, anywhere, diagonal, identity_like
+from thp_torch.support.precision import DOUBLE, tiny, tolerances
+from thp_torch.support.tensors import abs2, diagonal, identity_like
 
-TINY = 1e-60  # stands in for zero in a denominator; the solvers work in complex128, where its square exists
-ROUNDING = 1e-14  # relative diagonal loading that outweighs the rounding errors of a Gram matrix
-NULL_EIGENVALUE = 1e-10  # relative to the largest; below it a direction holds only complex64 rounding
+TINY, ROUNDING = DOUBLE.tiny, DOUBLE.rounding  # for code that always works in double precision
 # Loading of TᴴT and FFᴴ: keeps W and P small enough to survive rounding to the caller's precision.
 RIDGE = {torch.complex64: 1e-7, torch.complex128: 1e-13}
 SAFE_SNR = 1e6  # of a user's whole channel: below it, that loading keeps the rounding to complex64 harmless
@@ -29,12 +28,12 @@ def solve(gram: Tensor, rhs: Tensor, loading: Tensor | float = 0.0) -> Tensor:
 
 def _loaded(gram: Tensor, loading: Tensor | float) -> Tensor:
     loading = loading[..., None] if isinstance(loading, Tensor) else loading
-    return gram + torch.diag_embed(ROUNDING * diagonal(gram.detach()) + (loading + TINY))
+    return gram + torch.diag_embed(tolerances(gram).rounding * diagonal(gram.detach()) + (loading + tiny(gram)))
 
 
 def _or_nan(result: Tensor, failed: Tensor) -> Tensor:
     """A failure must reach the check on the finished design, and not pass as half a result."""
-    return result.masked_fill(failed[..., None, None] != 0, math.nan) if anywhere(failed) else result
+    return result.masked_fill(failed[..., None, None] != 0, math.nan)
 
 
 def invert_lower(factor: Tensor) -> Tensor:
@@ -42,14 +41,15 @@ def invert_lower(factor: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
 
 
-def phase_or(z: Tensor, fallback: Tensor, floor: Tensor | float) -> Tensor:
+def phase_or(z: Tensor, fallback: Tensor, floor: Tensor | float | None = None) -> Tensor:
     """z / |z|, or the phase of `fallback` where |z|² is at most `floor` and so has no phase to trust."""
+    floor = tolerances(z).no_phase if floor is None else floor
     return torch.where(abs2(z.detach()) > floor, z, fallback).sgn()
 
 
 def dft(rows: int, columns: int, period: Tensor | int, like: Tensor) -> Tensor:
     """exp(2πj · row · column / period): [rows, columns], or [..., rows, columns] for a period [..., 1, 1]."""
-    row, column = (torch.arange(n, dtype=torch.float64, device=like.device) for n in (rows, columns))
+    row, column = (torch.arange(n, dtype=like.dtype.to_real(), device=like.device) for n in (rows, columns))
     return torch.exp(2j * math.pi * (row[:, None] * column / period))
 
 
@@ -57,17 +57,18 @@ def leading_eigenvectors(gram: Tensor, count: int) -> Tensor:
     """[..., n, count]: unit eigenvectors, strongest first, each with a real first entry. Null ones are zero."""
     values, vectors = (part.flip(-1) for part in torch.linalg.eigh(gram.detach()))
     leading, largest = vectors[..., :count], values[..., :1, None]
+    small = tolerances(gram)
     if is_differentiated(gram):
         # Perturbation theory to second order, zero in value. Unlike eigh's own backward it survives repeated values.
         gap = values[..., None, :count] - values[..., :, None]
-        inverse_gap = gap / (gap.square() + (ROUNDING * largest).square() + TINY**2)
+        inverse_gap = gap / (gap.square() + (small.rounding * largest).square() + small.tiny**2)
         change = vectors.mH @ (gram - gram.detach()) @ vectors
         linear = inverse_gap * change[..., :count]
         quadratic = inverse_gap * (change @ linear - linear * diagonal(change)[..., None, :count])
         leading = leading * (1 - abs2(linear).sum(-2, keepdim=True) / 2) + vectors @ (linear + quadratic)
     first = leading[..., :1, :]
-    gauge = phase_or(first.conj(), torch.ones_like(first), ROUNDING)
-    return leading * gauge * (values[..., None, :count] > NULL_EIGENVALUE * largest + TINY)
+    gauge = phase_or(first.conj(), torch.ones_like(first))
+    return leading * gauge * (values[..., None, :count] > small.null_eigenvalue * largest + small.tiny)
 
 
 def wiener_filter(seen: Tensor, noise: Tensor | float, targets: Tensor, loading: Tensor | float) -> Tensor:

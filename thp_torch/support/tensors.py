@@ -1,5 +1,6 @@
 """Small tensor operations that the link and the solvers share."""
 
+import cmath
 from collections.abc import Sequence
 from typing import Any
 
@@ -106,8 +107,8 @@ def as_tensor(value: Any) -> Tensor:
 
 def check_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinity, naming the first place that holds one."""
-    values = values_of(values.detach())
-    if values.sum().isfinite():  # one pass and no copy, in the usual case
+    values = values_of(values.detach() if values.requires_grad else values)
+    if cmath.isfinite(values.sum().item()):  # one pass and no copy, in the usual case
         return
     bad = (~values.isfinite()).flatten()
     if bad.any():

@@ -11,7 +11,7 @@ import thp_torch as thp
 from examples.own_layer import ChainSteps
 from tests.helpers import PAPER, SMALL, UNEQUAL, assert_same_design, channels, make_csi, on_both_engines
 from thp_torch import blocks
-from thp_torch.kernels.block_job import DIRECTIONS, SOLVE, STEP
+from thp_torch.kernels.block_job import DIRECTIONS, SOLVE, START, STEP
 from thp_torch.learning.clipping import clipped_loss
 from thp_torch.solvers.engines.blockwise import function
 
@@ -99,7 +99,9 @@ def test_built_in_layers_have_autograds_gradients(system, batch, options, loop, 
     csi = thp.CSI.from_snr(channels(system, batch), 25 * torch.rand(batch), 0.1)
     assert_as_in_torch(lambda: loop(network, csi))
     assert (calls[SOLVE, False], calls[STEP, False], calls[DIRECTIONS, False]) == (4, 3, 0)
-    assert min(calls[SOLVE, True], calls[STEP, True]) >= 3
+    assert calls[SOLVE, True]
+    has_start = loop is in_the_trainer and system is not UNEQUAL and system.tx_chains == system.total_streams
+    assert calls[START, True] == (has_start and options.get("controller", True))
 
 
 @pytest.mark.parametrize("loop", [in_a_plain_loop, in_the_trainer])
@@ -121,21 +123,27 @@ def test_one_call_gives_a_layer_all_three_directions_also_without_gradients(call
     network, csi = thp.Unfolded(PAPER, [ChainSteps(), ChainSteps()]).requires_grad_(False), make_csi(PAPER)
     assert network.engine(csi).name == "blockwise"
     assert_same_design(*on_both_engines(lambda: network(csi)), tolerance=1e-6)
-    assert calls == {(SOLVE, False): 3, (DIRECTIONS, False): 2}
+    assert calls == {(START, False): 1, (SOLVE, False): 3, (DIRECTIONS, False): 2}
 
 
 @pytest.mark.parametrize("options", [{}, {"objective": "rate"}, {"feedback": False}], ids=str)
-def test_second_and_batched_derivatives_go_through_torch(options):
+@pytest.mark.parametrize("in_channel", [True, False])
+def test_second_and_batched_derivatives_go_through_torch(in_channel, options):
     network = some_network(
         SMALL,
-        [thp.AcceleratedIteration(controller=True), OwnSteps(), thp.AcceleratedIteration(controller=True)],
+        [
+            thp.AcceleratedIteration(controller=True, learned_start=True),
+            OwnSteps(),
+            thp.AcceleratedIteration(controller=True),
+        ],
         **options,
     )
     csi = make_csi(SMALL, 2)
 
     def derivatives():
-        channel = csi.channel.clone().requires_grad_()
+        channel = csi.channel.clone().requires_grad_(in_channel)
         errors, free = thp.mse(network(csi.with_channel(channel)), csi).sum(-1), [*network.parameters(), channel]
+        free = free if in_channel else free[:-1]
         rows = torch.autograd.grad(errors, free, torch.eye(2).double(), retain_graph=True, is_grads_batched=True)
         first = torch.autograd.grad(errors.sum(), free, create_graph=True)
         return rows, first, torch.autograd.grad(sum(each.abs().square().sum() for each in first), free)
@@ -193,3 +201,14 @@ def test_blocked_and_identical_users_have_finite_gradients(options, loop):
     channel[0], channel[1, 2], channel[2, 1] = 0, 0, channel[2, 0]
     _, gradients = loop(some_network(PAPER, **options), thp.CSI.from_snr(channel, 40))
     assert all(gradient.isfinite().all() for gradient in gradients)
+
+
+def test_layers_whose_iterates_are_all_dropped_get_a_gradient_of_zero():
+    class Worse(ChainSteps):
+        def forward(self, problem, iterate):
+            moved = super().forward(problem, iterate)
+            return blocks.solve(problem, moved.updated(tx_analog=moved.state.tx_analog.conj()))
+
+    network, csi = thp.Unfolded(PAPER, [Worse()]), make_csi(PAPER)
+    loss_of(network(csi), csi).backward()
+    assert all((weights.grad == 0).all() for weights in network.parameters())

@@ -1,17 +1,18 @@
 """The backward pass of blocks/directions.py, from the gradients in the directions to those in a solve's products."""
 
-from thp_torch.kernels.adjoint.terms import add, add_at, dot, with_adjoint
-from thp_torch.kernels.directions import IN_SPAN, LOADING_F, LOADING_T, ROTATION
-from thp_torch.kernels.heavy_ball import F, P, T, Triple
-from thp_torch.kernels.linalg import add_to_diagonal, cholesky, combine, copy, energy, invert_lower, scale, solve, trace
-from thp_torch.kernels.problem import CHAINS, Problem
-from thp_torch.kernels.saved import NOISE, POWER, Products
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, conj, join, spread
-from thp_torch.kernels.simd.products import gram
-from thp_torch.kernels.simd.stack import Stack, one, regroup, rewind, top, zeros_like
-from thp_torch.kernels.steps import chain_energy
-from thp_torch.support.linalg import TINY
+
+from ..directions import IN_SPAN, LOADING_F, LOADING_T, ROTATION
+from ..heavy_ball import F, P, T, Triple
+from ..linalg import add_to_diagonal, cholesky, combine, copy, energy, invert_lower, scale, solve, trace
+from ..problem import CHAINS, Problem
+from ..saved import NOISE, POWER, Products
+from ..simd.lanes import Real, conj, join, spread
+from ..simd.products import gram
+from ..simd.stack import Stack, one, regroup, rewind, top, zeros_like
+from ..steps import chain_energy
+from ..tolerances import TINY
+from .terms import add, add_at, dot, with_adjoint
 
 
 @kernel

@@ -11,9 +11,10 @@ from thp_torch.blocks.control import (
     PROGRESS_SCALE,
     SIZE_SCALE,
 )
-from thp_torch.kernels.adjoint.terms import add, add_at, dot
-from thp_torch.kernels.control import DOT, NEW, OLD, SIZE2, Controller, row_features
-from thp_torch.kernels.heavy_ball import (
+from thp_torch.kernels.simd.compiler import kernel
+
+from ..control import DOT, NEW, OLD, SIZE2, Controller, row_features
+from ..heavy_ball import (
     DAMPING,
     MOMENTUM,
     STEP,
@@ -28,13 +29,13 @@ from thp_torch.kernels.heavy_ball import (
     real_rows,
     scale_of_row,
 )
-from thp_torch.kernels.linalg import scale
-from thp_torch.kernels.problem import Problem, State, log_mse_feature
-from thp_torch.kernels.saved import SCORE, Products
-from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, abs2, conj, join, log, maximum, spread, sqrt
-from thp_torch.kernels.simd.memory import read_number
-from thp_torch.kernels.simd.stack import Stack, empty, one, zeros_like
+from ..linalg import scale
+from ..problem import Problem, State, log_mse_feature
+from ..saved import SCORE, Products
+from ..simd.lanes import Real, abs2, conj, join, log, maximum, spread, sqrt
+from ..simd.memory import read_number
+from ..simd.stack import Stack, empty, one, zeros_like
+from .terms import add, add_at, dot
 
 
 class StepGradients(NamedTuple):

@@ -1,13 +1,14 @@
 """The backward pass of `blocks.solve`, for THP and linear designs and every objective. The order is a constant."""
 
-from thp_torch.kernels.adjoint.terms import add, dot, with_adjoint
-from thp_torch.kernels.linalg import copy, scale
-from thp_torch.kernels.problem import Problem
-from thp_torch.kernels.saved import NOISE, SCORE, Products
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import abs2, conj, join, real_dot, spread
-from thp_torch.kernels.simd.products import gram
-from thp_torch.kernels.simd.stack import Stack, regroup, zeros, zeros_like
+
+from ..linalg import copy, scale
+from ..problem import Problem
+from ..saved import NOISE, SCORE, Products
+from ..simd.lanes import abs2, conj, join, real_dot, spread
+from ..simd.products import gram
+from ..simd.stack import Stack, regroup, zeros, zeros_like
+from .terms import add, dot, with_adjoint
 
 ERROR, D_LOG_ERROR = range(2)
 

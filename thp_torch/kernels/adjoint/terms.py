@@ -1,9 +1,10 @@
 """The small sums that every backward pass is made of."""
 
-from thp_torch.kernels.linalg import combine, copy
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import Real, real_dot, spread
-from thp_torch.kernels.simd.stack import Stack
+
+from ..linalg import combine, copy
+from ..simd.lanes import Real, real_dot, spread
+from ..simd.stack import Stack
 
 
 @kernel

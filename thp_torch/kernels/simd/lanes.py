@@ -14,15 +14,13 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import lower_builtin, make_attribute_wrapper, models, register_model
 
-
-def _has_wide_registers() -> bool:
-    return "+avx512f" in (config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features())
-
-
-LANES = 8 if _has_wide_registers() else 4
+HAS_AVX512 = "+avx512f" in (config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features())
+IS_SINGLE = "_in_single." in __name__  # kernels/copies.py says how this module comes to have two names
+NUMBER, NUMBER_BYTES = (ir.FloatType(), 4) if IS_SINGLE else (ir.DoubleType(), 8)
+LANES = (64 if HAS_AVX512 else 32) // NUMBER_BYTES
 Real: TypeAlias = Any  # for annotations; the compiled types are REAL and COMPLEX
 Complex: TypeAlias = Any
-VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+VECTOR = ir.VectorType(NUMBER, LANES)
 FUSE = ("contract",)  # allows fused multiply-adds, and no other liberty with rounding
 
 
@@ -70,16 +68,30 @@ def primitive(function: Any, emit: Callable[..., Any], *signatures: Any) -> Any:
 
 def _unpack(builder: Any, kind: Any, value: Any) -> Any:
     if kind == types.float64:
-        first = builder.insert_element(VECTOR(None), value, cgutils.int32_t(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, LANES)(None))
+        return _repeated(builder, converted(builder, value, NUMBER))
     if isinstance(value.type, ir.Aggregate):
         return tuple(builder.extract_value(value, index) for index in range(len(value.type.elements)))
     return value
 
 
+def converted(builder: Any, value: Any, kind: Any) -> Any:
+    """A float or a double, or a vector of them, as the other."""
+    if value.type == kind:
+        return value
+    is_double = getattr(kind, "element", kind) == ir.DoubleType()
+    return builder.fpext(value, kind) if is_double else builder.fptrunc(value, kind)
+
+
+def _repeated(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(VECTOR(None), number, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, LANES)(None))
+
+
 def _call(builder: Any, name: str, *values: Any) -> Any:
     kind = ir.FunctionType(VECTOR, [VECTOR] * len(values))
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), values)
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f{8 * NUMBER_BYTES}"), values
+    )
 
 
 def _by_part(instruction: str) -> Callable[..., Any]:
@@ -157,15 +169,15 @@ def _by_library(name: str) -> Callable[..., Any]:
 
     def emit(builder: Any, x: Any) -> Any:
         first, result = builder.extract_element(x, cgutils.int32_t(0)), cgutils.alloca_once(builder, VECTOR)
-        differs = builder.fcmp_unordered("!=", x, _unpack(builder, types.float64, first))
+        differs = builder.fcmp_unordered("!=", x, _repeated(builder, first))
         with builder.if_else(cgutils.is_not_null(builder, builder.bitcast(differs, ir.IntType(LANES)))) as (each, once):
             with each:
                 builder.store(_call(builder, name, x), result)
             with once:
                 function = builder.module.declare_intrinsic(
-                    f"llvm.{name}", [ir.DoubleType()], ir.FunctionType(first.type, [first.type])
+                    f"llvm.{name}", [NUMBER], ir.FunctionType(first.type, [first.type])
                 )
-                builder.store(_unpack(builder, types.float64, builder.call(function, [first])), result)
+                builder.store(_repeated(builder, builder.call(function, [first])), result)
         return builder.load(result)
 
     return emit

@@ -7,7 +7,9 @@ from numba import types
 from numba.core import cgutils
 
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import (
+
+from .lanes import (
+    HAS_AVX512,
     LANES,
     Complex,
     Real,
@@ -19,7 +21,7 @@ from thp_torch.kernels.simd.lanes import (
     spread,
     where,
 )
-from thp_torch.kernels.simd.stack import (
+from .stack import (
     BY_COLUMNS,
     CONJUGATE,
     ENTRY_BYTES,
@@ -28,8 +30,8 @@ from thp_torch.kernels.simd.stack import (
     add_up_lanes,
     empty,
     marked,
-    read_double,
     read_int,
+    read_lane,
     rewind,
     top,
 )
@@ -39,13 +41,16 @@ LEAST_PACKED = 4  # rows and columns, from which it pays to put a row's columns 
 
 @kernel
 def _accumulate(sums: tuple[Real, Real, Real], a: Complex, b: Complex) -> tuple[Real, Real, Real]:
-    """Gauss's three real products for a complex one: the multipliers are the bottleneck, not the adders."""
-    return (sums[0] + a.real * b.real, sums[1] + a.imag * b.imag, sums[2] + (a.real + a.imag) * (b.real + b.imag))
+    """sums + a · b. Gauss's three real products need more registers than the usual four, and only AVX-512 has them."""
+    if HAS_AVX512:
+        return (sums[0] + a.real * b.real, sums[1] + a.imag * b.imag, sums[2] + (a.real + a.imag) * (b.real + b.imag))
+    total = add_product(join(sums[0], sums[1]), a, b)
+    return total.real, total.imag, sums[2]
 
 
 @kernel
 def _total(sums: tuple[Real, Real, Real]) -> Complex:
-    return join(sums[0] - sums[1], sums[2] - sums[0] - sums[1])
+    return join(sums[0] - sums[1], sums[2] - sums[0] - sums[1]) if HAS_AVX512 else join(sums[0], sums[1])
 
 
 @kernel
@@ -99,7 +104,7 @@ def _multiply_alone(a: Stack, b: Stack, out: Stack) -> None:
             for i in range(a.rows):
                 sums = packed.address + (a.columns + i) * ENTRY_BYTES
                 for j in range(width):
-                    out[m, i, first + j] = join(read_double(sums, j), read_double(sums, LANES + j))
+                    out[m, i, first + j] = join(read_lane(sums, j), read_lane(sums, LANES + j))
     rewind(out, mark)
 
 

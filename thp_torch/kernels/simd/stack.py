@@ -18,18 +18,22 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import lower_getattr, make_attribute_wrapper, models, register_model
 
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.simd.lanes import (
+
+from .lanes import (
     COMPLEX,
+    IS_SINGLE,
     LANES,
+    NUMBER_BYTES,
     VECTOR,
     Real,
+    converted,
     join,
     primitive,
     sum_lanes,
 )
 
 Stack = Any  # for annotations; the compiled types are STACK and CONJUGATE
-ENTRY_BYTES = 16 * LANES
+ENTRY_BYTES = 2 * NUMBER_BYTES * LANES
 FIELDS = ("address", "count", "rows", "columns", "matrix_step", "row_step", "column_step", "arena", "split")
 WHOLE, BY_COLUMNS, BY_ROWS = 0, 1, -1  # the values of `split`
 INT = types.int64
@@ -99,7 +103,8 @@ def _scalar_access(name: str, kind: Any, stored: Any) -> tuple[Any, Any]:
         return builder.gep(builder.inttoptr(address, stored.as_pointer()), [index])
 
     def write(builder: Any, address: Any, index: Any, value: Any) -> None:
-        value = builder.extract_element(value, cgutils.int32_t(0)) if value.type == VECTOR else value
+        if value.type == VECTOR:
+            value = converted(builder, builder.extract_element(value, cgutils.int32_t(0)), stored)
         builder.store(value, pointer(builder, address, index))
 
     reader = primitive(f"read_{name}", lambda builder, *at: builder.load(pointer(builder, *at)), kind(INT, INT))
@@ -109,6 +114,7 @@ def _scalar_access(name: str, kind: Any, stored: Any) -> tuple[Any, Any]:
 read_int, write_int = _scalar_access("int", INT, INT_IR)
 read_single, write_single = _scalar_access("single", types.float32, ir.FloatType())
 read_double, write_double = _scalar_access("double", types.float64, ir.DoubleType())
+read_lane, write_lane = (read_single, write_single) if IS_SINGLE else (read_double, write_double)  # in a stack's memory
 
 
 @kernel

@@ -1,8 +1,9 @@
 """The torch engine, which is the definition of every design."""
 
-from thp_torch.blocks.denormalisation import denormalise
+from thp_torch.blocks.denormalisation import OVERFLOW, denormalise, is_finite
 from thp_torch.blocks.final_update import final_update
 from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.reliability import is_reliable
 from thp_torch.blocks.state import State
 from thp_torch.design import Design
 from thp_torch.solvers import loop
@@ -11,13 +12,19 @@ from thp_torch.solvers.engines.select import Engine, never_declines
 from thp_torch.solvers.engines.task import Designed, Task
 from thp_torch.solvers.fixed_analog import design_on_effective
 from thp_torch.solvers.warm import has_feasible_analog
+from thp_torch.support.tensors import everywhere
 
 
 def design_of(task: Task, problem: Problem, state: State) -> Design:
     """The design from the state that a run has kept: its final MMSE update, and the caller's units."""
     request, plan = task.request, task.plan
     design = denormalise(problem, final_update(problem, state, plan.balance) if plan.keep_best else state, request.csi)
-    if changed_layer(plan.layers) and not has_feasible_analog(design, request):
+    is_whole = is_finite(design)
+    if task.reliable is not None:
+        task.reliable.append(is_whole & is_reliable(problem, state))
+    elif not everywhere(is_whole):
+        raise FloatingPointError(OVERFLOW)
+    if changed_layer(plan.layers) and everywhere(is_whole) and not has_feasible_analog(design, request):
         raise ValueError(
             "A layer left T or F without unit modulus, or T not zero where it is not wired. Move them with "
             "thp.blocks.turn or end with .sgn(), and leave them alone when problem.hybrid is False."

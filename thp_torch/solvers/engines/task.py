@@ -31,10 +31,12 @@ class Task(NamedTuple):
     record: bool = False  # whether the history is wanted
     analog: GivenAnalog | None = None
     sweep: tuple[int, float, int] | None = None  # of the phase search: its bits, temperature and first trial
+    # In single precision an engine may add here, for each sample [samples], whether that was enough.
+    reliable: list[Tensor] | None = None
 
     def problem(self) -> Problem:
         """The normalised problem."""
-        return self.request.problem(self.plan.feedback)
+        return self.request.problem(self.plan.feedback, self.plan.precision)
 
     def inputs(self) -> list[Tensor]:
         """The tensors of the call. The layers' weights are not among them."""

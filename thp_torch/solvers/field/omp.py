@@ -7,10 +7,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from thp_torch.blocks.initial_combiners import PARALLEL
 from thp_torch.solvers.field.factorised import Factorised
 from thp_torch.solvers.request import Weights
 from thp_torch.support.linalg import ROUNDING, dft, solve
+from thp_torch.support.precision import DOUBLE
 from thp_torch.support.tensors import abs2, as_tensor, take_rows
 from thp_torch.system import System
 
@@ -49,7 +49,7 @@ class OMP(Factorised):
         analog, residual = target[:, :1, :, :0], target
         for wired in wiring.unbind(-1):
             candidates = atoms * wired[:, None]
-            is_taken = (abs2(candidates.mH @ analog) > PARALLEL * wired.sum() ** 2).any(-1)
+            is_taken = (abs2(candidates.mH @ analog) > DOUBLE.parallel * wired.sum() ** 2).any(-1)
             match = abs2(candidates.mH @ residual).sum((1, 3))[:, None].masked_fill(is_taken, -1)
             analog = torch.cat([analog, take_rows(candidates.mT, match.argmax(-1, keepdim=True)).mT], -1)
             residual = target - analog @ solve(analog.mH @ analog, analog.mH, ROUNDING) @ target

@@ -26,7 +26,7 @@ MOST_LISTED = 1024  # a longer list is data, and no setting
 
 
 def settings_of(network: nn.Module) -> ByModule:
-    """Each precoder's `order`, `robust`, users' `weights`, `subband` and "auto" feedback, unless at the default."""
+    """Each precoder's `order`, `robust`, `weights`, `subband`, `precision` and "auto" feedback, unless the default."""
     found: ByModule = {}
     for name, part in _parts(network):
         settings: dict[str, Any] = {}
@@ -41,6 +41,8 @@ def settings_of(network: nn.Module) -> ByModule:
                 settings["subband"] = part.subband
             if getattr(part, "feedback", None) == "auto":
                 settings["feedback"] = "auto"
+            if getattr(part, "precision", None) == "single":
+                settings["precision"] = "single"
         if isinstance(part, AcceleratedIteration) and not part.eases_in and part.weights is None:
             settings["eases_in"] = False
         if settings:
@@ -61,6 +63,8 @@ def apply_settings(network: nn.Module, saved: ByModule, source: str) -> None:
             part.subband = check_count(f"subband in {source}", settings["subband"])
         if settings.get("feedback") == "auto":
             vars(part)["feedback"] = "auto"
+        if settings.get("precision") == "single":
+            vars(part)["precision"] = "single"
         for key, attribute, check in (("order", "order", check_order), ("weights", "user_weights", check_weights)):
             try:
                 if key in settings:

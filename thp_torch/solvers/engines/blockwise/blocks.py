@@ -12,14 +12,26 @@ from torch.nn.functional import pad
 from thp_torch.blocks.directions import rx_analog_direction, rx_digital_direction, tx_analog_direction
 from thp_torch.blocks.iterate import CompiledSolution, Iterate, Moves, solve
 from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.start import start_matrices
 from thp_torch.blocks.state import State
-from thp_torch.blocks.step_sizes import DIRECTION_STEPS, Steps
-from thp_torch.kernels.block_job import DIRECTIONS, SOLVE, STEP, BlockJob, BlockSettings, Operands, product_shapes
+from thp_torch.blocks.step_sizes import DIRECTION_STEPS, LEARNED_SETTINGS, StartSettings, Steps
+from thp_torch.kernels.block_job import (
+    DIRECTIONS,
+    SOLVE,
+    START,
+    STEP,
+    BlockJob,
+    BlockSettings,
+    Operands,
+    product_shapes,
+)
 from thp_torch.solvers.accelerated import AcceleratedIteration
 from thp_torch.solvers.engines.blockwise.function import PLAIN_CHANNEL, WEIGHTS, Block, Declined, Tensors
 from thp_torch.solvers.engines.compiled.call import address_of, entry_module, sizes_of
 from thp_torch.solvers.engines.compiled.support import PLAIN, WEIGHT_SHAPES, has_built_in_step
+from thp_torch.solvers.engines.task import is_followed
 from thp_torch.support.modules import in_forward_mode, is_transformed
+from thp_torch.support.precision import PRECISIONS
 from thp_torch.support.tensors import identity_like
 
 MATRICES = Moves._fields
@@ -41,15 +53,16 @@ class KernelBlocks:
         self.matrices: list[Layout] = [(shape, channel.dtype) for shape in shapes]
         self.moves: list[Layout] = [self.matrices[0], (shapes[1], real), (shapes[2], real)]
         self.order, self.score = ((*each, streams), torch.long), ((samples,), real)
+        self.precision = "single" if channel.dtype is torch.complex64 else "double"
         self.is_usable = (
             problem.hybrid
-            and _fit([channel], [((*each, *system.channel_shape), torch.complex128)])
-            and (objective.priorities is None or _fit([objective.priorities], [((*each, streams), torch.float64)]))
+            and _fit([channel], [((*each, *system.channel_shape), PRECISIONS[self.precision])])
+            and (objective.priorities is None or _fit([objective.priorities], [((*each, streams), real)]))
         )
         if not self.is_usable:  # a layer has made a problem of its own
             return
         lanes, products = (
-            entry_module().LANES,
+            entry_module(self.precision).LANES,
             product_shapes(users, antennas, chains, slots, tx_antennas, tx_chains, streams),
         )
         entries = sum(count * rows * (columns | 1) for count, rows, columns in products)
@@ -68,7 +81,7 @@ class KernelBlocks:
             bool(problem.feedback),
             objective.exponent,
             objective.caution,
-            address_of(objective.priorities, self.held),
+            address_of(None if objective.priorities is None else objective.priorities.double(), self.held),
             problem.training,
             address_of(torch.tensor(products, device="cpu"), self.held),
         )
@@ -76,6 +89,24 @@ class KernelBlocks:
         self.job = BlockJob(
             sizes_of(system, samples, 1, self.held), settings, SOLVE, False, False, none, none, False, none, none
         )
+
+    def start(self, settings: StartSettings) -> list[Tensor] | None:
+        """P, F and T. The kernel has no gradient in the channel, and one in the settings only for the usual arrays."""
+        problem, table = self.problem, self._table(settings[:LEARNED_SETTINGS])
+        if table is None or is_followed([problem.channel]):
+            return None
+        is_usual = (
+            settings.refined and problem.wiring is None and problem.system.tx_chains == problem.system.total_streams
+        )
+        if is_followed([table]) and not is_usual:
+            return None
+        results, definition = (
+            dict(zip(MATRICES, self.matrices, strict=True)),
+            partial(_start, problem, settings.refined),
+        )
+        job = self.job._replace(block=START, variant=bool(settings.refined))
+        block = Block(job, self.precision, self.held, results, ("rx_analog",), (), definition)
+        return list(block({"channel": self.channels["channel"].detach(), "settings": table}).values())
 
     def solve(self, state: State, joint: bool, reorder: bool) -> tuple[State, Tensor] | None:
         """The solved state, and the products that the other two blocks go on from."""
@@ -87,9 +118,11 @@ class KernelBlocks:
             holds_feedback and (problem.feedback or not _is_identity(state.feedback))
         ):
             return None
-        job = self.job._replace(reorder=bool(reorder))
+        job = self.job._replace(variant=bool(reorder))
         try:
-            found = Block(job, self.held, self.solved, ("order",), (), partial(_solve, problem))(self.channels | inputs)
+            found = Block(job, self.precision, self.held, self.solved, ("order",), (), partial(_solve, problem))(
+                self.channels | inputs
+            )
         except Declined:
             return None
         feedback = state.feedback.expand_as(found["feedback"]) if holds_feedback else found["feedback"]
@@ -103,16 +136,8 @@ class KernelBlocks:
 
     def directions(self, solution: CompiledSolution, steps: Steps) -> list[Tensor] | None:
         """The values of the directions of P, F and T."""
-        (samples,), real = self.score
-        numbers = [getattr(steps, name) for name in DIRECTION_STEPS]
-        if all(isinstance(number, int | float) for number in numbers):
-            table = torch.tensor(numbers, dtype=real, device="cpu").expand(samples, -1)
-        else:
-            columns = [torch.as_tensor(number, dtype=real).reshape(-1) for number in numbers]
-            if not all(column.is_cpu and len(column) in (1, samples) for column in columns):
-                return None
-            table = torch.stack([column.expand(samples) for column in columns], -1)
-        if not _fit([table], [((samples, len(numbers)), real)]):
+        table = self._table([getattr(steps, name) for name in DIRECTION_STEPS])
+        if table is None:
             return None
         results = dict(zip(DIRECTION_NAMES, self.moves, strict=True))
         found = self._after_solve(
@@ -151,8 +176,20 @@ class KernelBlocks:
         solution: CompiledSolution,
         inputs: Tensors,
     ) -> Tensors:
-        block = Block(job, self.held, results, constants, MATRICES, partial(definition, self.problem))
+        block = Block(job, self.precision, self.held, results, constants, MATRICES, partial(definition, self.problem))
         return block(self.channels | _free_parts(solution.state) | {"products": solution.products} | inputs)
+
+    def _table(self, numbers: Sequence[Any]) -> Tensor | None:
+        """[samples, len(numbers)], from numbers and tensors [samples]."""
+        (samples,), real = self.score
+        if all(isinstance(number, int | float) for number in numbers):
+            table = torch.tensor(numbers, dtype=real, device="cpu").expand(samples, -1)
+        else:
+            columns = [torch.as_tensor(number, dtype=real).reshape(-1) for number in numbers]
+            if not all(column.is_cpu and len(column) in (1, samples) for column in columns):
+                return None
+            table = torch.stack([column.expand(samples) for column in columns], -1)
+        return table if self.is_usable and _fit([table], [((samples, len(numbers)), real)]) else None
 
     def _weights(self, layer: AcceleratedIteration) -> Tensors | None:
         """The layer's, if they are of one type, and the same for all samples."""
@@ -195,6 +232,11 @@ def _in_lanes(channel: Tensor, lanes: int) -> Tensor:
 
 
 # The blocks' definitions, for a backward pass that has to go through torch.
+
+
+def _start(problem: Problem, refined: bool, inputs: Tensors) -> Tensors:
+    settings = StartSettings(*inputs["settings"].unbind(-1))._replace(refined=refined)  # type: ignore[arg-type]
+    return dict(zip(MATRICES, start_matrices(problem, settings), strict=True))
 
 
 def _solved(problem: Problem, inputs: Tensors) -> tuple[Problem, Iterate]:

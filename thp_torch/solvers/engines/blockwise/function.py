@@ -23,6 +23,7 @@ class Block(NamedTuple):
     """A call of a kernel. Tensors go by their names in `Operands`."""
 
     job: BlockJob  # still without its tensors
+    precision: str
     held: list[Any]  # what the job's addresses point to
     results: Mapping[str, tuple[Sequence[int], torch.dtype]]
     constants: tuple[str, ...]  # the results that have no gradient
@@ -35,11 +36,14 @@ class Block(NamedTuple):
     def launch(self, **operands: Tensors) -> None:
         """Run the kernel. With gradients among the `operands`, it is the backward pass."""
         held: list[Any] = []
+        unread = (PLAIN_CHANNEL, *self.through_products)
         addresses: dict[str, Any] = {
-            role: Operands(**{name: address_of(x, held) for name, x in tensors.items() if name != PLAIN_CHANNEL})
+            role: Operands(
+                **{name: address_of(x, held) for name, x in tensors.items() if role != "inputs" or name not in unread}
+            )
             for role, tensors in operands.items()
         }
-        if execute(self.job._replace(backward="d_inputs" in operands, **addresses), "blocks"):
+        if execute(self.job._replace(backward="d_inputs" in operands, **addresses), "blocks", self.precision):
             raise Declined
 
 

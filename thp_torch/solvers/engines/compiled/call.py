@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from thp_torch.kernels.block_job import BlockJob
+from thp_torch.kernels.copies import entry_in
 from thp_torch.kernels.job import (
     NO_FIELDS,
     Fields,
@@ -44,8 +45,9 @@ def variant_of(plan: Plan) -> str:
 class KernelCall:
     """A job in the making. The job holds only addresses, so this keeps the memory behind them alive."""
 
-    def __init__(self, request: Request, feedback: bool, has_fixed_analog: bool = False) -> None:
-        self.request, self.feedback, self.has_fixed_analog = request, feedback, has_fixed_analog
+    def __init__(self, request: Request, plan: Plan, has_fixed_analog: bool = False) -> None:
+        self.request, self.has_fixed_analog = request, has_fixed_analog
+        self.feedback, self.precision = plan.feedback, plan.precision
         self.order, self.held = request.order, list[Any]()
 
     def address(self, tensor: Tensor | None) -> int:
@@ -95,6 +97,7 @@ class KernelCall:
         handover: Handover = _NO_HANDOVER,
         sweep: Sweep = _NO_SWEEP,
         table: Tensor | None = None,
+        reliable: Tensor | None = None,
     ) -> int:
         """Run the job, and return its status."""
         request, system, csi = self.request, self.request.system, self.request.csi
@@ -111,8 +114,9 @@ class KernelCall:
             handover=handover,
             sweep=sweep,
             history=self.address(table),
+            reliable=self.address(reliable),
         )
-        return execute(job, variant)
+        return execute(job, variant, self.precision)
 
     def _inputs(self) -> Inputs:
         request, csi, objective = self.request, self.request.csi, self.request.objective
@@ -152,9 +156,9 @@ def sizes_of(system: System, samples: int, subcarriers: int, held: list[Any]) ->
     return Sizes(samples, subcarriers, user_sizes, system.tx_antennas, system.tx_chains, address_of(wiring, held))
 
 
-def execute(job: Job | BlockJob, variant: str) -> int:
+def execute(job: Job | BlockJob, variant: str, precision: str) -> int:
     """Run the job in the entry point of this name, and return its status."""
-    entry = entry_module()
+    entry = entry_module(precision)
     try:
         compiled = entry.prepared(job, variant)
     except Exception as error:
@@ -163,13 +167,12 @@ def execute(job: Job | BlockJob, variant: str) -> int:
 
 
 @cache
-def entry_module() -> Any:
+def entry_module(precision: str) -> Any:
     """kernels/entry.py. numba loads only when it is needed."""
     try:
-        from thp_torch.kernels import entry
+        return entry_in(precision)
     except Exception as error:
         raise _given_up(error) from error
-    return entry
 
 
 def _given_up(error: Exception) -> Unavailable:

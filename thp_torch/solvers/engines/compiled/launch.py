@@ -9,7 +9,7 @@ from thp_torch.blocks.denormalisation import OVERFLOW, with_active
 from thp_torch.blocks.iterate import Iterate, Moves
 from thp_torch.blocks.state import State
 from thp_torch.design import Design
-from thp_torch.kernels.job import EXTREME_SNR, OVERFLOWED, Fields, FixedAnalog, Handover, Schedule, Sweep
+from thp_torch.kernels.job import EXTREME_SNR, OVERFLOWED, UNRELIABLE, Fields, FixedAnalog, Handover, Schedule, Sweep
 from thp_torch.solvers.accelerated import with_trust_after
 from thp_torch.solvers.engines.compiled.call import NO_FIXED_ANALOG, STATE_FIELDS, KernelCall, variant_of
 from thp_torch.solvers.engines.task import Designed, Task
@@ -17,6 +17,7 @@ from thp_torch.solvers.fixed_analog import effective_system
 from thp_torch.solvers.loop import History, Outcome
 from thp_torch.support.fields import ANALOG_FIELDS
 from thp_torch.support.linalg import RIDGE
+from thp_torch.support.precision import PRECISIONS
 
 
 def design(task: Task) -> Designed:
@@ -24,7 +25,7 @@ def design(task: Task) -> Designed:
     request, plan, csi, analog = task.request, task.plan, task.request.csi, task.analog
     if analog is not None:
         request = request._replace(system=effective_system(request.system), start=None, hybrid=False)
-    call, given, fixed = KernelCall(request, plan.feedback, analog is not None), {}, NO_FIXED_ANALOG
+    call, given, fixed = KernelCall(request, plan, analog is not None), {}, NO_FIXED_ANALOG
     if analog is not None:
         given = {
             "tx_analog": analog.tx_analog.expand(*csi.batch_shape, -1, -1),
@@ -35,7 +36,12 @@ def design(task: Task) -> Designed:
         fixed = FixedAnalog(*addresses, *sizes, RIDGE[csi.channel.dtype])
     fields = call.outputs([name for name in Fields._fields if name not in given], csi.channel.dtype)
     table = call.history_table(plan) if task.record else None
-    status = call.run(variant_of(plan), call.schedule(plan), design=_addresses(fields), fixed_analog=fixed, table=table)
+    reliable = (
+        None if task.reliable is None else torch.empty(csi.sample_shape.numel(), dtype=torch.float64, device="cpu")
+    )
+    status = call.run(variant_of(plan), call.schedule(plan), _addresses(fields), fixed, table=table, reliable=reliable)
+    if status & UNRELIABLE and task.reliable is not None and reliable is not None:
+        task.reliable.append(reliable != 0)
     if status & OVERFLOWED:
         raise FloatingPointError(OVERFLOW)
     if not status & EXTREME_SNR and analog is None and request.found_safe is not None:
@@ -54,12 +60,14 @@ def design(task: Task) -> Designed:
 
 def first_iterations(task: Task) -> Outcome:
     """A run that stops before the final update, for torch to go on from. Its states must be solved again."""
-    request, plan, call = task.request, task.plan, KernelCall(task.request, task.plan.feedback)
+    request, plan, call = task.request, task.plan, KernelCall(task.request, task.plan)
     kept, last, moves = (
-        call.outputs(names, torch.complex128, flat=True) for names in (STATE_FIELDS, STATE_FIELDS, Moves._fields)
+        call.outputs(names, PRECISIONS[plan.precision], flat=True)
+        for names in (STATE_FIELDS, STATE_FIELDS, Moves._fields)
     )
     table, handover = call.history_table(plan), Handover(*map(_addresses, (kept, last, moves)))
     call.run(variant_of(plan), call.schedule(plan), handover=handover, table=table)
+    table = table.to(PRECISIONS[plan.precision].to_real())
     unknown, history = table.new_zeros(len(table), request.csi.subcarriers), _history(table)
     best, state, scores = State(**kept, objective=unknown), State(**last, objective=unknown), history.objective
     if variant_of(plan) == "bcd":
@@ -77,7 +85,7 @@ def first_iterations(task: Task) -> Outcome:
 
 def analog_parts(task: Task) -> tuple[Tensor, Tensor]:
     """T and F [samples, 1, ...]: BCD's matched ones, or those of the request's start after a sweep of the search."""
-    call = KernelCall(task.request._replace(order="greedy"), task.plan.feedback)
+    call = KernelCall(task.request._replace(order="greedy"), task.plan)
     fields = call.outputs(ANALOG_FIELDS, task.request.csi.channel.dtype, flat=True)
     variant = "accelerated" if task.sweep is None else "search"
     call.run(variant, Schedule(), design=_addresses(fields), sweep=Sweep(*task.sweep or ()))

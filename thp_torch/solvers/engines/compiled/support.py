@@ -22,10 +22,20 @@ from thp_torch.support.modules import has_hooks, is_transformed
 
 # The fields that the kernels honour, or that have no bearing on them. Any other must be at its default.
 KNOWN_FIELDS = {
-    "task": ("request", "plan", "record", "analog", "sweep"),
+    "task": ("request", "plan", "record", "analog", "sweep", "reliable"),
     "request": ("system", "csi", "order", "start", "hybrid", "objective", "error_floor", "found_safe", "linear"),
     "objective": ("exponent", "priorities"),
-    "plan": ("layers", "iterations", "tolerance", "window", "keep_best", "balance", "feedback", "backprop_iterations"),
+    "plan": (
+        "layers",
+        "iterations",
+        "tolerance",
+        "window",
+        "keep_best",
+        "balance",
+        "feedback",
+        "backprop_iterations",
+        "precision",
+    ),
     "system": ("users", "tx_antennas", "tx_chains", "rx_antennas", "rx_chains", "streams", "qam", "connection"),
 }
 KNOWN_IN_CSI = frozenset(("channel", "power", "noise_std", "error_std", "wideband", "hints", "symbols"))
