@@ -130,12 +130,12 @@ class System:
         """[tx_antennas, tx_chains], true where there is a phase shifter."""
         return mask_of(self.connection, self.tx_antennas, self.tx_chains)  # type: ignore[arg-type]
 
-    @property
+    @cached_property
     def total_streams(self) -> int:
         """D, the streams of all users together."""
         return sum(self.user_streams)
 
-    @property
+    @cached_property
     def channel_shape(self) -> tuple[int, int, int]:
         """(users, rx antennas, tx antennas) of one channel, padded."""
         return self.users, max(self.user_antennas), self.tx_antennas

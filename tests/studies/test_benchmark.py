@@ -108,7 +108,7 @@ def test_error_rates_at_unequal_loads_are_kept_apart(tmp_path):
     assert [line.split()[0] for line in tables["SER at equal real power, all streams on"]] == ["all"]
     assert [line.split()[0] for line in tables["BER of fewer streams, not comparable"]] == ["half"]
     halves = [line for lines in tables.values() for line in lines if line.startswith("half")]
-    assert [line.endswith("(2.0 of 4)") for line in halves] == [True] * 8
+    assert [line.endswith("(2.0 of 4)") for line in halves] == [True] * 9
     assert [row["streams_served"] for row in results.rows()] == [4, 2]
 
 

@@ -17,6 +17,7 @@ from thp_torch.support.precision import tiny
 from thp_torch.support.tensors import diagonal, energy, identity_like
 
 UNTRAINED = Steps()
+P, F, T = range(3)
 
 
 class Direction(NamedTuple):
@@ -32,14 +33,14 @@ def rx_digital_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTR
     Its size is ‖ΔP‖ / ‖P‖.
     """
     iterate = solved(problem, iterate)
+    if found := _compiled(problem, iterate, steps, P):
+        return found
     digital, analog = iterate.state.rx_digital, iterate.state.rx_analog
     norm2 = energy(digital)[..., None, None] + tiny(digital)
-    if (direction := _compiled(problem, iterate, steps, 0)) is not None:
-        return _sized_rx_digital(direction, norm2)
     direction = solution_of(problem, iterate).negative_gradient @ analog.mH / problem.chain_energy[:, None, None]
     rotation = direction @ digital.mH
     direction = direction + (rotation - rotation.mH) @ digital * (per_sample(steps.rotation, norm2) / norm2)
-    return _sized_rx_digital(direction, norm2)
+    return Direction(direction, (energy(direction)[..., None, None] / norm2 + tiny(direction)).sqrt())
 
 
 def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
@@ -48,15 +49,16 @@ def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     Its size is the root mean square angle of each RF chain.
     """
     iterate = solved(problem, iterate)
-    if (angle := _compiled(problem, iterate, steps, 1)) is not None:
-        return _sized_rx_analog(problem, angle)
+    if found := _compiled(problem, iterate, steps, F):
+        return found
     solution, system = solution_of(problem, iterate), problem.system
     digital, power = solution.state.rx_digital, solution.power
     adjoint = digital.mH
     gram, descent = _band_mean(adjoint @ digital, power), _band_mean(adjoint @ solution.negative_gradient, power)
     mean = diagonal(gram).sum(-1) / problem.counts(system.user_chains)
     angle = (solve(gram, descent, per_sample(steps.loading_f, mean) * mean) * solution.state.rx_analog.conj()).imag
-    return _sized_rx_analog(problem, angle)
+    antennas = problem.counts(system.user_antennas)[:, None, None]
+    return Direction(angle, (angle.square().sum(-1, keepdim=True) / antennas + tiny(angle)).sqrt())
 
 
 def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
@@ -66,8 +68,8 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     Its size is the root mean square angle of each RF chain.
     """
     iterate = solved(problem, iterate)
-    if (angle := _compiled(problem, iterate, steps, 2)) is not None:
-        return _sized_tx_analog(problem, angle)
+    if found := _compiled(problem, iterate, steps, T):
+        return found
     solution = solution_of(problem, iterate)
     analog, digital, reduced = solution.state.tx_analog, solution.state.tx_digital, solution.reduced
     gram, conjugate = _band_mean(digital @ digital.mH, reduced.noise), reduced.adjoint.mT
@@ -85,11 +87,12 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     angle = -(change * analog).imag
     inside = reduced.whitener.mH @ reduced.whitener @ (reduced.adjoint @ (analog * angle))
     angle = angle + per_sample(steps.in_span, angle) * (analog @ inside * conjugate).real
-    return _sized_tx_analog(problem, angle)
+    antennas = angle.shape[-2] if problem.wiring is None else problem.wiring.sum(0)
+    return Direction(angle, (angle.square().sum(-2, keepdim=True) / antennas + tiny(angle)).sqrt())
 
 
-def _compiled(problem: Problem, iterate: Iterate, steps: Steps, block: int) -> Tensor | None:
-    """The value of the direction of P, F or T, if the last solve was compiled and the kernel takes these steps."""
+def _compiled(problem: Problem, iterate: Iterate, steps: Steps, block: int) -> Direction | None:
+    """The direction of P, F or T, if the last solve was compiled and the kernel takes these steps."""
     solution, numbers = iterate.solution, [getattr(steps, name) for name in DIRECTION_STEPS]
     if not isinstance(solution, CompiledSolution) or solution.blocks is not problem.compiled:
         return None
@@ -103,20 +106,6 @@ def _compiled(problem: Problem, iterate: Iterate, steps: Steps, block: int) -> T
     return waiting.pop(block, None)
 
 
-def _sized_rx_digital(change: Tensor, norm2: Tensor) -> Direction:
-    return Direction(change, (energy(change)[..., None, None] / norm2 + tiny(change)).sqrt())
-
-
-def _sized_rx_analog(problem: Problem, angle: Tensor) -> Direction:
-    antennas = problem.counts(problem.system.user_antennas)[:, None, None]
-    return Direction(angle, (angle.square().sum(-1, keepdim=True) / antennas + tiny(angle)).sqrt())
-
-
-def _sized_tx_analog(problem: Problem, angle: Tensor) -> Direction:
-    antennas = angle.shape[-2] if problem.wiring is None else problem.wiring.sum(0)
-    return Direction(angle, (angle.square().sum(-2, keepdim=True) / antennas + tiny(angle)).sqrt())
-
-
 def _band_mean(values: Tensor, weights: Tensor) -> Tensor:
     """The weighted mean over the subcarriers, which are axis 1."""
     if values.shape[1] == 1:
@@ -127,5 +116,5 @@ def _band_mean(values: Tensor, weights: Tensor) -> Tensor:
 def turn(phases: Tensor, angle: Tensor | float) -> Tensor:
     """X ∘ the phase of (1 + j · angle): a turn by arctan(angle). Zeros, which are padding or not wired, stay zero."""
     tangent = torch.as_tensor(angle, dtype=phases.real.dtype, device=phases.device)
-    cosine = (1 + tangent.square()).rsqrt()
+    cosine = (1 + tangent * tangent).rsqrt()
     return phases * torch.complex(cosine, tangent * cosine)

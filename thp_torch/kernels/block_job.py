@@ -25,6 +25,9 @@ class Operands(NamedTuple):
     direction_p: int = 0
     direction_f: int = 0  # real, as all angles are
     direction_t: int = 0
+    size_p: int = 0
+    size_f: int = 0
+    size_t: int = 0
     velocity_p: int = 0
     velocity_f: int = 0
     velocity_t: int = 0

@@ -6,13 +6,13 @@ from thp_torch.kernels.block_job import BAD_ORDER, DIRECTIONS, SOLVE, START, Blo
 from thp_torch.kernels.simd.compiler import kernel
 
 from .adjoint.directions import undo_directions
-from .adjoint.heavy_ball import StepGradients, undo_learned_values, undo_move, undo_velocity
+from .adjoint.heavy_ball import StepGradients, undo_learned_values, undo_move, undo_squared_size, undo_velocity
 from .adjoint.solve import undo_solve
 from .adjoint.start import undo_start
 from .adjoint.terms import add, add_at
 from .control import Controller
 from .directions import LOADING_F, to_directions
-from .heavy_ball import UNTRAINED, Triple, move, set_learned_values, shorten, update_velocity
+from .heavy_ball import UNTRAINED, Triple, by_rows, move, set_learned_values, shorten, sizes, update_velocity
 from .iterate import Solution, add_gradients, blank_gradients
 from .linalg import add_to_diagonal, assign, copy
 from .loading import blank_state, load_priorities, shape_of
@@ -24,6 +24,7 @@ from .operands import (
     read,
     read_number_or,
     read_three,
+    sizes_of,
     some_columns,
     velocity_of,
     write,
@@ -34,7 +35,7 @@ from .problem import ANTENNAS, Problem, largest, log_mse_feature
 from .saved import NOISE, POWER, SCORE, Products, channel_at, clear, products_at, state_in
 from .simd.lanes import IS_SINGLE, Real, join, spread
 from .simd.memory import COMPLEX_PARTS, REAL_PARTS, Span, load
-from .simd.stack import Stack, empty, zeros, zeros_like
+from .simd.stack import Stack, empty, one, zeros, zeros_like
 from .start import fill_start
 from .steps import Reduced, reduce, stream_channels, tx_whitener, update_tx_digital
 from .tolerances import TINY
@@ -64,12 +65,12 @@ def run_block(job: BlockJob, span: Span, arena: int) -> int:
 @kernel
 def _problem(job: BlockJob, span: Span, arena: int) -> Problem:
     """The channel is normalised already, so no levels are needed."""
-    sizes, settings = job.sizes, job.settings
-    shape = shape_of(sizes, settings.ridge, settings.feedback, True, settings.exponent, settings.priorities)
-    users, antennas = sizes.users.shape[1], largest(sizes.users, ANTENNAS)
-    channel = channel_at(arena, job.inputs.channel, span.first, users, antennas, sizes.tx_antennas)
-    wiring = empty(arena, 1, sizes.tx_antennas if sizes.wiring else 0, sizes.tx_chains)
-    load(wiring, Span(0, 1), sizes.wiring, REAL_PARTS, False)
+    settings = job.settings
+    shape = shape_of(job.sizes, settings.ridge, settings.feedback, True, settings.exponent, settings.priorities)
+    users, antennas = job.sizes.users.shape[1], largest(job.sizes.users, ANTENNAS)
+    channel = channel_at(arena, job.inputs.channel, span.first, users, antennas, job.sizes.tx_antennas)
+    wiring = empty(arena, 1, job.sizes.tx_antennas if job.sizes.wiring else 0, job.sizes.tx_chains)
+    load(wiring, Span(0, 1), job.sizes.wiring, REAL_PARTS, False)
     priorities = load_priorities(shape, settings.priorities, span, arena)
     return Problem(channel, empty(arena, 1, 0, 0), priorities, wiring, shape, span, 1)
 
@@ -93,8 +94,8 @@ def _start(job: BlockJob, problem: Problem) -> None:
 @kernel
 def _solve(job: BlockJob, problem: Problem, saved: Products) -> None:
     state = state_in(saved)
-    for field in range(len(saved)):
-        clear(saved[field])
+    clear(state.tx_digital)
+    clear(state.feedback)
     for block in range(3):
         load(state[block], problem.span, matrices_of(job.inputs)[block], COMPLEX_PARTS, IS_SINGLE)
     assign(state.order, load_order(problem, job.inputs.order))
@@ -134,6 +135,13 @@ def _directions_or_step(job: BlockJob, problem: Problem, saved: Products) -> Non
     directions = to_directions(problem, state, gradients, Solution(score, saved.whitener, power, noise), values)
     write_three(problem, directions, directions_of(job.outputs), REAL_PARTS)
     if job.block == DIRECTIONS:
+        for block in range(3):
+            write(
+                problem,
+                sizes(problem, state, block, by_rows(directions)[block]),
+                sizes_of(job.outputs)[block],
+                REAL_PARTS,
+            )
         return
     velocity = read_three(problem, saved, velocity_of(job.inputs), REAL_PARTS)
     update_velocity(problem, state, directions, velocity, values, _scores(job, problem, saved), _controller(job))
@@ -158,7 +166,9 @@ def _backward(job: BlockJob, problem: Problem, saved: Products) -> None:
     for field in range(len(d)):
         clear(d[field])
     d_values, d_directions = zeros_like(values), read_three(problem, saved, directions_of(job.d_outputs), REAL_PARTS)
-    if job.block != DIRECTIONS:
+    if job.block == DIRECTIONS:
+        _sizes_backward(job, problem, saved, d, d_directions)
+    else:
         _step_backward(job, problem, saved, values, d, d_values, d_directions)
     undo_directions(problem, saved, values, d_directions, d, d_values, d_channel)
     if job.block == DIRECTIONS:
@@ -192,6 +202,21 @@ def _solve_backward(job: BlockJob, problem: Problem, saved: Products, d_channel:
     add_at(d.numbers, SCORE, read_number_or(problem, given.score, spread(0.0)))
     undo_solve(problem, saved, d, d_channel)
     write_three(problem, d[:3], matrices_of(job.d_inputs), COMPLEX_PARTS)
+
+
+@kernel
+def _sizes_backward(job: BlockJob, problem: Problem, saved: Products, d: Products, d_directions: Triple) -> None:
+    state = state_in(saved)
+    directions = by_rows(read_three(problem, saved, directions_of(job.outputs), REAL_PARTS))
+    for block in range(3):
+        if sizes_of(job.d_outputs)[block]:
+            found, d_rows = sizes(problem, state, block, directions[block]), by_rows(d_directions)[block]
+            d_sizes = read(problem, found, sizes_of(job.d_outputs)[block], REAL_PARTS)
+            for m in range(found.columns):
+                d_size2 = 0.5 * d_sizes[0, m].real / found[0, m].real
+                undo_squared_size(
+                    problem, state, block, m, one(directions[block], m), d_size2, one(d_rows, m), d.rx_digital
+                )
 
 
 @kernel

@@ -69,7 +69,7 @@ def observed(
     inputs, wholes = zeros(state.order.arena, 1, 1, INPUTS), empty(state.order.arena, 1, 1, 3)
     for block in range(3 if problem.shape.hybrid else 1):
         for m in range(seen[block].rows):
-            seen[block][m, SIZE2] = join(seen[block][m, NEW].real / scale_of_row(problem, state, block, m) + TINY, 0.0)
+            seen[block][m, SIZE2] = join(squared_size(problem, state, block, m, seen[block][m, NEW].real), 0.0)
         if controller.hidden:
             cosine, mean2 = whole_block(problem, seen[block], real_rows(problem, block), block == P)
             wholes[0, block] = join(cosine, mean2)
@@ -133,6 +133,21 @@ def by_rows(triple: Triple) -> Triple:
         regroup(rx_analog, rx_analog.count * rx_analog.rows),
         regroup(transposed(tx_analog), tx_analog.columns),
     )
+
+
+@kernel
+def squared_size(problem: Problem, state: State, block: int, m: int, norm2: Real) -> Real:
+    """Of a direction's row m, from its squared norm."""
+    return norm2 / scale_of_row(problem, state, block, m) + TINY
+
+
+@kernel
+def sizes(problem: Problem, state: State, block: int, direction: Stack) -> Stack:
+    """As a row, for a direction that is `by_rows`."""
+    found = empty(direction.arena, 1, 1, direction.count)
+    for m in range(direction.count):
+        found[0, m] = join(sqrt(squared_size(problem, state, block, m, energy(one(direction, m)))), 0.0)
+    return found
 
 
 @kernel

@@ -14,13 +14,14 @@ from .linalg import (
     invert_lower,
     leading_eigenvectors,
     phase_or_dft,
+    replaced_where,
     row_of,
     scale,
     sgn,
     solve,
 )
 from .problem import ANTENNAS, CHAINS, STREAMS, Problem, State, add_up_band, largest, share
-from .simd.lanes import abs2, conj, join, lane_numbers, max_lanes, maximum, spread, sqrt, where
+from .simd.lanes import abs2, conj, join, lane_numbers, max_lanes, maximum, spread, sqrt
 from .simd.products import gram
 from .simd.stack import (
     Stack,
@@ -98,7 +99,7 @@ def _fit_receiver(vectors: Stack, streams: int, antennas: float, analog: Stack, 
             has_direction = energy(row_of(vectors, streams - 1 - i if i < streams else i)) > 0.0
             for j in range(analog.columns):
                 is_trusted = has_direction * (abs2(projected[i, j]) > NO_PHASE)
-                analog[i, j] = where(is_trusted, sgn(projected[i, j]), analog[i, j])
+                analog[i, j] = replaced_where(is_trusted, sgn(projected[i, j]), analog[i, j])
     nearest = solve(gram(analog), analog @ vectors.H, spread(RX_SPAN_LOADING * antennas))
     for i in range(streams):
         for j in range(analog.rows):

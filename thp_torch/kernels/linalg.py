@@ -74,17 +74,26 @@ def scale(a: Stack, factor: Real) -> None:
 
 
 @kernel
+def replaced_where(condition: Real, new: Complex, old: Complex) -> Complex:
+    """`where`, for a result that overwrites `old`. The sum keeps LLVM from a masked store, which is slow on AMD."""
+    return where(condition, new, old + join(0.0, 0.0))
+
+
+@kernel
 def copy_where(condition: Real, source: Stack, target: Stack) -> None:
     """Copy `source` into `target`, in the lanes where `condition` holds."""
     for m in range(target.count):
         for i in range(target.rows):
             for j in range(target.columns):
-                target[m, i, j] = where(condition, source[m, i, j], target[m, i, j])
+                target[m, i, j] = replaced_where(condition, source[m, i, j], target[m, i, j])
 
 
 @kernel
 def assign(target: Stack, source: Stack) -> None:
-    copy_where(spread(1.0), source, target)
+    for m in range(target.count):
+        for i in range(target.rows):
+            for j in range(target.columns):
+                target[m, i, j] = source[m, i, j]
 
 
 @kernel
@@ -96,7 +105,7 @@ def row_of(a: Stack, i: int) -> Stack:
 def copy(a: Stack) -> Stack:
     """A new stack with the entries of `a`, which may be an adjoint view."""
     out = marked(empty(a.arena, a.count, a.rows, a.columns), a.split)
-    copy_where(spread(1.0), a, out)
+    assign(out, a)
     return out
 
 

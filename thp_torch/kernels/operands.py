@@ -25,6 +25,11 @@ def directions_of(operands: Operands) -> Addresses:
 
 
 @kernel
+def sizes_of(operands: Operands) -> Addresses:
+    return operands.size_p, operands.size_f, operands.size_t
+
+
+@kernel
 def velocity_of(operands: Operands) -> Addresses:
     return operands.velocity_p, operands.velocity_f, operands.velocity_t
 

@@ -17,6 +17,7 @@ from .linalg import (
     energy,
     invert_lower,
     phase_or_dft,
+    replaced_where,
     row_of,
     scale,
     sgn,
@@ -229,7 +230,9 @@ def _fit_to_span(analog: Stack, matched: Stack) -> None:
         for j in range(min(analog.columns, matched.rows)):
             has_beam = energy(row_of(matched, j)) > 0.0
             for i in range(analog.rows):
-                analog[i, j] = where(has_beam * (abs2(projected[i, j]) > NO_PHASE), sgn(projected[i, j]), analog[i, j])
+                analog[i, j] = replaced_where(
+                    has_beam * (abs2(projected[i, j]) > NO_PHASE), sgn(projected[i, j]), analog[i, j]
+                )
         rewind(analog, mark)
 
 
@@ -247,7 +250,7 @@ def _fit_to_wiring(problem: Problem, analog: Stack, matched: Stack) -> None:
                 wanted = matched.H @ (inverse @ (matched @ column))
                 for i in range(analog.rows):
                     phase = sgn(wanted[i, 0]) * problem.wiring[i, j].real
-                    column[i, 0] = where(abs2(wanted[i, 0]) > NO_PHASE, phase, column[i, 0])
+                    column[i, 0] = replaced_where(abs2(wanted[i, 0]) > NO_PHASE, phase, column[i, 0])
             rewind(analog, mark)
 
 

@@ -6,10 +6,10 @@ from thp_torch.kernels.simd.compiler import kernel
 
 from .linalg import (
     add_to_diagonal,
+    assign,
     cholesky,
     combine,
     copy,
-    copy_where,
     energy,
     invert_lower,
     scale,
@@ -44,7 +44,7 @@ def update_rx_digital(problem: Problem, state: State, arriving: Stack, power: Re
     combine(covariance, spread(1.0), gram(state.rx_analog), power)
     for m in range(seen.count):
         loading = power * (problem.shape.ridge * chain_energy(problem, m))
-        copy_where(spread(1.0), solve(one(covariance, m), one(rhs, m), loading).H, one(state.rx_digital, m))
+        assign(one(state.rx_digital, m), solve(one(covariance, m), one(rhs, m), loading).H)
 
 
 @kernel

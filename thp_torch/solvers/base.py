@@ -110,7 +110,7 @@ class Precoder(nn.Module):
         >>> csi = CSI.from_snr(thp.ClusteredChannel(System()).sample(), snr_db=10)
         >>> network = thp.precoder("unfolded", System())
         >>> network.engine(csi).name, network.requires_grad_(False).engine(csi).name
-        ('torch', 'compiled')
+        ('blockwise', 'compiled')
         """
         check_fits(self.system, csi)
         order = self.order if isinstance(self.order, str) else "paper"  # which order it is makes no difference

@@ -3,7 +3,7 @@
 import warnings
 
 from thp_torch.csi import CSI
-from thp_torch.support.tensors import anywhere, count_mask, values_of
+from thp_torch.support.tensors import count_mask, everywhere, values_of
 from thp_torch.system import System
 
 
@@ -13,8 +13,8 @@ class BlockedUserWarning(UserWarning):
 
 def count_blocked_users(system: System, csi: CSI) -> int:
     """How many users, over all samples, have an all-zero channel."""
-    channel = csi.channel.detach()
-    if not anywhere(channel[..., 0, 0] == 0):  # the usual case, settled without reading the whole channel
+    channel = csi.channel.detach() if csi.channel.requires_grad else csi.channel
+    if everywhere(channel.select(-1, 0).select(-1, 0)):  # the usual case, settled without reading the whole channel
         return 0
     reached = ((channel != 0).any(-1) & count_mask(system.user_antennas, channel.device)).any(-1)
     return int(values_of(~(reached.any(-2) if csi.wideband else reached)).sum())

@@ -61,6 +61,18 @@ def with_weights_of_another_shape(network):
         (lambda: thp.Unfolded(SMALL, [EmptyLayer(), EmptyLayer()]), "layer 0 is EmptyLayer"),
         (lambda: with_hook(thp.Unfolded(SMALL, 2)), "layer 1 has a hook"),
         (lambda: thp.Unfolded(SMALL, [thp.AcceleratedIteration(), thp.BCDIteration()]), "mixed kinds"),
+    ],
+)
+def test_the_reason_names_what_keeps_a_network_from_the_whole_compiled_run(make, words):
+    name, reason = make().requires_grad_(False).engine(make_csi(SMALL))
+    assert name == "blockwise"
+    assert words in reason
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: with_hook(thp.Unfolded(SMALL, 2, iteration="bcd")), "phase sweeps"),
         (lambda: thp.precoder("zf", SMALL), "no compiled implementation"),
         (lambda: thp.precoder("wmmse", SMALL), "no compiled implementation"),
     ],

@@ -31,6 +31,7 @@ from tests.helpers import (
     sum_mse,
 )
 from thp_torch.kernels import entry
+from thp_torch.kernels.job import Job
 from thp_torch.kernels.simd.cache import entry_point
 from thp_torch.solvers.engines.compiled import switch
 
@@ -96,13 +97,13 @@ def test_a_slots_kernel_equals_torch(name, dtype):
 
 def test_it_runs_just_when_no_gradient_is_wanted(monkeypatch):
     calls, run = [], entry.execute
-    monkeypatch.setattr(entry, "execute", lambda *arguments: calls.append(1) or run(*arguments))
+    monkeypatch.setattr(entry, "execute", lambda *arguments: calls.append(arguments[1]) or run(*arguments))
     csi, network = make_csi(SMALL), thp.Unfolded(SMALL, 2)
 
     def is_fused(method, csi):
         calls.clear()
         method(csi)
-        return bool(calls)
+        return any(isinstance(job, Job) for job in calls)
 
     assert not is_fused(network, csi)
     with torch.no_grad():
@@ -146,7 +147,7 @@ def test_the_arena_suffices_at_extreme_shapes(name):
 
 
 def test_an_arena_that_is_too_small_is_an_error_and_not_a_crash(monkeypatch):
-    monkeypatch.setattr(entry, "arena_bytes", lambda job: 4096)
+    monkeypatch.setattr(entry, "memory_needs", lambda job: (4096, 4096))
     with pytest.raises(MemoryError, match="use_fused"):
         thp.BCD(PAPER, 1)(make_csi(PAPER))
 

@@ -12,7 +12,7 @@ from ..simd.products import gram
 from ..simd.stack import Stack, one, regroup, rewind, top, zeros_like
 from ..steps import chain_energy
 from ..tolerances import TINY
-from .terms import add, add_at, dot, with_adjoint
+from .terms import add, add_at, dot, solved_by, with_adjoint
 
 
 @kernel
@@ -71,15 +71,15 @@ def _undo_stretch(
     saved: Products, angle: Stack, in_span: Real, d_direction: Stack, d: Products, d_values: Stack
 ) -> Stack:
     """direction = angle + in_span · Re(T (TᴴT)⁻¹ Tᴴ (T ∘ angle) ∘ T*). Returns the gradient in the angle."""
-    analog, gram_inverse = saved.tx_analog, gram(saved.whitener.H)
+    analog = saved.tx_analog
     turned = _times(analog, angle)
-    inside = gram_inverse @ (analog.H @ turned)
+    inside = solved_by(saved.whitener, analog.H @ turned)
     absorbed = analog @ inside
 
     d_absorbed = _times(analog, d_direction)
     add_at(d_values, IN_SPAN, dot(d_absorbed, absorbed))
     scale(d_absorbed, in_span)
-    d_seen = gram_inverse @ (analog.H @ d_absorbed)  # in Tᴴ · turned
+    d_seen = solved_by(saved.whitener, analog.H @ d_absorbed)  # in Tᴴ · turned
     d_turned = analog @ d_seen
     add(d.whitener, d_seen @ inside.H, spread(-1.0))
     add(d.tx_analog, _times(absorbed, d_direction), in_span)

@@ -29,7 +29,7 @@ from ..heavy_ball import (
     real_rows,
     scale_of_row,
 )
-from ..linalg import scale
+from ..linalg import energy, scale
 from ..problem import Problem, State, log_mse_feature
 from ..saved import SCORE, Products
 from ..simd.lanes import Real, abs2, conj, join, log, maximum, spread, sqrt
@@ -113,20 +113,32 @@ def undo_velocity(
             _undo_inputs(problem, found, scores, d_inputs, d_found, d.scores)
     for block in range(3):
         for m in range(directions[block].count):
-            direction, move, divisor = (
-                one(directions[block], m),
-                one(moves[block], m),
-                scale_of_row(problem, state, block, m),
-            )
-            d_dot, d_size2 = d_seen[block][m, DOT].real, d_seen[block][m, SIZE2].real / divisor
-            add(one(d_directions[block], m), direction, 2.0 * (d_seen[block][m, NEW].real + d_size2))
-            if block == P:
-                d_divisor = 0.0 - d_size2 * found.seen[P][m, NEW].real / divisor
-                add(one(d.rx_digital, m), one(state.rx_digital, m), 2.0 * d_divisor)
+            direction, move, d_dot = one(directions[block], m), one(moves[block], m), d_seen[block][m, DOT].real
+            d_size2 = d_seen[block][m, SIZE2].real
+            undo_squared_size(problem, state, block, m, direction, d_size2, one(d_directions[block], m), d.rx_digital)
             if is_controlled and through_inputs:
+                add(one(d_directions[block], m), direction, 2.0 * d_seen[block][m, NEW].real)
                 add(one(d_directions[block], m), move, d_dot)
                 add(one(d_moves[block], m), direction, d_dot)
                 add(one(d_moves[block], m), move, 2.0 * d_seen[block][m, OLD].real)
+
+
+@kernel
+def undo_squared_size(
+    problem: Problem,
+    state: State,
+    block: int,
+    m: int,
+    direction: Stack,
+    d_size2: Real,
+    d_direction: Stack,
+    d_rx_digital: Stack,
+) -> None:
+    """‖d‖² over the row's scale, which for P is ‖P‖²."""
+    divisor = scale_of_row(problem, state, block, m)
+    add(d_direction, direction, 2.0 * d_size2 / divisor)
+    if block == P:
+        add(one(d_rx_digital, m), one(state.rx_digital, m), -2.0 * (d_size2 / divisor) * (energy(direction) / divisor))
 
 
 @kernel

@@ -8,7 +8,7 @@ from ..saved import NOISE, SCORE, Products
 from ..simd.lanes import abs2, conj, join, real_dot, spread
 from ..simd.products import gram
 from ..simd.stack import Stack, regroup, zeros, zeros_like
-from .terms import add, dot, with_adjoint
+from .terms import add, dot, solved_by, with_adjoint
 
 ERROR, D_LOG_ERROR = range(2)
 
@@ -33,7 +33,7 @@ def undo_solve(problem: Problem, saved: Products, d: Products, d_channel: Stack)
         d_square = _undo_factor(saved, streams, d_residual, d.feedback)
     else:
         d_square = _undo_inverse(saved, streams, d_residual)
-    d_rhs = gram(saved.whitener.H) @ (d.tx_digital @ saved.residual.H)  # in Eᴴ / c
+    d_rhs = solved_by(saved.whitener, d.tx_digital @ saved.residual.H)  # in Eᴴ / c
     add(d_rhs, matched @ d_square, noise)
     d_effective = d_square @ matched.H
     add(d_effective, copy(d_rhs.H), 1.0 / noise)
@@ -109,7 +109,7 @@ def _undo_inverse(saved: Products, streams: Stack, d_residual: Stack) -> Stack:
     """For a linear design, the gradient in M. There R = M⁻¹, and m_k is its diagonal."""
     for k in range(d_residual.rows):
         d_residual[k, k] = d_residual[k, k] + streams[D_LOG_ERROR, k].real / streams[ERROR, k].real
-    inverse = gram(saved.inverse.H)
-    d_square = inverse @ (d_residual @ inverse)
+    inverse = saved.inverse
+    d_square = solved_by(inverse, (d_residual @ inverse.H) @ inverse)
     scale(d_square, spread(-1.0))
     return d_square

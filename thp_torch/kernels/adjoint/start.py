@@ -3,9 +3,9 @@
 from thp_torch.blocks.start import LEAST_BENT, TX_SPAN_ITERATIONS, TX_SPAN_LOADING
 from thp_torch.kernels.simd.compiler import kernel
 
-from ..linalg import cholesky, copy, energy, invert_lower, phase_or_dft, row_of, scale, sgn, solve
+from ..linalg import cholesky, copy, energy, invert_lower, phase_or_dft, replaced_where, row_of, scale, sgn, solve
 from ..problem import STREAMS, Problem
-from ..simd.lanes import Real, abs2, conj, join, log, real_dot, spread, where
+from ..simd.lanes import Real, abs2, conj, join, log, real_dot, spread
 from ..simd.products import gram
 from ..simd.stack import Stack, one, rewind, some_rows, top, zeros_like
 from ..start import BEAM_LOADING, EVENING, KNEE, SHARPNESS, TILT, Started, amplitudes, mean_gain, mixing
@@ -85,5 +85,5 @@ def _take_phases(matched: Stack, wanted: Stack, wanted_slope: Stack, analog: Sta
                 has_beam * (abs2(z) > NO_PHASE),
                 (wanted_slope[i, j] * conj(z)).imag / (abs2(z) + SMALLEST),
             )
-            analog[i, j] = where(is_trusted, sgn(z), analog[i, j])
-            slope[i, j] = where(is_trusted, analog[i, j] * join(0.0, rate), slope[i, j])
+            analog[i, j] = replaced_where(is_trusted, sgn(z), analog[i, j])
+            slope[i, j] = replaced_where(is_trusted, analog[i, j] * join(0.0, rate), slope[i, j])

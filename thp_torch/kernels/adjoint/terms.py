@@ -34,3 +34,9 @@ def add(total: Stack, term: Stack, factor: Real) -> None:
 @kernel
 def add_at(row: Stack, index: int, value: Real) -> None:
     row[0, index] = row[0, index] + value
+
+
+@kernel
+def solved_by(inverse_factor: Stack, rhs: Stack) -> Stack:
+    """(LLᴴ)⁻¹ rhs, from L⁻¹. If that matrix is nearly singular, forming its inverse first would spread its rounding."""
+    return inverse_factor.H @ (inverse_factor @ rhs)

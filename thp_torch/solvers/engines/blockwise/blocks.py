@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from thp_torch.blocks.directions import rx_analog_direction, rx_digital_direction, tx_analog_direction
+from thp_torch.blocks.directions import Direction, rx_analog_direction, rx_digital_direction, tx_analog_direction
 from thp_torch.blocks.iterate import CompiledSolution, Iterate, Moves, solve
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.start import start_matrices
@@ -35,7 +35,9 @@ from thp_torch.support.precision import PRECISIONS
 from thp_torch.support.tensors import identity_like
 
 MATRICES = Moves._fields
-DIRECTION_NAMES, VELOCITY_NAMES = (tuple(f"{kind}_{block}" for block in "pft") for kind in ("direction", "velocity"))
+DIRECTION_NAMES, SIZE_NAMES, VELOCITY_NAMES = (
+    tuple(f"{kind}_{block}" for block in "pft") for kind in ("direction", "size", "velocity")
+)
 EARLIER_NAMES = ("last_score", "best_score")
 Layout = tuple[tuple[int, ...], torch.dtype]
 
@@ -52,6 +54,9 @@ class KernelBlocks:
         shapes = [(*each, users, slots, chains), (*each, users, chains, antennas), (*each, tx_antennas, tx_chains)]
         self.matrices: list[Layout] = [(shape, channel.dtype) for shape in shapes]
         self.moves: list[Layout] = [self.matrices[0], (shapes[1], real), (shapes[2], real)]
+        self.sizes: list[Layout] = [
+            ((*each, *shape), real) for shape in ((users, 1, 1), (users, chains, 1), (1, tx_chains))
+        ]
         self.order, self.score = ((*each, streams), torch.long), ((samples,), real)
         self.precision = "single" if channel.dtype is torch.complex64 else "double"
         self.is_usable = (
@@ -134,16 +139,16 @@ class KernelBlocks:
         )
         return state, found["products"]
 
-    def directions(self, solution: CompiledSolution, steps: Steps) -> list[Tensor] | None:
-        """The values of the directions of P, F and T."""
+    def directions(self, solution: CompiledSolution, steps: Steps) -> list[Direction] | None:
+        """Those of P, F and T."""
         table = self._table([getattr(steps, name) for name in DIRECTION_STEPS])
         if table is None:
             return None
-        results = dict(zip(DIRECTION_NAMES, self.moves, strict=True))
+        results = dict(zip((*DIRECTION_NAMES, *SIZE_NAMES), (*self.moves, *self.sizes), strict=True))
         found = self._after_solve(
             self.job._replace(block=DIRECTIONS), results, (), _directions, solution, {"steps": table}
         )
-        return list(found.values())
+        return [Direction(found[value], found[size]) for value, size in zip(DIRECTION_NAMES, SIZE_NAMES, strict=True)]
 
     def step(self, layer: AcceleratedIteration, iterate: Iterate) -> tuple[Moves, Moves] | None:
         """The new velocity of a built-in learnable layer, and P, F and T after that move."""
@@ -260,8 +265,11 @@ def _solve(problem: Problem, inputs: Tensors) -> Tensors:
 def _directions(problem: Problem, inputs: Tensors) -> Tensors:
     problem, iterate = _solved(problem, inputs)
     steps = Steps(**dict(zip(DIRECTION_STEPS, inputs["steps"].unbind(-1), strict=True)))
-    directions = (rx_digital_direction, rx_analog_direction, tx_analog_direction)
-    return {name: each(problem, iterate, steps).value for name, each in zip(DIRECTION_NAMES, directions, strict=True)}
+    values, sizes = zip(
+        *(each(problem, iterate, steps) for each in (rx_digital_direction, rx_analog_direction, tx_analog_direction)),
+        strict=True,
+    )
+    return dict(zip((*DIRECTION_NAMES, *SIZE_NAMES), (*values, *sizes), strict=True))
 
 
 def _step(problem: Problem, inputs: Tensors) -> Tensors:

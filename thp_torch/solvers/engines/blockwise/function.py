@@ -56,7 +56,9 @@ class _Node(torch.autograd.Function):
         block.launch(inputs=_as_read(names, tensors), outputs=outputs)
         ctx.block, ctx.names = block, names
         ctx.read_later = [
-            name for name in outputs if name in block.constants or name.startswith(("products", "velocity"))
+            name
+            for name in outputs
+            if name in block.constants or name.startswith(("products", "velocity", "direction"))
         ]
         ctx.save_for_backward(*tensors, *(outputs[name] for name in ctx.read_later))
         ctx.mark_non_differentiable(*(outputs[name] for name in block.constants))

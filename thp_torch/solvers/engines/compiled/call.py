@@ -145,9 +145,9 @@ def address_of(tensor: Tensor | None, held: list[Any]) -> int:
     """Of the values as they lie in memory, one after another. `held` keeps that memory alive."""
     if tensor is None:
         return 0
-    if tensor.is_conj() or tensor.is_neg():
-        tensor = tensor.resolve_conj().resolve_neg()
-    held.append(tensor := tensor.contiguous())
+    if tensor.is_conj() or tensor.is_neg() or not tensor.is_contiguous():
+        tensor = tensor.resolve_conj().resolve_neg().contiguous()
+    held.append(tensor)
     return tensor.data_ptr()
 
 
