@@ -1,11 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# A second process compiles some of the kernels while the first compiles the others.
+PRECOMPILE := $(BIN)/python -m thp_torch.precompile
 
 .PHONY: demo test
 
 demo: .venv/installed
-	$(BIN)/thp-torch train --config demo --out runs/demo-net
+	$(PRECOMPILE) bcd gradient & $(BIN)/thp-torch train --config demo --out runs/demo-net
 	$(BIN)/thp-torch benchmark --methods runs/demo-net/best.safetensors accelerated --out results/demo \
 		--model ray --tx-rows 4 --rx-rows 2 --sector-deg 40 --k-factor-db 15 --error-std 0 --snr-db 10 20 30
 
@@ -13,6 +15,7 @@ test: .venv/installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(PRECOMPILE) design gradient bcd search & $(PRECOMPILE) single-design single-gradient search; wait
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 .venv/installed: pyproject.toml constraints.txt

@@ -14,7 +14,7 @@ FROM_THE_BOTTOM = [
     ["blocks", "link"],
     ["kernels"],
     ["solvers"],
-    ["methods"],
+    ["methods", "precompile"],
     ["timescale", "channels"],
     ["studies", "learning"],
     ["cli"],

@@ -71,7 +71,7 @@ def _observe(direction: Direction, velocity: Tensor | float, rows: int) -> tuple
     pairs = ((value, velocity), (value, value), (velocity, velocity))
     by_row = torch.stack([(a * b.conj()).real.sum(within) for a, b in pairs]).flatten(2)
     dot, new, old = torch.cat([by_row.sum(-1, keepdim=True), by_row], -1)
-    cosines = dot * (new * old + LEAST_OVERLAP).rsqrt()
+    cosines = dot / (new * old + LEAST_OVERLAP).sqrt()  # the derivative of rsqrt would overflow in single precision
     mean2 = (size2 - LEAST_SIZE2).sum(-1, keepdim=True) / rows + LEAST_SIZE2
     whole = torch.cat([cosines[:, :1], SIZE_SCALE * mean2.log() + 1], -1)
     return whole, torch.stack(

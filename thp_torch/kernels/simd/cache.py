@@ -4,16 +4,19 @@ import gc
 import hashlib
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import numba
+from filelock import FileLock
 from llvmlite import binding
 from numba.core import event
 from numba.core.caching import FunctionCache
 
 from thp_torch.kernels.simd.compiler import WholeProgram
+
+MOST_WAIT_SECONDS = 40
 
 
 class _ForgivingCache(FunctionCache):
@@ -44,7 +47,7 @@ def entry_point(function: Callable[..., Any], variant: str, sources: str) -> Any
     entry = numba.njit(nogil=True, error_model="numpy", _nrt=False, pipeline_class=WholeProgram)(function)
     with suppress(RuntimeError, OSError):  # no folder can be written, so each process compiles for itself
         entry._cache = _ForgivingCache(function)
-        for file in Path(entry._cache.cache_path).glob(f"*.{variant}_from_*.nb[ic]"):
+        for file in Path(entry._cache.cache_path).glob(f"*.{variant}_from_*"):
             if sources[:16] not in file.name:
                 file.unlink()
     return entry
@@ -55,11 +58,18 @@ def compile_aloud(entry: Any, purpose: str, *arguments: Any) -> None:
     was_collecting = gc.isenabled()
     gc.disable()  # it would take a tenth of the time to go over the compiler's many small objects
     try:
-        with event.install_listener("numba:compile", _Announcer(entry, purpose)):
+        with _in_turn(entry), event.install_listener("numba:compile", _Announcer(entry, purpose)):
             entry(*arguments)
     finally:
         if was_collecting:
             gc.enable()
+
+
+def _in_turn(entry: Any) -> AbstractContextManager[Any]:
+    """Wait while another process compiles the same entry point, and so load what it has made."""
+    with suppress(AttributeError, OSError, NotImplementedError):  # no cache, no locks, or it has taken too long
+        return FileLock(Path(entry._cache.cache_path) / f"entry.{entry.__name__}.lock").acquire(MOST_WAIT_SECONDS)
+    return nullcontext()
 
 
 class _Announcer(event.Listener):
