@@ -45,6 +45,18 @@ def median_seconds(calls: Mapping[str, Callable[[], object]], rounds: int) -> di
     return {name: statistics.median(found[1:]) for name, found in seconds.items()}
 
 
+def processor() -> str:
+    """What a time depends on."""
+    from llvmlite import binding
+
+    from thp_torch.kernels.simd.lanes import LANES
+
+    return (
+        f"{binding.get_host_cpu_name()} with vectors of {64 * LANES} bits; torch {torch.__version__} on "
+        f"{torch.get_num_threads()} threads."
+    )
+
+
 def run_parts(description: str | None, *parts: Callable[[], str]) -> None:
     """Print the tables that the command line names, or all."""
     named = {part.__name__: part for part in parts}

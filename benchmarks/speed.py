@@ -1,4 +1,4 @@
-"""Times through the public calls, as medians and as ratios within one run. Prints the speed tables of docs/results.md.
+"""Times through the public calls, as medians and as ratios within one run. Prints the speed tables of docs/speed.md.
 
 python benchmarks/speed.py [--skip-scaling] [--against CHECKOUT]
 """
@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +25,15 @@ from thp_torch.studies.report import table
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
+from benchmarks.common import processor  # noqa: E402
 from tests.paper_numpy import PaperBCD  # noqa: E402
 
 ROUNDS, SECONDS_PER_TURN, SYSTEM = 15, 0.12, thp.System()
-CASES = [("bcd", 1), ("bcd", 256), ("unfolded", 1), ("unfolded", 1024), ("unfolded-fast", 1), ("unfolded-fast", 1024)]
+CASES = [
+    ("bcd", "double", 1),
+    ("bcd", "double", 256),
+    *product(("unfolded", "unfolded-fast"), ("double", "single"), (1, 1024)),
+]
 SCALING = [(4, 32), (4, 128), (4, 1024), (16, 128), (32, 1024)]
 Calls = dict[str, Callable[[], object]]
 
@@ -58,21 +64,29 @@ def frozen(name: str, system: thp.System = SYSTEM, **options: Any) -> Any:
 def against_numpy() -> None:
     paper = PaperBCD(list(csi_for(SYSTEM, 1).channel[0].numpy().astype(complex)), 100, 1, 0.1, [2] * 4)
     calls: Calls = {"numpy": paper.iterate}
-    calls |= {f"{name}, batch {batch}": partial(frozen(name), csi_for(SYSTEM, batch)) for name, batch in CASES}
+    for name, precision, batch in CASES:
+        method, csi = frozen(name) if name == "bcd" else frozen(name, precision=precision), csi_for(SYSTEM, batch)
+        calls[f"{name}, {precision}, batch {batch}"] = partial(method, csi)
+        calls[f"{name}, {precision}, batch {batch} from an array"] = partial(from_array, method, csi.channel.numpy())
+    calls["CSI.from_snr, batch 1"] = partial(thp.CSI.from_snr, csi_for(SYSTEM, 1).channel.numpy(), 20, 0.1)
     if find_spec("sionna"):
         from sionna.phy.mimo import rzf_precoding_matrix
 
-        calls["Sionna RZF, batch 1024"] = partial(
-            rzf_precoding_matrix, csi_for(SYSTEM, 1024).channel[:, :, :2].flatten(1, 2), 0.08
-        )
+        rows = csi_for(SYSTEM, 1024).channel[:, :, :2].flatten(1, 2)
+        calls["Sionna RZF, batch 1024"] = partial(rzf_precoding_matrix, rows, 0.08)
     seconds = time_in_turns(calls, ROUNDS)
     baseline, lines = 300 * np.median(seconds.pop("numpy")), {}
-    for label, times in seconds.items():
-        batch = int(label.split()[-1])
+    for label in (label for label in seconds if not label.endswith("array")):
+        batch, times = int(label.split()[-1]), seconds[label]
         each, tail = np.median(times) / batch, f"{np.percentile(times, 99) * 1e6:,.0f}" if batch == 1 else ""
-        lines[label] = [f"{each * 1e6:,.1f}", tail, f"{baseline / each:,.0f}"]
+        whole = f"{np.median(found) / batch * 1e6:,.1f}" if (found := seconds.get(f"{label} from an array")) else ""
+        lines[label] = [f"{each * 1e6:,.1f}", tail, whole, f"{baseline / each:,.0f}"]
     print(f"300 iterations of the NumPy form: {baseline * 1e3:.0f} ms.")
-    print(table("", ["median µs per design", "99th percentile", "times NumPy"], lines), end="\n\n")
+    print(table("", ["median µs per design", "99th percentile", "from an array", "times NumPy"], lines), end="\n\n")
+
+
+def from_array(method: thp.Precoder, channel: np.ndarray) -> thp.Design:
+    return method(thp.CSI.from_snr(channel, 20, 0.1))
 
 
 def wideband_csi(samples: int, subcarriers: int) -> thp.CSI:
@@ -173,9 +187,10 @@ if __name__ == "__main__":
         "--against", type=Path, metavar="CHECKOUT", help="another release, to compare the training step with"
     )
     options = parser.parse_args()
-    print(f"torch {torch.__version__} on {torch.get_num_threads()} threads, complex64 channels.")
+    print(processor(), "The channels are complex64.")
     against_numpy()
     other_paths()
-    training_step(options.against)
+    if options.against:
+        training_step(options.against)
     if not options.skip_scaling:
         scaling()

@@ -87,7 +87,7 @@ class Drops(NamedTuple):
     slot: Tensor  # h_freq over the OFDM symbols of the slot that is sent
 
 
-def drawn(count: int, seed: int, hotspot_m: float | None = None) -> Drops:
+def drawn(count: int, seed: int, hotspot_m: float | None = None, speed_kmh: float = SPEED_KMH) -> Drops:
     """The channel is drawn at the slot's two ends, and is a straight line between them."""
     ends = []
     for offset_ms in (-SLOT_MS / 2, SLOT_MS / 2):
@@ -95,7 +95,7 @@ def drawn(count: int, seed: int, hotspot_m: float | None = None) -> Drops:
         interval_ms = INTERVAL_MS + offset_ms / SOUNDINGS
         ends.append(
             umi_channels(
-                count, FFT_SIZE, times=SOUNDINGS + 1, interval_ms=interval_ms, speed_kmh=SPEED_KMH, hotspot_m=hotspot_m
+                count, FFT_SIZE, times=SOUNDINGS + 1, interval_ms=interval_ms, speed_kmh=speed_kmh, hotspot_m=hotspot_m
             )
         )
     history = thp.from_sionna((ends[0] + ends[1]) / 2)[:, :SOUNDINGS, GRID.effective_subcarrier_ind]
@@ -313,6 +313,7 @@ def main(arguments: list[str] | None = None) -> dict[tuple[str, float], dict[str
     parser.add_argument("--tuning-drops", type=int, default=16)
     parser.add_argument("--snr-db", type=float, nargs="+", default=[0, 10, 20, 30])
     parser.add_argument("--table-db", type=float, default=20, help="the SNR of the step-by-step table")
+    parser.add_argument("--speed-kmh", type=float, default=SPEED_KMH, help="of the users")
     parser.add_argument("--hotspot-m", type=float, help="crowd the users into a square of this side, in line of sight")
     parser.add_argument("--hybrid-only", action="store_true", help="leave out the two digital baselines")
     parser.add_argument("--processes", type=int, default=2)
@@ -320,10 +321,12 @@ def main(arguments: list[str] | None = None) -> dict[tuple[str, float], dict[str
     options = parser.parse_args(arguments)
     starts = range(0, options.drops, DROPS_AT_ONCE)
     tests = [
-        drawn(min(DROPS_AT_ONCE, options.drops - start), 2 + start, options.hotspot_m)
+        drawn(min(DROPS_AT_ONCE, options.drops - start), 2 + start, options.hotspot_m, options.speed_kmh)
         for start in tqdm(starts, "Channels")
     ]
-    work = partial(measured, drawn(options.tuning_drops, 1, options.hotspot_m), tests, options.table_db)
+    work = partial(
+        measured, drawn(options.tuning_drops, 1, options.hotspot_m, options.speed_kmh), tests, options.table_db
+    )
     points = [(side, snr_db) for snr_db in options.snr_db for side in SIDES[: 3 if options.hybrid_only else None]]
     if options.processes == 1:
         found = [work(point) for point in tqdm(points, "Links")]
