@@ -21,9 +21,18 @@ MOST_PLAIN_DB = 300  # beyond it a power may overflow, which the checks on a ten
 
 
 class CSI(Batched):
-    """A batch of channel estimates H̄. User m receives y = H_m x + n, where H_m = H̄_m + σ_e,m ΔH.
+    r"""Channel state information: a batch of channel estimates, with the power, the noise and the estimates' error.
 
-    ΔH has i.i.d. CN(0, 1) entries, and n has i.i.d. CN(0, σ_m²) entries.
+    This is all that a precoder is told. When the base station sends the signal x, user m receives
+
+    .. math::
+
+        y_m = (\bar{H}_m + \sigma_{e,m} \Delta H_m) \, x + n_m .
+
+    H̄ is the estimate. The unknown error ΔH has i.i.d. CN(0, 1) entries, and the noise n has CN(0, σ²) entries.
+
+    A CSI does not change. It can be indexed like its batch axes, has `to`, `detach` and `clone`, and a DataLoader
+    batches it. Its attributes `power` [...], `noise_std` and `error_std` [..., users] are tensors.
 
     Args:
         channel: H̄, [..., users, rx_antennas, tx_antennas], complex64 or complex128. Or a list of users with unequal

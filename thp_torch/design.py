@@ -33,9 +33,19 @@ from thp_torch.system import POWER_LIMITS, QAM_ORDERS, check_qam
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design(Batched):
-    """The matrices of both ends, in the units of the original problem: ‖TW‖² = P_t.
+    r"""What a precoder returns: the matrices of the base station and of every user, for a batch of channels.
 
-    User m estimates its streams as P_m F_m y_m, divides by `rx_gain`, and folds those that are `folded`.
+    The base station encodes its symbols s into x, and sends TWx. User m turns its signal y into estimates:
+
+    .. math::
+
+        x_k = \operatorname{mod}\Big(s_{\mathrm{order}[k]} - \sum_{l<k} U_{kl} x_l\Big), \qquad
+        \hat{s}_m = \operatorname{mod}(P_m F_m y_m), \qquad \|TW\|^2 = P_t .
+
+    A stream that is not `folded` has no feedback and no modulo, and its estimate is divided by `rx_gain`.
+
+    A Design can be indexed like its batch axes, has `to`, `detach` and `clone`, and a DataLoader batches it. One that
+    you make yourself may hold NumPy arrays, and is checked; `from_matrices` is the easier way.
 
     Attributes:
         tx_analog: T, [..., tx_antennas, tx_chains].
@@ -55,6 +65,13 @@ class Design(Batched):
         user_qam: [..., users], as `with_qam` sets it; or None. `stream_qam` is the easier to read.
         subband: so many neighbouring subcarriers share W, U and the order.
         power_limit: that of the System. With "antenna", ‖TW‖² is at most P_t, and the fullest antenna has its share.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> design.tx_analog.shape, design[0].feedback.shape
+    (torch.Size([3, 32, 8]), torch.Size([8, 8]))
     """
 
     tx_analog: Tensor

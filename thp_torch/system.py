@@ -36,6 +36,9 @@ def check_channel_size(users: int, rx_antennas: int, tx_antennas: int) -> None:
 class System:
     """One base station and its users. The defaults are the paper's.
 
+    The base station has `tx_antennas` behind `tx_chains` RF chains. Each user has `rx_antennas` behind `rx_chains`, and
+    gets `streams` data streams of `qam`-QAM, which is 4, 16, 64, 256 or 1024. D is the number of all streams together.
+
     `rx_antennas`, `rx_chains`, `streams` and `qam` take one number, or one for each user. Tensors are
     then padded to the largest: padded channel rows are ignored, and padded entries of a Design are zero.
     More streams than `tx_chains` need the rate objective, which picks whom to serve.

@@ -21,16 +21,47 @@ P, F, T = range(3)
 
 
 class Direction(NamedTuple):
-    """`value` is shaped like its matrix. `size` broadcasts against it: one for each user's P, or each RF chain."""
+    """A way in which P, F or T lowers J, and how large it is.
+
+    Attributes:
+        value: shaped like its matrix. For P it is a complex change, and for F and T a real angle in radians.
+        size: real, and broadcasts against `value`. For P it is the norm of each user's change over that of its P, [S,
+            K, users, 1, 1]. For F and T it is the root mean square angle of each RF chain, [S, 1, users, rx_chains, 1]
+            and [S, 1, 1, tx_chains].
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> value, size = thp.blocks.tx_analog_direction(problem, iterate)
+    >>> (value / (1 + size)).shape
+    torch.Size([3, 1, 32, 8])
+    """
 
     value: Tensor
     size: Tensor
 
 
 def rx_digital_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
-    """ΔP = g Fᴴ / N_d, stretched by `steps.rotation` along the rotations of a user's streams, where J is flat.
+    r"""The `Direction` of each user's digital filter P. Add a multiple of its value to P.
 
-    Its size is ‖ΔP‖ / ‖P‖.
+    .. math::
+
+        \Delta P = g \, F^H / \text{rx\_antennas}
+
+    g is minus the gradient of J in the user's combiner X = PF, over ‖TW‖². The direction is then stretched by
+    `steps.rotation` along the rotations among the user's streams, where J is nearly flat.
+
+    Shapes: the value is [S, K, users, streams, rx_chains]. The size is ‖ΔP‖ / ‖P‖ for each user, [S, K, users, 1, 1].
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> thp.blocks.rx_digital_direction(problem, iterate).size.shape
+    torch.Size([3, 1, 4, 1, 1])
     """
     iterate = solved(problem, iterate)
     if found := _compiled(problem, iterate, steps, P):
@@ -44,9 +75,25 @@ def rx_digital_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTR
 
 
 def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
-    """The angles of ΔF = (PᴴP + εI)⁻¹ Pᴴ g, with ε set by `steps.loading_f` and subcarriers weighted by ‖B‖².
+    r"""The `Direction` of each user's analog combiner F, as angles for `turn`.
 
-    Its size is the root mean square angle of each RF chain.
+    .. math::
+
+        \Delta F = (P^H P + \varepsilon I)^{-1} P^H g, \qquad \text{angle} = \operatorname{Im}(\Delta F \circ F^*)
+
+    g is minus the gradient of J in the user's combiner X = PF, over ‖TW‖², and `steps.loading_f` sets ε. Subcarriers
+    are weighted by ‖TW‖².
+
+    Shapes: the value is [S, 1, users, rx_chains, rx_antennas]. The size is the root mean square angle of each RF chain,
+    [S, 1, users, rx_chains, 1].
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> thp.blocks.rx_analog_direction(problem, iterate).size.shape
+    torch.Size([3, 1, 4, 2, 1])
     """
     iterate = solved(problem, iterate)
     if found := _compiled(problem, iterate, steps, F):
@@ -62,10 +109,27 @@ def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
 
 
 def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
-    """The angles of ΔT = (GᴴR / c − B) Wᴴ (WWᴴ + εI)⁻¹, with ε set by `steps.loading_t` and subcarriers weighted by c.
+    r"""The `Direction` of the analog precoder T, as angles for `turn`.
 
-    It is stretched by `steps.in_span` along the moves that stay in the span of T, since W absorbs those at no cost.
-    Its size is the root mean square angle of each RF chain.
+    .. math::
+
+        \Delta T = (G^H R / c - T W) \, W^H (W W^H + \varepsilon I)^{-1}, \qquad
+        \text{angle} = \operatorname{Im}(\Delta T \circ T^*)
+
+    R = U − GTW is the interference that is left, c = ‖X‖², and `steps.loading_t` sets ε. Subcarriers are weighted by c.
+    The direction is then stretched by `steps.in_span` along the moves that stay in the span of T, since W absorbs those
+    at no cost.
+
+    Shapes: the value is [S, 1, tx_antennas, tx_chains]. The size is the root mean square angle of each RF chain, [S, 1,
+    1, tx_chains].
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> thp.blocks.tx_analog_direction(problem, iterate).size.shape
+    torch.Size([3, 1, 1, 8])
     """
     iterate = solved(problem, iterate)
     if found := _compiled(problem, iterate, steps, T):
@@ -114,7 +178,17 @@ def _band_mean(values: Tensor, weights: Tensor) -> Tensor:
 
 
 def turn(phases: Tensor, angle: Tensor | float) -> Tensor:
-    """X ∘ the phase of (1 + j · angle): a turn by arctan(angle). Zeros, which are padding or not wired, stay zero."""
+    r"""Turn each phase by the arctangent of its angle, so that even a long step stays below a quarter turn.
+
+    .. math::
+
+        X \circ \frac{1 + j \cdot \text{angle}}{\sqrt{1 + \text{angle}^2}}
+
+    `angle` is real, and broadcasts against `phases`. Zeros, which are padding or not wired, stay zero.
+
+    >>> turn(torch.tensor(1 + 0j), 1.0)
+    tensor(0.7071+0.7071j)
+    """
     tangent = torch.as_tensor(angle, dtype=phases.real.dtype, device=phases.device)
     cosine = (1 + tangent * tangent).rsqrt()
     return phases * torch.complex(cosine, tangent * cosine)

@@ -15,7 +15,13 @@ from thp_torch.support.tensors import split_streams, take_rows
 
 
 class Moves(NamedTuple):
-    """A change of P, of F and of T, each shaped like its matrix; or 0 before the first."""
+    """A step of P, F and T: `rx_digital` is added to P, and `rx_analog` and `tx_analog` are real angles for `turn`.
+
+    Each is shaped like its matrix, or is 0 before the first step.
+
+    >>> Moves(tx_analog=0.1).rx_digital
+    0.0
+    """
 
     rx_digital: Tensor | float = 0.0
     rx_analog: Tensor | float = 0.0
@@ -65,12 +71,22 @@ class CompiledSolution:
 
 @dataclass(frozen=True)
 class Iterate:
-    """A state, with the memory of how it was reached. Change it with `updated` or `dataclasses.replace`.
+    """What one layer hands to the next: a state, and what is remembered of the way there. Change it with `updated`.
 
     Attributes:
-        state: the matrices.
-        velocity: the last accelerated step: a change of P, and angles for F and T.
-        memory: yours, for what one of your layers tells the next. The built-in layers pass it on.
+        state: the matrices, a `State`.
+        velocity: the last step of an `AcceleratedIteration`, a `Moves`.
+        memory: whatever one of your layers wants to tell the next, such as a momentum or the hidden state of a
+            recurrent network. It is None before the first layer. Set it with `iterate.updated(memory=...)`. The blocks
+            and the built-in layers pass it on unchanged.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> thp.blocks.solve(problem, iterate.updated(memory={"count": 1})).memory
+    {'count': 1}
     """
 
     state: State
@@ -84,9 +100,10 @@ class Iterate:
     trust: Tensor | float = 1.0  # a factor on each sample's steps
     reorder: bool = False  # whether each solve takes the greedy order anew
 
-    def updated(self, **matrices: Tensor) -> "Iterate":
-        """This iterate with new matrices, as in `updated(tx_analog=T)`."""
-        return replace(self, state=replace(self.state, **matrices))
+    def updated(self, **changes: Any) -> "Iterate":
+        """This iterate with new matrices or a new `memory`, as in `updated(tx_analog=T, memory=momentum)`."""
+        memory = changes.pop("memory", self.memory)
+        return replace(self, state=replace(self.state, **changes) if changes else self.state, memory=memory)
 
     @property
     def is_solved(self) -> bool:
@@ -95,9 +112,33 @@ class Iterate:
 
 
 def solve(problem: Problem, iterate: Iterate, *, joint: bool = True, keep_order: bool = False) -> Iterate:
-    """The best W and U for the iterate's P, F and T, and their J. A greedy order is taken anew first.
+    r"""The iterate with the best W and U for its P, F and T, and with their J. End each of your layers with this.
 
-    Without `joint`, U is held, which is step 5 of the paper.
+    With E = GT in encoding order and c = ‖X‖², one Cholesky factorisation gives all three:
+
+    .. math::
+
+        C C^H = I + E \, (T^H T)^{-1} E^H / c, \qquad U = C \operatorname{diag}(C)^{-1}, \qquad
+        J = \sum_k C_{kk}^{-2} ,
+
+    .. math::
+
+        W = (T^H T)^{-1} E^H (C C^H)^{-1} U / c .
+
+    The shapes are those of `State`.
+
+    Args:
+        joint: False holds U as it is, which is step 5 of the paper.
+        keep_order: True holds the order. Else a network with the greedy order first takes that anew.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> turned = iterate.updated(tx_analog=iterate.state.tx_analog.conj())
+    >>> bool((thp.blocks.solve(problem, turned).state.score > iterate.state.score).all())
+    True
     """
     reorder, blocks = iterate.reorder and joint and not keep_order, problem.compiled
     found = blocks and blocks.solve(iterate.state, joint, reorder)

@@ -28,7 +28,29 @@ MOST_GRADIENT = 1e18  # in a complex64 channel; its square still exists there
 
 @dataclass(frozen=True)
 class Problem:
-    """What is fixed while a solver runs. A layer needs `system`, `channel` and `hybrid`."""
+    r"""What stays fixed while the layers run. It is the first argument of every layer and every block.
+
+    Each user's channel is divided by the level of its noise and CSI error, so that no unit is left in the objective:
+
+    .. math::
+
+        H_m = \bar{H}_m / \sqrt{\nu_m}, \qquad \nu_m = \sigma_{e,m}^2 + \sigma_m^2 / P_t
+
+    Its tensors begin [S, K], for the samples and the subcarriers. A narrowband problem has K = 1.
+
+    Attributes:
+        system: the sizes.
+        channel: H, [S, K, users, rx_antennas, tx_antennas]. It is complex128, or complex64 with precision="single", and
+            the blocks work in the same precision.
+        hybrid: False for a fully digital design, whose T and F must stay identities.
+        feedback: False for a linear design, whose U stays the identity.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> thp.blocks.Problem.of(system, csi).channel.shape
+    torch.Size([3, 1, 4, 8, 32])
+    """
 
     system: System
     channel: Tensor  # H̄ / √ν, [samples, subcarriers, users, rx, tx]

@@ -12,15 +12,42 @@ from thp_torch.support.tensors import stack_streams, take_rows
 
 @dataclass(frozen=True)
 class State:
-    """The matrices of a Design before Theorem 1's scaling. S is samples, and K subcarriers."""
+    r"""The matrices that the layers work on, for S samples and K subcarriers. In the end they become a Design.
 
-    rx_digital: Tensor  # P, [S, K, users, streams, rx_chains]
-    rx_analog: Tensor  # F, [S, 1, users, rx_chains, rx_antennas], of unit modulus
-    tx_analog: Tensor  # T, [S, 1, tx_antennas, tx_chains], of unit modulus
-    order: Tensor  # [S, K, D]: `order[k]` is the stream encoded k-th
-    tx_digital: Tensor  # W, [S, K, tx_chains, D], columns in encoding order
-    feedback: Tensor  # U, [S, K, D, D], lower triangular; its diagonal is 1, or √w for a weighted objective
-    objective: Tensor  # J after the last solve for W, [S, K]; for a weighted objective, its cost
+    With X = PF the users' combiners, and G = XH their rows of the channel in encoding order, their sum MSE is
+
+    .. math::
+
+        J = \|GTW - U\|^2 + \|X\|^2 \, \|TW\|^2 .
+
+    A factor on W with its inverse on P leaves J as it is, so the power budget plays no part until the end.
+
+    Attributes:
+        rx_digital: P, [S, K, users, streams, rx_chains].
+        rx_analog: F, [S, 1, users, rx_chains, rx_antennas], of unit modulus.
+        tx_analog: T, [S, 1, tx_antennas, tx_chains], of unit modulus.
+        order: [S, K, D]. `order[k]` is the stream encoded k-th.
+        tx_digital: W, [S, K, tx_chains, D], with its columns in encoding order.
+        feedback: U, [S, K, D, D], lower triangular. Its diagonal is 1; for another objective than the sum MSE, it is
+            the root of each stream's weight.
+        objective: J after the last solve, [S, K]; for another objective, its cost.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> iterate.state.rx_digital.shape, iterate.state.score.shape
+    (torch.Size([3, 1, 4, 2, 2]), torch.Size([3]))
+    """
+
+    rx_digital: Tensor
+    rx_analog: Tensor
+    tx_analog: Tensor
+    order: Tensor
+    tx_digital: Tensor
+    feedback: Tensor
+    objective: Tensor
 
     def where(self, condition: Tensor, other: "State") -> "State":
         """This state in the samples where `condition` holds, and `other` in the rest."""
@@ -50,7 +77,11 @@ def at_feature(weights: Tensor, state: State) -> Tensor:
 
 
 def per_sample(values: Tensor | float, like: Tensor) -> Tensor:
-    """Shape a number, or one for each sample [samples], to broadcast against `like` [samples, ...]."""
+    """Reshape a number, or one value for each sample [S], so that it broadcasts against `like` [S, ...].
+
+    >>> per_sample(torch.ones(3), torch.ones(3, 1, 32, 8)).shape
+    torch.Size([3, 1, 1, 1])
+    """
     if not isinstance(values, Tensor):
         values = torch.tensor(
             values,

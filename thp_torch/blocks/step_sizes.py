@@ -9,12 +9,28 @@ EASING_FROM, EASING_OVER = 15, 45  # iterations
 
 
 class Steps(NamedTuple):
-    """The numbers of one iteration, at their untrained values. Suffixes name the block: P, F or T.
+    r"""The 13 numbers of an accelerated step, at their untrained values. Each is a number, or a tensor [S].
 
-    Each is a number, or a tensor [samples]. Checkpoints hold factors on these values,
-    so a change here needs a new checkpoint version.
+    A name's last letter says whether it is for P, F or T. Each of those has a direction d, and moves by its velocity
+
+    .. math::
+
+        v \leftarrow \text{momentum} \cdot v + \frac{\text{step}}{1 + \text{damping} \cdot \text{size}} \, d .
+
+    Attributes:
+        step_p, step_f, step_t: the length of the step.
+        momentum_p, momentum_f, momentum_t: the share of the last velocity that is kept.
+        damping_p, damping_f, damping_t: shortens the step of a user or an RF chain whose direction has a large size.
+        loading_f, loading_t: the diagonal loading ε in the direction, relative to the mean of that diagonal. More of it
+            brings the direction nearer to the plain gradient.
+        rotation: stretches P's direction along the rotations among a user's streams, where J is nearly flat.
+        in_span: stretches T's direction along the moves within the span of T, where J is nearly flat too.
+
+    >>> Steps(step_t=2.0).momentum_t
+    0.65
     """
 
+    # Checkpoints hold factors on these values, so a change here needs a new checkpoint version.
     step_p: Tensor | float = 0.18
     step_f: Tensor | float = 0.6
     step_t: Tensor | float = 4.5

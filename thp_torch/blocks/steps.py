@@ -19,7 +19,22 @@ def by_user(problem: Problem, rows: Tensor, order: Tensor) -> Tensor:
 
 
 def update_rx_digital(problem: Problem, state: State) -> State:
-    """Step 1: P_m = U_m Sᴴ (SSᴴ + ‖B‖² F_m F_mᴴ)⁻¹, with S = F_m H_m B."""
+    r"""Step 1 of BCD: each user's MMSE filter P.
+
+    .. math::
+
+        P_m = U_m S^H \big(S S^H + \|TW\|^2 F_m F_m^H\big)^{-1}, \qquad S = F_m H_m T W
+
+    U_m are the user's rows of U. It returns the `State` with a new `rx_digital`.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> thp.blocks.update_rx_digital(problem, iterate.state).rx_digital.shape
+    torch.Size([3, 1, 4, 2, 2])
+    """
     transmit, analog = beams(problem, state), state.rx_analog
     power = energy(transmit)[..., None]
     seen = ((analog @ problem.channel).flatten(-3, -2) @ transmit).unflatten(-2, analog.shape[-3:-1])
@@ -30,7 +45,22 @@ def update_rx_digital(problem: Problem, state: State) -> State:
 
 
 def update_feedback(problem: Problem, state: State) -> State:
-    """Step 2: below its diagonal, U becomes GB."""
+    r"""Step 2 of BCD: the feedback cancels all that earlier streams put on later ones.
+
+    .. math::
+
+        U_{kl} = (G T W)_{kl} \quad \text{for } l < k
+
+    A linear design keeps U = I. It returns the `State` with a new `feedback`.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> thp.blocks.update_feedback(problem, iterate.state).feedback.shape
+    torch.Size([3, 1, 8, 8])
+    """
     if not problem.feedback:
         return state
     response = stream_channels(problem, combiners(problem, state), state.order) @ beams(problem, state)
@@ -38,7 +68,22 @@ def update_feedback(problem: Problem, state: State) -> State:
 
 
 def update_rx_analog(problem: Problem, state: State) -> State:
-    """Step 3: sweep F_m, with A = P_mᴴP_m, B = P_mᴴ U_m (H_m B)ᴴ and C = H_m B (H_m B)ᴴ + ‖B‖² I."""
+    r"""Step 3 of BCD, for one subcarrier: set each phase of X = F_m in turn to the minimiser of
+
+    .. math::
+
+        \operatorname{tr}(X^H A X C) - 2 \operatorname{Re} \operatorname{tr}(X^H B) ,
+
+    with A = PᴴP, B = Pᴴ U_m (HTW)ᴴ and C = HTW (HTW)ᴴ + ‖TW‖² I. It returns the `State` with a new `rx_analog`.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> thp.blocks.update_rx_analog(problem, iterate.state).rx_analog.shape
+    torch.Size([3, 1, 4, 2, 8])
+    """
     transmit, digital = beams(problem, state), state.rx_digital
     arriving = (problem.channel.flatten(-3, -2) @ transmit).unflatten(-2, problem.channel.shape[-3:-1])
     covariance = arriving @ arriving.mH
@@ -48,7 +93,22 @@ def update_rx_analog(problem: Problem, state: State) -> State:
 
 
 def update_tx_analog(problem: Problem, state: State) -> State:
-    """Step 4: sweep T, with A = GᴴG + cI, B = GᴴUWᴴ and C = WWᴴ, where c = ‖X‖²."""
+    r"""Step 4 of BCD, for one subcarrier: set each phase of X = T in turn to the minimiser of
+
+    .. math::
+
+        \operatorname{tr}(X^H A X C) - 2 \operatorname{Re} \operatorname{tr}(X^H B) ,
+
+    with A = GᴴG + ‖PF‖² I, B = GᴴUWᴴ and C = WWᴴ. It returns the `State` with a new `tx_analog`.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> thp.blocks.update_tx_analog(problem, iterate.state).tx_analog.shape
+    torch.Size([3, 1, 32, 8])
+    """
     combiner, digital = combiners(problem, state), state.tx_digital
     channels = stream_channels(problem, combiner, state.order)
     gram = channels.mH @ channels
@@ -167,7 +227,21 @@ def error_terms(problem: Problem, state: State) -> Tensor:
 
 
 def stream_errors(problem: Problem, state: State) -> Tensor:
-    """Each stream's MSE, [..., D], in encoding order."""
+    r"""Each stream's MSE under a state's matrices, [S, K, D] in encoding order. For the sum MSE, they add up to J.
+
+    .. math::
+
+        \mathrm{MSE}_k = \big(\|(G T W - U)_k\|^2 + \|X_k\|^2 \, \|T W\|^2\big) / U_{kk}^2
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> errors = thp.blocks.stream_errors(problem, iterate.state)
+    >>> torch.allclose(errors.sum(-1), iterate.state.objective, rtol=1e-3)
+    True
+    """
     return error_terms(problem, state).sum(-1) / diagonal(state.feedback).square()
 
 

@@ -17,10 +17,19 @@ from thp_torch.system import System
 
 @dataclass(frozen=True)
 class Rays:
-    """The paths of a batch of channels: H_m = Σ gain · a_r(arrival) a_t(departure)ᴴ.
+    r"""The paths behind a batch of channels, from which the same channels follow at other times and frequencies.
+
+    .. math::
+
+        H_m(f) \propto \sum_{\text{rays}} \text{gain} \cdot e^{-2 \pi j f \cdot \text{delay}} \,
+        a_r(\text{arrival}) \, a_t(\text{departure})^H
 
     Each tensor is [..., users, clusters, rays]. Angles are in radians and delays in seconds. Only a planar array has
     elevations. A line of sight is a last cluster, of which only the first ray has a gain.
+
+    >>> rays = ClusteredChannel(System()).sample_rays(3)
+    >>> rays.after(1e-3, doppler_hz=80).wideband_channel(12, spacing_hz=120e3).shape
+    torch.Size([3, 12, 4, 8, 32])
     """
 
     model: "ClusteredChannel"
@@ -105,7 +114,14 @@ def _beside_line_of_sight(scattered: Tensor, direct: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class ClusteredChannel:
-    """The paper's channel model, with a mean power of 1 over the entries.
+    r"""The paper's channel model, with a mean power of 1 over the entries.
+
+    Each user's channel is a sum of rays, which come in clusters of nearly equal angles:
+
+    .. math::
+
+        H_m \propto \sum_{\text{rays}} \text{gain} \cdot a_r(\text{arrival}) \, a_t(\text{departure})^H, \qquad
+        a(\theta)_n = e^{j \pi n \sin \theta}
 
     Args:
         gains: "cluster" draws one CN(0, 1) gain for each cluster, as the paper does; "ray" one for each ray.

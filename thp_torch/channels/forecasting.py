@@ -26,13 +26,16 @@ DOUBT_OF_MEAN = 10.0  # a stale mean costs a precoder more than white noise of t
 
 
 def forecast(soundings: CSI, ahead: int = 1) -> CSI:
-    """The CSI at a later time, from evenly spaced soundings. Its `error_std` is the expected miss. Differentiable.
+    r"""The CSI at a later time, from evenly spaced soundings. Its `error_std` is the expected miss. Differentiable.
 
     The soundings are first denoised. Then autoregressive models of several orders are fitted to each user,
 
-        H(t) = A₁ H(t − 1) + … + A_L H(t − L),   each A being [rx, rx],
+    .. math::
 
-    and run forward. Their forecasts are averaged by how well each predicts examples that it was not fitted on. What
+        H(t) = A_1 H(t - 1) + \cdots + A_L H(t - L) ,
+
+    with matrices A [rx, rx], and run forward. Their forecasts are averaged by how well each predicts examples that it
+    was not fitted on. What
     cannot be predicted is left out of the channel and counted in `error_std`, so a robust design allows for it.
 
     Args:

@@ -53,6 +53,9 @@ class Scenario:
         exact_csi: the share of the training samples that have no CSI error.
 
     The rest are those of `ClusteredChannel`.
+
+    >>> Scenario(model="ray", near_far_db=20).sample(3, torch.Generator()).shape
+    torch.Size([3, 4, 8, 32])
     """
 
     system: System = field(default_factory=System)

@@ -31,6 +31,9 @@ def from_sionna(h_freq: Tensor | ArrayLike, symbol: int | None = None) -> Tensor
 
     It may be a NumPy array. The ray tracer's response has no batch axis, and is taken as a batch of one.
     Returns [batch, symbols, subcarriers, users, rx_antennas, tx_antennas], with no symbol axis if one is picked.
+
+    >>> from_sionna(torch.ones(2, 4, 8, 1, 32, 14, 12, dtype=torch.complex64), symbol=0).shape
+    torch.Size([2, 12, 4, 8, 32])
     """
     h_freq = as_tensor(h_freq)
     h_freq = h_freq[None] if h_freq.ndim == 6 else h_freq
@@ -72,6 +75,18 @@ class SionnaPrecoder(nn.Module):
     first OFDM symbol of `h_freq`, serves the whole grid; with `each_symbol` every symbol has its own. If the channel
     drifts away from the design, the LLRs count that as noise. Every subcarrier really sends `power`. The default is the
     number of streams, which is what Sionna's own precoders send.
+
+    Shapes are Sionna's. A channel h_freq is [batch, users, rx_antennas, 1, tx_antennas, symbols, fft_size], and the
+    grid that is sent is [batch, 1, tx_antennas, symbols, fft_size].
+
+    >>> import thp_torch as thp
+    >>> from sionna.phy.ofdm import ResourceGrid
+    >>> system, grid = thp.System(), ResourceGrid(num_ofdm_symbols=14, fft_size=12, subcarrier_spacing=120e3)
+    >>> link = thp.SionnaPrecoder(thp.Accelerated(system, 5, subband=12), resource_grid=grid)
+    >>> design = link.design(torch.randn(2, 4, 8, 1, 32, 1, 12, dtype=torch.complex64), no=0.1)
+    >>> sent, control = link.send(design, torch.randint(2, (2, 1, 8, 4 * link.num_data_symbols)))
+    >>> sent.shape
+    torch.Size([2, 1, 32, 14, 12])
     """
 
     each_symbol = False

@@ -30,18 +30,34 @@ class Control(NamedTuple):
 
 
 class SionnaReceiver(nn.Module):
-    """Every user's receiver: from the received grid to LLRs, by the pilots of `SionnaPrecoder.send`.
+    r"""Every user's receiver: from the received grid to LLRs, by the pilots of `SionnaPrecoder.send`.
 
     Each user applies its analog beam, and fits one filter to the pilots of each subband. The channel changes over a
-    subband, so the filter is a polynomial in the frequency f: P(f) = P₀ + f P₁ + ...
+    subband, so the filter is a polynomial in the frequency f:
+
+    .. math::
+
+        P(f) = P_0 + f P_1 + f^2 P_2 + \cdots
+
     What the fit misses gives the LLRs' scale.
 
     Args:
         system, resource_grid, subband, pilots: as at the base station; `subband` is the precoder's.
         degree: of that polynomial. Each degree adds a tap for each RF chain, which the pilots must pay for.
 
-    Shapes: y [batch, users, rx_antennas, symbols, fft_size] to LLRs [batch, 1, D, N · b], for N data symbols on each
+    Shapes: a call takes (y, control), where `control` is what `send` signals. It turns y [batch, users, rx_antennas,
+    symbols, fft_size] to LLRs [batch, 1, D, N · b], for N data symbols on each
     stream and the bits b of the largest QAM. They lie where `send` took the bits from. A stream that is off has zeros.
+
+    >>> import thp_torch as thp
+    >>> from sionna.phy.ofdm import ResourceGrid
+    >>> system, grid = thp.System(), ResourceGrid(num_ofdm_symbols=14, fft_size=12, subcarrier_spacing=120e3)
+    >>> link = thp.SionnaPrecoder(thp.Accelerated(system, 5, subband=12), resource_grid=grid)
+    >>> design = link.design(torch.randn(2, 4, 8, 1, 32, 1, 12, dtype=torch.complex64), no=0.1)
+    >>> sent, control = link.send(design, torch.randint(2, (2, 1, 8, 4 * link.num_data_symbols)))
+    >>> received = torch.randn(2, 4, 8, 14, 12, dtype=torch.complex64)  # from Sionna's ApplyOFDMChannel
+    >>> thp.SionnaReceiver(system, grid, subband=12)(received, control).shape
+    torch.Size([2, 1, 8, 480])
     """
 
     def __init__(

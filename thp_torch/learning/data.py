@@ -46,7 +46,7 @@ class Batch:
 
 
 class ChannelData(lightning.LightningDataModule):
-    """Channels at random SNRs and error levels, for `PrecoderTraining`.
+    """A Lightning data module for `PrecoderTraining`: batches of channels at random SNRs and error levels.
 
     Args:
         system: the sizes; or, from a config, a mixture of scenarios.
@@ -58,6 +58,11 @@ class ChannelData(lightning.LightningDataModule):
             default all of up to 64, and else 16, since a step's memory and time grow with them.
         ageing: makes the CSI old, or a forecast. `channels` then has a time axis, straight after the samples.
         subband: that of the network. Subcarriers are then drawn in whole groups of so many.
+
+    >>> import thp_torch as thp
+    >>> data = thp.ChannelData(thp.System(), snr_db=(0, 20), batch_size=16)
+    >>> next(iter(data.train_dataloader())).csi.channel.shape
+    torch.Size([16, 4, 8, 32])
     """
 
     subcarriers_per_step: int | None = None  # in a pickle of release 0.2, like the next two

@@ -56,18 +56,32 @@ def check_precision(precision: object) -> None:
 
 
 class PrecoderTraining(lightning.LightningModule):
-    """Trains `network`, any module from CSI to Design, on batches from `ChannelData` or on batches that are a CSI.
+    r"""A Lightning module that trains `network`, which is any module from CSI to Design.
 
-    `loss` is "mse", "ser", "rate", or your function of (design, csi), which returns one value or one for each sample.
-    Left out, it is the one that a loaded network was trained for, and else the MSE.
-    Adam's rate warms up and then falls to zero over the Trainer's steps. A step with a non-finite loss or gradient
-    is skipped, with a warning. `save` writes the weights that validated best.
+    Its batches come from `ChannelData`, or are a CSI. For a network of L layers, whose iterates have the sum MSE J, it
+    lowers
 
-    The loss gains `layer_weight` times the mean log J over the layers. Each sample's gradient is held to `clip` times
-    the batch's median.
+    .. math::
 
-    `receivers` are those that the loss is taken with: "designed" by the base station, "adapted" to the true channel,
-    or learned from that number of pilots.
+        \text{loss} + \text{layer\_weight} \cdot \frac{1}{L} \sum_{l=1}^{L} \log J_l .
+
+    The network returns its best iterate, so later layers would get no gradient. The second term gives them one.
+
+    Adam's rate warms up, and then falls to zero over the Trainer's steps. A step with a non-finite loss or gradient is
+    skipped, with a warning, and counted in `skipped_steps`. `save` writes the weights that validated best, whose loss
+    is `best_loss`.
+
+    Args:
+        loss: "mse", "ser", "rate", or your function of (design, csi), which returns one value or one for each sample.
+            Left out, it is the one that a loaded network was trained for, and else the MSE.
+        clip: each sample's gradient is held to so many times the batch's median.
+        receivers: those that the loss is taken with. They are "designed" by the base station, "adapted" to the true
+            channel, or learned from that number of pilots.
+
+    >>> import thp_torch as thp
+    >>> training = thp.PrecoderTraining(thp.precoder("unfolded-rate", thp.System()))
+    >>> training.loss
+    'rate'
     """
 
     layer_weight, clip = EVERY_LAYER, MOST_OVER_MEDIAN  # in a pickle of release 0.1

@@ -57,6 +57,12 @@ def train(
         restart: set the run in `out` aside, in a folder of its own, and train anew.
         changes: keys in place of the config's. `channels` is a path, or a mapping of its keys. `loss` may be your
             function, and `network` your network, its class, a function of `system`, or the class of its layers.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     train({"network": {"layers": 2}, "steps": 2}, folder).name  # doctest: +ELLIPSIS
+    Wrote ...
+    'best.safetensors'
     """
     folder = Path(out or Path("runs") / ("run" if isinstance(config, Mapping) else Path(config).stem)).expanduser()
     own = {key: changes.pop(key) for key in ("network", "loss") if callable(changes.get(key))}

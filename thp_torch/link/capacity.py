@@ -21,7 +21,13 @@ STEPS = [0.5**k for k in range(11)]  # tried along each update
 
 
 def sum_capacity(csi: CSI, tolerance: float = 1e-4) -> Tensor:
-    """The sum capacity in bit/s/Hz, [...], for a fully digital base station and any number of streams.
+    r"""The sum capacity in bit/s/Hz, [...], for a fully digital base station and any number of streams.
+
+    It is what dirty-paper coding reaches, and is found by iterative water-filling in the dual uplink:
+
+    .. math::
+
+        C = \max_{\sum_m \operatorname{tr} Q_m \le P_t} \log_2 \det \Big(I + \sum_m H_m^H Q_m H_m / \sigma_m^2\Big)
 
     A sample stops once its duality gap is below `tolerance` times its value. The result includes the gap, and so is
     never below the capacity. The CSI error counts as noise, as in `rate`, and each subcarrier has its own budget.

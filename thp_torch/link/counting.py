@@ -42,9 +42,19 @@ class ErrorCount:
 def count_errors(
     design: Design, csi: CSI, symbols: int = 1024, *, equal_power: bool = True, generator: torch.Generator | None = None
 ) -> ErrorCount:
-    """Send `symbols` random symbols on each stream, with a new CSI error every 64, and count the errors.
+    """Simulate the link, and count the errors. `ser` gives the same rate far sooner; this is its check.
 
-    A stream that is off has none.
+    It sends `symbols` random symbols on each stream, with a new CSI error after every 64. `equal_power` applies
+    `back_off` first. A stream that is off has no errors.
+
+    The result has `ser`, `ber`, `symbol_errors` and `bit_errors`, each [..., D], and the totals `symbols` and `bits`.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> thp.count_errors(design, csi, symbols=64).bit_errors.shape
+    torch.Size([3, 8])
     """
     check_pair(design, csi)
     check_count("symbols", symbols)

@@ -11,7 +11,14 @@ NEVER_FOLDS = 1e15  # the half period of a stream without a modulo
 
 
 class Modulo(nn.Module):
-    """Fold real and imaginary parts into [−τ, τ), τ = √(3Q / (2(Q − 1))). Its derivative is one.
+    r"""THP's modulo for Q-QAM: it folds the real and the imaginary part into [−τ, τ).
+
+    .. math::
+
+        \operatorname{mod}(a) = a - 2\tau \Big\lfloor \frac{a + \tau}{2\tau} \Big\rfloor, \qquad
+        \tau = \sqrt{\frac{3Q}{2(Q - 1)}}
+
+    It takes a complex tensor of any shape. Its derivative is one.
 
     >>> Modulo(4)(torch.tensor(2.0 + 0.5j))
     tensor(-0.8284+0.5000j)
@@ -41,12 +48,24 @@ def half_periods(stream_qam: Tensor, folded: Tensor, dtype: torch.dtype) -> Tens
 
 
 class THPEncoder(nn.Module):
-    """x_k = mod(s_order[k] − Σ_{l<k} U_kl x_l). A linear design only has its symbols put in order.
+    r"""The Tomlinson-Harashima encoder: each stream subtracts the interference of the streams encoded before it.
 
-    Each stream has the modulo of its own constellation, or none if it is not `folded`. A stream that is off sends
-    zeros, whatever its symbols.
+    .. math::
 
-    Shapes: symbols [..., D, N] in the users' order, for N channel uses, to x [..., D, N] in encoding order.
+        x_k = \operatorname{mod}\Big(s_{\mathrm{order}[k]} - \sum_{l<k} U_{kl} x_l\Big)
+
+    The modulo keeps the power of x bounded. Each stream has the modulo of its own constellation, or none if it is not
+    `folded`. A linear design only has its symbols put in order. A stream that is off sends zeros, whatever its symbols.
+
+    Shapes: a call takes (design, symbols [..., D, N]), for N channel uses and in the users' order. It returns x [...,
+    D, N] in encoding order.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> thp.THPEncoder()(design, thp.QAM(16)(torch.randint(16, (3, 8, 100)))).shape
+    torch.Size([3, 8, 100])
     """
 
     def forward(self, design: Design, symbols: Tensor) -> Tensor:

@@ -13,7 +13,13 @@ from thp_torch.support.tensors import identity_like
 
 @dataclass(frozen=True)
 class PowerModel:
-    """P = radiated / efficiency + baseband + chains · chain + antennas · amplifier + shifters · (shifter + bits · bit).
+    r"""The power that a base station draws.
+
+    .. math::
+
+        \frac{\text{radiated}}{\text{efficiency}} + \text{baseband} + N_{\text{chains}} \cdot \text{chain}
+        + N_{\text{antennas}} \cdot \text{amplifier} + N_{\text{shifters}}
+        \, (\text{shifter} + \text{bits} \cdot \text{bit})
 
     All are in watts. The defaults are round figures of the size that papers on hybrid arrays assume: set your own.
 
@@ -23,6 +29,13 @@ class PowerModel:
         amplifier: what each antenna's amplifier draws besides.
         chain: an RF chain, with its converters.
         shifter, bit: a phase shifter, and what each bit of its resolution adds.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> thp.PowerModel(radiated=2.0).watts(design, phase_bits=3).shape
+    torch.Size([3])
     """
 
     radiated: float = 1.0
@@ -49,8 +62,19 @@ class PowerModel:
 
 
 def energy_efficiency(design: Design, csi: CSI, model: PowerModel | None = None, *, phase_bits: int = 6) -> Tensor:
-    """The sum `rate` over `model.watts`, in bit/s/Hz for each watt, [...]. Times the bandwidth, it is bits per joule.
+    r"""The sum `rate` over `model.watts`, in bit/s/Hz for each watt, [...]. Times the bandwidth, it is bits per joule.
+
+    .. math::
+
+        \sum_k R_k \, / \, \text{watts}
 
     Phases that are not quantised are charged for 6 bits, at which the loss has vanished.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> thp.energy_efficiency(design, csi, phase_bits=3).shape
+    torch.Size([3])
     """
     return rate(design, csi).sum(-1) / (model or PowerModel()).watts(design, phase_bits)

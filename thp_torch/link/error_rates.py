@@ -27,20 +27,45 @@ BLOCK_ENTRIES, LEAST_BLOCK = 2**16, 16  # symbols go through in blocks that stay
 def ser(
     design: Design, csi: CSI, symbols: int = 256, *, equal_power: bool = True, generator: torch.Generator | None = None
 ) -> Tensor:
-    """Each stream's symbol error rate, [..., D], in the users' order and in float64.
+    r"""Each stream's symbol error rate, [..., D] in the users' order and in float64.
 
-    It draws `symbols` vectors, passes them through the encoder, and integrates noise and CSI error
-    exactly, so it reaches rates that counting cannot. `equal_power` applies `back_off` first.
-    A stream that is off has a rate of 0.
+    It draws `symbols` random vectors s and passes them through the encoder. Given those, the noise and the CSI error
+    are Gaussian, and are integrated exactly, so it reaches rates that counting cannot:
+
+    .. math::
+
+        \mathrm{SER}_k = \frac{1}{N} \sum_{n=1}^{N} \Pr(\text{stream } k \text{ is decided wrongly} \mid s_n)
+
+    `equal_power` applies `back_off` first. A stream that is off has a rate of 0.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> thp.ser(design, csi).shape
+    torch.Size([3, 8])
     """
     return log_ser(design, csi, symbols, equal_power, generator).exp() * design.active
 
 
 class SERProxyLoss(nn.Module):
-    """The logarithm of each sample's `ser`, averaged over the samples unless `reduction` is "none".
+    r"""A loss that stands for the symbol error rate: the logarithm of each sample's `ser`, which never underflows.
+
+    .. math::
+
+        \text{loss} = \log \Big( \frac{1}{D} \sum_k \mathrm{SER}_k \Big)
 
     It takes any Design, and its gradient passes through the THP encoder and the modulo. The constellation is the
     system's, unless the design has one for each user.
+
+    Shapes: a call takes (design, csi), and returns the mean over the samples; or [...] if `reduction` is "none".
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> thp.SERProxyLoss(system, reduction="none")(design, csi).shape
+    torch.Size([3])
     """
 
     def __init__(

@@ -30,10 +30,16 @@ NODES, NODE_WEIGHTS = np.polynomial.hermite.hermgauss(16)
 
 
 def effective_sinr(design: Design, csi: CSI, *, layout: str = "streams") -> Tensor:
-    """Each stream's SINR at equal real power, linear and not in dB; [..., D] in the users' order. Differentiable.
+    r"""Each stream's SINR at equal real power, linear and not in dB; [..., D] in the users' order. Differentiable.
 
     For a linear stream it is gain² / variance of `equivalent_channel`. For a folded one it is the SINR of a plain link
-    whose bits, with the same QAM, have the same mutual information. A stream that is off has 0.
+    whose bits, with the same QAM, have the same mutual information I:
+
+    .. math::
+
+        I_{\text{plain}}(\mathrm{SINR}_{\text{effective}}) = I_{\text{folded}}(g^2 / v)
+
+     A stream that is off has 0.
 
     With `layout="sionna"` it is [..., 1 OFDM symbol, subcarriers, users, streams], as `sionna.sys.PHYAbstraction`
     takes it. Expand that to the slot's data symbols. A user with fewer streams has zeros.

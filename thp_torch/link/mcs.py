@@ -48,7 +48,7 @@ def needed_information(qam: Tensor, code_rate: Tensor) -> Tensor:
 
 @torch.no_grad()
 def select_mcs(design: Design, csi: CSI, *, table: int = 2, margin_db: float = 0.0) -> MCS:
-    """Each user's highest MCS with a block error rate of at most 0.1.
+    """Each user's highest modulation and coding scheme (MCS) of NR with a block error rate of at most 0.1.
 
     A user has one codeword over its streams that are on, and over all the subcarriers of a wideband sample. It decodes
     if the mean information of its bits, from `effective_sinr`, is enough for the code rate. The design's own QAM is
@@ -57,6 +57,17 @@ def select_mcs(design: Design, csi: CSI, *, table: int = 2, margin_db: float = 0
     Args:
         table: of TS 38.214. Table 1 ends with 64-QAM, 2 with 256-QAM, and 4 with 1024-QAM.
         margin_db: is taken off every SINR first, as an outer loop does for CSI that it cannot trust.
+
+    Returns:
+        Its `number` in the table, or −1 if none decodes; its `qam` and `code_rate`; and `is_top`, whether it is the
+        table's highest. Each is [..., users], with no axis for the subcarriers.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> thp.select_mcs(design, csi).qam.shape
+    torch.Size([3, 4])
     """
     check_pair(design, csi)
     design = design.expanded(np.broadcast_shapes(design.batch_shape, csi.batch_shape))
@@ -85,7 +96,11 @@ def select_mcs(design: Design, csi: CSI, *, table: int = 2, margin_db: float = 0
 
 
 def throughput(design: Design, csi: CSI, *, table: int = 2) -> Tensor:
-    """Each user's bit/s/Hz at the MCS of `select_mcs`, [..., users]: its streams × bits for each symbol × code rate.
+    r"""Each user's bit/s/Hz with NR's codes, at the modulation and coding scheme of `select_mcs`, [..., users].
+
+    .. math::
+
+        \text{streams that are on} \cdot \log_2(\text{QAM size}) \cdot \text{code rate}
 
     Neither the lost blocks, at most a tenth, nor pilots are deducted. For wideband CSI take the mean over the
     subcarriers. It warns if users reach the table's highest MCS.

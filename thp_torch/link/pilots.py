@@ -37,7 +37,16 @@ class SentPilots(NamedTuple):
 
 
 class Pilots(nn.Module):
-    """Both ends of the pilot phase: `send` is the base station's half, and `receive` is one user's.
+    r"""Both ends of the pilot phase: `send` is the base station's half, and `receive` is one user's.
+
+    A user fits its filter to the pilots r behind its analog combiner, by least squares:
+
+    .. math::
+
+        P = \operatorname*{arg\,min}_P \, \sum_n \|P \, r_n - (s_n + 2 \tau k_n)\|^2
+
+    s are its known pilots. Under THP the whole numbers k, by which the modulo has shifted them, must be found too. A
+    first quarter of the pilots is therefore sent with no shifts, and weaker.
 
     Args:
         uses: how many channel uses the pilots take, on each subcarrier. A linear design needs one for each stream.

@@ -21,12 +21,25 @@ ROUNDING, POWER_TOLERANCE, BACKED_OFF = 1e-4, 0.01, 0.9
 
 
 def real_power(design: Design, *, per_antenna: bool = False) -> Tensor:
-    """E‖TWx‖², [...]; or with `per_antenna` what each antenna sends, [..., tx_antennas].
+    r"""The power that a design really sends, [...]; or with `per_antenna` what each antenna sends, [..., tx_antennas].
+
+    .. math::
+
+        \mathbb{E} \, \|T W x\|^2
+
+    The modulo makes x a little stronger than the symbols, so under THP this exceeds the budget ‖TW‖².
 
     Exact for a linear design. With THP it is the mean over 512 or more fixed symbol vectors, good to about 2 %.
 
     Under a limit on each antenna, [...] is the budget that the design needs: tx_antennas times the power of its
     fullest antenna. A wideband design's is shared among the subcarriers as its ‖TW‖² is.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> thp.real_power(design, per_antenna=True).shape
+    torch.Size([3, 32])
     """
     if not per_antenna and design.power_limit == "total":
         return sent_power(design)
@@ -65,9 +78,22 @@ def probe(design: Design, seed: int = 0) -> tuple[Tensor, Tensor]:
 
 
 def back_off(design: Design) -> Design:
-    """Scale W down and P up, so that the power really sent is the budget ‖TW‖².
+    r"""Scale W down and P up, so that the power really sent is the budget ‖TW‖².
+
+    .. math::
+
+        W \leftarrow a W, \qquad P \leftarrow P / a, \qquad a^2 = \|T W\|^2 \, / \, \mathbb{E} \, \|T W x\|^2
+
+    It returns a Design of the same shapes. A linear design stays as it is.
 
     Under a limit on each antenna it is the fullest antenna that then really sends its share.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> thp.real_power(thp.back_off(design)).round()
+    tensor([100., 100., 100.])
     """
     if not design.modulo:
         return design

@@ -11,7 +11,7 @@ from thp_torch.system import check_qam
 
 
 class QAM(nn.Module):
-    """Labels to points of unit mean power: integers [...] to complex [...].
+    """A square, Gray-labelled QAM of unit mean power. A call turns integer labels [...] into complex points [...].
 
     A label's bits are read from the most significant. Those in even places choose the real part and
     those in odd places the imaginary part, as in Sionna.
@@ -67,7 +67,17 @@ class QAM(nn.Module):
 
 
 class Slicer(nn.Module):
-    """The label of the nearest point: complex [...] to integers [...]."""
+    r"""The hard decision: the label of the nearest point of the constellation.
+
+    .. math::
+
+        \text{label} = \operatorname*{arg\,min}_i \, |z - s_i|
+
+    Shapes: complex [...] to integers [...].
+
+    >>> Slicer(16)(QAM(16)(torch.tensor([3, 12])) + 0.1)
+    tensor([ 3, 12])
+    """
 
     def __init__(self, qam: int = 16) -> None:
         super().__init__()

@@ -20,11 +20,16 @@ NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
 def rate(design: Design, csi: CSI, inputs: str = "gaussian") -> Tensor:
-    """Each stream's rate in bit/s/Hz, [..., D], in the users' order. Differentiable.
+    r"""Each stream's rate in bit/s/Hz, [..., D], in the users' order. Differentiable.
 
     Each stream is decoded alone, and the other streams and the CSI error count as Gaussian noise.
 
-    With "gaussian" inputs a linear stream has log₂(1 + SINR). A folded one has −log₂ MSE, which presumes ideal shaping.
+    With "gaussian" inputs, and for a folded stream with ideal shaping, it is
+
+    .. math::
+
+        R_{\text{linear}} = \log_2 (1 + \mathrm{SINR}), \qquad R_{\text{folded}} = -\log_2 \mathrm{MSE} .
+
     With "uniform" inputs, the limit of a large QAM, it is the mutual information of the real link, dithered if it
     has a modulo: up to 0.51 bit less. THP loses most of that at any SNR, and a linear stream only at a high one.
     Compare the two with these.

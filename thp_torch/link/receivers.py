@@ -26,11 +26,14 @@ def adapt_receivers(
     spread: bool = False,
     generator: torch.Generator | None = None,
 ) -> Design:
-    """The design with each user's digital receiver fitted to the channel `truth`. Differentiable.
+    r"""The design with each user's digital receiver fitted to the channel `truth`. Differentiable.
 
     T, W, U, the order and F stay as they are. Without pilots, user m gets its MMSE receiver
 
-        P_m = U_m Sᴴ (S Sᴴ + (σ² + σ_e² ‖TW‖²) F_m F_mᴴ)⁻¹,   S = F_m H_m T W,
+    .. math::
+
+        P_m = U_m S^H \big(S S^H + (\sigma^2 + \sigma_e^2 \|T W\|^2) \, F_m F_m^H\big)^{-1}, \qquad
+        S = F_m H_m T W ,
 
     where U_m are its rows of U. A stream without a modulo also gets its bias as `rx_gain`. The `error_std` of
     `truth` is a part of the channel that nobody can track, and counts as noise.

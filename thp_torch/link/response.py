@@ -70,9 +70,21 @@ def respond(design: Design, csi: CSI, unbiased: bool) -> Response:
 
 
 def mse(design: Design, csi: CSI) -> Tensor:
-    """Each stream's mean squared error in the paper's model, [..., D], in the users' order.
+    r"""Each stream's mean squared error, in closed form, [..., D] in the users' order. Differentiable.
 
-    MSE_k = ‖row k of GB − U‖² + ‖row k of PF‖² (σ² + σ_e² ‖B‖²), with G = PFH̄, B = TW and E[xxᴴ] = I.
+    .. math::
+
+        \mathrm{MSE}_k = \|(P F \bar{H} \, T W - U)_k\|^2 + \|(P F)_k\|^2 \, (\sigma^2 + \sigma_e^2 \, \|T W\|^2)
+
+    The index k picks a row. The first term is the interference that is left, and the second is the noise and the CSI
+    error. As in the paper, the encoded symbols count as uncorrelated and of unit power.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> thp.mse(design, csi).shape
+    torch.Size([3, 8])
     """
     check_pair(design, csi)
     return unchecked_mse(design, csi)

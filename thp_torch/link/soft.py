@@ -27,10 +27,23 @@ class EquivalentChannel(NamedTuple):
 
 
 def equivalent_channel(design: Design, csi: CSI) -> EquivalentChannel:
-    """What `Demapper` needs. An MMSE receiver shrinks each symbol as far as the modulo has left x like it.
+    r"""The scalar channel that each stream sees, as `Demapper` needs it: the variance v and the gain g, each [..., D].
 
-    Exact for a linear design. With THP it is fitted on the fixed symbols of `real_power`.
-    A stream that is off has a gain of 0, and so LLRs of 0.
+    .. math::
+
+        \hat{s} = g \, s + n, \qquad n \sim \mathcal{CN}(0, v)
+
+    It is exact for a linear design. With THP, an MMSE receiver shrinks a symbol only as far as the modulo has left x
+    like that symbol, so g is fitted on the fixed symbols of `real_power`. A stream that is off has a gain of 0, and so
+    LLRs of 0.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> variance, gain = thp.equivalent_channel(design, csi)
+    >>> variance.shape
+    torch.Size([3, 8])
     """
     check_pair(design, csi)
     response = respond(design, csi, unbiased=True)
@@ -48,12 +61,26 @@ def equivalent_channel(design: Design, csi: CSI) -> EquivalentChannel:
 
 
 class Demapper(nn.Module):
-    """Exact LLRs in Gaussian noise; with `modulo`, every periodic copy of a point counts as that point.
+    r"""Soft decisions: the exact log-likelihood ratio (LLR) of each bit in Gaussian noise.
 
-    LLR_i = log Σ_{s: b_i = 1} p(z | s) − log Σ_{s: b_i = 0} p(z | s), p(z | s) = Σ_k exp(−|z − gs − 2τk|² / v).
+    With `modulo`, every periodic copy of a point s counts as that point. Without, only k = 0 does.
+
+    .. math::
+
+        \mathrm{LLR}_i = \log \frac{\sum_{s: b_i = 1} p(z \mid s)}{\sum_{s: b_i = 0} p(z \mid s)}, \qquad
+        p(z \mid s) = \sum_k e^{-|z - g s - 2 \tau k|^2 / v}
 
     Shapes: estimates z [..., D, N] from `Receiver`, and the variance v and gain g, each a number or [..., D]
     as from `equivalent_channel`, to LLRs [..., D, N · bits_per_symbol].
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> sent = thp.Transmitter()(design, thp.QAM(16)(torch.randint(16, (3, 8, 100))))
+    >>> estimates = thp.Receiver()(design, thp.propagate(csi, sent))
+    >>> thp.Demapper.for_design(design)(estimates, *thp.equivalent_channel(design, csi)).shape
+    torch.Size([3, 8, 400])
     """
 
     kinds: tuple[Tensor, Tensor] | None = None  # each stream's QAM and whether it is folded, if they differ
@@ -126,14 +153,29 @@ def _per_stream(name: str, given: Tensor | float, parts: Tensor) -> Tensor:
 
 
 def ber(llrs: Tensor, bits: Tensor) -> Tensor:
-    """The share of wrong hard decisions along the last axis: [..., n] to [...]."""
+    """The bit error rate: the share of the LLRs whose sign is wrong. A positive LLR stands for a 1.
+
+    Shapes: llrs and bits [..., n] to [...].
+
+    >>> ber(torch.tensor([2.0, -1.0, 3.0, -4.0]), torch.tensor([1, 0, 0, 0]))
+    tensor(0.2500)
+    """
     return ((llrs > 0) != _checked_bits(llrs, bits)).to(llrs.dtype).mean(-1)
 
 
 def achievable_rate(llrs: Tensor, bits: Tensor) -> Tensor:
-    """1 − mean log₂(1 + exp(∓LLR)), in bits for each coded bit: [..., n] to [...]. Differentiable.
+    r"""The rate that a bit-wise decoder can reach with these LLRs, in bits for each coded bit. Differentiable.
 
-    This is the rate of bit-wise decoding; times `bits_per_symbol` it is in bits for each channel use.
+    .. math::
+
+        1 - \frac{1}{n} \sum_i \log_2 \big(1 + e^{(1 - 2 b_i) \, \mathrm{LLR}_i}\big)
+
+    Times the bits of a symbol, it is in bits for each channel use.
+
+    Shapes: llrs and bits [..., n] to [...].
+
+    >>> achievable_rate(torch.tensor([0.0, -50.0]), torch.tensor([1, 0]))
+    tensor(0.5000)
     """
     towards_truth = torch.where(_checked_bits(llrs, bits), llrs, -llrs)
     return 1 + nn.functional.logsigmoid(towards_truth).mean(-1) / math.log(2)

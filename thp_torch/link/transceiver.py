@@ -10,7 +10,23 @@ from thp_torch.support.tensors import complex_noise, stack_streams
 
 
 class Transmitter(nn.Module):
-    """T W x: symbols [..., D, N] in the users' order to the antennas' signals [..., tx_antennas, N]."""
+    r"""The base station: the `THPEncoder`, the digital precoder W, and the analog precoder T.
+
+    .. math::
+
+        \text{signal} = T \, W \, x
+
+    Shapes: a call takes (design, symbols [..., D, N]) in the users' order, and returns the antennas' signal [...,
+    tx_antennas, N].
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> sent = thp.Transmitter()(design, thp.QAM(16)(torch.randint(16, (3, 8, 100))))
+    >>> sent.shape
+    torch.Size([3, 32, 100])
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -21,9 +37,21 @@ class Transmitter(nn.Module):
 
 
 def propagate(csi: CSI, signal: Tensor, generator: torch.Generator | None = None) -> Tensor:
-    """y_m = (H̄_m + σ_e ΔH) signal + n, with one draw of ΔH for the call.
+    r"""Send a signal over the channel, with noise and with one draw of the CSI's error ΔH for the whole call.
+
+    .. math::
+
+        y_m = (\bar{H}_m + \sigma_{e,m} \Delta H_m) \cdot \text{signal} + n_m
 
     Shapes: signal [..., tx_antennas, N] to [..., users, rx_antennas, N].
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> sent = thp.Transmitter()(design, thp.QAM(16)(torch.randint(16, (3, 8, 100))))
+    >>> thp.propagate(csi, sent).shape
+    torch.Size([3, 4, 8, 100])
     """
     antennas = csi.channel.shape[-1]
     if signal.ndim < 2 or signal.shape[-2] != antennas:
@@ -34,9 +62,24 @@ def propagate(csi: CSI, signal: Tensor, generator: torch.Generator | None = None
 
 
 class Receiver(nn.Module):
-    """mod(P_m F_m y_m / rx_gain), with no modulo on a stream that is not `folded`.
+    r"""Every user's receiver: the analog combiner F, the digital filter P, and the modulo.
 
-    Shapes: received [..., users, rx_antennas, N] to symbol estimates [..., D, N] in the users' order.
+    .. math::
+
+        \hat{s}_m = \operatorname{mod}(P_m F_m y_m \, / \, \text{rx\_gain})
+
+    A stream that is not `folded` has no modulo.
+
+    Shapes: a call takes (design, received [..., users, rx_antennas, N]), and returns symbol estimates [..., D, N] in
+    the users' order.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> sent = thp.Transmitter()(design, thp.QAM(16)(torch.randint(16, (3, 8, 100))))
+    >>> thp.Receiver()(design, thp.propagate(csi, sent)).shape
+    torch.Size([3, 8, 100])
     """
 
     def forward(self, design: Design, received: Tensor) -> Tensor:

@@ -35,18 +35,34 @@ OPTIONAL_WEIGHTS = ("control_hidden", "control_output", "start_weights")
 
 
 class AcceleratedIteration(Iteration):
-    """Step P, F and T along their directions, then solve for the order, W and U at once.
+    r"""The layer of `Accelerated` and of the shipped networks: a gradient step with momentum, and then `blocks.solve`.
 
-    v ← momentum · v + step · d / (1 + damping · size of d); P ← P + v; F ← phase of F ∘ (1 + jv), T alike.
+    Each of P, F and T has a direction d of some size, as `blocks.tx_analog_direction` and its two siblings give them,
+    and a velocity v:
 
-    With `learnable`, `weights` [13, 2] scales each of `Steps` by exp(offset + slope · state.log_mse_feature).
-    Without, the steps and momenta grow over the first 60 iterations, and a sample whose J rises
-    drops its velocity and shortens its steps.
-    `controller` adds a small network that fits the steps to each sample, user and RF chain. `learned_start`, for a
-    first layer, adds weights for the start. Loading a state_dict adds these two if it holds them, and a strict load
-    drops them if it does not.
+    .. math::
 
-    Override `steps` for other step sizes, or `next_tx_analog` for another update of T.
+        v \leftarrow \text{momentum} \cdot v + \frac{\text{step}}{1 + \text{damping} \cdot \text{size}} \, d .
+
+    P moves by its v, and the phases of F and T turn by theirs. The numbers are the 13 of `blocks.Steps`. Override
+    `steps` for other ones, `velocity` for other moves, or `next_tx_analog` for another update of T.
+
+    Args:
+        learnable: adds `weights` [13, 2], which scale each of the numbers by exp(offset + slope ·
+            `state.log_mse_feature`). Without them the steps and momenta grow over the first 60 iterations, and a sample
+            whose J rises drops its velocity and shortens its steps.
+        controller: adds a small network that fits the steps to each sample, user and RF chain.
+        learned_start: for a first layer, adds weights for the start. Loading a state_dict adds this and the controller
+            if it holds them, and a strict load drops them if it does not.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> following = thp.AcceleratedIteration()(problem, iterate)
+    >>> following.velocity.tx_analog.shape
+    torch.Size([3, 1, 32, 8])
     """
 
     weights: nn.Parameter | None

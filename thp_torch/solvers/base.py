@@ -41,7 +41,10 @@ def _link_earlier_names(kind: type) -> None:
 
 
 class Precoder(nn.Module):
-    """A module from CSI to Design. For your own, define `design(csi)`; a call checks the CSI first.
+    """The base of every precoder: a module from a CSI to a Design of the same batch shape.
+
+    For your own, define `design(csi)`. A call first checks that the CSI fits the system, and warns with a
+    `BlockedUserWarning` if users have an all-zero channel.
 
     Under a limit on each antenna, your design is scaled down to it.
 

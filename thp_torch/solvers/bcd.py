@@ -17,13 +17,27 @@ BLOCKS = Moves._fields
 
 
 class BCDIteration(Iteration):
-    """Algorithm 1's five steps: P, U, F, T, W.
+    r"""One pass of the paper's Algorithm 1, for one subcarrier: P, U, F, T and W in turn take their best values.
 
-    With `learnable`, each of P, F and T moves from X past its exact update X* to
-    X* + relaxation · (X* − X) + momentum · (its last move). `weights` [6, 2] holds the three relaxations and
-    the three momenta as offset + slope · `state.log_mse_feature`.
-    At zero the iteration is the exact one.
-    With `joint`, step 5 solves for W and U at once.
+    With `learnable`, each of P, F and T moves from its value X past its exact update X̂:
+
+    .. math::
+
+        X \leftarrow \hat{X} + \text{relaxation} \cdot (\hat{X} - X) + \text{momentum} \cdot (\text{its last move}) .
+
+    Args:
+        learnable: adds `weights` [6, 2]: the three relaxations and the three momenta, each as offset + slope ·
+            `state.log_mse_feature`. At zero the iteration is the exact one.
+        joint: step 5 solves for W and U at once.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> problem = thp.blocks.Problem.of(system, csi)
+    >>> iterate = thp.Iteration().begin(problem, "greedy")
+    >>> following = thp.BCDIteration()(problem, iterate)
+    >>> bool((following.state.score < iterate.state.score).all())
+    True
     """
 
     weights: nn.Parameter | None

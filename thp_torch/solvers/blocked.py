@@ -8,7 +8,12 @@ from thp_torch.system import System
 
 
 class BlockedUserWarning(UserWarning):
-    """Some users have an all-zero channel."""
+    """A precoder's warning that some users have an all-zero channel. Their streams carry nothing, and have an MSE of 1.
+
+    >>> import thp_torch as thp
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", thp.BlockedUserWarning)
+    """
 
 
 def count_blocked_users(system: System, csi: CSI) -> int:

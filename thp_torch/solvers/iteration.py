@@ -11,7 +11,8 @@ from thp_torch.blocks.state import State
 class Iteration(nn.Module):
     """One layer of an `Unfolded` network: `forward(problem, iterate)` returns the next iterate.
 
-    A layer usually moves P, F or T, and ends with `blocks.solve`. It may hold any parameters and sub-modules.
+    A layer usually moves P, F or T, and ends with `blocks.solve`. It may hold any parameters and sub-modules. `problem`
+    is a `blocks.Problem`, and each iterate is a `blocks.Iterate`. Their tensors begin with the samples.
 
     >>> from thp_torch import blocks
     >>> class MoveT(Iteration):

@@ -48,7 +48,11 @@ class Iterative(Precoder):
         start: Design | None = None,
         weights: Weights | None = None,
     ) -> tuple[Design, History]:
-        """The design, with each sample's history. That ends before the rounds for subbands or antenna limits."""
+        """The design, and each sample's history. The arguments are those of a call.
+
+        The history has `objective` [..., iterations + 1], which is J of the start and of each iterate; `iterations`
+        [...]; and `converged` [...]. It ends before the rounds for subbands or antenna limits.
+        """
         request = self.validate_call(csi, order, generator, start, weights)
         histories: list[History] = []
 
@@ -118,7 +122,19 @@ def _shaped_like(history: History, csi: CSI) -> History:
 
 
 class BCD(Iterative):
-    """The paper's Algorithm 1, exactly. Under a limit on each antenna, its design is scaled down to that.
+    r"""Block coordinate descent: the paper's Algorithm 1, exactly.
+
+    Each iteration is a `BCDIteration`. It sets P, U, F, T and W in turn to the minimiser of
+
+    .. math::
+
+        J = \|GTW - U\|^2 + \|X\|^2 \, \|TW\|^2 ,
+
+    where X stacks the users' combiners P F, and G their rows P F H̄ of the channel, which is divided by its noise
+    level. J is the sum MSE.
+
+    A call takes a narrowband CSI of any batch shape, and returns a Design of the same. Under a limit on each antenna,
+    that design is scaled down to the limit.
 
     Args:
         iterations: how many to run; with a `tolerance`, the most.
@@ -165,21 +181,41 @@ class BCD(Iterative):
 
 
 class Accelerated(Iterative):
-    """The accelerated iteration, with nothing learned: the yardstick for the best design within reach.
+    r"""The accelerated iteration, run until it converges. Nothing is learned, and its designs are our best.
 
-    A sample stops once its best objective falls by less than `tolerance` per iteration, averaged over 20,
-    with its iterate as close to that best; or after `iterations`. It returns its best iterate, so never one
-    worse than the start. `feedback=False` gives a linear design, and "auto" gives feedback and a modulo to just the
-    streams that gain by them. With `subband`, so many neighbouring subcarriers share W, U and the order.
+    Each iteration is an `AcceleratedIteration`, which lowers
 
-    `objective` is the sum "mse", the sum "rate", or "fair", which minds the worst streams. `weights` are the users'
-    priorities in it, for a call that gives none. With `backprop_iterations` the run is compiled even if gradients are
-    wanted, and they pass only through the closing solve and that many iterations. They are then not exact.
+    .. math::
 
-    With `precision="single"` it works in complex64, which is faster. A sample that this cannot hold is designed again
-    in double precision.
+        J = \|GTW - U\|^2 + \|X\|^2 \, \|TW\|^2 ,
 
-    A sub-connected array has many local minima, so each sample keeps its best of up to eight starts.
+    where X stacks the users' combiners P F, and G their rows P F H̄ of the channel, which is divided by its noise
+    level. J is the sum MSE. Each sample returns its best iterate, which is never worse than the start.
+
+    A call takes a CSI of any batch shape, and returns a Design of the same. A sub-connected array has many local
+    minima, so there each sample keeps the best of up to eight starts.
+
+    Args:
+        iterations: the most to run.
+        tolerance: a sample stops once its best J falls by less than this share in each iteration, averaged over 20, and
+            its iterate is as close to that best.
+        order, robust: as for `Precoder`.
+        feedback: True for THP, and False for a linear design. "auto" gives feedback and a modulo to just the streams
+            that gain by them.
+        objective: the sum "mse", the sum "rate", or "fair", which minds the worst streams.
+        weights: the users' priorities in the objective, for a call that gives none.
+        backprop_iterations: makes the gradient cheap, but not exact. The run itself is then not differentiated. When it
+            has converged it runs so many more iterations, and only those and the closing solve are differentiated.
+        subband: so many neighbouring subcarriers share W, U and the order.
+        precision: "double", or "single" to work in complex64, which is faster. A sample that single precision cannot
+            hold is designed again in double.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design, history = thp.Accelerated(system, iterations=10).trace(csi)
+    >>> history.objective.shape
+    torch.Size([3, 11])
     """
 
     def __init__(
@@ -219,18 +255,35 @@ class Accelerated(Iterative):
 
 
 class Unfolded(Iterative):
-    """A few iterations, each with its own learnable steps, returning each sample's best iterate.
+    r"""An unfolded network: a few iterations, each of which is a layer with its own learnable steps.
+
+    From a start z₀ that is matched to the channel, the layers f make iterates, and each sample gets its best one:
+
+    .. math::
+
+        z_{l} = f_l(z_{l-1}), \qquad \text{design} = \operatorname*{arg\,min}_{z_0, \ldots, z_L} J(z_l) .
+
+    J is the sum MSE, or the cost of another `objective`. A call takes a CSI of any batch shape, and returns a Design of
+    the same.
 
     No built-in weight depends on the system's sizes. A new network is untrained; `precoder` loads trained ones.
 
     Args:
-        layers: how many built-in layers; or any list of `Iteration`s, in which one that stands twice shares its
+        layers: how many built-in layers; or any list of layers, in which one that stands twice shares its
             weights.
         iteration: of the built-in layers: "accelerated", or "bcd" with W and U solved at once.
         balance: end with a learnable power loading that evens out the streams, for SER at a cost in MSE.
         order: by default the first layer's: "paper" for BCD's iteration, and else "greedy".
         feedback, objective, weights, backprop_iterations, subband, precision: as for `Accelerated`.
         controller: give each accelerated layer a step controller, and the first a learned start.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> network = thp.Unfolded(system, layers=4)
+    >>> thp.mse(network(csi), csi).log().mean().backward()
+    >>> network.layers[0].weights.grad.shape
+    torch.Size([13, 2])
     """
 
     def __init__(

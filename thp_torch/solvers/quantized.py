@@ -27,7 +27,13 @@ TEMPERATURE = 8.0  # of the first sweep, times the number of phase shifters and 
 
 
 class QuantizedPhases(Precoder):
-    """Put the T and F of `precoder` on a grid of 2^bits phases, and solve the digital parts again.
+    r"""A precoder for phase shifters of a few bits: it puts the T and F of `precoder` on their grid.
+
+    .. math::
+
+        T_{ij}, F_{ij} \in \{ e^{2 \pi j k / 2^{\text{bits}}} : k = 0, 1, \ldots \} .
+
+    A call takes a CSI of any batch shape, and returns a Design of the same.
 
     The phases are rounded, and then searched: each sweep tries every phase's neighbours, at first with annealing.
     The result is never worse than plain rounding, which is `sweeps=0`. By default there are 20 sweeps for one bit,
@@ -35,6 +41,13 @@ class QuantizedPhases(Precoder):
 
     The new digital parts take `iterations` accelerated iterations. Gradients pass straight through to the
     phases of `precoder`, so a network can be trained for its phase shifters.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.QuantizedPhases(thp.Accelerated(system, 5), bits=1, sweeps=0)(csi)
+    >>> design.tx_analog.real.round().unique()
+    tensor([-1.,  1.])
     """
 
     sweeps, eases_in = 0, False  # in a pickle of release 0.1

@@ -26,12 +26,25 @@ def beam_gains(beams: Tensor, azimuth_deg: Tensor, rows: int = 1, elevation_deg:
 
 
 def plot_beams(design: Design, path: PathLike | None = None, *, rows: int = 1, elevation_deg: float = 0.0) -> Figure:
-    """Draw the gain against azimuth of each RF chain's beam, and of each stream's, for half-wavelength arrays.
+    r"""Draw the gain against azimuth of each RF chain's beam, and of each stream's, for half-wavelength arrays.
+
+    The gain of a beam b is proportional to
+
+    .. math::
+
+        |a(\theta)^H b|^2, \qquad a(\theta)_n = e^{j \pi n \sin \theta} .
 
     Args:
         design: one sample; of a wideband one the middle subcarrier is drawn.
         path: where to write the plot, as PNG and PDF.
         rows, elevation_deg: of a planar array, and the elevation at which it is cut.
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> design = thp.precoder("separate", system, iterations=5)(csi)
+    >>> type(thp.plot_beams(design[0])).__name__
+    'Figure'
     """
     if design.sample_shape.numel() != 1:
         raise ValueError(

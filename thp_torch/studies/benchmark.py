@@ -86,6 +86,10 @@ def benchmark(
         receivers: "designed" by the base station, "adapted" to the true channel, or learned from that number of pilots.
         ageing: how old the CSI is, and whether it is forecast. Your channels then have times after the samples.
 
+    Returns:
+        A mapping from each method, and then from each swept value, to its figures. It prints as tables, and has
+        `rows()` and `save(out)`.
+
     >>> results = benchmark(["zf"], snr_db=[0, 10], samples=4, verbose=False)
     >>> results["zf"][10].mse.value < results["zf"][0].mse.value
     True

@@ -14,7 +14,14 @@ class Overhead(NamedTuple):
 
 
 def feedback_overhead(system: System, frames: int = 1000, slots: int = 10) -> Overhead:
-    """T_f T_s N_s ΣN_d for the full channel in each slot; T_f (N_s ΣN_d + (T_s − 1) R_s ΣR_d) for two timescales.
+    r"""How many channel entries are fed back in a super-frame, with one timescale and with two.
+
+    With A the entries of the full channel, and B those of the effective one, they are
+
+    .. math::
+
+        \text{frames} \cdot \text{slots} \cdot A \qquad \text{and} \qquad
+        \text{frames} \cdot \big(A + (\text{slots} - 1) \, B\big) .
 
     >>> feedback_overhead(System())
     Overhead(single_timescale=10240000, two_timescale=1600000)
@@ -25,7 +32,12 @@ def feedback_overhead(system: System, frames: int = 1000, slots: int = 10) -> Ov
 
 
 def delay_ratio(system: System) -> float:
-    """The delay of the full channel over that of the effective one, delay being in proportion to size.
+    r"""The delay of the full channel over that of the effective one, delay being in proportion to size.
+
+    .. math::
+
+        \frac{\text{tx\_antennas} \cdot \sum_m \text{rx\_antennas}_m}
+        {\text{tx\_chains} \cdot \sum_m \text{rx\_chains}_m}
 
     >>> delay_ratio(System())
     16.0

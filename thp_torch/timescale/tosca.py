@@ -10,12 +10,18 @@ from thp_torch.support.checks import check_number
 
 
 class TOSCA(Optimizer):
-    """Two-stage online successive convex approximation, for any real parameters.
+    r"""The paper's optimizer, two-stage online successive convex approximation, for any real parameters.
 
-    With the sample gradient g and t counted from 0:
+    With the sample gradient g and t counted from 0, it keeps a running mean f, and moves the parameters θ:
 
-        f ← (1 − ρ_t) f + ρ_t g,    θ ← θ − γ_t f / (2τ),
-        ρ_t = (1 + t)^−rho_decay,   γ_t = (1 + t / gamma_delay)^−gamma_decay.
+    .. math::
+
+        f \leftarrow (1 - \rho_t) f + \rho_t g, \qquad \theta \leftarrow \theta - \frac{\gamma_t}{2 \tau} f,
+
+    .. math::
+
+        \rho_t = (1 + t)^{-\text{rho\_decay}}, \qquad
+        \gamma_t = (1 + t / \text{gamma\_delay})^{-\text{gamma\_decay}} .
 
     θ − f / (2τ) minimises the surrogate fᵀ(θ′ − θ) + τ‖θ′ − θ‖². The paper's convergence conditions
     become ½ < rho_decay < gamma_decay ≤ 1. A closure's loss is averaged like g, into `running_value`.

@@ -27,7 +27,16 @@ ROUNDED_FEEDBACK = 3e-4  # the least CSI error in complex64, as a share of the n
 
 
 class TwoTimescale(nn.Module):
-    """One analog network for each super-frame, stepped by TOSCA once a frame.
+    r"""The paper's Algorithm 2: slow analog parts, and digital parts for each slot.
+
+    A slot is the time for which the channel holds. A frame is several slots, and a super-frame is the many frames for
+    which the paths' angles hold. Once a frame, `TOSCA` steps the phases of T and F towards
+
+    .. math::
+
+        \min_{T, F} \; \mathbb{E}_H \Big[ \min_{W, U, P} \sum_k \mathrm{MSE}_k \Big] .
+
+    Each slot then needs only the small effective channel FH̄T.
 
     Under a limit on each antenna, each slot's design is scaled down to that.
 
@@ -41,6 +50,13 @@ class TwoTimescale(nn.Module):
     Attributes:
         tx_phases: the angles of T, [*super_frames, tx_antennas, tx_chains].
         rx_phases: the angles of F, [*super_frames, users, rx_chains, rx_antennas].
+
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
+    >>> scheme = thp.TwoTimescale(system, csi, thp.Accelerated(system, 5))
+    >>> scheme.effective(csi).channel.shape
+    torch.Size([3, 4, 2, 8])
     """
 
     @torch.inference_mode(False)  # the phases need gradients, wherever the module is made

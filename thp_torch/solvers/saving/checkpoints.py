@@ -27,7 +27,17 @@ COMPILED_WRAPPER = "OptimizedModule"  # all that release 0.2 recorded of a netwo
 
 
 def save_checkpoint(network: nn.Module, path: PathLike, config: str = "") -> None:
-    """Write `network`, with its settings, for `precoder(path, system)`. `config` is kept, to say how it was trained."""
+    """Write `network`, with its settings, for `precoder(path, system)`. `config` is kept, to say how it was trained.
+
+    The file is in the safetensors format, so loading it runs no code.
+
+    >>> import tempfile
+    >>> import thp_torch as thp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     thp.save_checkpoint(thp.Unfolded(thp.System(), layers=2), f"{folder}/mine.safetensors")
+    ...     len(thp.precoder(f"{folder}/mine.safetensors", thp.System(users=2)).layers)
+    2
+    """
     write_checkpoint(network, path, config, getattr(network, "trained_for", None))
 
 
