@@ -4,10 +4,10 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint c
 # A second process compiles some of the kernels while the first compiles the others.
 PRECOMPILE := $(BIN)/python -m thp_torch.precompile
 
-.PHONY: demo test
+.PHONY: demo test quick docs
 
 demo: .venv/installed
-	$(PRECOMPILE) bcd gradient & $(BIN)/thp-torch train --config demo --out runs/demo-net
+	$(PRECOMPILE) gradient bcd & $(BIN)/thp-torch train --config demo --out runs/demo-net
 	$(BIN)/thp-torch benchmark --methods runs/demo-net/best.safetensors accelerated --out results/demo \
 		--model ray --tx-rows 4 --rx-rows 2 --sector-deg 40 --k-factor-db 15 --error-std 0 --snr-db 10 20 30
 
@@ -18,6 +18,18 @@ test: .venv/installed-for-tests
 	$(PRECOMPILE) design gradient bcd search & $(PRECOMPILE) single-design single-gradient search; wait
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
+# For use between commits: the maths of the link and of the solvers, and the layout.
+quick: .venv/installed-for-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet \
+		tests/link/test_link.py tests/solvers/test_bcd.py tests/solvers/test_methods.py tests/solvers/engines/test_blockwise.py \
+		tests/project/test_layout.py tests/test_inputs.py tests/test_matrices.py thp_torch/blocks thp_torch/link
+
+docs: .venv/installed-for-tests
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/site
+	@echo "Open build/site/index.html."
+
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	@echo "Installing into .venv; this takes a few minutes the first time."
@@ -26,5 +38,5 @@ test: .venv/installed-for-tests
 	touch $@
 
 .venv/installed-for-tests: .venv/installed
-	$(INSTALL) --editable '.[dev,sionna]'
+	$(INSTALL) --editable '.[dev,docs,sionna]'
 	touch $@

@@ -69,7 +69,9 @@ def test_the_lines_in_the_docs_recover_the_symbols(tmp_path, monkeypatch, cli, n
         options += ["--feedback", "auto", "--qam", "4,64,16", "--power-limit", "antenna"]
         s = np.stack([thp.QAM(q)(torch.randint(q, (200,))).numpy() for q in (4, 4, 64, 16, 16)])
     cli("design", "h.npy", *options, "--out", "design.npz" if language == "python" else "design.mat")
-    lines = re.search(rf"```{language}\n(.*?)```", (ROOT / "docs/files.md").read_text("utf-8"), re.S)[1]
+    lines = re.search(
+        rf"```{language}\n(.*?)```", (ROOT / "docs/files.md").read_text("utf-8").split("## Designs")[1], re.S
+    )[1]
     names = {"H": h[at], "s": s, "at": at}
     if language == "python":
         exec(lines, names)

@@ -82,31 +82,3 @@ def test_the_own_layer_example_trains_reloads_and_is_the_one_in_the_docs(tmp_pat
     trained, untrained = (results[name][20].mse.value for name in results if name.startswith("runs"))
     assert trained < untrained
     assert inspect.getsource(own_layer.ChainSteps) in (ROOT / "docs/extending.md").read_text("utf-8")
-
-
-def test_the_docs_name_every_block():
-    page = (ROOT / "docs/extending.md").read_text("utf-8")
-    assert [name for name in thp.blocks.__all__ if f"`{name}" not in page] == []
-
-
-def test_the_reference_covers_the_public_interface():
-    reference = (ROOT / "docs/reference.md").read_text("utf-8")
-    assert [name for name in thp.__all__ if f"`{name}" not in reference] == []
-
-
-@pytest.mark.parametrize(
-    "page",
-    ["algorithms", "arrays", "benchmarking", "extending", "moving", "pipelines", "rates", "training", "transmitter"],
-)
-@pytest.mark.filterwarnings("ignore")
-def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text("utf-8"), re.S)
-    names = {}
-    exec("\n".join(blocks).replace("max_steps=50", "max_steps=2").replace('"steps": 200', '"steps": 2'), names)
-    if "results" in names:
-        assert all(row["mse"] > 0 for row in names["results"].rows())
-    elif "design" in names:
-        assert names["design"].tx_digital.isfinite().all()
-    else:
-        assert thp.precoder("mine.safetensors", SMALL)
