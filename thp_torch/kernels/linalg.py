@@ -21,8 +21,7 @@ from .simd.lanes import (
 from .simd.products import gram
 from .simd.stack import (
     Stack,
-    empty,
-    marked,
+    empty_like,
     rewind,
     some_rows,
     summed,
@@ -104,7 +103,7 @@ def row_of(a: Stack, i: int) -> Stack:
 @kernel
 def copy(a: Stack) -> Stack:
     """A new stack with the entries of `a`, which may be an adjoint view."""
-    out = marked(empty(a.arena, a.count, a.rows, a.columns), a.split)
+    out = empty_like(a)
     assign(out, a)
     return out
 

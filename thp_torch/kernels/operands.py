@@ -9,7 +9,7 @@ from .problem import Problem
 from .saved import Products
 from .simd.lanes import IS_SINGLE, Real
 from .simd.memory import COMPLEX_PARTS, REAL_PARTS, load, store
-from .simd.stack import Stack, empty, some_rows, transposed, zeros_like
+from .simd.stack import Stack, empty, empty_like, some_rows, transposed, zeros_like
 
 Addresses = tuple[int, int, int]  # of something for each of P, F and T
 
@@ -36,7 +36,7 @@ def velocity_of(operands: Operands) -> Addresses:
 
 @kernel
 def read(problem: Problem, like: Stack, address: int, parts: int) -> Stack:
-    return load(zeros_like(like), problem.span, address, parts, IS_SINGLE) if address else zeros_like(like)
+    return load(empty_like(like), problem.span, address, parts, IS_SINGLE) if address else zeros_like(like)
 
 
 @kernel

@@ -7,7 +7,7 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.response import check_sizes, unchecked_mse
 from thp_torch.solvers.request import Request
-from thp_torch.support.tensors import count_mask, everywhere, identity_like
+from thp_torch.support.tensors import abs2, count_mask, everywhere, identity_like
 from thp_torch.system import System
 
 MODULUS_TOLERANCE = 1e-4
@@ -51,8 +51,8 @@ def has_feasible_analog(design: Design, request: Request) -> bool:
     tx_analog, rx_analog = design.tx_analog.detach(), design.rx_analog.detach()
     if request.hybrid:
         gaps = (
-            tx_analog.abs() - torch.from_numpy(system.wiring).to(tx_analog.real),
-            rx_analog.abs() - present.to(rx_analog.real.dtype),
+            abs2(tx_analog).sqrt() - torch.from_numpy(system.wiring).to(tx_analog.real),
+            abs2(rx_analog).sqrt() - present.to(rx_analog.real.dtype),
         )
     else:
         gaps = (tx_analog - identity_like(tx_analog), rx_analog - identity_like(rx_analog) * present)

@@ -9,7 +9,7 @@ from ..problem import CHAINS, Problem
 from ..saved import NOISE, POWER, Products
 from ..simd.lanes import Real, conj, join, spread
 from ..simd.products import gram
-from ..simd.stack import Stack, one, regroup, rewind, top, zeros_like
+from ..simd.stack import Stack, empty_like, one, regroup, rewind, top, zeros_like
 from ..steps import chain_energy
 from ..tolerances import TINY
 from .terms import add, add_at, dot, solved_by, with_adjoint
@@ -188,7 +188,7 @@ def _undo_rx_analog(
 @kernel
 def _undo_angle(change: Stack, phases: Stack, d_angle: Stack, d_phases: Stack) -> Stack:
     """For angle = Im(change ∘ phases*): add to `d_phases`, and return the gradient in `change`."""
-    d_change = zeros_like(change)
+    d_change = empty_like(change)
     for i in range(change.rows):
         for j in range(change.columns):
             quarter_turn = join(0.0, d_angle[i, j].real)
@@ -200,7 +200,7 @@ def _undo_angle(change: Stack, phases: Stack, d_angle: Stack, d_phases: Stack) -
 @kernel
 def _parts(a: Stack, phases: Stack, imaginary: bool) -> Stack:
     """The real or the imaginary parts of a ∘ phases*."""
-    out = zeros_like(a)
+    out = empty_like(a)
     for i in range(a.rows):
         for j in range(a.columns):
             entry = a[i, j] * conj(phases[i, j])
@@ -211,7 +211,7 @@ def _parts(a: Stack, phases: Stack, imaginary: bool) -> Stack:
 @kernel
 def _times(a: Stack, factors: Stack) -> Stack:
     """a ∘ Re(factors)."""
-    out = zeros_like(a)
+    out = empty_like(a)
     for i in range(a.rows):
         for j in range(a.columns):
             out[i, j] = a[i, j] * factors[i, j].real

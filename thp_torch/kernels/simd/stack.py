@@ -172,6 +172,11 @@ def zeros(arena: int, count: int, rows: int, columns: int) -> Stack:
 
 
 @kernel
+def empty_like(a: Stack) -> Stack:
+    return marked(empty(a.arena, a.count, a.rows, a.columns), a.split)
+
+
+@kernel
 def zeros_like(a: Stack) -> Stack:
     return marked(zeros(a.arena, a.count, a.rows, a.columns), a.split)
 

@@ -33,18 +33,27 @@ class Block(NamedTuple):
     def __call__(self, inputs: Tensors) -> Tensors:
         return dict(zip(self.results, _Node.apply(self, tuple(inputs), *inputs.values()), strict=True))
 
-    def launch(self, **operands: Tensors) -> None:
-        """Run the kernel. With gradients among the `operands`, it is the backward pass."""
+    def launch(self, inputs: Tensors, outputs: Tensors, gradients: tuple[Tensors, Tensors] | None = None) -> None:
+        """Run the kernel; backward, if given the `gradients` to fill for the inputs and those in the outputs."""
         held: list[Any] = []
         unread = (PLAIN_CHANNEL, *self.through_products)
-        addresses: dict[str, Any] = {
-            role: Operands(
-                **{name: address_of(x, held) for name, x in tensors.items() if role != "inputs" or name not in unread}
-            )
-            for role, tensors in operands.items()
+        # Weights may come as one view for each sample. All of those are the same, and the kernel reads the first.
+        addresses = {
+            name: address_of(x[0] if name in WEIGHTS and x.ndim == 3 else x, held)
+            for name, x in inputs.items()
+            if name not in unread
         }
-        if execute(self.job._replace(backward="d_inputs" in operands, **addresses), "blocks", self.precision):
+        job = self.job._replace(inputs=Operands(**addresses), outputs=_of_own_making(outputs, held))
+        if gradients is not None:
+            given = Operands(**{name: address_of(x, held) for name, x in gradients[1].items()})
+            job = job._replace(backward=True, d_inputs=_of_own_making(gradients[0], held), d_outputs=given)
+        if execute(job, "blocks", self.precision):
             raise Declined
+
+
+def _of_own_making(tensors: Tensors, held: list[Any]) -> Operands:
+    """These have no conjugate or negative bit. A hook on saved tensors may have changed their strides."""
+    return Operands(**{name: x.data_ptr() if x.is_contiguous() else address_of(x, held) for name, x in tensors.items()})
 
 
 class _Node(torch.autograd.Function):
@@ -53,7 +62,7 @@ class _Node(torch.autograd.Function):
         outputs = {
             name: torch.empty(shape, dtype=dtype, device="cpu") for name, (shape, dtype) in block.results.items()
         }
-        block.launch(inputs=_as_read(names, tensors), outputs=outputs)
+        block.launch(dict(zip(names, tensors, strict=True)), outputs)
         ctx.block, ctx.names = block, names
         ctx.read_later = [
             name
@@ -90,11 +99,6 @@ class _Node(torch.autograd.Function):
         return None, None, *(found.get(name) for name in names)
 
 
-def _as_read(names: Sequence[str], tensors: Sequence[Tensor]) -> Tensors:
-    """Weights may come as one view for each sample. All of those are the same, and the kernel reads the first."""
-    return {name: x[0] if name in WEIGHTS and x.ndim == 3 else x for name, x in zip(names, tensors, strict=True)}
-
-
 def _by_kernel(block: Block, inputs: Tensors, outputs: Tensors, given: Tensors, wanted: list[str]) -> Tensors:
     """The gradients in the weights are one for each sample, which autograd sums where the weights are shared."""
     like, samples = inputs["channel"], block.job.sizes.samples
@@ -103,7 +107,7 @@ def _by_kernel(block: Block, inputs: Tensors, outputs: Tensors, given: Tensors, 
         for name, x in inputs.items()
         if name == "products" or (name in wanted and name != PLAIN_CHANNEL and name not in block.through_products)
     }
-    block.launch(inputs=_as_read(list(inputs), list(inputs.values())), outputs=outputs, d_inputs=found, d_outputs=given)
+    block.launch(inputs, outputs, (found, given))
     return {name: gradient for name, gradient in found.items() if name in wanted}
 
 
