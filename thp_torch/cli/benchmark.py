@@ -131,6 +131,7 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
         samples=options.samples,
         robust=not options.non_robust,
         objective=options.objective,
+        precision=options.precision,
         weights=options.weights,
         **shared.constraints(options),
         network=options.network,

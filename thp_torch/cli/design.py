@@ -61,7 +61,7 @@ def run(options: argparse.Namespace) -> None:
     if out.exists() and out.samefile(Path(options.channels).expanduser()):
         raise ValueError(f"--out would replace the channel file {out}. Give another name.")
     system = system_of(channels, **shared.given(options, *shared.SIZE_OPTIONS))
-    settings = shared.given(options, "iterations", "tolerance", "order", "network", "objective", "weights")
+    settings = shared.given(options, "iterations", "tolerance", "order", "network", "objective", "weights", "precision")
     settings |= shared.constraints(options)
     method = precoder(options.method, system, **settings, **({"robust": False} if options.non_robust else {}))
     method = (

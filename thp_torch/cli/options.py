@@ -100,6 +100,11 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--weights", type=numbers, metavar="W", help="each user's priority in that objective, as in 2,1,1,1"
     )
+    parser.add_argument(
+        "--precision",
+        metavar="KIND",
+        help="of the networks and accelerated: double (the default), or single, which is faster",
+    )
     add_constraint_options(parser)
 
 

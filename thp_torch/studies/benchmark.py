@@ -53,6 +53,7 @@ def benchmark(
     weights: Weights | None = None,
     feedback: bool | str | None = None,
     subband: int | None = None,
+    precision: str | None = None,
     network: Any = None,
     controls: bool = False,
     cutoff: int | None = None,
@@ -77,7 +78,8 @@ def benchmark(
         system: a System, or some of its arguments. The rest fit the channels, with a chain for each stream.
         samples: how many channels to draw (256), or to take (all).
         noise_std: for channels in physical units. The power is then noise_std² · 10^(snr_db / 10).
-        objective, weights, feedback, subband: for each named method that takes them. Exact BCD keeps its feedback.
+        objective, weights, feedback, subband, precision: for each named method that takes them. Exact BCD keeps its
+            feedback.
         network: the classes that your checkpoints need, as for `precoder`.
         controls: add each network's untrained copy, and BCD cut off at its run time, or after `cutoff` iterations.
         shard: share the channels among the ranks of torch.distributed.
@@ -104,7 +106,13 @@ def benchmark(
     first = next(iter(places.values()))
     if objective is None and any(point.system.total_streams > point.system.tx_chains for point in places.values()):
         objective = "rate"  # the only one that picks whom to serve
-    objective_options = {"objective": objective, "weights": weights, "feedback": feedback, "subband": subband}
+    objective_options = {
+        "objective": objective,
+        "weights": weights,
+        "feedback": feedback,
+        "subband": subband,
+        "precision": precision,
+    }
     field = entries.contenders(
         methods,
         robust,

@@ -153,6 +153,7 @@ def _untrained(network: Unfolded) -> Precoder | None:
     apply_attributes(untrained, attributes_of(network))
     untrained.set_objective(network.objective, network.user_weights)
     untrained.feedback, untrained.order, untrained.subband = network.feedback, network.order, network.subband
+    untrained.precision = network.precision
     return with_settings(untrained, robust=network.robust)
 
 

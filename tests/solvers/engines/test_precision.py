@@ -1,5 +1,6 @@
 """Single precision gives designs as good as double's, or hands the sample over to double."""
 
+import csv
 import pickle
 from dataclasses import replace
 
@@ -164,3 +165,18 @@ def test_a_design_in_torch_reads_only_a_few_values_back_to_the_host(name, precis
     with ReadBacks() as reads:
         network(csi)
     assert 1 <= reads.count <= 3
+
+
+def test_the_commands_take_it_and_a_benchmark_keeps_the_two_apart(cli, tmp_path, runs, monkeypatch):
+    monkeypatch.setattr("thp_torch.studies.results.plot", lambda *_, **__: None)
+    torch.save(channels(SMALL, 8), tmp_path / "h.pt")
+    assert cli("design", tmp_path / "h.pt", "--precision", "single", "--out", tmp_path / "d.npz")[0] == 0
+    assert runs == [("single", 8)]
+    tables = []
+    for precision in ("single", "double"):
+        flags = ["--channels", tmp_path / "h.pt", "--snr-db", 10, "--cutoff", 1, "--precision", precision]
+        assert cli("benchmark", *flags, "--out", tmp_path)[0] == 0
+        with (tmp_path / "benchmark.csv").open() as file:
+            tables.append({row["method"]: float(row["mse"]) for row in csv.DictReader(file)})
+    assert tables[0]["bcd"] == tables[1]["bcd"]
+    assert 0 < abs(tables[0]["unfolded"] - tables[1]["unfolded"]) < 0.01 * tables[1]["unfolded"]
