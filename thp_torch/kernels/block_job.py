@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from thp_torch.kernels.job import Sizes
+from thp_torch.system import System
 
 SOLVE, DIRECTIONS, STEP, START = range(4)  # the blocks
 BAD_ORDER = 1  # the status of a solve whose order is no permutation
@@ -55,20 +56,20 @@ class BlockJob(NamedTuple):
 
     sizes: Sizes
     settings: BlockSettings
-    block: int
-    variant: bool  # whether a solve takes the greedy order, or a start is refined
-    single_weights: bool
-    inputs: Operands
-    outputs: Operands
-    backward: bool  # then the outputs are given too, and the two below are used
-    d_inputs: Operands
-    d_outputs: Operands
+    block: int = SOLVE
+    variant: bool = False  # whether a solve takes the greedy order, or a start is refined
+    single_weights: bool = False
+    inputs: Operands = Operands()
+    outputs: Operands = Operands()
+    backward: bool = False  # then the outputs are given too, and the two below are used
+    d_inputs: Operands = Operands()
+    d_outputs: Operands = Operands()
 
 
-def product_shapes(
-    users: int, antennas: int, chains: int, slots: int, tx_antennas: int, tx_chains: int, streams: int
-) -> list[tuple[int, int, int]]:
-    """The matrices, rows and columns of each field of `saved.Products`. `slots` is the most streams of a user."""
+def product_shapes(system: System) -> list[tuple[int, int, int]]:
+    """The matrices, rows and columns of each field of `saved.Products`."""
+    (users, antennas, tx_antennas), streams, tx_chains = system.channel_shape, system.total_streams, system.tx_chains
+    chains, slots = max(system.user_chains), max(system.user_streams)
     rows, square = users * slots, (1, streams, streams)
     return [
         (users, slots, chains),

@@ -132,7 +132,8 @@ def memory_needs(job: Job | BlockJob) -> tuple[int, int]:
     """
     sizes, fixed_analog = job.sizes, job.fixed_analog[2:4] if isinstance(job, Job) else (0, 0)
     scratch, kept = _bounds(sizes.users.tobytes(), sizes.tx_antennas, sizes.tx_chains, fixed_analog)
-    return scratch, scratch + kept * ((sizes.subcarriers - 1) // LANES)
+    passes = 1 if isinstance(job, Job) else 2  # a backward pass holds a gradient beside each product
+    return scratch, passes * scratch + kept * ((sizes.subcarriers - 1) // LANES)
 
 
 @lru_cache(maxsize=64)

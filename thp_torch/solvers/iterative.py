@@ -19,6 +19,7 @@ from thp_torch.solvers.engines.fallback import run_in_precision
 from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.engines.task import Designed, GivenAnalog, Task
 from thp_torch.solvers.iteration import Iteration
+from thp_torch.solvers.layers import listed_layers
 from thp_torch.solvers.loop import History, Plan
 from thp_torch.solvers.request import Request, Weights, check_chains
 from thp_torch.solvers.restarts import best_of_wirings
@@ -27,8 +28,6 @@ from thp_torch.solvers.warm import check_start, no_worse_than_start
 from thp_torch.support.checks import check_choice, check_count, check_number
 from thp_torch.support.precision import PRECISIONS
 from thp_torch.system import System
-
-MAX_LAYERS = 1000
 
 
 class Iterative(Precoder):
@@ -304,9 +303,7 @@ class Unfolded(Iterative):
         precision: str = "double",
     ) -> None:
         self.kind = check_choice("iteration", iteration, ("accelerated", "bcd"))
-        listed = _own_layers(layers) if isinstance(layers, Iterable) else _built_in_layers(layers, self.kind)
-        if controller:
-            _equip(listed)
+        listed = listed_layers(layers, self.kind, controller)
         super().__init__(system, order=listed[0].default_order if order is None else order, robust=robust)
         self.set_objective(objective, weights)
         self.feedback, self.backprop_iterations = check_feedback_option(feedback), check_tail(backprop_iterations)
@@ -340,30 +337,3 @@ def check_feedback_option(feedback: bool | str) -> bool | str:
 
 def check_tail(backprop_iterations: int | None) -> int | None:
     return None if backprop_iterations is None else check_count("backprop_iterations", backprop_iterations, least=0)
-
-
-def _built_in_layers(count: int, kind: str) -> list[Iteration]:
-    if isinstance(count, nn.Module | type):
-        raise TypeError("layers must be a count or a list of layers, as in [Mine() for _ in range(6)].")
-    return [
-        AcceleratedIteration(learnable=True) if kind == "accelerated" else BCDIteration(learnable=True, joint=True)
-        for _ in range(check_count("layers", count, most=MAX_LAYERS))
-    ]
-
-
-def _own_layers(layers: Iterable[Iteration]) -> list[Iteration]:
-    if isinstance(layers, str):
-        raise ValueError(f"layers must be a whole number or a list of layers; got {layers!r}.")
-    listed = list(layers)
-    check_count("The number of layers", len(listed), most=MAX_LAYERS)
-    for index, layer in enumerate(listed):
-        if not isinstance(layer, Iteration):
-            raise TypeError(f"Layer {index} must be an instance of a subclass of thp.Iteration; got {layer!r}.")
-    return listed
-
-
-def _equip(layers: list[Iteration]) -> None:
-    for layer in layers:
-        if not isinstance(layer, AcceleratedIteration) or layer.weights is None:
-            raise ValueError("The controller is a part of learnable accelerated layers. Leave it out for others.")
-        layer.equip(controller=True, learned_start=layer is layers[0])

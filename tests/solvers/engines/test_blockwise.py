@@ -212,3 +212,14 @@ def test_layers_whose_iterates_are_all_dropped_get_a_gradient_of_zero():
     network, csi = thp.Unfolded(PAPER, [Worse()]), make_csi(PAPER)
     loss_of(network(csi), csi).backward()
     assert all((weights.grad == 0).all() for weights in network.parameters())
+
+
+@pytest.mark.parametrize(
+    "sizes", [(1, 1024, 20, 20, 20, 20), (9, 340, 49, 1, 1, 1), (1, 64, 1, 64, 1, 1), (30, 60, 60, 2, 2, 2)]
+)
+def test_the_arena_suffices_at_extreme_shapes(sizes):
+    system = thp.System(*sizes)
+    csi = thp.CSI(torch.randn(system.channel_shape, dtype=torch.complex128))
+    network = some_network(system, [thp.AcceleratedIteration(controller=True, learned_start=True), OwnSteps()])
+    for loop in (in_a_plain_loop, in_the_trainer):
+        assert all(gradient.isfinite().all() for gradient in loop(network, csi.with_hints(engine="blockwise"))[1])
