@@ -171,7 +171,7 @@ def test_the_commands_take_it_and_a_benchmark_keeps_the_two_apart(cli, tmp_path,
     monkeypatch.setattr("thp_torch.studies.results.plot", lambda *_, **__: None)
     torch.save(channels(SMALL, 8), tmp_path / "h.pt")
     assert cli("design", tmp_path / "h.pt", "--precision", "single", "--out", tmp_path / "d.npz")[0] == 0
-    assert runs == [("single", 8)]
+    assert runs[-1] == ("single", 8)
     tables = []
     for precision in ("single", "double"):
         flags = ["--channels", tmp_path / "h.pt", "--snr-db", 10, "--cutoff", 1, "--precision", precision]

@@ -67,8 +67,9 @@ def compile_aloud(entry: Any, purpose: str, *arguments: Any) -> None:
 
 def _in_turn(entry: Any) -> AbstractContextManager[Any]:
     """Wait while another process compiles the same entry point, and so load what it has made."""
-    with suppress(AttributeError, OSError, NotImplementedError):  # no cache, no locks, or it has taken too long
-        return FileLock(Path(entry._cache.cache_path) / f"entry.{entry.__name__}.lock").acquire(MOST_WAIT_SECONDS)
+    if isinstance(entry._cache, _ForgivingCache):
+        with suppress(OSError, NotImplementedError):  # there are no locks here, or the wait has been too long
+            return FileLock(Path(entry._cache.cache_path) / f"entry.{entry.__name__}.lock").acquire(MOST_WAIT_SECONDS)
     return nullcontext()
 
 
