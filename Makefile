@@ -14,8 +14,7 @@ demo: .venv/installed
 test: .venv/installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(PRECOMPILE) design gradient bcd search & $(PRECOMPILE) single-design single-gradient search; wait
+	$(PRECOMPILE) design gradient bcd search & $(PRECOMPILE) single-design single-gradient & $(BIN)/mypy && wait
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # For use between commits: the maths of the link and of the solvers, and the layout.

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from thp_torch.cli.main import main
+from thp_torch.studies import beams, report  # noqa: F401 (beams must take save_figure before it is replaced)
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, and further threads would only wait for each other
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -13,6 +14,13 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, and further t
 @pytest.fixture(autouse=True)
 def seeded_torch():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def plots_are_rendered_only_if_marked(request, monkeypatch):
+    """A benchmark's nine plots take seconds to render. Other tests build them, and stop there."""
+    if "renders" not in request.keywords:
+        monkeypatch.setattr(report, "save_figure", lambda figure, path: None)
 
 
 @pytest.fixture

@@ -65,7 +65,7 @@ def block_error_rate(link: thp.SionnaPrecoder, snr_db: float) -> float:
     return float((decoder(llrs) != bits).any(-1).float().mean())
 
 
-snrs_db = [6, 10, 14, 18, 22]
+snrs_db = [6, 10, 14, 18]
 errors = {name: [block_error_rate(link, snr_db) for snr_db in snrs_db] for name, link in links.items()}
 
 # %%

@@ -90,6 +90,7 @@ def test_the_help_names_every_method():
     assert {*thp.METHODS} <= {*METHOD_HELP.split(", ")}
 
 
+@pytest.mark.renders
 def test_benchmark_has_its_controls_and_keeps_text_as_text(cli, tmp_path):
     name = "=$_{x$.safetensors"
     thp.save_checkpoint(quick("unfolded", SMALL), name)
@@ -145,6 +146,7 @@ def figure_config(tmp_path, figure, **changes):
 
 
 @pytest.mark.parametrize("figure", FIGURES)
+@pytest.mark.renders
 def test_each_figure_is_a_plot_and_a_csv(cli, tmp_path, figure):
     assert cli("reproduce", figure_config(tmp_path, figure), "--quick", "--out", "f")[0] == 0
     assert (tmp_path / f"f/{figure}.png").stat().st_size > 5000

@@ -23,6 +23,7 @@ def run(methods, channels=H, **options):
     return thp.benchmark(methods, channels, **{"snr_db": 10, "symbols": 16, "verbose": False} | options)
 
 
+@pytest.mark.renders
 def test_names_modules_and_functions_meet_the_same_channels(tmp_path):
     module, csi = own.LoadedRZF(SMALL), thp.CSI.from_snr(H, 10)
     results = run(
@@ -102,6 +103,7 @@ def test_the_integrated_ber_is_the_counted_one(name, qam, snr_db):
     torch.testing.assert_close(integrated_ber(design, csi, 4096, generator()), counted, rtol=0.04, atol=0.003)
 
 
+@pytest.mark.renders
 def test_error_rates_at_unequal_loads_are_kept_apart(tmp_path):
     results = run({"all": "unfolded", "half": quick("unfolded", SMALL, weights=[1, 0])}, out=tmp_path)
     tables = {block.split(";")[0]: block.splitlines()[1:] for block in str(results).split("\n\n")}
