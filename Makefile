@@ -1,15 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
-# A second process compiles some of the kernels while the first compiles the others.
+# Kernels compile in several processes at once. One that needs a kernel waits for the process that is compiling it.
 PRECOMPILE := $(BIN)/python -m thp_torch.precompile
 
 .PHONY: demo test quick docs
 
 demo: .venv/installed
-	$(PRECOMPILE) gradient bcd & $(BIN)/thp-torch train --config demo --out runs/demo-net
+	$(PRECOMPILE) gradient & $(BIN)/thp-torch train --config demo --out runs/demo-net
 	$(BIN)/thp-torch benchmark --methods runs/demo-net/best.safetensors accelerated --out results/demo \
-		--model ray --tx-rows 4 --rx-rows 2 --sector-deg 40 --k-factor-db 15 --error-std 0 --snr-db 10 20 30
+		--model ray --tx-rows 4 --rx-rows 2 --sector-deg 40 --k-factor-db 15 --error-std 0 --snr-db 10 20 30 --samples 128
 
 test: .venv/installed-for-tests
 	$(BIN)/ruff check .

@@ -1,6 +1,8 @@
 """The `thp-torch` command. Nothing heavy is imported until a command runs, so --help is quick."""
 
 import argparse
+import atexit
+import gc
 import io
 import re
 import sys
@@ -42,6 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command._negative_number_matcher = re.compile(r"-\.?\d")  # or argparse takes -10,-5,0 for a flag
         module.add_arguments(command)
     options = parser.parse_args(arguments)
+    if arguments is None:  # the process ends with the command, and would take seconds to collect the compiler's objects
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings(), explaining_memory("The command", SMALLER_JOB):
             warnings.showwarning = _show_warning

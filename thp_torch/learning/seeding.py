@@ -17,7 +17,8 @@ from thp_torch.learning.data import GLOBAL_TRAINING, GLOBAL_VALIDATION, batches_
 
 def seed_global_generators(seed: int) -> None:
     """Those of torch, NumPy and Python."""
-    torch.manual_seed(seed)
+    # Without an accelerator, seeding every kind of device would only cost a millisecond in each step.
+    (torch if torch.accelerator.is_available() else torch.default_generator).manual_seed(seed)
     np.random.seed(seed % 2**32)
     random.seed(seed)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FixedLocator
 
 from thp_torch.files.access import atomic
@@ -121,6 +122,8 @@ def plot(
     texts = [*legend.get_texts(), panel.title, panel.xaxis.label, panel.yaxis.label]
     for text, words in zip(texts, [*labels, axes.title, axes.x, axes.y], strict=True):
         text.set(text=words, parse_math=False)
+    ConstrainedLayoutEngine().execute(figure)  # once, where each savefig would draw the whole figure again for it
+    figure.set_layout_engine(None)
     save_figure(figure, path)
 
 

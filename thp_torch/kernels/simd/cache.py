@@ -16,7 +16,7 @@ from numba.core.caching import FunctionCache
 
 from thp_torch.kernels.simd.compiler import WholeProgram
 
-MOST_WAIT_SECONDS = 40
+MOST_WAIT_SECONDS = 90
 
 
 class _ForgivingCache(FunctionCache):
