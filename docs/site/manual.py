@@ -7,11 +7,14 @@ from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
+from sphinx.util import logging
 from sphinx.writers.html5 import HTML5Translator
 
 TUTORIALS = "/docs/generated/tutorials"
 SUBSCRIPT = re.compile(r"(?<=\b\w)_([a-z])\b")
 PUBLIC_NAME = re.compile(r"thp\.([\w.]+)(\(.*\))?")
+LATEX_COMMAND = re.compile(r"\\[a-zA-Z]+")
+logger = logging.getLogger(__name__)
 
 
 def add_contents(app: Sphinx, page: str, source: list[str]) -> None:
@@ -46,7 +49,10 @@ def lower_subscripts(app: Sphinx, tree: nodes.document) -> None:
 def write_math(translator: HTML5Translator, node: nodes.Element) -> None:
     """As MathML, which browsers typeset themselves, with no script and no network."""
     latex = node.astext().replace(r"\_", "_").replace(r"\operatorname*", r"\operatorname")
-    translator.body.append(convert(latex, display="block" if isinstance(node, nodes.math_block) else "inline"))
+    mathml = convert(latex, display="block" if isinstance(node, nodes.math_block) else "inline")
+    if unknown := LATEX_COMMAND.search(mathml):  # the converter passes on what it does not know, and the page shows it
+        logger.warning("latex2mathml cannot typeset %s here. Write it another way.", unknown[0], location=node)
+    translator.body.append(mathml)
     raise nodes.SkipNode
 
 

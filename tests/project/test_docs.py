@@ -81,10 +81,10 @@ def test_the_site_builds_needs_no_network_and_fails_on_a_broken_link(tmp_path):
     ] == []
 
     with (tmp_path / "docs/model.md").open("a") as page:
-        page.write("\nSee [this](gone.md), [that](rates.md#nowhere) and `thp.nothing`.\n")
+        page.write("\nSee [this](gone.md), [that](rates.md#nowhere) and `thp.nothing`. $\\unknown{x}$\n")
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode != 0
-    assert all(name in done.stderr for name in ("gone", "nowhere", "thp_torch.nothing"))
+    assert all(name in done.stderr for name in ("gone", "nowhere", "thp_torch.nothing", "\\unknown"))
 
 
 def tutorial(name):

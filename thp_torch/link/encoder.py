@@ -15,7 +15,7 @@ class Modulo(nn.Module):
 
     .. math::
 
-        \operatorname{mod}(a) = a - 2\tau \Big\lfloor \frac{a + \tau}{2\tau} \Big\rfloor, \qquad
+        \operatorname{mod}(a) = a - 2\tau \left\lfloor \frac{a + \tau}{2\tau} \right\rfloor, \qquad
         \tau = \sqrt{\frac{3Q}{2(Q - 1)}}
 
     It takes a complex tensor of any shape. Its derivative is one.
