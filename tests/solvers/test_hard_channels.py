@@ -15,6 +15,7 @@ from tests.helpers import (
     quick,
     sum_mse,
 )
+from thp_torch.solvers.blocked import count_blocked_users
 
 pytestmark = pytest.mark.filterwarnings("ignore::thp_torch.BlockedUserWarning")
 PRECISIONS = [torch.complex64, torch.complex128]
@@ -113,6 +114,19 @@ def test_blocked_users_are_counted_in_one_warning(name):
         quick(name, system)(hard_csi(system, 1, torch.complex64)[0])
     assert len(caught) == 1
     assert f": {system.users + 1}." in str(caught[0].message)
+
+
+@pytest.mark.parametrize("samples", [3, 40])
+@pytest.mark.parametrize("view", [lambda h: h, lambda h: h[1:], lambda h: h.conj(), lambda h: h.mT.contiguous().mT])
+def test_a_blocked_user_is_found_wherever_it_lies_in_memory(samples, view):
+    system = thp.System()
+    for user in range(system.users):
+        channel = torch.ones(samples, *system.channel_shape, dtype=torch.complex64)
+        assert count_blocked_users(system, thp.CSI(view(channel))) == 0
+        channel[-1, user, 0, 0] = 0
+        assert count_blocked_users(system, thp.CSI(view(channel))) == 0
+        channel[-1, user] = 0
+        assert count_blocked_users(system, thp.CSI(view(channel))) == 1
 
 
 def test_1024_antennas_and_64_users_work():

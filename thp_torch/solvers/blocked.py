@@ -2,9 +2,14 @@
 
 import warnings
 
+from torch import Tensor
+
 from thp_torch.csi import CSI
+from thp_torch.support.modules import is_transformed
 from thp_torch.support.tensors import count_mask, everywhere, values_of
 from thp_torch.system import System
+
+FEW_USERS = 64  # Python looks at so many numbers sooner than torch starts a reduction
 
 
 class BlockedUserWarning(UserWarning):
@@ -19,10 +24,19 @@ class BlockedUserWarning(UserWarning):
 def count_blocked_users(system: System, csi: CSI) -> int:
     """How many users, over all samples, have an all-zero channel."""
     channel = csi.channel.detach() if csi.channel.requires_grad else csi.channel
-    if everywhere(channel.select(-1, 0).select(-1, 0)):  # the usual case, settled without reading the whole channel
+    if _first_entries_are_nonzero(channel):  # the usual case, settled without reading the whole channel
         return 0
     reached = ((channel != 0).any(-1) & count_mask(system.user_antennas, channel.device)).any(-1)
     return int(values_of(~(reached.any(-2) if csi.wideband else reached)).sum())
+
+
+def _first_entries_are_nonzero(channel: Tensor) -> bool:
+    """Whether entry [0, 0] of every user's channel is."""
+    entries = channel.shape[-2] * channel.shape[-1]
+    users = channel.numel() // entries
+    if users <= FEW_USERS and not is_transformed() and channel.is_contiguous():
+        return all(channel.as_strided((users,), (entries,)).tolist())
+    return everywhere(channel[..., 0, 0])
 
 
 def warn_of_blocked_users(count: int) -> None:

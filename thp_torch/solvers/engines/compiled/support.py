@@ -48,6 +48,7 @@ WEIGHT_SHAPES: dict[type, dict[str, tuple[int, ...]]] = {
     },
     BCDIteration: {"weights": (2 * len(BLOCKS), 2)},
 }
+BALANCE_SHAPE: tuple[int, ...] = (2,)
 FLAGS: dict[type, str] = {AcceleratedIteration: "eases_in", BCDIteration: "joint"}  # each layer's one setting
 STEP_METHODS = ("steps", "velocity", "heavy_ball", "moved", "next_tx_analog")
 # Beyond these sizes LAPACK's eigenvectors and the BLAS's blocking are the faster.
@@ -129,21 +130,25 @@ def has_built_in_step(layer: Iteration) -> bool:
 def _unusual_weights(task: Task) -> str | None:
     """The kernels read the weights straight from memory, so each is checked anew at every call."""
     plan, kind = task.plan, type(task.plan.layers[0])
-    shapes, flag, held = WEIGHT_SHAPES[kind], FLAGS[kind], [vars(layer)["_parameters"] for layer in plan.layers]
-    learnable = sum(parameters.get("weights") is not None for parameters in held)
-    if learnable and not plan.iterations <= learnable == len(held):
+    known, flag, learnable = WEIGHT_SHAPES[kind], FLAGS[kind], 0
+    tensors, shapes = ([], []) if plan.balance is None else ([plan.balance], [BALANCE_SHAPE])
+    for layer in plan.layers:
+        held = layer._parameters
+        learnable += held.get("weights") is not None
+        if (held.get("control_hidden") is None) != (held.get("control_output") is None):
+            return "a layer has half a controller"
+        for name, parameter in held.items():
+            if parameter is not None:
+                tensors.append(parameter)
+                shapes.append(known[name])
+    if learnable and not plan.iterations <= learnable == len(plan.layers):
         return "only some of the layers are learnable"
     if (kind is BCDIteration or not learnable) and len({vars(layer)[flag] for layer in plan.layers}) > 1:
         return f"the layers differ in `{flag}`"
-    if any((each.get("control_hidden") is None) != (each.get("control_output") is None) for each in held):
-        return "a layer has half a controller"
-    pairs = [(weights, shapes[name]) for each in held for name, weights in each.items() if weights is not None]
-    if plan.balance is not None:
-        pairs.append((plan.balance, (2,)))
-    if is_followed([weights for weights, _ in pairs]):
+    if is_followed(tensors):
         return GRADIENT_WANTED
-    dtype = pairs[0][0].dtype if pairs else torch.float64
-    for weights, shape in pairs:
+    dtype = tensors[0].dtype if tensors else torch.float64
+    for weights, shape in zip(tensors, shapes, strict=True):
         is_plain = type(weights) in PLAIN and weights.is_cpu and weights.is_contiguous() and not weights.is_neg()
         if not (is_plain and weights.dtype is dtype and weights.shape == shape):
             return "the weights are not plain CPU tensors of one type and of the built-in shapes"
