@@ -20,6 +20,7 @@ from tests.helpers import (
     quick,
 )
 from tests.solvers.test_hard_channels import hard_csi, random_system
+from thp_torch.solvers.constrained import representatives
 
 PER_ANTENNA = replace(PAPER, power_limit="antenna")
 
@@ -106,6 +107,43 @@ def test_null_subcarriers_take_nothing_from_their_group(power_limit):
     design = method(with_nulls)
     assert_shared(design, 4)
     assert_all_near(4 * sum_rate(design, with_nulls) / sum_rate(method(csi), csi), 1, 0.02)
+
+
+@pytest.mark.parametrize(
+    ("power_limit", "feedback", "batch"), [("total", True, (2,)), ("antenna", "auto", (2, 1)), ("total", False, ())]
+)
+def test_many_groups_start_from_one_live_subcarrier_each_and_lose_little(power_limit, feedback, batch, monkeypatch):
+    channel = wideband(PAPER, 97, samples=2).channel
+    channel[0, [0, 1, 2, 49]] = 0  # a whole group, and the middle of another
+    channel = channel.reshape(*batch, *channel.shape[1:]) if batch else channel[0]
+    csi, seen = thp.CSI.from_snr(channel, 15, wideband=True), []
+    method = quick("unfolded-rate", replace(PAPER, power_limit=power_limit), subband=3, feedback=feedback)
+    solve = method.solve_request
+    monkeypatch.setattr(method, "solve_request", lambda request: seen.append(request.csi.channel) or solve(request))
+    design = method(csi)
+    first_sample = (0,) * len(batch)
+    assert torch.equal(seen[0][first_sample], channel[first_sample][[*range(1, 49, 3), 48, *range(52, 96, 3), 96]])
+    assert design.batch_shape == csi.batch_shape
+    assert torch.equal(design.tx_digital[..., 3:96:3, :, :], design.tx_digital[..., 5:96:3, :, :])
+
+    monkeypatch.setattr(representatives, "MANY_GROUPS", 1000)
+    from_all = method(csi)
+    assert seen[-1].shape == channel.shape
+    assert_all_near(sum_rate(design, csi) / sum_rate(from_all, csi), 1, 0.02)
+
+
+def test_the_gradient_over_many_groups_is_exact():
+    truth, method = wideband(SMALL, 64, samples=1), quick("unfolded", SMALL, subband=2)
+
+    def loss(channel):
+        return thp.mse(method(truth.with_channel(channel)), truth).sum()
+
+    channel = truth.channel.clone().requires_grad_()
+    direction = 1e-7 * torch.randn(channel.shape, dtype=channel.dtype, generator=generator())
+    (gradient,) = torch.autograd.grad(loss(channel), channel)
+    with torch.no_grad():
+        difference = (loss(channel + direction) - loss(channel - direction)) / 2
+    torch.testing.assert_close((gradient.conj() * direction).real.sum(), difference, rtol=5e-3, atol=0)
 
 
 def test_a_group_sends_the_least_of_its_budgets():

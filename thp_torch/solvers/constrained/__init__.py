@@ -7,6 +7,7 @@ fit the digital parts to the constraints, in torch, with T held.
 |---|---|
 | design.py | The whole way from a request to a design. |
 | fit.py | From a design to the rounds, and back. |
+| representatives.py | The subcarrier whose design a group starts from. |
 | band.py | The problem behind T and F, with its subcarriers in groups. |
 | rounds.py | The rounds. |
 | combiners.py | Rounds that also turn F, for subbands. |

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
@@ -13,6 +13,7 @@ from thp_torch.design import Design
 from thp_torch.link.rates import unchecked_rate
 from thp_torch.solvers.constrained.antennas import scaled_down
 from thp_torch.solvers.constrained.fit import Rounds, fitted
+from thp_torch.solvers.constrained.representatives import solve_for_groups
 from thp_torch.solvers.request import Request
 from thp_torch.solvers.warm import better_of, no_worse_than_start
 from thp_torch.support.subbands import least_in_subband
@@ -52,6 +53,7 @@ def constrained_design(solve: Callable[[Request], Design], constraints: Constrai
         # Behind a nearly singular T and F the rounds may chase rounding errors, and scaling down is then the better.
         return found if subband > 1 else better_of(found, scaled_down(design, request.csi), request)
 
+    solve = partial(solve_for_groups, solve, subband)
     design, start = meeting_them(solve(free)), request.start
     is_comparable = start is not None and start.subband == subband
     if not constraints.choose_folding:

@@ -18,14 +18,13 @@ from thp_torch.solvers.constrained.antennas import scaled_down
 from thp_torch.solvers.constrained.band import Band, Reception, Shared
 from thp_torch.solvers.constrained.combiners import with_turned_combiners
 from thp_torch.solvers.constrained.folding import with_best_folding
+from thp_torch.solvers.constrained.representatives import representatives
 from thp_torch.solvers.constrained.rounds import received, run_rounds
 from thp_torch.solvers.fixed_analog import design_on_effective, design_with_analog, whitener
 from thp_torch.solvers.request import Request
 from thp_torch.support.linalg import RIDGE
-from thp_torch.support.subbands import grouped, on_subcarriers
-from thp_torch.support.tensors import anywhere, energy, take_rows
-
-FAINT = 1e-6  # of the energy of its group's strongest subcarrier: too weak a one to start from
+from thp_torch.support.subbands import on_subcarriers
+from thp_torch.support.tensors import anywhere, take_rows
 
 
 class Rounds(NamedTuple):
@@ -83,12 +82,7 @@ def _flat(field: Tensor, design: Design) -> Tensor:
 
 def _start(design: Design, csi: CSI, subband: int, to_whitened: Tensor) -> Shared:
     """Each group takes the design of the subcarrier nearest its middle, of those that serve the most streams."""
-    strength = grouped(energy(_flat(csi.channel.detach(), design)).sum(-1), subband, 1)
-    served = grouped(_flat(design.active, design).sum(-1) + 1, subband, 1)
-    distance = (torch.arange(subband, device=served.device) - (subband - 1) / 2).abs()
-    merit = served * (strength >= FAINT * strength.amax(-1, keepdim=True)) * subband - distance
-    picks = merit.argmax(-1) + subband * torch.arange(merit.shape[1], device=merit.device)
-    samples = torch.arange(len(picks), device=picks.device)[:, None]
+    samples, picks = representatives(csi, subband, merit=_flat(design.active, design).sum(-1) + 1)
     precoder, feedback, order = (
         _flat(field, design)[samples, picks] for field in (design.tx_digital, design.feedback, design.order)
     )
