@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from thp_torch.csi import CSI
@@ -58,13 +57,15 @@ def respond(design: Design, csi: CSI, unbiased: bool) -> Response:
     """The response at the output of P, or, if `unbiased`, after the division by `rx_gain`."""
     combiners = design.rx_digital @ design.rx_analog
     beams = design.tx_analog @ design.tx_digital
-    gain = design.rx_gain if unbiased else torch.ones_like(design.rx_gain)
+
+    def by_stream(rows: Tensor) -> Tensor:
+        rows = stack_streams(rows, design.streams)
+        return rows / design.rx_gain[..., None] if unbiased else rows
 
     def power_through(std: Tensor) -> Tensor:
-        scaled = stack_streams(combiners * std[..., None, None], design.streams)
-        return abs2(scaled / gain[..., None]).sum(-1)
+        return energy(by_stream(combiners * std[..., None, None])[..., None, :])
 
-    received = stack_streams(combiners @ csi.channel, design.streams) @ beams / gain[..., None]
+    received = by_stream(combiners @ csi.channel) @ beams
     leakage = received - take_rows(design.feedback, design.order.argsort(-1))
     return Response(leakage, power_through(csi.noise_std), power_through(csi.error_std), beams)
 

@@ -94,7 +94,7 @@ def _as_linear(design: Design) -> Design:
 
 def _best_of(designs: list[Design], request: Request) -> Design:
     """Each sample's best, by the objective, with 2^−rate under uniform inputs in the place of each stream's MSE."""
-    csi = request.csi
+    csi = request.csi.to(torch.complex128)  # once, and not for each design
 
     @torch.no_grad()
     def cost(design: Design) -> Tensor:
