@@ -98,8 +98,16 @@ def keep_as_text(app: Sphinx, kind: str, name: str, found: Any, options: Any, li
         lines[0] = lines[0].replace(": ", "; ")
 
 
+def without_module_arguments(
+    app: Sphinx, kind: str, name: str, found: Any, options: Any, signature: str | None, returns: str | None
+) -> tuple[str | None, str | None]:
+    """A class with no constructor of its own takes no arguments, though `nn.Module`'s signature says so."""
+    return ("" if kind == "class" and signature == "(*args, **kwargs)" else signature), returns
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("builder-inited", write_pages)
     app.connect("source-read", list_pages)
     app.connect("autodoc-process-docstring", keep_as_text, priority=100)
+    app.connect("autodoc-process-signature", without_module_arguments)
     return {"parallel_read_safe": True}
