@@ -11,6 +11,13 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, and further t
     torch.set_num_threads(1)
 
 
+def pytest_collection_modifyitems(items):
+    """A docstring's example must run as a user would paste it, without the names of its module."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.dtest.globs = {"__name__": "__main__"}
+
+
 @pytest.fixture(autouse=True)
 def seeded_torch():
     torch.manual_seed(0)

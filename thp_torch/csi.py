@@ -43,7 +43,9 @@ class CSI(Batched):
         wideband: the last batch axis holds subcarriers, which share one analog network.
             `power` is then the budget of each subcarrier.
 
-    >>> csi = CSI.from_snr(torch.ones(5, 4, 8, 32, dtype=torch.complex64), snr_db=20, error_std=0.1)
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> csi = thp.CSI.from_snr(torch.ones(5, 4, 8, 32, dtype=torch.complex64), snr_db=20, error_std=0.1)
     >>> csi[:2].error_std.shape, csi[0].power
     (torch.Size([2, 4]), tensor(100.))
     """

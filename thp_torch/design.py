@@ -145,8 +145,10 @@ class Design(Batched):
         Each stream's modulo takes the period of its own constellation. The matrices do not change, since every
         constellation has unit power. The real power does, so call `back_off` after this.
 
-        >>> csi = CSI(torch.eye(2, dtype=torch.complex64)[:, None])
-        >>> Design.from_matrices(csi, torch.eye(2)).with_qam([4, 64]).stream_qam
+        >>> import torch
+        >>> import thp_torch as thp
+        >>> csi = thp.CSI(torch.eye(2, dtype=torch.complex64)[:, None])
+        >>> thp.Design.from_matrices(csi, torch.eye(2)).with_qam([4, 64]).stream_qam
         tensor([ 4, 64])
         """
         sizes, shape = as_tensor(qam).to(self.order.device), (*self.batch_shape, len(self.streams))
@@ -191,8 +193,10 @@ class Design(Batched):
             streams: each user's count; equal shares if left out.
             qam: one size, or one for each user.
 
-        >>> csi = CSI(torch.eye(2, dtype=torch.complex64)[:, None], power=2)
-        >>> Design.from_matrices(csi, [[3, 0], [0, 3]]).rx_gain
+        >>> import torch
+        >>> import thp_torch as thp
+        >>> csi = thp.CSI(torch.eye(2, dtype=torch.complex64)[:, None], power=2)
+        >>> thp.Design.from_matrices(csi, [[3, 0], [0, 3]]).rx_gain
         tensor([0.5000, 0.5000])
         """
         parts = {

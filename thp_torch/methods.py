@@ -172,7 +172,8 @@ def precoder(method: Any, system: System, **options: Any) -> Precoder:
     Your own is a precoder or its class, a layer's class, a function of `system` that makes a precoder, or a function
     from CSI to a Design or to beams. Each may be named as `module:name`.
 
-    >>> precoder("bcd", System(), iterations=50, robust=False).iterations
+    >>> import thp_torch as thp
+    >>> thp.precoder("bcd", thp.System(), iterations=50, robust=False).iterations
     50
     """
     own = imported(method) if is_reference(method) else method

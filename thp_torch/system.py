@@ -49,7 +49,8 @@ class System:
     `power_limit` is "total", for ‖TW‖² ≤ P_t, or "antenna": then no antenna sends more than P_t / tx_antennas, summed
     over the subcarriers of a wideband design.
 
-    >>> System(users=2, streams=(1, 2)).total_streams
+    >>> import thp_torch as thp
+    >>> thp.System(users=2, streams=(1, 2)).total_streams
     3
     """
 

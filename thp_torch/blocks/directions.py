@@ -186,7 +186,9 @@ def turn(phases: Tensor, angle: Tensor | float) -> Tensor:
 
     `angle` is real, and broadcasts against `phases`. Zeros, which are padding or not wired, stay zero.
 
-    >>> turn(torch.tensor(1 + 0j), 1.0)
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> thp.blocks.turn(torch.tensor(1 + 0j), 1.0)
     tensor(0.7071+0.7071j)
     """
     tangent = torch.as_tensor(angle, dtype=phases.real.dtype, device=phases.device)

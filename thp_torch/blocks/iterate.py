@@ -19,7 +19,8 @@ class Moves(NamedTuple):
 
     Each is shaped like its matrix, or is 0 before the first step.
 
-    >>> Moves(tx_analog=0.1).rx_digital
+    >>> import thp_torch as thp
+    >>> thp.blocks.Moves(tx_analog=0.1).rx_digital
     0.0
     """
 

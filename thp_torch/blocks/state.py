@@ -79,7 +79,9 @@ def at_feature(weights: Tensor, state: State) -> Tensor:
 def per_sample(values: Tensor | float, like: Tensor) -> Tensor:
     """Reshape a number, or one value for each sample [S], so that it broadcasts against `like` [S, ...].
 
-    >>> per_sample(torch.ones(3), torch.ones(3, 1, 32, 8)).shape
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> thp.blocks.per_sample(torch.ones(3), torch.ones(3, 1, 32, 8)).shape
     torch.Size([3, 1, 1, 1])
     """
     if not isinstance(values, Tensor):

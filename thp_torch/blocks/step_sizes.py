@@ -26,7 +26,8 @@ class Steps(NamedTuple):
         rotation: stretches P's direction along the rotations among a user's streams, where J is nearly flat.
         in_span: stretches T's direction along the moves within the span of T, where J is nearly flat too.
 
-    >>> Steps(step_t=2.0).momentum_t
+    >>> import thp_torch as thp
+    >>> thp.blocks.Steps(step_t=2.0).momentum_t
     0.65
     """
 

@@ -233,6 +233,7 @@ def stream_errors(problem: Problem, state: State) -> Tensor:
 
         \mathrm{MSE}_k = \big(\|(G T W - U)_k\|^2 + \|X_k\|^2 \, \|T W\|^2\big) / U_{kk}^2
 
+    >>> import torch
     >>> import thp_torch as thp
     >>> system = thp.System()
     >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)

@@ -30,7 +30,8 @@ class Ageing:
         interval_ms: between two soundings, and between two times of your own channels.
         doppler_hz: of drawn channels, in which each user moves its own way. The default is 3 km/h at 28 GHz.
 
-    >>> Ageing(age_ms=4, forecast=True, soundings=3).times_ms()
+    >>> import thp_torch as thp
+    >>> thp.Ageing(age_ms=4, forecast=True, soundings=3).times_ms()
     [-8.0, -6.0, -4.0, 0.0]
     """
 

@@ -27,7 +27,8 @@ class Rays:
     Each tensor is [..., users, clusters, rays]. Angles are in radians and delays in seconds. Only a planar array has
     elevations. A line of sight is a last cluster, of which only the first ray has a gain.
 
-    >>> rays = ClusteredChannel(System()).sample_rays(3)
+    >>> import thp_torch as thp
+    >>> rays = thp.ClusteredChannel(thp.System()).sample_rays(3)
     >>> rays.after(1e-3, doppler_hz=80).wideband_channel(12, spacing_hz=120e3).shape
     torch.Size([3, 12, 4, 8, 32])
     """
@@ -134,7 +135,8 @@ class ClusteredChannel:
         los_share: the share of the users that have that line of sight.
         carrier_hz: gives a wideband channel its beam squint, as the arrays are half a wavelength only at the carrier.
 
-    >>> ClusteredChannel(System()).sample(3).shape
+    >>> import thp_torch as thp
+    >>> thp.ClusteredChannel(thp.System()).sample(3).shape
     torch.Size([3, 4, 8, 32])
     """
 

@@ -46,9 +46,10 @@ def forecast(soundings: CSI, ahead: int = 1) -> CSI:
     Returns:
         A CSI of batch [...], or [..., subcarriers], with the power and noise of the last sounding.
 
+    >>> import thp_torch as thp
     >>> from thp_torch import ClusteredChannel, System
     >>> rays = ClusteredChannel(System()).sample_rays(5).over_time(8, interval=2e-3, doppler_hz=80)
-    >>> forecast(CSI.from_snr(rays.channel(), snr_db=10), ahead=1).channel.shape
+    >>> thp.forecast(thp.CSI.from_snr(rays.channel(), snr_db=10), ahead=1).channel.shape
     torch.Size([5, 4, 8, 32])
     """
     _check_soundings(soundings)

@@ -59,9 +59,11 @@ def load_channels(
         station: which base station to read, counted from 0, if the file holds several.
 
     >>> import tempfile
+    >>> import numpy as np
+    >>> import thp_torch as thp
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     np.save(f"{folder}/h.npy", np.ones((16, 3, 10), complex))
-    ...     load_channels(f"{folder}/h.npy", axes="tx,user,sample", verbose=False).shape
+    ...     thp.load_channels(f"{folder}/h.npy", axes="tx,user,sample", verbose=False).shape
     torch.Size([10, 3, 1, 16])
     """
     picks = {"subcarrier": subcarrier, "users": users, "keep_time": keep_time, "station": station}

@@ -54,7 +54,9 @@ class Scenario:
 
     The rest are those of `ClusteredChannel`.
 
-    >>> Scenario(model="ray", near_far_db=20).sample(3, torch.Generator()).shape
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> thp.Scenario(model="ray", near_far_db=20).sample(3, torch.Generator()).shape
     torch.Size([3, 4, 8, 32])
     """
 

@@ -32,7 +32,9 @@ def from_sionna(h_freq: Tensor | ArrayLike, symbol: int | None = None) -> Tensor
     It may be a NumPy array. The ray tracer's response has no batch axis, and is taken as a batch of one.
     Returns [batch, symbols, subcarriers, users, rx_antennas, tx_antennas], with no symbol axis if one is picked.
 
-    >>> from_sionna(torch.ones(2, 4, 8, 1, 32, 14, 12, dtype=torch.complex64), symbol=0).shape
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> thp.from_sionna(torch.ones(2, 4, 8, 1, 32, 14, 12, dtype=torch.complex64), symbol=0).shape
     torch.Size([2, 12, 4, 8, 32])
     """
     h_freq = as_tensor(h_freq)
@@ -79,6 +81,7 @@ class SionnaPrecoder(nn.Module):
     Shapes are Sionna's. A channel h_freq is [batch, users, rx_antennas, 1, tx_antennas, symbols, fft_size], and the
     grid that is sent is [batch, 1, tx_antennas, symbols, fft_size].
 
+    >>> import torch
     >>> import thp_torch as thp
     >>> from sionna.phy.ofdm import ResourceGrid
     >>> system, grid = thp.System(), ResourceGrid(num_ofdm_symbols=14, fft_size=12, subcarrier_spacing=120e3)

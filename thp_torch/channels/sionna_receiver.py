@@ -49,6 +49,7 @@ class SionnaReceiver(nn.Module):
     symbols, fft_size] to LLRs [batch, 1, D, N · b], for N data symbols on each
     stream and the bits b of the largest QAM. They lie where `send` took the bits from. A stream that is off has zeros.
 
+    >>> import torch
     >>> import thp_torch as thp
     >>> from sionna.phy.ofdm import ResourceGrid
     >>> system, grid = thp.System(), ResourceGrid(num_ofdm_symbols=14, fft_size=12, subcarrier_spacing=120e3)

@@ -59,8 +59,9 @@ def train(
             function, and `network` your network, its class, a function of `system`, or the class of its layers.
 
     >>> import tempfile
+    >>> import thp_torch as thp
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     train({"network": {"layers": 2}, "steps": 2}, folder).name  # doctest: +ELLIPSIS
+    ...     thp.train({"network": {"layers": 2}, "steps": 2}, folder).name  # doctest: +ELLIPSIS
     Wrote ...
     'best.safetensors'
     """

@@ -33,7 +33,9 @@ def sum_capacity(csi: CSI, tolerance: float = 1e-4) -> Tensor:
     never below the capacity. The CSI error counts as noise, as in `rate`, and each subcarrier has its own budget.
     Padded rows of the channel must be zero.
 
-    >>> round(sum_capacity(CSI(torch.eye(2, dtype=torch.complex128)[:, None], power=6)).item(), 3)
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> round(thp.sum_capacity(thp.CSI(torch.eye(2, dtype=torch.complex128)[:, None], power=6)).item(), 3)
     4.0
     """
     if not isinstance(csi, CSI):

@@ -20,7 +20,9 @@ class Modulo(nn.Module):
 
     It takes a complex tensor of any shape. Its derivative is one.
 
-    >>> Modulo(4)(torch.tensor(2.0 + 0.5j))
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> thp.Modulo(4)(torch.tensor(2.0 + 0.5j))
     tensor(-0.8284+0.5000j)
     """
 
@@ -60,6 +62,7 @@ class THPEncoder(nn.Module):
     Shapes: a call takes (design, symbols [..., D, N]), for N channel uses and in the users' order. It returns x [...,
     D, N] in encoding order.
 
+    >>> import torch
     >>> import thp_torch as thp
     >>> system = thp.System()
     >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)

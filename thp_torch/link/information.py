@@ -44,8 +44,10 @@ def effective_sinr(design: Design, csi: CSI, *, layout: str = "streams") -> Tens
     With `layout="sionna"` it is [..., 1 OFDM symbol, subcarriers, users, streams], as `sionna.sys.PHYAbstraction`
     takes it. Expand that to the slot's data symbols. A user with fewer streams has zeros.
 
-    >>> csi = CSI(torch.ones(1, 1, 1, dtype=torch.complex128), power=100)
-    >>> effective_sinr(Design.from_matrices(csi, [[1]]), csi).round()
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> csi = thp.CSI(torch.ones(1, 1, 1, dtype=torch.complex128), power=100)
+    >>> thp.effective_sinr(thp.Design.from_matrices(csi, [[1]]), csi).round()
     tensor([100.], dtype=torch.float64)
     """
     check_pair(design, csi)

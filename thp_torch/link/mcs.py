@@ -105,8 +105,10 @@ def throughput(design: Design, csi: CSI, *, table: int = 2) -> Tensor:
     Neither the lost blocks, at most a tenth, nor pilots are deducted. For wideband CSI take the mean over the
     subcarriers. It warns if users reach the table's highest MCS.
 
-    >>> csi = CSI(torch.ones(1, 1, 1, dtype=torch.complex64), power=10)
-    >>> throughput(Design.from_matrices(csi, [[1]]), csi)
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> csi = thp.CSI(torch.ones(1, 1, 1, dtype=torch.complex64), power=10)
+    >>> thp.throughput(thp.Design.from_matrices(csi, [[1]]), csi)
     tensor([2.7305])
     """
     mcs = select_mcs(design, csi, table=table)

@@ -53,9 +53,10 @@ def map_bits(design: Design, bits: Tensor) -> Tensor:
     A stream with a smaller constellation takes the first of its bits, and leaves the rest. The LLRs of
     `Demapper.for_design` come back in the same places.
 
+    >>> import torch
     >>> import thp_torch as thp
-    >>> design = Design.from_matrices(thp.CSI(torch.eye(2, dtype=torch.complex64)[:, None]), torch.eye(2))
-    >>> map_bits(design.with_qam([4, 64]), torch.zeros(2, 60)).shape
+    >>> design = thp.Design.from_matrices(thp.CSI(torch.eye(2, dtype=torch.complex64)[:, None]), torch.eye(2))
+    >>> thp.map_bits(design.with_qam([4, 64]), torch.zeros(2, 60)).shape
     torch.Size([2, 10])
     """
     most, streams = QAM(design.qam).bits_per_symbol, sum(design.streams)

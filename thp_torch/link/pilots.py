@@ -56,7 +56,7 @@ class Pilots(nn.Module):
     >>> import thp_torch as thp
     >>> system = thp.System()
     >>> truth = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
-    >>> design, pilots = thp.precoder("zf", system)(truth), Pilots(system, uses=32)
+    >>> design, pilots = thp.precoder("zf", system)(truth), thp.Pilots(system, uses=32)
     >>> signal, offset = pilots.send(design)
     >>> combined = design.rx_analog @ thp.propagate(truth, signal)  # [sample, user, rx_chains, uses]
     >>> pilots.receive(0, combined[:, 0], offset).rx_digital.shape

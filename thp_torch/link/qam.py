@@ -16,7 +16,9 @@ class QAM(nn.Module):
     A label's bits are read from the most significant. Those in even places choose the real part and
     those in odd places the imaginary part, as in Sionna.
 
-    >>> QAM(4)(torch.tensor([0, 1])) * 2**0.5
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> thp.QAM(4)(torch.tensor([0, 1])) * 2**0.5
     tensor([1.0000+1.0000j, 1.0000-1.0000j])
     """
 
@@ -75,7 +77,9 @@ class Slicer(nn.Module):
 
     Shapes: complex [...] to integers [...].
 
-    >>> Slicer(16)(QAM(16)(torch.tensor([3, 12])) + 0.1)
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> thp.Slicer(16)(thp.QAM(16)(torch.tensor([3, 12])) + 0.1)
     tensor([ 3, 12])
     """
 

@@ -34,8 +34,11 @@ def rate(design: Design, csi: CSI, inputs: str = "gaussian") -> Tensor:
     has a modulo: up to 0.51 bit less. THP loses most of that at any SNR, and a linear stream only at a high one.
     Compare the two with these.
 
-    >>> csi = CSI(torch.ones(1, 1, 1, dtype=torch.complex128), power=1023)
-    >>> [round(rate(Design.from_matrices(csi, [[1]]), csi, kind).item(), 2) for kind in ("gaussian", "uniform")]
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> csi = thp.CSI(torch.ones(1, 1, 1, dtype=torch.complex128), power=1023)
+    >>> design = thp.Design.from_matrices(csi, [[1]])
+    >>> [round(thp.rate(design, csi, kind).item(), 2) for kind in ("gaussian", "uniform")]
     [10.0, 9.54]
     """
     check_pair(design, csi)

@@ -50,7 +50,7 @@ def adapt_receivers(
     >>> rays = thp.ClusteredChannel(thp.System()).sample_rays(8)
     >>> old, truth = (thp.CSI.from_snr(each.channel(), 20) for each in (rays, rays.after(1e-3, doppler_hz=80)))
     >>> design = thp.precoder("zf", thp.System())(old)
-    >>> bool((thp.mse(adapt_receivers(design, truth), truth) < thp.mse(design, truth)).all())
+    >>> bool((thp.mse(thp.adapt_receivers(design, truth), truth) < thp.mse(design, truth)).all())
     True
     """
     check_pair(design, truth)

@@ -73,6 +73,7 @@ class Demapper(nn.Module):
     Shapes: estimates z [..., D, N] from `Receiver`, and the variance v and gain g, each a number or [..., D]
     as from `equivalent_channel`, to LLRs [..., D, N · bits_per_symbol].
 
+    >>> import torch
     >>> import thp_torch as thp
     >>> system = thp.System()
     >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
@@ -157,7 +158,9 @@ def ber(llrs: Tensor, bits: Tensor) -> Tensor:
 
     Shapes: llrs and bits [..., n] to [...].
 
-    >>> ber(torch.tensor([2.0, -1.0, 3.0, -4.0]), torch.tensor([1, 0, 0, 0]))
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> thp.ber(torch.tensor([2.0, -1.0, 3.0, -4.0]), torch.tensor([1, 0, 0, 0]))
     tensor(0.2500)
     """
     return ((llrs > 0) != _checked_bits(llrs, bits)).to(llrs.dtype).mean(-1)
@@ -174,7 +177,9 @@ def achievable_rate(llrs: Tensor, bits: Tensor) -> Tensor:
 
     Shapes: llrs and bits [..., n] to [...].
 
-    >>> achievable_rate(torch.tensor([0.0, -50.0]), torch.tensor([1, 0]))
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> thp.achievable_rate(torch.tensor([0.0, -50.0]), torch.tensor([1, 0]))
     tensor(0.5000)
     """
     towards_truth = torch.where(_checked_bits(llrs, bits), llrs, -llrs)

@@ -19,6 +19,7 @@ class Transmitter(nn.Module):
     Shapes: a call takes (design, symbols [..., D, N]) in the users' order, and returns the antennas' signal [...,
     tx_antennas, N].
 
+    >>> import torch
     >>> import thp_torch as thp
     >>> system = thp.System()
     >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
@@ -45,6 +46,7 @@ def propagate(csi: CSI, signal: Tensor, generator: torch.Generator | None = None
 
     Shapes: signal [..., tx_antennas, N] to [..., users, rx_antennas, N].
 
+    >>> import torch
     >>> import thp_torch as thp
     >>> system = thp.System()
     >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
@@ -73,6 +75,7 @@ class Receiver(nn.Module):
     Shapes: a call takes (design, received [..., users, rx_antennas, N]), and returns symbol estimates [..., D, N] in
     the users' order.
 
+    >>> import torch
     >>> import thp_torch as thp
     >>> system = thp.System()
     >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)

@@ -53,10 +53,12 @@ class Precoder(nn.Module):
             "exhaustive", or a permutation of the users or of the streams.
         robust: False designs as if the CSI had no error.
 
-    >>> class Matched(Precoder):
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> class Matched(thp.Precoder):
     ...     def design(self, csi):
-    ...         return Design.from_matrices(csi, csi.channel[..., 0, :].mH)
-    >>> Matched(System(streams=1))(CSI(torch.randn(4, 8, 32, dtype=torch.complex64)))
+    ...         return thp.Design.from_matrices(csi, csi.channel[..., 0, :].mH)
+    >>> Matched(thp.System(streams=1))(thp.CSI(torch.randn(4, 8, 32, dtype=torch.complex64)))
     Design(batch=[], streams=(1, 1, 1, 1), modulo=False)
     """
 
@@ -110,8 +112,8 @@ class Precoder(nn.Module):
         The answer depends on whether gradients are enabled, so ask under `torch.no_grad()` if you design under it.
 
         >>> import thp_torch as thp
-        >>> csi = CSI.from_snr(thp.ClusteredChannel(System()).sample(), snr_db=10)
-        >>> network = thp.precoder("unfolded", System())
+        >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(thp.System()).sample(), snr_db=10)
+        >>> network = thp.precoder("unfolded", thp.System())
         >>> network.engine(csi).name, network.requires_grad_(False).engine(csi).name
         ('blockwise', 'compiled')
         """

@@ -15,6 +15,7 @@ FEW_USERS = 64  # Python looks at so many numbers sooner than torch starts a red
 class BlockedUserWarning(UserWarning):
     """A precoder's warning that some users have an all-zero channel. Their streams carry nothing, and have an MSE of 1.
 
+    >>> import warnings
     >>> import thp_torch as thp
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("ignore", thp.BlockedUserWarning)

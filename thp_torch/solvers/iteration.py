@@ -14,11 +14,12 @@ class Iteration(nn.Module):
     A layer usually moves P, F or T, and ends with `blocks.solve`. It may hold any parameters and sub-modules. `problem`
     is a `blocks.Problem`, and each iterate is a `blocks.Iterate`. Their tensors begin with the samples.
 
-    >>> from thp_torch import blocks
-    >>> class MoveT(Iteration):
+    >>> import thp_torch as thp
+    >>> class MoveT(thp.Iteration):
     ...     def forward(self, problem, iterate):
-    ...         angle = blocks.tx_analog_direction(problem, iterate).value
-    ...         return blocks.solve(problem, iterate.updated(tx_analog=blocks.turn(iterate.state.tx_analog, angle)))
+    ...         angle = thp.blocks.tx_analog_direction(problem, iterate).value
+    ...         turned = thp.blocks.turn(iterate.state.tx_analog, angle)
+    ...         return thp.blocks.solve(problem, iterate.updated(tx_analog=turned))
 
     Attributes:
         has_wideband_form: set it to False if the layer cannot handle several subcarriers.

@@ -143,8 +143,10 @@ class BCD(Iterative):
         backprop_iterations: differentiate only the last solve for W and so many iterations, taking the state
             before them as a constant. Memory then does not grow with `iterations`. The design is the same.
 
-    >>> from thp_torch import ClusteredChannel
-    >>> BCD(System(), iterations=5)(CSI.from_snr(ClusteredChannel(System()).sample(2), snr_db=20))
+    >>> import thp_torch as thp
+    >>> system = thp.System()
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(2), snr_db=20)
+    >>> thp.BCD(system, iterations=5)(csi)
     Design(batch=[2], streams=(2, 2, 2, 2), modulo=True)
     """
 

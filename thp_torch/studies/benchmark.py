@@ -92,7 +92,8 @@ def benchmark(
         A mapping from each method, and then from each swept value, to its figures. It prints as tables, and has
         `rows()` and `save(out)`.
 
-    >>> results = benchmark(["zf"], snr_db=[0, 10], samples=4, verbose=False)
+    >>> import thp_torch as thp
+    >>> results = thp.benchmark(["zf"], snr_db=[0, 10], samples=4, verbose=False)
     >>> results["zf"][10].mse.value < results["zf"][0].mse.value
     True
     """

@@ -23,7 +23,8 @@ def feedback_overhead(system: System, frames: int = 1000, slots: int = 10) -> Ov
         \text{frames} \cdot \text{slots} \cdot A \qquad \text{and} \qquad
         \text{frames} \cdot \big(A + (\text{slots} - 1) \, B\big) .
 
-    >>> feedback_overhead(System())
+    >>> import thp_torch as thp
+    >>> thp.feedback_overhead(thp.System())
     Overhead(single_timescale=10240000, two_timescale=1600000)
     """
     frames, slots = check_count("frames", frames), check_count("slots", slots)
@@ -39,7 +40,8 @@ def delay_ratio(system: System) -> float:
         \frac{\text{tx\_antennas} \cdot \sum_m \text{rx\_antennas}_m}
         {\text{tx\_chains} \cdot \sum_m \text{rx\_chains}_m}
 
-    >>> delay_ratio(System())
+    >>> import thp_torch as thp
+    >>> thp.delay_ratio(thp.System())
     16.0
     """
     full, effective = _entries(system)

@@ -26,8 +26,10 @@ class TOSCA(Optimizer):
     θ − f / (2τ) minimises the surrogate fᵀ(θ′ − θ) + τ‖θ′ − θ‖². The paper's convergence conditions
     become ½ < rho_decay < gamma_decay ≤ 1. A closure's loss is averaged like g, into `running_value`.
 
+    >>> import torch
+    >>> import thp_torch as thp
     >>> x = torch.nn.Parameter(torch.tensor(1.0))
-    >>> optimizer = TOSCA([x], tau=2.0)
+    >>> optimizer = thp.TOSCA([x], tau=2.0)
     >>> x.square().backward()
     >>> optimizer.step()
     >>> x.item()

@@ -25,7 +25,7 @@ def use_fused(enabled: bool) -> Iterator[None]:
 
     >>> import thp_torch as thp
     >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(thp.System()).sample(), snr_db=10)
-    >>> with use_fused(False):
+    >>> with thp.use_fused(False):
     ...     thp.BCD(thp.System()).engine(csi).name
     'torch'
     """
