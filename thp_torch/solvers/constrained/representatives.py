@@ -45,8 +45,5 @@ def solve_for_groups(solve: Callable[[Request], Design], subband: int, request: 
         rest = field.shape[axis + 1 :]
         return field.reshape(-1, csi.subcarriers, *rest)[index].reshape(*csi.sample_shape, -1, *rest)
 
-    fewer = CSI(*map(picked, (csi.channel, csi.power, csi.noise_std, csi.error_std)), wideband=True)
-    design = solve(request._replace(csi=fewer.with_hints(**csi.hints._asdict())))
-    return design.with_fields(
-        **{name: on_subcarriers(field, subband, axis, csi.subcarriers) for name, field in design.tensors().items()}
-    )
+    design = solve(request._replace(csi=csi._map(picked)))
+    return design._map(lambda field: on_subcarriers(field, subband, axis, csi.subcarriers))
