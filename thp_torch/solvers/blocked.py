@@ -35,7 +35,7 @@ def _first_entries_are_nonzero(channel: Tensor) -> bool:
     """Whether entry [0, 0] of every user's channel is."""
     entries = channel.shape[-2] * channel.shape[-1]
     users = channel.numel() // entries
-    if users <= FEW_USERS and not is_transformed() and channel.is_contiguous():
+    if users <= FEW_USERS and type(channel) is Tensor and not is_transformed() and channel.is_contiguous():
         return all(channel.as_strided((users,), (entries,)).tolist())
     return everywhere(channel[..., 0, 0])
 
