@@ -15,7 +15,7 @@ from thp_torch.kernels.block_job import BlockJob
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.simd.cache import compile_aloud, entry_point
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.kernels.version import AT_IMPORT, sources_digest
+from thp_torch.kernels.version import AT_IMPORT, sources_digest, with_constants
 
 from .accelerated import run_accelerated
 from .bcd import run_bcd
@@ -200,4 +200,4 @@ def _entry(variant: str) -> Any:
                 status |= _search(job, span, arena)
         return status
 
-    return entry_point(solve, f"single_{variant}" if IS_SINGLE else variant, AT_IMPORT)
+    return entry_point(solve, f"single_{variant}" if IS_SINGLE else variant, with_constants(AT_IMPORT, __package__))
