@@ -7,6 +7,8 @@ import inspect
 import json
 import pickle
 import shutil
+from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +22,9 @@ from thp_torch.cli.main import COMMANDS
 
 FOLDER = ROOT / "tests/version_1"  # written by release 0.1.0, through its write.py
 SECOND = FOLDER.with_name("version_2")  # likewise, by release 0.2.0
-INTERFACES = {folder.name: json.loads((folder / "interface.json").read_text()) for folder in (FOLDER, SECOND)}
+THIRD = FOLDER.with_name("version_3")  # and by release 0.3.0
+RELEASES = (FOLDER, SECOND, THIRD)
+INTERFACES = {folder.name: json.loads((folder / "interface.json").read_text()) for folder in RELEASES}
 RELEASED = INTERFACES[FOLDER.name]
 CSI = thp.CSI.from_snr(np.load(FOLDER / "channels.npy"), 10, 0.1)
 NETWORKS = ["unfolded", "unfolded-ser", "unfolded-bcd"]
@@ -60,6 +64,30 @@ def test_released_arguments_keep_their_place_and_default(release, name):
         assert default is None or repr(parameter.default) == default
         assert kind != "POSITIONAL_OR_KEYWORD" or places[place] == argument
     assert all(new.default is not new.empty or new.kind is new.VAR_KEYWORD for new in parameters.values())
+
+
+@pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda folder: folder.name)
+def test_the_blocks_keep_their_members_and_keywords(release):
+    released, renamed = json.loads((release / "blocks.json").read_text()), {"goal": "objective", "unit": "noise_scale"}
+    for name, members in released["attributes"].items():
+        assert [key for key in members if not hasattr(getattr(thp.blocks, name), key)] == []
+    for name, arguments in released["calls"].items():
+        present = inspect.signature(attrgetter(name)(thp.blocks)).parameters
+        for place, (argument, kind) in enumerate(arguments):
+            argument = renamed.get(argument, argument) if name.startswith("Problem") else argument
+            assert present[argument].kind.name == kind, name
+            assert kind != "POSITIONAL_OR_KEYWORD" or list(present)[place] == argument, name
+
+
+def test_a_problem_takes_the_keywords_of_the_second_release():
+    usual = thp.blocks.Problem.of(SMALL, CSI)
+    for_rate = usual.goal._replace(exponent=0)
+    assert thp.blocks.Problem.of(SMALL, CSI, goal=for_rate).objective.exponent == 0
+    parts = {name: getattr(usual, name) for name in ("system", "channel", "noise", "power", "ridge", "feedback")}
+    made = thp.blocks.Problem(**parts, hybrid=True, unit=2 * usual.unit, goal=for_rate)
+    for problem in (made, replace(usual, unit=2 * usual.unit, goal=for_rate)):
+        assert problem.objective.exponent == 0
+        torch.testing.assert_close(problem.noise_scale, 2 * usual.noise_scale)
 
 
 @pytest.mark.parametrize(("release", "command"), each("flags"))
@@ -119,7 +147,7 @@ def test_pickled_data_works_as_new_data_does(tmp_path):
 
 
 @pytest.mark.parametrize("run", ["run", "fine-tune"])
-@pytest.mark.parametrize("release", [FOLDER, SECOND], ids=INTERFACES)
+@pytest.mark.parametrize("release", RELEASES, ids=INTERFACES)
 def test_an_interrupted_run_ends_as_it_would_have(release, run, tmp_path, cli):
     folder = Path(shutil.copytree(release / run, tmp_path / run))
     status, out, _ = cli("train", "--config", folder / "config.yaml", "--out", folder)
@@ -143,7 +171,7 @@ def test_saved_points_are_used_again(figure, tmp_path, cli):
     ]
 
 
-@pytest.mark.parametrize("release", [FOLDER, SECOND], ids=INTERFACES)
+@pytest.mark.parametrize("release", RELEASES, ids=INTERFACES)
 def test_the_benchmark_keeps_its_rows_and_columns(release, tmp_path, cli):
     cli("benchmark", "--samples", 4, "--snr-db", 10, "--cutoff", 3, "--methods", "zf", "--out", tmp_path)
     found, released = rows(tmp_path / "benchmark.csv"), rows(release / "benchmark.csv")
@@ -204,3 +232,43 @@ def test_an_old_run_says_that_it_cannot_vouch_for_the_users_code(tmp_path):
     torch.save(content, tmp_path / "resume.ckpt")
     with pytest.warns(UserWarning, match="Cannot tell whether there is a change in your code"):
         thp.train(config, tmp_path)
+
+
+WIDE = thp.CSI.from_snr(CSI.channel[None], 10, 0.1, wideband=True)
+
+
+@pytest.fixture(scope="module")
+def third():
+    return torch.load(THIRD / "objects.pickle.pt", weights_only=False)
+
+
+@torch.no_grad()
+def test_the_third_releases_precoders_keep_their_options_and_designs(third):
+    loaded = thp.precoder(THIRD / "network.safetensors", SMALL)
+    for name, module in [*third["precoders"].items(), ("network", loaded)]:
+        assert_same_design(module(WIDE), third["designs"][name], 1e-3 if name == "single" else 1e-7)
+    single = third["precoders"]["single"]
+    assert (single.precision, single.backprop_iterations, single.order.tolist()) == ("single", 1, [2, 3, 0, 1])
+    assert_same_design(thp.Design.load(THIRD / "design.npz"), third["designs"]["accelerated"])
+    assert_same_design(single(third["hinted"]), single(CSI))
+
+
+def test_a_design_that_the_third_release_backed_off_is_measured_at_its_power(third):
+    fresh = thp.Accelerated(SMALL, 6)(CSI).with_qam([4, 16])
+    for design in (third["designs"]["backed off"], thp.Design.load(THIRD / "backed-off.npz")):
+        torch.testing.assert_close(thp.effective_sinr(design, CSI), thp.effective_sinr(fresh, CSI))
+        torch.testing.assert_close(thp.select_mcs(design, CSI), thp.select_mcs(fresh, CSI))
+
+
+@torch.no_grad()
+def test_the_third_releases_sionna_links_work(third):
+    pytest.importorskip("sionna.phy")
+    saved = torch.load(THIRD / "sionna.pickle.pt", weights_only=False)
+    link = saved["link"]
+    link.load_state_dict(saved["state"])
+    sent, control = link.send(link.design(WIDE, 0.01), saved["bits"])
+    torch.testing.assert_close(sent, saved["sent"])
+    received = torch.einsum("bkura,batk->burtk", WIDE.channel, sent[:, 0])
+    torch.testing.assert_close(saved["receiver"](received, saved["control"]), link.make_receiver(0)(received, control))
+    assert third["drifting"][0].symbols.shape[1] == 2
+    assert third["ideal"].power == 4

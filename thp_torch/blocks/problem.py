@@ -8,8 +8,8 @@ Tensors begin [samples, subcarriers]. Analog parts have one subcarrier, and so h
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, wraps
+from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -17,13 +17,27 @@ from torch import Tensor
 from thp_torch.blocks.objective import SUM_MSE, Objective
 from thp_torch.csi import CSI
 from thp_torch.support.linalg import RIDGE, TINY
-from thp_torch.support.modules import is_transformed
+from thp_torch.support.modules import in_any_mode, is_transformed
 from thp_torch.support.precision import PRECISIONS, tolerances
 from thp_torch.support.tensors import check_device, count_mask, energy
 from thp_torch.system import System
 
 LEAST_NOISE = 1e-12  # relative to a user's channel energy: keeps a noiseless problem well posed
 MOST_GRADIENT = 1e18  # in a complex64 channel; its square still exists there
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _with_earlier_keywords(function: Function) -> Function:
+    """Let `function` take `goal` and `unit`, which were release 0.2's names of `objective` and `noise_scale`."""
+
+    @wraps(function)
+    def renamed(*arguments: Any, **named: Any) -> Any:
+        for earlier, present in (("goal", "objective"), ("unit", "noise_scale")):
+            if earlier in named:  # it overrules the present name, which `dataclasses.replace` always passes too
+                named[present] = named.pop(earlier)
+        return function(*arguments, **named)
+
+    return cast(Function, renamed)
 
 
 @dataclass(frozen=True)
@@ -66,6 +80,7 @@ class Problem:
     make_compiled: Callable[["Problem"], Any] | None = None  # set by the engine that has compiled blocks
 
     @classmethod
+    @_with_earlier_keywords
     def of(
         cls,
         system: System,
@@ -127,16 +142,19 @@ class Problem:
         return count_mask(rows, device)[:, :, None] & count_mask(columns, device)[:, None, :]
 
     @cached_property
+    @in_any_mode
     def compiled(self) -> Any:
         """The compiled `start`, `solve`, `directions` and `step`, each of which may decline; None if there are none."""
         return None if self.make_compiled is None else self.make_compiled(self)
 
     @cached_property
+    @in_any_mode
     def adjoint(self) -> Tensor:
         """Hᴴ, written out once."""
         return self.channel.conj_physical().mT
 
     @cached_property
+    @in_any_mode
     def wiring(self) -> Tensor | None:
         """[tx, tx_chains], true where T has a phase shifter; None if it has them everywhere, or is held at I."""
         if self.system.connection == "full" or not self.hybrid:
@@ -144,10 +162,14 @@ class Problem:
         return torch.from_numpy(self.system.wiring).to(self.channel.device)
 
     @cached_property
+    @in_any_mode
     def chain_energy(self) -> Tensor:
         """[users]: the squared norm of a row of F."""
         antennas = self.counts(self.system.user_antennas)
         return antennas if self.hybrid else torch.ones_like(antennas)
+
+
+Problem.__init__ = _with_earlier_keywords(Problem.__init__)  # type: ignore[method-assign]
 
 
 def _saturated(gradient: Tensor | None) -> Tensor | None:

@@ -2,9 +2,11 @@
 
 import copy
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TypeVar
+from functools import cache, wraps
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +14,7 @@ from torch.autograd import forward_ad
 from torch.nn.modules import module as registry
 
 AnyModule = TypeVar("AnyModule", bound=nn.Module)
+Result = TypeVar("Result")
 COMPILED_PART = "_orig_mod"  # the attribute in which torch.compile's wrapper keeps the module
 
 
@@ -52,6 +55,33 @@ def is_transformed() -> bool:
 def is_batched_gradient(tensor: Tensor) -> bool:
     """Whether `tensor` stands for many, as in a backward pass with `is_grads_batched`."""
     return torch._C._functorch.is_legacy_batchedtensor(tensor)
+
+
+def has_gradient_hooks(tensor: Tensor) -> bool:
+    """Whether a user watches or changes the gradient in `tensor`."""
+    return bool(tensor._backward_hooks) or tensor.retains_grad
+
+
+def may_be_recomputed() -> bool:
+    """Whether hooks on saved tensors are active, as inside `torch.utils.checkpoint`, which runs the code twice."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+
+
+def in_any_mode(function: Callable[[Any], Result]) -> Callable[[Any], Result]:
+    """For a cached property. A tensor remembers the grad mode in which it was made, and this one must serve all."""
+    return torch.inference_mode(False)(torch.enable_grad()(function))
+
+
+def constant_table(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Compute once, in a thread of its own: no transform, grad mode or default device of the caller reaches there."""
+
+    @cache
+    @wraps(function)
+    def computed(*arguments: Any) -> Tensor:
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(function, *arguments).result()
+
+    return computed
 
 
 @contextmanager
