@@ -13,6 +13,7 @@ from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import per_sample
 from thp_torch.blocks.step_sizes import DIRECTION_STEPS, Steps
 from thp_torch.support.linalg import solve
+from thp_torch.support.modules import may_be_recomputed
 from thp_torch.support.precision import tiny
 from thp_torch.support.tensors import diagonal, energy, identity_like
 
@@ -71,7 +72,7 @@ def rx_digital_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTR
     direction = solution_of(problem, iterate).negative_gradient @ analog.mH / problem.chain_energy[:, None, None]
     rotation = direction @ digital.mH
     direction = direction + (rotation - rotation.mH) @ digital * (per_sample(steps.rotation, norm2) / norm2)
-    return Direction(direction, (energy(direction)[..., None, None] / norm2 + tiny(direction)).sqrt())
+    return _editable(direction, (energy(direction)[..., None, None] / norm2 + tiny(direction)).sqrt())
 
 
 def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
@@ -105,7 +106,7 @@ def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     mean = diagonal(gram).sum(-1) / problem.counts(system.user_chains)
     angle = (solve(gram, descent, per_sample(steps.loading_f, mean) * mean) * solution.state.rx_analog.conj()).imag
     antennas = problem.counts(system.user_antennas)[:, None, None]
-    return Direction(angle, (angle.square().sum(-1, keepdim=True) / antennas + tiny(angle)).sqrt())
+    return _editable(angle, (angle.square().sum(-1, keepdim=True) / antennas + tiny(angle)).sqrt())
 
 
 def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
@@ -152,22 +153,27 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     inside = reduced.whitener.mH @ reduced.whitener @ (reduced.adjoint @ (analog * angle))
     angle = angle + per_sample(steps.in_span, angle) * (analog @ inside * conjugate).real
     antennas = angle.shape[-2] if problem.wiring is None else problem.wiring.sum(0)
-    return Direction(angle, (angle.square().sum(-2, keepdim=True) / antennas + tiny(angle)).sqrt())
+    return _editable(angle, (angle.square().sum(-2, keepdim=True) / antennas + tiny(angle)).sqrt())
 
 
 def _compiled(problem: Problem, iterate: Iterate, steps: Steps, block: int) -> Direction | None:
     """The direction of P, F or T, if the last solve was compiled and the kernel takes these steps."""
     solution, numbers = iterate.solution, [getattr(steps, name) for name in DIRECTION_STEPS]
-    if not isinstance(solution, CompiledSolution) or solution.blocks is not problem.compiled:
+    if not isinstance(solution, CompiledSolution) or solution.is_hooked:
         return None
     waiting = solution.unclaimed
     # The kernel gives all three at once. The others are good for the very same steps, unless those have been changed.
     stamp = [torch.is_grad_enabled(), *(x._version for x in numbers if isinstance(x, Tensor) and not x.is_inference())]
-    if block not in waiting or waiting["steps"] is not steps or waiting["stamp"] != stamp:
+    if block not in waiting or waiting["steps"] is not steps or waiting["stamp"] != stamp or may_be_recomputed():
         waiting.clear()
-        waiting.update(enumerate(solution.blocks.directions(solution, steps) or ()))
+        waiting.update(enumerate(problem.compiled.directions(solution, steps) or ()))
         waiting.update(steps=steps, stamp=stamp)
-    return waiting.pop(block, None)
+    return _editable(*waiting.pop(block)) if block in waiting else None
+
+
+def _editable(value: Tensor, size: Tensor) -> Direction:
+    """A Direction that a layer may change in place: the backward pass keeps the originals."""
+    return Direction(*(part.clone() if part.requires_grad else part for part in (value, size)))
 
 
 def _band_mean(values: Tensor, weights: Tensor) -> Tensor:

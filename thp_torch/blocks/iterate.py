@@ -1,7 +1,6 @@
 """What one iteration hands to the next, and the solve that ends an iteration."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -10,6 +9,7 @@ from thp_torch.blocks.order import best_order
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State
 from thp_torch.blocks.steps import Reduced, measure, reduce, update_tx_digital
+from thp_torch.support.modules import has_gradient_hooks
 from thp_torch.support.precision import tiny
 from thp_torch.support.tensors import split_streams, take_rows
 
@@ -31,26 +31,30 @@ class Moves(NamedTuple):
 
 @dataclass(frozen=True)
 class Solution:
-    """What a solve leaves behind for the directions."""
+    """What a solve leaves behind for the directions.
+
+    Nothing is cached here. A cached product would keep the grad mode of its first reader, and `torch.utils.checkpoint`
+    needs a layer's second run to do what its first did.
+    """
 
     problem: Problem
     state: State
     reduced: Reduced
     residual: Tensor  # R = U − GB
 
-    @cached_property
+    @property
     def weighted_residual(self) -> Tensor:
         """RWᴴ, with its rows in the users' order."""
         return take_rows(self.residual, self.state.order.argsort(-1)) @ self.state.tx_digital.mH
 
-    @cached_property
+    @property
     def power(self) -> Tensor:
         """‖B‖², [samples, subcarriers, 1, 1, 1]."""
         digital = self.state.tx_digital
         seen = self.reduced.gram @ digital if self.problem.hybrid else digital
         return (seen * digital.conj()).real.sum((-2, -1)).clamp(min=0)[..., None, None, None] + tiny(seen)
 
-    @cached_property
+    @property
     def negative_gradient(self) -> Tensor:
         """g_m = R_m (H_m B)ᴴ / ‖B‖² − X_m: minus the gradient in X_m, scaled by the noise term's curvature."""
         weighted_residual = (
@@ -64,10 +68,16 @@ class Solution:
 class CompiledSolution:
     """What a compiled solve leaves behind. Its `products` are in the kernels' own layout."""
 
-    blocks: Any  # the `compiled` of its problem
+    problem: Problem
     state: State
     products: Tensor
     unclaimed: dict[Any, Any] = field(default_factory=dict)  # one call gives all three directions, which wait here
+
+    @property
+    def is_hooked(self) -> bool:
+        """Whether a user has a hook on W, U or J. A kernel's gradient passes through the products, and not those."""
+        state = self.state
+        return any(map(has_gradient_hooks, (state.tx_digital, state.feedback, state.objective)))
 
 
 @dataclass(frozen=True)
@@ -143,7 +153,7 @@ def solve(problem: Problem, iterate: Iterate, *, joint: bool = True, keep_order:
     """
     reorder, blocks = iterate.reorder and joint and not keep_order, problem.compiled
     found = blocks and blocks.solve(iterate.state, joint, reorder)
-    solution = CompiledSolution(blocks, *found) if found else _solution(problem, iterate.state, joint, reorder)
+    solution = CompiledSolution(problem, *found) if found else _solution(problem, iterate.state, joint, reorder)
     return replace(iterate, state=solution.state, solution=solution)
 
 
@@ -156,15 +166,16 @@ def _solution(problem: Problem, state: State, joint: bool, reorder: bool) -> Sol
 
 
 def solved(problem: Problem, iterate: Iterate) -> Iterate:
-    """The iterate; solved anew if its state has changed since the last solve."""
-    return iterate if iterate.is_solved else solve(problem, iterate)
+    """The iterate; solved anew if its state has changed since the last solve, or if that was for another problem."""
+    is_current = iterate.solution is not None and iterate.solution.problem is problem and iterate.is_solved
+    return iterate if is_current else solve(problem, iterate)
 
 
 def solution_of(problem: Problem, iterate: Iterate) -> Solution:
     """The products of a solved iterate, as torch holds them."""
     if isinstance(iterate.solution, Solution):
         return iterate.solution
-    return _solution(problem, iterate.state, joint=True, reorder=False)
+    return replace(_solution(problem, iterate.state, joint=True, reorder=False), state=iterate.state)
 
 
 def measured(problem: Problem, iterate: Iterate) -> Iterate:

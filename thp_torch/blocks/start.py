@@ -18,7 +18,7 @@ from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, per_sample
 from thp_torch.blocks.step_sizes import RELEASED_START, StartSettings
 from thp_torch.blocks.steps import reduce
-from thp_torch.support.linalg import cholesky, dft, invert_lower, phase_or, solve
+from thp_torch.support.linalg import cholesky, dft, invert_lower, phase_or, root, solve
 from thp_torch.support.precision import tiny
 from thp_torch.support.tensors import abs2, split_streams, take_rows
 
@@ -73,10 +73,10 @@ def start_matrices(problem: Problem, settings: StartSettings) -> tuple[Tensor, T
     bend = (filled + LEAST_BENT) ** (sharpness - 1) * (mean + LEAST_BENT) ** ((tilt - 1) * lean)
     power = filled * mean**lean * bend
     if objective.priorities is not None:
-        power = power * (split_streams(objective.priorities[..., None], streams) + tiny(gain) ** 3) ** (
-            1 / (objective.exponent + 1)
-        )
-    digital = digital * (power / chain_energy).sqrt()
+        least = max(tiny(gain) ** 3, torch.finfo(gain.dtype).tiny)  # a root of zero has no derivative
+        priorities = split_streams(objective.priorities[..., None], streams) + least
+        power = power * priorities ** (1 / (objective.exponent + 1))
+    digital = digital * root(power / chain_energy)
     if problem.feedback and objective.exponent:
         digital = _evening_rotation(problem, gain, per_sample(settings.evening, gain)) @ digital
     return digital, analog, _tx_analog(problem, matched, settings.refined) if problem.hybrid else _no_tx_analog(problem)

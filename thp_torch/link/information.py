@@ -4,8 +4,6 @@ A coded link succeeds about where that information exceeds the code's rate, what
 common measure of a plain stream and a folded one. Both are tabulated once, by quadrature through `Demapper`.
 """
 
-from functools import cache
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -20,6 +18,7 @@ from thp_torch.link.qam import QAM
 from thp_torch.link.response import check_pair
 from thp_torch.link.soft import Demapper, equivalent_channel
 from thp_torch.support.checks import check_choice
+from thp_torch.support.modules import constant_table
 from thp_torch.support.tensors import split_streams
 
 LOWEST_DB, HIGHEST_DB = -20, 45
@@ -82,14 +81,12 @@ def _decibels(points: int) -> Tensor:
     return torch.linspace(LOWEST_DB, HIGHEST_DB, points, dtype=torch.float64, device="cpu")
 
 
-@cache
-@torch.inference_mode(False)
+@constant_table
 def _plain_table(qam: int) -> Tensor:
     return _information(qam, _decibels(PLAIN_POINTS), gain=1.0, folded=False)
 
 
-@cache
-@torch.inference_mode(False)
+@constant_table
 def _modulo_loss_table(qam: int) -> Tensor:
     """[gains, SINRs]: the SINR of the equally good plain link over the folded stream's own, in dB."""
     plain, decibels, rows = _plain_table(qam).numpy(), _decibels(FOLDED_POINTS), []

@@ -90,4 +90,5 @@ def water_fill(gains: Tensor) -> Tensor:
 
 def root(power: Tensor) -> Tensor:
     """√power, with a finite gradient at zero."""
-    return torch.where(power > 0, power.clamp(min=TINY).sqrt(), 0)
+    is_positive = power > 0
+    return power.where(is_positive, 1).sqrt() * is_positive

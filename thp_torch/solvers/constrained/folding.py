@@ -6,7 +6,7 @@ every such count, and a table turns those into rates with uniform inputs.
 """
 
 import math
-from functools import cache, partial
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from thp_torch.blocks.steps import factorise
 from thp_torch.link.rates import folded_nats, linear_nats
 from thp_torch.solvers.constrained.band import Band, Shared
 from thp_torch.solvers.constrained.rounds import MeanRows, mean_rows, received, solved
+from thp_torch.support.modules import constant_table
 from thp_torch.support.tensors import abs2, identity_like, take_rows
 
 TABLE_STEP, TABLE_LENGTH = 0.05, 240  # in nats of Gaussian rate; beyond its end both kinds lose a constant
@@ -87,8 +88,7 @@ def _uniform_nats(errors: Tensor, folded: bool) -> Tensor:
     return gaussian - losses[below].lerp(losses[below + 1], place - below)
 
 
-@cache
-@torch.inference_mode(False)
+@constant_table
 def _losses(folded: bool) -> Tensor:
     """What uniform inputs lose against −log MSE, at each step of that."""
     gaussian = TABLE_STEP * torch.arange(TABLE_LENGTH, dtype=torch.float64, device="cpu")

@@ -57,7 +57,7 @@ def _run(task: Task) -> Designed:
 
 
 def _first_iterations(task: Task) -> Outcome:
-    problem = problem_for(task)  # one of its own, as what a problem caches here has no gradient
+    problem = problem_for(task)
     return loop.run(problem, task.plan, loop.begin(problem, task.plan, task.request), record=True)
 
 

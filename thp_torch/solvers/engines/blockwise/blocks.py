@@ -57,6 +57,7 @@ class KernelBlocks:
         self.layouts = _layouts(problem.system, len(channel), PRECISIONS[self.precision])
         # A layer may have made a problem of its own, from the one that it was given.
         given = {PLAIN_CHANNEL: channel} | ({} if priorities is None else {"priorities": priorities})
+        self.bypassed: list[CompiledSolution] = []  # those whose W, U and J a kernel's gradient goes around
         self.is_usable = problem.hybrid and self._fit(given)
         if self.is_usable:
             self._prepare()
@@ -67,8 +68,7 @@ class KernelBlocks:
         samples, lanes, shapes = len(problem.channel), entry_module(self.precision).LANES, product_shapes(system)
         entries = sum(count * rows * (columns | 1) for count, rows, columns in shapes)
         self.layouts["products"] = (math.ceil(samples / lanes), entries, 2, lanes), problem.channel.dtype.to_real()
-        with torch.enable_grad():  # the first block may be called without gradients, and a later one with them
-            self.channels = {"channel": _in_lanes(problem.channel, lanes), PLAIN_CHANNEL: problem.channel}
+        self.channels = {"channel": _in_lanes(problem.channel, lanes), PLAIN_CHANNEL: problem.channel}
         self.held: list[Any] = []
         settings = BlockSettings(
             ridge=problem.ridge,
@@ -122,7 +122,7 @@ class KernelBlocks:
     def step(self, layer: AcceleratedIteration, iterate: Iterate) -> tuple[Moves, Moves] | None:
         """The new velocity of a built-in learnable layer, and P, F and T after that move."""
         solution, weights = iterate.solution, self._weights(layer)
-        if not isinstance(solution, CompiledSolution) or solution.blocks is not self:
+        if not isinstance(solution, CompiledSolution) or solution.is_hooked:
             return None
         if weights is None or not has_built_in_step(layer) or isinstance(iterate.trust, Tensor) or iterate.trust != 1:
             return None
@@ -148,6 +148,8 @@ class KernelBlocks:
 
     def _after(self, solution: CompiledSolution) -> Tensors:
         """The inputs of a block that goes on from a solve."""
+        if torch.is_grad_enabled():
+            self.bypassed.append(solution)
         return self.channels | _free_parts(solution.state) | {"products": solution.products}
 
     def _fit(self, tensors: Tensors) -> bool:

@@ -1,5 +1,6 @@
 """Which calls get compiled blocks."""
 
+import warnings
 from dataclasses import replace
 
 from thp_torch.blocks.problem import Problem
@@ -8,7 +9,7 @@ from thp_torch.solvers.engines.blockwise.blocks import KernelBlocks
 from thp_torch.solvers.engines.compiled import support
 from thp_torch.solvers.engines.plain import run_layers
 from thp_torch.solvers.engines.select import Engine
-from thp_torch.solvers.engines.task import Task, is_followed
+from thp_torch.solvers.engines.task import Designed, Task, is_followed
 from thp_torch.support.modules import in_forward_mode
 
 
@@ -31,4 +32,18 @@ def problem_for(task: Task) -> Problem:
     return replace(task.problem(), make_compiled=KernelBlocks) if is_compiled else task.problem()
 
 
-BLOCKWISE = Engine("blockwise", _declines, lambda task: run_layers(task, problem_for(task)))
+def _run(task: Task) -> Designed:
+    problem = problem_for(task)
+    found = run_layers(task, problem)
+    bypassed = problem.compiled.bypassed
+    if any(solution.is_hooked for solution in bypassed):
+        warnings.warn(
+            "A hook on state.tx_digital, feedback or objective was registered after a direction or a step had read "
+            "that state, and so misses a part of the gradient. Register it first, or use thp.use_fused(False).",
+            stacklevel=2,
+        )
+    bypassed.clear()  # they refer to the problem, and such a cycle would keep the graph alive
+    return found
+
+
+BLOCKWISE = Engine("blockwise", _declines, _run)
