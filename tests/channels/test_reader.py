@@ -93,6 +93,8 @@ WIDE = np.stack([H, 2 * H], 1)
         (H.transpose(3, 0, 2, 1), {"axes": "tx, Sample, rx, user"}, H),
         (np.stack([H.real, H.imag], 1), {"axes": "sample,reim,user,rx,tx"}, H),
         (H.real.astype(np.int16), {}, H.real.astype(np.int16).astype(np.complex64)),
+        (H[..., :6].reshape(5, 3, 2, 2, 3, 2), {"axes": "sample,user,rx,rx,tx,tx"}, H[..., :6]),
+        (H[..., :6].reshape(5, 3, 4, 3, 2).transpose(3, 0, 1, 4, 2), {"axes": "tx,sample,user,tx,rx"}, H[..., :6]),
         (WIDE, {"axes": "sample,time,user,rx,tx"}, WIDE.reshape(10, 3, 4, 7)),
         (WIDE, {"axes": "sample,subcarrier,user,rx,tx", "subcarrier": 1}, 2 * H),
         (WIDE.transpose(0, 2, 3, 4, 1)[:, :, :, None, :, None], {"axes": "sionna"}, WIDE),
@@ -124,7 +126,7 @@ BAD[3, 1, 2, 0] = BAD[4, 0, 0, 0] = np.inf
         (WIDE, {}, "--axes"),
         (H, {"axes": "sample,user,tx"}, "3 axes are named"),
         (H, {"axes": "sample,usr,rx,tx"}, "Did you mean 'user'"),
-        (H, {"axes": "sample,user,tx,tx"}, "must stand once"),
+        (H, {"axes": "sample,user,user,tx"}, "must stand once"),
         (H.real, {"axes": "sample,user,reim,tx"}, "must have length 2"),
         (H, {"subcarrier": 1}, "no subcarrier 1"),
         (np.array([{"H": H}]), {}, "pickled"),
@@ -168,3 +170,12 @@ def test_sizes_beyond_the_limits_are_refused_from_the_header(path, shape):
         np.lib.format.write_array_header_1_0(file, {"descr": "<c8", "fortran_order": False, "shape": shape})
     with pytest.raises(ValueError, match="above the limit"):
         thp.load_channels(path)
+
+
+@pytest.mark.parametrize("axes", [None, "sample,tx"])
+def test_rows_of_real_and_imaginary_parts_are_doubted(path, axes):
+    with pytest.warns(UserWarning, match="no imaginary part|unusual number") as caught:
+        thp.load_channels(npy(path, np.random.default_rng(0).random((12, 512))), axes=axes)
+    words = " ".join(str(warning.message) for warning in caught)
+    assert "no imaginary part" in words
+    assert ("512 is an unusual number of antennas" in words) == (axes is None)

@@ -11,7 +11,7 @@ from thp_torch.support.checks import check_choice, check_count
 from thp_torch.system import MAX_USERS, check_channel_size
 
 AXIS_NAMES = ("sample", "time", "subcarrier", "user", "rx", "tx", "station", "reim", "one")
-REPEATABLE = ("sample", "time", "one")
+REPEATABLE = ("sample", "time", "one", "rx", "tx")  # several axes of antennas, as of a panel, are joined in C order
 PRESETS = ("sionna", "deepmimo", "quadriga", "5g-toolbox")
 Subcarriers = int | slice | range | str
 ORDER_HINT = "Name the axes in the order that the file's author sees, as in --axes sample,user,tx or --axes tx,user."
@@ -79,17 +79,19 @@ class Layout:
             out.real, out.imag = parts
         else:
             out[...] = parts[0]
-        return out.reshape(-1, self.size("time") if self.keep_time else 1, *out.shape[-5:-1])
+        sizes = (len(self.kept_subcarriers()), self.size("user"), self.size("rx"), self.size("tx"))
+        return out.reshape(-1, self.size("time") if self.keep_time else 1, *sizes)
 
     def _ordered(self, array: np.ndarray) -> np.ndarray:
-        """A view [sample axes..., time axes..., subcarrier, user, rx, tx, reim]."""
+        """A view [sample axes..., time axes..., subcarrier, user, rx axes..., tx axes..., reim]."""
         last = ("station", "subcarrier", "user", "rx", "tx", "reim")
         names = (*self.names, *(name for name in last if name not in self.names))
         array = array.reshape(*self.shape, *[1] * (len(names) - len(self.names)))
         moved = [axis for axis, name in enumerate(names) if name == "time" and self.keep_time]
-        moved += [names.index(name) for name in last]
+        moved += [axis for wanted in last for axis, name in enumerate(names) if name == wanted]
         array = np.moveaxis(array, moved, range(-len(moved), 0))
-        return array[..., self.station or 0, self.subcarrier or slice(None), :, :, :, :]
+        whole = [slice(None)] * (2 + names.count("rx") + names.count("tx"))
+        return array[..., self.station or 0, self.subcarrier or slice(None), *whole]
 
     def __str__(self) -> str:
         return "(" + ", ".join(f"{name} {size}" for name, size in zip(self.names, self.shape, strict=True)) + ")"

@@ -35,7 +35,7 @@ OTHER_LAYOUTS = {
 UPLINK_HINT = "If the file holds the uplink, give --uplink (uplink=True)."
 
 
-def doubts(layout: Layout, is_default: bool, uplink: bool) -> list[str]:
+def doubts(layout: Layout, is_default: bool, uplink: bool, is_real: bool) -> list[str]:
     """What to warn of. A default reading that is wrong in two ways at once is refused."""
     users, rx, tx = layout.users or layout.size("user"), layout.size("rx"), layout.size("tx")
     found = []
@@ -46,6 +46,11 @@ def doubts(layout: Layout, is_default: bool, uplink: bool) -> list[str]:
         found.append(words)
     elif users > LONG_LIST * tx:
         found.append(f"Read as {layout}, each sample has {users} users. If they are a list, cut it up with --users N.")
+    if is_real and "reim" not in layout.names and (is_default or tx > ANY_TX_UP_TO):
+        found.append(
+            f"The channels have no imaginary part. If the {tx} numbers of a row are real and imaginary parts, reshape "
+            "the array to give those an axis of length 2, and name it reim in --axes. Undo any offset or scaling too."
+        )
     if rx >= 2 * tx:
         hint = "If the file holds the downlink, leave out --uplink." if uplink else UPLINK_HINT
         found.append(f"Each user has {rx} antennas, and the base station only {tx}. {hint}")
@@ -58,8 +63,9 @@ def unusual(layout: Layout) -> str | None:
     samples = layout.size("sample", "time")
     if users > tx:
         return "there are fewer transmit antennas than users"
+    is_odd_array = tx > ANY_TX_UP_TO and tx not in LARGE_ARRAYS
     if len(layout.shape) == 2:
-        return None
+        return f"{tx} is an unusual number of antennas" if is_odd_array else None
     if rx > tx:
         return "each user has more antennas than the base station"
     if users == SYMBOLS_IN_A_SLOT or (users % SYMBOLS_IN_A_SLOT == 0 and users > MOST_USUAL_USERS):
@@ -67,7 +73,7 @@ def unusual(layout: Layout) -> str | None:
     lengths = (
         (users, users > MOST_USUAL_USERS, "users"),
         (rx, rx > MOST_USUAL_RX, "a user's antennas"),
-        (tx, tx > ANY_TX_UP_TO and tx not in LARGE_ARRAYS, "antennas"),
+        (tx, is_odd_array, "antennas"),
     )
     for length, is_large, what in lengths:
         if is_large and length > samples:

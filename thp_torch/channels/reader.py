@@ -44,7 +44,8 @@ def load_channels(
     Args:
         variable: a name, `Data.Features.H`, `group/H`, one cell as `H{2}` (counted from 1), or `Hr,Hi`.
         axes: the stored axes as their author sees them, from sample, time, subcarrier, user, rx, tx, station, reim
-            and one; or "sionna", "deepmimo", "quadriga" or "5g-toolbox".
+            and one, where rx and tx may each name several axes of a panel; or "sionna", "deepmimo", "quadriga"
+            or "5g-toolbox".
         subcarrier: keep only this one, counted from 0; or those of a slice, which may be written as "0:64:4".
         users: cut a long list of users into samples of this many.
         conjugate: for files that hold the conjugate of the channel, as where the model is y = hᴴx.
@@ -136,7 +137,7 @@ def _arranged(
         try:
             by_station = picks.get("station") is not None
             layout = Layout(*name_axes(parts[0], axes, real, matlab, uplink, by_station), **picks)
-            worries = doubts(layout, axes is None, uplink)
+            worries = doubts(layout, axes is None, uplink, real)
         except ValueError as error:
             raise DataError(f"{path}: {error}") from None
         arrays = [_checked(part.read(), f"{name} in {path}" if name else str(path)) for part in parts]
