@@ -184,3 +184,17 @@ def test_pilots_find_the_shifts_under_strong_feedback():
     assert thp.Pilots(PAPER).send(design).offset.median() < 0.3
     learned, best = (thp.adapt_receivers(design, truth, pilots=uses) for uses in (32, None))
     assert thp.rate(learned, truth).mean() > 0.79 * thp.rate(best, truth).mean()
+
+
+@pytest.mark.parametrize("pilots", [64, 1024])
+def test_a_weak_user_learns_its_filter(pilots):
+    system = thp.System(3, 12, 6, 3, 2, 2)
+    rays = thp.ClusteredChannel(system, gains="ray").sample_rays(6, torch.Generator().manual_seed(0))
+    channel = rays.wideband_channel(4, 2e6) * torch.tensor([1, 0.03, 3])[:, None, None]
+    csi = thp.CSI.from_snr(channel, 35, wideband=True)
+    design = thp.Accelerated(system, 60, subband=4)(csi)
+    adapted, learned = (
+        thp.rate(thp.adapt_receivers(design, csi, count), csi).mean((0, 1)).view(3, 2).sum(-1)
+        for count in (None, pilots)
+    )
+    assert (learned > 0.9 * adapted).all()

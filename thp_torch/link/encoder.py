@@ -49,6 +49,11 @@ def half_periods(stream_qam: Tensor, folded: Tensor, dtype: torch.dtype) -> Tens
     return (1.5 * sizes / (sizes - 1)).sqrt().where(folded, NEVER_FOLDS).to(dtype)[..., None]
 
 
+def sent_feedback(design: Design) -> Tensor:
+    """U, with zeros in the rows of the streams that are off: those have nothing to subtract from."""
+    return design.feedback * design.active.gather(-1, design.order)[..., None]
+
+
 class THPEncoder(nn.Module):
     r"""The Tomlinson-Harashima encoder: each stream subtracts the interference of the streams encoded before it.
 
@@ -82,8 +87,8 @@ class THPEncoder(nn.Module):
         if not design.modulo:
             return ordered
         taus = take_rows(half_periods(design.stream_qam, design.folded, ordered.real.dtype), design.order).split(1, -2)
-        encoded = ordered.clone()
+        encoded, feedback = ordered.clone(), sent_feedback(design)
         for k, symbol in enumerate(ordered.split(1, -2)):
             earlier = encoded[..., :k, :].clone()  # autograd keeps it, while `encoded` is still being filled
-            encoded[..., k : k + 1, :] = fold(symbol - design.feedback[..., k : k + 1, :k] @ earlier, taus[k])
+            encoded[..., k : k + 1, :] = fold(symbol - feedback[..., k : k + 1, :k] @ earlier, taus[k])
         return encoded

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from thp_torch.link.encoder import NEVER_FOLDS, fold
 from thp_torch.support.linalg import cholesky, solve
+from thp_torch.support.modules import is_transformed
 from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, take_rows
 
 SPARE_USES = 2  # beyond a filter's taps: the least from which the noise variance can be estimated
@@ -17,7 +18,11 @@ ROUNDS = 6
 LOADING = 1e-13  # of the signal's energy: a padded or dead RF chain gets a tap of zero
 LEAST_BIAS, LEAST_VARIANCE = 1e-3, 1e-12
 FIRST_STAGE_COUNTS_FOR = 2  # at most, in uses for each stream: its pilots are unlike data, and so bias the filter
-TRIED_OFFSETS_DB = torch.arange(-27.0, 2.0)
+CLEARLY_BETTER = 1.5  # a ratio of SINRs; a fit to fewer pilots looks somewhat better than it is
+LOCKED, LOST = 0.25, 0.35  # the variance of a stream whose shifts were found, and of one whose shifts may not be
+TRIED_FEEDBACK, TRIAL_USES = torch.arange(-3, 3.1, 0.25), 48
+MOST_OFFSET_DB = 1.0
+TRIED_OFFSETS_DB = torch.arange(-27.0, MOST_OFFSET_DB + 1)
 
 
 class LearnedReceiver(NamedTuple):
@@ -55,7 +60,7 @@ def modulo_receiver(
     with torch.no_grad():
         foretold = (_rough_filter(first, sent_first, own) @ second)[..., None, :]
         targets, _ = _unfolded_in_turn(first @ first.mH, second, foretold, pilots, tau)
-    return _refined(second, targets[..., 0, :], pilots, tau, weight * first, weight * sent_first[..., own, :])
+    return _better_filter(second, targets[..., 0, :], pilots, tau, weight * first, weight * sent_first[..., own, :])
 
 
 def blind_modulo_receiver(
@@ -77,7 +82,8 @@ def blind_modulo_receiver(
         foretold = offsets[:, None] * (rough @ second)[..., None, :]
         targets, second_error = _unfolded_in_turn(gram, second, foretold, pilots, tau)
         best = (offsets.square() * first_error + second_error).argmin(-1, keepdim=True)
-    return _refined(second, take_rows(targets, best)[..., 0, :], pilots, tau, first, offsets[best] * first_pilots)
+    targets = take_rows(targets, best)[..., 0, :]
+    return _better_filter(second, targets, pilots, tau, first, offsets[best] * first_pilots)
 
 
 def _unfolded_in_turn(
@@ -102,6 +108,57 @@ def _unfolded_in_turn(
         targets[..., use:] += innovation[..., None] * factor[..., use:, use]
         errors += abs2(innovation)
     return targets.scatter(-1, places, targets), errors
+
+
+def _better_filter(
+    second: Tensor, targets: Tensor, pilots: Tensor, tau: Tensor, first: Tensor, first_targets: Tensor
+) -> LearnedReceiver:
+    """Each stream's filter from both stages, or from the second alone where that is clearly the better.
+
+    The first stage misleads a weak user. U⁻¹ makes the later streams many times stronger than in the data, and what
+    leaks from them then drowns that user's pilots. But a weak user is encoded early. Its first stream has no shifts,
+    and those of its next one follow from the first.
+    """
+
+    def from_second_stage(guess: Tensor) -> LearnedReceiver:
+        return _refined(second, guess, pilots, tau, first[..., :0], first_targets[..., :0])
+
+    pilots = pilots.expand_as(targets)
+    found = _clearly_better(from_second_stage(pilots), _refined(second, targets, pilots, tau, first, first_targets))
+    variance = found.variance.detach()
+    is_partly_lost = (variance.amin(-1) < LOCKED) & (variance.amax(-1) > LOST) & (tau < NEVER_FOLDS).any((-2, -1))
+    if is_transformed() or not is_partly_lost.any():
+        return found
+    guess, tau = pilots.detach().clone(), tau.expand(*pilots.shape[:-1], 1)
+    known = take_rows(found.rx_digital @ second, variance.argmin(-1, keepdim=True)).detach()
+    parts = (second.detach(), known, guess, tau)
+    guess[is_partly_lost] = _targets_behind(*(part[is_partly_lost] for part in parts))
+    return _clearly_better(from_second_stage(guess), found)
+
+
+def _clearly_better(new: LearnedReceiver, old: LearnedReceiver) -> LearnedReceiver:
+    """`new` for the streams whose SINR it clearly raises, and `old` for the rest."""
+    is_better = CLEARLY_BETTER * new.variance * old.gain.square() < old.variance * new.gain.square()
+    return LearnedReceiver(
+        new.rx_digital.where(is_better[..., None], old.rx_digital),
+        *(mine.where(is_better, other) for mine, other in zip(new[1:], old[1:], strict=True)),
+    )
+
+
+def _targets_behind(signal: Tensor, earlier: Tensor, pilots: Tensor, tau: Tensor) -> Tensor:
+    """The targets v = u · x + mod(pilot − u · x) of streams whose feedback comes from one `earlier` stream x.
+
+    Each u on a grid is tried, and the one is taken whose targets a filter fits best. Shapes: `signal` [n, taps, uses],
+    `earlier` [n, 1, uses] and `pilots` [n, streams, uses] to [n, streams, uses].
+    """
+    steps = TRIED_FEEDBACK.to(tau)
+    weights = torch.complex(*torch.meshgrid(steps, steps, indexing="ij")).flatten()
+    some = slice(None, None, max(1, signal.shape[-1] // TRIAL_USES))
+    subtracted = weights[:, None] * earlier[..., None, some]
+    trials = (subtracted + fold(pilots[..., None, some] - subtracted, tau[..., None])).flatten(1, 2)
+    errors = abs2(least_squares(signal[..., some], trials) @ signal[..., some] - trials).sum(-1)
+    subtracted = weights[errors.unflatten(-1, (-1, len(weights))).argmin(-1), None] * earlier
+    return subtracted + fold(pilots - subtracted, tau)
 
 
 def _refined(

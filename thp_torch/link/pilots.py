@@ -17,8 +17,8 @@ import torch
 from torch import Tensor, nn
 
 from thp_torch.design import Design
-from thp_torch.link.encoder import THPEncoder, half_periods
-from thp_torch.link.estimation import SPARE_USES, LearnedReceiver, linear_receiver, modulo_receiver
+from thp_torch.link.encoder import THPEncoder, half_periods, sent_feedback
+from thp_torch.link.estimation import MOST_OFFSET_DB, SPARE_USES, LearnedReceiver, linear_receiver, modulo_receiver
 from thp_torch.link.power import nominal_power, sent_power
 from thp_torch.support.checks import check_count
 from thp_torch.support.linalg import TINY, cholesky, dft
@@ -100,7 +100,7 @@ class Pilots(nn.Module):
         if not design.modulo:
             return SentPilots(beams @ THPEncoder()(design, sequence), None)
         plain = take_rows(sequence[:, : self.first_uses] * design.active[..., None], design.order)
-        first = beams @ torch.linalg.solve_triangular(design.feedback, plain, upper=False, unitriangular=True)
+        first = beams @ torch.linalg.solve_triangular(sent_feedback(design), plain, upper=False, unitriangular=True)
         second = beams @ THPEncoder()(design, sequence[:, self.first_uses :])
         # Like any few data symbols, the second stage sends somewhat more or less than the mean, and the first makes up
         # for it. In the rare case that it cannot, the last pilots are left out, which does a filter next to no harm.
@@ -113,7 +113,7 @@ class Pilots(nn.Module):
         if design.power_limit == "antenna":  # the first stage has other beams than the data, and so another peak
             fullest = (first.shape[-2] * abs2(first).mean(-1).amax(-1)).masked_fill(is_silent, 1)
             share = share.minimum(nominal_power(design).masked_fill(is_silent, 1) / fullest)
-        offset = share.sqrt()
+        offset = share.sqrt().clamp(max=10 ** (MOST_OFFSET_DB / 20))  # a stronger first stage would outweigh the second
         return SentPilots(torch.cat([offset[..., None, None] * first, second], -1), offset)
 
     def receive(
