@@ -65,6 +65,7 @@ class Design(Batched):
         user_qam: [..., users], as `with_qam` sets it; or None. `stream_qam` is the easier to read.
         subband: so many neighbouring subcarriers share W, U and the order.
         power_limit: that of the System. With "antenna", ‖TW‖² is at most P_t, and the fullest antenna has its share.
+        budget: [...], the power that a design was made for, which `back_off` records as it lowers ‖TW‖². Else None.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -90,6 +91,7 @@ class Design(Batched):
     user_qam: Tensor | None = None
     subband: int = 1
     power_limit: str = "total"
+    budget: Tensor | None = None
 
     def __post_init__(self) -> None:
         """A design that is made by hand may hold NumPy arrays and real matrices, and is checked."""
@@ -114,6 +116,8 @@ class Design(Batched):
         check_shapes(self)
         if self.plain is not None:
             vars(self)["plain"] = checked_plain(self, as_tensor(self.plain).to(device, torch.bool))
+        if self.budget is not None:
+            vars(self)["budget"] = self._checked_power("budget", self.budget)
         if self.user_qam is not None:
             vars(self).update(vars(self.with_qam(self.user_qam)))
         if not is_transformed():  # under vmap no value can be looked at
@@ -231,28 +235,48 @@ class Design(Batched):
         The beams, the feedback and each stream's gain stay as they are, as in an SNR sweep of one fixed design.
         Under a limit on each antenna it is the fullest antenna that meets its share.
         """
-        budget = as_tensor(power).to(self.rx_gain)
-        if not everywhere(budget.isfinite() & (budget > 0)):
+        budget = self._checked_power("power", power)
+        if not everywhere(budget > 0):
             raise ValueError("power must be finite and above zero. It is linear, like csi.power.")
-        if not fits_into(budget.shape, self.batch_shape):
-            raise ValueError(f"power has shape {list(budget.shape)}. Give one number, or {list(self.batch_shape)}.")
         if self.power_limit == "antenna":
-            return self._with_antenna_power(budget.expand(self.batch_shape))
-        budget = least_in_subband(budget.expand(self.batch_shape), self.subband) if self.subband > 1 else budget
+            return self._with_antenna_power(budget)
+        budget = least_in_subband(budget, self.subband) if self.subband > 1 else budget
         tx_digital, rx_factor = scaled_to_budget(self.tx_analog, self.tx_digital, budget)
-        return self.with_fields(tx_digital=tx_digital, rx_digital=self.rx_digital * rx_factor)
+        return self.with_fields(tx_digital=tx_digital, rx_digital=self.rx_digital * rx_factor, budget=None)
+
+    def _checked_power(self, name: str, given: Tensor | ArrayLike) -> Tensor:
+        power = as_tensor(given).to(self.rx_gain)
+        if not everywhere(power.isfinite() & (power >= 0)):
+            raise ValueError(f"{name} must be finite and above zero. It is linear, like csi.power.")
+        if not fits_into(power.shape, self.batch_shape):
+            raise ValueError(f"{name} has shape {list(power.shape)}. Give one number, or {list(self.batch_shape)}.")
+        return power.expand(self.batch_shape)
+
+    def _planned_power(self) -> Tensor:
+        """[...]: the budget that this design was made for, which is ‖TW‖² unless it has backed off.
+
+        Under a limit on each antenna it is that figure times the fullest antenna's power over the mean.
+        """
+        if self.budget is not None:
+            return self.budget
+        powers = abs2(self.tx_analog @ self.tx_digital).sum(-1)
+        if self.power_limit == "total":
+            return powers.sum(-1)
+        powers = powers * self.active.any(-1, keepdim=True)
+        return powers.sum(-1) * peak_to_mean(powers, self.wideband)
 
     def _with_antenna_power(self, budget: Tensor) -> Self:
         """With the fullest antenna at its share of `budget`. Subcarriers that send nothing go on so."""
-        sends = (self.tx_digital != 0).any((-2, -1))
+        sends = (self.tx_digital != 0).any((-2, -1)) & self.active.any(-1)
         total = self.with_fields(power_limit="total").with_power(budget)
         tx_digital = total.tx_digital * sends[..., None, None]
         excess = peak_to_mean(abs2(self.tx_analog @ tx_digital).sum(-1), self.wideband).sqrt()[..., None, None]
-        return self.with_fields(tx_digital=tx_digital / excess, rx_digital=total.rx_digital * excess[..., None])
+        rx_digital = total.rx_digital * excess[..., None]
+        return self.with_fields(tx_digital=tx_digital / excess, rx_digital=rx_digital, budget=None)
 
     def expanded(self, batch_shape: Sequence[int]) -> Self:
         """The same design for a larger batch, into which its own broadcasts. Nothing is copied."""
-        return self._map(lambda field: field.expand(*batch_shape, *field.shape[len(self.batch_shape) :]))
+        return self._map(lambda field: field.expand((*batch_shape, *field.shape[len(self.batch_shape) :])))
 
     def with_fields(self, **changes: Any) -> Self:
         """`dataclasses.replace` without the checks, for the library's own changes."""
@@ -305,6 +329,8 @@ def _with_like_fields(designs: Sequence[Design]) -> list[Design]:
     if any(design.user_qam is not None for design in designs):
         largest, firsts = max(design.qam for design in designs), np.cumsum([0, *designs[0].streams[:-1]]).tolist()
         designs = [design.with_fields(user_qam=design.stream_qam[..., firsts], qam=largest) for design in designs]
+    if any(design.budget is not None for design in designs):
+        designs = [design.with_fields(budget=design._planned_power()) for design in designs]
     return list(designs)
 
 

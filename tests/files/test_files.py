@@ -41,7 +41,7 @@ def test_designs_come_back_whole(tmp_path, suffix, name, system, batch, wideband
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format_version": 4}, "newer"),
+        ({"format_version": 5}, "newer"),
         ({"order": np.zeros((4, 4), int)}, "not a permutation"),
         ({"feedback": np.ones((4, 3, 3))}, "feedback has shape"),
         ({"rx_gain": np.full((4, 4), np.nan)}, "NaN"),
@@ -77,9 +77,13 @@ def test_the_lines_in_the_docs_recover_the_symbols(tmp_path, monkeypatch, cli, n
         exec(lines, names)
     else:
         scipy.io.savemat("in.mat", {"H": cell(list(h[at])), "s": s, "at": cell([index + 1.0 for index in at])})
-        subprocess.run(["octave-cli", "--eval", f"load in.mat;{lines}save -v7 out.mat estimates"], check=True)
+        subprocess.run(["octave-cli", "--eval", f"load in.mat;{lines}save -v7 out.mat estimates sent"], check=True)
         names = scipy.io.loadmat("out.mat")
     np.testing.assert_allclose(names["estimates"], s, atol=0.01)
+    saved = np.load("design.npz") if language == "python" else scipy.io.loadmat("design.mat")
+    assert np.mean(abs(names["estimates"] - s) ** 2, 1).sum() == pytest.approx(saved["mse"][at].sum(), rel=0.35)
+    if name != "accelerated":  # under its limit on each antenna the total is lower
+        assert np.mean(abs(names["sent"]) ** 2, 1).sum() == pytest.approx(1e7, rel=1e-4)
 
 
 def test_a_replaced_file_keeps_its_mode_and_a_read_only_one_stays(tmp_path):

@@ -61,6 +61,8 @@ def with_nulls(design: Design, live: Tensor, subcarriers: int, **figures: Tensor
         for name in ANALOG_FIELDS
     }
     fields |= {"active": fields["active"] & is_on, "rx_digital": fields["rx_digital"] * is_on[..., None, None]}
+    if design.power_limit == "antenna":  # that limit is on the sum over the subcarriers
+        fields["tx_digital"] = fields["tx_digital"] * is_on[..., None]
     silent = {"mse": 1, "rate": 0}
     return design.with_fields(**fields), {name: f[:, places].where(is_on, silent[name]) for name, f in figures.items()}
 

@@ -96,6 +96,7 @@ def run(options: argparse.Namespace) -> None:
         with progress("Design", len(channels), "channel") as bar:
             design = join_designs(map(design_chunk, chunks(channels.shape)), len(channels))
     whole, figures = with_nulls(design, live, len(subcarrier_index), mse=errors, rate=rates)
+    figures["noise_std"] = csi.noise_std.flatten()[0]
     whole.save(out, **figures, channel_scale=factor, user_index=user_index, subcarrier_index=subcarrier_index)
     errors, rates, active = errors[:, counted], rates[:, counted], design.active[:, counted]
     total = errors.double().sum(-1)

@@ -23,9 +23,9 @@ from thp_torch.support.fields import (
 )
 from thp_torch.support.tensors import as_tensor, check_finite
 
-# Version 2 adds `active`, and version 3 `folded`, `user_qam`, `subband` and `antenna_limit`. A design is written in the
-# lowest version that says all of it.
-DESIGN_VERSION = 3
+# Version 2 adds `active`, and version 3 `folded`, `user_qam`, `subband` and `antenna_limit`. Version 4 adds
+# `backed_off_budget`. A design is written in the lowest version that says all of it.
+DESIGN_VERSION = 4
 MAT_VARIABLE_BYTES = 2**31
 SETTINGS = ("streams", "qam", "modulo", "wideband")
 
@@ -61,8 +61,9 @@ def write_design(path: PathLike, fields: Mapping[str, Any], notes: Mapping[str, 
     arrays = {name: field.numpy(force=True) for name, field in arrays.items()}
     arrays["active"] = arrays["active"].astype(np.uint8)
     sizes = [*batch, *fields["tx_analog"].shape[-2:], *fields["rx_analog"].shape[-2:]]
-    later = _version_3_arrays(fields)
-    version = 3 if later else 1 if fields["active"].all() else 2
+    latest = _version_4_arrays(fields)
+    later = _version_3_arrays(fields, is_needed=bool(latest)) | latest
+    version = 4 if latest else 3 if later else 1 if fields["active"].all() else 2
     settings = {"format_version": version, "sizes": sizes} | {name: fields[name] for name in SETTINGS}
     arrays |= later
     arrays |= {name: np.asarray(value, np.int64) for name, value in settings.items()}
@@ -79,11 +80,25 @@ def write_design(path: PathLike, fields: Mapping[str, Any], notes: Mapping[str, 
             np.savez(file, **arrays)
 
 
-def _version_3_arrays(fields: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _version_4_arrays(fields: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Those that the design has a use for."""
+    return {} if fields["budget"] is None else {"backed_off_budget": fields["budget"].numpy(force=True)}
+
+
+def _version_4_fields(root: Any, read: Callable[[str], np.ndarray], batch: list[int]) -> dict[str, Any]:
+    """Undo `_version_4_arrays`."""
+    if "backed_off_budget" not in root:
+        return {}
+    if (budget := read("backed_off_budget")).size != math.prod(batch):
+        raise DataError(f"backed_off_budget must have the design's batch, {batch}. Save the design again.")
+    return {"budget": budget.reshape(batch)}
+
+
+def _version_3_arrays(fields: Mapping[str, Any], is_needed: bool) -> dict[str, np.ndarray]:
     """All four of them, or none if the design has no use for any."""
     plain, user_qam, order = fields["plain"], fields["user_qam"], fields["order"]
     has_one_qam = user_qam is None or (user_qam == fields["qam"]).all()
-    if plain is None and has_one_qam and (fields["subband"], fields["power_limit"]) == (1, "total"):
+    if not is_needed and plain is None and has_one_qam and (fields["subband"], fields["power_limit"]) == (1, "total"):
         return {}
     folded = np.ones(order.shape, bool) if plain is None else ~plain.numpy(force=True)
     same_qam = np.full((*order.shape[:-1], len(fields["streams"])), fields["qam"], np.int64)
@@ -134,6 +149,7 @@ def read_design(path: PathLike) -> dict[str, Any]:
         arrays = {name: as_tensor(read(name)) for name in TENSOR_FIELDS if name != "active"}
         arrays["active"] = as_tensor(read("active")) if version > 1 else torch.ones(arrays["order"].shape)
         later = _version_3_fields(read, sizes[:-4], bool(modulo)) if version > 2 else {}
+        later |= _version_4_fields(root, read, sizes[:-4]) if version > 3 else {}
     dtype = torch.promote_types(arrays["tx_digital"].dtype, torch.complex64)  # MATLAB drops a zero imaginary part
     batch = sizes[:-4]
     fields: dict[str, Any] = {}

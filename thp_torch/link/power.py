@@ -13,7 +13,7 @@ from thp_torch.link.modulation import symbols_of
 from thp_torch.matrices import peak_to_mean
 from thp_torch.support.modules import is_transformed
 from thp_torch.support.subbands import least_in_subband
-from thp_torch.support.tensors import abs2, energy, fits_into
+from thp_torch.support.tensors import abs2, energy, everywhere, fits_into
 
 PROBE_SYMBOLS = 512
 ANTENNA_PROBES = 16  # times as many symbols over the band, or the fullest antenna would be so by chance
@@ -43,9 +43,8 @@ def real_power(design: Design, *, per_antenna: bool = False) -> Tensor:
     """
     if not per_antenna and design.power_limit == "total":
         return sent_power(design)
-    beams = design.tx_analog @ design.tx_digital
-    nominal = abs2(beams).sum(-1)
-    powers = nominal
+    beams = _sending_beams(design)
+    nominal = powers = abs2(beams).sum(-1)
     if design.modulo:
         probes = range(math.ceil(ANTENNA_PROBES * design.subband / design.subcarriers))
         covariance = sum(_covariance(probe(design, seed)[1]) for seed in probes) / len(probes)
@@ -58,15 +57,20 @@ def real_power(design: Design, *, per_antenna: bool = False) -> Tensor:
 
 def sent_power(design: Design) -> Tensor:
     """E‖TWx‖², [...], whatever the limit."""
-    beams = design.tx_analog @ design.tx_digital
+    beams = _sending_beams(design)
     if not design.modulo:
         return energy(beams)
     return ((beams.mH @ beams) * _covariance(probe(design)[1]).conj()).real.sum((-2, -1))
 
 
+def _sending_beams(design: Design) -> Tensor:
+    """TW, with zeros for the streams that are off."""
+    return design.tx_analog @ (design.tx_digital * design.active.gather(-1, design.order)[..., None, :])
+
+
 def nominal_power(design: Design) -> Tensor:
-    """`real_power` in the paper's model, E[xxᴴ] = I: the budget that the design was made for."""
-    return real_power(design.with_fields(modulo=False))
+    """[...]: the budget that W takes up in the paper's model, E[xxᴴ] = I."""
+    return design.with_fields(budget=None)._planned_power()
 
 
 def probe(design: Design, seed: int = 0) -> tuple[Tensor, Tensor]:
@@ -84,7 +88,8 @@ def back_off(design: Design) -> Design:
 
         W \leftarrow a W, \qquad P \leftarrow P / a, \qquad a^2 = \|T W\|^2 \, / \, \mathbb{E} \, \|T W x\|^2
 
-    It returns a Design of the same shapes. A linear design stays as it is.
+    It returns a Design of the same shapes, which remembers its `budget`. So a second call changes nothing, and one
+    after `with_qam` meets the same budget. A linear design stays as it is.
 
     Under a limit on each antenna it is the fullest antenna that then really sends its share.
 
@@ -97,35 +102,41 @@ def back_off(design: Design) -> Design:
     """
     if not design.modulo:
         return design
-    return _divided(design, real_power(design), nominal_power(design))
+    return _sending(design, real_power(design), design._planned_power())
 
 
 def at_equal_power(design: Design, csi: CSI) -> Design:
-    """`back_off`, except in the samples that have had it: those really send the power of `csi` already."""
-    if not design.modulo:
+    """`back_off`, also for a design that has had it and holds no record of that."""
+    return back_off(with_known_budget(design, csi))
+
+
+def with_known_budget(design: Design, csi: CSI) -> Design:
+    """The design with its `budget`. Release 0.3 kept none: a design that really sends `csi.power` has backed off."""
+    if not design.modulo or design.budget is not None:
         return design
-    real, nominal = real_power(design), nominal_power(design)
-    budget = _budget_of(design, csi)
-    budget = budget if fits_into(budget.shape, real.shape) else budget.amax()  # one design, many channels
-    is_done = _is_near(real, budget, ROUNDING) & ~_is_near(nominal, budget, ROUNDING)
-    return _divided(design, torch.where(is_done, nominal, real), nominal)
+    planned, allowed = design._planned_power(), _budget_of(design, csi)
+    allowed = allowed if fits_into(allowed.shape, planned.shape) else allowed.amax()  # one design, many channels
+    if not everywhere(is_planned := _is_near(planned, allowed, ROUNDING)):
+        real = real_power(design)
+        planned = real.where(_is_near(real, allowed, ROUNDING) & ~is_planned, planned)
+    return design.with_fields(budget=planned)
 
 
 def check_power(design: Design, csi: CSI) -> None:
-    """Warn of a design whose power is not the budget of `csi`, either before or after `back_off`."""
+    """Warn of a design that was made for another power than that of `csi`."""
     if is_transformed() or torch.compiler.is_compiling():
         return
     design, budget = design.detach(), _budget_of(design, csi).detach()
-    nominal = nominal_power(design)
-    fits = _is_near(nominal, budget, POWER_TOLERANCE)
+    planned = design._planned_power()
+    fits = _is_near(planned, budget, POWER_TOLERANCE)
     if design.power_limit == "antenna":  # a null subcarrier sends nothing, and a user's design may send less
-        fits |= nominal < budget
-    if design.modulo and not fits.all():
-        # The modulo adds at most about Q / (Q − 1), so what lies within that of the budget may have backed off.
-        fits |= (nominal < budget) & (nominal > BACKED_OFF * budget * (1 - 1 / design.stream_qam.amin(-1)))
+        fits |= planned < budget
+    if design.modulo and design.budget is None and not fits.all():
+        # It may have backed off with no record. The modulo adds at most about Q / (Q − 1).
+        fits |= (planned < budget) & (planned > BACKED_OFF * budget * (1 - 1 / design.stream_qam.amin(-1)))
         fits = fits if fits.all() else fits | _is_near(real_power(design), budget, POWER_TOLERANCE)
     if not fits.all():
-        sent, allowed = (float(power.expand_as(fits)[~fits][0]) for power in (nominal, budget))
+        sent, allowed = (float(power.expand_as(fits)[~fits][0]) for power in (planned, budget))
         warnings.warn(
             f"The design sends a power of {sent:.4g}, but csi.power is {allowed:.4g}; the figures are those of the "
             "design's own power. Design anew for this CSI, or rescale with design.with_power(csi.power).",
@@ -150,12 +161,12 @@ def _over_band(values: Tensor, design: Design) -> Tensor:
     return values.sum(-1, keepdim=True) if design.wideband else values
 
 
-def _divided(design: Design, real: Tensor, nominal: Tensor) -> Design:
-    """The design at `nominal` / `real` of its power, with the same gains. With every stream off, `real` is 0."""
-    share = nominal.where(real > 0, 1) / real.where(real > 0, 1)
+def _sending(design: Design, real: Tensor, budget: Tensor) -> Design:
+    """The design that sends `budget` where it sent `real`, with the same gains. With every stream off, `real` is 0."""
+    share = budget.where(real > 0, 1) / real.where(real > 0, 1)
     if design.subband > 1:  # W stays shared, and a subcarrier on which all is off has no say
         share = least_in_subband(share.where(real > 0, torch.inf), design.subband).nan_to_num(posinf=1)
     amplitude = share.sqrt()[..., None, None]
     return design.with_fields(
-        tx_digital=design.tx_digital * amplitude, rx_digital=design.rx_digital / amplitude[..., None]
+        tx_digital=design.tx_digital * amplitude, rx_digital=design.rx_digital / amplitude[..., None], budget=budget
     )

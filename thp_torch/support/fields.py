@@ -10,7 +10,7 @@ from torch import Tensor
 from thp_torch.support.tensors import check_finite, everywhere, fits_into, take_rows
 
 TENSOR_FIELDS = ("tx_analog", "tx_digital", "feedback", "rx_analog", "rx_digital", "order", "rx_gain", "active")
-OPTIONAL_FIELDS = ("plain", "user_qam")  # None in a design whose streams share one modulo and one QAM
+OPTIONAL_FIELDS = ("plain", "user_qam", "budget")  # None in a design that has no use for them
 ANALOG_FIELDS = ("tx_analog", "rx_analog")
 TRIANGLE_TOLERANCE = 1e-4  # allows for a U that was computed in single precision
 
