@@ -108,3 +108,49 @@ def test_an_ldpc_code_gets_through_within_half_a_db_of_the_forecast(feedback, nu
     monkeypatch.setattr(throughput, "BLOCKS", 96)
     with torch.no_grad():
         assert abs(throughput.coded_link(channels(PAPER, 1, dtype=torch.complex64)[0], feedback, number)) < 0.5
+
+
+@pytest.mark.parametrize("snrs_db", [(30, -5), (30, -15), (22, -3), (35, 4), (14, -8)])
+def test_the_mcs_of_very_unequal_streams_decodes(snrs_db):
+    ldpc = pytest.importorskip("sionna.phy.fec.ldpc")
+    gains, blocks = 10 ** (torch.tensor(snrs_db) / 20), 40
+    csi = thp.CSI(torch.diag(gains).to(torch.complex64)[None], power=2)
+    design = thp.Design.from_matrices(csi, torch.eye(2))
+    mcs = thp.select_mcs(design, csi)
+    qam = thp.QAM(int(mcs.qam))
+    encoder = ldpc.LDPC5GEncoder(int(mcs.code_rate * 2400), 2400, qam.bits_per_symbol)
+    bits = torch.randint(2, (blocks, encoder.k)).float()
+    symbols = qam.map_bits(encoder(bits))
+    variance = gains.repeat(symbols.shape[-1] // 2).expand_as(symbols) ** -2  # NR gives each stream every other symbol
+    received = symbols + variance.sqrt() * torch.randn_like(symbols)
+    llrs = thp.Demapper(qam.order, modulo=False)(received[..., None], variance).flatten(1)
+    assert (ldpc.LDPC5GDecoder(encoder)(llrs) != bits).any(-1).sum() <= 0.1 * blocks
+    assert mcs.number >= 2  # about half of the bits are sure, which is plenty for QPSK at a rate of 0.3
+
+
+def test_zero_forcing_switches_off_the_streams_that_it_gives_no_power():
+    design = quick("zf", PAPER)(make_csi(PAPER, 8, snr_db=-15))
+    assert not design.active.all()
+    assert torch.equal(design.active, design.rx_digital.flatten(1, 2).any(-1))
+
+
+@pytest.mark.parametrize("name", ["accelerated", "linear-accelerated"])
+def test_a_nearly_dead_user_gets_no_throughput_in_single_precision(name):
+    gains = 10 ** (-torch.arange(60.0, 160, 2) / 20)
+    channel = channels(SMALL, len(gains), dtype=torch.complex64)
+    channel[:, 0] *= gains[:, None, None]
+    csi = thp.CSI.from_snr(channel, 10)
+    design = quick(name, SMALL)(csi)
+    assert thp.effective_sinr(design, csi)[:, :2].max() < 1e-2
+    assert thp.throughput(design, csi)[:, 0].max() == 0
+
+
+def test_sionna_counts_the_blocks_of_a_stream_that_has_gone_bad_as_lost():
+    system_level = pytest.importorskip("sionna.sys")
+    csi = thp.CSI(torch.eye(2, dtype=torch.complex64)[None, None], power=2000)
+    design = thp.Design.from_matrices(csi, torch.eye(2))
+    turned = csi.with_channel(csi.channel * torch.tensor([1, -1]))
+    sinr = thp.effective_sinr(design, turned, layout="sionna").expand(1, 12, 48, 1, 2)
+    assert sinr[0, 0, 0, 0].tolist() == pytest.approx([1000, 1e-6], rel=1e-3)
+    acknowledged = system_level.PHYAbstraction()(torch.tensor([[20]]), sinr=sinr)[1]
+    assert acknowledged.item() == 0

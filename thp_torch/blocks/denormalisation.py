@@ -66,11 +66,16 @@ def is_finite(design: Design) -> Tensor:
 def with_active(design: Design, objective: Objective) -> Design:
     """Mark the streams that `switch_off` has silenced."""
     if objective.exponent == 0:
-        return design.with_fields(active=stack_streams(design.rx_digital != 0, design.streams).any(-1))
+        return with_silent_streams_off(design)
     if objective.priorities is None:
         return design
     is_wanted = (objective.priorities > 0).expand(-1, design.subcarriers, -1)
     return design.with_fields(active=is_wanted.reshape(design.order.shape))
+
+
+def with_silent_streams_off(design: Design) -> Design:
+    """Mark the streams whose receive filter is zero."""
+    return design.with_fields(active=stack_streams(design.rx_digital != 0, design.streams).any(-1))
 
 
 def state_of(problem: Problem, design: Design) -> State:

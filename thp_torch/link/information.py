@@ -25,6 +25,7 @@ LOWEST_DB, HIGHEST_DB = -20, 45
 PLAIN_POINTS, FOLDED_POINTS, GAIN_POINTS = 261, 66, 13  # a quarter of a dB apart, and a whole one
 LEAST_GAIN, MOST_GAIN = 0.1, 1.3  # of a folded stream; the more it is shrunk, the less the modulo reaches it
 RESOLVED = 1e-4  # of a bit: where less is missing, the quadrature no longer resolves the tails
+LEAST_ALLOCATED = 1e-6  # of an SINR for Sionna, which reads 0 as a resource that carries nothing
 NODES, NODE_WEIGHTS = np.polynomial.hermite.hermgauss(16)
 
 
@@ -38,10 +39,11 @@ def effective_sinr(design: Design, csi: CSI, *, layout: str = "streams") -> Tens
 
         I_{\text{plain}}(\mathrm{SINR}_{\text{effective}}) = I_{\text{folded}}(g^2 / v)
 
-     A stream that is off has 0.
+    A stream that is off has 0.
 
     With `layout="sionna"` it is [..., 1 OFDM symbol, subcarriers, users, streams], as `sionna.sys.PHYAbstraction`
-    takes it. Expand that to the slot's data symbols. A user with fewer streams has zeros.
+    takes it. Expand that to the slot's data symbols. Sionna reads 0 as not allocated. So there a 0 stands only for a
+    stream that is off or absent, and for a null subcarrier. A stream that is on has at least 10⁻⁶.
 
     >>> import torch
     >>> import thp_torch as thp
@@ -56,7 +58,8 @@ def effective_sinr(design: Design, csi: CSI, *, layout: str = "streams") -> Tens
     sinr = by_modulation(design, _as_plain, sinr[..., None], gain[..., None])
     if layout == "streams":
         return sinr[..., 0]
-    by_user = split_streams(sinr, design.streams)[..., 0]
+    is_allocated = design.active & (csi.channel != 0).any((-3, -2, -1))[..., None]
+    by_user = split_streams(sinr.clamp(min=LEAST_ALLOCATED) * is_allocated[..., None], design.streams)[..., 0]
     return by_user.unsqueeze(-4) if design.wideband or csi.wideband else by_user[..., None, None, :, :]
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.information import bit_information, effective_sinr
+from thp_torch.link.power import with_known_budget
 from thp_torch.link.rates import user_rates
 from thp_torch.link.response import check_pair
 from thp_torch.support.checks import check_number
@@ -27,6 +28,11 @@ TABLES: dict[int, dict[int, tuple[float, ...]]] = {
     2: {4: (120, 193, 308, 449, 602), 16: (378, 434, 490, 553, 616, 658), 64: _QAM_64, 256: _QAM_256},
     4: {4: (120, 193, 449), 16: (378, 490, 616), 64: _QAM_64, 256: _QAM_256, 1024: (805.5, 853, 900.5, 948)},
 }
+
+
+# Times the variance of the bits' information. NR's layer mapping gives a user's streams every other symbol, and where
+# one stream is nearly dead the LDPC code then needs up to 0.08 more than their mean.
+UNEVENNESS = 0.35
 
 
 class MCS(NamedTuple):
@@ -51,8 +57,8 @@ def select_mcs(design: Design, csi: CSI, *, table: int = 2, margin_db: float = 0
     """Each user's highest modulation and coding scheme (MCS) of NR with a block error rate of at most 0.1.
 
     A user has one codeword over its streams that are on, and over all the subcarriers of a wideband sample. It decodes
-    if the mean information of its bits, from `effective_sinr`, is enough for the code rate. The design's own QAM is
-    not used: give it the result with `design.with_qam(mcs.qam)`.
+    if the mean information of its bits, from `effective_sinr`, is enough for the code rate. Streams of unequal SINR
+    need somewhat more. The design's own QAM is not used: give it the result with `design.with_qam(mcs.qam)`.
 
     Args:
         table: of TS 38.214. Table 1 ends with 64-QAM, 2 with 256-QAM, and 4 with 1024-QAM.
@@ -70,7 +76,7 @@ def select_mcs(design: Design, csi: CSI, *, table: int = 2, margin_db: float = 0
     torch.Size([3, 4])
     """
     check_pair(design, csi)
-    design = design.expanded(np.broadcast_shapes(design.batch_shape, csi.batch_shape))
+    design = with_known_budget(design, csi).expanded(np.broadcast_shapes(design.batch_shape, csi.batch_shape))
     if table not in TABLES:
         raise ValueError(f"table must be 1, 2 or 4, for up to 64-, 256- or 1024-QAM; got {table!r}.")
     margin, sizes = 10 ** (check_number("margin_db", margin_db, -100) / 10), TABLES[table]
@@ -79,8 +85,8 @@ def select_mcs(design: Design, csi: CSI, *, table: int = 2, margin_db: float = 0
     places, carries = torch.arange(len(qams), device=qams.device), _carries(design)
 
     def highest(sinrs: dict[int, Tensor], allowed: Tensor | bool) -> Tensor:
-        means = {qam: _user_means(bit_information(qam, sinr / margin), carries, design) for qam, sinr in sinrs.items()}
-        information = torch.stack([means[qam] for qam in qams.tolist()], -1)
+        usable = {qam: _usable_information(qam, sinr / margin, carries, design) for qam, sinr in sinrs.items()}
+        information = torch.stack([usable[qam] for qam in qams.tolist()], -1)
         return places.where((information >= needed_information(qams, code_rates)) & allowed, -1).amax(-1)
 
     if not design.modulo:
@@ -132,6 +138,13 @@ def throughput_of(design: Design, mcs: MCS) -> Tensor:
 def _carries(design: Design) -> Tensor:
     """[..., D]: the streams that are on, less those on a null subcarrier, where the receiver is zero."""
     return design.active & stack_streams(design.rx_digital != 0, design.streams).any(-1)
+
+
+def _usable_information(qam: int, sinr: Tensor, carries: Tensor, design: Design) -> Tensor:
+    """[*samples, users]: the mean information of each user's bits, less what their unevenness costs the decoder."""
+    information = bit_information(qam, sinr)
+    mean, mean_square = (_user_means(each, carries, design) for each in (information, information.square()))
+    return mean - UNEVENNESS * (mean_square - mean.square())
 
 
 def _user_means(values: Tensor, carries: Tensor, design: Design) -> Tensor:

@@ -46,6 +46,8 @@ def equivalent_channel(design: Design, csi: CSI) -> EquivalentChannel:
     torch.Size([3, 8])
     """
     check_pair(design, csi)
+    # A nearly dead stream's variance is the small difference of two numbers near 1, which single precision loses.
+    real, design, csi = csi.power.dtype, design.to(torch.complex128), csi.to(torch.complex128)
     response = respond(design, csi, unbiased=True)
     leakage, noise, error, beams = response
     if not design.modulo:
@@ -57,7 +59,7 @@ def equivalent_channel(design: Design, csi: CSI) -> EquivalentChannel:
         variance = (leakage @ with_itself * leakage.conj()).real.sum(-1) + noise + error * power[..., None]
         shrinkage = (leakage * with_symbols.mT).real.sum(-1)
     variance, gain = (variance - shrinkage.square()).clamp(min=0), 1 + shrinkage
-    return EquivalentChannel(variance.where(design.active, 1), gain * design.active)
+    return EquivalentChannel(variance.where(design.active, 1).to(real), (gain * design.active).to(real))
 
 
 class Demapper(nn.Module):

@@ -5,7 +5,7 @@ from functools import partial
 
 from torch import Tensor
 
-from thp_torch.blocks.denormalisation import denormalise
+from thp_torch.blocks.denormalisation import denormalise, with_silent_streams_off
 from thp_torch.blocks.start import matched_analog, matched_start
 from thp_torch.blocks.state import stream_channels
 from thp_torch.design import Design
@@ -105,9 +105,8 @@ def _force_zeros(request: Request) -> Design:
     response = channels @ precoder
     wiener = response.diagonal(dim1=-2, dim2=-1).conj() / (abs2(response).sum(-1) + energy(precoder)[..., None] + TINY)
     rows = rows * wiener.gather(-1, state.order.argsort(-1))[..., None]
-    return denormalise(
-        problem, replace(state, rx_digital=split_streams(rows, streams), tx_digital=precoder), request.csi
-    )
+    state = replace(state, rx_digital=split_streams(rows, streams), tx_digital=precoder)
+    return with_silent_streams_off(denormalise(problem, state, request.csi))
 
 
 def unit_inverse(channels: Tensor) -> Tensor:

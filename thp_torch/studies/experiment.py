@@ -145,7 +145,15 @@ class Experiment:
 
     def _measure(self, method: Method, csi: CSI, actual: CSI | None = None, **link: Any) -> list[Estimate]:
         config, samples = self.config, Samples.of(csi, actual)
-        found = measure(method, samples, seed=config.seed, symbols=config.symbols, counted=config.count_errors, **link)
+
+        def on_every_stream(*arguments: Any) -> Design:
+            """The paper's error rates count a stream that zero-forcing gives no power as lost, and not as off."""
+            design = method(*arguments)
+            return design.with_fields(active=torch.ones_like(design.active))
+
+        found = measure(
+            on_every_stream, samples, seed=config.seed, symbols=config.symbols, counted=config.count_errors, **link
+        )
         return [found.mse, found.ser]
 
     def _kept(self, compute: Callable[[], list[Estimate]], **settings: Any) -> list[Estimate]:
