@@ -19,6 +19,7 @@ SMALL = thp.System(users=2, tx_antennas=6, tx_chains=4, rx_antennas=3, rx_chains
 UNEQUAL = thp.System(
     users=3, tx_antennas=12, tx_chains=7, rx_antennas=(4, 3, 2), rx_chains=(3, 1, 2), streams=(2, 1, 2)
 )
+DIGITAL = ("digital", "wmmse", "bd")  # the methods with an RF chain on every antenna
 
 
 def generator(seed=0):
@@ -71,9 +72,7 @@ def assert_same_design(first, second, tolerance=0.0):
         assert getattr(first, name) == getattr(second, name)
 
 
-def assert_feasible(design, system, csi, hybrid=None):
-    if hybrid is None:
-        hybrid = not (design.tx_analog == torch.eye(*design.tx_analog.shape[-2:])).all()
+def assert_feasible(design, system, csi, hybrid=True):
     assert all(getattr(design, name).isfinite().all() for name in TENSOR_FIELDS)
     power = (design.tx_analog @ design.tx_digital).abs().square().sum((-2, -1))
     torch.testing.assert_close(power, csi.power, rtol=2e-3 if power.dtype == torch.float32 else 1e-6, atol=0)
@@ -88,6 +87,10 @@ def assert_feasible(design, system, csi, hybrid=None):
             assert (design.rx_digital[..., m, system.user_streams[m] :, :] == 0).all()
             assert (design.rx_digital[..., m, :, chains:] == 0).all()
         assert (design.rx_analog.abs() - expected).abs().max() < 1e-5
+    else:
+        present = torch.arange(max(system.user_antennas)) < torch.tensor(system.user_antennas)[:, None]
+        assert (design.tx_analog == torch.eye(system.tx_antennas)).all()
+        assert (design.rx_analog * present[..., None] == torch.diag_embed(present)).all()
 
 
 def loopback():

@@ -9,6 +9,7 @@ import torch
 
 import thp_torch as thp
 from tests.helpers import (
+    DIGITAL,
     PAPER,
     SMALL,
     UNEQUAL,
@@ -63,11 +64,14 @@ def test_every_method_respects_the_wiring_on_both_paths(name, connection):
         method = thp.TwoTimescale(system, csi, method)
         method.update(csi)
     with torch.no_grad():
-        with on_engine("compiled" if name == "two timescales" else method.engine(csi).name):
-            design = method(csi)
         with on_engine("torch"):
-            torch.testing.assert_close(sum_mse(method, csi), sum_mse(lambda _: design, csi))
-    assert_feasible(design, system, csi, hybrid=name not in ("digital", "wmmse", "bd"))
+            design = method(csi)
+        assert_feasible(design, system, csi, hybrid=name not in DIGITAL)
+        if name not in ("zf", "wmmse", "bd", "omp", "pe-altmin"):  # those have no kernel
+            with on_engine("compiled"):
+                compiled = method(csi.with_hints(engine="compiled"))
+            assert_feasible(compiled, system, csi, hybrid=name not in DIGITAL)
+            torch.testing.assert_close(thp.mse(compiled, csi).sum(-1), thp.mse(design, csi).sum(-1))
 
 
 @pytest.mark.parametrize("engine", ["torch", "compiled"])

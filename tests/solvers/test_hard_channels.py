@@ -7,6 +7,7 @@ import torch
 
 import thp_torch as thp
 from tests.helpers import (
+    DIGITAL,
     PAPER,
     assert_feasible,
     assert_same_design,
@@ -53,7 +54,7 @@ def test_designs_are_feasible_useful_and_independent(name, seed, dtype):
     system = random_system(seed)
     csi, method = hard_csi(system, seed, dtype), quick(name, system)
     design = method(csi)
-    assert_feasible(design, system, csi)
+    assert_feasible(design, system, csi, hybrid=name not in DIGITAL)
     errors = thp.mse(design, csi)
     assert (errors.sum(-1) <= system.total_streams * (1 + 1e-4)).all()
     torch.testing.assert_close(errors[:, 2], torch.ones_like(errors[:, 2]))
@@ -69,7 +70,7 @@ def test_gradients_are_finite(name, seed, dtype):
     csi = hard_csi(system, seed, dtype, requires_grad=True)
     method = quick(name, system).requires_grad_(True)
     design = method(csi)
-    assert_feasible(design, system, csi.detach())
+    assert_feasible(design, system, csi.detach(), hybrid=name not in DIGITAL)
     loss = thp.mse(design, csi).sum() + thp.SERProxyLoss(system, 8)(design, csi)
     gradients = torch.autograd.grad(loss, [csi.channel, *method.parameters()])
     assert all(gradient.isfinite().all() for gradient in gradients)
@@ -134,5 +135,5 @@ def test_1024_antennas_and_64_users_work():
     csi = thp.CSI.from_snr(torch.randn(system.channel_shape, dtype=torch.complex64), 10)
     for name in ("unfolded", "bcd", "zf"):
         design = quick(name, system)(csi)
-        assert_feasible(design, system, csi)
+        assert_feasible(design, system, csi, hybrid=name not in DIGITAL)
         assert thp.mse(design, csi).mean() < 0.05

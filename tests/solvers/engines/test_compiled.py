@@ -25,7 +25,6 @@ from tests.helpers import (
     assert_same_design,
     channels,
     make_csi,
-    on_both_engines,
     on_engine,
     quick,
     sum_mse,
@@ -92,7 +91,10 @@ def test_one_channel_wideband_and_digital_kernels_equal_torch(name, batch, syste
 def test_a_slots_kernel_equals_torch(name, dtype):
     csi = make_csi(UNEQUAL, 5, dtype=dtype)
     scheme = thp.TwoTimescale(UNEQUAL, csi, quick(name, UNEQUAL)).requires_grad_(False)
-    assert_same_design(*on_both_engines(lambda: scheme(csi)), 1e-5)
+    with on_engine("compiled"):
+        design = scheme(csi.with_hints(engine="compiled"))
+    with on_engine("torch"):
+        assert_same_design(design, scheme(csi), 1e-5)
 
 
 def test_it_runs_just_when_no_gradient_is_wanted(monkeypatch):
