@@ -35,13 +35,15 @@ from .link.soft import (
 )
 from .link.transceiver import Receiver as Receiver, Transmitter as Transmitter, propagate as propagate
 from .methods import METHODS as METHODS, precoder as precoder
-from .solvers.accelerated import AcceleratedIteration as AcceleratedIteration
+from .solvers.accelerated import Accelerated as Accelerated
 from .solvers.base import Precoder as Precoder
-from .solvers.bcd import BCDIteration as BCDIteration
+from .solvers.bcd import BCD as BCD
 from .solvers.blocked import BlockedUserWarning as BlockedUserWarning
 from .solvers.engines.compiled.switch import use_fused as use_fused
 from .solvers.iteration import Iteration as Iteration
-from .solvers.iterative import BCD as BCD, Accelerated as Accelerated, Unfolded as Unfolded
+from .solvers.iterative import Unfolded as Unfolded
+from .solvers.layers.accelerated import AcceleratedIteration as AcceleratedIteration
+from .solvers.layers.bcd import BCDIteration as BCDIteration
 from .solvers.quantized import QuantizedPhases as QuantizedPhases
 from .solvers.saving.checkpoints import save_checkpoint as save_checkpoint
 from .studies.beams import plot_beams as plot_beams

@@ -340,7 +340,7 @@ def test_the_commands_take_them_all(cli, tmp_path):
     [
         (lambda: thp.System(power_limit="antennas"), "antenna"),
         (lambda: thp.precoder("unfolded", PAPER, subband=0), "subband"),
-        (lambda: thp.precoder("zf", PAPER, subband=2), "networks have it"),
+        (lambda: thp.precoder("zf", PAPER, subband=2), "These have it: separate"),
         (lambda: thp.precoder("accelerated", PAPER, feedback="maybe"), "auto"),
         (lambda: thp.precoder("bcd", PAPER, feedback="auto"), "paper's algorithm"),
     ],

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -91,7 +92,8 @@ class Layout:
         moved += [axis for wanted in last for axis, name in enumerate(names) if name == wanted]
         array = np.moveaxis(array, moved, range(-len(moved), 0))
         whole = [slice(None)] * (2 + names.count("rx") + names.count("tx"))
-        return array[..., self.station or 0, self.subcarrier or slice(None), *whole]
+        index: Any = (..., self.station or 0, self.subcarrier or slice(None), *whole)
+        return array[index]
 
     def __str__(self) -> str:
         return "(" + ", ".join(f"{name} {size}" for name, size in zip(self.names, self.shape, strict=True)) + ")"

@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from thp_torch.cli import options as shared
+from thp_torch.solvers.options import FLAGS, those_set
 
 SCENARIO_OPTIONS = (
     "model",
@@ -130,10 +131,7 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
         system=sizes,
         samples=options.samples,
         robust=not options.non_robust,
-        objective=options.objective,
-        precision=options.precision,
-        weights=options.weights,
-        **shared.constraints(options),
+        **those_set(options, FLAGS),
         network=options.network,
         controls=True,
         cutoff=options.cutoff,
@@ -147,7 +145,7 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
 
 
 def _can_run_bcd(channels: Any, sizes: dict[str, Any], sweep: dict[str, list[float]] | None) -> bool:
-    from thp_torch.solvers.iterative import has_exact_form
+    from thp_torch.solvers.bcd import has_exact_form
     from thp_torch.studies.sources import Source
     from thp_torch.studies.sweeps import SIZE_AXES
 

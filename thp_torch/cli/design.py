@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from thp_torch.cli import options as shared
+from thp_torch.solvers.options import FLAGS, those_set
 
 DEFAULT_SNR_DB = 20.0
 
@@ -61,8 +62,7 @@ def run(options: argparse.Namespace) -> None:
     if out.exists() and out.samefile(Path(options.channels).expanduser()):
         raise ValueError(f"--out would replace the channel file {out}. Give another name.")
     system = system_of(channels, **shared.given(options, *shared.SIZE_OPTIONS))
-    settings = shared.given(options, "iterations", "tolerance", "order", "network", "objective", "weights", "precision")
-    settings |= shared.constraints(options)
+    settings = shared.given(options, "iterations", "tolerance", "order", "network") | those_set(options, FLAGS)
     method = precoder(options.method, system, **settings, **({"robust": False} if options.non_robust else {}))
     method = (
         method

@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import argparse
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from thp_torch.solvers.method_table import TABLE
+from thp_torch.solvers.options import FLAGS
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -14,9 +18,8 @@ if TYPE_CHECKING:
     from thp_torch.csi import CSI
 
 METHOD_HELP = (
-    "bcd, separate, digital, linear, linear-separate, zf, accelerated, unfolded-bcd, unfolded, unfolded-ser, "
-    "unfolded-fast, unfolded-rate, linear-accelerated, wmmse, bd, omp, pe-altmin, "
-    "the path of a checkpoint, or your own as module:name"
+    ", ".join(f"{name} ({method.help})" for name, method in TABLE.items())
+    + ", the path of a checkpoint, or your own as module:name"
 )
 FILE_HELP = "a .npy, .npz, .pt, HDF5, MATLAB or CSV file of channels, with y = Hx + n"
 FILE_OPTIONS = (
@@ -53,19 +56,6 @@ def connection(text: str) -> Any:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def feedback(text: str) -> bool | str:
-    """The value of a precoder's `feedback`."""
-    values: dict[str, bool | str] = {"true": True, "false": False, "auto": "auto"}
-    if text.lower() not in values:
-        raise argparse.ArgumentTypeError(f"give true (THP), false (linear) or auto; got {text}")
-    return values[text.lower()]
-
-
-def numbers(text: str) -> list[float]:
-    """Numbers with commas between them."""
-    return [float(part) for part in text.split(",")]
-
-
 def decibels(text: str) -> float:
     """A level whose linear value fits in single precision."""
     if not (math.isfinite(value := float(text)) and abs(value) <= 300):
@@ -93,34 +83,13 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--network", nargs="+", metavar="MODULE:NAME", help="the classes that a checkpoint of your own needs"
     )
-    parser.add_argument(
-        "--objective",
-        help="mse, rate or fair, for the networks and the accelerated methods (default: the method's own)",
-    )
-    parser.add_argument(
-        "--weights", type=numbers, metavar="W", help="each user's priority in that objective, as in 2,1,1,1"
-    )
-    parser.add_argument(
-        "--precision",
-        metavar="KIND",
-        help="of the networks and accelerated: double (the default), or single, which is faster",
-    )
-    add_constraint_options(parser)
+    add_precoder_options(parser, FLAGS)
 
 
-def add_constraint_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--subband", type=int, metavar="N", help="so many neighbouring subcarriers share a precoder")
-    parser.add_argument(
-        "--feedback",
-        type=feedback,
-        metavar="KIND",
-        help="of the networks and accelerated: true (THP), false (linear), or auto, for a modulo only where it pays",
-    )
-
-
-def constraints(options: argparse.Namespace) -> dict[str, Any]:
-    """Those of the two that were set. Unlike a flag's, a `feedback` of False counts as set."""
-    return {name: getattr(options, name) for name in ("subband", "feedback") if getattr(options, name) is not None}
+def add_precoder_options(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
+    group = parser.add_argument_group("options of the networks and the accelerated methods")
+    for name in names:
+        group.add_argument(f"--{name.replace('_', '-')}", **FLAGS[name])
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:

@@ -12,18 +12,19 @@ import argparse
 from pathlib import Path
 
 from thp_torch.cli import options as shared
+from thp_torch.solvers.options import FLAGS, those_set
 
 CONFIG_OPTIONS = (
     "network",
     "init",
     "loss",
-    "objective",
     "steps",
     "batch_size",
     "subcarriers_per_step",
     "seed",
     "devices",
 )
+NETWORK_OPTIONS = [name for name in FLAGS if name not in ("weights", "precision")]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,9 +46,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--loss", help="mse, ser, rate, or your function as module:name (default: what the network was trained for)"
     )
-    group.add_argument(
-        "--objective", help="of the network: mse, rate or fair (default: rate with that loss, else its own)"
-    )
     group.add_argument("--steps", type=int, metavar="N")
     group.add_argument("--batch-size", type=int, metavar="N", help="samples in a step, in each process")
     group.add_argument(
@@ -58,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--seed", type=int)
     group.add_argument("--devices", type=int, metavar="N", help="processes on this machine, under DDP")
-    shared.add_constraint_options(parser)
+    shared.add_precoder_options(parser, NETWORK_OPTIONS)
     shared.add_link_options(parser)
     shared.add_file_options(parser)
 
@@ -66,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from thp_torch.learning.config import read_config
 
-    changes = shared.given(options, *CONFIG_OPTIONS, "receivers") | shared.constraints(options)
+    changes = shared.given(options, *CONFIG_OPTIONS, "receivers") | those_set(options, NETWORK_OPTIONS)
     if ageing := shared.given(options, *shared.AGEING_OPTIONS):
         changes["ageing"] = ageing
     file = shared.given(options, *shared.FILE_OPTIONS, *shared.SIZE_OPTIONS)

@@ -13,7 +13,7 @@ from torch.nn.utils import parameters_to_vector
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.base import Precoder, has_plain_call
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.iterative import Iterative, Unfolded
 from thp_torch.solvers.saving.architecture import BUILT_IN_LAYERS
@@ -75,14 +75,18 @@ def _has_built_in_start(network: nn.Module) -> TypeGuard[Unfolded]:
 
 def _outcome(network: nn.Module, csi: CSI) -> Outcome:
     """The network's own call, hooks and all, as a training step."""
-    objectives: list[Tensor] = []
-    design = network(csi.with_hints(training=True, objectives=objectives if isinstance(network, Iterative) else None))
+    csi = csi.with_hints(training=True)
+    is_plain = has_plain_call(network) and getattr(network.solve_request, "__func__", None) is Iterative.solve_request
+    if is_plain and isinstance(network, Iterative):
+        design, history = network.trace(csi)
+        return Outcome(design, history.objective)
+    design = network(csi)
     if not isinstance(design, Design):
         raise TypeError(
             f"The network must return a Design, not {type(design).__name__}. Design.from_matrices makes one."
         )
-    is_for_this_batch = objectives and objectives[0].shape[:-1] == csi.sample_shape  # a subclass may have changed it
-    return Outcome(design, objectives[0] if is_for_this_batch else None)
+    # A hook or a subclass's own `forward` returns only a design, so the layers run again for their objectives.
+    return Outcome(design, network.trace(csi)[1].objective if isinstance(network, Iterative) else None)
 
 
 def _factors(norms: Tensor, clip: float) -> Tensor:

@@ -13,6 +13,7 @@ from thp_torch.learning.clipping import MOST_OVER_MEDIAN
 from thp_torch.learning.losses import EVERY_LAYER
 from thp_torch.link.receivers import check_receivers
 from thp_torch.solvers.custom import is_layer_class
+from thp_torch.solvers.options import NAMES, those_set
 from thp_torch.solvers.saving.architecture import Architecture
 from thp_torch.support.checks import check_count
 from thp_torch.support.importing import imported, is_reference, located
@@ -76,6 +77,10 @@ class TrainConfig:
         for name in ("steps", "validate_every", "devices", "nodes"):
             check_count(name, getattr(self, name))
         object.__setattr__(self, "receivers", check_receivers(self.receivers))
+
+    def options(self) -> dict[str, Any]:
+        """The network's options that this config sets. Its `precision` is Lightning's, and so none of them."""
+        return those_set(self, [name for name in NAMES if name != "precision"])
 
     def unused(self, content: dict[str, Any]) -> str | None:
         """Words for the keys of a file that another key overrules."""

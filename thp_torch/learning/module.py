@@ -250,7 +250,7 @@ class PrecoderTraining(lightning.LightningModule):
             self._validated_weights, self._system = snapshot(self.network), batch.system
         self._scores.append(self._score(self.network, batch))
         if batch.system is not None and len(self._scores) not in self._references:
-            name, reference = reference_for(batch.system, batch.csi, self.loss)
+            name, reference = reference_for(batch.system, batch.csi, self.loss, self.network)
             self._references[len(self._scores)] = name, self._score(reference, batch)
 
     def on_validation_epoch_end(self) -> None:
@@ -265,10 +265,14 @@ class PrecoderTraining(lightning.LightningModule):
             self._compete(scores, self._validated_weights)
         if self._references:
             names, each = zip(*self._references.values(), strict=True)
-            reference = curves["exact_bcd" if {*names} == {EXACT} else "reference"] = self._mean(list(each))
+            reference = curves["exact_bcd" if all(EXACT in name for name in names) else "reference"] = self._mean(
+                list(each)
+            )
             if is_fitting:
                 self.summary.reference = reference[MEASURE]
-                self.summary.reference_name = " or, where that has no form, ".join(sorted({*names}, key=EXACT.__ne__))
+                self.summary.reference_name = " or, where that has no form, ".join(
+                    sorted({*names}, key=lambda x: EXACT not in x)
+                )
         if isinstance(self.logger, TensorBoardLogger):
             for loss in scores.keys() - {MEASURE}:
                 points = {name: curve[loss] for name, curve in curves.items()}

@@ -14,12 +14,11 @@ from thp_torch.learning.losses import loss_for
 from thp_torch.learning.resuming import RESULT, RESUME, SavedRun
 from thp_torch.methods import is_checkpoint, precoder
 from thp_torch.solvers.custom import built, is_layer_class
-from thp_torch.solvers.iterative import Unfolded, check_feedback_option
+from thp_torch.solvers.iterative import Unfolded
 from thp_torch.solvers.saving.architecture import Architecture, Layout
 from thp_torch.solvers.saving.checkpoints import CHECKPOINT_FORMAT, CHECKPOINT_VERSION, load_checkpoint, own_classes
 from thp_torch.solvers.saving.fingerprints import digest
 from thp_torch.solvers.saving.settings import apply_settings
-from thp_torch.support.checks import check_count
 from thp_torch.support.importing import imported, is_reference, reference_to
 from thp_torch.support.modules import uncompiled
 from thp_torch.system import System
@@ -35,15 +34,11 @@ def network_of(config: TrainConfig, own: Any, system: System, saved: SavedRun | 
         own = imported(named)
     network = _untrained(shape, own, system) if config.init is None else _trained(config.init, own, system, saved)
     inner = uncompiled(network)
-    if isinstance(inner, Unfolded) and (config.objective or config.loss == "rate"):
-        inner.set_objective(config.objective or "rate", inner.user_weights)
-    elif config.objective:
-        raise ValueError("objective is for an Unfolded network. Set that of your own precoder where you make it.")
-    if config.feedback is not None or config.subband is not None:
-        if not isinstance(inner, Unfolded):
-            raise ValueError("feedback and subband are for an Unfolded network. Leave them out for your own precoder.")
-        inner.feedback = inner.feedback if config.feedback is None else check_feedback_option(config.feedback)
-        inner.subband = inner.subband if config.subband is None else check_count("subband", config.subband)
+    options = config.options()
+    if isinstance(inner, Unfolded):
+        inner._configure(**({"objective": "rate"} if config.loss == "rate" else {}) | options)
+    elif options:
+        raise ValueError(f"{min(options)} is for an Unfolded network. Set that of your own precoder where you make it.")
     return network
 
 
@@ -91,8 +86,8 @@ def _trained(init: str, own: Any, system: System, saved: SavedRun | None) -> nn.
     began_as = saved.config.network if saved and own is None else None
     if saved and isinstance(began_as, Architecture) and not is_reference(began_as.iteration):
         network = began_as.network(system)  # what `init` names may have changed since the run began
-        network.set_objective(saved.objective, None)
-        network.feedback, network.trained_for = saved.feedback, saved.trained_for
+        network._configure(objective=saved.objective, feedback=saved.feedback)
+        network.trained_for = saved.trained_for
         apply_settings(network, saved.settings or {}, RESUME)
         return network
     if is_checkpoint(init) and own_classes(init):

@@ -4,15 +4,18 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.learning.losses import LOSSES, MEASURES, OwnLoss, mean_loss
 from thp_torch.link.receivers import Receivers, receivers_in_words
+from thp_torch.solvers.accelerated import Accelerated
 from thp_torch.solvers.base import Precoder
-from thp_torch.solvers.iterative import BCD, Accelerated, has_exact_form
+from thp_torch.solvers.bcd import BCD, has_exact_form
+from thp_torch.solvers.options import Options
+from thp_torch.support.modules import uncompiled
 from thp_torch.system import System
 
 OWN = "own"  # the name of a user's loss among the curves
@@ -38,12 +41,19 @@ def summed_scores(loss: str | OwnLoss, design: Design, csi: CSI) -> Tensor:
     return torch.stack([*means, torch.ones_like(means[0])]) * csi.batch_shape.numel()
 
 
-def reference_for(system: System, csi: CSI, loss: str | OwnLoss) -> tuple[str, Precoder]:
-    """What a network is shown beside: exact BCD, or the accelerated solver where BCD has no form."""
+def reference_for(system: System, csi: CSI, loss: str | OwnLoss, network: nn.Module) -> tuple[str, Precoder]:
+    """What a network is shown beside: exact BCD, or the accelerated solver where BCD has no form.
+
+    It is linear if the network is, and shares what the network shares among subcarriers.
+    """
+    options = getattr(uncompiled(network), "_options", None)
+    options = options if isinstance(options, Options) else Options()
+    kind = "" if options.feedback else "linear "
     if has_exact_form(system, csi.wideband):
-        return EXACT, BCD(system)
-    for_rate = loss == "rate" or system.total_streams > system.tx_chains
-    return STAND_IN, Accelerated(system, STAND_IN_ITERATIONS, objective="rate" if for_rate else "mse")
+        return kind + EXACT, BCD(system, feedback=bool(options.feedback))
+    objective = "rate" if loss == "rate" or system.total_streams > system.tx_chains else "mse"
+    solver = Accelerated(system, STAND_IN_ITERATIONS, objective=objective, **options.plain(("feedback", "subband")))
+    return kind + STAND_IN, solver
 
 
 def _measure_name(loss: str | OwnLoss) -> str:

@@ -46,7 +46,7 @@ def real_power(design: Design, *, per_antenna: bool = False) -> Tensor:
     beams = _sending_beams(design)
     nominal = powers = abs2(beams).sum(-1)
     if design.modulo:
-        probes = range(math.ceil(ANTENNA_PROBES * design.subband / design.subcarriers))
+        probes = range(math.ceil(ANTENNA_PROBES * min(design.subband / design.subcarriers, 1)))
         covariance = sum(_covariance(probe(design, seed)[1]) for seed in probes) / len(probes)
         powers = (beams @ covariance * beams.conj()).real.sum(-1)
     if per_antenna:

@@ -1,230 +1,86 @@
-"""One accelerated iteration: a preconditioned heavy-ball step on the reduced objective J(P, F, T)."""
+"""The accelerated solver, which runs until it converges."""
 
-import warnings
-from collections.abc import Collection
-from dataclasses import replace
-from functools import reduce
-from typing import Any
+from functools import partial
 
-import torch
-from torch import Tensor, nn
-from torch.nn.utils.prune import BasePruningMethod
-
-from thp_torch.blocks.control import factors, first_weights, strength
-from thp_torch.blocks.directions import Direction, rx_analog_direction, rx_digital_direction, turn, tx_analog_direction
-from thp_torch.blocks.iterate import Iterate, Moves, solve, solved
-from thp_torch.blocks.problem import Problem
-from thp_torch.blocks.start import accelerated_start
-from thp_torch.blocks.state import State, at_feature, per_sample
-from thp_torch.blocks.step_sizes import (
-    CONVERGING_STEPS,
-    LEARNED_SETTINGS,
-    RELEASED_START,
-    RELEASED_STEPS,
-    START_SCALE,
-    TRUST_LOST,
-    TRUST_REGAINED,
-    StartSettings,
-    Steps,
-    easing,
-)
-from thp_torch.solvers.iteration import Iteration
-from thp_torch.support.modules import is_loading_strictly
-
-OPTIONAL_WEIGHTS = ("control_hidden", "control_output", "start_weights")
+from thp_torch.blocks.order import Order
+from thp_torch.solvers.constrained.design import Constraints
+from thp_torch.solvers.engines.task import Designed
+from thp_torch.solvers.iterative import Iterative
+from thp_torch.solvers.layers.accelerated import AcceleratedIteration
+from thp_torch.solvers.loop import Plan
+from thp_torch.solvers.request import Request, Weights
+from thp_torch.solvers.restarts import best_of_wirings
+from thp_torch.support.checks import check_count, check_number
+from thp_torch.system import System
 
 
-class AcceleratedIteration(Iteration):
-    r"""The layer of `Accelerated` and of the shipped networks: a gradient step with momentum, and then `blocks.solve`.
+class Accelerated(Iterative):
+    r"""The accelerated iteration, run until it converges. Nothing is learned, and its designs are our best.
 
-    Each of P, F and T has a direction d of some size, as `blocks.tx_analog_direction` and its two siblings give them,
-    and a velocity v:
+    Each iteration is an `AcceleratedIteration`, which lowers
 
     .. math::
 
-        v \leftarrow \text{momentum} \cdot v + \frac{\text{step}}{1 + \text{damping} \cdot \text{size}} \, d .
+        J = \|GTW - U\|^2 + \|X\|^2 \, \|TW\|^2 ,
 
-    P moves by its v, and the phases of F and T turn by theirs. The numbers are the 13 of `blocks.Steps`. Override
-    `steps` for other ones, `velocity` for other moves, or `next_tx_analog` for another update of T.
+    where X stacks the users' combiners P F, and G their rows P F H̄ of the channel, which is divided by its noise
+    level. J is the sum MSE. Each sample returns its best iterate, which is never worse than the start.
+
+    A call takes a CSI of any batch shape, and returns a Design of the same. A sub-connected array has many local
+    minima, so there each sample keeps the best of up to eight starts.
 
     Args:
-        learnable: adds `weights` [13, 2], which scale each of the numbers by exp(offset + slope ·
-            `state.log_mse_feature`). Without them the steps and momenta grow over the first 60 iterations, and a sample
-            whose J rises drops its velocity and shortens its steps.
-        controller: adds a small network that fits the steps to each sample, user and RF chain.
-        learned_start: for a first layer, adds weights for the start. Loading a state_dict adds this and the controller
-            if it holds them, and a strict load drops them if it does not.
+        iterations: the most to run.
+        tolerance: a sample stops once its best J falls by less than this share in each iteration, averaged over 20, and
+            its iterate is as close to that best.
+        order, robust: as for `Precoder`.
+        feedback: True for THP, and False for a linear design. "auto" gives feedback and a modulo to just the streams
+            that gain by them.
+        objective: the sum "mse", the sum "rate", or "fair", which minds the worst streams.
+        weights: the users' priorities in the objective, for a call that gives none.
+        backprop_iterations: makes the gradient cheap, but not exact. The run itself is then not differentiated. When it
+            has converged it runs this many more iterations, and only those and the closing solve are differentiated.
+        subband: the number of neighbouring subcarriers that share W, U and the order.
+        precision: "double", or "single" to work in complex64, which is faster. A sample that single precision cannot
+            hold is designed again in double.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
     >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
-    >>> problem = thp.blocks.Problem.of(system, csi)
-    >>> iterate = thp.Iteration().begin(problem, "greedy")
-    >>> following = thp.AcceleratedIteration()(problem, iterate)
-    >>> following.velocity.tx_analog.shape
-    torch.Size([3, 1, 32, 8])
+    >>> design, history = thp.Accelerated(system, iterations=10).trace(csi)
+    >>> history.objective.shape
+    torch.Size([3, 11])
     """
 
-    weights: nn.Parameter | None
-    control_hidden: nn.Parameter | None
-    control_output: nn.Parameter | None
-    start_weights: nn.Parameter | None
+    def __init__(
+        self,
+        system: System,
+        iterations: int = 1000,
+        *,
+        tolerance: float = 1e-6,
+        order: Order = "greedy",
+        robust: bool = True,
+        feedback: bool | str = True,
+        objective: str = "mse",
+        weights: Weights | None = None,
+        backprop_iterations: int | None = None,
+        subband: int = 1,
+        precision: str = "double",
+    ) -> None:
+        super().__init__(system, order=order, robust=robust)
+        self._configure(feedback=feedback, objective=objective, weights=weights, subband=subband)
+        self._configure(precision=precision, backprop_iterations=backprop_iterations)
+        self.iterations = check_count("iterations", iterations, least=0)
+        self.tolerance = check_number("tolerance", tolerance, 0)
+        self.iteration = AcceleratedIteration()
 
-    def __init__(self, *, learnable: bool = False, controller: bool = False, learned_start: bool = False) -> None:
-        super().__init__()
-        learnable = learnable or controller or learned_start
-        # Every weight has its place from the start, even if empty: an optimiser's saved state goes by their order.
-        self.register_parameter("weights", nn.Parameter(torch.zeros(len(Steps._fields), 2)) if learnable else None)
-        self.eases_in = True
-        self.equip(controller, learned_start)
+    def constraints(self) -> Constraints:
+        return Constraints(self._options, rounds=self.iterations, may_turn_combiners=True)
 
-    def equip(self, controller: bool, learned_start: bool) -> None:
-        """Give the layer these parts, untrained, or take them away. Those that it has and keeps stay as they are."""
-        hidden, output = first_weights(torch.Generator().manual_seed(0)) if controller else (None, None)
-        start = torch.zeros(LEARNED_SETTINGS, 2) if learned_start else None
-        for name, first in zip(OPTIONAL_WEIGHTS, (hidden, output, start), strict=True):
-            if hasattr(self, name) and name not in self._parameters:
-                continue  # pruned or parametrised, and so no longer this layer's to replace
-            if first is None or self.weights is None:
-                self.register_parameter(name, None)
-            elif getattr(self, name, None) is None:
-                self.register_parameter(name, nn.Parameter(first.to(self.weights), self.weights.requires_grad))
+    def plan(self) -> Plan:
+        return self._plan([self.iteration], self.iterations, tolerance=self.tolerance, window=20, keep_best=True)
 
-    def begin(self, problem: Problem, order: str | Tensor) -> Iterate:
-        settings = StartSettings() if self.weights is None and self.eases_in else RELEASED_START
-        if self.start_weights is not None:
-            for hook in self._forward_pre_hooks.values():
-                if isinstance(hook, BasePruningMethod):  # it would apply its mask only at `forward`, which comes later
-                    hook(self, ())
-            offset, slope = self.start_weights.to(problem.power.dtype).unbind(-1)
-            untrained = offset.new_tensor(settings[:LEARNED_SETTINGS])
-            settings = StartSettings(
-                *(untrained * (START_SCALE * (offset + slope * strength(problem)[:, None])).exp()).T
-            )
-        return self.resume(problem, accelerated_start(problem, order, settings), order)
-
-    def forward(self, problem: Problem, iterate: Iterate) -> Iterate:
-        iterate = solved(problem, iterate)
-        if found := problem.compiled and problem.compiled.step(self, iterate):
-            velocity, matrices = found
-            moved = _stepped(iterate, replace(iterate.state, **matrices._asdict()), velocity)
-        else:
-            moved = self.moved(problem, iterate, self.velocity(problem, iterate, self.steps(problem, iterate)))
-        following = solve(problem, moved)
-        if self.weights is not None:
-            return following
-        return _restarted(following, following.state.score > iterate.state.score)
-
-    def moved(self, problem: Problem, iterate: Iterate, velocity: Moves) -> Iterate:
-        """The iterate after this step, before its solve."""
-        state = iterate.state
-        moved = replace(state, rx_digital=state.rx_digital + velocity.rx_digital)
-        if problem.hybrid:
-            tx_analog = self.next_tx_analog(problem, iterate, velocity.tx_analog)
-            moved = replace(moved, rx_analog=turn(state.rx_analog, velocity.rx_analog), tx_analog=tx_analog)
-        return _stepped(iterate, moved, velocity)
-
-    def steps(self, problem: Problem, iterate: Iterate) -> Steps:
-        """The numbers of this iteration, each one number or [samples]."""
-        if self.weights is None and not self.eases_in:
-            return RELEASED_STEPS
-        if self.weights is None:
-            share = easing(iterate.count)
-            return Steps(
-                *(short + share * (long - short) for short, long in zip(Steps(), CONVERGING_STEPS, strict=True))
-            )
-        untrained = iterate.state.objective.new_tensor(Steps())[:, None]
-        return Steps(*(untrained * at_feature(self.weights, iterate.state).exp()))
-
-    def velocity(self, problem: Problem, iterate: Iterate, steps: Steps) -> Moves:
-        """The change of P, and the angles by which F and T turn."""
-        free = (
-            (rx_digital_direction, rx_analog_direction, tx_analog_direction)
-            if problem.hybrid
-            else (rx_digital_direction,)
-        )
-        return self.heavy_ball(problem, iterate, steps, [direction(problem, iterate, steps) for direction in free])
-
-    def heavy_ball(self, problem: Problem, iterate: Iterate, steps: Steps, directions: list[Direction]) -> Moves:
-        """The velocity that these directions give."""
-        numbers = [
-            (steps.step_p, steps.momentum_p, steps.damping_p),
-            (steps.step_f, steps.momentum_f, steps.damping_f),
-            (steps.step_t, steps.momentum_t, steps.damping_t),
-        ]
-        controls = None
-        if self.control_hidden is not None and self.control_output is not None:
-            controls = factors(problem, iterate, directions, self.control_hidden, self.control_output)
-        shortening, moves = iterate.trust * problem.objective.caution, []
-        for block, (value, size) in enumerate(directions):
-            step, momentum, damping = (per_sample(number, size) for number in numbers[block])
-            if controls is not None:
-                step, momentum, damping = (
-                    step * controls[block].step,
-                    momentum * controls[block].momentum,
-                    damping * controls[block].damping,
-                )
-            if isinstance(shortening, Tensor) or shortening != 1:
-                step = step * per_sample(shortening, size).to(size.dtype)
-            moves.append(momentum * iterate.velocity[block] + step / (1 + damping * size) * value)
-        return Moves(*moves)
-
-    def next_tx_analog(self, problem: Problem, iterate: Iterate, angle: Tensor | float) -> Tensor:
-        """The new T, of unit modulus. The built-in one is the old T turned by `angle`, its velocity."""
-        return turn(iterate.state.tx_analog, angle)
-
-    def fit_to(self, names: Collection[str], prefix: str, drop: bool = True) -> None:
-        """Add the parts that a state_dict with these keys has and, with `drop`, take away those that it lacks."""
-
-        def is_saved(name: str) -> bool:
-            # Pruning and the weight norms add a suffix to a name, and a parametrisation a prefix too.
-            return any(key.startswith((prefix + name, f"{prefix}parametrizations.{name}.")) for key in names)
-
-        def is_wanted(name: str) -> bool:
-            return is_saved(name) or (not drop and getattr(self, name) is not None)
-
-        if self.weights is not None and is_saved("weights"):
-            self.equip(is_wanted("control_output"), is_wanted("start_weights"))
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        before = len(list(self.parameters()))
-        self.fit_to(state_dict, prefix, drop=is_loading_strictly())
-        if len(list(self.parameters())) > before:
-            warnings.warn(
-                "This state_dict adds a controller or a learned start to the network. An optimiser that was made "
-                "before the load will never train them: make it afterwards, or build the network with controller=True.",
-                stacklevel=1,
-            )
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "eases_in" not in state:  # a pickle of release 0.1, which goes on giving its designs
-            self.eases_in = False
-            self.equip(controller=False, learned_start=False)
-
-
-def _stepped(iterate: Iterate, moved: State, velocity: Moves) -> Iterate:
-    """The iterate that a step of this velocity leads to, with the scores that the next controller looks back on."""
-    score = iterate.state.score
-    earlier = (score, score.minimum(iterate.earlier[1]) if iterate.earlier else score)
-    return replace(iterate, state=moved, velocity=velocity, count=iterate.count + 1, earlier=earlier)
-
-
-def _restarted(iterate: Iterate, rose: Tensor) -> Iterate:
-    """In the samples where J rose, drop the velocity and shorten the steps; elsewhere let them grow back."""
-    velocity = Moves(*(v * per_sample(~rose, v) if isinstance(v, Tensor) else v for v in iterate.velocity))
-    return replace(iterate, velocity=velocity, trust=_next_trust(iterate.trust, rose))
-
-
-def _next_trust(trust: Tensor | float, rose: Tensor) -> Tensor:
-    change = torch.full_like(rose, TRUST_REGAINED, dtype=torch.float64).masked_fill(rose, TRUST_LOST)
-    return (trust * change).clamp(max=1)
-
-
-def with_trust_after(iterate: Iterate, scores: Tensor) -> Iterate:
-    """The iterate as layers with nothing learned leave it, if its J has gone through `scores` [samples, steps + 1]."""
-    if scores.shape[1] == 1:
-        return iterate
-    *earlier, last = (scores[:, 1:] > scores[:, :-1]).unbind(1)
-    return _restarted(replace(iterate, trust=reduce(_next_trust, earlier, iterate.trust)), last)
+    def _run(self, request: Request, record: bool) -> Designed:
+        if request.system.connection == "full" or request.start is not None:
+            return super()._run(request, record)
+        return best_of_wirings(partial(super()._run, record=record), request)

@@ -1,6 +1,8 @@
 """What every precoder has in common: the checks at its edge."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import Any, ClassVar
@@ -8,17 +10,18 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from thp_torch.blocks.objective import EXPONENTS, Objective
+from thp_torch.blocks.objective import Objective
 from thp_torch.blocks.order import Order, check_order, resolve_order
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design
 from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
 from thp_torch.solvers.constrained.design import Constraints, constrained_design, with_total_limit
 from thp_torch.solvers.engines.select import EngineChoice
+from thp_torch.solvers.method_table import those_that
+from thp_torch.solvers.options import Options
 from thp_torch.solvers.request import Request, Weights, check_weights, objective_of
 from thp_torch.solvers.rounding import safely_rounded
 from thp_torch.solvers.warm import fitted_start
-from thp_torch.support.checks import check_choice
 from thp_torch.support.modules import has_hooks, refuse_graph_capture
 from thp_torch.system import System
 
@@ -38,6 +41,25 @@ def _link_earlier_names(kind: type) -> None:
         for defined, other in ((earlier, present), (present, earlier)):
             if callable(vars(kind).get(defined)) and other not in vars(kind):
                 setattr(kind, other, vars(kind)[defined])
+
+
+class Forwarded:
+    """An attribute of a precoder that reads and sets one field of its `Options`."""
+
+    def __init__(self, option: str) -> None:
+        self.option = option
+
+    def __get__(self, precoder: "Precoder | None", kind: type["Precoder"]) -> Any:
+        return getattr((kind if precoder is None else precoder)._options, self.option)
+
+    def __set__(self, precoder: "Precoder", value: Any) -> None:
+        precoder._configure(**{self.option: value})
+
+
+def _taken_options(kind: type, values: Mapping[str, Any]) -> dict[str, str]:
+    """Those attributes among `values` that the bases of `kind` forward, each with its option's name."""
+    forwarded = {name: x.option for base in kind.__mro__ for name, x in vars(base).items() if isinstance(x, Forwarded)}
+    return {name: forwarded[name] for name in values if name in forwarded}
 
 
 class Precoder(nn.Module):
@@ -63,23 +85,43 @@ class Precoder(nn.Module):
     """
 
     has_wideband_form = True
-    objective = "mse"
-    subband = 1  # so many neighbouring subcarriers share W, U and the order; only some precoders take another
-    user_weights: Tensor | None = None  # for a call that gives none
+    _options = Options()
+    order, robust, objective = Forwarded("order"), Forwarded("robust"), Forwarded("objective")
+    subband = Forwarded("subband")
+    user_weights = Forwarded("weights")  # for a call that gives none
     trained_for: str | None = None  # the loss, if the weights come from a checkpoint that names it
     call_options: ClassVar[tuple[str, ...]] = ()  # the arguments of a call that `solve_request` honours
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         _link_earlier_names(cls)
+        for name, option in _taken_options(cls, vars(cls)).items():
+            if isinstance(vars(cls)[name], str | int):  # as in `subband = 24`, which sets that class's default
+                cls._options = replace(cls._options, **{option: vars(cls)[name]})
+                delattr(cls, name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Up to release 0.3 a pickle held each option as an attribute of its own."""
+        super().__setstate__(state)
+        options = {option: vars(self).pop(name) for name, option in _taken_options(type(self), state).items()}
+        if "feedback" in options and options["feedback"] != "auto":
+            options["feedback"] = bool(options["feedback"])
+        self._options = replace(self._options, **options)
 
     def __init__(self, system: System, *, order: Order = "greedy", robust: bool = True) -> None:
         super().__init__()
         if not isinstance(system, System):
             raise TypeError(f"Expected a System, but got {type(system).__name__}. System() has the paper's sizes.")
         self.system = system
-        self.order = check_order(system, order)
-        self.robust = robust
+        self._configure(order=order, robust=robust)
+
+    def _configure(self, **options: Any) -> None:
+        """Check these options, and set them."""
+        if "order" in options:
+            options["order"] = check_order(self.system, options["order"])
+        if options.get("weights") is not None:
+            options["weights"] = check_weights(self.system, options["weights"])
+        self._options = replace(self._options, **options)
 
     def forward(
         self,
@@ -101,10 +143,12 @@ class Precoder(nn.Module):
         if torch.compiler.is_compiling():  # the compiler has no complex code generation to offer
             return torch.compiler.disable(Precoder.forward)(self, csi, order, generator, start=start, weights=weights)
         request = self.validate_call(csi, order, generator, start, weights)
-        solve = self.with_constraints(self.solve_request)
-        design = solve(request)
-        is_users_own = type(self).solve_request is Precoder.solve_request  # and so returned as it is
-        return design if is_users_own else safely_rounded(design, request, solve)
+        design, is_final = self._designed(request)
+        return design if is_final else safely_rounded(design, request, self.with_constraints(self.solve_request))
+
+    def _designed(self, request: Request) -> tuple[Design, bool]:
+        """The design under the constraints, and whether it needs no check of its rounding, as a user's own does not."""
+        return self.with_constraints(self.solve_request)(request), type(self).solve_request is Precoder.solve_request
 
     def engine(self, csi: CSI, *, weights: Weights | None = None) -> EngineChoice:
         """Which engine would design for `csi` here and now, and why no faster one would. Nothing is designed.
@@ -145,8 +189,14 @@ class Precoder(nn.Module):
                 raise ValueError(f"{type(self).__name__} takes no {name}. The accelerated and unfolded precoders do.")
         if csi.subcarriers > 1 and not self.has_wideband_form:
             raise ValueError(
-                f"{type(self).__name__} has no wideband form, like all that use BCD's phase sweeps. Use accelerated, "
-                "unfolded, unfolded-ser, separate, linear-separate, zf or digital, or pick one subcarrier."
+                f"{type(self).__name__} has no wideband form, like all that use BCD's phase sweeps. Pick one "
+                f"subcarrier, or use one of: {those_that(lambda method: method.wideband)}."
+            )
+        if self.subband > 1 and not csi.wideband:
+            warnings.warn(
+                f"subband={self.subband} has no effect, since this CSI has no subcarriers. If its last batch axis "
+                "holds them, make it with wideband=True.",
+                stacklevel=5,
             )
         if start is not None and order is not None:
             raise ValueError("A start brings its own cancellation order. Leave out `order` or `start`.")
@@ -154,9 +204,7 @@ class Precoder(nn.Module):
             warn_of_blocked_users(count_blocked_users(self.system, csi))
         order = resolve_order(self.system, csi, self.order if order is None else order, generator)
         start = None if start is None else fitted_start(start, csi, self.system, self.subband)
-        return Request(
-            self.system, self.believed(csi), order, start, objective=self.objective_for(csi, weights), found_safe=[]
-        )
+        return Request(self.system, self.believed(csi), order, start, objective=self.objective_for(csi, weights))
 
     def solve_request(self, request: Request) -> Design:
         """The design for a checked call."""
@@ -175,7 +223,10 @@ class Precoder(nn.Module):
     def with_constraints(self, solve: Callable[[Request], Design]) -> Callable[[Request], Design]:
         """`solve`, followed by what subbands, a limit on each antenna or `feedback="auto"` need."""
         constraints = self.constraints()
-        if constraints.subband == 1 and not constraints.choose_folding and self.system.power_limit == "total":
+        if (constraints.options.subband, self.system.power_limit) == (
+            1,
+            "total",
+        ) and constraints.options.feedback != "auto":
             return solve
         return partial(constrained_design, solve, constraints)
 
@@ -185,8 +236,7 @@ class Precoder(nn.Module):
 
     def set_objective(self, objective: str, weights: Weights | None) -> None:
         """Set the objective, and the weights of a call that gives none."""
-        self.objective = check_choice("objective", objective, EXPONENTS)
-        self.user_weights = None if weights is None else check_weights(self.system, weights)
+        self._configure(objective=objective, weights=weights)
 
     def believed(self, csi: CSI) -> CSI:
         """The CSI as this precoder takes it."""

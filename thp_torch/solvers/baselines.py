@@ -30,8 +30,7 @@ class DigitalParts(Precoder):
 
     def __init__(self, solver: Iterative) -> None:
         super().__init__(solver.system, order=solver.order, robust=solver.robust)
-        self.set_objective(solver.objective, solver.user_weights)
-        self.solver, self.subband = solver, solver.subband
+        self.solver, self._options = solver, solver._options
 
     def constraints(self) -> Constraints:
         return self.solver.constraints()._replace(may_turn_combiners=False)

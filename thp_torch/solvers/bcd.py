@@ -1,79 +1,74 @@
-"""One iteration of the paper's block coordinate descent."""
+"""The paper's algorithm."""
 
-from dataclasses import replace
-
-import torch
-from torch import Tensor, nn
-
-from thp_torch.blocks.iterate import Iterate, Moves, solve
-from thp_torch.blocks.problem import Problem
-from thp_torch.blocks.start import matched_start
-from thp_torch.blocks.state import State, at_feature, per_sample
-from thp_torch.blocks.steps import update_feedback, update_rx_analog, update_rx_digital, update_tx_analog
-from thp_torch.solvers.iteration import Iteration
-from thp_torch.support.precision import tiny
-
-BLOCKS = Moves._fields
+from thp_torch.blocks.order import Order
+from thp_torch.solvers.iterative import Iterative
+from thp_torch.solvers.layers.bcd import BCDIteration
+from thp_torch.solvers.loop import Plan
+from thp_torch.solvers.request import check_chains
+from thp_torch.support.checks import check_count, check_number
+from thp_torch.system import System
 
 
-class BCDIteration(Iteration):
-    r"""One pass of the paper's Algorithm 1, for one subcarrier: P, U, F, T and W in turn take their best values.
+class BCD(Iterative):
+    r"""Block coordinate descent: the paper's Algorithm 1, exactly.
 
-    With `learnable`, each of P, F and T moves from its value X past its exact update X̂:
+    Each iteration is a `BCDIteration`. It sets P, U, F, T and W in turn to the minimiser of
 
     .. math::
 
-        X \leftarrow \hat{X} + \text{relaxation} \cdot (\hat{X} - X) + \text{momentum} \cdot (\text{its last move}) .
+        J = \|GTW - U\|^2 + \|X\|^2 \, \|TW\|^2 ,
+
+    where X stacks the users' combiners P F, and G their rows P F H̄ of the channel, which is divided by its noise
+    level. J is the sum MSE.
+
+    A call takes a narrowband CSI of any batch shape, and returns a Design of the same. Under a limit on each antenna,
+    that design is scaled down to the limit.
 
     Args:
-        learnable: adds `weights` [6, 2]: the three relaxations and the three momenta, each as offset + slope ·
-            `state.log_mse_feature`. At zero the iteration is the exact one.
-        joint: step 5 solves for W and U at once.
+        iterations: how many to run; with a `tolerance`, the most.
+        tolerance: a sample stops once an iteration lowers its objective by less than this share.
+        feedback: False holds U at I, which gives the linear joint design.
+        joint: step 5 solves for W and U at once. This is no longer the paper's algorithm.
+        backprop_iterations: differentiate only the last solve for W and so many iterations, taking the state
+            before them as a constant. Memory then does not grow with `iterations`. The design is the same.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
-    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
-    >>> problem = thp.blocks.Problem.of(system, csi)
-    >>> iterate = thp.Iteration().begin(problem, "greedy")
-    >>> following = thp.BCDIteration()(problem, iterate)
-    >>> bool((following.state.score < iterate.state.score).all())
-    True
+    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(2), snr_db=20)
+    >>> thp.BCD(system, iterations=5)(csi)
+    Design(batch=[2], streams=(2, 2, 2, 2), modulo=True)
     """
 
-    weights: nn.Parameter | None
     has_wideband_form = False
-    default_order = "paper"
+    call_options = ("order", "start")
 
-    def __init__(self, *, learnable: bool = False, joint: bool = False) -> None:
-        super().__init__()
-        self.joint = joint
-        self.register_parameter("weights", nn.Parameter(torch.zeros(2 * len(BLOCKS), 2)) if learnable else None)
+    def __init__(
+        self,
+        system: System,
+        iterations: int = 300,
+        *,
+        tolerance: float = 0.0,
+        order: Order = "paper",
+        robust: bool = True,
+        feedback: bool = True,
+        joint: bool = False,
+        backprop_iterations: int | None = None,
+    ) -> None:
+        super().__init__(system, order=order, robust=robust)
+        self.iterations = check_count("iterations", iterations, least=0)
+        self.tolerance = check_number("tolerance", tolerance, 0)
+        self._configure(feedback=feedback, backprop_iterations=backprop_iterations)
+        if feedback == "auto":
+            raise ValueError('BCD is the paper\'s algorithm, and has no feedback="auto". Use accelerated or a network.')
+        check_chains(system)
+        self.iteration = BCDIteration(joint=joint)
+        if backprop_iterations and tolerance:
+            raise ValueError("backprop_iterations counts from the last iteration, so it needs tolerance=0.")
 
-    def begin(self, problem: Problem, order: str | Tensor) -> Iterate:
-        return self.resume(problem, matched_start(problem, order), order)
+    def plan(self) -> Plan:
+        return self._plan([self.iteration], self.iterations, tolerance=self.tolerance)
 
-    def resume(self, problem: Problem, state: State, order: str | Tensor) -> Iterate:
-        return solve(problem, Iterate(state), joint=False)
 
-    def forward(self, problem: Problem, iterate: Iterate) -> Iterate:
-        state, moves = iterate.state, iterate.relaxed._asdict()
-
-        def relax(block: str, exact: State) -> State:
-            if self.weights is None:
-                return exact
-            before, after = getattr(state, block), getattr(exact, block)
-            relaxation, momentum = at_feature(self.weights, state).unflatten(0, (2, -1))[:, BLOCKS.index(block)]
-            after = (
-                after + per_sample(relaxation, after) * (after - before) + per_sample(momentum, after) * moves[block]
-            )
-            if block != "rx_digital":
-                after = (after + tiny(before) * before).sgn()
-            moves[block] = after - before
-            return replace(exact, **{block: after})
-
-        state = relax("rx_digital", update_rx_digital(problem, state))
-        state = update_feedback(problem, state)
-        if problem.hybrid:
-            state = relax("rx_analog", update_rx_analog(problem, state))
-            state = relax("tx_analog", update_tx_analog(problem, state))
-        return solve(problem, replace(iterate, state=state, relaxed=Moves(**moves)), joint=self.joint, keep_order=True)
+def has_exact_form(system: System, wideband: bool) -> bool:
+    """Whether BCD can run here."""
+    return not wideband and system.total_streams <= system.tx_chains

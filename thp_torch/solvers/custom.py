@@ -95,7 +95,8 @@ def with_settings(module: Precoder, **settings: Any) -> Precoder:
         return module
     changed = copied(module)
     for part in precoders_in(changed):
-        vars(part).update(settings)
+        for name, value in settings.items():
+            setattr(part, name, value)
     return changed
 
 

@@ -1,7 +1,6 @@
-"""The precoders that loop over an iteration: exact BCD, the accelerated solver, and unfolded networks."""
+"""What the precoders that loop over iterations share, and the unfolded network. Checkpoints name it by this path."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import Any, ClassVar, cast
 
 import torch
@@ -10,32 +9,29 @@ from torch import Tensor, nn
 from thp_torch.blocks.order import Order
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.solvers.accelerated import AcceleratedIteration
-from thp_torch.solvers.base import Precoder
-from thp_torch.solvers.bcd import BCDIteration
+from thp_torch.solvers.base import Forwarded, Precoder
 from thp_torch.solvers.constrained.design import Constraints
 from thp_torch.solvers.engines import lists, select
 from thp_torch.solvers.engines.fallback import run_in_precision
 from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.engines.task import Designed, GivenAnalog, Task
 from thp_torch.solvers.iteration import Iteration
-from thp_torch.solvers.layers import listed_layers
+from thp_torch.solvers.layers.bcd import BCDIteration
+from thp_torch.solvers.layers.listing import listed_layers
 from thp_torch.solvers.loop import History, Plan
-from thp_torch.solvers.request import Request, Weights, check_chains
-from thp_torch.solvers.restarts import best_of_wirings
+from thp_torch.solvers.request import Request, Weights
 from thp_torch.solvers.rounding import safely_rounded
 from thp_torch.solvers.warm import check_start, no_worse_than_start
-from thp_torch.support.checks import check_choice, check_count, check_number
-from thp_torch.support.precision import PRECISIONS
+from thp_torch.support.checks import check_choice
+from thp_torch.support.importing import moved
 from thp_torch.system import System
 
 
 class Iterative(Precoder):
     """A precoder that follows a Plan."""
 
-    feedback: bool | str = True
-    backprop_iterations: int | None = None
-    precision = "double"
+    feedback, precision = Forwarded("feedback"), Forwarded("precision")
+    backprop_iterations = Forwarded("backprop_iterations")
     call_options: ClassVar[tuple[str, ...]] = ("order", "start", "weights")
 
     def trace(
@@ -56,21 +52,24 @@ class Iterative(Precoder):
         histories: list[History] = []
 
         def recorded(request: Request) -> Design:
-            design, history = self._answer(request, record=True)
-            assert history is not None
-            histories.append(history)
-            return design
+            found = self._answer(request, record=True)
+            assert found.history is not None
+            histories.append(found.history)
+            return found.design
 
         design = self.with_constraints(recorded)(request)
         design = safely_rounded(design, request, self.with_constraints(self.solve_request))
         return design, _shaped_like(histories[0], csi)
 
     def solve_request(self, request: Request) -> Design:
-        wanted = request.csi.hints.objectives
-        design, history = self._answer(request, record=wanted is not None)
-        if wanted is not None and history is not None:
-            wanted.append(_shaped_like(history, request.csi).objective)
-        return design
+        return self._answer(request, record=False).design
+
+    def _designed(self, request: Request) -> tuple[Design, bool]:
+        solve = self.solve_request
+        if getattr(solve, "__func__", None) is not Iterative.solve_request or self.with_constraints(solve) is not solve:
+            return super()._designed(request)
+        found = self._answer(request, record=False)
+        return found.design, found.survives_rounding
 
     def solve_effective(self, request: Request, tx_analog: Tensor, rx_analog: Tensor) -> Design:
         """The digital parts for a fixed T and F, from a request that holds the effective channel FH̄T."""
@@ -106,8 +105,8 @@ class Iterative(Precoder):
         if request.start is None:
             return self._run(request.scheduled(), record)
         check_start(request, bool(self.feedback))
-        design, history = self._run(request.scheduled(), record)
-        return no_worse_than_start(design, request), history
+        found = self._run(request.scheduled(), record)
+        return found._replace(design=no_worse_than_start(found.design, request))
 
     def _run(self, request: Request, record: bool) -> Designed:
         return run_in_precision(Task(request, self._plan_for(request), record))
@@ -118,141 +117,6 @@ def _shaped_like(history: History, csi: CSI) -> History:
     batch = csi.sample_shape
     objective = history.objective.reshape(*batch, -1).to(csi.power.dtype)
     return History(objective, history.iterations.reshape(batch), history.converged.reshape(batch))
-
-
-class BCD(Iterative):
-    r"""Block coordinate descent: the paper's Algorithm 1, exactly.
-
-    Each iteration is a `BCDIteration`. It sets P, U, F, T and W in turn to the minimiser of
-
-    .. math::
-
-        J = \|GTW - U\|^2 + \|X\|^2 \, \|TW\|^2 ,
-
-    where X stacks the users' combiners P F, and G their rows P F H̄ of the channel, which is divided by its noise
-    level. J is the sum MSE.
-
-    A call takes a narrowband CSI of any batch shape, and returns a Design of the same. Under a limit on each antenna,
-    that design is scaled down to the limit.
-
-    Args:
-        iterations: how many to run; with a `tolerance`, the most.
-        tolerance: a sample stops once an iteration lowers its objective by less than this share.
-        feedback: False holds U at I, which gives the linear joint design.
-        joint: step 5 solves for W and U at once. This is no longer the paper's algorithm.
-        backprop_iterations: differentiate only the last solve for W and so many iterations, taking the state
-            before them as a constant. Memory then does not grow with `iterations`. The design is the same.
-
-    >>> import thp_torch as thp
-    >>> system = thp.System()
-    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(2), snr_db=20)
-    >>> thp.BCD(system, iterations=5)(csi)
-    Design(batch=[2], streams=(2, 2, 2, 2), modulo=True)
-    """
-
-    has_wideband_form = False
-    call_options = ("order", "start")
-
-    def __init__(
-        self,
-        system: System,
-        iterations: int = 300,
-        *,
-        tolerance: float = 0.0,
-        order: Order = "paper",
-        robust: bool = True,
-        feedback: bool = True,
-        joint: bool = False,
-        backprop_iterations: int | None = None,
-    ) -> None:
-        super().__init__(system, order=order, robust=robust)
-        self.iterations = check_count("iterations", iterations, least=0)
-        self.tolerance = check_number("tolerance", tolerance, 0)
-        if check_feedback_option(feedback) == "auto":
-            raise ValueError('BCD is the paper\'s algorithm, and has no feedback="auto". Use accelerated or a network.')
-        self.feedback = feedback
-        check_chains(system)
-        self.iteration = BCDIteration(joint=joint)
-        self.backprop_iterations = check_tail(backprop_iterations)
-        if backprop_iterations and tolerance:
-            raise ValueError("backprop_iterations counts from the last iteration, so it needs tolerance=0.")
-
-    def plan(self) -> Plan:
-        return self._plan([self.iteration], self.iterations, tolerance=self.tolerance)
-
-
-class Accelerated(Iterative):
-    r"""The accelerated iteration, run until it converges. Nothing is learned, and its designs are our best.
-
-    Each iteration is an `AcceleratedIteration`, which lowers
-
-    .. math::
-
-        J = \|GTW - U\|^2 + \|X\|^2 \, \|TW\|^2 ,
-
-    where X stacks the users' combiners P F, and G their rows P F H̄ of the channel, which is divided by its noise
-    level. J is the sum MSE. Each sample returns its best iterate, which is never worse than the start.
-
-    A call takes a CSI of any batch shape, and returns a Design of the same. A sub-connected array has many local
-    minima, so there each sample keeps the best of up to eight starts.
-
-    Args:
-        iterations: the most to run.
-        tolerance: a sample stops once its best J falls by less than this share in each iteration, averaged over 20, and
-            its iterate is as close to that best.
-        order, robust: as for `Precoder`.
-        feedback: True for THP, and False for a linear design. "auto" gives feedback and a modulo to just the streams
-            that gain by them.
-        objective: the sum "mse", the sum "rate", or "fair", which minds the worst streams.
-        weights: the users' priorities in the objective, for a call that gives none.
-        backprop_iterations: makes the gradient cheap, but not exact. The run itself is then not differentiated. When it
-            has converged it runs so many more iterations, and only those and the closing solve are differentiated.
-        subband: so many neighbouring subcarriers share W, U and the order.
-        precision: "double", or "single" to work in complex64, which is faster. A sample that single precision cannot
-            hold is designed again in double.
-
-    >>> import thp_torch as thp
-    >>> system = thp.System()
-    >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
-    >>> design, history = thp.Accelerated(system, iterations=10).trace(csi)
-    >>> history.objective.shape
-    torch.Size([3, 11])
-    """
-
-    def __init__(
-        self,
-        system: System,
-        iterations: int = 1000,
-        *,
-        tolerance: float = 1e-6,
-        order: Order = "greedy",
-        robust: bool = True,
-        feedback: bool | str = True,
-        objective: str = "mse",
-        weights: Weights | None = None,
-        backprop_iterations: int | None = None,
-        subband: int = 1,
-        precision: str = "double",
-    ) -> None:
-        super().__init__(system, order=order, robust=robust)
-        self.backprop_iterations = check_tail(backprop_iterations)
-        self.set_objective(objective, weights)
-        self.iterations = check_count("iterations", iterations, least=0)
-        self.tolerance = check_number("tolerance", tolerance, 0)
-        self.feedback, self.subband = check_feedback_option(feedback), check_count("subband", subband)
-        self.precision = check_choice("precision", precision, PRECISIONS)
-        self.iteration = AcceleratedIteration()
-
-    def constraints(self) -> Constraints:
-        return Constraints(self.subband, self.feedback == "auto", rounds=self.iterations, may_turn_combiners=True)
-
-    def plan(self) -> Plan:
-        return self._plan([self.iteration], self.iterations, tolerance=self.tolerance, window=20, keep_best=True)
-
-    def _run(self, request: Request, record: bool) -> Designed:
-        if request.system.connection == "full" or request.start is not None:
-            return super()._run(request, record)
-        return best_of_wirings(partial(super()._run, record=record), request)
 
 
 class Unfolded(Iterative):
@@ -307,10 +171,8 @@ class Unfolded(Iterative):
         self.kind = check_choice("iteration", iteration, ("accelerated", "bcd"))
         listed = listed_layers(layers, self.kind, controller)
         super().__init__(system, order=listed[0].default_order if order is None else order, robust=robust)
-        self.set_objective(objective, weights)
-        self.feedback, self.backprop_iterations = check_feedback_option(feedback), check_tail(backprop_iterations)
-        self.subband = check_count("subband", subband)
-        self.precision = check_choice("precision", precision, PRECISIONS)
+        self._configure(feedback=feedback, objective=objective, weights=weights, subband=subband)
+        self._configure(precision=precision, backprop_iterations=backprop_iterations)
         if isinstance(listed[0], BCDIteration):
             self.kind = "bcd"
         self.has_wideband_form = all(layer.has_wideband_form for layer in listed)
@@ -318,24 +180,13 @@ class Unfolded(Iterative):
         self.balance = nn.Parameter(torch.zeros(2)) if balance else None
 
     def constraints(self) -> Constraints:
-        return Constraints(self.subband, self.feedback == "auto", rounds=len(self.layers))
+        return Constraints(
+            self._options, rounds=len(self.layers), own_order="paper" if self.kind == "bcd" else "greedy"
+        )
 
     def plan(self) -> Plan:
         layers = cast(Sequence[Iteration], list(self.layers))
         return self._plan(layers, len(layers), keep_best=True, balance=self.balance)
 
 
-def has_exact_form(system: System, wideband: bool) -> bool:
-    """Whether BCD can run here."""
-    return not wideband and system.total_streams <= system.tx_chains
-
-
-def check_feedback_option(feedback: bool | str) -> bool | str:
-    """True for THP, False for a linear design, or "auto"."""
-    if isinstance(feedback, str) and feedback != "auto":
-        raise ValueError(f'feedback must be True, False or "auto"; got {feedback!r}.')
-    return feedback
-
-
-def check_tail(backprop_iterations: int | None) -> int | None:
-    return None if backprop_iterations is None else check_count("backprop_iterations", backprop_iterations, least=0)
+__getattr__ = moved(BCD="thp_torch.solvers.bcd", Accelerated="thp_torch.solvers.accelerated")

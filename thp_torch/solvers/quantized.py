@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from thp_torch.design import Design
+from thp_torch.solvers.accelerated import Accelerated
 from thp_torch.solvers.base import Precoder, delegate
 from thp_torch.solvers.baselines import Digital
 from thp_torch.solvers.constrained.design import Constraints
@@ -14,7 +15,6 @@ from thp_torch.solvers.engines import lists, select
 from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.engines.task import Task
 from thp_torch.solvers.fixed_analog import EffectiveSolver, design_with_analog
-from thp_torch.solvers.iterative import Accelerated
 from thp_torch.solvers.loop import Plan
 from thp_torch.solvers.request import Request
 from thp_torch.solvers.warm import cost_of, has_feasible_analog, no_worse_than_start
@@ -58,8 +58,7 @@ class QuantizedPhases(Precoder):
             raise ValueError("A fully digital design has no phase shifters to quantise. Give a hybrid precoder.")
         super().__init__(precoder.system, order=precoder.order, robust=precoder.robust)
         self.has_wideband_form = precoder.has_wideband_form
-        self.set_objective(precoder.objective, precoder.user_weights)
-        self.precoder, self.subband = precoder, precoder.subband
+        self.precoder, self._options = precoder, precoder._options
         self.bits = check_count("bits", bits, most=16)
         self.iterations = check_count("iterations", iterations, least=0)
         self.sweeps = {1: 20, 2: 10}.get(self.bits, 6) if sweeps is None else check_count("sweeps", sweeps, least=0)

@@ -28,7 +28,6 @@ class Request(NamedTuple):
     hybrid: bool = True  # False holds T and F at I, for a system with an RF chain on every antenna
     objective: Objective = SUM_MSE
     error_floor: float = 0.0  # the least CSI error, as a share of the norm of each user's channel
-    found_safe: list[CSI] | None = None  # a kernel adds the CSI in which it saw no extreme SNR, to spare a second look
     linear: bool = False  # asks a THP precoder for its linear design
 
     def problem(self, feedback: bool, precision: str = "double") -> Problem:

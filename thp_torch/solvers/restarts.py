@@ -6,21 +6,19 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from thp_torch.design import Design
-from thp_torch.solvers.loop import History
+from thp_torch.solvers.engines.task import Designed
 from thp_torch.solvers.request import Request
 from thp_torch.solvers.warm import cost_of
 
 STARTS = 8
-Result = tuple[Design, History | None]
 
 
-def best_of_wirings(solve: Callable[[Request], Result], request: Request) -> Result:
+def best_of_wirings(solve: Callable[[Request], Designed], request: Request) -> Designed:
     """Solve with the RF chains numbered in several ways, and keep each sample's best."""
-    system, (best, history) = request.system, solve(request)
+    system, (best, history, *_) = request.system, solve(request)
     for shift in sorted({k * system.tx_chains // STARTS for k in range(STARTS)} - {0}):
         renumbered = replace(system, connection=np.roll(system.wiring, shift, 1).tolist())
-        design, other = solve(request._replace(system=renumbered))
+        design, other, *_ = solve(request._replace(system=renumbered))
         design = design.with_fields(
             tx_analog=design.tx_analog.roll(-shift, -1), tx_digital=design.tx_digital.roll(-shift, -2)
         )
@@ -28,4 +26,4 @@ def best_of_wirings(solve: Callable[[Request], Result], request: Request) -> Res
             is_better = cost_of(design, request) < (1 - 1e-6) * cost_of(best, request)
         best = design.where(is_better, best)
         history = history and other and other.where(is_better.flatten(), history)
-    return best, history
+    return Designed(best, history)

@@ -25,7 +25,7 @@ ERROR_FLOORS = (1e-5, 1e-4, 1e-3, 1e-2)  # of the channel's norm, to try in turn
 def safely_rounded(design: Design, request: Request, solve: Callable[[Request], Design]) -> Design:
     """`design`, with each sample that rounding has spoiled replaced by a sturdier one, never worse than silence."""
     csi = request.csi
-    if csi.channel.dtype != torch.complex64 or csi in (request.found_safe or ()) or not _has_extreme_snr(csi):
+    if csi.channel.dtype != torch.complex64 or not _has_extreme_snr(csi):
         return design
     single, double = _mean_errors(design, csi)
     spoiled, best = (

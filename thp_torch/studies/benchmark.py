@@ -21,6 +21,7 @@ from thp_torch.files.access import PathLike, check_writable
 from thp_torch.link.receivers import Receivers, check_receivers, with_receivers
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
+from thp_torch.solvers.options import FLAGS, Options
 from thp_torch.solvers.request import Weights
 from thp_torch.studies import contenders as entries
 from thp_torch.studies.contenders import Contender
@@ -29,6 +30,7 @@ from thp_torch.studies.results import Results
 from thp_torch.studies.resuming import FinishedPoints, identity_of
 from thp_torch.studies.sources import FEWER_SAMPLES, Source
 from thp_torch.studies.sweeps import SIZE_AXES, Point, Sweep, points
+from thp_torch.support.checks import check_choice
 from thp_torch.support.memory import explaining_memory
 from thp_torch.support.modules import evaluating
 from thp_torch.support.progress import progress
@@ -64,6 +66,7 @@ def benchmark(
     verbose: bool = True,
     receivers: Receivers = "designed",
     ageing: Ageing | Mapping[str, Any] | None = None,
+    **options: Any,
 ) -> Results:
     """Measure each method on the same channels and symbols, and return the figures.
 
@@ -78,8 +81,8 @@ def benchmark(
         system: a System, or some of its arguments. The rest fit the channels, with a chain for each stream.
         samples: how many channels to draw (256), or to take (all).
         noise_std: for channels in physical units. The power is then noise_std² · 10^(snr_db / 10).
-        objective, weights, feedback, subband, precision: for each named method that takes them. Exact BCD keeps its
-            feedback.
+        objective, weights, feedback, subband, precision, options: for each name, checkpoint and layer class that takes
+            them. Exact BCD keeps its feedback. A note under the tables names the methods that keep their own.
         network: the classes that your checkpoints need, as for `precoder`.
         controls: add each network's untrained copy, and BCD cut off at its run time, or after `cutoff` iterations.
         shard: share the channels among the ranks of torch.distributed.
@@ -107,28 +110,25 @@ def benchmark(
     first = next(iter(places.values()))
     if objective is None and any(point.system.total_streams > point.system.tx_chains for point in places.values()):
         objective = "rate"  # the only one that picks whom to serve
-    objective_options = {
+    given = {
         "objective": objective,
         "weights": weights,
         "feedback": feedback,
         "subband": subband,
         "precision": precision,
     }
-    field = entries.contenders(
-        methods,
-        robust,
-        {name: value for name, value in objective_options.items() if value is not None},
-        network,
-        resize=axis in SIZE_AXES,
-    )
-    if subband is not None:
-        _check_subband(subband, field, first)
+    options = {name: value for name, value in (given | options).items() if value is not None}
+    wanted = Options(**{check_choice("option", name, FLAGS): value for name, value in options.items()}).plain(options)
+    field = entries.contenders(methods, robust, options, network, axis in SIZE_AXES, asked=source.sizes)
+    remarks = _remarks_on_options(wanted, field, first)
+    linear = set()
     with torch.no_grad():  # compiles, loads and refuses before any clock runs
-        for entry in field.values():
+        for name, entry in field.items():
             for point in places.values() if axis in SIZE_AXES else [first]:
                 known, truth = point.samples.first(1)
                 with _method_of(entry, point) as method:
-                    with_receivers(method(known, slice(0, 1), seeded(0)), truth, receivers, seeded(0))
+                    trial = with_receivers(method(known, slice(0, 1), seeded(0)), truth, receivers, seeded(0))
+            linear |= set() if trial.modulo else {name, f"{name}, untrained"}
     settings: dict[str, Any] = {"seed": seed, "symbols": symbols, "receivers": receivers}
     folder = None if out is None else Path(out).expanduser()
     finished = FinishedPoints(folder, shard, lambda: settings | {"channels": source.identity(), "noise": noise_std})
@@ -156,9 +156,8 @@ def benchmark(
     }
     engines = {name: {x: _engine(entry, point) for x, point in places.items()} for name, entry in field.items()}
     labels = {name: entry.label for name, entry in field.items()}
-    results = Results(
-        axis, found, labels, {x: _settings(point) for x, point in places.items()}, bounds, receivers, engines
-    )
+    at_points = {x: _settings(point) for x, point in places.items()}
+    results = Results(axis, found, labels, at_points, bounds, receivers, engines, frozenset(linear), remarks)
     if leader and out is not None:
         results.save(out)
     return results
@@ -174,15 +173,24 @@ def _introduce(source: Source, first: Point, verbose: bool) -> None:
             announce_nulls(source.live)
 
 
-def _check_subband(subband: int, field: Mapping[str, Contender], point: Point) -> None:
-    if subband > 1 and not point.samples.wideband:
-        raise ValueError("subband needs channels with subcarriers. Give such ones, or draw them with --subcarriers.")
-    made = {entry.label: entry.at(point) for entry in field.values()}
-    if others := [label for label, each in made.items() if isinstance(each, Precoder) and each.subband < subband]:
-        warnings.warn(
-            f"{', '.join(others)} cannot share a precoder among {subband} subcarriers, and so has an advantage.",
-            stacklevel=4,
-        )
+def _remarks_on_options(wanted: Mapping[str, Any], field: Mapping[str, Contender], point: Point) -> tuple[str, ...]:
+    """A sentence for each option that some methods do not follow. It warns if that gives them an advantage."""
+    made, remarks = {entry.label: entry.at(point) for entry in field.values()}, []
+    for name, value in wanted.items():
+        own = {label: each._options.plain()[name] for label, each in made.items() if isinstance(each, Precoder)}
+        if others := [label for label in made if label not in own or own[label] != value]:
+            remarks.append(f"{name}={value} does not apply to {', '.join(others)}.")
+        if name == "subband" and value > 1:
+            if not point.samples.wideband:
+                raise ValueError(
+                    f"{name} needs channels with subcarriers. Give such ones, or draw them with --subcarriers."
+                )
+            if freer := [label for label in own if own[label] < value]:
+                warnings.warn(
+                    f"{', '.join(freer)} cannot share a precoder among {value} subcarriers, and so has an advantage.",
+                    stacklevel=4,
+                )
+    return tuple(remarks)
 
 
 def _say_how_long(

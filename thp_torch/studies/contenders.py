@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,17 +14,18 @@ from torch import nn
 
 from thp_torch.channels.nulls import on_live_subcarriers
 from thp_torch.design import Design
-from thp_torch.methods import is_checkpoint, options_of, precoder
+from thp_torch.methods import is_checkpoint, precoder, row_of
 from thp_torch.solvers.base import Precoder
-from thp_torch.solvers.custom import with_settings
-from thp_torch.solvers.iterative import BCD, Unfolded, has_exact_form
+from thp_torch.solvers.bcd import BCD, has_exact_form
+from thp_torch.solvers.custom import is_layer_class, with_settings
+from thp_torch.solvers.iterative import Unfolded
 from thp_torch.solvers.saving.architecture import Layout, class_name
-from thp_torch.solvers.saving.checkpoints import own_classes
+from thp_torch.solvers.saving.checkpoints import holds_unfolded, own_classes
 from thp_torch.solvers.saving.settings import apply_attributes, attributes_of
 from thp_torch.studies.measure import CHUNK_SAMPLES, Estimate
 from thp_torch.studies.resuming import FinishedPoints, identity_of
 from thp_torch.studies.sweeps import Point
-from thp_torch.support.importing import is_reference, reference_to
+from thp_torch.support.importing import imported, is_reference, reference_to
 
 PROBE_ITERATIONS, TIMING_REPEATS = 20, 5
 BEST_SHOT = {"select_users": True}  # for each named method that takes them
@@ -57,34 +59,48 @@ def named(methods: Mapping[str, Any] | Iterable[Any] | Any) -> dict[str, Any]:
 
 
 def contenders(
-    methods: Mapping[str, Any], robust: bool, objective_options: Mapping[str, Any], network: Any, resize: bool
+    methods: Mapping[str, Any],
+    robust: bool,
+    options: Mapping[str, Any],
+    network: Any,
+    resize: bool,
+    asked: Iterable[str] = (),
 ) -> dict[str, Contender]:
-    """`objective_options` holds options for each method that has them.
+    """`options` go to each method that is still to be made, and that takes them.
 
-    With `resize`, a module follows the sizes of each point.
+    With `resize`, a module follows the sizes of each point. `asked` names the fields of the System that the user set.
+    Of those, a saved design and a module follow the QAM and the power limit.
     """
+    imposed = [name for name in ("qam", "power_limit") if name in asked]
 
     def maker(method: Any) -> Callable[[Point], Precoder | Design]:
         if isinstance(method, Design) or is_design_file(method):
             design = method if isinstance(method, Design) else Design.load(method)
-            return lambda point: _fitted(design, point, resize)
-        supplied = {"network": network} if is_checkpoint(method) and own_classes(method) else {}
-        if isinstance(method, str | os.PathLike) and not is_reference(method) and not supplied:
-            supplied = {
-                name: value
-                for name, value in (BEST_SHOT | dict(objective_options)).items()
-                if name in options_of(method) and (method, name) != ("bcd", "feedback")
-            }
+            return lambda point: _fitted(design, point, resize, imposed)
+        supplied = _taken_by(method, options, network) | ({} if robust else {"robust": False})
 
         def make(point: Point) -> Precoder:
-            module = precoder(method, point.system, **supplied, **({} if robust else {"robust": False}))
-            return with_settings(module, system=point.system) if resize else module
+            module = precoder(method, point.system, **supplied)
+            followed = {name: getattr(point.system, name) for name in imposed}
+            if resize or any(getattr(module.system, name) != value for name, value in followed.items()):
+                return with_settings(module, system=point.system if resize else replace(module.system, **followed))
+            return module
 
         return make
 
     short = {name: _short(name) if name == str(method) else name for name, method in methods.items()}
     labels = {name: label if list(short.values()).count(label) == 1 else name for name, label in short.items()}
     return {name: Contender(labels[name], maker(method)) for name, method in methods.items()}
+
+
+def _taken_by(method: Any, options: Mapping[str, Any], network: Any) -> dict[str, Any]:
+    """The arguments of `precoder` for this method."""
+    if is_reference(method) or not isinstance(method, str | os.PathLike):
+        return dict(options) if is_layer_class(imported(method) if is_reference(method) else method) else {}
+    if is_checkpoint(method) and own_classes(method):
+        return {"network": network, **(options if holds_unfolded(method) else {})}
+    takes = [name for name in row_of(method).takes if (method, name) != ("bcd", "feedback")]
+    return {name: value for name, value in (BEST_SHOT | dict(options)).items() if name in takes}
 
 
 def _short(name: str) -> str:
@@ -95,7 +111,7 @@ def _short(name: str) -> str:
     return (path.parent.name or path.stem) if path.stem == "best" else path.stem
 
 
-def _fitted(design: Design, point: Point, resize: bool) -> Design:
+def _fitted(design: Design, point: Point, resize: bool, imposed: list[str]) -> Design:
     if resize:
         raise ValueError("A saved design has its sizes, so it cannot be in a sweep over them.")
     design = design if design.sample_shape else design[None]
@@ -105,7 +121,8 @@ def _fitted(design: Design, point: Point, resize: bool) -> Design:
     found = [*kept.batch_shape, kept.rx_analog.shape[-3], kept.rx_analog.shape[-1], kept.tx_analog.shape[-2]]
     if found != shape:
         raise ValueError(f"The saved design is for channels {found}, but these are {shape}. Give its own.")
-    return kept
+    kept = kept.with_qam(point.system.user_qam) if "qam" in imposed else kept
+    return kept.with_fields(power_limit=point.system.power_limit) if "power_limit" in imposed else kept
 
 
 def controls(
@@ -151,10 +168,8 @@ def _untrained(network: Unfolded) -> Precoder | None:
     except ValueError:
         return None
     apply_attributes(untrained, attributes_of(network))
-    untrained.set_objective(network.objective, network.user_weights)
-    untrained.feedback, untrained.order, untrained.subband = network.feedback, network.order, network.subband
-    untrained.precision = network.precision
-    return with_settings(untrained, robust=network.robust)
+    untrained._options = network._options
+    return untrained
 
 
 def _iterations_in_time_of(network: Unfolded, point: Point) -> list[Estimate]:

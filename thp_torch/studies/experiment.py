@@ -15,9 +15,11 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.receivers import Receivers
 from thp_torch.methods import precoder
+from thp_torch.solvers.accelerated import Accelerated
 from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.bcd import BCD
 from thp_torch.solvers.fixed_analog import design_with_analog
-from thp_torch.solvers.iterative import BCD, Accelerated, Iterative
+from thp_torch.solvers.iterative import Iterative
 from thp_torch.solvers.request import Request
 from thp_torch.studies.figure_config import FigureConfig
 from thp_torch.studies.measure import Estimate, Method, Samples, as_method, measure

@@ -56,6 +56,8 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
     capacity: dict[float, Estimate]  # the dirty-paper bound on the sum rate
     receivers: Receivers = "designed"
     engines: dict[str, dict[float, str]] | None = None  # which one made each method's designs, at each x
+    linear: frozenset[str] | None = None  # the methods whose designs have no feedback; not known up to release 0.3
+    remarks: tuple[str, ...] = ()  # on the options that some methods do not follow
 
     def __getitem__(self, method: str) -> Mapping[float, Measurement]:
         return self.measurements[method]
@@ -101,8 +103,10 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
         blocks = [block for key in self._metrics() for block in self._tables(key)]
         shortened = {name: label for name, label in self.labels.items() if label != name and "untrained" not in label}
         notes = [name if name.startswith(f"{label},") else f"{label} is {name}" for name, label in shortened.items()]
-        if self._loads():
-            notes.append("(5.0 of 8) says that a method serves 5.0 streams on average, where the most are 8.")
+        notes += self.remarks
+        if loads := self._loads():
+            served, _, most = next(iter(next(iter(loads.values())).values())).partition(" of ")
+            notes.append(f"({served} of {most}) says that a method serves {served} of the {most} streams on average.")
         if "age_ms" in next(iter(self.settings.values())):
             notes.append(f"The link: {self._link()}.")
             if self.receivers == "designed":
@@ -133,6 +137,7 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
         """One table. But an error rate is lower on fewer streams, so those at a part of the load get their own."""
         metric, curves, loads = METRICS[key], self._curves(key), self._loads()
         columns = [HEADINGS[self.axis].format(x) for x in self.settings]
+        linear = [label for name, label in self.labels.items() if name in (self.linear or ())]
 
         def block(title: str, shows: Callable[[bool], bool]) -> str:
             rows = {}
@@ -143,7 +148,8 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
                     for x, point in curve.items()
                 ]
                 if {*cells} != {"-"}:
-                    rows[self._with_engines()[label] if key == "time" else label] = cells
+                    name = self._with_engines()[label] if key == "time" else label
+                    rows[f"{name} (linear)" if label in linear and "linear" not in label else name] = cells
             return table(f"{title}; {receivers_in_words(self.receivers)}", columns, rows)
 
         if key not in ERROR_RATES or not loads:
@@ -205,4 +211,5 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
             "engine": self.engines[name][x] if self.engines else "",
             "throughput": None if math.isnan(m.throughput.value) else m.throughput.value,
             "capped_share": None if math.isnan(m.capped) else m.capped,
+            "linear": None if self.linear is None else int(name in self.linear),
         }

@@ -3,6 +3,7 @@
 import importlib
 import re
 import sys
+from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -53,3 +54,14 @@ def located(reference: str, folder: Path) -> str:
     module, name = reference.rsplit(":", 1)
     file = folder / (Path(module).expanduser() if module.endswith(".py") else f"{module}.py")
     return f"{file.resolve()}:{name}" if file.is_file() else reference
+
+
+def moved(**homes: str) -> Callable[[str], Any]:
+    """A module's `__getattr__` for the names that have moved to other modules. Pickles still ask for them here."""
+
+    def look_up(name: str) -> Any:
+        if name not in homes:
+            raise AttributeError(name)
+        return getattr(importlib.import_module(homes[name]), name)
+
+    return look_up

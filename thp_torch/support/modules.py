@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import is_dataclass
 from functools import cache, wraps
 from typing import Any, TypeVar
 
@@ -104,7 +105,8 @@ def uncompiled(module: nn.Module) -> nn.Module:
 
 def copied(module: AnyModule) -> AnyModule:
     """A deep copy, also of a pruned module: that holds a product of its weights, which `deepcopy` refuses."""
-    held = (value for part in module.modules() for value in vars(part).values())
+    held = [value for part in module.modules() for value in vars(part).values()]
+    held += [value for record in held if is_dataclass(record) for value in getattr(record, "__dict__", {}).values()]
     products = {id(value): value.detach().clone() for value in held if isinstance(value, Tensor) and not value.is_leaf}
     return copy.deepcopy(module, products)
 

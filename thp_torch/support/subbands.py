@@ -5,8 +5,9 @@ from torch import Tensor
 
 
 def grouped(values: Tensor, subband: int, axis: int, fill: float = 0.0) -> Tensor:
-    """Split the subcarrier `axis` into [groups, subband], and fill up the last group."""
+    """Split the subcarrier `axis` into [groups, subband], and fill up the last group. No group exceeds the carrier."""
     shape = list(values.shape)
+    subband = min(subband, shape[axis])
     shape[axis] = -shape[axis] % subband
     filled = torch.cat([values, values.new_full(shape, fill)], axis) if shape[axis] else values
     return filled.unflatten(axis, (-1, subband))
@@ -14,7 +15,11 @@ def grouped(values: Tensor, subband: int, axis: int, fill: float = 0.0) -> Tenso
 
 def on_subcarriers(values: Tensor, subband: int, axis: int, subcarriers: int) -> Tensor:
     """Each group's value, along `axis`, on every one of its subcarriers."""
-    return values if subband == 1 else values.repeat_interleave(subband, axis).narrow(axis, 0, subcarriers)
+    return (
+        values
+        if subband == 1
+        else values.repeat_interleave(min(subband, subcarriers), axis).narrow(axis, 0, subcarriers)
+    )
 
 
 def least_in_subband(values: Tensor, subband: int) -> Tensor:

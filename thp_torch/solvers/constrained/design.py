@@ -14,6 +14,7 @@ from thp_torch.link.rates import unchecked_rate
 from thp_torch.solvers.constrained.antennas import scaled_down
 from thp_torch.solvers.constrained.fit import Rounds, fitted
 from thp_torch.solvers.constrained.representatives import solve_for_groups
+from thp_torch.solvers.options import Options
 from thp_torch.solvers.request import Request
 from thp_torch.solvers.warm import better_of, no_worse_than_start
 from thp_torch.support.subbands import least_in_subband
@@ -27,16 +28,19 @@ FOLDING_ROUNDS, COMBINER_ROUNDS = 8, 20
 class Constraints(NamedTuple):
     """What a precoder asks of its designs, beside its system's power limit."""
 
-    subband: int = 1
-    choose_folding: bool = False  # feedback="auto"
+    options: Options = Options()
     rounds: int | None = None  # for subbands; None for a method with no constrained form, which is only scaled down
     digital_system: System | None = None  # the system that a fully digital precoder really designs for
     may_turn_combiners: bool = False  # whether F is free to leave the phases that it was designed with
+    own_order: str = "greedy"  # its default, which "auto" may change; any other order was asked for, and stays
 
 
 def constrained_design(solve: Callable[[Request], Design], constraints: Constraints, request: Request) -> Design:
     """The design that `solve` gives without constraints, fitted to them."""
-    has_limit, subband = request.system.power_limit == "antenna", constraints.subband if request.csi.wideband else 1
+    has_limit, subband = (
+        request.system.power_limit == "antenna",
+        constraints.options.subband if request.csi.wideband else 1,
+    )
     if constraints.rounds is None:
         return scaled_down(solve(_unconstrained(request)), request.csi) if has_limit else solve(request)
     request = request._replace(csi=_with_shared_budgets(request.csi, subband))
@@ -56,12 +60,14 @@ def constrained_design(solve: Callable[[Request], Design], constraints: Constrai
     solve = partial(solve_for_groups, solve, subband)
     design, start = meeting_them(solve(free)), request.start
     is_comparable = start is not None and start.subband == subband
-    if not constraints.choose_folding:
+    if constraints.options.feedback != "auto":
         return no_worse_than_start(design, request) if is_comparable else design
     linear = meeting_them(solve(free._replace(linear=True, start=free.start and _as_linear(free.start))))
-    mixed = [fitted(design, own, subband, Rounds(folding=FOLDING_ROUNDS if is_thorough else 1, digital=rounds))]
+    may_reorder = isinstance(request.order, str) and request.order == constraints.own_order
+    folding = Rounds(folding=FOLDING_ROUNDS if is_thorough else 1, digital=rounds, may_reorder=may_reorder)
+    mixed = [fitted(design, own, subband, folding)]
     if is_thorough:  # on weak channels the linear design has the better T, F and receivers for a mixed one
-        mixed.append(fitted(linear, own, subband, Rounds(folding=FOLDING_ROUNDS // 2, digital=rounds)))
+        mixed.append(fitted(linear, own, subband, folding._replace(folding=FOLDING_ROUNDS // 2)))
     return _best_of([*mixed, design, linear, *([start] if start is not None and is_comparable else [])], request)
 
 

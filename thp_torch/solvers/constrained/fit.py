@@ -33,6 +33,7 @@ class Rounds(NamedTuple):
     combiners: int = 0  # that also turn F
     folding: int = 0  # that choose each group's order and folded streams
     digital: int = 0  # of W and U alone
+    may_reorder: bool = True  # whether the folding rounds may change the order
 
 
 def fitted(design: Design, request: Request, subband: int, rounds: Rounds) -> Design:
@@ -69,7 +70,7 @@ def _digital_parts(
     if rounds.folding:
         if has_limit:  # the prices are no part of a design, and have to be found again
             shared, prices = run_rounds(band, shared, rounds.digital, prices)
-        shared = with_best_folding(band, shared, rounds.folding, prices)
+        shared = with_best_folding(band, shared, rounds.folding, prices, rounds.may_reorder)
     shared = run_rounds(band, shared, rounds.digital, prices)[0] if rounds.digital else shared
     shared, reception = _without_idle_streams(band, shared)
     return _as_design(band, shared, reception, whitened, modulo)

@@ -25,7 +25,7 @@ ROUNDS_PER_CHOICE = 4
 SLOPE_STEP, LEAST_SLOPE = 0.1, 0.05  # a weak folded stream has next to no slope, and is not to be dropped at once
 
 
-def with_best_folding(band: Band, shared: Shared, rounds: int, prices: Tensor | None) -> Shared:
+def with_best_folding(band: Band, shared: Shared, rounds: int, prices: Tensor | None, may_reorder: bool) -> Shared:
     """Choose the order and the folded streams, and share out the power for uniform inputs, in 1 or more `rounds`."""
     order, count = shared.order, shared.plain_count
     for index in range(rounds):
@@ -36,7 +36,7 @@ def with_best_folding(band: Band, shared: Shared, rounds: int, prices: Tensor | 
             weights = weights * _uniform_factor(band.objective, reception.errors, is_plain)
         mean = mean_rows(band, reception.filters, weights, prices)
         if index % ROUNDS_PER_CHOICE == 0 or count is None:
-            order, count = _best_choice(band, mean, order, reception.errors.mean(2))
+            order, count = _best_choice(band, mean, order, reception.errors.mean(2) if may_reorder else None)
         shared = solved(mean, order, count, partial(_uplink_weights, band.objective, order, count))
     return shared
 
@@ -57,15 +57,16 @@ def _uniform_factor(objective: Objective, errors: Tensor, is_plain: Tensor) -> T
 
 
 @torch.no_grad()
-def _best_choice(band: Band, mean: MeanRows, order: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+def _best_choice(band: Band, mean: MeanRows, order: Tensor, errors: Tensor | None) -> tuple[Tensor, Tensor]:
     """For each group an order [S, G, D], and how many streams at its head [S, G] are to have no modulo.
 
     It tries every count in three orders: the present one, by falling `errors` [S, G, D], and the greedy one for the
-    MSE.
+    MSE. Without `errors` it keeps the present order.
     """
-    gram = mean.rows @ mean.rows.mH
-    weakest_first = errors.argsort(dim=-1, descending=True, stable=True)
-    orders = torch.stack([order, weakest_first, greedy_order(gram + identity_like(gram), SUM_MSE)], 2)
+    orders = order[:, :, None]
+    if errors is not None:
+        gram, weakest_first = mean.rows @ mean.rows.mH, errors.argsort(dim=-1, descending=True, stable=True)
+        orders = torch.stack([order, weakest_first, greedy_order(gram + identity_like(gram), SUM_MSE)], 2)
     rows = take_rows(mean.rows[:, :, None], orders)
     squares = abs2(factorise(rows @ rows.mH, None).inverse)  # [S, G, orders, D, D]
     # Row c of `is_plain` marks the first c + 1 streams. The very first never needs a modulo.

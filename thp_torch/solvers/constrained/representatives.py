@@ -27,8 +27,8 @@ def representatives(csi: CSI, subband: int, merit: Tensor | None = None) -> tupl
     strength = energy(csi.channel.detach()).sum(-1).reshape(-1, csi.subcarriers)
     merit = grouped(torch.ones_like(strength) if merit is None else merit, subband, 1)
     strength = grouped(strength, subband, 1)
-    distance = (torch.arange(subband, device=merit.device) - (subband - 1) / 2).abs()
-    rank = merit * (strength >= FAINT * strength.amax(-1, keepdim=True)) * subband - distance
+    distance = (torch.arange(merit.shape[-1], device=merit.device).double() - (subband - 1) / 2).abs()
+    rank = merit.double() * (strength >= FAINT * strength.amax(-1, keepdim=True)) * subband - distance
     picks = rank.argmax(-1) + subband * torch.arange(rank.shape[1], device=rank.device)
     return torch.arange(len(picks), device=picks.device)[:, None], picks
 

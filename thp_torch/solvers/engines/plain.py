@@ -5,7 +5,6 @@ from thp_torch.blocks.final_update import final_update
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.reliability import is_reliable
 from thp_torch.blocks.state import State
-from thp_torch.design import Design
 from thp_torch.solvers import loop
 from thp_torch.solvers.engines.compiled.support import changed_layer
 from thp_torch.solvers.engines.select import Engine, never_declines
@@ -15,32 +14,31 @@ from thp_torch.solvers.warm import has_feasible_analog
 from thp_torch.support.tensors import everywhere
 
 
-def design_of(task: Task, problem: Problem, state: State) -> Design:
+def design_of(task: Task, problem: Problem, state: State, history: loop.History | None) -> Designed:
     """The design from the state that a run has kept: its final MMSE update, and the caller's units."""
     request, plan = task.request, task.plan
     design = denormalise(problem, final_update(problem, state, plan.balance) if plan.keep_best else state, request.csi)
     is_whole = is_finite(design)
-    if task.reliable is not None:
-        task.reliable.append(is_whole & is_reliable(problem, state))
-    elif not everywhere(is_whole):
+    reliable = is_whole & is_reliable(problem, state) if plan.precision == "single" else None
+    if reliable is None and not everywhere(is_whole):
         raise FloatingPointError(OVERFLOW)
     if changed_layer(plan.layers) and everywhere(is_whole) and not has_feasible_analog(design, request):
         raise ValueError(
             "A layer left T or F without unit modulus, or T not zero where it is not wired. Move them with "
             "thp.blocks.turn or end with .sgn(), and leave them alone when problem.hybrid is False."
         )
-    return design
+    return Designed(design, history, reliable)
 
 
 def run_layers(task: Task, problem: Problem) -> Designed:
     """The start, the layers and the final update, each as its module computes it."""
     state, _, history = loop.run(problem, task.plan, loop.begin(problem, task.plan, task.request), task.record)
-    return design_of(task, problem, state), history
+    return design_of(task, problem, state, history)
 
 
 def _run(task: Task) -> Designed:
     if task.analog is not None:
-        return design_on_effective(task.analog.solve_digital, task.request, *task.analog[:2]), None
+        return Designed(design_on_effective(task.analog.solve_digital, task.request, *task.analog[:2]))
     return run_layers(task, task.problem())
 
 

@@ -12,7 +12,14 @@ from thp_torch.solvers.loop import History, Plan
 from thp_torch.solvers.request import Request
 from thp_torch.support.modules import has_tangent, in_forward_mode
 
-Designed = tuple[Design, History | None]
+
+class Designed(NamedTuple):
+    """What an engine returns."""
+
+    design: Design
+    history: History | None = None
+    reliable: Tensor | None = None  # [samples]: whether single precision was enough; None if it is known to be for all
+    survives_rounding: bool = False  # a kernel has seen no extreme SNR, which spares `safely_rounded` a second look
 
 
 class GivenAnalog(NamedTuple):
@@ -31,8 +38,6 @@ class Task(NamedTuple):
     record: bool = False  # whether the history is wanted
     analog: GivenAnalog | None = None
     sweep: tuple[int, float, int] | None = None  # of the phase search: its bits, temperature and first trial
-    # In single precision an engine may add here, for each sample [samples], whether that was enough.
-    reliable: list[Tensor] | None = None
 
     def problem(self) -> Problem:
         """The normalised problem."""

@@ -8,12 +8,12 @@ from torch.autograd import forward_ad
 from thp_torch.blocks.iterate import Iterate, Moves, solve
 from thp_torch.blocks.state import State
 from thp_torch.solvers import loop
-from thp_torch.solvers.bcd import BCDIteration
 from thp_torch.solvers.engines import select
 from thp_torch.solvers.engines.blockwise.engine import problem_for
 from thp_torch.solvers.engines.compiled import launch, support
 from thp_torch.solvers.engines.plain import design_of
 from thp_torch.solvers.engines.task import Designed, Task
+from thp_torch.solvers.layers.bcd import BCDIteration
 from thp_torch.solvers.loop import History, Outcome
 
 
@@ -46,14 +46,14 @@ def _run(task: Task) -> Designed:
         moved = loop.run(problem, further, solve(problem, Iterate(kept)), record=False).last.state
         kept = _with_gradient_of(moved, kept)
     if settles or tail == 0:
-        return design_of(task, problem, solve(problem, Iterate(kept), joint=joint).state), history
+        return design_of(task, problem, solve(problem, Iterate(kept), joint=joint).state, history)
     best = solve(problem, Iterate(kept), joint=joint).state if plan.keep_best else None
     layers = plan.layers[early.iterations :] if len(plan.layers) > 1 else plan.layers
     iterate = solve(problem, last, joint=joint and early.iterations > 0, keep_order=True)
     state, _, late = loop.run(problem, plan._replace(layers=layers, iterations=tail), iterate, True, best)
     assert late is not None
     objective = torch.cat([history.objective, late.objective[:, 1:]], -1)
-    return design_of(task, problem, state), History(objective, history.iterations + late.iterations, late.converged)
+    return design_of(task, problem, state, History(objective, history.iterations + late.iterations, late.converged))
 
 
 def _first_iterations(task: Task) -> Outcome:

@@ -25,7 +25,7 @@ class Factorised(Baseline):
     ) -> None:
         super().__init__(system, robust=robust)
         check_chains(system)
-        self.set_objective("rate", weights)
+        self._configure(weights=weights)
         self.iterations = check_count("iterations", iterations, least=0)
 
     def phases(self, target: Tensor, wiring: Tensor, transmit: bool) -> Tensor:

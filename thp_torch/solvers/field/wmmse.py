@@ -41,12 +41,11 @@ class WMMSE(Baseline):
         subband: int = 1,
     ) -> None:
         super().__init__(system, robust=robust)
-        self.set_objective("rate", weights)
+        self._configure(weights=weights, subband=subband)
         self.iterations = check_count("iterations", iterations, least=0)
-        self.subband = check_count("subband", subband)
 
     def constraints(self) -> Constraints:
-        return Constraints(self.subband, rounds=self.iterations, digital_system=digital_system(self.system))
+        return Constraints(self._options, rounds=self.iterations, digital_system=digital_system(self.system))
 
     def matrices(self, problem: Problem) -> tuple[Tensor, dict[str, Tensor]]:
         return wmmse(problem, problem.channel, regularised_start(problem), self.iterations), digital_receivers(problem)

@@ -5,11 +5,11 @@ from typing import Self
 
 from torch import nn
 
-from thp_torch.solvers.accelerated import AcceleratedIteration
-from thp_torch.solvers.bcd import BCDIteration
 from thp_torch.solvers.custom import new_layer
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.iterative import Unfolded
+from thp_torch.solvers.layers.accelerated import AcceleratedIteration
+from thp_torch.solvers.layers.bcd import BCDIteration
 from thp_torch.support.importing import imported, is_reference, reference_to
 from thp_torch.support.modules import uncompiled
 from thp_torch.system import System

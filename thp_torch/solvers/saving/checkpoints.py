@@ -83,6 +83,11 @@ def own_classes(path: PathLike) -> list[str]:
     return _layout(path, load_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION)[1]).own_classes
 
 
+def holds_unfolded(path: PathLike) -> bool:
+    """Whether the network in `path` is a list of layers, and so takes the options of `Unfolded`."""
+    return bool(_layout(path, load_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION)[1]).layers)
+
+
 def load_checkpoint(path: PathLike, system: System, network: Any = None) -> nn.Module:
     """The network in `path`, for any `system`. It warns if a user's code no longer designs as it did.
 
@@ -100,8 +105,7 @@ def load_checkpoint(path: PathLike, system: System, network: Any = None) -> nn.M
         load_weights(inner, weights, str(path))
         if isinstance(inner, Unfolded):
             basics = VERSION_1_SETTINGS | header
-            inner.set_objective(str(basics["objective"]), inner.user_weights)
-            inner.feedback = bool(basics["feedback"])
+            inner._configure(objective=str(basics["objective"]), feedback=bool(basics["feedback"]))
         apply_settings(inner, header.get("settings", {}), str(path))
         if is_from_classes:  # an instance or a function brings the arguments that the user wants
             apply_attributes(inner, header.get("attributes", {}))

@@ -11,38 +11,30 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from thp_torch.blocks.order import check_order
-from thp_torch.solvers.accelerated import AcceleratedIteration
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.iterative import Unfolded
-from thp_torch.solvers.request import check_weights
+from thp_torch.solvers.layers.accelerated import AcceleratedIteration
+from thp_torch.solvers.options import NAMES, Options
 from thp_torch.solvers.saving.weights import plain_name
-from thp_torch.support.checks import check_count
+from thp_torch.support.checks import check_choice
 
 ByModule = dict[str, dict[str, Any]]
 LIBRARIES = ("thp_torch", "torch")
+SAVED = [name for name in NAMES if name not in ("objective", "backprop_iterations")]
 MOST_LISTED = 1024  # a longer list is data, and no setting
 
 
 def settings_of(network: nn.Module) -> ByModule:
-    """Each precoder's `order`, `robust`, `weights`, `subband`, `precision` and "auto" feedback, unless the default."""
+    """Each precoder's options, where they are not the defaults."""
     found: ByModule = {}
     for name, part in _parts(network):
         settings: dict[str, Any] = {}
         if isinstance(part, Precoder):
-            if not (isinstance(part.order, str) and part.order == _default_order(part)):
-                settings["order"] = _plain(part.order)
-            if not part.robust:
-                settings["robust"] = False
-            if part.user_weights is not None:
-                settings["weights"] = part.user_weights.tolist()
-            if part.subband != 1:
-                settings["subband"] = part.subband
-            if getattr(part, "feedback", None) == "auto":
-                settings["feedback"] = "auto"
-            if getattr(part, "precision", None) == "single":
-                settings["precision"] = "single"
+            usual = Options(order=part.layers[0].default_order if isinstance(part, Unfolded) else "greedy").plain()
+            settings = {key: value for key, value in part._options.plain(SAVED).items() if value != usual[key]}
+            if settings.get("feedback") is False:  # like the objective, it has a place of its own in the header
+                del settings["feedback"]
         if isinstance(part, AcceleratedIteration) and not part.eases_in and part.weights is None:
             settings["eases_in"] = False
         if settings:
@@ -53,28 +45,20 @@ def settings_of(network: nn.Module) -> ByModule:
 def apply_settings(network: nn.Module, saved: ByModule, source: str) -> None:
     """Undo `settings_of`. An order or weights that were for another number of users are left out, with a warning."""
     for name, part in _parts(network):
-        settings = saved.get(name, {})
-        if isinstance(part, AcceleratedIteration):
-            part.eases_in = bool(settings.get("eases_in", part.eases_in))
-        if not isinstance(part, Precoder):
-            continue
-        part.robust = bool(settings.get("robust", part.robust))
-        if "subband" in settings:
-            part.subband = check_count(f"subband in {source}", settings["subband"])
-        if settings.get("feedback") == "auto":
-            vars(part)["feedback"] = "auto"
-        if settings.get("precision") == "single":
-            vars(part)["precision"] = "single"
-        for key, attribute, check in (("order", "order", check_order), ("weights", "user_weights", check_weights)):
-            try:
-                if key in settings:
-                    setattr(part, attribute, check(part.system, settings[key]))
-            except ValueError:
-                warnings.warn(
-                    f"{source} was saved with {key}={settings[key]!r}, which does not fit {part.system} and is left "
-                    f"out. Give `{key}` for this system.",
-                    stacklevel=2,
-                )
+        for key, value in saved.get(name, {}).items():
+            if key == "eases_in" and isinstance(part, AcceleratedIteration):
+                part.eases_in = bool(value)
+            elif isinstance(part, Precoder):
+                try:
+                    part._configure(**{check_choice("setting", key, SAVED): value})
+                except ValueError as error:
+                    if key not in ("order", "weights"):
+                        raise ValueError(f"{source}: {error}") from None
+                    warnings.warn(
+                        f"{source} was saved with {key}={value!r}, which does not fit {part.system} and is left "
+                        f"out. Give `{key}` for this system.",
+                        stacklevel=2,
+                    )
 
 
 def attributes_of(network: nn.Module) -> ByModule:
@@ -100,26 +84,12 @@ def _parts(network: nn.Module) -> Iterator[tuple[str, nn.Module]]:
     return ((plain_name(name), part) for name, part in network.named_modules())
 
 
-def _default_order(precoder: Precoder) -> object:
-    return precoder.layers[0].default_order if isinstance(precoder, Unfolded) else "greedy"
-
-
 def _attributes(part: nn.Module) -> dict[str, Any]:
     """A layer knows no system, so all that it keeps is a setting. Of other modules, only the constructor's arguments.
 
     What else a precoder keeps may follow from its system, and must be derived anew for another one.
     """
-    inherited = {
-        *vars(nn.Module()),
-        "weights",
-        "eases_in",
-        "joint",
-        "order",
-        "robust",
-        "objective",
-        "feedback",
-        "subband",
-    }
+    inherited = {*vars(nn.Module()), "weights", "eases_in", "joint"}
     names = vars(part) if isinstance(part, Iteration) else inspect.signature(type(part).__init__).parameters
     return {name: vars(part)[name] for name in names if name not in inherited and _is_plain(vars(part).get(name, part))}
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from torch import Tensor, nn
 
-from thp_torch.solvers.accelerated import AcceleratedIteration
+from thp_torch.solvers.layers.accelerated import AcceleratedIteration
 from thp_torch.solvers.saving.architecture import Layout
 from thp_torch.support.modules import COMPILED_PART
 

@@ -24,7 +24,6 @@ from thp_torch.kernels.block_job import (
     BlockSettings,
     product_shapes,
 )
-from thp_torch.solvers.accelerated import AcceleratedIteration
 from thp_torch.solvers.engines.blockwise import definitions
 from thp_torch.solvers.engines.blockwise.definitions import (
     DIRECTION_NAMES,
@@ -37,6 +36,7 @@ from thp_torch.solvers.engines.blockwise.function import PLAIN_CHANNEL, WEIGHTS,
 from thp_torch.solvers.engines.compiled.call import address_of, entry_module, sizes_of
 from thp_torch.solvers.engines.compiled.support import PLAIN, WEIGHT_SHAPES, has_built_in_step
 from thp_torch.solvers.engines.task import is_followed
+from thp_torch.solvers.layers.accelerated import AcceleratedIteration
 from thp_torch.support.modules import in_forward_mode, is_transformed
 from thp_torch.support.precision import PRECISIONS
 from thp_torch.support.tensors import identity_like

@@ -13,8 +13,8 @@ from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.start import start_matrices
 from thp_torch.blocks.state import State
 from thp_torch.blocks.step_sizes import DIRECTION_STEPS, StartSettings, Steps
-from thp_torch.solvers.accelerated import AcceleratedIteration
 from thp_torch.solvers.engines.blockwise.function import PLAIN_CHANNEL, WEIGHTS, Tensors
+from thp_torch.solvers.layers.accelerated import AcceleratedIteration
 
 MATRICES = Moves._fields
 DIRECTION_NAMES = ("direction_p", "direction_f", "direction_t")

@@ -4,12 +4,12 @@ import warnings
 from dataclasses import replace
 
 from thp_torch.blocks.problem import Problem
-from thp_torch.solvers.bcd import BCDIteration
 from thp_torch.solvers.engines.blockwise.blocks import KernelBlocks
 from thp_torch.solvers.engines.compiled import support
 from thp_torch.solvers.engines.plain import run_layers
 from thp_torch.solvers.engines.select import Engine
 from thp_torch.solvers.engines.task import Designed, Task, is_followed
+from thp_torch.solvers.layers.bcd import BCDIteration
 from thp_torch.support.modules import in_forward_mode
 
 

@@ -22,9 +22,9 @@ from thp_torch.kernels.job import (
     Sizes,
     Sweep,
 )
-from thp_torch.solvers.bcd import BCDIteration
 from thp_torch.solvers.engines.compiled.switch import give_up
 from thp_torch.solvers.engines.select import Unavailable
+from thp_torch.solvers.layers.bcd import BCDIteration
 from thp_torch.solvers.loop import Plan
 from thp_torch.solvers.request import Request
 from thp_torch.support.fields import ANALOG_FIELDS, TENSOR_FIELDS, field_dtype, field_shapes

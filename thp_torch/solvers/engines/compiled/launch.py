@@ -10,10 +10,10 @@ from thp_torch.blocks.iterate import Iterate, Moves
 from thp_torch.blocks.state import State
 from thp_torch.design import Design
 from thp_torch.kernels.job import EXTREME_SNR, OVERFLOWED, UNRELIABLE, Fields, FixedAnalog, Handover, Schedule, Sweep
-from thp_torch.solvers.accelerated import with_trust_after
 from thp_torch.solvers.engines.compiled.call import NO_FIXED_ANALOG, STATE_FIELDS, KernelCall, variant_of
 from thp_torch.solvers.engines.task import Designed, Task
 from thp_torch.solvers.fixed_analog import effective_system
+from thp_torch.solvers.layers.accelerated import with_trust_after
 from thp_torch.solvers.loop import History, Outcome
 from thp_torch.support.fields import ANALOG_FIELDS
 from thp_torch.support.linalg import RIDGE
@@ -37,15 +37,11 @@ def design(task: Task) -> Designed:
     fields = call.outputs([name for name in Fields._fields if name not in given], csi.channel.dtype)
     table = call.history_table(plan) if task.record else None
     reliable = (
-        None if task.reliable is None else torch.empty(csi.sample_shape.numel(), dtype=torch.float64, device="cpu")
+        None if plan.precision == "double" else torch.empty(csi.sample_shape.numel(), dtype=torch.float64, device="cpu")
     )
     status = call.run(variant_of(plan), call.schedule(plan), _addresses(fields), fixed, table=table, reliable=reliable)
-    if status & UNRELIABLE and task.reliable is not None and reliable is not None:
-        task.reliable.append(reliable != 0)
     if status & OVERFLOWED:
         raise FloatingPointError(OVERFLOW)
-    if not status & EXTREME_SNR and analog is None and request.found_safe is not None:
-        request.found_safe.append(csi)
     if csi.wideband:
         fields |= {
             name: fields[name].expand(*csi.batch_shape, *fields[name].shape[len(csi.batch_shape) :])
@@ -55,7 +51,12 @@ def design(task: Task) -> Designed:
     made = Design.unchecked(
         **fields, **given, modulo=plan.feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
     )
-    return with_active(made, request.objective), None if table is None else _history(table)
+    return Designed(
+        with_active(made, request.objective),
+        None if table is None else _history(table),
+        reliable != 0 if reliable is not None and status & UNRELIABLE else None,
+        survives_rounding=not status & EXTREME_SNR and analog is None,
+    )
 
 
 def first_iterations(task: Task) -> Outcome:

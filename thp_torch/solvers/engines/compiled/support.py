@@ -13,17 +13,17 @@ from torch import Tensor, nn
 
 from thp_torch.blocks.control import BLOCK_OUTPUTS, HIDDEN, INPUTS
 from thp_torch.blocks.step_sizes import LEARNED_SETTINGS, Steps
-from thp_torch.solvers.accelerated import AcceleratedIteration
-from thp_torch.solvers.bcd import BLOCKS, BCDIteration
 from thp_torch.solvers.engines.compiled.switch import why_off
 from thp_torch.solvers.engines.task import Task, is_followed
 from thp_torch.solvers.iteration import Iteration
+from thp_torch.solvers.layers.accelerated import AcceleratedIteration
+from thp_torch.solvers.layers.bcd import BLOCKS, BCDIteration
 from thp_torch.support.modules import has_hooks, is_transformed
 
 # The fields that the kernels honour, or that have no bearing on them. Any other must be at its default.
 KNOWN_FIELDS = {
-    "task": ("request", "plan", "record", "analog", "sweep", "reliable"),
-    "request": ("system", "csi", "order", "start", "hybrid", "objective", "error_floor", "found_safe", "linear"),
+    "task": ("request", "plan", "record", "analog", "sweep"),
+    "request": ("system", "csi", "order", "start", "hybrid", "objective", "error_floor", "linear"),
     "objective": ("exponent", "priorities"),
     "plan": (
         "layers",
@@ -38,7 +38,7 @@ KNOWN_FIELDS = {
     ),
     "system": ("users", "tx_antennas", "tx_chains", "rx_antennas", "rx_chains", "streams", "qam", "connection"),
 }
-KNOWN_IN_CSI = frozenset(("channel", "power", "noise_std", "error_std", "wideband", "hints", "symbols"))
+KNOWN_IN_CSI = frozenset(("channel", "power", "noise_std", "error_std", "wideband", "hints"))
 WEIGHT_SHAPES: dict[type, dict[str, tuple[int, ...]]] = {
     AcceleratedIteration: {
         "weights": (len(Steps._fields), 2),

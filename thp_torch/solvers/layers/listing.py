@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from torch import nn
 
-from thp_torch.solvers.accelerated import AcceleratedIteration
-from thp_torch.solvers.bcd import BCDIteration
 from thp_torch.solvers.iteration import Iteration
+from thp_torch.solvers.layers.accelerated import AcceleratedIteration
+from thp_torch.solvers.layers.bcd import BCDIteration
 from thp_torch.support.checks import check_count
 
 MAX_LAYERS = 1000

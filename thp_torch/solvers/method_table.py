@@ -1,0 +1,65 @@
+"""Each method's maker, what it can do, and its line of help. It imports no torch, so --help is quick."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from thp_torch.solvers.options import NAMES
+
+
+class Method(NamedTuple):
+    """One row. Classes are given as `module:name` within this package."""
+
+    help: str
+    maker: str | None  # None for a shipped network, whose checkpoint has the method's name
+    takes: tuple[str, ...]  # the keywords of `precoder`
+    settings: Mapping[str, Any] = {}  # those in which it differs from its maker's defaults
+    around: str | None = None  # the class that holds what the maker makes
+    wideband: bool = True
+
+
+def _without(*names: str) -> tuple[str, ...]:
+    return ("iterations", "tolerance", *(name for name in NAMES if name not in names))
+
+
+def _network(help: str, wideband: bool = True) -> Method:
+    return Method(help, None, (*NAMES, "network"), wideband=wideband)
+
+
+def _digital_parts(help: str, around: str, feedback: bool) -> Method:
+    settings = {"iterations": 200, "tolerance": 1e-5, "feedback": feedback}
+    return Method(help, _ACCELERATED, _without("feedback", "precision"), settings, f"baselines:{around}")
+
+
+_ACCELERATED, _OF_BCD = "accelerated:Accelerated", ("iterations", "tolerance", "robust", "backprop_iterations")
+_OF_BASELINES = ("iterations", "robust", "weights")
+CHECKPOINT = _network("a network that you trained")
+TABLE = {
+    "bcd": Method("the paper's algorithm", "bcd:BCD", (*_OF_BCD, "order", "feedback", "joint"), wideband=False),
+    "separate": _digital_parts("THP behind matched analog parts", "Separate", True),
+    "digital": _digital_parts("THP with an RF chain on every antenna", "Digital", True),
+    "linear": Method(
+        "the paper's algorithm without feedback",
+        "bcd:BCD",
+        _OF_BCD,
+        {"iterations": 3000, "tolerance": 1e-6, "feedback": False},
+        wideband=False,
+    ),
+    "linear-separate": _digital_parts("linear, behind matched analog parts", "Separate", False),
+    "zf": Method("zero-forcing", "baselines:ZeroForcing", ("robust",)),
+    "accelerated": Method("our best design", _ACCELERATED, _without()),
+    "unfolded-bcd": _network("a network of BCD iterations", wideband=False),
+    "unfolded": _network("a network for the MSE"),
+    "unfolded-ser": _network("a network for the symbol error rate"),
+    "linear-accelerated": Method("our best linear design", _ACCELERATED, _without("feedback"), {"feedback": False}),
+    "wmmse": Method("linear and fully digital, for the rate", "field.wmmse:WMMSE", (*_OF_BASELINES, "subband")),
+    "bd": Method("block diagonalisation", "field.block_diagonal:BlockDiagonal", ("robust", "select_users")),
+    "omp": Method("orthogonal matching pursuit", "field.omp:OMP", (*_OF_BASELINES, "tx_dictionary", "rx_dictionary")),
+    "pe-altmin": Method("alternating minimisation", "field.altmin:PEAltMin", _OF_BASELINES),
+    "unfolded-fast": _network("a short network for the MSE"),
+    "unfolded-rate": _network("a network for the sum rate"),
+}
+
+
+def those_that(can: Callable[[Method], bool]) -> str:
+    """Their names, for a message."""
+    return ", ".join(name for name, method in TABLE.items() if can(method))

@@ -1,0 +1,97 @@
+"""A precoder's options: their defaults, their checks, and their flags. It imports no torch, so --help is quick."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import Any
+
+from thp_torch.support.checks import check_choice, check_count
+
+OBJECTIVES = ("mse", "rate", "fair")
+
+
+def _check_flag(name: str, value: Any) -> bool:
+    if isinstance(value, str) or value not in (True, False):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def _check_feedback(name: str, value: Any) -> bool | str:
+    if value not in (True, False, "auto"):
+        raise ValueError(f'{name} must be True, False or "auto"; got {value!r}.')
+    return value if value == "auto" else bool(value)
+
+
+def _check_optional_count(name: str, value: Any) -> int | None:
+    return None if value is None else check_count(name, value, least=0)
+
+
+def kind_of_feedback(text: str) -> bool | str:
+    """The value of `feedback`, from a flag."""
+    return {"true": True, "false": False}.get(text.lower(), text.lower())
+
+
+def numbers(text: str) -> list[float]:
+    """Numbers with commas between them."""
+    return [float(part) for part in text.split(",")]
+
+
+def _option(default: Any, check: Callable[[str, Any], Any], **flag: Any) -> Any:
+    """`flag` holds the arguments of argparse's `add_argument`, for an option that the commands share."""
+    return field(default=default, metadata={"check": check, "flag": flag})
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """What a precoder is asked for. `Accelerated` explains each.
+
+    The checks of `order` and `weights` need a System, and so are made by the precoder that holds this record.
+    """
+
+    order: Any = "greedy"
+    robust: bool = _option(True, _check_flag)
+    objective: str = _option(
+        "mse",
+        partial(check_choice, choices=OBJECTIVES),
+        help=f"what to design for: {', '.join(OBJECTIVES)} (default: the method's own)",
+    )
+    weights: Any = field(
+        default=None,
+        metadata={"flag": {"type": numbers, "metavar": "W", "help": "each user's priority in the objective: 2,1,1,1"}},
+    )
+    feedback: bool | str = _option(
+        True,
+        _check_feedback,
+        type=kind_of_feedback,
+        metavar="KIND",
+        help="true (THP), false (linear), or auto, for a modulo only where it pays",
+    )
+    subband: int = _option(
+        1, check_count, type=int, metavar="N", help="the number of neighbouring subcarriers that share a precoder"
+    )
+    precision: str = _option(
+        "double",
+        partial(check_choice, choices=("double", "single")),
+        metavar="KIND",
+        help="of the solver: double (the default), or single, which is faster",
+    )
+    backprop_iterations: int | None = _option(None, _check_optional_count)
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            if check := option.metadata.get("check"):
+                vars(self)[option.name] = check(option.name, getattr(self, option.name))
+
+    def plain(self, names: Iterable[str] | None = None) -> dict[str, Any]:
+        """These options, or all, as values that can be compared and that a file can hold."""
+        values = {name: getattr(self, name) for name in (NAMES if names is None else names)}
+        return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in values.items()}
+
+
+NAMES = tuple(option.name for option in fields(Options))
+FLAGS = {option.name: option.metadata["flag"] for option in fields(Options) if option.metadata.get("flag")}
+
+
+def those_set(holder: object, names: Iterable[str] = NAMES) -> dict[str, Any]:
+    """The options that parsed flags or a config hold. None stands for one that was left out."""
+    return {name: value for name in names if (value := getattr(holder, name, None)) is not None}
