@@ -55,4 +55,4 @@ def test_no_imports_form_a_cycle():
 
 def test_the_vector_machinery_knows_no_precoding():
     machinery = [module for module in MODULES if module.startswith("kernels.simd.")]
-    assert {name for module in machinery for name in imports_of(module)} < set(machinery)
+    assert {name for module in machinery for name in imports_of(module)} < {*machinery, "support.locks"}

@@ -23,8 +23,8 @@ def check_pilots_suffice(network: nn.Module, data: ChannelData, receivers: Recei
             Pilots(scenario.system, receivers).sequence(modulo=getattr(network, "feedback", False) is not False)
 
 
-def check_step_fits(network: nn.Module, data: ChannelData) -> None:
-    """Refuse a batch whose backward pass would need more memory than is left."""
+def check_step_fits(network: nn.Module, data: ChannelData, device: torch.device) -> None:
+    """Refuse a batch whose backward pass would need more memory than is left on `device`."""
     for scenario in data.scenarios:
         trial, samples = data.trial_batch(scenario, TRIAL_SAMPLES), data.samples_per_step(scenario)
         if trial.csi.channel[0].numel() * samples < SMALL_BATCH:
@@ -42,4 +42,11 @@ def check_step_fits(network: nn.Module, data: ChannelData) -> None:
             kept.pop(weights.untyped_storage().data_ptr(), None)
         subcarriers = f" of {trial.csi.subcarriers} subcarriers" if trial.csi.wideband else ""
         needed = PEAK_OVER_KEPT * sum(kept.values()) * samples / TRIAL_SAMPLES
-        check_memory(f"A training step on {samples:,} samples{subcarriers}", needed, LESS_MEMORY)
+        left = None if device.type == "cpu" else _free_bytes(device)
+        check_memory(f"A training step on {samples:,} samples{subcarriers}", needed, LESS_MEMORY, left)
+
+
+def _free_bytes(device: torch.device) -> float:
+    """Of an accelerator; infinite if it does not say."""
+    ask = getattr(torch.get_device_module(device), "mem_get_info", None)
+    return torch.inf if ask is None else ask(device)[0]

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from filelock import FileLock
 from llvmlite import binding
 from numba.core import event
 from numba.core.caching import FunctionCache
 
 from thp_torch.kernels.simd.compiler import WholeProgram
+from thp_torch.support.locks import lock_on
 
 MOST_WAIT_SECONDS = 90
 
@@ -68,8 +68,9 @@ def compile_aloud(entry: Any, purpose: str, *arguments: Any) -> None:
 def _in_turn(entry: Any) -> AbstractContextManager[Any]:
     """Wait while another process compiles the same entry point, and so load what it has made."""
     if isinstance(entry._cache, _ForgivingCache):
-        with suppress(OSError, NotImplementedError):  # there are no locks here, or the wait has been too long
-            return FileLock(Path(entry._cache.cache_path) / f"entry.{entry.__name__}.lock").acquire(MOST_WAIT_SECONDS)
+        with suppress(OSError):  # the wait has been too long
+            if lock := lock_on(Path(entry._cache.cache_path) / f"entry.{entry.__name__}.lock"):
+                return lock.acquire(MOST_WAIT_SECONDS)
     return nullcontext()
 
 
