@@ -73,7 +73,7 @@ def _has_built_in_start(network: nn.Module) -> TypeGuard[Unfolded]:
     )
 
 
-def _outcome(network: nn.Module, csi: CSI) -> Outcome:
+def outcome_of(network: nn.Module, csi: CSI) -> Outcome:
     """The network's own call, hooks and all, as a training step."""
     csi = csi.with_hints(training=True)
     is_plain = has_plain_call(network) and getattr(network.solve_request, "__func__", None) is Iterative.solve_request
@@ -112,7 +112,7 @@ class _Caller(nn.Module):
         self.network = network
 
     def forward(self, csi: CSI) -> Outcome:
-        return _outcome(self.network, csi)
+        return outcome_of(self.network, csi)
 
 
 def _scaled_by_sensitivity(network: nn.Module, csi: CSI, loss: Callable[[Outcome], Tensor], clip: float) -> Tensor:
@@ -124,10 +124,10 @@ def _scaled_by_sensitivity(network: nn.Module, csi: CSI, loss: Callable[[Outcome
         system = network.system
         shape = (csi.sample_shape.numel(), 1, system.users, max(system.user_streams), max(system.user_chains))
         probe = csi.power.new_ones(shape, requires_grad=True)
-        design, objectives = _outcome(network, csi.with_hints(start_probe=probe))
+        design, objectives = outcome_of(network, csi.with_hints(start_probe=probe))
     else:
         probe = csi.channel.detach().clone().requires_grad_()
-        design, objectives = _outcome(network, csi.with_channel(probe))
+        design, objectives = outcome_of(network, csi.with_channel(probe))
     # Views of their own, so that the hooks below scale only what comes from the loss.
     fields = {name: getattr(design, name).view_as(getattr(design, name)) for name in TENSOR_FIELDS}
     objectives = None if objectives is None else objectives.view_as(objectives)

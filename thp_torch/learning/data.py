@@ -223,5 +223,6 @@ class _Epoch:
     def __iter__(self) -> Iterator[Batch]:
         trainer = self.data.trainer
         rank, first = (trainer.global_rank, batches_done(trainer)) if trainer else (0, 0)
+        first = 0 if getattr(trainer, "overfit_batches", 0) else first
         for index in range(len(self)):
             yield self.data.batch(rank, first + index)

@@ -10,6 +10,7 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.tuner.lr_finder import _LRCallback
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 from torch.nn.utils import clip_grad_norm_
@@ -37,6 +38,7 @@ GRADIENT_NORM = 0.05  # keeps one scenario of a mixture from outweighing the oth
 WARM_UP = 0.1
 # These are in the state_dict, but are no buffers: weight averaging would average them.
 RECORDS = ("best_weights", "best_loss", "skipped_steps")
+SETTINGS = ("loss", "learning_rate", "layer_weight", "clip", "receivers")
 
 
 def initialise_lazy_weights(network: nn.Module, batch: Callable[[], Batch]) -> None:
@@ -86,6 +88,7 @@ class PrecoderTraining(lightning.LightningModule):
 
     layer_weight, clip = EVERY_LAYER, MOST_OVER_MEDIAN  # in a pickle of release 0.1
     receivers: Receivers = "designed"  # in one of release 0.2
+    _loaded_criterion: dict[str, Any] | None = None  # that of loaded best weights, if it is not this module's
     best_weights: Tensor
     best_loss: Tensor
     skipped_steps: Tensor
@@ -130,13 +133,20 @@ class PrecoderTraining(lightning.LightningModule):
 
     def save(self, path: PathLike, config: str = "") -> None:
         """Write the best validated weights, or the present ones if none were validated."""
-        loss = self.loss if isinstance(self.loss, str) else reference_to(self.loss)
         is_validated = bool(self.best_loss.isfinite())
+        loss = ((is_validated and self._loaded_criterion) or self._criterion())["loss"]
         if is_validated and self._unvalidated_steps:
             message = f"The last {self._unvalidated_steps} steps were not validated, so {path} is without them."
             warnings.warn(f"{message} thp.save_checkpoint(training.network, path) writes those.", stacklevel=2)
         with restored(self.network, self.best_weights) if is_validated else nullcontext():
             write_checkpoint(self.network, path, config, loss, self._system)
+
+    def _criterion(self) -> dict[str, Any]:
+        """What `best_loss` is a figure of."""
+        return {
+            "loss": self.loss if isinstance(self.loss, str) else reference_to(self.loss),
+            "receivers": self.receivers,
+        }
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         destination.update({prefix + name: getattr(self, name) for name in RECORDS})
@@ -154,11 +164,19 @@ class PrecoderTraining(lightning.LightningModule):
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["summary"] = asdict(self.summary)
+        checkpoint["summary"], checkpoint["criterion"] = (
+            asdict(self.summary),
+            self._loaded_criterion or self._criterion(),
+        )
+        # `load_from_checkpoint` makes the module from these. A user's loss is left out: a file never causes an import.
+        settings = {name: getattr(self, name) for name in SETTINGS if not callable(getattr(self, name))}
+        settings |= {"loss": str(self.loss)} if isinstance(self.loss, str) else {}
+        checkpoint["hyper_parameters"] = checkpoint.get("hyper_parameters", {}) | settings
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Put each of Adam's moments on its own weight, whatever order the weights had when they were saved."""
         self.summary = Summary(**checkpoint.get("summary", {}))
+        self._note_criterion(checkpoint.get("criterion"))
         weights = network_state(checkpoint["state_dict"])
         fit_layers(self.network, list(weights))
         places = saved_places(self.network, weights).values()
@@ -166,6 +184,19 @@ class PrecoderTraining(lightning.LightningModule):
             for group in optimizer["param_groups"]:
                 if len(group["params"]) == len(places):
                     group["params"] = [group["params"][place] for place in places]
+
+    def _note_criterion(self, saved: dict[str, Any] | None) -> None:
+        """If the saved best weights were judged otherwise than this module would, they keep their own label."""
+        if saved is None and self._trainer is None:  # `load_from_checkpoint`, of release 0.3 or earlier
+            saved = {"loss": getattr(self.network, "trained_for", None), "receivers": None}
+        self._loaded_criterion = None if saved == self._criterion() else saved
+        if self._loaded_criterion is not None:
+            then = "that it does not name" if self._loaded_criterion["receivers"] is None else saved
+            warnings.warn(
+                f"The checkpoint was trained with settings {then}, and this module has {self._criterion()}. Give "
+                "`loss` and `receivers` to go on as before. The next fit judges its best weights anew.",
+                stacklevel=2,
+            )
 
     def setup(self, stage: str) -> None:
         check_precision(self.trainer.precision)
@@ -175,9 +206,17 @@ class PrecoderTraining(lightning.LightningModule):
     def on_fit_start(self) -> None:
         if not self.network.training:  # a loaded checkpoint; Lightning leaves the mode as it finds it
             self.network.train()
-        if self.trainer.ckpt_path is None and self.best_loss.isfinite():
+        if (self.trainer.ckpt_path is None or self._loaded_criterion) and self.best_loss.isfinite():
             self._earlier_best = self.best_weights.clone()
             self.best_loss, self.summary = torch.tensor(math.inf), Summary()
+        self._loaded_criterion = None
+
+    def on_train_start(self) -> None:
+        """A finished run has saved a learning rate of zero. When it is extended, the longer schedule sets it."""
+        for config in self.trainer.lr_scheduler_configs:
+            if isinstance(schedule := config.scheduler, torch.optim.lr_scheduler.LambdaLR):
+                for group, factor in zip(schedule.optimizer.param_groups, schedule.lr_lambdas, strict=True):
+                    group["lr"] = group["initial_lr"] * factor(schedule.last_epoch)
 
     def configure_optimizers(self) -> Any:
         if not any(weights.requires_grad for weights in self.network.parameters()):
@@ -215,11 +254,7 @@ class PrecoderTraining(lightning.LightningModule):
         initialise_lazy_weights(self.network, lambda: batch)
 
         def total_loss(outcome: Outcome) -> Tensor:
-            draws = seeded(batches_done(self.trainer))
-            loss = mean_loss(self.loss, *batch.on_the_link(outcome.design, self.receivers, draws), draws)
-            if outcome.objectives is None:
-                return loss
-            return loss + self.layer_weight * outcome.objectives[..., 1:].log().mean()
+            return self._total_loss(self.loss, batch, outcome, seeded(batches_done(self.trainer)))
 
         try:
             with on_system(self.network, system):
@@ -233,7 +268,16 @@ class PrecoderTraining(lightning.LightningModule):
         # Every curve counts the steps done. Lightning's own count is one less, and gains one with each resume.
         self.log("step", self.global_step + 1.0, batch_size=1)
         self.log("train/learning_rate", self.trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
+        if any(isinstance(callback, _LRCallback) for callback in self.trainer.callbacks):  # type: ignore[attr-defined]
+            # `lr_find` stops when the loss is four times its best, which needs a positive one. The gradient stays.
+            return loss - loss.detach() + loss.detach().exp() if isinstance(self.loss, str) else loss
         return loss
+
+    def _total_loss(self, loss: str | OwnLoss, batch: Batch, outcome: Outcome, draws: torch.Generator) -> Tensor:
+        value = mean_loss(loss, *batch.on_the_link(outcome.design, self.receivers, draws), draws)
+        if outcome.objectives is None:
+            return value
+        return value + self.layer_weight * outcome.objectives[..., 1:].log().mean()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         self._unvalidated_steps += 1
@@ -258,6 +302,7 @@ class PrecoderTraining(lightning.LightningModule):
         if self.trainer.sanity_checking and self.trainer.num_sanity_val_steps != math.inf:
             return  # only a part of the validation set, which cannot be compared with the whole
         self.log("validation/loss", scores[curve_name(self.loss)], prog_bar=True, sync_dist=True)
+        self.log("validation/measure", scores[MEASURE], sync_dist=True)
         self.log("step", float(self.global_step), sync_dist=True)
         self.log("train/skipped_steps", float(self.skipped_steps), sync_dist=True)
         curves, is_fitting = {"network": scores}, self.trainer.state.fn == "fit"  # validate() may be on other data
@@ -274,17 +319,19 @@ class PrecoderTraining(lightning.LightningModule):
                     sorted({*names}, key=lambda x: EXACT not in x)
                 )
         if isinstance(self.logger, TensorBoardLogger):
-            for loss in scores.keys() - {MEASURE}:
-                points = {name: curve[loss] for name, curve in curves.items()}
-                self.logger.experiment.add_scalars(f"{loss}_loss", points, self.global_step)
+            for score in scores:
+                points = {name: curve[score] for name, curve in curves.items()}
+                title = MEASURE if score == MEASURE else f"{score}_loss"
+                self.logger.experiment.add_scalars(title, points, self.global_step)
 
     def on_train_end(self) -> None:
-        """Let the steps since the last validation compete too, and the best weights of an earlier fit."""
+        """Let the present weights compete too if they were not validated, and the best weights of an earlier fit."""
         earlier, self._earlier_best = self._earlier_best, None
         if not self.best_loss.isfinite():
             return  # nothing was validated, so `save` takes the present weights
-        if self._unvalidated_steps:
-            self._compete(self._validate(), snapshot(self.network))
+        present = snapshot(self.network)  # weight averaging may have changed them without a step
+        if self._unvalidated_steps or not torch.equal(present.cpu(), self._validated_weights.cpu()):
+            self._compete(self._validate(), present)
         if earlier is not None:
             with restored(self.network, earlier):
                 self._compete(self._validate(), earlier)

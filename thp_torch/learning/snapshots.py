@@ -12,14 +12,26 @@ from thp_torch.support.modules import has_lazy_weights
 def snapshot(network: nn.Module) -> Tensor:
     """A copy of the present values; empty while some are lazy."""
     with torch.inference_mode(False):  # validation takes it, and training goes on with it
-        return torch.empty(0) if has_lazy_weights(network) else torch.cat([x.reshape(-1) for x in _values(network)])
+        if has_lazy_weights(network):
+            return torch.empty(0)
+        numbers, counts = _values(network)
+        return torch.cat([x.reshape(-1) for x in (*numbers, *map(_bytes, counts))])
 
 
 def restore(network: nn.Module, vector: Tensor) -> None:
-    """Undo `snapshot`."""
-    targets = _values(network)
-    for target, values in zip(targets, vector.split([target.numel() for target in targets]), strict=True):
+    """Undo `snapshot`. One that release 0.3 took ends before the integer buffers, which then stay as they are."""
+    numbers, counts = _values(network)
+    *parts, rest = vector.split([*(sizes := [x.numel() for x in numbers]), len(vector) - sum(sizes)])
+    for target, values in zip(numbers, parts, strict=True):
         target.copy_(values.view_as(target))
+    if len(rest):
+        for target, values in zip(counts, rest.split([len(_bytes(x)) for x in counts]), strict=True):
+            target.copy_(values.to(torch.uint8).view(target.dtype).view_as(target))
+
+
+def _bytes(integers: Tensor) -> Tensor:
+    """Each is exact in a vector of floats, which a large integer is not."""
+    return integers.reshape(-1).contiguous().view(torch.uint8)
 
 
 @contextmanager
@@ -59,8 +71,10 @@ def in_present_order(vector: Tensor, network: nn.Module, saved: Mapping[str, Ten
     return torch.cat([*(parameters[place] for place in places.values()), buffers])
 
 
-def _values(network: nn.Module) -> list[Tensor]:
+def _values(network: nn.Module) -> tuple[list[Tensor], list[Tensor]]:
+    """The real views of what the state_dict holds, and its integer and boolean tensors."""
     saved = network.state_dict().keys()
     buffers = [buffer for name, buffer in network.named_buffers() if name in saved]
     tensors = [tensor.data for tensor in (*network.parameters(), *buffers)]
-    return [torch.view_as_real(t) if t.is_complex() else t for t in tensors if t.is_complex() or t.is_floating_point()]
+    tensors = [torch.view_as_real(t) if t.is_complex() else t for t in tensors]
+    return [t for t in tensors if t.is_floating_point()], [t for t in tensors if not t.is_floating_point()]
