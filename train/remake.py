@@ -16,7 +16,7 @@ import torch
 import thp_torch as thp
 from thp_torch.files.access import atomic
 from thp_torch.files.configs import find_config
-from thp_torch.solvers.saving.fingerprints import digest, library_digest
+from thp_torch.solvers.saving.digests import digest, library_digest
 
 ROOT = Path(__file__).resolve().parent.parent
 

@@ -22,7 +22,6 @@ import thp_torch as thp
 from tests import own
 from tests.helpers import ROOT, SMALL, channels, loopback, make_csi, torchrun
 from thp_torch.learning.resuming import claimed
-from thp_torch.solvers.saving.fingerprints import Fingerprint
 from train import remake
 
 RUN = {"steps": 4, "validate_every": 2, "batch_size": 4, "scenarios": [{"system": SMALL}]}
@@ -127,50 +126,47 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 
 
 SOURCE = """
-import functools, torch
+import argparse, functools, torch
 import thp_torch as thp
 from tests.own import Gained
 
-GAIN, TABLE, CALLS = 2.0, {"power": 1}, []
+GAIN, CALLS = 2.0, []
 
-def helper(x, shift=0):
-    return x[..., None] + shift
+def helper(x, config):
+    return x[..., None] + config["shift"]
 
 class Mine(Gained):
-    limit = 3
-
     def __init__(self):
         super().__init__(gain=0.5)
-        self.drop = torch.nn.Dropout(0.1)
+        self.drop, self.args = torch.nn.Dropout(0.1), argparse.Namespace(factor=1.0)
+        self.noise = torch.distributions.Normal(1.0, 0.1)
+        self.register_buffer("offset", torch.tensor(0.25), persistent=False)
 
-    @torch.enable_grad()
     def forward(self, problem, iterate):
         "The docstring."
         CALLS.append(1)
-        return super().forward(problem, iterate)  # a comment
+        self.scale, scale = self.scale * self.args.factor * self.noise.sample() + self.offset, self.scale
+        self.scale = self.scale * self.drop(torch.ones(8)).mean()
+        following, self.scale = super().forward(problem, iterate), scale  # a comment
+        return following
 
-def loss_with(weights):
-    return lambda design, csi: helper(GAIN * weights * thp.mse(design, csi) ** TABLE["power"])
-
-loss = loss_with(torch.ones(4))
+shifted = functools.partial(helper, config={"shift": 0})
+loss = lambda design, csi: shifted(GAIN * thp.mse(design, csi))
 """
 EDITS = {
-    "Mine.forward": ("return super().forward(problem, iterate)", "return iterate"),
-    "GAIN in loss": ("= 2.0", "= 2.5"),
-    "TABLE in loss": ('"power": 1', '"power": 2'),
-    "helper in loss": ("shift=0", "shift=1"),
-    "weights in loss": ("torch.ones(4)", "torch.arange(4.0)"),
-    "Mine.limit": ("limit = 3", "limit = 4"),
-    "network.layers.0.scale": ("gain=0.5", "gain=4"),
-    "network.layers.0.drop.p": ("Dropout(0.1)", "Dropout(0.2)"),
-    "the methods of Mine": ("limit = 3", "limit = 3\n    def begin(self, *given): return super().begin(*given)"),
-    "loss": ("thp.mse", "thp.rate"),
+    "a constant": ("= 2.0", "= 2.01"),
+    "a partial's config": ('"shift": 0', '"shift": 1'),
+    "a namespace": ("factor=1.0", "factor=1.1"),
+    "a buffer that is not saved": ("0.25", "0.3"),
+    "a distribution": ("1.0, 0.1", "1.0, 0.2"),
+    "dropout": ("Dropout(0.1)", "Dropout(0.2)"),
+    "the gradient alone": ("shifted(GAIN *", "(lambda x: 2 * x - x.detach())(GAIN *"),
 }
 
 
-def code(*edits):
+def code(*edits, module="cell"):
     """The user's objects, as a notebook's cell would make them: with no file to read their source from."""
-    source, names = SOURCE, {"__name__": "cell"}
+    source, names = SOURCE, {"__name__": module}
     for old, new in edits:
         assert old in source
         source = source.replace(old, new)
@@ -178,31 +174,36 @@ def code(*edits):
     return {"network": names["Mine"], "loss": names["loss"]}
 
 
+@pytest.fixture(scope="module")
+def own_run(tmp_path_factory):
+    return thp.train(ONE_LAYER, tmp_path_factory.mktemp("own"), **code()).parent
+
+
 @pytest.mark.parametrize("name", EDITS)
-def test_each_kind_of_edit_is_seen_and_named(name):
-    first, second = (
-        Fingerprint(thp.Unfolded(SMALL, [each["network"]()]), each["loss"]).digests
-        for each in (code(), code(EDITS[name]))
-    )
-    assert first[name] != second[name]
+def test_an_edit_that_changes_the_result_is_refused(name, own_run):
+    with pytest.raises(ValueError, match=r"something else: your code.* another (loss and )?gradient|another loss.*"):
+        thp.train(ONE_LAYER, own_run, **code(EDITS[name]))
 
 
 @pytest.mark.filterwarnings("error:Cannot tell")
-def test_other_code_is_refused_but_comments_and_counters_are_not(tmp_path, capsys):
-    thp.train(ONE_LAYER, tmp_path, **(used := code()))
-    thp.train(ONE_LAYER, tmp_path, **used)  # its list of calls has grown
-    thp.train(ONE_LAYER, tmp_path, **code(("a comment", "another\n"), ("The docstring", "Other words")))
-    assert capsys.readouterr().out.count("nothing is trained") == 2
-    for name in ("Mine.forward", "loss"):
-        with pytest.raises(ValueError, match=f"something else: there is a change in {name}.*--restart"):
-            thp.train(ONE_LAYER, tmp_path, **code(EDITS[name]))
+def test_the_same_code_goes_on_with_other_words_and_from_another_module(own_run, capsys):
+    edits = (
+        ("a comment", "another\n"),
+        ('"The docstring."', ""),
+        ("def helper(x, config):", "def helper(x, config):\n    'Words.'"),
+    )
+    thp.train(ONE_LAYER, own_run, **code(*edits, module="mine"))
+    assert "nothing is trained" in capsys.readouterr().out
 
 
 def test_what_cannot_be_compared_is_said(tmp_path):
     draws = np.random.default_rng(0)
     loss = lambda design, csi: thp.mse(design, csi) * draws.uniform(1, 2)  # noqa: E731
     thp.train(ONE_LAYER, tmp_path, loss=loss, network=thp.Unfolded(SMALL, [own.Stateful()]))
-    with pytest.warns(UserWarning, match="Cannot tell .* draws in loss"), pytest.warns(UserWarning, match="began with"):
+    with (
+        pytest.warns(UserWarning, match="Cannot tell .* same result twice"),
+        pytest.warns(UserWarning, match="began with"),
+    ):
         thp.train(ONE_LAYER, tmp_path, loss=loss, network=thp.Unfolded(SMALL, [own.Stateful()]))
 
 
@@ -239,6 +240,11 @@ def test_a_finished_run_is_extended_on_one_step_count(more, tmp_path):
     assert steps("tensorboard", "train/loss") == list(range(1, more + 1))
     validated = {9: [5, 6, 7, 8, 9], 10: [7, 10], 5: [5]}[more]
     assert steps("tensorboard", "validation/loss") == [0, 2, 4, *validated]
+    assert steps("tensorboard/measure_exact_bcd", "measure") == [0, 2, 4, *validated]
+    measures = [
+        event.value for event in EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("validation/measure")
+    ]
+    assert measures[0] == pytest.approx(saved(tmp_path)["summary"]["start"])
     assert steps("tensorboard/mse_loss_network", "mse_loss") == [0, 2, 4, *validated]
     with pytest.raises(ValueError, match="can be extended but not cut"):
         thp.train(config, tmp_path)

@@ -278,3 +278,11 @@ def test_the_third_releases_sionna_links_work(third):
     torch.testing.assert_close(saved["receiver"](received, saved["control"]), link.make_receiver(0)(received, control))
     assert third["drifting"][0].symbols.shape[1] == 2
     assert third["ideal"].power == 4
+
+
+def test_a_benchmark_goes_on_in_a_folder_of_the_third_release(third, tmp_path, capsys):
+    folder = shutil.copytree(THIRD / "benchmark", tmp_path / "out")
+    results = thp.benchmark(["zf"], system=SMALL, snr_db=10, samples=2, out=folder)
+    assert results["zf"][10].mse.value == pytest.approx(third["results"]["zf"][10].mse.value, rel=1e-5)
+    assert "2 saved points are from another version" in capsys.readouterr().out
+    assert len(list((folder / "points").iterdir())) == 4

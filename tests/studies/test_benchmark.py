@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -179,3 +180,18 @@ def test_a_users_method_looks_like_none_beside_it(name):
     }
     own_color = colors.pop(name)
     assert min(math.dist(own_color, other) for other in colors.values()) >= 0.3
+
+
+def test_saved_points_follow_what_a_method_does(tmp_path, capsys):
+    def measured(source, module):
+        names = {"__name__": module, "settings": SimpleNamespace(tilt=1.0)}
+        exec(f"def beams(csi):\n    {source}", names)
+        thp.benchmark({"mine": names["beams"]}, system=thp.System(2, 6, 2, 1, 1, 1), snr_db=10, samples=4, out=tmp_path)
+        return "1 of the 1 points are finished" in capsys.readouterr().out
+
+    source = "return (csi.channel[..., 0, :] + settings.tilt).mH"
+    assert not measured(source, "cell")
+    assert measured(f"'A docstring.'\n    {source}", "mine")
+    assert not measured(f"settings.tilt = 1.1\n    {source}", "mine")
+    with pytest.warns(UserWarning, match="Cannot tell whether mine has changed"):
+        assert not measured(f"settings.tilt += 1\n    {source}", "mine")

@@ -17,7 +17,7 @@ from thp_torch.solvers.custom import built, is_layer_class
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.solvers.saving.architecture import Architecture, Layout
 from thp_torch.solvers.saving.checkpoints import CHECKPOINT_FORMAT, CHECKPOINT_VERSION, load_checkpoint, own_classes
-from thp_torch.solvers.saving.fingerprints import digest
+from thp_torch.solvers.saving.digests import digest
 from thp_torch.solvers.saving.settings import apply_settings
 from thp_torch.support.importing import imported, is_reference, reference_to
 from thp_torch.support.modules import uncompiled

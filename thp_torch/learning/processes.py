@@ -10,13 +10,6 @@ import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
 
 
-def is_first_process() -> bool:
-    """Whether this is rank 0, or the only process. Each launcher names the rank before Lightning has started."""
-    ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID", "OMPI_COMM_WORLD_RANK", "PMI_RANK")
-    counted = ranks[:1] if TorchElasticEnvironment.detect() else ranks  # torchrun numbers the ranks by itself
-    return all(os.environ.get(name, "0") == "0" for name in counted)
-
-
 def launched_sizes(devices: int, nodes: int) -> tuple[int, int]:
     """The `devices` and `nodes` of the run. Under torchrun they are its own, or each process would train alone."""
     if not TorchElasticEnvironment.detect():

@@ -1,63 +1,119 @@
-"""What a run was made from, so that it never goes on from something else."""
+"""What a run was made from, so that it never goes on from something else.
 
-import sys
+Data is known by its digest, and code by what it does: the loss and its gradient on a few fixed channels, at the saved
+weights and under a fixed seed.
+"""
+
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
+from thp_torch.channels.scenarios import seeded
 from thp_torch.files.access import shipped
-from thp_torch.solvers.saving.fingerprints import Fingerprint, digest, library_digest, weights_digest
+from thp_torch.learning.clipping import outcome_of
+from thp_torch.learning.data import Batch, ChannelData
+from thp_torch.learning.module import PrecoderTraining
+from thp_torch.solvers.custom import on_system
+from thp_torch.solvers.saving.digests import digest, library_digest, weights_digest
+from thp_torch.solvers.saving.probe import runs_own_code
+from thp_torch.solvers.saving.weights import load_weights, plain_name
+from thp_torch.support.modules import copied
+from thp_torch.support.seeds import own_draws
+from thp_torch.support.threads import threads_for
 
-MOST_NAMED = 4
 START_AGAIN = "Give --restart (restart=True), which sets that run aside, or another --out."
+PROBE_SAMPLES = 4
+TOLERANCE = 1e-5  # relative
+OTHER_MACHINE = {"loss": 1e-3, "gradient": 0.1}  # the layers amplify rounding, and most of all in the gradient
+Probe = dict[str, Tensor]
 
 
 class Provenance:
-    """The data and the code of a run, as digests. Its settings are in its config.
+    """The data and the code of a run. Its settings are in its config.
 
     Args:
         files: the digest of each file's content, by what it is for, such as "the channels in H.mat".
         is_given: the user made the network, so its first weights follow from no seed of the run's.
+        is_double: the run has Lightning's precision 64.
     """
 
-    def __init__(self, network: nn.Module, loss: Any, files: Mapping[str, str], is_given: bool) -> None:
-        self.network, self.loss, self.files = network, loss, dict(files)
-        self.code = Fingerprint(network, loss)
-        self.first_weights = weights_digest(network) if is_given else None
+    def __init__(
+        self, module: PrecoderTraining, data: ChannelData, files: Mapping[str, str], is_given: bool, is_double: bool
+    ) -> None:
+        self.module, self.data, self.files, self.is_double = module, data, dict(files), is_double
+        self.has_own_code = runs_own_code(module.network) or callable(module.loss)
+        self.first_weights = weights_digest(module.network) if is_given else None
         shipped_files = (path.read_bytes() for path in sorted(shipped("checkpoints").glob("*.safetensors")))
         self.versions = {
-            "python": "{}.{}".format(*sys.version_info),
             "library": digest(library_digest(), *shipped_files),
+            "machine": f"torch {torch.__version__} on {torch.backends.cpu.get_cpu_capability()}",
         }
 
     def record(self) -> dict[str, Any]:
-        """What to save with the run. A value that has changed as it ran, like a counter, is state, and is left out."""
-        now = Fingerprint(self.network, self.loss).digests
-        self.code.digests = {name: value for name, value in self.code.digests.items() if now.get(name) == value}
-        return {"files": self.files, "code": self.code.digests, "first_weights": self.first_weights, **self.versions}
+        """What to save with the run."""
+        return {"files": self.files, "probe": self.probe(), "first_weights": self.first_weights, **self.versions}
 
-    def check(self, saved: Mapping[str, Any] | None, out: Path) -> None:
-        """Refuse to go on from the run in `out` if it was made from something else. Warn of what cannot be told."""
-        own_code = ["your code"] if self.code.has_own_code else []
+    def probe(self, weights: Mapping[str, Tensor] | None = None, source: str = "") -> Probe | None:
+        """At the module's `weights`, or the present ones. None if there is no own code, or if two tries differ."""
+        if not self.has_own_code:
+            return None
+        with own_draws():
+            network, loss = (_copy_on_cpu(part, self.is_double) for part in (self.module.network, self.module.loss))
+        for name, part in (("network.", network), ("loss.", loss)):
+            if weights is not None and isinstance(part, nn.Module):
+                load_weights(
+                    part, {key.removeprefix(name): x for key, x in weights.items() if key.startswith(name)}, source
+                )
+        batches = [self.data.trial_batch(scenario, PROBE_SAMPLES) for scenario in self.data.scenarios]
+        batches = [batch.to(torch.complex128) if self.is_double else batch for batch in batches]
+        first, second = (self._tried(network.train(), loss, batches) for _ in range(2))
+        return None if _differing(first, second, {}) else first
+
+    def _tried(self, network: nn.Module, loss: Any, batches: list[Batch]) -> Probe:
+        named = sorted(((plain_name(name), x) for name, x in network.named_parameters()), key=lambda pair: pair[0])
+        weights, buffers = [x for _, x in named if x.requires_grad], [(x, x.clone()) for x in network.buffers()]
+        losses, gradients = list[Tensor](), list[Tensor]()
+        with own_draws(0), threads_for(0), torch.enable_grad(), warnings.catch_warnings(action="ignore"):
+            for batch in batches:
+                with on_system(network, batch.system), suppress(FloatingPointError):
+                    losses.append(self.module._total_loss(loss, batch, outcome_of(network, batch.csi), seeded(0)))
+                    if losses[-1].requires_grad and weights:
+                        gradients += torch.autograd.grad(losses[-1], weights, materialize_grads=True)
+        for buffer, before in buffers:  # such as running statistics
+            buffer.detach().copy_(before)
+        return {
+            name: torch.cat([torch.zeros(1), *(x.detach().to(torch.complex128).flatten() for x in parts)]).nan_to_num()
+            for name, parts in (("loss", losses), ("gradient", gradients))
+        }
+
+    def check(self, saved: Mapping[str, Any] | None, weights: Mapping[str, Tensor], file: Path) -> None:
+        """Refuse to go on from the run in `file` if it was made from something else. Warn of what cannot be told."""
+        out, own_code = file.parent, ["your code"] if self.has_own_code else []
         if saved is None:
             _warn_of_doubt(out, [*self.files, *own_code], "an earlier release began it, and kept no record")
             return
-        is_same_python = saved["python"] == self.versions["python"]
-        changed = _differing(saved["files"], self.files)
-        if is_same_python or not own_code:
-            changed += _differing(saved["code"], self.code.digests)
-        if changed:
-            raise ValueError(f"{out} holds a run that was made from something else: {_listed(changed)}. {START_AGAIN}")
+        if changed := [name for name, now in self.files.items() if saved["files"].get(name, now) != now]:
+            _refuse(out, f"there is a change in {'; '.join(changed)}")
         _warn_of_doubt(out, [name for name in saved["files"] if name not in self.files], "that file is not there")
-        _warn_of_doubt(out, [] if is_same_python else own_code, f"it began under Python {saved['python']}")
-        _warn_of_doubt(out, self.code.unreadable, "such an object cannot be compared")
-        if saved["library"] != self.versions["library"]:
-            _warn_of_doubt(
-                out, ["the library's results"], "it began under other sources or shipped networks of thp_torch"
-            )
+        is_same_library = saved["library"] == self.versions["library"]
+        if "probe" not in saved:
+            _warn_of_doubt(out, own_code, "an earlier release began it")
+        elif (now := self.probe(weights, str(file))) is None or saved["probe"] is None:
+            _warn_of_doubt(out, own_code, "it does not give the same result twice, even under one seed")
+        elif changed := _differing(
+            saved["probe"], now, {} if saved["machine"] == self.versions["machine"] else OTHER_MACHINE
+        ):
+            if is_same_library:
+                _refuse(out, f"your code, or a value that it reads, now gives another {' and '.join(changed)}")
+            _warn_of_doubt(out, own_code, "it gives other results, which may come from the new thp_torch")
+        if not is_same_library:
+            reason = "it began under other sources or shipped networks of thp_torch"
+            _warn_of_doubt(out, ["the library's results"], reason)
         if self.first_weights not in (None, saved["first_weights"]):
             warnings.warn(
                 f"The weights of the network that you gave are not those that the run in {out} began with. They are "
@@ -67,13 +123,24 @@ class Provenance:
         self.first_weights = saved["first_weights"]
 
 
-def _differing(saved: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
-    return [name for name in now if saved.get(name, now[name]) != now[name]]
+def _copy_on_cpu(thing: Any, is_double: bool) -> Any:
+    """A module's copy, in which a probe leaves no trace. What is no module, or cannot be copied, stays as it is."""
+    if isinstance(thing, nn.Module):
+        with suppress(TypeError, RuntimeError):  # it may hold an open file or a lock
+            return copied(thing).cpu().double() if is_double else copied(thing).cpu()
+    return thing
 
 
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
-    return f"there is a change in {'; '.join(names[:MOST_NAMED])}{more}"
+def _differing(then: Probe, now: Probe, tolerances: Mapping[str, float]) -> list[str]:
+    return [
+        name
+        for name, old in then.items()
+        if old.shape != now[name].shape or (now[name] - old).norm() > tolerances.get(name, TOLERANCE) * old.norm()
+    ]
+
+
+def _refuse(out: Path, reason: str) -> None:
+    raise ValueError(f"{out} holds a run that was made from something else: {reason}. {START_AGAIN}")
 
 
 def _warn_of_doubt(out: Path, names: list[str], reason: str) -> None:

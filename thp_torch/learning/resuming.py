@@ -1,9 +1,11 @@
 """A run's folder: the file from which a stopped run goes on, and the way to start again."""
 
 import json
+import re
 import shutil
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,13 +19,14 @@ from torch import Tensor
 from thp_torch.files.access import atomic, check_readable, reading, unused_path
 from thp_torch.files.configs import as_mapping, build, dump_config
 from thp_torch.learning.config import TrainConfig
-from thp_torch.learning.module import network_state
 from thp_torch.learning.provenance import START_AGAIN, Provenance
+from thp_torch.solvers.saving.architecture import class_name
 from thp_torch.solvers.saving.settings import ByModule, settings_of
 from thp_torch.support.checks import check_version
+from thp_torch.support.locks import lock_on
 
 RESULT, RESUME, LOGS, LOCK, SET_ASIDE = "best.safetensors", "resume.ckpt", "tensorboard", ".lock", "earlier"
-RESUME_VERSION = 2
+RESUME_VERSION = 3
 
 
 class SavedRun(NamedTuple):
@@ -31,7 +34,7 @@ class SavedRun(NamedTuple):
 
     config: TrainConfig
     step: int
-    weights: dict[str, Tensor]  # the network's state_dict
+    weights: dict[str, Tensor]  # the state_dict of the `PrecoderTraining`
     objective: str = "mse"  # the network's, like the next three
     feedback: bool = True
     settings: ByModule | None = None
@@ -54,12 +57,12 @@ def saved_run(out: Path) -> SavedRun | None:
     except ValueError as error:
         raise ValueError(f"{error} To train anew: {START_AGAIN}") from error
     others = {name: header[name] for name in SavedRun._field_defaults if name in header}
-    return SavedRun(build(TrainConfig, config), step, network_state(state), **others)
+    return SavedRun(build(TrainConfig, config), step, state, **others)
 
 
 def check_same_config(saved: TrainConfig, config: TrainConfig, out: Path) -> None:
     """Refuse to go on with other settings. Only `steps` may differ, and only by being more."""
-    before, now = as_mapping(saved), as_mapping(config)
+    before, now = _without_modules(as_mapping(saved)), _without_modules(as_mapping(config))
     differing = [key for key in now if now[key] != before[key] and (key != "steps" or now[key] < before[key])]
     if differing == ["steps"]:
         raise ValueError(
@@ -68,6 +71,13 @@ def check_same_config(saved: TrainConfig, config: TrainConfig, out: Path) -> Non
         )
     if differing:
         raise ValueError(f"{out} holds a run with another config: it differs in {', '.join(differing)}. {START_AGAIN}")
+
+
+def _without_modules(value: Any) -> Any:
+    """A config with `Mine` for `module:Mine`. Code may move from a notebook to a file, and the probe judges it."""
+    if isinstance(value, dict):
+        return {key: _without_modules(item) for key, item in value.items()}
+    return class_name(value) if isinstance(value, str) and re.search(r":[\w.<>]+$", value) else value
 
 
 def set_aside(out: Path, keep_result: bool = False) -> None:
@@ -89,16 +99,17 @@ def set_aside(out: Path, keep_result: bool = False) -> None:
 def claimed(out: Path) -> Iterator[None]:
     """Keep other runs out of the folder. The system frees the claim when this process ends, however it does."""
     out.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(out / LOCK, timeout=0)
+    lock = lock_on(out / LOCK)
+    if lock is None:
+        warnings.warn(f"{out} is on a file system without locks. Let no other run train into it.", stacklevel=5)
     try:
-        with suppress(NotImplementedError):  # some cluster file systems have no locks
-            lock.acquire()
+        held = nullcontext() if lock is None else lock.acquire(timeout=0)
     except filelock.Timeout:
-        raise ValueError(f"Another process is training into {out}. Stop it, or give another --out.") from None
-    try:
+        raise ValueError(
+            f"Another process is training into {out}, and holds {out / LOCK}. Stop it, or give another --out."
+        ) from None
+    with held:
         yield
-    finally:
-        lock.release()
 
 
 class Saving(lightning.Callback):
@@ -112,12 +123,6 @@ class Saving(lightning.Callback):
         done = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]["current"]
         done.update(dict.fromkeys(done, trainer.datamodule.steps_per_epoch))
 
-    def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
-        """A finished run has saved a learning rate of zero. When it is extended, the longer schedule sets it."""
-        schedule: Any = trainer.lr_scheduler_configs[0].scheduler
-        for group, factor in zip(schedule.optimizer.param_groups, schedule.lr_lambdas, strict=True):
-            group["lr"] = group["initial_lr"] * factor(schedule.last_epoch)
-
     def on_save_checkpoint(self, trainer: lightning.Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         network = pl_module.network
         checkpoint["thp_torch"] = {
@@ -128,7 +133,7 @@ class Saving(lightning.Callback):
             "settings": settings_of(network),
             "trained_for": getattr(network, "trained_for", None),
             "steps_per_epoch": trainer.num_training_batches,
-            "provenance": self.provenance.record(),
+            "provenance": self.provenance.record() if trainer.is_global_zero else None,
         }
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:

@@ -11,16 +11,15 @@ from typing import Any
 import lightning
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
 from thp_torch.files.access import PathLike, check_writable
 from thp_torch.files.configs import as_mapping, dump_config
 from thp_torch.learning.config import TrainConfig, earlier_config, read_config
 from thp_torch.learning.data import ChannelData
-from thp_torch.learning.module import PrecoderTraining, check_precision, initialise_lazy_weights
+from thp_torch.learning.module import PrecoderTraining, check_precision, initialise_lazy_weights, network_state
 from thp_torch.learning.networks import as_recorded, init_digests, network_of, starts_from_own_result
-from thp_torch.learning.processes import Stopped, StopTogether, cluster_plugins, is_first_process, launched_sizes
+from thp_torch.learning.processes import Stopped, StopTogether, cluster_plugins, launched_sizes
 from thp_torch.learning.provenance import Provenance
 from thp_torch.learning.resuming import (
     LOGS,
@@ -34,13 +33,14 @@ from thp_torch.learning.resuming import (
     saved_run,
     set_aside,
 )
-from thp_torch.learning.seeding import Seeding, seed_global_generators
+from thp_torch.learning.seeding import Seeding
 from thp_torch.learning.sizing import LESS_MEMORY, check_pilots_suffice, check_step_fits
 from thp_torch.learning.sources import data_of
 from thp_torch.solvers.saving.architecture import Architecture
 from thp_torch.solvers.saving.weights import load_weights
 from thp_torch.support.memory import explaining_memory
 from thp_torch.support.progress import progress
+from thp_torch.support.seeds import own_draws, seed_global_generators, sionna_config
 
 
 def train(
@@ -71,12 +71,13 @@ def train(
         own = {key: value for key, value in config.items() if callable(value) and key not in changes} | own
         config = {key: value for key, value in config.items() if not callable(value)}
     saved = None if restart else saved_run(folder)
-    settings = _settings(config, changes, saved)
+    with own_draws():  # this may import a user's module, and that Sionna, which reseeds torch
+        settings = _settings(config, changes, saved)
     check_precision(settings.precision)
     check_writable(folder / RESULT)
     if restart and starts_from_own_result(settings, folder):
         raise ValueError(f"init is {settings.init}, which --restart would set aside. Give another --out.")
-    with isolate_rng(), explaining_memory("Training", LESS_MEMORY):
+    with own_draws(), explaining_memory("Training", LESS_MEMORY):
         _run(settings, own, folder, saved, restart)
     return folder / RESULT
 
@@ -97,25 +98,37 @@ def _settings(config: PathLike | Mapping[str, Any], changes: Mapping[str, Any], 
 def _run(config: TrainConfig, own: Mapping[str, Any], out: Path, saved: SavedRun | None, restart: bool) -> None:
     """All that can be refused comes before the first change to the folder."""
     data, files = data_of(config, saved)
-    seed_global_generators(config.seed)  # for the first weights of a user's layers
-    network = network_of(config, own.get("network"), data.scenarios[0].system, saved)
-    initialise_lazy_weights(network, lambda: data.trial_batch(data.scenarios[0], 2))
+    had_sionna = sionna_config() is not None
+    network = _first_network(config, own.get("network"), data, saved)
+    if not had_sionna and sionna_config() is not None:  # the user's code has imported it, and so reseeded torch
+        network = _first_network(config, own.get("network"), data, saved)
     config = as_recorded(config, own, network)
     loss: Any = own.get("loss", config.loss)
     options = {name: getattr(config, name) for name in ("learning_rate", "layer_weight", "clip", "receivers")}
     module = PrecoderTraining(network, loss, **options)
     is_given = isinstance(own.get("network"), nn.Module) and config.init is None
-    provenance = Provenance(network, module.loss, files | init_digests(config, out), is_given)
+    is_double = str(config.precision).startswith("64")
+    provenance = Provenance(module, data, files | init_digests(config, out), is_given, is_double)
+    check_pilots_suffice(network, data, config.receivers)
+    provenance.probe()  # whatever the user's code imports when it runs is now there, before any step is seeded
     if saved:
         check_same_config(saved.config, config, out)
-        provenance.check(saved.provenance, out)
-        load_weights(network, saved.weights, str(out / RESUME))
-    check_pilots_suffice(network, data, config.receivers)
-    check_step_fits(network, data)
-    with claimed(out) if is_first_process() else nullcontext():
-        if is_first_process():
+        provenance.check(saved.provenance, saved.weights, out / RESUME)
+        load_weights(network, network_state(saved.weights), str(out / RESUME))
+    saving, stopping = Saving(out, config, provenance, saved.step if saved else 0), StopTogether()
+    trainer = _trainer(network, saving, stopping)
+    check_step_fits(network, data, trainer.strategy.root_device)
+    with claimed(out) if trainer.is_global_zero else nullcontext():
+        if trainer.is_global_zero:
             _prepare(out, config, saved, restart)
-        _fit(module, data, Saving(out, config, provenance, saved.step if saved else 0), resume=saved is not None)
+        _fit(trainer, module, data, saving, stopping, resume=saved is not None)
+
+
+def _first_network(config: TrainConfig, own: Any, data: ChannelData, saved: SavedRun | None) -> nn.Module:
+    seed_global_generators(config.seed)  # for the first weights of a user's layers
+    network = network_of(config, own, data.scenarios[0].system, saved)
+    initialise_lazy_weights(network, lambda: data.trial_batch(data.scenarios[0], 2))
+    return network
 
 
 def _prepare(out: Path, config: TrainConfig, saved: SavedRun | None, restart: bool) -> None:
@@ -132,9 +145,15 @@ def _prepare(out: Path, config: TrainConfig, saved: SavedRun | None, restart: bo
         set_aside(out, keep_result=True)
 
 
-def _fit(module: PrecoderTraining, data: ChannelData, saving: Saving, resume: bool) -> None:
-    out, stopping = saving.out, StopTogether()
-    trainer = _trainer(module.network, saving, stopping)
+def _fit(
+    trainer: lightning.Trainer,
+    module: PrecoderTraining,
+    data: ChannelData,
+    saving: Saving,
+    stopping: StopTogether,
+    resume: bool,
+) -> None:
+    out = saving.out
     with warnings.catch_warnings(), stopping:
         warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command is available).*")
         try:
@@ -149,6 +168,7 @@ def _fit(module: PrecoderTraining, data: ChannelData, saving: Saving, resume: bo
             skipped = f"Skipped {module.skipped_steps} steps that were not finite.\n" if module.skipped_steps else ""
             print(f"Wrote {out / RESULT}. For the curves: tensorboard --logdir {out / LOGS}")
             print(skipped + module.summary.words(module.loss, module.receivers))
+        trainer.strategy.barrier()  # every rank may load the result when this returns
     if stopping.received:  # too late to stop the run, but the program that called it must not go on
         words = f"Stopped after the last step. The run is finished, and {out / RESULT} is written."
         raise stopping.ending(Stopped(stopping.received), words if trainer.is_global_zero else None)

@@ -4,23 +4,13 @@ They are seeded anew at each step, from the seed, the rank and the step. So a re
 does, and no generator's state has to be saved.
 """
 
-import random
 from typing import Any
 
 import lightning
-import numpy as np
-import torch
 
 from thp_torch.channels.scenarios import seeded
 from thp_torch.learning.data import GLOBAL_TRAINING, GLOBAL_VALIDATION, batches_done
-
-
-def seed_global_generators(seed: int) -> None:
-    """Those of torch, NumPy and Python."""
-    # Without an accelerator, seeding every kind of device would only cost a millisecond in each step.
-    (torch if torch.accelerator.is_available() else torch.default_generator).manual_seed(seed)
-    np.random.seed(seed % 2**32)
-    random.seed(seed)
+from thp_torch.support.seeds import seed_global_generators
 
 
 class Seeding(lightning.Callback):

@@ -13,7 +13,7 @@ from thp_torch.learning.config import ChannelFile, TrainConfig
 from thp_torch.learning.data import ChannelData
 from thp_torch.learning.resuming import SavedRun
 from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
-from thp_torch.solvers.saving.fingerprints import digest
+from thp_torch.solvers.saving.digests import digest
 
 READER_OPTIONS = (
     "variable",

@@ -27,7 +27,7 @@ from thp_torch.studies import contenders as entries
 from thp_torch.studies.contenders import Contender
 from thp_torch.studies.measure import Estimate, Measurement, Samples, as_method, capacity, chunks, measure
 from thp_torch.studies.results import Results
-from thp_torch.studies.resuming import FinishedPoints, identity_of
+from thp_torch.studies.resuming import FinishedPoints
 from thp_torch.studies.sources import FEWER_SAMPLES, Source
 from thp_torch.studies.sweeps import SIZE_AXES, Point, Sweep, points
 from thp_torch.support.checks import check_choice
@@ -136,14 +136,21 @@ def benchmark(
         _introduce(source, first, verbose)
     if controls:
         field |= entries.controls(field, list(places.values()), cutoff, finished)
-    # Taken before any method has run, as a user's code may keep counts.
     keys = {
-        (name, x): {"method": folder and identity_of(entry.at(point)), "point": point.identity()}
+        (name, x): {"method": finished.identity_of(entry.at(point), point), "point": point.identity()}
         for name, entry in field.items()
         for x, point in places.items()
     }
     to_do = [pair for pair, key in keys.items() if not finished.has(key)]
+    if folder and (unsure := {field[name].label for (name, _), key in keys.items() if key["method"] is None}):
+        warnings.warn(
+            f"Cannot tell whether {', '.join(sorted(unsure))} has changed, as it does not design the same twice, even "
+            "under one seed. Its points are not saved.",
+            stacklevel=3,
+        )
     if leader and verbose:
+        if to_do and (older := finished.of_other_sources()):
+            print(f"{older} saved points are from another version of thp_torch. They are kept, but measured anew.")
         _say_how_long([(field[name], places[x]) for name, x in to_do], len(keys), settings, source, shard)
     found: dict[str, dict[float, Measurement]] = {name: {} for name in field}
     with progress("Benchmark", len(to_do) * source.samples, "design", show=leader and verbose) as bar:

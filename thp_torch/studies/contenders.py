@@ -23,7 +23,7 @@ from thp_torch.solvers.saving.architecture import Layout, class_name
 from thp_torch.solvers.saving.checkpoints import holds_unfolded, own_classes
 from thp_torch.solvers.saving.settings import apply_attributes, attributes_of
 from thp_torch.studies.measure import CHUNK_SAMPLES, Estimate
-from thp_torch.studies.resuming import FinishedPoints, identity_of
+from thp_torch.studies.resuming import FinishedPoints
 from thp_torch.studies.sweeps import Point
 from thp_torch.support.importing import imported, is_reference, reference_to
 
@@ -137,7 +137,7 @@ def controls(
         if untrained := _untrained(network):
             found[f"{name}, untrained"] = _resized(f"{entry.label}, untrained", untrained, entry.at)
         if all(has_exact_form(each.system, each.samples.wideband) for each in points):
-            key = {"time of": identity_of(network), "point": point.identity()}
+            key = {"time of": finished.identity_of(network, point), "point": point.identity()}
             timed = partial(_iterations_in_time_of, network, point)  # saved, so that a benchmark goes on with the same
             count = torch.tensor(int(finished.estimates(key, timed)[0].value) if cutoff is None else cutoff)
             if finished.shard:

@@ -16,7 +16,7 @@ from thp_torch.channels.nulls import live_subcarriers
 from thp_torch.channels.reader import load_channels
 from thp_torch.channels.scenarios import CHANNEL_MODELS, Scenario, moving_rays, seeded
 from thp_torch.csi import CSI, as_channel
-from thp_torch.solvers.saving.fingerprints import digest
+from thp_torch.solvers.saving.digests import digest
 from thp_torch.support.checks import check_choice, check_count
 from thp_torch.support.memory import check_memory
 from thp_torch.system import System
