@@ -8,7 +8,7 @@ import torch
 from torch.autograd import forward_ad
 
 import thp_torch as thp
-from tests.helpers import SMALL, assert_feasible, assert_same_design, channels, generator, make_csi, quick
+from tests.helpers import DIGITAL, SMALL, assert_feasible, assert_same_design, channels, generator, make_csi, quick
 from tests.solvers.test_hard_channels import random_system
 
 CSI = make_csi(SMALL, 3)
@@ -83,7 +83,7 @@ def test_at_any_size_scale_and_precision_a_design_is_feasible_and_beats_silence(
     else:
         method = thp.QuantizedPhases(quick("unfolded", system), 3) if name == "quantized" else quick(name, system)
     design = method(csi)
-    assert_feasible(design, system, csi)
+    assert_feasible(design, system, csi, hybrid=name not in DIGITAL)
     for precision in (dtype, torch.complex128):
         assert thp.mse(design.to(precision), csi.to(precision)).mean(-1).max() <= 1 + 1e-4
 

@@ -21,7 +21,7 @@ NAN[2, 1, 0, 4] = torch.nan
         (lambda: thp.BCD(thp.System(tx_chains=7)), "8 streams, tx_chains=7"),
         (lambda: thp.System(tx_chains=33), "tx_chains=33"),
         (lambda: quick("unfolded", thp.System(2, 6, 3, 3))(thp.CSI(H)), 'objective="rate"'),
-        (lambda: thp.precoder("bcd", SMALL, objective="rate"), "accelerated.* have it"),
+        (lambda: thp.precoder("bcd", SMALL, objective="rate"), "These have it: .*accelerated"),
         (lambda: thp.Accelerated(SMALL, objective="sum"), "Unknown objective"),
         (lambda: thp.Accelerated(SMALL, weights=[1, 2, 3]), "each of the 2 users"),
         (lambda: thp.Accelerated(SMALL)(thp.CSI(H), weights=[0, 0]), "above zero"),

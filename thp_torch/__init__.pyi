@@ -4,10 +4,8 @@ from . import blocks as blocks
 from .channels.ageing import Ageing as Ageing
 from .channels.clustered import ClusteredChannel as ClusteredChannel, Rays as Rays
 from .channels.forecasting import forecast as forecast
-from .channels.reader import load_channels as load_channels
+from .channels.reading.reader import load_channels as load_channels
 from .channels.scenarios import Scenario as Scenario
-from .channels.sionna import SionnaPrecoder as SionnaPrecoder, from_sionna as from_sionna
-from .channels.sionna_receiver import SionnaReceiver as SionnaReceiver
 from .csi import CSI as CSI
 from .design import Design as Design
 from .learning.data import ChannelData as ChannelData
@@ -35,6 +33,10 @@ from .link.soft import (
 )
 from .link.transceiver import Receiver as Receiver, Transmitter as Transmitter, propagate as propagate
 from .methods import METHODS as METHODS, precoder as precoder
+from .sionna.ideal import SionnaPrecoder as SionnaPrecoder
+from .sionna.receiver import SionnaReceiver as SionnaReceiver
+from .sionna.tensors import from_sionna as from_sionna
+from .sionna.transmitter import SionnaTransmitter as SionnaTransmitter
 from .solvers.accelerated import Accelerated as Accelerated
 from .solvers.base import Precoder as Precoder
 from .solvers.bcd import BCD as BCD

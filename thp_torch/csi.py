@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from thp_torch.hints import Hints
-from thp_torch.support.batched import Batched, register_for_transforms
+from thp_torch.structure.batched import Batched, register_for_transforms
 from thp_torch.support.modules import refuse_graph_capture
 from thp_torch.support.tensors import anywhere, as_tensor, check_finite, complex_noise, values_of
 from thp_torch.system import System, check_channel_size

@@ -13,9 +13,8 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from thp_torch.csi import CSI
 from thp_torch.matrices import Matrix, complete, peak_to_mean, scaled_to_budget
-from thp_torch.support.batched import Batched, register_for_transforms
-from thp_torch.support.checks import check_choice, check_count
-from thp_torch.support.fields import (
+from thp_torch.structure.batched import Batched, register_for_transforms
+from thp_torch.structure.fields import (
     ANALOG_FIELDS,
     OPTIONAL_FIELDS,
     TENSOR_FIELDS,
@@ -25,9 +24,11 @@ from thp_torch.support.fields import (
     checked_plain,
     field_dtype,
 )
+from thp_torch.structure.streams import first_streams, stream_owners
+from thp_torch.structure.subbands import least_in_subband
+from thp_torch.support.checks import check_choice, check_count
 from thp_torch.support.modules import is_transformed
-from thp_torch.support.subbands import least_in_subband
-from thp_torch.support.tensors import abs2, as_tensor, everywhere, fits_into, stream_owners
+from thp_torch.support.tensors import abs2, as_tensor, everywhere, fits_into
 from thp_torch.system import POWER_LIMITS, QAM_ORDERS, check_qam
 
 
@@ -278,6 +279,10 @@ class Design(Batched):
         """The same design for a larger batch, into which its own broadcasts. Nothing is copied."""
         return self._map(lambda field: field.expand((*batch_shape, *field.shape[len(self.batch_shape) :])))
 
+    def select_subcarriers(self, index: Any) -> Self:
+        """This design on some subcarriers, as `CSI.select_subcarriers` takes them. They no longer form subbands."""
+        return super().select_subcarriers(index).with_fields(subband=1)
+
     def with_fields(self, **changes: Any) -> Self:
         """`dataclasses.replace` without the checks, for the library's own changes."""
         return self.unchecked(**vars(self) | changes)
@@ -327,7 +332,7 @@ def _with_like_fields(designs: Sequence[Design]) -> list[Design]:
     if any(design.plain is not None for design in designs):
         designs = [design.with_fields(plain=~design.folded, modulo=True) for design in designs]
     if any(design.user_qam is not None for design in designs):
-        largest, firsts = max(design.qam for design in designs), np.cumsum([0, *designs[0].streams[:-1]]).tolist()
+        largest, firsts = max(design.qam for design in designs), first_streams(designs[0].streams)
         designs = [design.with_fields(user_qam=design.stream_qam[..., firsts], qam=largest) for design in designs]
     if any(design.budget is not None for design in designs):
         designs = [design.with_fields(budget=design._planned_power()) for design in designs]

@@ -8,20 +8,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from thp_torch.csi import CSI
+from thp_torch.structure.fields import check_feedback, check_permutation, field_dtype
+from thp_torch.structure.limits import LEAST_GAIN, RIDGE
+from thp_torch.structure.streams import split_streams, stack_streams
 from thp_torch.support.checks import check_count
-from thp_torch.support.fields import check_feedback, check_permutation, field_dtype
-from thp_torch.support.linalg import LEAST_GAIN, RIDGE, TINY, phase_or, solve, wiener_filter
-from thp_torch.support.tensors import (
-    as_tensor,
-    check_finite,
-    diagonal,
-    energy,
-    fits_into,
-    identity_like,
-    split_streams,
-    stack_streams,
-    take_rows,
-)
+from thp_torch.support.linalg import TINY, phase_or, solve, wiener_filter
+from thp_torch.support.tensors import as_tensor, check_finite, diagonal, energy, fits_into, identity_like, take_rows
 
 Matrix = Tensor | ArrayLike
 OUTSIDE_SPAN = 1e-6  # share of the beams' energy that may lie outside the span of T, by rounding

@@ -6,8 +6,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from thp_torch.structure.wiring import check_connection, mask_of
 from thp_torch.support.checks import check_choice, check_count
-from thp_torch.support.wiring import check_connection, mask_of
 
 QAM_ORDERS = (4, 16, 64, 256, 1024)
 POWER_LIMITS = ("total", "antenna")

@@ -22,7 +22,7 @@ PAGES = {
     "Measures": "mse ser SERProxyLoss count_errors ber rate achievable_rate sum_capacity effective_sinr select_mcs "
     "throughput real_power back_off energy_efficiency PowerModel plot_beams",
     "Channels": "ClusteredChannel Rays Scenario load_channels",
-    "Sionna": "SionnaPrecoder SionnaReceiver from_sionna",
+    "Sionna": "SionnaTransmitter SionnaReceiver SionnaPrecoder from_sionna",
     "Two timescales": "TwoTimescale TOSCA feedback_overhead delay_ratio",
     "Training and benchmarks": "train PrecoderTraining ChannelData save_checkpoint benchmark",
 }
@@ -46,7 +46,8 @@ MEMBERS = {
     "ClusteredChannel": "sample sample_rays",
     "Rays": "channel wideband_channel redraw_gains after over_time",
     "Scenario": "sample history",
-    "SionnaPrecoder": "csi design send carries num_data_symbols make_receiver forward demap",
+    "SionnaTransmitter": "csi design send carries num_data_symbols make_receiver",
+    "SionnaPrecoder": "forward demap",
     "TwoTimescale": "effective design_slot update run objective analog frames save load",
     "TOSCA": "step running_value",
     "PrecoderTraining": "save",

@@ -151,3 +151,29 @@ def test_the_mask_that_the_warning_recommends_is_taken_on_a_grid_with_guards():
         .isfinite()
         .all()
     )
+
+
+class OnAnotherDevice(torch.Tensor):
+    """Stands in for a tensor on a GPU: it meets no ordinary tensor until it is moved to that one's device."""
+
+    @classmethod
+    def __torch_function__(cls, function, types, arguments=(), named=None):
+        if function is torch.Tensor.to and isinstance(arguments[1], torch.Tensor | torch.device):
+            return function(arguments[0].as_subclass(torch.Tensor), *arguments[1:])
+        if any(type(each) is torch.Tensor and each.is_complex() for each in arguments):
+            raise RuntimeError("Expected all tensors to be on the same device")
+        return super().__torch_function__(function, types, arguments, named)
+
+
+def test_sionna_may_hold_its_tensors_on_another_device():
+    h_freq, grid = torch.randn(2, 2, 3, 1, 6, 1, 12, dtype=torch.complex64), phy.ofdm.ResourceGrid(14, 12, 120e3)
+    link = thp.SionnaTransmitter(thp.Accelerated(SMALL, 3, subband=12), grid)
+    x = thp.QAM(16)(torch.randint(16, (2, 1, 4, link.num_data_symbols)))
+    sent, control = link(link.design(h_freq, 0.01), x.as_subclass(OnAnotherDevice))
+    y = phy.channel.ApplyOFDMChannel()(sent, h_freq, 0.01)
+    receiver = link.make_receiver()
+    assert torch.equal(receiver(y.as_subclass(OnAnotherDevice), control), receiver(y, control))
+    ideal = thp.SionnaPrecoder(link.precoder, resource_grid=grid)
+    with pytest.warns(UserWarning, match="ignores the resource_grid"):
+        _, design, csi = ideal(x[..., :12, None].mT.as_subclass(OnAnotherDevice), h_freq, 0.01)
+    assert torch.equal(ideal.demap(y.as_subclass(OnAnotherDevice), design, csi), ideal.demap(y, design, csi))

@@ -87,7 +87,7 @@ def test_a_mistake_gives_words_a_status_and_no_file(cli, tmp_path, arguments, wo
 
 
 def test_the_help_names_every_method():
-    assert {*thp.METHODS} <= {*METHOD_HELP.split(", ")}
+    assert {*thp.METHODS} <= {words.split(" (")[0] for words in METHOD_HELP.split(", ")}
 
 
 @pytest.mark.renders

@@ -235,16 +235,14 @@ def test_a_finished_run_is_extended_on_one_step_count(more, tmp_path):
     assert not torch.equal(saved(tmp_path)["state_dict"]["network.layers.0.weights"], before)
 
     def steps(folder, curve):
-        return [event.step for event in EventAccumulator(str(tmp_path / folder)).Reload().Scalars(curve)]
+        return sorted(event.step for event in EventAccumulator(str(tmp_path / folder)).Reload().Scalars(curve))
 
     assert steps("tensorboard", "train/loss") == list(range(1, more + 1))
     validated = {9: [5, 6, 7, 8, 9], 10: [7, 10], 5: [5]}[more]
     assert steps("tensorboard", "validation/loss") == [0, 2, 4, *validated]
     assert steps("tensorboard/measure_exact_bcd", "measure") == [0, 2, 4, *validated]
-    measures = [
-        event.value for event in EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("validation/measure")
-    ]
-    assert measures[0] == pytest.approx(saved(tmp_path)["summary"]["start"])
+    measures = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("validation/measure")
+    assert [each.value for each in measures if each.step == 0] == pytest.approx([saved(tmp_path)["summary"]["start"]])
     assert steps("tensorboard/mse_loss_network", "mse_loss") == [0, 2, 4, *validated]
     with pytest.raises(ValueError, match="can be extended but not cut"):
         thp.train(config, tmp_path)

@@ -9,6 +9,7 @@ import thp_torch
 PACKAGE = Path(thp_torch.__file__).parent
 FROM_THE_BOTTOM = [
     ["support"],
+    ["structure"],
     ["files"],
     ["system", "csi", "design", "matrices", "hints"],
     ["blocks", "link"],
@@ -16,6 +17,7 @@ FROM_THE_BOTTOM = [
     ["solvers"],
     ["methods", "precompile"],
     ["timescale", "channels"],
+    ["sionna"],
     ["studies", "learning"],
     ["cli"],
     ["__main__"],

@@ -47,7 +47,7 @@ def test_each_objective_is_best_at_its_own_measure(name, kind):
         if kind == "two timescales":
             method = thp.TwoTimescale(UNEQUAL, csi, method).requires_grad_(False)
         designs[objective] = (thp.QuantizedPhases(method, 5) if kind == "quantised" else method)(csi)
-        assert_feasible(designs[objective], UNEQUAL, csi)
+        assert_feasible(designs[objective], UNEQUAL, csi, hybrid=name != "digital")
     for objective in designs:
         assert min(designs, key=lambda made_for: cost(objective, designs[made_for], csi)) == objective
 

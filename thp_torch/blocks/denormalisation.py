@@ -13,10 +13,11 @@ from thp_torch.blocks.steps import by_user
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.matrices import scaled_to_budget
-from thp_torch.support.fields import ANALOG_FIELDS
-from thp_torch.support.linalg import LEAST_GAIN
+from thp_torch.structure.fields import ANALOG_FIELDS
+from thp_torch.structure.limits import LEAST_GAIN
+from thp_torch.structure.streams import stack_streams
 from thp_torch.support.precision import tiny, tolerances
-from thp_torch.support.tensors import abs2, diagonal, identity_like, move, stack_streams
+from thp_torch.support.tensors import abs2, diagonal, identity_like, move
 
 OVERFLOW = (
     "The design overflowed: the channel, power and noise are too far apart, or the weights have diverged. "

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from thp_torch.blocks.problem import Problem
+from thp_torch.structure.streams import stack_streams
 from thp_torch.support.linalg import cholesky, dft, invert_lower, leading_eigenvectors, phase_or, solve
 from thp_torch.support.precision import tiny, tolerances
-from thp_torch.support.tensors import abs2, identity_like, stack_streams, take_rows
+from thp_torch.support.tensors import abs2, identity_like, take_rows
 
 POWER_ITERATIONS = 5
 RX_SPAN_ITERATIONS, RX_SPAN_LOADING = 3, 1e-3

@@ -9,9 +9,10 @@ from thp_torch.blocks.order import best_order
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State
 from thp_torch.blocks.steps import Reduced, measure, reduce, update_tx_digital
+from thp_torch.structure.streams import split_streams
 from thp_torch.support.modules import has_gradient_hooks
 from thp_torch.support.precision import tiny
-from thp_torch.support.tensors import split_streams, take_rows
+from thp_torch.support.tensors import take_rows
 
 
 class Moves(NamedTuple):

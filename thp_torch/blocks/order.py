@@ -10,10 +10,11 @@ from thp_torch.blocks.objective import Objective
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.steps import Reduced
 from thp_torch.csi import CSI
+from thp_torch.structure.streams import stream_owners
 from thp_torch.support.checks import check_choice
 from thp_torch.support.modules import is_transformed
 from thp_torch.support.precision import tiny, tolerances
-from thp_torch.support.tensors import as_tensor, diagonal, energy, identity_like, stream_owners, take_rows
+from thp_torch.support.tensors import as_tensor, diagonal, energy, identity_like, take_rows
 from thp_torch.system import System
 
 Order = str | Sequence[int] | Tensor

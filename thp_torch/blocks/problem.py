@@ -16,7 +16,8 @@ from torch import Tensor
 
 from thp_torch.blocks.objective import SUM_MSE, Objective
 from thp_torch.csi import CSI
-from thp_torch.support.linalg import RIDGE, TINY
+from thp_torch.structure.limits import RIDGE
+from thp_torch.support.linalg import TINY
 from thp_torch.support.modules import in_any_mode, is_transformed
 from thp_torch.support.precision import PRECISIONS, tolerances
 from thp_torch.support.tensors import check_device, count_mask, energy

@@ -18,8 +18,9 @@ from torch import Tensor
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, per_sample
 from thp_torch.blocks.steps import factorise, reduce
+from thp_torch.structure.streams import stack_streams, stream_owners
 from thp_torch.support.linalg import ROUNDING, TINY, cholesky, invert_lower
-from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, stack_streams, stream_owners, take_rows
+from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, take_rows
 
 MARGIN = 1e-9  # by which a trial must be better, so that rounding settles no tie
 GOLDEN = (math.sqrt(5) - 1) / 2

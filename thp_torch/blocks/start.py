@@ -18,9 +18,10 @@ from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, per_sample
 from thp_torch.blocks.step_sizes import RELEASED_START, StartSettings
 from thp_torch.blocks.steps import reduce
+from thp_torch.structure.streams import split_streams
 from thp_torch.support.linalg import cholesky, dft, invert_lower, phase_or, root, solve
 from thp_torch.support.precision import tiny
-from thp_torch.support.tensors import abs2, split_streams, take_rows
+from thp_torch.support.tensors import abs2, take_rows
 
 TX_SPAN_ITERATIONS, TX_SPAN_LOADING = 6, 0.02
 LEAST_BENT = 1e-6  # learned exponents stop here, so that no weights make a blocked user's power overflow or vanish

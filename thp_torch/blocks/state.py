@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from thp_torch.blocks.problem import Problem
-from thp_torch.support.tensors import stack_streams, take_rows
+from thp_torch.structure.streams import stack_streams
+from thp_torch.support.tensors import take_rows
 
 
 @dataclass(frozen=True)

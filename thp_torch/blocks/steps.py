@@ -8,9 +8,10 @@ from torch import Tensor
 
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, beams, combiners, stream_channels
+from thp_torch.structure.streams import split_streams, stack_streams
 from thp_torch.support.linalg import cholesky, invert_lower, wiener_filter
 from thp_torch.support.precision import tiny
-from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, split_streams, stack_streams, take_rows
+from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, take_rows
 
 
 def by_user(problem: Problem, rows: Tensor, order: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from torch.linalg import vector_norm
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.support.fields import ANALOG_FIELDS
 
 NULL_AMPLITUDE = 1e-6  # of the strongest subcarrier: an FFT leaves rounding of about 1e-7 in a null
 BLOCK_ENTRIES = 2**20
@@ -55,26 +54,15 @@ def with_nulls(design: Design, live: Tensor, subcarriers: int, **figures: Tensor
         return design, figures
     places = torch.searchsorted(live, torch.arange(subcarriers)).clamp(max=len(live) - 1)
     is_on = (live[places] == torch.arange(subcarriers))[:, None]
-    fields = {name: field[:, places] for name, field in design.tensors().items() if name not in ANALOG_FIELDS}
-    fields |= {
-        name: getattr(design, name)[:, :1].expand(-1, subcarriers, *getattr(design, name).shape[2:])
-        for name in ANALOG_FIELDS
-    }
-    fields |= {"active": fields["active"] & is_on, "rx_digital": fields["rx_digital"] * is_on[..., None, None]}
+    whole = design.select_subcarriers(places)
+    fields = {"active": whole.active & is_on, "rx_digital": whole.rx_digital * is_on[..., None, None]}
     if design.power_limit == "antenna":  # that limit is on the sum over the subcarriers
-        fields["tx_digital"] = fields["tx_digital"] * is_on[..., None]
+        fields["tx_digital"] = whole.tx_digital * is_on[..., None]
     silent = {"mse": 1, "rate": 0}
-    return design.with_fields(**fields), {name: f[:, places].where(is_on, silent[name]) for name, f in figures.items()}
+    return whole.with_fields(**fields), {name: f[:, places].where(is_on, silent[name]) for name, f in figures.items()}
 
 
 def on_whole_carrier(csi: CSI, live: Tensor) -> CSI:
     """The CSI [samples, live subcarriers] with a zero channel on the others. `live` is [subcarriers], boolean."""
-    places = (live.cumsum(0) - 1).clamp(min=0)
-    power, noise_std, error_std = (level[:, places] for level in (csi.power, csi.noise_std, csi.error_std))
-    whole = CSI(csi.channel[:, places] * live[:, None, None, None], power, noise_std, error_std, wideband=True)
-    return whole.with_hints(**csi.hints._asdict())
-
-
-def on_live_subcarriers(design: Design, live: Tensor) -> Design:
-    """The design [samples, subcarriers] where `live` holds. Its subbands then no longer have one length."""
-    return design.with_fields(**{name: field[:, live] for name, field in design.tensors().items()}, subband=1)
+    whole = csi.select_subcarriers((live.cumsum(0) - 1).clamp(min=0))
+    return whole.with_channel(whole.channel * live[:, None, None, None])

@@ -19,6 +19,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from thp_torch.channels.reading import SIZE_OPTIONS
 from thp_torch.cli import options as shared
 from thp_torch.solvers.options import FLAGS, those_set
 
@@ -104,7 +105,7 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
         flag = misplaced[0].replace("_", "-")
         raise ValueError(f"--{flag} has no meaning {'with' if options.channels else 'without'} --channels.")
     names = [name for text in options.methods for name in ([text] if Path(text).exists() else text.split(","))]
-    sizes = shared.given(options, *shared.SIZE_OPTIONS)
+    sizes = shared.given(options, *SIZE_OPTIONS)
     sweep, ageing = _sweep(options.sweep), shared.given(options, *shared.AGEING_OPTIONS)
     has_time = bool(ageing) or "age_ms" in (sweep or {})
     channels: Any
@@ -182,7 +183,7 @@ def _sweep(words: list[str] | None) -> dict[str, list[float]] | None:
 
 def _saved_designs(names: list[str], factor: float, content: Any) -> dict[str, Any]:
     """Refuse a saved design that was made from another reading of the file. Returns those that had to be rescaled."""
-    from thp_torch.channels.fitting import used_share
+    from thp_torch.channels.reading.fitting import used_share
     from thp_torch.design import Design
     from thp_torch.files.designs import read_note
     from thp_torch.studies.contenders import is_design_file

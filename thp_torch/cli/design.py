@@ -9,6 +9,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from thp_torch.channels.reading import SIZE_OPTIONS
 from thp_torch.cli import options as shared
 from thp_torch.solvers.options import FLAGS, those_set
 
@@ -37,8 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     import torch
 
-    from thp_torch.channels.fitting import system_of
     from thp_torch.channels.nulls import live_subcarriers, with_nulls, without_nulls
+    from thp_torch.channels.reading.fitting import system_of
     from thp_torch.channels.scenarios import seeded
     from thp_torch.design import Design, join_designs
     from thp_torch.files.designs import check_design_path, check_replaceable
@@ -61,7 +62,7 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("--subband needs channels with subcarriers. Name that axis in --axes.")
     if out.exists() and out.samefile(Path(options.channels).expanduser()):
         raise ValueError(f"--out would replace the channel file {out}. Give another name.")
-    system = system_of(channels, **shared.given(options, *shared.SIZE_OPTIONS))
+    system = system_of(channels, **shared.given(options, *SIZE_OPTIONS))
     settings = shared.given(options, "iterations", "tolerance", "order", "network") | those_set(options, FLAGS)
     method = precoder(options.method, system, **settings, **({"robust": False} if options.non_robust else {}))
     method = (

@@ -8,13 +8,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from thp_torch.channels.reading import READER_OPTIONS
 from thp_torch.solvers.method_table import TABLE
 from thp_torch.solvers.options import FLAGS
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from thp_torch.channels.reader import FileContent
+    from thp_torch.channels.reading.reader import FileContent
     from thp_torch.csi import CSI
 
 METHOD_HELP = (
@@ -22,19 +23,7 @@ METHOD_HELP = (
     + ", the path of a checkpoint, or your own as module:name"
 )
 FILE_HELP = "a .npy, .npz, .pt, HDF5, MATLAB or CSV file of channels, with y = Hx + n"
-FILE_OPTIONS = (
-    "variable",
-    "axes",
-    "subcarrier",
-    "users",
-    "shuffle",
-    "drop_blocked",
-    "conjugate",
-    "normalize",
-    "uplink",
-    "station",
-)
-SIZE_OPTIONS = ("streams", "rx_chains", "tx_chains", "qam", "connection", "power_limit")
+FILE_OPTIONS = (*READER_OPTIONS, "normalize")
 AGEING_OPTIONS = ("age_ms", "forecast", "soundings", "interval_ms", "doppler_hz")
 
 
@@ -178,10 +167,10 @@ def read_channels(
     options: argparse.Namespace, verbose: bool = True, keep_time: bool = False
 ) -> tuple[FileContent, float]:
     """What `options.channels` holds, and the factor that its channels were scaled by."""
-    from thp_torch.channels.fitting import check_unit_gain, normalize_in_place
-    from thp_torch.channels.reader import read_file
+    from thp_torch.channels.reading.fitting import check_unit_gain, normalize_in_place
+    from thp_torch.channels.reading.reader import read_file
 
-    settings = given(options, *(name for name in FILE_OPTIONS if name != "normalize"))
+    settings = given(options, *READER_OPTIONS)
     content = read_file(options.channels, **settings, verbose=verbose, keep_time=keep_time)
     factor = normalize_in_place(content.channels) if options.normalize else 1.0
     if options.normalize and verbose:

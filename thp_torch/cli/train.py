@@ -11,6 +11,7 @@ examples:
 import argparse
 from pathlib import Path
 
+from thp_torch.channels.reading import SIZE_OPTIONS
 from thp_torch.cli import options as shared
 from thp_torch.solvers.options import FLAGS, those_set
 
@@ -67,7 +68,7 @@ def run(options: argparse.Namespace) -> None:
     changes = shared.given(options, *CONFIG_OPTIONS, "receivers") | those_set(options, NETWORK_OPTIONS)
     if ageing := shared.given(options, *shared.AGEING_OPTIONS):
         changes["ageing"] = ageing
-    file = shared.given(options, *shared.FILE_OPTIONS, *shared.SIZE_OPTIONS)
+    file = shared.given(options, *shared.FILE_OPTIONS, *SIZE_OPTIONS)
     file |= {
         key: text for key, text in {"path": options.channels, "validation_path": options.validation}.items() if text
     }

@@ -1,1 +1,1 @@
-"""Atomic writes, versions, configs and array formats. It knows arrays, not Designs."""
+"""Atomic writes, versions, configs, and the formats of arrays and of designs."""

@@ -12,8 +12,7 @@ import torch
 from thp_torch.files.access import PathLike, atomic, check_readable, check_writable, holds_data
 from thp_torch.files.formats import open_variables
 from thp_torch.files.variables import check_entries, stacked
-from thp_torch.support.checks import DataError, check_version
-from thp_torch.support.fields import (
+from thp_torch.structure.fields import (
     ANALOG_FIELDS,
     TENSOR_FIELDS,
     check_feedback,
@@ -21,6 +20,7 @@ from thp_torch.support.fields import (
     field_dtype,
     field_shapes,
 )
+from thp_torch.support.checks import DataError, check_version
 from thp_torch.support.tensors import as_tensor, check_finite
 
 # Version 2 adds `active`, and version 3 `folded`, `user_qam`, `subband` and `antenna_limit`. Version 4 adds

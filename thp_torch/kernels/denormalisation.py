@@ -3,7 +3,7 @@
 from thp_torch.blocks import reliability
 from thp_torch.kernels.job import EXTREME_SNR, OVERFLOWED, UNRELIABLE, Job
 from thp_torch.kernels.simd.compiler import kernel
-from thp_torch.support.linalg import LEAST_GAIN, SAFE_SNR
+from thp_torch.structure.limits import LEAST_GAIN, SAFE_SNR
 
 from .final_update import final_update
 from .fixed_analog import undo_whitening

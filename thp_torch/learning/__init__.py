@@ -1,1 +1,1 @@
-"""Training of unfolded networks, and their checkpoints."""
+"""Training: its configs, data, losses and Lightning module, and runs that can be stopped and resumed."""

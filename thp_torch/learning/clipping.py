@@ -17,7 +17,7 @@ from thp_torch.solvers.base import Precoder, has_plain_call
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.iterative import Iterative, Unfolded
 from thp_torch.solvers.saving.architecture import BUILT_IN_LAYERS
-from thp_torch.support.fields import TENSOR_FIELDS
+from thp_torch.structure.fields import TENSOR_FIELDS
 from thp_torch.support.modules import has_hooks, uncompiled
 
 MOST_OVER_MEDIAN = 1.5

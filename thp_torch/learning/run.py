@@ -211,7 +211,8 @@ class _Progress(lightning.Callback):
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         if trainer.logger and trainer.global_step == 0:
-            trainer.logger.log_hyperparams(as_mapping(self.config), {"validation/loss": pl_module.best_loss})
+            start = {"validation/loss": pl_module.best_loss, "validation/measure": pl_module.summary.start}
+            trainer.logger.log_hyperparams(as_mapping(self.config), start)
         self.bar = progress("Training", trainer.max_steps, "step", trainer.global_step, show=trainer.is_global_zero)
 
     def on_train_batch_end(

@@ -5,28 +5,16 @@ from typing import Any
 
 from torch import Tensor
 
-from thp_torch.channels.fitting import check_unit_gain, normalize_in_place, system_of
 from thp_torch.channels.nulls import live_subcarriers
-from thp_torch.channels.reader import load_channels
+from thp_torch.channels.reading import READER_OPTIONS, SIZE_OPTIONS
+from thp_torch.channels.reading.fitting import check_unit_gain, normalize_in_place, system_of
+from thp_torch.channels.reading.reader import load_channels
 from thp_torch.csi import CSI
 from thp_torch.learning.config import ChannelFile, TrainConfig
 from thp_torch.learning.data import ChannelData
 from thp_torch.learning.resuming import SavedRun
 from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
 from thp_torch.solvers.saving.digests import digest
-
-READER_OPTIONS = (
-    "variable",
-    "axes",
-    "subcarrier",
-    "users",
-    "shuffle",
-    "drop_blocked",
-    "conjugate",
-    "uplink",
-    "station",
-)
-SIZE_OPTIONS = ("streams", "rx_chains", "tx_chains", "qam", "connection", "power_limit")
 
 
 def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, dict[str, str]]:

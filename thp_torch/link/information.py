@@ -17,9 +17,9 @@ from thp_torch.link.power import at_equal_power
 from thp_torch.link.qam import QAM
 from thp_torch.link.response import check_pair
 from thp_torch.link.soft import Demapper, equivalent_channel
+from thp_torch.structure.streams import split_streams
 from thp_torch.support.checks import check_choice
 from thp_torch.support.modules import constant_table
-from thp_torch.support.tensors import split_streams
 
 LOWEST_DB, HIGHEST_DB = -20, 45
 PLAIN_POINTS, FOLDED_POINTS, GAIN_POINTS = 261, 66, 13  # a quarter of a dB apart, and a whole one

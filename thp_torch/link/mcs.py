@@ -13,8 +13,8 @@ from thp_torch.link.information import bit_information, effective_sinr
 from thp_torch.link.power import with_known_budget
 from thp_torch.link.rates import user_rates
 from thp_torch.link.response import check_pair
+from thp_torch.structure.streams import stack_streams
 from thp_torch.support.checks import check_number
-from thp_torch.support.tensors import stack_streams
 
 _QAM_256 = (682.5, 711, 754, 797, 841, 885, 916.5, 948)
 _QAM_64 = (466, 517, 567, 616, 666, 719, 772, 822, 873)

@@ -11,8 +11,8 @@ from thp_torch.design import Design
 from thp_torch.link.encoder import THPEncoder
 from thp_torch.link.modulation import symbols_of
 from thp_torch.matrices import peak_to_mean
+from thp_torch.structure.subbands import least_in_subband
 from thp_torch.support.modules import is_transformed
-from thp_torch.support.subbands import least_in_subband
 from thp_torch.support.tensors import abs2, energy, everywhere, fits_into
 
 PROBE_SYMBOLS = 512

@@ -10,8 +10,9 @@ from torch.special import ndtr, xlogy
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.response import check_pair, respond
+from thp_torch.structure.streams import split_streams
 from thp_torch.support.checks import check_choice
-from thp_torch.support.tensors import abs2, energy, identity_like, split_streams, take_rows, values_of
+from thp_torch.support.tensors import abs2, energy, identity_like, take_rows, values_of
 
 PERIOD = math.sqrt(6)  # of the modulo on one axis, for a uniform input of unit power
 LEAST_VARIANCE = 1e-30

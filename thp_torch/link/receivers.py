@@ -9,10 +9,11 @@ from thp_torch.design import Design
 from thp_torch.link.pilots import Pilots
 from thp_torch.link.response import check_pair
 from thp_torch.matrices import mmse_receivers, without_bias
+from thp_torch.structure.streams import split_streams
+from thp_torch.structure.subbands import grouped, on_subcarriers
 from thp_torch.support.checks import check_choice, check_count
 from thp_torch.support.linalg import root
-from thp_torch.support.subbands import grouped, on_subcarriers
-from thp_torch.support.tensors import abs2, complex_noise, energy, move, split_streams
+from thp_torch.support.tensors import abs2, complex_noise, energy, move
 from thp_torch.system import System
 
 Receivers = str | int  # "designed", "adapted", or the number of pilots that they are learned from

@@ -7,7 +7,8 @@ from torch import Tensor
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.power import check_power
-from thp_torch.support.tensors import abs2, energy, stack_streams, take_rows
+from thp_torch.structure.streams import stack_streams
+from thp_torch.support.tensors import abs2, energy, take_rows
 
 
 class Response(NamedTuple):

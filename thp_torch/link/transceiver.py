@@ -6,7 +6,8 @@ from torch import Tensor, nn
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.encoder import THPEncoder, fold, half_periods
-from thp_torch.support.tensors import complex_noise, stack_streams
+from thp_torch.structure.streams import stack_streams
+from thp_torch.support.tensors import complex_noise
 
 
 class Transmitter(nn.Module):

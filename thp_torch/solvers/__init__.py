@@ -1,1 +1,1 @@
-"""Methods that turn CSI into a Design."""
+"""The precoders, which turn CSI into a Design: their options, layers, engines and checkpoints."""

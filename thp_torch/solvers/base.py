@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate
 from typing import Any, ClassVar
 
 import torch
@@ -22,6 +21,7 @@ from thp_torch.solvers.options import Options
 from thp_torch.solvers.request import Request, Weights, check_weights, objective_of
 from thp_torch.solvers.rounding import safely_rounded
 from thp_torch.solvers.warm import fitted_start
+from thp_torch.structure.streams import first_streams
 from thp_torch.support.modules import has_hooks, refuse_graph_capture
 from thp_torch.system import System
 
@@ -263,7 +263,7 @@ def delegate(precoder: Precoder, request: Request) -> Design:
     elif request.order is not precoder.order:
         options["order"] = request.order
     if request.objective.priorities is not None:
-        firsts = list(accumulate(request.system.user_streams, initial=0))[:-1]
+        firsts = first_streams(request.system.user_streams)
         options["weights"] = request.objective.priorities[..., firsts].reshape(*request.csi.sample_shape, -1)
     csi = request.csi.with_hints(blocked_users_reported=True)
     return precoder(csi, **{name: options[name] for name in options if name in precoder.call_options})

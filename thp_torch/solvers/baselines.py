@@ -18,8 +18,9 @@ from thp_torch.solvers.fixed_analog import EffectiveSolver, design_on_effective,
 from thp_torch.solvers.iterative import Iterative
 from thp_torch.solvers.loop import Plan
 from thp_torch.solvers.request import Request, check_chains
+from thp_torch.structure.streams import split_streams, stack_streams
 from thp_torch.support.linalg import TINY, root, solve
-from thp_torch.support.tensors import abs2, energy, split_streams, stack_streams
+from thp_torch.support.tensors import abs2, energy
 from thp_torch.system import System
 
 FORCING_LOADING = 1e-9  # of unit-norm rows: lets zero-forcing survive identical users

@@ -11,7 +11,8 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.matrices import scaled_to_budget
 from thp_torch.solvers.request import Request
-from thp_torch.support.linalg import RIDGE, cholesky, invert_lower
+from thp_torch.structure.limits import RIDGE
+from thp_torch.support.linalg import cholesky, invert_lower
 from thp_torch.system import System
 
 DigitalSolver = Callable[[Request], Design]

@@ -11,8 +11,9 @@ from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.selection import with_selection
 from thp_torch.csi import CSI
 from thp_torch.design import Design
+from thp_torch.structure.streams import stream_owners
 from thp_torch.support.checks import check_choice
-from thp_torch.support.tensors import as_tensor, check_finite, fits_into, stream_owners
+from thp_torch.support.tensors import as_tensor, check_finite, fits_into
 from thp_torch.system import System
 
 Weights = Tensor | ArrayLike

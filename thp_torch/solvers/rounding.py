@@ -15,7 +15,7 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.response import unchecked_mse
 from thp_torch.solvers.request import Request
-from thp_torch.support.linalg import SAFE_SNR
+from thp_torch.structure.limits import SAFE_SNR
 from thp_torch.support.tensors import anywhere, identity_like
 
 DISAGREEMENT = 0.02  # between a design's MSE in single and in double precision, which shows that rounding matters

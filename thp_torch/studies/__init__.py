@@ -1,1 +1,1 @@
-"""The benchmark and the figures of the paper."""
+"""The benchmark, the figures of the paper, and their tables and plots."""

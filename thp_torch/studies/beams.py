@@ -10,9 +10,10 @@ from torch import Tensor
 from thp_torch.channels.arrays import check_rows, response
 from thp_torch.design import Design
 from thp_torch.files.access import PathLike
+from thp_torch.structure.streams import stream_owners
 from thp_torch.studies.report import save_figure
 from thp_torch.support.checks import check_number
-from thp_torch.support.tensors import abs2, stream_owners
+from thp_torch.support.tensors import abs2
 
 ANGLES, DEPTH_DB = 721, 30
 

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 from thp_torch.channels.ageing import Ageing, check_ageing
-from thp_torch.channels.nulls import announce_nulls, on_live_subcarriers, on_whole_carrier
+from thp_torch.channels.nulls import announce_nulls, on_whole_carrier
 from thp_torch.channels.scenarios import seeded
 from thp_torch.design import Design
 from thp_torch.files.access import PathLike, check_writable
@@ -259,9 +259,11 @@ def _method_of(entry: Contender, point: Point) -> Iterator[Callable[..., Design]
             if made.subband == 1 or live is None or live.all():
                 yield method
             else:  # the groups are counted over the whole carrier, nulls included
-                yield lambda csi, *others: on_live_subcarriers(
-                    method(on_whole_carrier(csi, live), *others), live
-                ).with_power(csi.power)
+                yield (
+                    lambda csi, *others: (
+                        method(on_whole_carrier(csi, live), *others).select_subcarriers(live).with_power(csi.power)
+                    )
+                )
 
 
 def _measured(entry: Contender, point: Point, settings: dict[str, Any]) -> Measurement:

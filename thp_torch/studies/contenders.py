@@ -12,7 +12,6 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from thp_torch.channels.nulls import on_live_subcarriers
 from thp_torch.design import Design
 from thp_torch.methods import is_checkpoint, precoder, row_of
 from thp_torch.solvers.base import Precoder
@@ -117,7 +116,7 @@ def _fitted(design: Design, point: Point, resize: bool, imposed: list[str]) -> D
     design = design if design.sample_shape else design[None]
     kept, shape = design[: point.samples.shape[0]], list(point.samples.shape)
     if point.live is not None and kept.wideband and kept.subcarriers == len(point.live) != shape[1]:
-        kept = on_live_subcarriers(kept, point.live)
+        kept = kept.select_subcarriers(point.live)
     found = [*kept.batch_shape, kept.rx_analog.shape[-3], kept.rx_analog.shape[-1], kept.tx_analog.shape[-2]]
     if found != shape:
         raise ValueError(f"The saved design is for channels {found}, but these are {shape}. Give its own.")

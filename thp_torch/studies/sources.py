@@ -11,9 +11,9 @@ from torch import Tensor
 
 from thp_torch.channels.ageing import Ageing, check_histories
 from thp_torch.channels.clustered import ClusteredChannel
-from thp_torch.channels.fitting import CHANNEL_SIZES, fit_system, system_of
 from thp_torch.channels.nulls import live_subcarriers
-from thp_torch.channels.reader import load_channels
+from thp_torch.channels.reading.fitting import CHANNEL_SIZES, fit_system, system_of
+from thp_torch.channels.reading.reader import load_channels
 from thp_torch.channels.scenarios import CHANNEL_MODELS, Scenario, moving_rays, seeded
 from thp_torch.csi import CSI, as_channel
 from thp_torch.solvers.saving.digests import digest

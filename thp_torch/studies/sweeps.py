@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from thp_torch.channels.ageing import Ageing
-from thp_torch.channels.fitting import check_unit_gain
+from thp_torch.channels.reading.fitting import check_unit_gain
 from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI, check_fits
 from thp_torch.link.receivers import Receivers, drawn_truth

@@ -1,1 +1,1 @@
-"""Checks, tensor helpers and progress bars, which know nothing of precoding."""
+"""Checks, tensor helpers, seeds, locks and progress bars, which know nothing of precoding."""

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 REFERENCE = re.compile(r"(?P<module>[A-Za-z_][\w.]*|.+\.py):(?P<name>[A-Za-z_][\w.]*)")
@@ -65,3 +66,9 @@ def moved(**homes: str) -> Callable[[str], Any]:
         return getattr(importlib.import_module(homes[name]), name)
 
     return look_up
+
+
+def former_module(name: str, **homes: str) -> None:
+    """Let pickles go on finding these names in the module `name`, which no longer exists."""
+    sys.modules[name] = ModuleType(name)
+    vars(sys.modules[name])["__getattr__"] = moved(**homes)

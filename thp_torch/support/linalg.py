@@ -10,10 +10,6 @@ from thp_torch.support.precision import DOUBLE, tiny, tolerances
 from thp_torch.support.tensors import abs2, diagonal, identity_like
 
 TINY, ROUNDING = DOUBLE.tiny, DOUBLE.rounding  # for code that always works in double precision
-# Loading of TᴴT and FFᴴ: keeps W and P small enough to survive rounding to the caller's precision.
-RIDGE = {torch.complex64: 1e-7, torch.complex128: 1e-13}
-SAFE_SNR = 1e6  # of a user's whole channel: below it, that loading keeps the rounding to complex64 harmless
-LEAST_GAIN = 1e-12  # a linear stream below this gain carries nothing, and has no bias to remove
 
 
 def cholesky(gram: Tensor, loading: Tensor | float = 0.0) -> Tensor:

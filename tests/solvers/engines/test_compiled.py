@@ -29,7 +29,7 @@ from tests.helpers import (
     quick,
     sum_mse,
 )
-from thp_torch.kernels import entry
+from thp_torch.kernels import entry, version
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.simd.cache import entry_point
 from thp_torch.solvers.engines.compiled import switch
@@ -250,3 +250,13 @@ def test_an_interrupt_ends_a_design_that_would_take_hours():
     timer.join()
     signal.signal(signal.SIGINT, handler)
     assert threading.active_count() == threads
+
+
+def test_the_cache_follows_all_that_the_kernels_take_from_the_torch_code(monkeypatch):
+    kernels = [vars(module) for name, module in sys.modules.items() if name.startswith("thp_torch.kernels.")]
+    homes = {getattr(getattr(x, "py_func", x), "__module__", "") for names in kernels for x in names.values()}
+    borrowed = {home for home in homes if str(home).startswith(("thp_torch.blocks", "thp_torch.support.precision"))}
+    assert {home.removeprefix("thp_torch.").replace(".", "/") + ".py" for home in borrowed} == {*version.SHARED}
+    before = version.with_constants("", "thp_torch.kernels")
+    monkeypatch.setattr("thp_torch.kernels.loading.LEAST_NOISE", 1e-11)
+    assert version.with_constants("", "thp_torch.kernels") != before

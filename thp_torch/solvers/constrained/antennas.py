@@ -10,8 +10,8 @@ from torch import Tensor
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.solvers.constrained.band import Band
+from thp_torch.structure.subbands import least_in_subband
 from thp_torch.support.linalg import TINY
-from thp_torch.support.subbands import least_in_subband
 from thp_torch.support.tensors import abs2, energy
 
 LEAST_PRICE = 1e-4  # an antenna below its limit has a price of 0 in the end, from which no factor would bring it back

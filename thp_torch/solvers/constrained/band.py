@@ -11,9 +11,10 @@ from torch import Tensor
 
 from thp_torch.blocks.objective import Objective
 from thp_torch.blocks.problem import Problem
+from thp_torch.structure.streams import split_streams, stack_streams
+from thp_torch.structure.subbands import grouped
 from thp_torch.support.linalg import TINY, wiener_filter
-from thp_torch.support.subbands import grouped
-from thp_torch.support.tensors import abs2, energy, split_streams, stack_streams, take_rows
+from thp_torch.support.tensors import abs2, energy, take_rows
 
 
 class Shared(NamedTuple):

@@ -14,7 +14,7 @@ from thp_torch.blocks.state import per_sample
 from thp_torch.solvers.constrained.band import Band, Reception, Shared
 from thp_torch.solvers.constrained.rounds import MOMENTUM, ahead, chosen, damped, mean_rows, solved
 from thp_torch.solvers.fixed_analog import whitener
-from thp_torch.support.tensors import split_streams
+from thp_torch.structure.streams import split_streams
 
 FIRST_STEP = 0.3  # the root mean square turn of a user's phases, in radians; it falls to zero over the rounds
 SMOOTHING = 0.8  # the share of the last direction in the next

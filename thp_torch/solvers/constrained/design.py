@@ -17,7 +17,7 @@ from thp_torch.solvers.constrained.representatives import solve_for_groups
 from thp_torch.solvers.options import Options
 from thp_torch.solvers.request import Request
 from thp_torch.solvers.warm import better_of, no_worse_than_start
-from thp_torch.support.subbands import least_in_subband
+from thp_torch.structure.subbands import least_in_subband
 from thp_torch.support.tensors import everywhere, identity_like
 from thp_torch.system import System
 

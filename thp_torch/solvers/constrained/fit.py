@@ -22,8 +22,8 @@ from thp_torch.solvers.constrained.representatives import representatives
 from thp_torch.solvers.constrained.rounds import received, run_rounds
 from thp_torch.solvers.fixed_analog import design_on_effective, design_with_analog, whitener
 from thp_torch.solvers.request import Request
-from thp_torch.support.linalg import RIDGE
-from thp_torch.support.subbands import on_subcarriers
+from thp_torch.structure.limits import RIDGE
+from thp_torch.structure.subbands import on_subcarriers
 from thp_torch.support.tensors import anywhere, take_rows
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.solvers.request import Request
-from thp_torch.support.subbands import grouped, on_subcarriers
+from thp_torch.structure.subbands import grouped
 from thp_torch.support.tensors import energy
 
 FAINT = 1e-6  # of the energy of its group's strongest subcarrier: too weak a one to stand for it
@@ -35,15 +35,10 @@ def representatives(csi: CSI, subband: int, merit: Tensor | None = None) -> tupl
 
 def solve_for_groups(solve: Callable[[Request], Design], subband: int, request: Request) -> Design:
     """`solve`; on a carrier of many groups only for their representatives, whose designs the others copy."""
-    csi, axis = request.csi, len(request.csi.sample_shape)
+    csi = request.csi
     is_by_subcarrier = request.start is not None or isinstance(request.order, Tensor)
     if subband == 1 or csi.subcarriers < MANY_GROUPS * subband or is_by_subcarrier:
         return solve(request)
-    index = representatives(csi, subband)
-
-    def picked(field: Tensor) -> Tensor:
-        rest = field.shape[axis + 1 :]
-        return field.reshape(-1, csi.subcarriers, *rest)[index].reshape(*csi.sample_shape, -1, *rest)
-
-    design = solve(request._replace(csi=csi._map(picked)))
-    return design._map(lambda field: on_subcarriers(field, subband, axis, csi.subcarriers))
+    picks = representatives(csi, subband)[1].reshape(*csi.sample_shape, -1)
+    design = solve(request._replace(csi=csi.select_subcarriers(picks)))
+    return design.select_subcarriers(torch.arange(csi.subcarriers) // subband)

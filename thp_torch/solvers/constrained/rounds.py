@@ -16,8 +16,9 @@ from torch import Tensor
 from thp_torch.blocks.steps import factorise, with_plain_streams
 from thp_torch.solvers.constrained.antennas import antenna_loads, next_prices
 from thp_torch.solvers.constrained.band import Band, Reception, Shared
+from thp_torch.structure.streams import split_streams, stack_streams
 from thp_torch.support.linalg import cholesky, invert_lower
-from thp_torch.support.tensors import abs2, identity_like, split_streams, stack_streams, take_rows
+from thp_torch.support.tensors import abs2, identity_like, take_rows
 
 # Subbands converge slowly, and need momentum. The prices then oscillate unless their steps are shorter.
 MOMENTUM, PRICE_STEP_WITH_MOMENTUM, PRICE_STEP = 0.8, 0.5, 0.9

@@ -11,8 +11,9 @@ from thp_torch.design import Design
 from thp_torch.matrices import complete
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.request import Request
+from thp_torch.structure.streams import split_streams
 from thp_torch.support.linalg import TINY
-from thp_torch.support.tensors import abs2, energy, identity_like, split_streams
+from thp_torch.support.tensors import abs2, energy, identity_like
 
 SILENT_STREAM = 1e-9  # share of the power below which a stream is off
 

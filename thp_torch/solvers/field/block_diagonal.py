@@ -10,8 +10,9 @@ from torch import Tensor
 from thp_torch.blocks.problem import Problem
 from thp_torch.solvers.baselines import unit_inverse
 from thp_torch.solvers.field.base import Baseline, by_user_columns, digital_receivers, eigenmode_rows
+from thp_torch.structure.streams import stack_streams, stream_owners
 from thp_torch.support.linalg import cholesky, invert_lower, leading_eigenvectors, root, water_fill
-from thp_torch.support.tensors import abs2, stack_streams, stream_owners
+from thp_torch.support.tensors import abs2
 from thp_torch.system import System
 
 INDEPENDENT = 1e-12  # loading that keeps the basis of a blocked or rank-deficient user finite

@@ -5,8 +5,6 @@ Channel" by Shi, Razaviyayn, Luo and He. The power's multiplier has the closed f
 using Weighted MMSE for MIMO-BC Beamforming Design" by Christensen, Agarwal, de Carvalho and Cioffi.
 """
 
-from itertools import accumulate
-
 import torch
 from torch import Tensor
 
@@ -15,9 +13,10 @@ from thp_torch.solvers.constrained.design import Constraints
 from thp_torch.solvers.field.base import Baseline, digital_receivers, eigenmode_rows, own_columns, unit_power
 from thp_torch.solvers.fixed_analog import digital_system
 from thp_torch.solvers.request import Weights
+from thp_torch.structure.streams import first_streams, split_streams, stack_streams
 from thp_torch.support.checks import check_count
 from thp_torch.support.linalg import ROUNDING, TINY, leading_eigenvectors, solve
-from thp_torch.support.tensors import abs2, diagonal, identity_like, split_streams, stack_streams
+from thp_torch.support.tensors import abs2, diagonal, identity_like
 from thp_torch.system import System
 
 
@@ -61,8 +60,7 @@ def regularised_start(problem: Problem) -> Tensor:
 def wmmse(problem: Problem, channel: Tensor, beams: Tensor, iterations: int) -> Tensor:
     """The beams [..., n, D] for a `channel` [..., users, rx, n] of the problem's users, from a start of unit power."""
     streams, priorities = problem.system.user_streams, problem.objective.priorities
-    firsts = list(accumulate(streams, initial=0))[:-1]
-    shares = 1.0 if priorities is None else (priorities[..., firsts] + TINY)[..., None, None]
+    shares = 1.0 if priorities is None else (priorities[..., first_streams(streams)] + TINY)[..., None, None]
     selector = split_streams(torch.eye(sum(streams)).to(channel), streams)
     for _ in range(iterations):
         combiners, errors = mmse_receivers(channel, beams, streams)

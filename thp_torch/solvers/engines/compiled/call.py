@@ -27,8 +27,8 @@ from thp_torch.solvers.engines.select import Unavailable
 from thp_torch.solvers.layers.bcd import BCDIteration
 from thp_torch.solvers.loop import Plan
 from thp_torch.solvers.request import Request
-from thp_torch.support.fields import ANALOG_FIELDS, TENSOR_FIELDS, field_dtype, field_shapes
-from thp_torch.support.linalg import RIDGE
+from thp_torch.structure.fields import ANALOG_FIELDS, TENSOR_FIELDS, field_dtype, field_shapes
+from thp_torch.structure.limits import RIDGE
 from thp_torch.system import System
 
 _CPU = torch.device("cpu")

@@ -15,8 +15,8 @@ from thp_torch.solvers.engines.task import Designed, Task
 from thp_torch.solvers.fixed_analog import effective_system
 from thp_torch.solvers.layers.accelerated import with_trust_after
 from thp_torch.solvers.loop import History, Outcome
-from thp_torch.support.fields import ANALOG_FIELDS
-from thp_torch.support.linalg import RIDGE
+from thp_torch.structure.fields import ANALOG_FIELDS
+from thp_torch.structure.limits import RIDGE
 from thp_torch.support.precision import PRECISIONS
 
 

@@ -7,11 +7,11 @@ from torch import Tensor, nn
 
 from thp_torch.link.encoder import fold, half_periods
 from thp_torch.link.estimation import SPARE_USES, LearnedReceiver, blind_modulo_receiver, linear_receiver
-from thp_torch.link.grid import GridLayout
 from thp_torch.link.modulation import by_kind
 from thp_torch.link.pilots import Pilots
 from thp_torch.link.qam import QAM
 from thp_torch.link.soft import Demapper
+from thp_torch.sionna.grid import GridLayout
 from thp_torch.support.checks import check_count
 from thp_torch.support.tensors import check_finite
 from thp_torch.system import System
@@ -30,7 +30,7 @@ class Control(NamedTuple):
 
 
 class SionnaReceiver(nn.Module):
-    r"""Every user's receiver: from the received grid to LLRs, by the pilots of `SionnaPrecoder.send`.
+    r"""Every user's receiver: from the received grid to LLRs, by the pilots of `SionnaTransmitter.send`.
 
     Each user applies its analog beam, and fits one filter to the pilots of each subband. The channel changes over a
     subband, so the filter is a polynomial in the frequency f:
@@ -53,7 +53,7 @@ class SionnaReceiver(nn.Module):
     >>> import thp_torch as thp
     >>> from sionna.phy.ofdm import ResourceGrid
     >>> system, grid = thp.System(), ResourceGrid(num_ofdm_symbols=14, fft_size=12, subcarrier_spacing=120e3)
-    >>> link = thp.SionnaPrecoder(thp.Accelerated(system, 5, subband=12), resource_grid=grid)
+    >>> link = thp.SionnaTransmitter(thp.Accelerated(system, 5, subband=12), grid)
     >>> design = link.design(torch.randn(2, 4, 8, 1, 32, 1, 12, dtype=torch.complex64), no=0.1)
     >>> sent, control = link.send(design, torch.randint(2, (2, 1, 8, 4 * link.num_data_symbols)))
     >>> received = torch.randn(2, 4, 8, 14, 12, dtype=torch.complex64)  # from Sionna's ApplyOFDMChannel
@@ -77,7 +77,7 @@ class SionnaReceiver(nn.Module):
         if control.active.shape[1] != len(layout.pilots):
             raise ValueError("The receiver's subband is not the precoder's. Make it with subband=precoder.subband.")
         check_finite("y", y)
-        combined = self._with_powers_of_frequency(control.rx_analog @ layout.elements(y.to(control.rx_analog.dtype)))
+        combined = self._with_powers_of_frequency(control.rx_analog @ layout.elements(y.to(control.rx_analog)))
         groups = layout.data_subcarriers // layout.subband
         folded = torch.zeros_like(control.active) if control.folded is None else control.folded
         tau = half_periods(control.qam[:, None], folded, torch.float64)

@@ -40,6 +40,21 @@ class Batched:
 
         return self._map(select)
 
+    def select_subcarriers(self, index: Any) -> Self:
+        """Keep some subcarriers of every sample.
+
+        `index` is a slice, a mask or a list of places, or it gives each sample its own places, [*samples, count].
+        """
+        if not self.wideband:
+            raise ValueError(
+                "There are no subcarriers to select. If the last batch axis holds them, give wideband=True."
+            )
+        axis = len(self.sample_shape)
+        if isinstance(index, Tensor) and index.ndim > 1:
+            return self._map(lambda field: field.take_along_dim(index[(..., *[None] * (field.ndim - axis - 1))], axis))
+        index = [index] if isinstance(index, int) else index
+        return self._map(lambda field: field[(*[slice(None)] * axis, index)])
+
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Move to another device or precision, with the arguments of `Tensor.to`."""
         return self._map(lambda field: move(field, *args, **kwargs))

@@ -33,7 +33,10 @@ class GridLayout:
             raise TypeError(f"resource_grid must be Sionna's ResourceGrid; got {type(resource_grid).__name__}.")
         if resource_grid.num_pilot_symbols:
             raise ValueError("Sionna's pilots cannot serve THP, so this link places its own. Give pilot_pattern=None.")
-        carriers, symbols = torch.as_tensor(resource_grid.effective_subcarrier_ind), resource_grid.num_ofdm_symbols
+        carriers, symbols = (
+            torch.as_tensor(resource_grid.effective_subcarrier_ind).cpu(),
+            resource_grid.num_ofdm_symbols,
+        )
         groups = torch.arange(len(carriers)).split(check_count("subband", subband))
         if check_count("pilots", uses) >= symbols * len(groups[-1]):
             raise ValueError(

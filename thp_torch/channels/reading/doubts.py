@@ -4,7 +4,7 @@ The rule for a default reading: it is doubted if it gives an axis a length that 
 length is never unusual merely for being large if there are still more samples.
 """
 
-from thp_torch.channels.axes import ORDER_HINT, Layout, transposed
+from thp_torch.channels.reading.axes import ORDER_HINT, Layout, transposed
 
 SYMBOLS_IN_A_SLOT = 14
 MOST_USUAL_USERS, MOST_USUAL_RX, ANY_TX_UP_TO, LARGE_ARRAYS = 16, 16, 64, (96, 128, 144, 192, 256)

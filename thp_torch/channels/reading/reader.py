@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thp_torch.channels.axes import Layout, Subcarriers, check_subcarriers, name_axes
-from thp_torch.channels.doubts import doubts
-from thp_torch.channels.fitting import mean_gain_db, normalize_in_place
-from thp_torch.channels.grouping import advice, group_users
+from thp_torch.channels.reading.axes import Layout, Subcarriers, check_subcarriers, name_axes
+from thp_torch.channels.reading.doubts import doubts
+from thp_torch.channels.reading.fitting import mean_gain_db, normalize_in_place
+from thp_torch.channels.reading.grouping import advice, group_users
 from thp_torch.files.access import PathLike, check_readable
 from thp_torch.files.formats import open_variables
 from thp_torch.files.variables import Array, Node, check_entries, find, only_candidate, stacked
