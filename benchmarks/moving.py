@@ -17,13 +17,13 @@ from thp_torch.studies.report import Axes, plot, table
 DROPS, NOISE, SNRS_DB = 128, 0.1, (10, 20)
 
 
-def umi_histories(times: int, interval_ms: float, speed_kmh: float) -> Tensor:
-    """[drops, times, users, rx, tx]."""
+def umi_histories(times: int, interval_ms: float, speed_kmh: float, drops: int = DROPS, subcarriers: int = 0) -> Tensor:
+    """[drops, times, users, rx, tx], with any `subcarriers` after the times."""
     from examples.sionna_link import sionna, umi_channels
 
-    sionna.phy.config.seed = TEST_STREAM
-    parts = [umi_channels(32, 1, times=times, interval_ms=interval_ms, speed_kmh=speed_kmh) for _ in range(DROPS // 32)]
-    return thp.from_sionna(torch.cat(parts))[:, :, 0]
+    sionna.phy.config.seed, moving = TEST_STREAM, {"times": times, "interval_ms": interval_ms, "speed_kmh": speed_kmh}
+    parts = [umi_channels(min(drops, 32), subcarriers or 1, **moving) for _ in range(0, drops, 32)]
+    return thp.from_sionna(torch.cat(parts))[:, :, slice(None) if subcarriers else 0]
 
 
 def solver(system: thp.System = PAPER, feedback: bool = True) -> thp.Precoder:
@@ -90,6 +90,21 @@ def hard_cases() -> str:
     return table("", ["rate, last sounding", "rate, forecast", "squared miss", "expected"], rows)
 
 
+def wide_carrier() -> str:
+    """The miss on 48 subcarriers, and on a whole carrier also the time over that of an `unfolded` design."""
+    network, rows = thp.precoder("unfolded", PAPER), {}
+    for subcarriers, drops in ((1, 64), (48, 64), (792, 4)):
+        history = umi_histories(9, 2, 3, drops, subcarriers)
+        exact = thp.CSI.from_snr(history[:, :8], 20, NOISE, wideband=True)
+        soundings = exact.with_channel(exact.sample_channel(seeded(0)))
+        later = thp.forecast(soundings)
+        misses = (later.channel - history[:, 8]).abs().square().mean((1, 2, 3, 4))
+        seconds = median_seconds({"design": partial(network, later), "forecast": partial(thp.forecast, soundings)}, 3)
+        figures = (misses.mean(), misses.median(), later.error_std.square().mean())
+        rows[str(subcarriers)] = [*(f"{x:.4f}" for x in figures), f"{seconds['forecast'] / seconds['design']:.0f}"]
+    return table("Subcarriers", ["mean miss", "median", "expected", "times a design"], rows)
+
+
 def times() -> str:
     """For a batch of 256, over the time of an `unfolded` design."""
     history = thp.ClusteredChannel(PAPER).sample_rays(256, seeded(0)).over_time(8, 2e-3, 78).channel()
@@ -111,4 +126,4 @@ def times() -> str:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, against_age, pilots, hard_cases, times)
+    run_parts(__doc__, against_age, pilots, hard_cases, wide_carrier, times)

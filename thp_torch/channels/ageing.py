@@ -13,8 +13,6 @@ from thp_torch.files.configs import build
 from thp_torch.support.checks import check_count, check_number
 from thp_torch.support.tensors import complex_noise
 
-FORECAST_ENTRIES = 2**21  # of the soundings that are forecast at once, which bounds the memory
-
 
 @dataclass(frozen=True)
 class Ageing:
@@ -98,12 +96,7 @@ class Ageing:
         is_live = (exact != 0).any(-1, keepdim=True)  # null subcarriers and padding are not sounded
         noise = std[..., None, None].to(exact.real) * torch.stack(draws[::-1], 1) * is_live
         soundings = CSI(exact + noise, error_std=std, wideband=wideband)
-        if not self.forecast:
-            return soundings[:, -1]
-        size = max(1, FORECAST_ENTRIES // exact[0].numel())
-        parts = [forecast(soundings[start : start + size], self.steps()) for start in range(0, len(exact), size)]
-        channel, miss = (torch.cat([getattr(part, name) for part in parts]) for name in ("channel", "error_std"))
-        return CSI(channel, error_std=miss, wideband=wideband)
+        return forecast(soundings, self.steps()) if self.forecast else soundings[:, -1]
 
 
 def check_ageing(ageing: Ageing | Mapping[str, Any] | None) -> Ageing | None:

@@ -40,14 +40,14 @@ def blended(forecasts: Sequence[Prediction], errors: Sequence[Tensor]) -> Predic
     return Prediction((weights[..., None, None, None] * channels).sum(0), (weights * misses).sum(0))
 
 
-def predictions(history: Tensor, noise: Tensor, noise_left: Tensor, ahead: int) -> Candidates:
+def predictions(history: Tensor, noise: Tensor, noise_left: Tensor, ahead: int, has_subcarriers: bool) -> Candidates:
     """Fit a model of each order with each ridge, and run it `ahead` steps on.
 
     `noise` [...] is the variance of a sounding, and `noise_left` [..., tx] what denoising left of it in each column.
     """
     times, subcarriers, rows, _ = history.shape[-4:]
     columns = history.movedim(-3, -2).flatten(-2)  # [..., times, rx, subcarriers × tx]
-    examples = columns if subcarriers == 1 else _without_repeats(columns)
+    examples = _without_repeats(columns) if has_subcarriers else columns
     # Weak columns hold other mixtures of the paths, and teach as much as strong ones, so they are raised halfway.
     power = abs2(examples).mean((-3, -2))
     scale = ((power + WEAKEST_COLUMN * noise[..., None]) / (power.amax(-1, keepdim=True) + TINY) + TINY) ** 0.25
@@ -63,7 +63,8 @@ def predictions(history: Tensor, noise: Tensor, noise_left: Tensor, ahead: int) 
         for matrix, residuals in _matrix_fits(past, following, taps, (times - order) * row_noise):
             errors = abs2(residuals).sum(-2).unflatten(-1, (times - order, -1))[..., -judged:, :].mean(-2)
             later = _run_on(matrix, columns[..., -order:, :, :], ahead).unflatten(-1, (subcarriers, -1))
-            miss = (errors * scale.square()).sum(-1) * _growth(taps, ahead)
+            # The fit's own error is made again at each step, and counts most where the soundings are few.
+            miss = (errors * scale.square()).sum(-1) * _growth(taps, ahead) * ahead ** (1 / (times - 1))
             found.forecasts.append(Prediction(later.movedim(-2, -3), miss))
             found.scores.append(errors.sum(-1))
     return found

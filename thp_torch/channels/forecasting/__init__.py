@@ -1,0 +1,106 @@
+"""From noisy past soundings to the channel at a later time. Each user is forecast alone, and nothing is trained.
+
+| module | |
+|---|---|
+| users.py | The whole way, for a chunk of users. |
+| repairs.py | Lost and noisy soundings, timing offsets, and jumps in phase or gain. |
+| delay.py | From the subcarriers to the few delay components that they hold. |
+| denoising.py | The same at both ends' antennas. |
+| autoregression.py | A recursion in time for the signals at a user's antennas. |
+| doppler.py | A filter in time for a Doppler spectrum, where there is too little to fit that recursion on. |
+
+In these modules a history is [users, times, subcarriers, rx, tx], with the users of all samples along one axis.
+"""
+
+import warnings
+
+import torch
+
+from thp_torch.channels.forecasting.users import forecast_users
+from thp_torch.csi import CSI
+from thp_torch.support.checks import check_count
+from thp_torch.support.linalg import TINY, root
+from thp_torch.support.tensors import energy
+
+MOST_SOUNDINGS = 32  # older ones add little, as the paths themselves change
+MOST_STEPS = 1000
+CHUNK_ENTRIES = 2**20  # of the soundings that are forecast at once, which bounds the memory
+
+
+def forecast(soundings: CSI, ahead: int = 1) -> CSI:
+    r"""The CSI at a later time, from evenly spaced soundings. Its `error_std` is the expected miss. Differentiable.
+
+    The soundings are reduced to the delays and the directions that stand above the noise. Then autoregressive models of
+    several orders are fitted to each user,
+
+    .. math::
+
+        H(t) = A_1 H(t - 1) + \cdots + A_L H(t - L) ,
+
+    with matrices A [rx, rx], and run forward. Their forecasts are averaged by how well each predicts examples that it
+    was not fitted on. What cannot be predicted is left out of the channel and counted in `error_std`, so a robust
+    design allows for it.
+
+    A sounding that is all zeros, or far noisier than the rest, is filled in from the others. If a user's soundings jump
+    in phase, gain or timing, they are aligned with the last one. Its forecast and its miss then hold only up to a
+    complex factor on each subcarrier, which receivers that adapt undo.
+
+    Args:
+        soundings: a CSI of batch [..., times], oldest first, or [..., times, subcarriers] with `wideband=True`. Its
+            `error_std` is the noise of each sounding. There must be at least two, and the last 32 are used.
+        ahead: how many intervals after the last sounding. 0 only denoises that one.
+
+    Returns:
+        A CSI of batch [...], or [..., subcarriers], with the power and noise of the last sounding.
+
+    >>> import thp_torch as thp
+    >>> from thp_torch import ClusteredChannel, System
+    >>> rays = ClusteredChannel(System()).sample_rays(5).over_time(8, interval=2e-3, doppler_hz=80)
+    >>> thp.forecast(thp.CSI.from_snr(rays.channel(), snr_db=10), ahead=1).channel.shape
+    torch.Size([5, 4, 8, 32])
+    """
+    _check_soundings(soundings)
+    ahead = check_count("ahead", ahead, least=0, most=MOST_STEPS)
+    recent, last = soundings[..., -MOST_SOUNDINGS:], soundings[..., -1]
+    users, rows, columns = last.channel.shape[-3:]
+    shape = (-1, recent.sample_shape[-1], recent.subcarriers, users)
+    channel, stds = recent.channel.reshape(*shape, rows, columns).movedim(3, 1), recent.error_std.reshape(shape)
+    stds, everyone = stds.movedim(3, 1), torch.arange(len(channel) * users, device=channel.device)
+    chunks = ((each // users, each % users) for each in everyone.split(max(1, CHUNK_ENTRIES // channel[0, 0].numel())))
+    found = [forecast_users(channel[chunk], stds[chunk].double().square(), ahead) for chunk in chunks]
+    later, miss = (torch.cat(parts).unflatten(0, (-1, users)) for parts in zip(*found, strict=True))
+    error_std = root(miss)[:, None].expand(-1, last.subcarriers, -1).reshape(last.error_std.shape)
+    later = later.movedim(1, 2).reshape(last.channel.shape)
+    return CSI(later, last.power, last.noise_std, error_std, wideband=last.wideband)
+
+
+def _check_soundings(soundings: CSI) -> None:
+    if not isinstance(soundings, CSI):
+        raise TypeError(
+            f"Expected a CSI, but got {type(soundings).__name__}. Use CSI.from_snr(history, snr_db, error_std)."
+        )
+    if not soundings.sample_shape or soundings.sample_shape[-1] < 2:
+        axes = "times, subcarriers" if soundings.wideband else "times"
+        raise ValueError(
+            f"A forecast needs at least two soundings, as [..., {axes}, users, rx, tx], but the channel has shape "
+            f"{list(soundings.channel.shape)}."
+        )
+    if not soundings.wideband and _may_end_in_subcarriers(soundings):
+        warnings.warn(
+            f"The last batch axis, of length {soundings.batch_shape[-1]}, is taken for the times. But the axis before "
+            "it does not seem to hold independent samples. If the batch is [..., times, subcarriers], make the CSI "
+            "with wideband=True.",
+            stacklevel=3,
+        )
+
+
+def _may_end_in_subcarriers(soundings: CSI) -> bool:
+    """Whether the last batch axis but one could be the times: neighbours along it are alike, or it is not the first."""
+    batch, (rows, columns) = soundings.batch_shape, soundings.channel.shape[-2:]
+    if len(batch) < 2 or batch[-2] < 2:
+        return False
+    some = soundings.channel.detach().reshape(-1, *soundings.channel.shape[-5:])[:4, :9, batch[-1] // 2].cdouble()
+    earlier, later = some[:, :-1], some[:, 1:]
+    cosines = (earlier.conj() * later).sum((-2, -1)).abs().square() / (energy(earlier) * energy(later) + TINY)
+    by_chance = 1 / (rows * columns)
+    return bool(cosines.mean() > (1 + by_chance) / 2 + 1e-3) or (len(batch) > 2 and batch[-1] > MOST_SOUNDINGS)
