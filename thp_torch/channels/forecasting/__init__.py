@@ -99,7 +99,11 @@ def _may_end_in_subcarriers(soundings: CSI) -> bool:
     batch, (rows, columns) = soundings.batch_shape, soundings.channel.shape[-2:]
     if len(batch) < 2 or batch[-2] < 2:
         return False
-    some = soundings.channel.detach().reshape(-1, *soundings.channel.shape[-5:])[:4, :9, batch[-1] // 2].cdouble()
+    some = (
+        soundings.channel.detach()
+        .reshape(-1, *soundings.channel.shape[-5:])[:4, :9, batch[-1] // 2]
+        .to(torch.complex128)
+    )
     earlier, later = some[:, :-1], some[:, 1:]
     cosines = (earlier.conj() * later).sum((-2, -1)).abs().square() / (energy(earlier) * energy(later) + TINY)
     by_chance = 1 / (rows * columns)

@@ -31,6 +31,10 @@ def sounding_noise(gram: Tensor, stated: Tensor, entries: Tensor) -> tuple[Tenso
         usual = torch.maximum(unexplained.median(-1, keepdim=True).values, unexplained.flip(-1))
         is_noisy = (unexplained > FAR_NOISIER * usual.maximum(noise)) & (entries >= 2 * times)[:, None]
         noise = unexplained.where(is_noisy, noise)
+        # With fewer entries the other soundings explain anything, and only its power gives a noisy one away.
+        median = power.median(-1, keepdim=True).values
+        has_few = ((entries < 2 * times) & (entries >= 2 * FEWEST_ENTRIES))[:, None]
+        noise = noise.maximum((power - median) * (has_few & (power > FAR_NOISIER**2 * median) & (median > 0)))
     typical = noise.masked_fill(is_lost, math.nan).nanmedian(-1, keepdim=True).values
     return noise, noise <= FAR_NOISIER * typical
 
@@ -70,8 +74,8 @@ def without_timing_offsets(history: Tensor, noise: Tensor, is_usable: Tensor, en
         return history
     rows, previous = history.flatten(3), _previous_usable(is_usable)
     users = torch.arange(len(rows), device=rows.device)
-    products = [torch.linalg.vecdot(rows[users, previous[:, time]], rows[:, time]) for time in range(rows.shape[1])]
-    products = torch.stack(products, 1).to(torch.complex128) * is_usable[..., None]
+    each_time = [torch.linalg.vecdot(rows[users, previous[:, time]], rows[:, time]) for time in range(rows.shape[1])]
+    products = torch.stack(each_time, 1).to(torch.complex128) * is_usable[..., None]
     places = torch.arange(subcarriers, dtype=torch.float64, device=rows.device) - (subcarriers - 1) / 2
     slopes = _slopes(products, places)
     # A moving channel's own delay drifts evenly. Only jumps that stand out of the noise are worth a closer look.

@@ -37,8 +37,9 @@ def forecast_users(history: Tensor, variances: Tensor, ahead: int) -> Prediction
     channel, miss = torch.zeros_like(history[:, 0]), torch.zeros_like(entries)
     for count in counts.unique().tolist():
         own = slice(None) if (counts == count).all() else counts == count
-        parts = (each[own][:, :count] for each in (history, noise, is_usable))
-        channel[own], miss[own] = _aligned_if_better(*parts, is_live[own], ahead + history.shape[1] - count)
+        soundings, noises, usable = (each[own][:, :count] for each in (history, noise, is_usable))
+        steps = ahead + history.shape[1] - count
+        channel[own], miss[own] = _aligned_if_better(soundings, noises, usable, is_live[own], steps)
     is_blocked = ~is_live.any((1, 2))
     channel = channel * (unit[:, None, None] * is_live)[..., None]
     return Prediction(channel, miss.masked_fill(is_blocked, 0) * unit.double().square())
