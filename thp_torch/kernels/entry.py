@@ -30,7 +30,7 @@ from .warm import state_of
 
 GROUP_ITERATIONS_PER_THREAD = 32  # less work than this is over before a thread has started
 GROUP_ITERATIONS_PER_SHARE = 48  # shares of about a millisecond, so that no thread waits long for the last
-PASSES_AROUND = 2  # the start and the final update cost about so many iterations
+PASSES_AROUND = 2  # the start and the final update cost about as much as two iterations
 LONG_SHARE = 3e9  # arena bytes times iterations: about a tenth of a second, for which Python hears no Ctrl-C
 POLL_SECONDS = 0.05
 PURPOSES = {
@@ -51,9 +51,8 @@ def prepared(job: Job | BlockJob, variant: str) -> Any:
     """The entry point for `job`, loaded or compiled."""
     entry = _entry(variant)
     if entry not in _native:
-        compile_aloud(
-            entry, PURPOSES[variant] + (" in single precision" if IS_SINGLE else ""), job, 0, 0, np.empty(0, np.uint8)
-        )
+        purpose = PURPOSES[variant] + (" in single precision" if IS_SINGLE else "")
+        compile_aloud(entry, purpose, job, 0, 0, np.empty(0, np.uint8))
         # Every job has the same types. Working them out, or only hashing them, would take as long as several layers.
         _native[entry] = next(iter(entry.overloads.values())).entry_point
     return _native[entry]

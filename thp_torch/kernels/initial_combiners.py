@@ -53,10 +53,8 @@ def initialise_combiners(problem: Problem, state: State, refined: bool) -> tuple
     for m in range(users):
         mark, streams = top(channel), sizes[STREAMS, m]
         count = sizes[CHAINS, m] if shape.hybrid else streams
-        grams, total = (
-            zeros(channel.arena, problem.groups, channel.rows, channel.rows),
-            zeros(channel.arena, 1, channel.rows, channel.rows),
-        )
+        grams = zeros(channel.arena, problem.groups, channel.rows, channel.rows)
+        total = zeros(channel.arena, 1, channel.rows, channel.rows)
         for group in range(problem.groups):
             _set_gram(one(grams, group), one(channel, group * users + m), some_rows(one(taken, group), 0, earlier))
             combine(total, spread(1.0), one(grams, group), share(problem, group) if shape.hybrid else spread(1.0))

@@ -122,10 +122,8 @@ def _sweep_rx(problem: Problem, state: State, priorities: Stack, sweep: Sweep, t
     arena, groups, size, sizes = priorities.arena, problem.groups, problem.shape.streams, problem.shape.sizes
     users, chains, turns = sizes.shape[1], problem.shape.tx_chains, _turns(sweep.bits)
     basis = state.tx_analog @ tx_whitener(problem, state).H
-    at_antennas, combiner = (
-        problem.channel @ basis,
-        empty(arena, groups * users, state.rx_digital.rows, problem.channel.rows),
-    )
+    at_antennas = problem.channel @ basis
+    combiner = empty(arena, groups * users, state.rx_digital.rows, problem.channel.rows)
     whitened, grams, new_grams = (
         empty(arena, groups, size, chains),
         empty(arena, groups, size, size),

@@ -140,11 +140,8 @@ def fill_start(problem: Problem, state: State, settings: Stack, refined: bool, l
 @kernel
 def _settings(job: Job, problem: Problem) -> Stack:
     """The start's `StartSettings`, each scaled by its learned factor if the layer has one."""
-    settings, table, feature = (
-        empty(problem.channel.arena, 1, 1, LEARNED_SETTINGS),
-        job.plan.start_weights,
-        strength(problem),
-    )
+    settings = empty(problem.channel.arena, 1, 1, LEARNED_SETTINGS)
+    table, feature = job.plan.start_weights, strength(problem)
     for k in range(LEARNED_SETTINGS):
         factor = exp(at_feature(table, k, job.plan.single, feature) * START_SCALE) if table else spread(1.0)
         settings[0, k] = join(factor * UNTRAINED[k], 0.0)

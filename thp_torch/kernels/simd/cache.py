@@ -80,11 +80,8 @@ class _Announcer(event.Listener):
 
     def on_start(self, started: Any) -> None:
         if started.data["dispatcher"] is self.entry:
-            print(
-                f"thp-torch: compiling the CPU kernel for {self.purpose}, once, in up to half a minute.",
-                file=sys.stderr,
-                flush=True,
-            )
+            message = f"thp-torch: compiling the CPU kernel for {self.purpose}, once, in up to half a minute."
+            print(message, file=sys.stderr, flush=True)
 
     def on_end(self, ended: Any) -> None:
         """The designs that follow say that it is over."""
