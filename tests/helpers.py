@@ -19,7 +19,7 @@ SMALL = thp.System(users=2, tx_antennas=6, tx_chains=4, rx_antennas=3, rx_chains
 UNEQUAL = thp.System(
     users=3, tx_antennas=12, tx_chains=7, rx_antennas=(4, 3, 2), rx_chains=(3, 1, 2), streams=(2, 1, 2)
 )
-DIGITAL = ("digital", "wmmse", "bd")  # the methods with an RF chain on every antenna
+DIGITAL = ("digital", "linear-digital", "wmmse", "bd")  # the methods with an RF chain on every antenna
 
 
 def generator(seed=0):
@@ -68,7 +68,7 @@ def assert_same_design(first, second, tolerance=0.0):
         torch.testing.assert_close(getattr(first, name), getattr(second, name), rtol=tolerance, atol=tolerance)
     assert torch.equal(first.folded, second.folded)
     assert torch.equal(first.stream_qam, second.stream_qam)
-    for name in ("modulo", "streams", "qam", "wideband", "subband", "power_limit"):
+    for name in ("modulo", "streams", "qam", "wideband", "subband", "rx_subband", "power_limit"):
         assert getattr(first, name) == getattr(second, name)
 
 

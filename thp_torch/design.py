@@ -25,7 +25,7 @@ from thp_torch.structure.fields import (
     field_dtype,
 )
 from thp_torch.structure.streams import first_streams, stream_owners
-from thp_torch.structure.subbands import least_in_subband
+from thp_torch.structure.subbands import counted_subcarriers, least_in_subband, mean_in_subband
 from thp_torch.support.checks import check_choice, check_count
 from thp_torch.support.modules import is_transformed
 from thp_torch.support.tensors import abs2, as_tensor, everywhere, fits_into
@@ -64,9 +64,11 @@ class Design(Batched):
         plain: [..., D], in the users' order: True for a stream of a THP design that has no feedback and no modulo.
             None if there is none. `folded` is the easier to read.
         user_qam: [..., users], as `with_qam` sets it; or None. `stream_qam` is the easier to read.
-        subband: so many neighbouring subcarriers share W, U and the order.
+        subband: the number of neighbouring subcarriers that share W, U and the order.
         power_limit: that of the System. With "antenna", ‖TW‖² is at most P_t, and the fullest antenna has its share.
         budget: [...], the power that a design was made for, which `back_off` records as it lowers ‖TW‖². Else None.
+        rx_subband: the number of neighbouring subcarriers that share P, `rx_gain`, the order, which streams are on and
+            folded, and their budget. On a null subcarrier among them every stream is off.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -93,6 +95,7 @@ class Design(Batched):
     subband: int = 1
     power_limit: str = "total"
     budget: Tensor | None = None
+    rx_subband: int = 1
 
     def __post_init__(self) -> None:
         """A design that is made by hand may hold NumPy arrays and real matrices, and is checked."""
@@ -112,6 +115,7 @@ class Design(Batched):
             streams=tuple(check_count("streams", count) for count in as_tensor(self.streams).flatten().tolist()),
             qam=check_qam(self.qam),
             subband=check_count("subband", self.subband),
+            rx_subband=check_count("rx_subband", self.rx_subband),
             power_limit=check_choice("power_limit", self.power_limit, POWER_LIMITS),
         )
         check_shapes(self)
@@ -242,7 +246,9 @@ class Design(Batched):
         if self.power_limit == "antenna":
             return self._with_antenna_power(budget)
         budget = least_in_subband(budget, self.subband) if self.subband > 1 else budget
-        tx_digital, rx_factor = scaled_to_budget(self.tx_analog, self.tx_digital, budget)
+        tx_digital, rx_factor = scaled_to_budget(
+            self.tx_analog, self.tx_digital, budget, rx_subband=self.rx_subband, is_live=self.active.any(-1)
+        )
         return self.with_fields(tx_digital=tx_digital, rx_digital=self.rx_digital * rx_factor, budget=None)
 
     def _checked_power(self, name: str, given: Tensor | ArrayLike) -> Tensor:
@@ -252,6 +258,13 @@ class Design(Batched):
         if not fits_into(power.shape, self.batch_shape):
             raise ValueError(f"{name} has shape {list(power.shape)}. Give one number, or {list(self.batch_shape)}.")
         return power.expand(self.batch_shape)
+
+    def _shared(self, values: Tensor) -> Tensor:
+        """`values` [*batch_shape, ...], as their mean over the subcarriers in use that share a receive filter."""
+        if self.rx_subband == 1:
+            return values
+        counts = counted_subcarriers(self.active.any(-1), self.rx_subband)
+        return mean_in_subband(values, self.rx_subband, len(self.batch_shape) - 1, counts)
 
     def _planned_power(self) -> Tensor:
         """[...]: the budget that this design was made for, which is ‖TW‖² unless it has backed off.
@@ -281,7 +294,7 @@ class Design(Batched):
 
     def select_subcarriers(self, index: Any) -> Self:
         """This design on some subcarriers, as `CSI.select_subcarriers` takes them. They no longer form subbands."""
-        return super().select_subcarriers(index).with_fields(subband=1)
+        return super().select_subcarriers(index).with_fields(subband=1, rx_subband=1)
 
     def with_fields(self, **changes: Any) -> Self:
         """`dataclasses.replace` without the checks, for the library's own changes."""
@@ -359,7 +372,7 @@ def _collate(samples: list[Design], **_: Any) -> Design:
     """Stack the Designs that a dataset yields along a new first axis."""
     if len({design.streams for design in samples}) == 1:
         samples = _with_like_fields(samples)
-    for name in ("modulo", "streams", "qam", "wideband", "batch_shape", "subband", "power_limit"):
+    for name in ("modulo", "streams", "qam", "wideband", "batch_shape", "subband", "rx_subband", "power_limit"):
         if len(found := {getattr(design, name) for design in samples}) > 1:
             raise ValueError(f"Designs that differ in {name} cannot be batched: there are {sorted(found)}.")
     stacked = {name: torch.stack([getattr(design, name) for design in samples]) for name in samples[0].tensors()}

@@ -1,6 +1,6 @@
 """From a user's plain matrices to the fields of a Design: what `Design.from_matrices` does."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,12 +11,18 @@ from thp_torch.csi import CSI
 from thp_torch.structure.fields import check_feedback, check_permutation, field_dtype
 from thp_torch.structure.limits import LEAST_GAIN, RIDGE
 from thp_torch.structure.streams import split_streams, stack_streams
+from thp_torch.structure.subbands import mean_in_subband
 from thp_torch.support.checks import check_count
 from thp_torch.support.linalg import TINY, phase_or, solve, wiener_filter
 from thp_torch.support.tensors import as_tensor, check_finite, diagonal, energy, fits_into, identity_like, take_rows
 
 Matrix = Tensor | ArrayLike
 OUTSIDE_SPAN = 1e-6  # share of the beams' energy that may lie outside the span of T, by rounding
+Pooling = Callable[[Tensor], Tensor]  # the mean over the subcarriers that share a receive filter
+
+
+def _each_alone(values: Tensor) -> Tensor:
+    return values
 
 
 def complete(
@@ -89,26 +95,32 @@ def mmse_receivers(
     order: Tensor,
     streams: Sequence[int],
     precision: torch.dtype,
+    pooled: Pooling = _each_alone,
 ) -> Tensor:
     """Each user's P = U_m Sᴴ (SSᴴ + noise · FFᴴ)⁻¹, loaded so that it survives rounding to `precision`.
 
     Shapes: S = `seen` = FHTW [..., users, rx_chains, D] and `noise` [..., users], to [..., users, streams, rx_chains].
     """
-    covariance = noise[..., None, None] * (rx_analog @ rx_analog.mH)
+    covariance = pooled(noise)[..., None, None] * (rx_analog @ rx_analog.mH)
     targets = split_streams(take_rows(feedback, order.argsort(-1)), streams)
-    loading = RIDGE[precision] * diagonal(covariance).amax(-1) + RIDGE[torch.complex128] * energy(seen)
-    return wiener_filter(seen, covariance, targets, loading)
+    loading = RIDGE[precision] * diagonal(covariance).amax(-1) + RIDGE[torch.complex128] * pooled(energy(seen))
+    return wiener_filter(seen, covariance, targets, loading, pooled)
 
 
 def without_bias(
-    rx_digital: Tensor, seen: Tensor, order: Tensor, streams: Sequence[int], folded: Tensor | None = None
+    rx_digital: Tensor,
+    seen: Tensor,
+    order: Tensor,
+    streams: Sequence[int],
+    folded: Tensor | None = None,
+    pooled: Pooling = _each_alone,
 ) -> tuple[Tensor, Tensor]:
     """P, turned so that each linear stream's own gain is real, and that gain [..., D] to divide by.
 
     The streams that are `folded` [..., D] stay as they are, with a gain of 1.
     """
     own = stack_streams(rx_digital @ seen, streams).gather(-1, order.argsort(-1)[..., None])
-    own = own if folded is None else own.masked_fill(folded[..., None], 1)
+    own = pooled(own) if folded is None else pooled(own).masked_fill(folded[..., None], 1)
     rotation = phase_or(own, torch.ones_like(own), TINY).conj()
     bias = (own * rotation).real[..., 0]
     return rx_digital * split_streams(rotation, streams), bias.where(bias > LEAST_GAIN, 1)
@@ -168,17 +180,30 @@ def _stream_counts(streams: int | Sequence[int] | None, users: int, total: int) 
 
 
 def scaled_to_budget(
-    tx_analog: Tensor | None, tx_digital: Tensor, power: Tensor, silent_up_to: float = 0.0
+    tx_analog: Tensor | None,
+    tx_digital: Tensor,
+    power: Tensor,
+    silent_up_to: float = 0.0,
+    rx_subband: int = 1,
+    is_live: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Theorem 1's scaling: with a = √P_t / ‖TW‖, W becomes aW and P becomes P / a, so each stream keeps its gain.
 
     Returns the new W, and the factor on P, [..., 1, 1, 1]. `tx_analog` is None for T = I. Where ‖TW‖² is at most
     `silent_up_to` nobody is reached: any W that meets the budget will do there, and the factor on P is 0.
+
+    With `rx_subband`, the subcarriers of a group that are `is_live` share one factor and the sum of their budgets. The
+    others send nothing, and so does a group that reaches nobody.
     """
 
     def sent(digital: Tensor) -> Tensor:
         return energy(digital if tx_analog is None else tx_analog @ digital)[..., None, None]
 
+    if rx_subband > 1 and is_live is not None:
+        mean, budget = (mean_in_subband(x, rx_subband, -1, is_live) for x in (sent(tx_digital)[..., 0, 0], power))
+        sends = (is_live & (mean > silent_up_to))[..., None, None]
+        scale = (budget[..., None, None].where(sends, 1) / mean[..., None, None].where(sends, 1)).sqrt()
+        return tx_digital * (scale * sends), (sends / scale)[..., None]
     is_silent = sent(tx_digital.detach()) <= silent_up_to
     tx_digital = torch.where(is_silent, identity_like(tx_digital), tx_digital)
     scale = (power[..., None, None] / sent(tx_digital)).sqrt()

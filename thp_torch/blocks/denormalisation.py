@@ -8,7 +8,7 @@ from torch import Tensor
 
 from thp_torch.blocks.objective import Objective
 from thp_torch.blocks.problem import Problem
-from thp_torch.blocks.state import State, beams, combiners, stream_channels
+from thp_torch.blocks.state import State, beams, combiners, plain_streams, stream_channels
 from thp_torch.blocks.steps import by_user
 from thp_torch.csi import CSI
 from thp_torch.design import Design
@@ -34,13 +34,17 @@ def denormalise(problem: Problem, state: State, csi: CSI) -> Design:
             state, rx_digital=rx_digital, feedback=state.feedback.tril(-1) / roots + identity_like(state.feedback)
         )
     analog = state.tx_analog if problem.hybrid else None
-    tx_digital, rx_factor = scaled_to_budget(analog, state.tx_digital, problem.power, tolerances(problem.power).silent)
+    silent, is_live = tolerances(problem.power).silent, problem.is_live if problem.rx_subband > 1 else None
+    tx_digital, rx_factor = scaled_to_budget(
+        analog, state.tx_digital, problem.power, silent, problem.rx_subband, is_live
+    )
     state = replace(state, tx_digital=tx_digital, rx_digital=state.rx_digital * rx_factor)
-    gain = torch.ones_like(state.order, dtype=problem.power.dtype)
-    if not problem.feedback:
-        channels = stream_channels(problem, combiners(problem, state), state.order)
-        bias = (channels * beams(problem, state).mT).real.sum(-1).gather(-1, state.order.argsort(-1))
-        gain = bias.where(bias > LEAST_GAIN, gain)
+    gain, plain = torch.ones_like(state.order, dtype=problem.power.dtype), None
+    if not problem.feedback or state.plain_count is not None:
+        channels, places = stream_channels(problem, combiners(problem, state), state.order), state.order.argsort(-1)
+        bias = problem.shared((channels * beams(problem, state).mT).real.sum(-1).gather(-1, places), live_only=True)
+        plain = plain_streams(problem, state).gather(-1, places)
+        gain = bias.where(plain & (bias > LEAST_GAIN), gain)
     fields = {
         "tx_analog": state.tx_analog,
         "tx_digital": state.tx_digital,
@@ -50,12 +54,17 @@ def denormalise(problem: Problem, state: State, csi: CSI) -> Design:
         "order": state.order,
         "rx_gain": gain,
     }
+    fields |= {"plain": plain} if problem.feedback and plain is not None else {}
     shaped: dict[str, Any] = {name: _unflatten(field, csi) for name, field in fields.items()}
     system = problem.system
     design = Design.unchecked(
         **shaped, modulo=problem.feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
     )
-    return with_active(design, problem.objective)
+    design = with_active(design, problem.objective)
+    if is_live is None:
+        return design
+    is_on = design.active & is_live.reshape(*csi.batch_shape, 1)
+    return design.with_fields(rx_subband=problem.rx_subband, active=is_on)
 
 
 def is_finite(design: Design) -> Tensor:
@@ -79,14 +88,22 @@ def with_silent_streams_off(design: Design) -> Design:
     return design.with_fields(active=stack_streams(design.rx_digital != 0, design.streams).any(-1))
 
 
-def state_of(problem: Problem, design: Design) -> State:
-    """A design as a constant state, from which the iterations can go on after a solve. It undoes `denormalise`."""
+def state_of(problem: Problem, design: Design, constant: bool = True) -> State:
+    """A design as a state, from which the iterations can go on after a solve. It undoes `denormalise`.
+
+    No gradient passes through a `constant` one.
+    """
     flat = {}
+    design, scale = (design.detach(), problem.noise_scale.detach()) if constant else (design, problem.noise_scale)
     for name in ("rx_digital", "rx_analog", "tx_analog", "order", "tx_digital", "feedback"):
-        field = getattr(design, name).detach()
+        field = getattr(design, name)
         field = field.reshape(-1, design.subcarriers, *field.shape[len(design.batch_shape) :])
         flat[name] = move(field[:, :1] if name in ANALOG_FIELDS else field, problem.channel.dtype)
-    flat["rx_digital"] = flat["rx_digital"] * problem.noise_scale.detach()[..., None, None]
+    flat["rx_digital"] = flat["rx_digital"] * scale[..., None, None]
+    if problem.rx_subband > 1:  # a null subcarrier holds no filter
+        flat["rx_digital"] = problem.shared(flat["rx_digital"], live_only=True)
+    if problem.chooses_folding:
+        flat["plain_count"] = (~design.folded).sum(-1).clamp(min=1).reshape(problem.power.shape)
     state = State(**flat, objective=problem.power)
     return with_uplink_powers(problem, state) if problem.objective.is_weighted else state
 
@@ -96,9 +113,10 @@ def with_uplink_powers(problem: Problem, state: State) -> State:
 
     Near an optimum each stream has about the same share of the power in both directions, so W tells them.
     """
-    sent = abs2(beams(problem, state)).sum(-2)[..., None]
+    sent = problem.shared(abs2(beams(problem, state)).sum(-2)[..., None])
     heard = abs2(combiners(problem, state)).sum(-1, keepdim=True) + tiny(sent)
-    return replace(state, rx_digital=state.rx_digital * (by_user(problem, sent, state.order) / heard).sqrt().detach())
+    ratios = (by_user(problem, sent, state.order) / heard).clamp(min=tiny(sent) ** 2)  # a root has no slope at 0
+    return replace(state, rx_digital=state.rx_digital * ratios.sqrt())
 
 
 def _unflatten(field: Tensor, csi: CSI) -> Tensor:

@@ -13,6 +13,7 @@ from thp_torch.support.precision import tiny
 
 LEAST_RATE, LEAST_SHARE = 0.035, 0.1  # a stream is off below this rate in nats (0.05 bit), and this share of the best
 DUALITY_ITERATIONS = 16
+MOST_CODED_ERROR = 0.85  # an SINR of −7.5 dB, below which not even the lowest MCS decodes
 
 
 def final_update(problem: Problem, state: State, balance: Tensor | None = None) -> State:
@@ -20,7 +21,7 @@ def final_update(problem: Problem, state: State, balance: Tensor | None = None) 
 
     A weighted objective has no such loading. It runs both steps twice, and switches streams off between.
     """
-    if problem.objective.exponent > 1:
+    if problem.objective.exponent > 1 or problem.objective.inputs != "gaussian":
         state = match_uplink(problem, state)
     state = update_rx_digital(problem, state)
     if problem.objective.is_weighted:
@@ -37,7 +38,7 @@ def match_uplink(problem: Problem, state: State) -> State:
     A solve gives both the same weighted sum, which is enough for the sum MSE and the rate, but not for fairness.
     Rows of `error_terms` sum to the downlink's errors and columns to the uplink's; these factors join them.
     """
-    terms = error_terms(problem, state)
+    terms = problem.shared(error_terms(problem, state), live_only=True)
     uplink, factors = terms.sum(-2)[..., None], torch.ones_like(terms[..., :1])
     for _ in range(DUALITY_ITERATIONS):
         factors = (terms @ factors + tiny(terms) ** 2) / (uplink + tiny(terms) ** 2)
@@ -47,9 +48,16 @@ def match_uplink(problem: Problem, state: State) -> State:
 
 def switch_off(problem: Problem, state: State) -> State:
     """Take all power from the streams that have no priority, or, for the rate, next to no rate. Step 1 must follow."""
-    is_on = worth_sending(problem.objective, stream_errors(problem, state), state.order)
+    is_on = _worth_sending_here(problem, state)
     feedback = state.feedback.tril(-1) * is_on[..., None] + state.feedback.triu()
     return replace(state, tx_digital=state.tx_digital * is_on[..., None, :], feedback=feedback)
+
+
+def _worth_sending_here(problem: Problem, state: State) -> Tensor:
+    errors = problem.shared(stream_errors(problem, state), live_only=True)
+    if problem.objective.inputs == "coded":  # a user's one code cannot use a stream that is far weaker than its others
+        return worth_sending(problem.objective, errors, state.order) & (errors < MOST_CODED_ERROR)
+    return worth_sending(problem.objective, errors, state.order)
 
 
 def worth_sending(objective: Objective, errors: Tensor, order: Tensor) -> Tensor:
@@ -68,7 +76,7 @@ def balance_streams(problem: Problem, state: State, exponent: Tensor) -> State:
 
     U is scaled to match; step 1 must follow. `exponent` is [samples].
     """
-    errors = stream_errors(problem, state) + tiny(exponent)
+    errors = problem.shared(stream_errors(problem, state), live_only=True) + tiny(exponent)
     gain = (errors / errors.mean(-1, keepdim=True)) ** (exponent[:, None, None] / 2)
     feedback = state.feedback * (gain[..., None, :] / gain[..., :, None])
     return replace(state, tx_digital=state.tx_digital * gain[..., None, :], feedback=feedback)

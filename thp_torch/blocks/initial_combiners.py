@@ -40,7 +40,9 @@ def receive_directions(problem: Problem, in_turn: bool = False) -> tuple[Tensor,
 
 def _singular_vectors(problem: Problem, gram: Tensor) -> Tensor:
     """[..., rx, rx_chains], from HHᴴ. In a hybrid design all subcarriers share them, as they share F."""
-    return leading_eigenvectors(gram.sum(1, keepdim=True) if problem.hybrid else gram, max(problem.system.user_chains))
+    return leading_eigenvectors(
+        gram.sum(1, keepdim=True) if problem.hybrid else problem.shared(gram), max(problem.system.user_chains)
+    )
 
 
 def _singular_vectors_in_turn(problem: Problem) -> Tensor:

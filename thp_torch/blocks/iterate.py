@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from thp_torch.blocks.folding import CHOICE_EVERY, with_best_folding, with_best_streams
 from thp_torch.blocks.order import best_order
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State
 from thp_torch.blocks.steps import Reduced, measure, reduce, update_tx_digital
 from thp_torch.structure.streams import split_streams
+from thp_torch.structure.subbands import first_in_subband
 from thp_torch.support.modules import has_gradient_hooks
 from thp_torch.support.precision import tiny
 from thp_torch.support.tensors import take_rows
@@ -50,10 +52,11 @@ class Solution:
 
     @property
     def power(self) -> Tensor:
-        """‖B‖², [samples, subcarriers, 1, 1, 1]."""
+        """‖B‖², [samples, subcarriers, 1, 1, 1]; the mean over subcarriers that share P, like the next product."""
         digital = self.state.tx_digital
         seen = self.reduced.gram @ digital if self.problem.hybrid else digital
-        return (seen * digital.conj()).real.sum((-2, -1)).clamp(min=0)[..., None, None, None] + tiny(seen)
+        power = self.problem.shared((seen * digital.conj()).real.sum((-2, -1)))
+        return power.clamp(min=0)[..., None, None, None] + tiny(seen)
 
     @property
     def negative_gradient(self) -> Tensor:
@@ -62,7 +65,7 @@ class Solution:
             self.weighted_residual @ self.reduced.adjoint if self.problem.hybrid else self.weighted_residual
         )
         arriving = split_streams(weighted_residual, self.problem.system.user_streams) @ self.problem.adjoint
-        return arriving * self.power.reciprocal() - self.reduced.combiner
+        return self.problem.shared(arriving) * self.power.reciprocal() - self.reduced.combiner
 
 
 @dataclass(frozen=True)
@@ -154,13 +157,25 @@ def solve(problem: Problem, iterate: Iterate, *, joint: bool = True, keep_order:
     """
     reorder, blocks = iterate.reorder and joint and not keep_order, problem.compiled
     found = blocks and blocks.solve(iterate.state, joint, reorder)
-    solution = CompiledSolution(problem, *found) if found else _solution(problem, iterate.state, joint, reorder)
+    if found:
+        solution: Solution | CompiledSolution = CompiledSolution(problem, *found)
+    else:
+        may_choose = joint and not keep_order and iterate.count % CHOICE_EVERY == 0
+        solution = _solution(problem, iterate.state, joint, reorder, may_choose)
     return replace(iterate, state=solution.state, solution=solution)
 
 
-def _solution(problem: Problem, state: State, joint: bool, reorder: bool) -> Solution:
+def _solution(problem: Problem, state: State, joint: bool, reorder: bool, may_choose: bool = False) -> Solution:
+    if problem.rx_subband > 1:  # a layer may have moved the copies apart
+        order = first_in_subband(state.order, problem.rx_subband, 1)
+        state = replace(state, rx_digital=problem.shared(state.rx_digital), order=order)
     reduced = reduce(problem, state)
-    if reorder:
+    if may_choose and not problem.feedback and problem.objective.inputs == "coded":
+        state = with_best_streams(problem, state, reduced)
+        reduced = reduce(problem, state)
+    elif may_choose and problem.chooses_folding:
+        state = with_best_folding(problem, state, reduced, reorder)
+    elif reorder and not problem.chooses_folding:
         state = replace(state, order=best_order(problem, reduced, "greedy"))
     state, residual = update_tx_digital(problem, state, reduced, joint)
     return Solution(problem, state, reduced, residual)

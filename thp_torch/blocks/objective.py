@@ -14,20 +14,24 @@ from torch import Tensor
 
 from thp_torch.support.precision import tiny, tolerances
 
-EXPONENTS = {"mse": 1, "rate": 0, "fair": 4}
+EXPONENTS = {"mse": 1, "rate": 0, "fair": 4, "throughput": 0}
 RATE_ORDER_EXPONENT = 1 / 64  # stands in for p = 0 in the greedy order, so that pivots still settle ties
 
 
 class Objective(NamedTuple):
-    """The exponent p, and the priorities a [samples, 1, D] in the users' order; None if they are equal."""
+    """The exponent p, and the priorities a [samples, 1, D] in the users' order; None if they are equal.
+
+    With "uniform" or "coded" `inputs`, 2^−rate of such inputs takes the place of each MSE: see coding.py.
+    """
 
     exponent: int = 1
     priorities: Tensor | None = None
+    inputs: str = "gaussian"
 
     @property
     def is_weighted(self) -> bool:
         """Whether it is anything but the paper's sum MSE."""
-        return self.exponent != 1 or self.priorities is not None
+        return self.exponent != 1 or self.priorities is not None or self.inputs != "gaussian"
 
     @property
     def caution(self) -> float:
@@ -41,14 +45,19 @@ class Objective(NamedTuple):
             return errors.shape[-1] * (shares * errors.log()).mean((1, 2)).exp()
         return errors.shape[-1] * (shares * errors**self.exponent).mean((1, 2)) ** (1 / self.exponent)
 
+    def terms(self, errors: Tensor) -> Tensor:
+        """m^p, or log m: the cost rises with their sum, each times its priority."""
+        return errors**self.exponent if self.exponent else errors.log()
+
     def term(self, error: Tensor, stream: int) -> Tensor:
         """a · m^p, or a · log m, for one stream's MSE [samples, subcarriers, 1]: the cost rises with their sum."""
-        value = error**self.exponent if self.exponent else error.log()
+        value = self.terms(error)
         return value if self.priorities is None else value * self.priorities[..., stream, None]
 
-    def stream_weights(self, errors: Tensor, order: Tensor | None) -> Tensor:
-        """w, shaped like `errors`, with a mean of 1."""
+    def stream_weights(self, errors: Tensor, order: Tensor | None, slopes: Tensor | None = None) -> Tensor:
+        """w, shaped like `errors`, with a mean of 1. If those stand for the MSEs, `slopes` are their derivatives."""
         weights = self._shares(errors, order) * errors ** (self.exponent - 1)
+        weights = weights if slopes is None else weights * slopes
         return weights / weights.mean((1, 2), keepdim=True) + tiny(errors)
 
     def delays(self) -> Tensor | None:

@@ -1,7 +1,7 @@
 """Cancellation orders. Each is [..., D], and `order[k]` is the stream encoded k-th."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -63,6 +63,7 @@ def resolve_order(system: System, csi: CSI, order: Order, generator: torch.Gener
 def paper_order(problem: Problem) -> Tensor:
     """Users by rising ‖H̄_m‖ / σ_m."""
     strength = energy(problem.channel.detach()) * (problem.noise_scale / problem.noise).square()
+    strength = problem.shared(strength)
     return _users_by(problem.system, strength * _tie_break(strength))
 
 
@@ -79,13 +80,16 @@ def best_order(problem: Problem, reduced: Reduced, rule: str) -> Tensor:
     evened = reduced.whitened * shares[..., owners, None]
     gram = evened @ evened.mH
     gram = gram + identity_like(gram)
-    return greedy_order(gram, problem.objective) if rule == "greedy" else _exhaustive(gram, problem.objective)
+    if rule == "greedy":
+        return greedy_order(gram, problem.objective, problem.shared)
+    return _exhaustive(problem.shared(gram), problem.objective)
 
 
-def greedy_order(gram: Tensor, objective: Objective) -> Tensor:
+def greedy_order(gram: Tensor, objective: Objective, pooled: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
     """Always take the smallest pivot: the stream that is weakest now can only get weaker later.
 
     The sum rate is the same in any order. It takes the largest, as the modulo costs less on fewer, stronger streams.
+    Subcarriers that share an order go by the `pooled` pivots.
     """
     penalty, picks, delays = _tie_break(diagonal(gram)).expand(gram.shape[:-1]), [], objective.delays()
     penalty = (penalty if delays is None else penalty * delays)[..., None, :]
@@ -93,7 +97,8 @@ def greedy_order(gram: Tensor, objective: Objective) -> Tensor:
     remaining = diagonal(gram)[..., None, :]  # a view, which follows the eliminations
     for _ in range(streams - 1):
         pivots = remaining.clamp(min=1)
-        picks.append((penalty * pivots if objective.exponent else penalty / pivots).argmin(-1, keepdim=True))
+        keys = pooled(pivots)
+        picks.append((penalty * keys if objective.exponent else penalty / keys).argmin(-1, keepdim=True))
         penalty = penalty.scatter(-1, picks[-1], math.inf)
         # `eliminate`, in place and in half the calls: every layer of a training step runs this loop.
         row = gram.gather(-2, picks[-1].expand_as(pivots))

@@ -17,6 +17,7 @@ from torch import Tensor
 from thp_torch.blocks.objective import SUM_MSE, Objective
 from thp_torch.csi import CSI
 from thp_torch.structure.limits import RIDGE
+from thp_torch.structure.subbands import counted_subcarriers, mean_in_subband
 from thp_torch.support.linalg import TINY
 from thp_torch.support.modules import in_any_mode, is_transformed
 from thp_torch.support.precision import PRECISIONS, tolerances
@@ -59,6 +60,8 @@ class Problem:
             the blocks work in the same precision.
         hybrid: False for a fully digital design, whose T and F must stay identities.
         feedback: False for a linear design, whose U stays the identity.
+        rx_subband: the number of neighbouring subcarriers that share P and the order. Each still holds a copy, and the
+            blocks keep those equal.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -79,6 +82,8 @@ class Problem:
     training: bool = False  # whether the controller's inputs count as constants, as `Hints` explains
     start_probe: Tensor | None = None  # likewise
     make_compiled: Callable[["Problem"], Any] | None = None  # set by the engine that has compiled blocks
+    rx_subband: int = 1
+    chooses_folding: bool = False  # whether each solve that takes the order anew also chooses the folded streams
 
     @classmethod
     @_with_earlier_keywords
@@ -92,6 +97,8 @@ class Problem:
         objective: Objective = SUM_MSE,
         error_floor: float = 0.0,
         precision: str = "double",
+        rx_subband: int = 1,
+        chooses_folding: bool = False,
     ) -> Self:
         """Normalise `csi`, with its samples along one axis. The blocks then work in this `precision`."""
         check_device(csi.channel.device, 'Move the CSI with .to("cpu").')
@@ -103,7 +110,11 @@ class Problem:
         power = csi.power.reshape(-1, csi.subcarriers).double()
         noise_std, error_std = (x.reshape(channel.shape[:3]).double() for x in (csi.noise_std, csi.error_std))
         gain, error = energy(channel), error_std.square()
-        noise = torch.maximum(noise_std.square() / power[..., None], LEAST_NOISE * gain) + TINY
+        noise = noise_std.square()
+        if rx_subband > 1:  # one filter meets the mean of its group's levels
+            counts = counted_subcarriers(gain.detach().sum(-1) > 0, rx_subband)
+            gain, error, noise, power = (mean_in_subband(x, rx_subband, 1, counts) for x in (gain, error, noise, power))
+        noise = torch.maximum(noise / power[..., None], LEAST_NOISE * gain) + TINY
         noise_scale = (noise + (error.maximum(error_floor**2 * gain) if error_floor else error)).sqrt()
         dtype = PRECISIONS[precision]
         channel, real = (channel * noise_scale.reciprocal()[..., None, None]).to(dtype), dtype.to_real()
@@ -121,6 +132,8 @@ class Problem:
             objective,
             csi.hints.training,
             csi.hints.start_probe,
+            rx_subband=rx_subband,
+            chooses_folding=chooses_folding,
         )
 
     @property
@@ -141,6 +154,19 @@ class Problem:
         """[users, max rows, max columns]: true where a user's matrix is not padding."""
         device = self.channel.device
         return count_mask(rows, device)[:, :, None] & count_mask(columns, device)[:, None, :]
+
+    def shared(self, values: Tensor, live_only: bool = False) -> Tensor:
+        """[S, K, ...], with each value replaced by the mean over the subcarriers that share its receive filter."""
+        if self.rx_subband == 1:
+            return values
+        counts = counted_subcarriers(self.is_live, self.rx_subband) if live_only else None
+        return mean_in_subband(values, self.rx_subband, 1, counts)
+
+    @cached_property
+    @in_any_mode
+    def is_live(self) -> Tensor:
+        """[S, K]: False on a null subcarrier."""
+        return (self.channel.detach() != 0).flatten(2).any(-1)
 
     @cached_property
     @in_any_mode

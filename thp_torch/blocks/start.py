@@ -67,7 +67,8 @@ def start_matrices(problem: Problem, settings: StartSettings) -> tuple[Tensor, T
     matched = matched_beams(problem, combiners)
     matched = solve(matched @ matched.mH, matched, per_sample(settings.beam_loading, matched[..., 0, 0]))
     counts, chain_energy = problem.counts(streams)[:, None, None], problem.chain_energy[:, None, None]
-    gain = abs2(combiners @ problem.channel).sum(-1, keepdim=True) / chain_energy + tiny(combiners)
+    gain = problem.shared(abs2(combiners @ problem.channel).sum(-1, keepdim=True), live_only=True)
+    gain = gain / chain_energy + tiny(combiners)
     mean = gain.sum(-2, keepdim=True) / counts
     knee, sharpness, tilt = (per_sample(x, gain) for x in (settings.knee, settings.sharpness, settings.tilt))
     filled, lean = gain / (gain + knee * sum(streams)), -objective.exponent / (objective.exponent + 1)

@@ -32,6 +32,8 @@ class State:
         feedback: U, [S, K, D, D], lower triangular. Its diagonal is 1; for another objective than the sum MSE, it is
             the root of each stream's weight.
         objective: J after the last solve, [S, K]; for another objective, its cost.
+        plain_count: [S, K], the number of streams at the head of the order that have no feedback and no modulo. It is
+            None unless the solves choose that, as for feedback="auto" with `rx_subband`.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -49,13 +51,14 @@ class State:
     tx_digital: Tensor
     feedback: Tensor
     objective: Tensor
+    plain_count: Tensor | None = None
 
     def where(self, condition: Tensor, other: "State") -> "State":
         """This state in the samples where `condition` holds, and `other` in the rest."""
         chosen: dict[str, Any] = {}
         for name in (field.name for field in fields(self)):
             mine, theirs = getattr(self, name), getattr(other, name)
-            chosen[name] = mine if mine is theirs else mine.where(per_sample(condition, mine), theirs)
+            chosen[name] = mine if mine is theirs or mine is None else mine.where(per_sample(condition, mine), theirs)
         return State(**chosen)
 
     @property
@@ -92,6 +95,13 @@ def per_sample(values: Tensor | float, like: Tensor) -> Tensor:
             device=like.device,
         )
     return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def plain_streams(problem: Problem, state: State) -> Tensor:
+    """[S, K, D] in encoding order: True for a stream without feedback."""
+    if state.plain_count is None:
+        return torch.full_like(state.order, not problem.feedback, dtype=torch.bool)
+    return torch.arange(state.order.shape[-1], device=state.order.device) < state.plain_count[..., None]
 
 
 def beams(problem: Problem, state: State) -> Tensor:

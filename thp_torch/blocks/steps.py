@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.coding import equivalent_errors
 from thp_torch.blocks.problem import Problem
-from thp_torch.blocks.state import State, beams, combiners, stream_channels
+from thp_torch.blocks.state import State, beams, combiners, plain_streams, stream_channels
 from thp_torch.structure.streams import split_streams, stack_streams
 from thp_torch.support.linalg import cholesky, invert_lower, wiener_filter
 from thp_torch.support.precision import tiny
@@ -26,7 +27,8 @@ def update_rx_digital(problem: Problem, state: State) -> State:
 
         P_m = U_m S^H \big(S S^H + \|TW\|^2 F_m F_m^H\big)^{-1}, \qquad S = F_m H_m T W
 
-    U_m are the user's rows of U. It returns the `State` with a new `rx_digital`.
+    U_m are the user's rows of U. With `rx_subband`, both products are means over a group. It returns the `State`
+    with a new `rx_digital`.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -37,12 +39,12 @@ def update_rx_digital(problem: Problem, state: State) -> State:
     torch.Size([3, 1, 4, 2, 2])
     """
     transmit, analog = beams(problem, state), state.rx_analog
-    power = energy(transmit)[..., None]
+    power = problem.shared(energy(transmit))[..., None]
     seen = ((analog @ problem.channel).flatten(-3, -2) @ transmit).unflatten(-2, analog.shape[-3:-1])
     noise = power[..., None, None] * (analog @ analog.mH)
     targets = by_user(problem, state.feedback, state.order)
     loading = problem.ridge * problem.chain_energy * power
-    return replace(state, rx_digital=wiener_filter(seen, noise, targets, loading))
+    return replace(state, rx_digital=wiener_filter(seen, noise, targets, loading, problem.shared))
 
 
 def update_feedback(problem: Problem, state: State) -> State:
@@ -65,6 +67,8 @@ def update_feedback(problem: Problem, state: State) -> State:
     if not problem.feedback:
         return state
     response = stream_channels(problem, combiners(problem, state), state.order) @ beams(problem, state)
+    if state.plain_count is not None:
+        response = response * ~plain_streams(problem, state)[..., None]
     return replace(state, feedback=response.tril(-1) + state.feedback.triu())
 
 
@@ -203,20 +207,34 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
     matched = whitened.mH * reduced.noise.reciprocal()
     is_joint = problem.feedback and (joint or objective.is_weighted)
     held = None if is_joint else identity_like(state.feedback) if objective.is_weighted else state.feedback
-    feedback, inverse, half = factorise(whitened @ matched, held)
+    factors = factorise(whitened @ matched, held)
+    is_mixed = is_joint and state.plain_count is not None
+    feedback, inverse, half = with_plain_streams(factors, state.plain_count) if is_mixed else factors  # type: ignore[arg-type]
     cost = energy(half)
     if objective.is_weighted:
         errors = abs2(half).sum(-2)  # each stream's MSE in the dual uplink
-        roots = objective.stream_weights(errors, state.order).sqrt()[..., None, :]
-        feedback, half, cost = (
-            feedback * roots,
-            half * roots,
-            objective.cost(errors, state.order)[:, None].expand_as(cost),
-        )
+        total, weights = cost_and_weights(problem, errors, state.order, plain_streams(problem, state))
+        roots = weights.sqrt()[..., None, :]
+        feedback, half, cost = feedback * roots, half * roots, total[:, None].expand_as(cost)
     residual = inverse.mH @ half
     digital = matched @ residual
     digital = reduced.whitener.mH @ digital if problem.hybrid else digital
     return replace(state, tx_digital=digital, feedback=feedback, objective=cost), residual
+
+
+def cost_and_weights(problem: Problem, errors: Tensor, order: Tensor, is_plain: Tensor) -> tuple[Tensor, Tensor]:
+    """The objective's cost [S], and each stream's weight, from the MSEs [S, K, D] in this `order`.
+
+    Subcarriers that share a receive filter count with their mean MSE, and so share their weights.
+    """
+    objective, errors, slopes = problem.objective, problem.shared(errors, live_only=True), None
+    if objective.inputs != "gaussian":
+        by_user = (each.gather(-1, order.argsort(-1)) for each in (errors, is_plain))
+        errors, slopes = (each.gather(-1, order) for each in equivalent_errors(problem, *by_user))
+    weights = objective.stream_weights(errors, order, slopes)
+    if problem.rx_subband > 1:
+        errors = errors.where(problem.is_live[..., None], 1)
+    return objective.cost(errors, order), weights
 
 
 def error_terms(problem: Problem, state: State) -> Tensor:
@@ -224,7 +242,8 @@ def error_terms(problem: Problem, state: State) -> Tensor:
     combiner, transmit = combiners(problem, state), beams(problem, state)
     leakage = stream_channels(problem, combiner, state.order) @ transmit - state.feedback
     rows = take_rows(stack_streams(combiner, problem.system.user_streams), state.order)
-    return abs2(leakage) + abs2(rows).sum(-1, keepdim=True) * abs2(transmit).sum(-2, keepdim=True)
+    powers = problem.shared(abs2(transmit).sum(-2, keepdim=True), live_only=True)  # a group has one budget
+    return abs2(leakage) + abs2(rows).sum(-1, keepdim=True) * powers
 
 
 def stream_errors(problem: Problem, state: State) -> Tensor:
@@ -252,4 +271,5 @@ def measure(problem: Problem, state: State) -> State:
     errors = stream_errors(problem, state)
     if not problem.objective.is_weighted:
         return replace(state, objective=errors.sum(-1))
-    return replace(state, objective=problem.objective.cost(errors, state.order)[:, None].expand(errors.shape[:2]))
+    cost = cost_and_weights(problem, errors, state.order, plain_streams(problem, state))[0]
+    return replace(state, objective=cost[:, None].expand(errors.shape[:2]))

@@ -58,8 +58,8 @@ def run(options: argparse.Namespace) -> None:
     check_replaceable(out)
     (channels, user_index, subcarrier_index), factor = shared.read_channels(options)
     is_wideband = channels.ndim == 5
-    if (options.subband or 1) > 1 and not is_wideband:
-        raise ValueError("--subband needs channels with subcarriers. Name that axis in --axes.")
+    if max(options.subband or 1, options.rx_subband or 1) > 1 and not is_wideband:
+        raise ValueError("A subband needs channels with subcarriers. Name that axis in --axes.")
     if out.exists() and out.samefile(Path(options.channels).expanduser()):
         raise ValueError(f"--out would replace the channel file {out}. Give another name.")
     system = system_of(channels, **shared.given(options, *SIZE_OPTIONS))
@@ -71,7 +71,7 @@ def run(options: argparse.Namespace) -> None:
         else QuantizedPhases(method, options.phase_bits, sweeps=options.phase_sweeps)
     )
     counted: Any = slice(None)  # the subcarriers that the printed figures are of
-    if is_wideband and method.subband > 1:  # the groups are counted over the whole carrier, nulls included
+    if is_wideband and method._options.group > 1:  # the groups are counted over the whole carrier, nulls included
         counted, live = live_subcarriers(channels), torch.arange(channels.shape[1])
         channels = channels * counted[:, None, None, None]
     else:

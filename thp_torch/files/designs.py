@@ -24,7 +24,7 @@ from thp_torch.support.checks import DataError, check_version
 from thp_torch.support.tensors import as_tensor, check_finite
 
 # Version 2 adds `active`, and version 3 `folded`, `user_qam`, `subband` and `antenna_limit`. Version 4 adds
-# `backed_off_budget`. A design is written in the lowest version that says all of it.
+# `backed_off_budget` and `rx_subband`. A design is written in the lowest version that says all of it.
 DESIGN_VERSION = 4
 MAT_VARIABLE_BYTES = 2**31
 SETTINGS = ("streams", "qam", "modulo", "wideband")
@@ -81,17 +81,19 @@ def write_design(path: PathLike, fields: Mapping[str, Any], notes: Mapping[str, 
 
 
 def _version_4_arrays(fields: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Those that the design has a use for."""
-    return {} if fields["budget"] is None else {"backed_off_budget": fields["budget"].numpy(force=True)}
+    """None, if the design has no use for any."""
+    arrays = {} if fields["budget"] is None else {"backed_off_budget": fields["budget"].numpy(force=True)}
+    if arrays or fields["rx_subband"] > 1:
+        arrays["rx_subband"] = np.asarray(fields["rx_subband"], np.int64)
+    return arrays
 
 
 def _version_4_fields(root: Any, read: Callable[[str], np.ndarray], batch: list[int]) -> dict[str, Any]:
     """Undo `_version_4_arrays`."""
-    if "backed_off_budget" not in root:
-        return {}
-    if (budget := read("backed_off_budget")).size != math.prod(batch):
+    budget = read("backed_off_budget") if "backed_off_budget" in root else None
+    if budget is not None and budget.size != math.prod(batch):
         raise DataError(f"backed_off_budget must have the design's batch, {batch}. Save the design again.")
-    return {"budget": budget.reshape(batch)}
+    return {"budget": None if budget is None else budget.reshape(batch), "rx_subband": int(read("rx_subband").item())}
 
 
 def _version_3_arrays(fields: Mapping[str, Any], is_needed: bool) -> dict[str, np.ndarray]:

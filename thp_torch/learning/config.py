@@ -54,6 +54,7 @@ class TrainConfig:
     objective: str | None = None
     feedback: bool | str | None = None
     subband: int | None = None
+    rx_subband: int | None = None
     steps: int = 300
     learning_rate: float = 0.04
     layer_weight: float = EVERY_LAYER

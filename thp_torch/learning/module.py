@@ -74,8 +74,8 @@ class PrecoderTraining(lightning.LightningModule):
     is `best_loss`.
 
     Args:
-        loss: "mse", "ser", "rate", or your function of (design, csi), which returns one value or one for each sample.
-            Left out, it is the one that a loaded network was trained for, and else the MSE.
+        loss: "mse", "ser", "rate", "throughput", or your function of (design, csi), which returns one value or one
+            for each sample. Left out, it is the one that a loaded network was trained for, and else the MSE.
         clip: each sample's gradient is held to so many times the batch's median.
         receivers: those that the loss is taken with. They are "designed" by the base station, "adapted" to the true
             channel, or learned from that number of pilots.

@@ -22,7 +22,7 @@ def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, d
     names = ("snr_db", "error_std", "batch_size", "seed", "subcarriers_per_step", "ageing")
     options: dict[str, Any] = {name: getattr(config, name) for name in names}
     options["steps_per_epoch"] = _steps_per_epoch(config, saved)
-    options["subband"] = config.subband or 1
+    options["subband"] = max(config.subband or 1, config.rx_subband or 1)
     file, digests = config.channels, dict[str, str]()
     if file is None:
         return ChannelData(config.scenarios, **options), digests

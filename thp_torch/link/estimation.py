@@ -3,6 +3,7 @@
 `signal` is r = F y for one user, [..., rx_chains, uses], in complex128. Nothing here knows the channel or the design.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,8 @@ FIRST_STAGE_COUNTS_FOR = 2  # at most, in uses for each stream: its pilots are u
 CLEARLY_BETTER = 1.5  # a ratio of SINRs; a fit to fewer pilots looks somewhat better than it is
 LOCKED, LOST = 0.25, 0.35  # the variance of a stream whose shifts were found, and of one whose shifts may not be
 TRIED_FEEDBACK, TRIAL_USES = torch.arange(-3, 3.1, 0.25), 48
+MOST_SLOPE, SLOPE_ZOOMS = 0.5, 3  # the cyclic prefix of NR is a turn of 0.44 from one subcarrier to the next
+CLEAR_SLOPE = 12.0  # times the error of one pilot, by which the fit must improve
 MOST_OFFSET_DB = 1.0
 TRIED_OFFSETS_DB = torch.arange(-27.0, MOST_OFFSET_DB + 1)
 
@@ -32,6 +35,11 @@ class LearnedReceiver(NamedTuple):
     rx_gain: Tensor  # [..., streams]: the bias of a linear stream; 1 for a folded one
     variance: Tensor  # [..., streams]: an estimate is gain · symbol + noise of this variance
     gain: Tensor
+
+    def where(self, condition: Tensor, other: "LearnedReceiver") -> "LearnedReceiver":
+        """This receiver for the streams [..., streams] at which `condition` holds, and `other` for the rest."""
+        rest = (mine.where(condition, others) for mine, others in zip(self[1:], other[1:], strict=True))
+        return LearnedReceiver(self.rx_digital.where(condition[..., None], other.rx_digital), *rest)
 
 
 def linear_receiver(signal: Tensor, pilots: Tensor) -> LearnedReceiver:
@@ -138,11 +146,7 @@ def _better_filter(
 
 def _clearly_better(new: LearnedReceiver, old: LearnedReceiver) -> LearnedReceiver:
     """`new` for the streams whose SINR it clearly raises, and `old` for the rest."""
-    is_better = CLEARLY_BETTER * new.variance * old.gain.square() < old.variance * new.gain.square()
-    return LearnedReceiver(
-        new.rx_digital.where(is_better[..., None], old.rx_digital),
-        *(mine.where(is_better, other) for mine, other in zip(new[1:], old[1:], strict=True)),
-    )
+    return new.where(CLEARLY_BETTER * new.variance * old.gain.square() < old.variance * new.gain.square(), old)
 
 
 def _targets_behind(signal: Tensor, earlier: Tensor, pilots: Tensor, tau: Tensor) -> Tensor:
@@ -183,6 +187,30 @@ def _refined(
     variance = (_error_on_data(variance, second) - shrinkage.square()).clamp(min=LEAST_VARIANCE)
     bias = torch.where(tau[..., 0] < NEVER_FOLDS, 1, (1 + shrinkage).clamp(min=LEAST_BIAS))
     return LearnedReceiver(taps, bias, variance / bias.square(), (1 + shrinkage) / bias)
+
+
+def common_slope(signal: Tensor, pilots: Tensor, subcarriers: Tensor) -> Tensor:
+    """[batch]: the turn of a user's signal from one subcarrier to the next, in radians, which a delay causes.
+
+    It is the slope without which one filter for each group fits the pilots best; 0 unless that fit is clearly better.
+    Shapes: `signal` [batch, groups, rx_chains, uses], `pilots` [batch, groups, streams, uses] with no shifts, and each
+    pilot's `subcarriers` [groups, uses]. A use at which both are zero does not count.
+    """
+    basis = torch.linalg.solve_triangular(cholesky(signal @ signal.mH, LOADING * energy(signal)), signal, upper=False)
+    products, total = (basis[:, :, :, None] * pilots[:, :, None].conj()).flatten(2, 3), energy(pilots).sum(-1)
+
+    def residuals(slopes: Tensor) -> Tensor:
+        turns = torch.exp(-1j * subcarriers[..., None] * slopes[:, None, None])
+        return total[:, None] - abs2(products @ turns).sum((1, 2))
+
+    span = float((subcarriers.amax(-1) - subcarriers.amin(-1)).max().clamp(min=1))
+    best, reach, steps = torch.zeros_like(total), MOST_SLOPE, math.ceil(2 * MOST_SLOPE * span)
+    for _ in range(SLOPE_ZOOMS):
+        slopes = best[:, None] + torch.linspace(-reach, reach, 2 * steps + 1).to(best)
+        best, reach, steps = slopes.gather(-1, residuals(slopes).argmin(-1, keepdim=True))[:, 0], reach / steps, 8
+    with_slope, without = residuals(torch.stack([best, torch.zeros_like(best)], -1)).unbind(-1)
+    freedom = ((pilots != 0).sum(-1) - signal.shape[-2]).clamp(min=0).sum((1, 2))
+    return best.where((without - with_slope) * freedom > CLEAR_SLOPE * with_slope.clamp(min=LEAST_VARIANCE), 0)
 
 
 def least_squares(signal: Tensor, targets: Tensor) -> Tensor:

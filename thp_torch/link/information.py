@@ -53,14 +53,28 @@ def effective_sinr(design: Design, csi: CSI, *, layout: str = "streams") -> Tens
     """
     check_pair(design, csi)
     check_choice("layout", layout, ("streams", "sionna"))
-    variance, gain = equivalent_channel(at_equal_power(design, csi), csi)
-    sinr = gain.clamp(min=0).square() / variance.clamp(min=1e-12)
-    sinr = by_modulation(design, _as_plain, sinr[..., None], gain[..., None])
+    sinr = sinr_of(design, *equivalent_channel(at_equal_power(design, csi), csi))[..., None]
     if layout == "streams":
         return sinr[..., 0]
     is_allocated = design.active & (csi.channel != 0).any((-3, -2, -1))[..., None]
     by_user = split_streams(sinr.clamp(min=LEAST_ALLOCATED) * is_allocated[..., None], design.streams)[..., 0]
     return by_user.unsqueeze(-4) if design.wideband or csi.wideband else by_user[..., None, None, :, :]
+
+
+def sinr_of(design: Design, variance: Tensor, gain: Tensor) -> Tensor:
+    """`effective_sinr`, from the streams' equivalent channels."""
+    sinr = gain.clamp(min=0).square() / variance.clamp(min=1e-12)
+    return by_modulation(design, _as_plain, sinr[..., None], gain[..., None])[..., 0]
+
+
+def sinr_for_information(qam: int, information: Tensor) -> Tensor:
+    """The inverse of `bit_information`, within the range of its table."""
+    table = _plain_table(qam).numpy()
+    is_resolved = table < 1 - RESOLVED
+    decibels = np.interp(
+        information.numpy(force=True), table[is_resolved], _decibels(PLAIN_POINTS).numpy()[is_resolved]
+    )
+    return 10 ** (torch.as_tensor(decibels).to(information) / 10)
 
 
 def bit_information(qam: int, sinr: Tensor) -> Tensor:
@@ -70,7 +84,12 @@ def bit_information(qam: int, sinr: Tensor) -> Tensor:
 
 
 def _as_plain(qam: QAM, folded: bool, sinr: Tensor, gain: Tensor) -> Tensor:
-    return sinr * 10 ** (_looked_up(_modulo_loss_table(qam.order), sinr, gain) / 10) if folded else sinr
+    return folded_as_plain(qam.order, sinr, gain) if folded else sinr
+
+
+def folded_as_plain(qam: int, sinr: Tensor, gain: Tensor) -> Tensor:
+    """The SINR of a link without a modulo whose bits have as much information as those of this folded stream."""
+    return sinr * 10 ** (_looked_up(_modulo_loss_table(qam), sinr, gain) / 10)
 
 
 def _looked_up(table: Tensor, sinr: Tensor, gain: Tensor) -> Tensor:

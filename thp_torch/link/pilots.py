@@ -19,13 +19,14 @@ from torch import Tensor, nn
 from thp_torch.design import Design
 from thp_torch.link.encoder import THPEncoder, half_periods, sent_feedback
 from thp_torch.link.estimation import MOST_OFFSET_DB, SPARE_USES, LearnedReceiver, linear_receiver, modulo_receiver
-from thp_torch.link.power import nominal_power, sent_power
+from thp_torch.link.power import nominal_power, sent_power, uses_for_a_mean
 from thp_torch.support.checks import check_count
 from thp_torch.support.linalg import TINY, cholesky, dft
 from thp_torch.support.tensors import abs2, as_tensor, check_finite, energy, fits_into, move, take_rows
 from thp_torch.system import System, check_qam
 
 MOST_USES = 2**16
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples cover an interval evenly, however few are taken
 LEAST_FIRST_STAGE = 0.1  # of its share of the energy; it gives up the rest if the second stage sends above its own
 
 
@@ -90,21 +91,30 @@ class Pilots(nn.Module):
 
         In every sample the pilots' mean power is at most `real_power(design)`. A stream that is off sends nothing.
         """
+        return self._send_in_groups(design, None)
+
+    def _send_in_groups(self, design: Design, carriers: Tensor | None) -> SentPilots:
+        """`send`, in which pilot n of each group goes out on the subcarrier `carriers` [..., groups, uses]."""
         fits = isinstance(design, Design) and design.streams == self.system.user_streams
         if not fits or (design.user_qam is None and design.qam != self.system.qam):
             raise ValueError(
                 f"These pilots are for a Design with streams={self.system.user_streams} and qam={self.system.qam}; got "
                 f"{design} with qam={getattr(design, 'qam', None)}. Make them from the design's System."
             )
-        sequence, beams = self.sequence(design.modulo).to(design.feedback), design.tx_analog @ design.tx_digital
+
+        def of_groups(values: Tensor) -> Tensor:
+            """[..., subcarriers] to the mean over each group's pilots."""
+            return values if carriers is None else values.gather(-1, carriers.flatten(-2)).view_as(carriers).mean(-1)
+
+        signal = design.tx_analog @ (design.tx_digital @ self._encoded(design))
+        if carriers is not None:
+            signal = signal.gather(-3, carriers[..., None, :].expand(*carriers.shape[:-1], signal.shape[-2], -1))
         if not design.modulo:
-            return SentPilots(beams @ THPEncoder()(design, sequence), None)
-        plain = take_rows(sequence[:, : self.first_uses] * design.active[..., None], design.order)
-        first = beams @ torch.linalg.solve_triangular(sent_feedback(design), plain, upper=False, unitriangular=True)
-        second = beams @ THPEncoder()(design, sequence[:, self.first_uses :])
+            return SentPilots(signal, None)
+        first, second = signal.split(self._stages(modulo=True), -1)
         # Like any few data symbols, the second stage sends somewhat more or less than the mean, and the first makes up
         # for it. In the rare case that it cannot, the last pilots are left out, which does a filter next to no harm.
-        power = sent_power(design)
+        power = of_groups(sent_power(design, uses_for_a_mean(design, 1 if carriers is None else design.rx_subband)))
         most = (self.uses - LEAST_FIRST_STAGE * self.first_uses) * power
         second = second * (abs2(second).sum(-2).cumsum(-1) <= most[..., None])[..., None, :]
         left = torch.minimum(self.uses * power - energy(second), self.first_uses * power)
@@ -112,9 +122,22 @@ class Pilots(nn.Module):
         share = left.masked_fill(is_silent, 1) / energy(first).masked_fill(is_silent, 1)
         if design.power_limit == "antenna":  # the first stage has other beams than the data, and so another peak
             fullest = (first.shape[-2] * abs2(first).mean(-1).amax(-1)).masked_fill(is_silent, 1)
-            share = share.minimum(nominal_power(design).masked_fill(is_silent, 1) / fullest)
+            share = share.minimum(of_groups(nominal_power(design)).masked_fill(is_silent, 1) / fullest)
         offset = share.sqrt().clamp(max=10 ** (MOST_OFFSET_DB / 20))  # a stronger first stage would outweigh the second
-        return SentPilots(torch.cat([offset[..., None, None] * first, second], -1), offset)
+        sent = torch.cat([offset[..., None, None] * first, second], -1)
+        if carriers is not None:  # a group with no modulo at all is received as a linear design is
+            has_modulo = of_groups((design.folded & design.active).any(-1).to(power)) > 0
+            sent = sent.where(has_modulo[..., None, None], signal)
+        return SentPilots(sent, offset)
+
+    def _encoded(self, design: Design) -> Tensor:
+        """x, [..., D, uses]: the first stage through U⁻¹, and the rest as data."""
+        sequence = self.sequence(design.modulo).to(design.feedback)
+        if not design.modulo:
+            return THPEncoder()(design, sequence)
+        plain = take_rows(sequence[:, : self.first_uses] * design.active[..., None], design.order)
+        first = torch.linalg.solve_triangular(sent_feedback(design), plain, upper=False, unitriangular=True)
+        return torch.cat([first, THPEncoder()(design, sequence[:, self.first_uses :])], -1)
 
     def receive(
         self,

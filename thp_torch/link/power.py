@@ -15,7 +15,7 @@ from thp_torch.structure.subbands import least_in_subband
 from thp_torch.support.modules import is_transformed
 from thp_torch.support.tensors import abs2, energy, everywhere, fits_into
 
-PROBE_SYMBOLS = 512
+PROBE_SYMBOLS, SYMBOLS_IN_A_MEAN, FEWEST_USES = 512, 2048, 16
 ANTENNA_PROBES = 16  # times as many symbols over the band, or the fullest antenna would be so by chance
 ROUNDING, POWER_TOLERANCE, BACKED_OFF = 1e-4, 0.01, 0.9
 
@@ -43,24 +43,36 @@ def real_power(design: Design, *, per_antenna: bool = False) -> Tensor:
     """
     if not per_antenna and design.power_limit == "total":
         return sent_power(design)
-    beams = _sending_beams(design)
-    nominal = powers = abs2(beams).sum(-1)
-    if design.modulo:
-        probes = range(math.ceil(ANTENNA_PROBES * min(design.subband / design.subcarriers, 1)))
-        covariance = sum(_covariance(probe(design, seed)[1]) for seed in probes) / len(probes)
-        powers = (beams @ covariance * beams.conj()).real.sum(-1)
-    if per_antenna:
-        return powers
+    probes = range(math.ceil(ANTENNA_PROBES * min(design.subband / design.subcarriers, 1)) if design.modulo else 0)
+    covariance = None
+    for seed in probes:
+        share = covariance_of(probe(design, seed)[1]) / len(probes)
+        covariance = share if covariance is None else covariance + share
+    return _antenna_powers(design, covariance) if per_antenna else needed_budget(design, covariance)
+
+
+def needed_budget(design: Design, covariance: Tensor | None) -> Tensor:
+    """`real_power`, for this `covariance` of x. None stands for the identity."""
+    if design.power_limit == "total":
+        return _total_power(design, covariance)
+    nominal, powers = _antenna_powers(design, None), _antenna_powers(design, covariance)
     sent, planned = (_over_band(each.sum(-1), design) for each in (powers, nominal))
     return nominal.sum(-1) * sent / planned.where(planned > 0, 1) * peak_to_mean(powers, design.wideband)
 
 
-def sent_power(design: Design) -> Tensor:
+def sent_power(design: Design, uses: int = PROBE_SYMBOLS) -> Tensor:
     """E‖TWx‖², [...], whatever the limit."""
+    return _total_power(design, covariance_of(probe(design, uses=uses)[1]) if design.modulo else None)
+
+
+def _total_power(design: Design, covariance: Tensor | None) -> Tensor:
     beams = _sending_beams(design)
-    if not design.modulo:
-        return energy(beams)
-    return ((beams.mH @ beams) * _covariance(probe(design)[1]).conj()).real.sum((-2, -1))
+    return energy(beams) if covariance is None else ((beams.mH @ beams) * covariance.conj()).real.sum((-2, -1))
+
+
+def _antenna_powers(design: Design, covariance: Tensor | None) -> Tensor:
+    beams = _sending_beams(design)
+    return (abs2(beams) if covariance is None else (beams @ covariance * beams.conj()).real).sum(-1)
 
 
 def _sending_beams(design: Design) -> Tensor:
@@ -73,12 +85,24 @@ def nominal_power(design: Design) -> Tensor:
     return design.with_fields(budget=None)._planned_power()
 
 
-def probe(design: Design, seed: int = 0) -> tuple[Tensor, Tensor]:
-    """Fixed symbols [..., D, n], in which each stream uses every point equally often, and their encoding."""
+def probe(design: Design, seed: int = 0, uses: int = PROBE_SYMBOLS) -> tuple[Tensor, Tensor]:
+    """Fixed symbols [..., D, n], in which each stream uses every point equally often, and their encoding.
+
+    With fewer `uses`, the subcarriers take turns with those symbols, and only a mean over them is accurate.
+    """
     shape = (sum(design.streams), max(PROBE_SYMBOLS, design.qam))
     labels = torch.rand(shape, generator=torch.Generator().manual_seed(seed), device="cpu").argsort(-1) % design.qam
+    if uses < PROBE_SYMBOLS:
+        turns = torch.arange(design.subcarriers, device="cpu")[:, None] // design.subband
+        labels = labels[:, (uses * turns + torch.arange(uses, device="cpu")) % shape[1]].transpose(0, 1)
     symbols = symbols_of(design, labels.to(design.feedback.device))
     return symbols, THPEncoder()(design, symbols)
+
+
+def uses_for_a_mean(design: Design, subcarriers: int) -> int:
+    """How many `uses` of a `probe` are enough for a mean over this many of the design's subcarriers."""
+    precoders = max(1, min(subcarriers, design.subcarriers) // design.subband)
+    return min(PROBE_SYMBOLS, max(FEWEST_USES, SYMBOLS_IN_A_MEAN // precoders))
 
 
 def back_off(design: Design) -> Design:
@@ -89,7 +113,8 @@ def back_off(design: Design) -> Design:
         W \leftarrow a W, \qquad P \leftarrow P / a, \qquad a^2 = \|T W\|^2 \, / \, \mathbb{E} \, \|T W x\|^2
 
     It returns a Design of the same shapes, which remembers its `budget`. So a second call changes nothing, and one
-    after `with_qam` meets the same budget. A linear design stays as it is.
+    after `with_qam` meets the same budget. Subcarriers that share a receive filter share the factor a.
+    A linear design stays as it is.
 
     Under a limit on each antenna it is the fullest antenna that then really sends its share.
 
@@ -102,7 +127,9 @@ def back_off(design: Design) -> Design:
     """
     if not design.modulo:
         return design
-    return _sending(design, real_power(design), design._planned_power())
+    is_pooled = design.rx_subband > 1 and design.power_limit == "total"
+    real = sent_power(design, uses_for_a_mean(design, design.rx_subband)) if is_pooled else real_power(design)
+    return _sending(design, real, design._planned_power())
 
 
 def at_equal_power(design: Design, csi: CSI) -> Design:
@@ -116,7 +143,7 @@ def with_known_budget(design: Design, csi: CSI) -> Design:
         return design
     planned, allowed = design._planned_power(), _budget_of(design, csi)
     allowed = allowed if fits_into(allowed.shape, planned.shape) else allowed.amax()  # one design, many channels
-    if not everywhere(is_planned := _is_near(planned, allowed, ROUNDING)):
+    if design.rx_subband == 1 and not everywhere(is_planned := _is_near(planned, allowed, ROUNDING)):
         real = real_power(design)
         planned = real.where(_is_near(real, allowed, ROUNDING) & ~is_planned, planned)
     return design.with_fields(budget=planned)
@@ -127,8 +154,10 @@ def check_power(design: Design, csi: CSI) -> None:
     if is_transformed() or torch.compiler.is_compiling():
         return
     design, budget = design.detach(), _budget_of(design, csi).detach()
-    planned = design._planned_power()
+    planned = design._shared(design._planned_power())
     fits = _is_near(planned, budget, POWER_TOLERANCE)
+    if design.rx_subband > 1:  # a group that reaches nobody sends nothing
+        fits |= planned == 0
     if design.power_limit == "antenna":  # a null subcarrier sends nothing, and a user's design may send less
         fits |= planned < budget
     if design.modulo and design.budget is None and not fits.all():
@@ -149,11 +178,14 @@ def _is_near(power: Tensor, budget: Tensor, tolerance: float) -> Tensor:
 
 
 def _budget_of(design: Design, csi: CSI) -> Tensor:
-    """Subcarriers that share W also share the least of their budgets."""
+    """Subcarriers that share W have the least of their budgets, and those that share P the mean."""
+    if design.rx_subband > 1 and csi.wideband:
+        batch = torch.broadcast_shapes(design.batch_shape, csi.batch_shape)
+        return design.expanded(batch)._shared(csi.power.expand(batch))
     return least_in_subband(csi.power, design.subband) if design.subband > 1 and csi.wideband else csi.power
 
 
-def _covariance(encoded: Tensor) -> Tensor:
+def covariance_of(encoded: Tensor) -> Tensor:
     return encoded @ encoded.mH / encoded.shape[-1]
 
 
@@ -162,11 +194,17 @@ def _over_band(values: Tensor, design: Design) -> Tensor:
 
 
 def _sending(design: Design, real: Tensor, budget: Tensor) -> Design:
-    """The design that sends `budget` where it sent `real`, with the same gains. With every stream off, `real` is 0."""
-    share = budget.where(real > 0, 1) / real.where(real > 0, 1)
-    if design.subband > 1:  # W stays shared, and a subcarrier on which all is off has no say
-        share = least_in_subband(share.where(real > 0, torch.inf), design.subband).nan_to_num(posinf=1)
-    amplitude = share.sqrt()[..., None, None]
+    """The design that sends `budget` where it sent `real`, with the same gains."""
+    amplitude = back_off_share(design, real, budget).sqrt()[..., None, None]
     return design.with_fields(
         tx_digital=design.tx_digital * amplitude, rx_digital=design.rx_digital / amplitude[..., None], budget=budget
     )
+
+
+def back_off_share(design: Design, real: Tensor, budget: Tensor) -> Tensor:
+    """[...]: the factor on the power that takes it from `real` to `budget`. With every stream off, `real` is 0."""
+    real = design._shared(real)
+    share = design._shared(budget).where(real > 0, 1) / real.where(real > 0, 1)
+    if design.subband > 1:  # W stays shared, and a subcarrier on which all is off has no say
+        share = least_in_subband(share.where(real > 0, torch.inf), design.subband).nan_to_num(posinf=1)
+    return share

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.link.pilots import Pilots
+from thp_torch.link.pilots import GOLDEN_RATIO, Pilots
 from thp_torch.link.response import check_pair
 from thp_torch.matrices import mmse_receivers, without_bias
 from thp_torch.structure.streams import split_streams
@@ -38,6 +38,8 @@ def adapt_receivers(
 
     where U_m are its rows of U. A stream without a modulo also gets its bias as `rx_gain`. The `error_std` of
     `truth` is a part of the channel that nobody can track, and counts as noise.
+
+    Under a design with an `rx_subband`, a user gets one filter for each group, and `pilots` is their number in a group.
 
     Args:
         truth: the channel when the data is sent. Its batch may be larger than the design's, if that broadcasts.
@@ -75,26 +77,55 @@ def _best(design: Design, truth: CSI) -> tuple[Tensor, Tensor]:
     beams = design.tx_analog @ design.tx_digital
     seen = design.rx_analog @ truth.channel @ beams[..., None, :, :]
     noise = truth.noise_std.square() + truth.error_std.square() * energy(beams)[..., None]
-    rx_digital = mmse_receivers(seen, design.rx_analog, noise, design.feedback, design.order, design.streams, precision)
+    rx_digital = mmse_receivers(
+        seen, design.rx_analog, noise, design.feedback, design.order, design.streams, precision, design._shared
+    )
     if design.modulo and design.plain is None:
         return rx_digital, torch.ones_like(design.rx_gain)
-    return without_bias(rx_digital, seen, design.order, design.streams, design.folded)
+    return without_bias(rx_digital, seen, design.order, design.streams, design.folded, design._shared)
 
 
 def _learned(
     design: Design, truth: CSI, pilots: Pilots, spread: bool, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
     """P and the streams' gains, as each user estimates them from pilots sent over the true channel."""
+    if design.rx_subband > 1:
+        return _learned_for_groups(design, truth, pilots, generator)
     signal, offset = pilots.send(design)
+    combined = _received(design, truth, signal, generator)
+    return _estimated(
+        design, pilots, _from_the_subband(combined, truth, design.subband) if spread else combined, offset
+    )
+
+
+def _learned_for_groups(
+    design: Design, truth: CSI, pilots: Pilots, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
+    """One filter for each group, whose live subcarriers carry the pilots in turn, each with its own W and U."""
+    carriers = _in_turn(design.active.any(-1), design.rx_subband, pilots.uses, scattered=True)
+    signal, offset = pilots._send_in_groups(design, carriers)
+    picks, groups = carriers.flatten(-2), design.select_subcarriers(carriers[..., 0])
+    truth = truth._map(lambda level: level.expand(*design.batch_shape, *level.shape[len(truth.batch_shape) :]))
+    each_use = signal.mT.flatten(-3, -2)[..., None]
+    combined = _received(design.select_subcarriers(picks), truth.select_subcarriers(picks), each_use, generator)
+    combined = combined[..., 0].unflatten(-3, carriers.shape[-2:]).movedim(-3, -1)
+    found = _estimated(groups, pilots, combined, offset)
+    rx_digital, rx_gain = (on_subcarriers(x, design.rx_subband, carriers.ndim - 2, design.subcarriers) for x in found)
+    return rx_digital, rx_gain
+
+
+def _received(design: Design, truth: CSI, signal: Tensor, generator: torch.Generator | None) -> Tensor:
+    """`signal` [..., tx_antennas, uses] behind each user's analog combiner, [..., users, rx_chains, uses]."""
     clean = truth.channel @ signal[..., None, :, :]
     # An untracked error is new at each use, as in `mse`, and is then Gaussian noise that grows with the signal.
     variance = (
         truth.noise_std[..., None].square() + truth.error_std[..., None].square() * abs2(signal).sum(-2)[..., None, :]
     )
     noise = complex_noise(clean, generator)
-    combined = design.rx_analog @ (clean + root(variance)[..., None, :].to(clean.dtype) * noise)
-    if spread:
-        combined = _from_the_subband(combined, truth, design.subband)
+    return design.rx_analog @ (clean + root(variance)[..., None, :].to(clean.dtype) * noise)
+
+
+def _estimated(design: Design, pilots: Pilots, combined: Tensor, offset: Tensor | None) -> tuple[Tensor, Tensor]:
     told = zip(design.stream_qam.split(design.streams, -1), design.folded.split(design.streams, -1), strict=True)
     learned = [
         pilots.receive(user, combined[..., user, :, :], offset, qam=qam[..., 0], folded=folded)
@@ -109,13 +140,18 @@ def _from_the_subband(combined: Tensor, truth: CSI, subband: int) -> Tensor:
 
     `combined` and the result are [..., subcarriers, users, rx_chains, uses].
     """
-    subcarriers, uses = combined.shape[-4], combined.shape[-1]
-    is_live = grouped((truth.channel != 0).any((-3, -2, -1)).expand(combined.shape[:-3]), subband, -1)
-    turns = torch.arange(uses, device=combined.device) % is_live.sum(-1, keepdim=True).clamp(min=1)
-    places = (~is_live).argsort(dim=-1, stable=True).gather(-1, turns)  # [..., groups, uses]
-    places = places + subband * torch.arange(places.shape[-2], device=places.device)[:, None]
-    carriers = on_subcarriers(places, subband, -2, subcarriers)
+    is_live = (truth.channel != 0).any((-3, -2, -1)).expand(combined.shape[:-3])
+    carriers = on_subcarriers(_in_turn(is_live, subband, combined.shape[-1]), subband, -2, combined.shape[-4])
     return combined.gather(-4, carriers[..., None, None, :].expand_as(combined))
+
+
+def _in_turn(is_live: Tensor, subband: int, uses: int, scattered: bool = False) -> Tensor:
+    """[..., groups, uses]: the live subcarrier of each pilot. If `scattered`, any run of pilots covers the group."""
+    is_live, use = grouped(is_live, subband, -1), torch.arange(uses, device=is_live.device)
+    count = is_live.sum(-1, keepdim=True).clamp(min=1)
+    turns = (use * GOLDEN_RATIO % 1 * count).long() if scattered else use % count
+    places = (~is_live).argsort(dim=-1, stable=True).gather(-1, turns)
+    return places + is_live.shape[-1] * torch.arange(places.shape[-2], device=places.device)[:, None]
 
 
 def _system_of(design: Design) -> System:

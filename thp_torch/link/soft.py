@@ -11,10 +11,10 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.encoder import Modulo
 from thp_torch.link.modulation import by_kind
-from thp_torch.link.power import probe
+from thp_torch.link.power import covariance_of, probe
 from thp_torch.link.qam import QAM
-from thp_torch.link.response import check_pair, respond
-from thp_torch.support.tensors import as_tensor, check_finite
+from thp_torch.link.response import Response, check_pair, respond
+from thp_torch.support.tensors import abs2, as_tensor, check_finite
 
 LEAST_VARIANCE = 1e-12  # keeps the LLRs of a noiseless link finite
 
@@ -48,18 +48,22 @@ def equivalent_channel(design: Design, csi: CSI) -> EquivalentChannel:
     check_pair(design, csi)
     # A nearly dead stream's variance is the small difference of two numbers near 1, which single precision loses.
     real, design, csi = csi.power.dtype, design.to(torch.complex128), csi.to(torch.complex128)
-    response = respond(design, csi, unbiased=True)
+    variance, gain = channel_of(design, respond(design, csi, unbiased=True), probe(design) if design.modulo else None)
+    return EquivalentChannel(variance.to(real), gain.to(real))
+
+
+def channel_of(design: Design, response: Response, probed: tuple[Tensor, Tensor] | None) -> EquivalentChannel:
+    """`equivalent_channel`, from the unbiased `response` and, for THP, the symbols of a `probe` and their encoding."""
     leakage, noise, error, beams = response
-    if not design.modulo:
+    if probed is None:
         variance, shrinkage = response.mse, response.own(design.order).real
+        variance = variance - shrinkage.square()
     else:
-        symbols, encoded = probe(design)
-        with_itself, with_symbols = (encoded @ other.mH / symbols.shape[-1] for other in (encoded, symbols))
-        power = (beams @ with_itself * beams.conj()).real.sum((-2, -1))
-        variance = (leakage @ with_itself * leakage.conj()).real.sum(-1) + noise + error * power[..., None]
-        shrinkage = (leakage * with_symbols.mT).real.sum(-1)
-    variance, gain = (variance - shrinkage.square()).clamp(min=0), 1 + shrinkage
-    return EquivalentChannel(variance.where(design.active, 1).to(real), (gain * design.active).to(real))
+        symbols, encoded = probed
+        errors, power = leakage @ encoded, ((beams.mH @ beams) * covariance_of(encoded).conj()).real.sum((-2, -1))
+        shrinkage = (errors * symbols.conj()).real.sum(-1) / abs2(symbols).sum(-1)
+        variance = abs2(errors - shrinkage[..., None] * symbols).mean(-1) + noise + error * power[..., None]
+    return EquivalentChannel(variance.clamp(min=0).where(design.active, 1), (1 + shrinkage) * design.active)
 
 
 class Demapper(nn.Module):

@@ -36,11 +36,14 @@ class Accelerated(Iterative):
         order, robust: as for `Precoder`.
         feedback: True for THP, and False for a linear design. "auto" gives feedback and a modulo to just the streams
             that gain by them.
-        objective: the sum "mse", the sum "rate", or "fair", which minds the worst streams.
+        objective: the sum "mse", the sum "rate", "fair", which minds the worst streams, or "throughput", the
+            bits of each user's best MCS.
         weights: the users' priorities in the objective, for a call that gives none.
         backprop_iterations: makes the gradient cheap, but not exact. The run itself is then not differentiated. When it
             has converged it runs this many more iterations, and only those and the closing solve are differentiated.
         subband: the number of neighbouring subcarriers that share W, U and the order.
+        rx_subband: the number of neighbouring subcarriers that share each user's P, the order, which streams are on and
+            folded, and their budget. Each has its own W and U.
         precision: "double", or "single" to work in complex64, which is faster. A sample that single precision cannot
             hold is designed again in double.
 
@@ -66,9 +69,10 @@ class Accelerated(Iterative):
         backprop_iterations: int | None = None,
         subband: int = 1,
         precision: str = "double",
+        rx_subband: int = 1,
     ) -> None:
         super().__init__(system, order=order, robust=robust)
-        self._configure(feedback=feedback, objective=objective, weights=weights, subband=subband)
+        self._configure(feedback=feedback, objective=objective, weights=weights, subband=subband, rx_subband=rx_subband)
         self._configure(precision=precision, backprop_iterations=backprop_iterations)
         self.iterations = check_count("iterations", iterations, least=0)
         self.tolerance = check_number("tolerance", tolerance, 0)

@@ -87,7 +87,7 @@ class Precoder(nn.Module):
     has_wideband_form = True
     _options = Options()
     order, robust, objective = Forwarded("order"), Forwarded("robust"), Forwarded("objective")
-    subband = Forwarded("subband")
+    subband, rx_subband = Forwarded("subband"), Forwarded("rx_subband")
     user_weights = Forwarded("weights")  # for a call that gives none
     trained_for: str | None = None  # the loss, if the weights come from a checkpoint that names it
     call_options: ClassVar[tuple[str, ...]] = ()  # the arguments of a call that `solve_request` honours
@@ -164,7 +164,7 @@ class Precoder(nn.Module):
         check_fits(self.system, csi)
         order = self.order if isinstance(self.order, str) else "paper"  # which order it is makes no difference
         system = with_total_limit(self.system)  # constraints are met afterwards, whichever engine has designed
-        return self.engine_for(Request(system, self.believed(csi), order, objective=self.objective_for(csi, weights)))
+        return self.engine_for(self._request(system, csi, order, weights))
 
     def engine_for(self, request: Request) -> EngineChoice:
         """`engine`, for a checked call."""
@@ -192,10 +192,10 @@ class Precoder(nn.Module):
                 f"{type(self).__name__} has no wideband form, like all that use BCD's phase sweeps. Pick one "
                 f"subcarrier, or use one of: {those_that(lambda method: method.wideband)}."
             )
-        if self.subband > 1 and not csi.wideband:
+        if self._options.group > 1 and not csi.wideband:
             warnings.warn(
-                f"subband={self.subband} has no effect, since this CSI has no subcarriers. If its last batch axis "
-                "holds them, make it with wideband=True.",
+                f"Groups of {self._options.group} subcarriers have no effect, since this CSI has no subcarriers. If "
+                "its last batch axis holds them, make it with wideband=True.",
                 stacklevel=5,
             )
         if start is not None and order is not None:
@@ -203,8 +203,15 @@ class Precoder(nn.Module):
         if not csi.hints.blocked_users_reported:
             warn_of_blocked_users(count_blocked_users(self.system, csi))
         order = resolve_order(self.system, csi, self.order if order is None else order, generator)
-        start = None if start is None else fitted_start(start, csi, self.system, self.subband)
-        return Request(self.system, self.believed(csi), order, start, objective=self.objective_for(csi, weights))
+        start = None if start is None else fitted_start(start, csi, self.system, self._options)
+        return self._request(self.system, csi, order, weights)._replace(start=start)
+
+    def _request(self, system: System, csi: CSI, order: str | Tensor, weights: Weights | None) -> Request:
+        request = Request(system, self.believed(csi), order, objective=self.objective_for(csi, weights))
+        options = self._options
+        if options.rx_subband == 1 and options.objective != "throughput":
+            return request
+        return request.with_shared_receivers(options.rx_subband if csi.wideband else 1, options.feedback == "auto")
 
     def solve_request(self, request: Request) -> Design:
         """The design for a checked call."""
@@ -223,10 +230,8 @@ class Precoder(nn.Module):
     def with_constraints(self, solve: Callable[[Request], Design]) -> Callable[[Request], Design]:
         """`solve`, followed by what subbands, a limit on each antenna or `feedback="auto"` need."""
         constraints = self.constraints()
-        if (constraints.options.subband, self.system.power_limit) == (
-            1,
-            "total",
-        ) and constraints.options.feedback != "auto":
+        options = constraints.options
+        if options.group == 1 and options.feedback != "auto" and self.system.power_limit == "total":
             return solve
         return partial(constrained_design, solve, constraints)
 

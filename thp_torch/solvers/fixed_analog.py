@@ -60,7 +60,8 @@ def design_on_effective(solver: DigitalSolver, request: Request, tx_analog: Tens
         )
     )
     # The loading makes the whitening slightly short, so the power is set again.
-    tx_digital, rx_factor = scaled_to_budget(transmit, tx_whitener @ design.tx_digital, effective.power)
+    sharing = {"rx_subband": design.rx_subband, "is_live": design.active.any(-1)} if design.rx_subband > 1 else {}
+    tx_digital, rx_factor = scaled_to_budget(transmit, tx_whitener @ design.tx_digital, effective.power, **sharing)  # type: ignore[arg-type]
     return design.to(dtype).with_fields(
         tx_analog=tx_analog.expand(*batch, -1, -1),
         rx_analog=rx_analog.expand(*batch, -1, -1, -1),

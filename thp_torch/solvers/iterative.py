@@ -139,7 +139,7 @@ class Unfolded(Iterative):
         iteration: of the built-in layers: "accelerated", or "bcd" with W and U solved at once.
         balance: end with a learnable power loading that evens out the streams, for SER at a cost in MSE.
         order: by default the first layer's: "paper" for BCD's iteration, and else "greedy".
-        feedback, objective, weights, backprop_iterations, subband, precision: as for `Accelerated`.
+        feedback, objective, weights, backprop_iterations, subband, rx_subband, precision: as for `Accelerated`.
         controller: give each accelerated layer a step controller, and the first a learned start.
 
     >>> import thp_torch as thp
@@ -167,11 +167,12 @@ class Unfolded(Iterative):
         backprop_iterations: int | None = None,
         subband: int = 1,
         precision: str = "double",
+        rx_subband: int = 1,
     ) -> None:
         self.kind = check_choice("iteration", iteration, ("accelerated", "bcd"))
         listed = listed_layers(layers, self.kind, controller)
         super().__init__(system, order=listed[0].default_order if order is None else order, robust=robust)
-        self._configure(feedback=feedback, objective=objective, weights=weights, subband=subband)
+        self._configure(feedback=feedback, objective=objective, weights=weights, subband=subband, rx_subband=rx_subband)
         self._configure(precision=precision, backprop_iterations=backprop_iterations)
         if isinstance(listed[0], BCDIteration):
             self.kind = "bcd"
@@ -180,9 +181,8 @@ class Unfolded(Iterative):
         self.balance = nn.Parameter(torch.zeros(2)) if balance else None
 
     def constraints(self) -> Constraints:
-        return Constraints(
-            self._options, rounds=len(self.layers), own_order="paper" if self.kind == "bcd" else "greedy"
-        )
+        own_order = "paper" if self.kind == "bcd" else "greedy"
+        return Constraints(self._options, rounds=len(self.layers), is_network=True, own_order=own_order)
 
     def plan(self) -> Plan:
         layers = cast(Sequence[Iteration], list(self.layers))

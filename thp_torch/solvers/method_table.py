@@ -57,6 +57,9 @@ TABLE = {
     "pe-altmin": Method("alternating minimisation", "field.altmin:PEAltMin", _OF_BASELINES),
     "unfolded-fast": _network("a short network for the MSE"),
     "unfolded-rate": _network("a network for the sum rate"),
+    "linear-digital": _digital_parts("linear, with an RF chain on every antenna", "Digital", False),
+    "unfolded-link": _network("a network for the throughput of a coded link"),
+    "unfolded-linear": _network("a linear network for the MSE"),
 }
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from thp_torch.support.checks import check_choice, check_count
 
-OBJECTIVES = ("mse", "rate", "fair")
+OBJECTIVES = ("mse", "rate", "fair", "throughput")
 
 
 def _check_flag(name: str, value: Any) -> bool:
@@ -69,6 +69,9 @@ class Options:
     subband: int = _option(
         1, check_count, type=int, metavar="N", help="the number of neighbouring subcarriers that share a precoder"
     )
+    rx_subband: int = _option(
+        1, check_count, type=int, metavar="N", help="the number of neighbouring subcarriers that share a receive filter"
+    )
     precision: str = _option(
         "double",
         partial(check_choice, choices=("double", "single")),
@@ -81,6 +84,14 @@ class Options:
         for option in fields(self):
             if check := option.metadata.get("check"):
                 vars(self)[option.name] = check(option.name, getattr(self, option.name))
+        if self.subband > 1 and (self.rx_subband > 1 or self.objective == "throughput"):
+            other = "rx_subband" if self.rx_subband > 1 else 'objective="throughput"'
+            raise ValueError(f"subband cannot be combined with {other}, which needs a precoder for each subcarrier.")
+
+    @property
+    def group(self) -> int:
+        """The number of neighbouring subcarriers that share a precoder or a receive filter."""
+        return max(self.subband, self.rx_subband)
 
     def plain(self, names: Iterable[str] | None = None) -> dict[str, Any]:
         """These options, or all, as values that can be compared and that a file can hold."""

@@ -30,6 +30,8 @@ class Request(NamedTuple):
     objective: Objective = SUM_MSE
     error_floor: float = 0.0  # the least CSI error, as a share of the norm of each user's channel
     linear: bool = False  # asks a THP precoder for its linear design
+    rx_subband: int = 1  # the number of neighbouring subcarriers that share each user's P
+    chooses_folding: bool = False  # whether the solves decide which streams get feedback and a modulo
 
     def problem(self, feedback: bool, precision: str = "double") -> Problem:
         """The normalised problem, for THP if `feedback` and else for a linear design."""
@@ -41,7 +43,17 @@ class Request(NamedTuple):
             objective=self.objective,
             error_floor=self.error_floor,
             precision=precision,
+            rx_subband=self.rx_subband,
+            chooses_folding=self.chooses_folding and feedback,
         )
+
+    def with_shared_receivers(self, rx_subband: int, chooses_folding: bool) -> "Request":
+        """With these two set. A choice of folded streams must count the modulo's loss, which Gaussian inputs hide."""
+        if rx_subband == 1 and self.objective.inputs == "gaussian":
+            return self  # the rounds of `constrained` then choose
+        inputs = "uniform" if chooses_folding and self.objective.inputs == "gaussian" else self.objective.inputs
+        objective = self.objective._replace(inputs=inputs)
+        return self._replace(rx_subband=rx_subband, chooses_folding=chooses_folding, objective=objective)
 
     def of_samples(self, places: Tensor) -> "Request":
         """The request for the samples at these `places` [count] of the flattened batch."""
@@ -91,10 +103,11 @@ def check_weights(system: System, weights: Weights) -> Tensor:
 def objective_of(system: System, csi: CSI, name: str, weights: Weights | None) -> Objective:
     """The objective of a call. Each of a user's streams has that user's weight."""
     exponent = EXPONENTS[check_choice("objective", name, EXPONENTS)]
+    inputs = "coded" if name == "throughput" else "gaussian"
     if weights is None:
-        return Objective(exponent)
+        return Objective(exponent, inputs=inputs)
     values, shape = check_weights(system, weights).to(csi.channel.device), (*csi.sample_shape, system.users)
     if not fits_into(values.shape, shape):
         raise ValueError(f"weights has shape {list(values.shape)}. Give [{system.users}], or {list(shape)}.")
     values = (values / torch.amax(values.detach(), -1, keepdim=True)).expand(shape).reshape(-1, 1, system.users)
-    return Objective(exponent, values[..., stream_owners(system.user_streams, values.device)])
+    return Objective(exponent, values[..., stream_owners(system.user_streams, values.device)], inputs)

@@ -53,7 +53,7 @@ def _has_extreme_snr(csi: CSI) -> bool:
 def _mean_errors(design: Design, csi: CSI) -> tuple[Tensor, Tensor]:
     """Each sample's mean MSE as single and as double precision find it, [*sample_shape]."""
     # Where shared feedback meets a null or a deep fade, an error above 1 is no sign of rounding.
-    most = 1 if design.subband > 1 else math.inf
+    most = 1 if max(design.subband, design.rx_subband) > 1 else math.inf
     single, double = (
         unchecked_mse(design.to(dtype), csi.to(dtype)).clamp(max=most).reshape(*csi.sample_shape, -1).double().mean(-1)
         for dtype in (torch.complex64, torch.complex128)

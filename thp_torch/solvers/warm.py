@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.steps import cost_and_weights
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.response import check_sizes, unchecked_mse
+from thp_torch.solvers.options import Options
 from thp_torch.solvers.request import Request
 from thp_torch.support.tensors import abs2, count_mask, everywhere, identity_like
 from thp_torch.system import System
@@ -13,10 +15,10 @@ from thp_torch.system import System
 MODULUS_TOLERANCE = 1e-4
 
 
-def fitted_start(start: Design, csi: CSI, system: System, subband: int) -> Design:
+def fitted_start(start: Design, csi: CSI, system: System, options: Options) -> Design:
     """`start` as a constant with the batch, device, precision and power of `csi`, and the QAM and limit of `system`.
 
-    Its `subband` becomes the precoder's if its own groups hold those, and else 1.
+    Its `subband` and `rx_subband` become the precoder's if its own groups hold those, and else 1.
     """
     if not isinstance(start, Design):
         raise TypeError(f"start must be a Design, such as an earlier call returned; got {type(start).__name__}.")
@@ -24,8 +26,9 @@ def fitted_start(start: Design, csi: CSI, system: System, subband: int) -> Desig
     check_sizes(start, csi)
     if start.wideband != csi.wideband or start.batch_shape.numel() > csi.batch_shape.numel():
         raise ValueError(f"start is {start}, which does not fit {csi}. Give one design, or one for each sample.")
-    subband = subband if csi.wideband and start.subband % subband == 0 else 1
-    start = start.with_fields(qam=system.qam, user_qam=None, power_limit=system.power_limit, subband=subband)
+    wanted = options.plain(("subband", "rx_subband"))
+    groups = {name: size if csi.wideband and getattr(start, name) % size == 0 else 1 for name, size in wanted.items()}
+    start = start.with_fields(qam=system.qam, user_qam=None, power_limit=system.power_limit, **groups)
     return start.expanded(csi.batch_shape).with_power(csi.power.detach())
 
 
@@ -63,6 +66,10 @@ def cost_of(design: Design, request: Request) -> Tensor:
     """The cost of the request's objective, [*sample_shape]."""
     csi = request.csi
     errors = unchecked_mse(design, csi).reshape(-1, csi.subcarriers, request.system.total_streams)
+    if request.rx_subband > 1 or request.objective.inputs != "gaussian":
+        order, is_plain = torch.arange(errors.shape[-1]).expand_as(errors), ~design.folded.reshape(errors.shape)
+        cost = cost_and_weights(request.problem(design.modulo), errors.double(), order.to(errors.device), is_plain)[0]
+        return cost.reshape(csi.sample_shape)
     if request.objective.exponent == 0:  # a stream that is worse than silence has no rate, and no less than none
         errors = errors.clamp(max=1)
     return request.objective.cost(errors.double()).reshape(csi.sample_shape)
@@ -72,7 +79,9 @@ def no_worse_than_start(design: Design, request: Request) -> Design:
     """Each sample's design, or its start where that is the better."""
     start = request.start
     assert start is not None
-    if design.modulo:
+    if start.rx_subband != request.rx_subband:  # it has more filters than this design may have
+        return design
+    if design.modulo and not request.chooses_folding:
         start = start.with_fields(rx_gain=design.rx_gain, plain=None)
     return better_of(design, start, request)
 

@@ -25,3 +25,28 @@ def on_subcarriers(values: Tensor, subband: int, axis: int, subcarriers: int) ->
 def least_in_subband(values: Tensor, subband: int) -> Tensor:
     """[..., subcarriers], with each value replaced by the least of its group."""
     return on_subcarriers(grouped(values, subband, -1, torch.inf).amin(-1), subband, -1, values.shape[-1])
+
+
+def mean_in_subband(values: Tensor, subband: int, axis: int, counts: Tensor | None = None) -> Tensor:
+    """Each value along the subcarrier `axis`, replaced by the mean of its group.
+
+    `counts` marks the subcarriers that count, and ends with their axis. In a group where none does, the mean is 0.
+    """
+    if subband == 1:
+        return values
+    axis, subcarriers = axis % values.ndim, values.shape[axis]
+    counts = values.new_ones(subcarriers, dtype=torch.bool) if counts is None else counts
+    counts = counts.reshape(*[1] * (axis + 1 - counts.ndim), *counts.shape, *[1] * (values.ndim - axis - 1))
+    sums, sizes = (grouped(each, subband, axis).sum(axis + 1) for each in (values * counts, counts))
+    return on_subcarriers(sums / sizes.clamp(min=1), subband, axis, subcarriers)
+
+
+def first_in_subband(values: Tensor, subband: int, axis: int) -> Tensor:
+    """Each value along the subcarrier `axis`, replaced by the first of its group."""
+    firsts = torch.arange(values.shape[axis], device=values.device) // subband * subband
+    return values if subband == 1 else values.index_select(axis, firsts)
+
+
+def counted_subcarriers(is_live: Tensor, subband: int) -> Tensor:
+    """[..., subcarriers]: those that count in a group's mean. They are the live ones, or all if it has none."""
+    return is_live | (least_in_subband((~is_live).float(), subband) > 0)

@@ -16,6 +16,7 @@ import torch.distributed as dist
 from thp_torch.channels.ageing import Ageing, check_ageing
 from thp_torch.channels.nulls import announce_nulls, on_whole_carrier
 from thp_torch.channels.scenarios import seeded
+from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.files.access import PathLike, check_writable
 from thp_torch.link.receivers import Receivers, check_receivers, with_receivers
@@ -73,7 +74,7 @@ def benchmark(
     Args:
         methods: anything that `precoder` takes, a Design or its file; as a list, or under your own names.
         channels: [samples, users, rx, tx], with subcarriers after the samples if wideband; a file; or, to draw them,
-            "cluster" (the default), "ray", "rayleigh" a ClusteredChannel or a Scenario.
+            "cluster" (the default), "ray", "rayleigh", "umi", "uma", "rma", a ClusteredChannel or a Scenario.
         snr_db: by default 0, 10, 20 and 30; in a sweep over something else, one value, by default 10.
         error_std: by default 0.1 for drawn channels and 0 for yours.
         sweep: one of users, tx_antennas, tx_chains, error_std, age_ms and snr_db, with its values, as in
@@ -120,13 +121,15 @@ def benchmark(
     options = {name: value for name, value in (given | options).items() if value is not None}
     wanted = Options(**{check_choice("option", name, FLAGS): value for name, value in options.items()}).plain(options)
     field = entries.contenders(methods, robust, options, network, axis in SIZE_AXES, asked=source.sizes)
-    remarks = _remarks_on_options(wanted, field, first)
+    made = {entry.label: entry.at(first) for entry in field.values()}
+    _check_groups(wanted, made, first)
+    remarks = entries.remarks_on(wanted, made)
     linear = set()
     with torch.no_grad():  # compiles, loads and refuses before any clock runs
         for name, entry in field.items():
             for point in places.values() if axis in SIZE_AXES else [first]:
-                known, truth = point.samples.first(1)
-                with _method_of(entry, point) as method:
+                with _method_of(entry, point) as (method, samples_of_point):
+                    known, truth = samples_of_point.first(1)
                     trial = with_receivers(method(known, slice(0, 1), seeded(0)), truth, receivers, seeded(0))
             linear |= set() if trial.modulo else {name, f"{name}, untrained"}
     settings: dict[str, Any] = {"seed": seed, "symbols": symbols, "receivers": receivers}
@@ -180,24 +183,20 @@ def _introduce(source: Source, first: Point, verbose: bool) -> None:
             announce_nulls(source.live)
 
 
-def _remarks_on_options(wanted: Mapping[str, Any], field: Mapping[str, Contender], point: Point) -> tuple[str, ...]:
-    """A sentence for each option that some methods do not follow. It warns if that gives them an advantage."""
-    made, remarks = {entry.label: entry.at(point) for entry in field.values()}, []
-    for name, value in wanted.items():
-        own = {label: each._options.plain()[name] for label, each in made.items() if isinstance(each, Precoder)}
-        if others := [label for label in made if label not in own or own[label] != value]:
-            remarks.append(f"{name}={value} does not apply to {', '.join(others)}.")
-        if name == "subband" and value > 1:
-            if not point.samples.wideband:
-                raise ValueError(
-                    f"{name} needs channels with subcarriers. Give such ones, or draw them with --subcarriers."
-                )
-            if freer := [label for label in own if own[label] < value]:
-                warnings.warn(
-                    f"{', '.join(freer)} cannot share a precoder among {value} subcarriers, and so has an advantage.",
-                    stacklevel=4,
-                )
-    return tuple(remarks)
+def _check_groups(wanted: Mapping[str, Any], made: Mapping[str, Precoder | Design], point: Point) -> None:
+    for name, what in (("subband", "a precoder"), ("rx_subband", "a receive filter")):
+        size = wanted.get(name, 1)
+        if size > 1 and not point.samples.wideband:
+            raise ValueError(
+                f"{name} needs channels with subcarriers. Give such ones, or draw them with --subcarriers."
+            )
+        if others := [
+            label for label, each in made.items() if isinstance(each, Precoder) and getattr(each, name) < size
+        ]:
+            warnings.warn(
+                f"{', '.join(others)} cannot share {what} among {size} subcarriers, and so has an advantage.",
+                stacklevel=4,
+            )
 
 
 def _say_how_long(
@@ -209,9 +208,9 @@ def _say_how_long(
     seconds, pace = 0.0, {}
     for entry, point in to_do:
         if (entry.label, point.system) not in pace:
-            trial = Samples.of(*point.samples.first(math.ceil(TRIAL_DESIGNS / math.prod(point.samples.shape[1:-3]))))
-            start = time.perf_counter()
-            with _method_of(entry, point) as method:
+            with _method_of(entry, point) as (method, samples):
+                trial = Samples.of(*samples.first(math.ceil(TRIAL_DESIGNS / math.prod(samples.shape[1:-3]))))
+                start = time.perf_counter()
                 measure(method, trial, with_throughput=True, **settings)
             pace[entry.label, point.system] = (time.perf_counter() - start) / trial.shape[0]
         seconds += pace[entry.label, point.system] * source.samples / (dist.get_world_size() if shard else 1)
@@ -249,26 +248,35 @@ def _sizes(
 
 
 @contextmanager
-def _method_of(entry: Contender, point: Point) -> Iterator[Callable[..., Design]]:
-    made = entry.at(point)
+def _method_of(entry: Contender, point: Point) -> Iterator[tuple[Callable[..., Design], Samples]]:
+    """The method, and the samples to measure it on. Groups are counted over the whole carrier, nulls included."""
+    made, samples = entry.at(point), point.samples
+    live = None if point.live is None or point.live.all() else point.live
+    if live is not None and made.rx_subband > 1:  # the measures need its whole groups, and leave the nulls out
+        samples, live = _on_whole_carrier(samples, live), None
     if isinstance(made, Design):  # a fixed design is judged at each power as it is
-        yield lambda csi, part, generator: made[part][: len(csi.channel)].to(csi.channel.dtype).with_power(csi.power)
-    else:
-        with evaluating(made):
-            method, live = as_method(made), point.live
-            if made.subband == 1 or live is None or live.all():
-                yield method
-            else:  # the groups are counted over the whole carrier, nulls included
-                yield (
-                    lambda csi, *others: (
-                        method(on_whole_carrier(csi, live), *others).select_subcarriers(live).with_power(csi.power)
-                    )
-                )
+        yield lambda csi, part, _: made[part][: len(csi.channel)].to(csi.channel.dtype).with_power(csi.power), samples
+        return
+    method = as_method(made)
+
+    def on_live_subcarriers(csi: CSI, *others: Any) -> Design:
+        return method(on_whole_carrier(csi, live), *others).select_subcarriers(live).with_power(csi.power)  # type: ignore[arg-type]
+
+    with evaluating(made):
+        yield method if made.subband == 1 or live is None else on_live_subcarriers, samples
+
+
+def _on_whole_carrier(samples: Samples, live: torch.Tensor) -> Samples:
+    def load(part: slice) -> tuple[CSI, CSI]:
+        known, truth = samples.load(part)
+        return on_whole_carrier(known, live), on_whole_carrier(truth, live)
+
+    return Samples((samples.shape[0], len(live), *samples.shape[2:]), load, wideband=True)
 
 
 def _measured(entry: Contender, point: Point, settings: dict[str, Any]) -> Measurement:
-    with _method_of(entry, point) as method:
-        found = measure(method, point.samples, with_throughput=True, **settings)
+    with _method_of(entry, point) as (method, samples):
+        found = measure(method, samples, with_throughput=True, **settings)
     design = entry.at(point)
     if not isinstance(design, Design):
         return found

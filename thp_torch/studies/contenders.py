@@ -76,7 +76,7 @@ def contenders(
         if isinstance(method, Design) or is_design_file(method):
             design = method if isinstance(method, Design) else Design.load(method)
             return lambda point: _fitted(design, point, resize, imposed)
-        supplied = _taken_by(method, options, network) | ({} if robust else {"robust": False})
+        supplied = taken_by(method, options, network) | ({} if robust else {"robust": False})
 
         def make(point: Point) -> Precoder:
             module = precoder(method, point.system, **supplied)
@@ -87,12 +87,24 @@ def contenders(
 
         return make
 
-    short = {name: _short(name) if name == str(method) else name for name, method in methods.items()}
-    labels = {name: label if list(short.values()).count(label) == 1 else name for name, label in short.items()}
+    labels = labels_of(methods)
     return {name: Contender(labels[name], maker(method)) for name, method in methods.items()}
 
 
-def _taken_by(method: Any, options: Mapping[str, Any], network: Any) -> dict[str, Any]:
+def labels_of(methods: Mapping[str, Any]) -> dict[str, str]:
+    """Each method's short name, where that is its alone."""
+    short = {name: _short(name) if name == str(method) else name for name, method in methods.items()}
+    return {name: label if list(short.values()).count(label) == 1 else name for name, label in short.items()}
+
+
+def remarks_on(wanted: Mapping[str, Any], made: Mapping[str, Precoder | Design]) -> tuple[str, ...]:
+    """A sentence for each of the `wanted` options that some methods do not follow."""
+    own = {label: each._options.plain() if isinstance(each, Precoder) else {} for label, each in made.items()}
+    others = {name: [label for label in made if own[label].get(name) != value] for name, value in wanted.items()}
+    return tuple(f"{name}={wanted[name]} does not apply to {', '.join(each)}." for name, each in others.items() if each)
+
+
+def taken_by(method: Any, options: Mapping[str, Any], network: Any) -> dict[str, Any]:
     """The arguments of `precoder` for this method."""
     if is_reference(method) or not isinstance(method, str | os.PathLike):
         return dict(options) if is_layer_class(imported(method) if is_reference(method) else method) else {}
@@ -116,7 +128,9 @@ def _fitted(design: Design, point: Point, resize: bool, imposed: list[str]) -> D
     design = design if design.sample_shape else design[None]
     kept, shape = design[: point.samples.shape[0]], list(point.samples.shape)
     if point.live is not None and kept.wideband and kept.subcarriers == len(point.live) != shape[1]:
-        kept = kept.select_subcarriers(point.live)
+        if kept.rx_subband == 1:
+            kept = kept.select_subcarriers(point.live)
+        shape[1] = kept.subcarriers
     found = [*kept.batch_shape, kept.rx_analog.shape[-3], kept.rx_analog.shape[-1], kept.tx_analog.shape[-2]]
     if found != shape:
         raise ValueError(f"The saved design is for channels {found}, but these are {shape}. Give its own.")

@@ -29,19 +29,27 @@ def identity_of(method: Precoder | Design, point: Point) -> str | None:
     Code is thus known by what it does. None if two tries under one seed differ.
     """
     if isinstance(method, Design):
-        return digest(*method.tensors().values(), repr((method, method.qam, method.subband, method.power_limit)))
+        return digest(
+            *method.tensors().values(),
+            repr((method, method.qam, method.subband, method.rx_subband, method.power_limit)),
+        )
     known = point.samples.first(math.ceil(PROBE_DESIGNS / math.prod(point.samples.shape[1:-3])))[0]
 
     def tried() -> str:
         with torch.no_grad(), own_draws(0), evaluating(method), threads_for(0):
             return digest(*as_method(method)(known, slice(None), seeded(0)).tensors().values())
 
+    designs = tried()
+    return digest(designs, settings_digest(method)) if tried() == designs else None
+
+
+def settings_digest(method: Precoder) -> str:
+    """Of a method's weights, sizes and options."""
     settings = [
         (part._options.plain(), getattr(part, "iterations", None), getattr(part, "tolerance", None), part.system)
         for part in precoders_in(method)
     ]
-    designs = tried()
-    return digest(designs, weights_digest(method), repr(settings)) if tried() == designs else None
+    return digest(weights_digest(method), repr(settings))
 
 
 class FinishedPoints:

@@ -54,12 +54,17 @@ class Sweep(NamedTuple):
     snr_db: float
 
     @classmethod
-    def of(cls, sweep: Mapping[str, Iterable[float]] | None, snr_db: float | Iterable[float] | None) -> "Sweep":
+    def of(
+        cls,
+        sweep: Mapping[str, Iterable[float]] | None,
+        snr_db: float | Iterable[float] | None,
+        axes: Iterable[str] = AXES,
+    ) -> "Sweep":
         if sweep is not None and (not isinstance(sweep, Mapping) or len(sweep) != 1):
             raise ValueError('A benchmark sweeps one thing at a time, as in sweep={"users": [2, 4, 8]}.')
         swept: Mapping[str, Any] = sweep or {"snr_db": DEFAULT_SNRS_DB if snr_db is None else snr_db}
         ((axis, values),) = swept.items()
-        axis = check_choice("sweep", axis.replace("-", "_"), AXES)
+        axis = check_choice("sweep", axis.replace("-", "_"), axes)
         snrs = _numbers("snr_db", SWEEP_SNR_DB if snr_db is None else snr_db)
         if axis != "snr_db" and len(snrs) > 1:
             raise ValueError(f"A sweep over {axis} runs at one SNR, but there are {len(snrs)}. Give one.")

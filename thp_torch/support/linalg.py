@@ -1,6 +1,7 @@
 """Linear algebra that stays finite, with finite gradients, on singular and zero matrices."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -67,12 +68,19 @@ def leading_eigenvectors(gram: Tensor, count: int) -> Tensor:
     return leading * gauge * (values[..., None, :count] > small.null_eigenvalue * largest + small.tiny)
 
 
-def wiener_filter(seen: Tensor, noise: Tensor | float, targets: Tensor, loading: Tensor | float) -> Tensor:
+def wiener_filter(
+    seen: Tensor,
+    noise: Tensor | float,
+    targets: Tensor,
+    loading: Tensor | float,
+    pooled: Callable[[Tensor], Tensor] = lambda products: products,
+) -> Tensor:
     """The P that minimises ‖PS − U‖² + tr(PNPᴴ): U Sᴴ (SSᴴ + N + loading · I)⁻¹.
 
     Shapes: S = `seen` [..., n, D], N = `noise` [..., n, n] and U = `targets` [..., m, D], to [..., m, n].
+    One filter for several S takes the mean of their products, which `pooled` gives.
     """
-    return solve(seen @ seen.mH + noise, seen @ targets.mH, loading).mH
+    return solve(pooled(seen @ seen.mH) + noise, pooled(seen @ targets.mH), loading).mH
 
 
 def water_fill(gains: Tensor) -> Tensor:

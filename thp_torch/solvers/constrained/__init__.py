@@ -6,6 +6,7 @@ fit the digital parts to the constraints, in torch, with T held.
 | module | |
 |---|---|
 | design.py | The whole way from a request to a design. |
+| shared.py | The same for `rx_subband` and the throughput, which the layers know, and which need no rounds. |
 | fit.py | From a design to the rounds, and back. |
 | representatives.py | The subcarrier whose design a group starts from. |
 | band.py | The problem behind T and F, with its subcarriers in groups. |

@@ -40,7 +40,7 @@ def scaled_down(design: Design, csi: CSI) -> Design:
     if design.subband > 1:
         reaches = least_in_subband(-reaches.float(), design.subband) < 0
     tx_digital = design.tx_digital * reaches[..., None, None]
-    powers, budget = abs2(design.tx_analog @ tx_digital).sum(-1), csi.power * reaches
+    powers, budget = abs2(design.tx_analog @ tx_digital).sum(-1), design._shared(csi.power) * reaches
     if design.subband > 1:
         budget = least_in_subband(budget, design.subband)
     if design.wideband:

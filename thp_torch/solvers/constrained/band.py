@@ -81,7 +81,7 @@ class Band:
 
     def cost(self, errors: Tensor) -> Tensor:
         """[S, G]: a number that rises with each group's share of the objective."""
-        terms = errors**self.objective.exponent if self.objective.exponent else errors.log()
+        terms = self.objective.terms(errors)
         if self.objective.priorities is not None:
             terms = terms * self.objective.priorities[:, :, None]
         return (terms * self.is_live).sum((-2, -1))

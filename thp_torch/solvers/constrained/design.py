@@ -14,6 +14,7 @@ from thp_torch.link.rates import unchecked_rate
 from thp_torch.solvers.constrained.antennas import scaled_down
 from thp_torch.solvers.constrained.fit import Rounds, fitted
 from thp_torch.solvers.constrained.representatives import solve_for_groups
+from thp_torch.solvers.constrained.shared import design_by_layers
 from thp_torch.solvers.options import Options
 from thp_torch.solvers.request import Request
 from thp_torch.solvers.warm import better_of, no_worse_than_start
@@ -32,6 +33,7 @@ class Constraints(NamedTuple):
     rounds: int | None = None  # for subbands; None for a method with no constrained form, which is only scaled down
     digital_system: System | None = None  # the system that a fully digital precoder really designs for
     may_turn_combiners: bool = False  # whether F is free to leave the phases that it was designed with
+    is_network: bool = False  # which must be quick, and so does not also try a linear design for a choice by layers
     own_order: str = "greedy"  # its default, which "auto" may change; any other order was asked for, and stays
 
 
@@ -45,6 +47,8 @@ def constrained_design(solve: Callable[[Request], Design], constraints: Constrai
         return scaled_down(solve(_unconstrained(request)), request.csi) if has_limit else solve(request)
     request = request._replace(csi=_with_shared_budgets(request.csi, subband))
     free, own = _unconstrained(request), request._replace(system=constraints.digital_system or request.system)
+    if request.rx_subband > 1 or request.objective.inputs != "gaussian":
+        return _chosen_by_layers(solve, free, own, not constraints.is_network)
     rounds = MOST_ROUNDS if has_limit else min(constraints.rounds, MOST_ROUNDS) if subband > 1 else 0
     is_thorough = constraints.rounds >= MOST_ROUNDS  # a network has time for only the most rewarding steps
     turns = COMBINER_ROUNDS if is_thorough and subband > 1 and constraints.may_turn_combiners else 0
@@ -62,13 +66,25 @@ def constrained_design(solve: Callable[[Request], Design], constraints: Constrai
     is_comparable = start is not None and start.subband == subband
     if constraints.options.feedback != "auto":
         return no_worse_than_start(design, request) if is_comparable else design
-    linear = meeting_them(solve(free._replace(linear=True, start=free.start and _as_linear(free.start))))
+    linear = meeting_them(solve(_linear(free)))
     may_reorder = isinstance(request.order, str) and request.order == constraints.own_order
     folding = Rounds(folding=FOLDING_ROUNDS if is_thorough else 1, digital=rounds, may_reorder=may_reorder)
     mixed = [fitted(design, own, subband, folding)]
     if is_thorough:  # on weak channels the linear design has the better T, F and receivers for a mixed one
         mixed.append(fitted(linear, own, subband, folding._replace(folding=FOLDING_ROUNDS // 2)))
     return _best_of([*mixed, design, linear, *([start] if start is not None and is_comparable else [])], request)
+
+
+def _chosen_by_layers(
+    solve: Callable[[Request], Design], free: Request, request: Request, tries_linear: bool
+) -> Design:
+    """With `rx_subband`, or for the throughput. With a poor start, a linear design may beat the layers' folding."""
+    design = design_by_layers(solve, free, request)
+    if request.chooses_folding and tries_linear:
+        linear = design_by_layers(solve, _linear(free), request)
+        has_modulo = (design.folded & design.active).reshape(*request.csi.sample_shape, -1).any(-1)
+        design = better_of(design.where(has_modulo, linear), linear, request)
+    return design if request.start is None else no_worse_than_start(design, request)
 
 
 def _unconstrained(request: Request) -> Request:
@@ -92,10 +108,13 @@ def _with_shared_budgets(csi: CSI, subband: int) -> CSI:
     return CSI(csi.channel, least, csi.noise_std, csi.error_std, wideband=True).with_hints(**csi.hints._asdict())
 
 
-def _as_linear(design: Design) -> Design:
-    return design.with_fields(
-        modulo=False, plain=None, feedback=identity_like(design.feedback).expand_as(design.feedback)
+def _linear(request: Request) -> Request:
+    """The request for a linear design."""
+    start = request.start
+    start = start and start.with_fields(
+        modulo=False, plain=None, feedback=identity_like(start.feedback).expand_as(start.feedback)
     )
+    return request._replace(linear=True, start=start)
 
 
 def _best_of(designs: list[Design], request: Request) -> Design:

@@ -1,8 +1,6 @@
-"""Which streams get feedback and a modulo.
+"""The rounds that choose which streams get feedback and a modulo, for a design that was made without that choice.
 
-The modulo costs a weak stream up to half a bit, and feedback spares it some interference. So the first streams in the
-order go without both, and the question is how many. One Cholesky factor gives every stream's MSE in the dual uplink for
-every such count, and a table turns those into rates with uniform inputs.
+blocks/folding.py has the reasoning. The rates are those of uniform inputs.
 """
 
 import math
@@ -11,18 +9,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.coding import LEAST_SLOPE, looked_up
+from thp_torch.blocks.folding import errors_for_each_count
 from thp_torch.blocks.objective import SUM_MSE, Objective
 from thp_torch.blocks.order import greedy_order
-from thp_torch.blocks.steps import factorise
-from thp_torch.link.rates import folded_nats, linear_nats
 from thp_torch.solvers.constrained.band import Band, Shared
 from thp_torch.solvers.constrained.rounds import MeanRows, mean_rows, received, solved
-from thp_torch.support.modules import constant_table
-from thp_torch.support.tensors import abs2, identity_like, take_rows
+from thp_torch.support.tensors import identity_like, take_rows
 
-TABLE_STEP, TABLE_LENGTH = 0.05, 240  # in nats of Gaussian rate; beyond its end both kinds lose a constant
 ROUNDS_PER_CHOICE = 4
-SLOPE_STEP, LEAST_SLOPE = 0.1, 0.05  # a weak folded stream has next to no slope, and is not to be dropped at once
+SLOPE_STEP = 0.1
 
 
 def with_best_folding(band: Band, shared: Shared, rounds: int, prices: Tensor | None, may_reorder: bool) -> Shared:
@@ -52,7 +48,7 @@ def _uniform_factor(objective: Objective, errors: Tensor, is_plain: Tensor) -> T
     With r the uniform rate, e^−r stands in for the MSE m. The chain rule gives (e^−r / m)^p · dr / d(−log m).
     """
     both = torch.stack([errors, errors * math.exp(-SLOPE_STEP)])
-    nats, better = _uniform_nats(both, folded=False).where(is_plain, _uniform_nats(both, folded=True))
+    nats, better = _uniform_nats(both, is_plain)
     return ((-nats).exp() / errors) ** objective.exponent * ((better - nats) / SLOPE_STEP).clamp(min=LEAST_SLOPE)
 
 
@@ -68,11 +64,8 @@ def _best_choice(band: Band, mean: MeanRows, order: Tensor, errors: Tensor | Non
         gram, weakest_first = mean.rows @ mean.rows.mH, errors.argsort(dim=-1, descending=True, stable=True)
         orders = torch.stack([order, weakest_first, greedy_order(gram + identity_like(gram), SUM_MSE)], 2)
     rows = take_rows(mean.rows[:, :, None], orders)
-    squares = abs2(factorise(rows @ rows.mH, None).inverse)  # [S, G, orders, D, D]
-    # Row c of `is_plain` marks the first c + 1 streams. The very first never needs a modulo.
-    is_plain = torch.ones_like(squares[0, 0, 0], dtype=torch.bool).tril()
-    as_plain = _uniform_nats(squares.cumsum(-2), folded=False)
-    nats = as_plain.where(is_plain, _uniform_nats(squares.diagonal(dim1=-2, dim2=-1), folded=True)[..., None, :])
+    errors, is_plain = errors_for_each_count(rows @ rows.mH)  # [S, G, orders, counts, D]
+    nats = _uniform_nats(errors, is_plain)
     objective = band.objective
     terms = (-objective.exponent * nats).exp() if objective.exponent else -nats
     if objective.priorities is not None:
@@ -81,19 +74,6 @@ def _best_choice(band: Band, mean: MeanRows, order: Tensor, errors: Tensor | Non
     return take_rows(orders, (best // streams)[..., None])[..., 0, :], best % streams + 1
 
 
-def _uniform_nats(errors: Tensor, folded: bool) -> Tensor:
+def _uniform_nats(errors: Tensor, is_plain: Tensor) -> Tensor:
     """The rate with uniform inputs of MMSE streams with these errors."""
-    gaussian, losses = -errors.clamp(min=1e-30, max=1).log(), _losses(folded).to(errors.device)
-    place = (gaussian / TABLE_STEP).clamp(max=TABLE_LENGTH - 2).nan_to_num()
-    below = place.long()
-    return gaussian - losses[below].lerp(losses[below + 1], place - below)
-
-
-@constant_table
-def _losses(folded: bool) -> Tensor:
-    """What uniform inputs lose against −log MSE, at each step of that."""
-    gaussian = TABLE_STEP * torch.arange(TABLE_LENGTH, dtype=torch.float64, device="cpu")
-    error = (-gaussian).exp()
-    if not folded:
-        return gaussian - linear_nats(1 / error - 1, "uniform")
-    return gaussian - folded_nats(-error.to(torch.complex128), error * (1 - error) + 1e-30, "uniform").clamp(min=0)
+    return looked_up("uniform", -errors.clamp(min=1e-30, max=1).log(), is_plain)[0][..., 0]

@@ -1,0 +1,108 @@
+"""What a stream of a given MSE really carries: with uniform inputs, or with NR's QAMs and codes.
+
+An objective then takes e^−r in the place of the MSE m, where r is that rate in nats. Its weights follow by the chain
+rule. The rates are tables over the Gaussian rate −log m, one for a plain stream and one for a folded one.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thp_torch.blocks.problem import Problem
+from thp_torch.link.information import bit_information, folded_as_plain
+from thp_torch.link.mcs import TABLES, needed_information
+from thp_torch.link.rates import folded_nats, linear_nats
+from thp_torch.structure.streams import stream_owners
+from thp_torch.support.modules import constant_table
+from thp_torch.support.precision import tiny
+from thp_torch.support.tensors import energy
+
+TABLE_STEP, TABLE_LENGTH = 0.05, 240  # in nats of Gaussian rate; beyond its end a table goes straight on
+LEAST_SLOPE = 0.05  # a weak folded stream has next to no slope, and is not to be dropped at once
+BEYOND_THE_TOP = 0.03  # of the Gaussian rate still counts above the highest MCS, as a margin
+QAM_SOFTNESS = 0.1  # in nats: of the soft maximum over the QAMs
+# The CSI errors that halve a folded stream's SINR: over the channel's power, and over the noise. Tuned on UMi.
+HALVING_ERROR, HALVING_OVER_NOISE, LEAST_NOISE_SHARE = 0.02, 1.7, 1e-4
+
+
+def equivalent_errors(problem: Problem, errors: Tensor, is_plain: Tensor) -> tuple[Tensor, Tensor]:
+    """e^−r and its derivative in the MSE, for `errors` [S, K, ..., D] in the users' order."""
+    errors, inputs = errors.clamp(min=tiny(errors), max=1), problem.objective.inputs
+    margins = _margins(problem).reshape(2, len(errors), *[1] * (errors.ndim - 2), -1)
+    margins = margins[0].where(is_plain, margins[1])
+    signal = (1 - errors) / margins  # the SINR is this over the MSE
+    nats, slopes = looked_up(inputs, torch.log1p(signal / errors), is_plain)
+    if inputs == "coded":
+        shares = qam_shares(nats, problem.system.user_streams)
+        nats, slopes = nats * shares, slopes * shares
+    equivalent = (-nats.sum(-1)).exp()
+    return equivalent, equivalent * slopes.sum(-1).clamp(min=LEAST_SLOPE) / (margins * errors * (errors + signal))
+
+
+def qam_shares(nats: Tensor, streams: tuple[int, ...]) -> Tensor:
+    """A soft choice of each user's one QAM, for all its streams and subcarriers, from [S, K, ..., D, QAMs]."""
+    owners = stream_owners(streams, nats.device)
+    totals = nats.mean(1, keepdim=True).mT @ (owners[:, None] == owners).to(nats)
+    return (totals.mT / QAM_SOFTNESS).softmax(-1)
+
+
+def looked_up(inputs: str, gaussian: Tensor, is_plain: Tensor | bool) -> tuple[Tensor, Tensor]:
+    """The rate in nats and its slope, each [..., QAMs], at these `gaussian` rates. Uniform inputs have one column."""
+    tables, place = _tables(inputs).to(gaussian), (gaussian / TABLE_STEP).nan_to_num()
+    below = place.clamp(max=TABLE_LENGTH - 2).long()
+    rows, share = below + TABLE_LENGTH * is_plain, (place - below)[..., None]
+    first, second = tables[rows], tables[rows + 1]
+    return first[..., 0].lerp(second[..., 0], share), first[..., 1].lerp(second[..., 1], share.clamp(max=1))
+
+
+def relative_error(problem: Problem) -> Tensor:
+    """[S, users]: the CSI error's share of each user's channel power, from 0 for exact CSI to 1 for none."""
+    entries = problem.counts(problem.system.user_antennas) * problem.system.tx_antennas
+    error, gain = _error_share(problem), energy(problem.channel).mean(1) / entries
+    return error / (error + gain + tiny(gain))
+
+
+def _error_share(problem: Problem) -> Tensor:
+    """[S, users]: the CSI error's share of each user's noise."""
+    return (1 - (problem.noise / problem.noise_scale).square()).mean(1)
+
+
+def _margins(problem: Problem) -> Tensor:
+    """[2, S, D]: the factor by which the SINR of a plain and of a folded stream is expected to fall short.
+
+    A real CSI error lies in the channel's own subspace, where THP leaves strong interference for the feedback to
+    cancel. So the second factor grows with the error, both against the channel and against the noise. It takes the
+    mean over the users, because one folded stream makes the pilots dearer for all of them.
+    """
+    share = _error_share(problem)
+    over_channel, over_noise = relative_error(problem), share / (1 - share).clamp(min=LEAST_NOISE_SHARE)
+    excess = (over_channel.mean(-1) / HALVING_ERROR).square() + (over_noise.mean(-1) / HALVING_OVER_NOISE).square()
+    plain = 1 + share  # such an error counts twice as much as white noise would
+    both = torch.stack([plain, plain * (1 + excess[:, None])])
+    return both[..., stream_owners(problem.system.user_streams, both.device)]
+
+
+@constant_table
+def _tables(inputs: str) -> Tensor:
+    """[2 · TABLE_LENGTH, QAMs, 2]: the rate and its slope, first of a folded stream and then of a plain one."""
+    gaussian = TABLE_STEP * torch.arange(TABLE_LENGTH, dtype=torch.float64)
+    error = (-gaussian).exp()
+    if inputs == "uniform":
+        folded = folded_nats(-error.to(torch.complex128), error * (1 - error) + 1e-30, "uniform").clamp(min=0)
+        rates = torch.stack([folded, linear_nats(1 / error - 1, "uniform")])[..., None]
+    else:
+        rates = torch.stack([_coded_nats(qam, error) for qam in TABLES[2]], -1) + BEYOND_THE_TOP * gaussian[:, None]
+    return torch.stack([rates, torch.gradient(rates, spacing=TABLE_STEP, dim=1)[0]], -1).flatten(0, 1)
+
+
+def _coded_nats(qam: int, error: Tensor) -> Tensor:
+    """[2, ...]: what a folded and a plain stream carry with this QAM, at the code rate that they allow."""
+    sinr = 1 / error - 1
+    as_plain = folded_as_plain(qam, sinr * (1 - 1 / qam) + 1, torch.ones_like(sinr)) * (1 - error)
+    code_rates = torch.linspace(0, 1, 200, dtype=torch.float64)
+    needed = needed_information(torch.tensor(qam), code_rates).clamp(max=1)
+    needed = needed - needed[0] * (-code_rates / 0.05).exp()  # so that the weakest stream still has a slope
+    information = bit_information(qam, torch.stack([as_plain, sinr]))
+    return math.log(qam) * torch.from_numpy(np.interp(information, needed[needed < 1], code_rates[needed < 1]))
