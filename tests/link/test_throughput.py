@@ -154,3 +154,14 @@ def test_sionna_counts_the_blocks_of_a_stream_that_has_gone_bad_as_lost():
     assert sinr[0, 0, 0, 0].tolist() == pytest.approx([1000, 1e-6], rel=1e-3)
     acknowledged = system_level.PHYAbstraction()(torch.tensor([[20]]), sinr=sinr)[1]
     assert acknowledged.item() == 0
+
+
+def test_each_user_has_its_own_margin():
+    csi = make_csi(PAPER, 6, snr_db=5, error_std=0)
+    design, margins = quick("linear-accelerated", PAPER)(csi), [0.0, 3, 6, 9]
+    alike = torch.stack([thp.select_mcs(design, csi, margin_db=margin).number for margin in margins], -1)
+    assert (alike[..., 0] > alike[..., -1]).all()
+    for given in (margins, torch.tensor(margins).expand(6, 4)):
+        assert torch.equal(thp.select_mcs(design, csi, margin_db=given).number, alike.diagonal(dim1=-2, dim2=-1))
+    with pytest.raises(ValueError, match="one for each of the 4 users"):
+        thp.select_mcs(design, csi, margin_db=[1, 2, 3])

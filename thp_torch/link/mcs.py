@@ -5,20 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.link.information import bit_information, effective_sinr
-from thp_torch.link.power import with_known_budget
+from thp_torch.link.information import bit_information, sinr_of
+from thp_torch.link.power import back_off_share, covariance_of, needed_budget, probe, uses_for_a_mean, with_known_budget
 from thp_torch.link.rates import user_rates
-from thp_torch.link.response import check_pair
-from thp_torch.structure.streams import stack_streams
-from thp_torch.support.checks import check_number
+from thp_torch.link.response import check_pair, respond
+from thp_torch.link.soft import channel_of
+from thp_torch.structure.streams import stack_streams, stream_owners
+from thp_torch.support.tensors import as_tensor, fits_into
 
 _QAM_256 = (682.5, 711, 754, 797, 841, 885, 916.5, 948)
 _QAM_64 = (466, 517, 567, 616, 666, 719, 772, 822, 873)
-# 3GPP TS 38.214, tables 5.1.3.1-1, -2 and -4: the code rates times 1024 of each QAM, in the order of the MCS index.
+# 3GPP TS 38.214, tables 5.1.3.1-1 to -4: the code rates times 1024 of each QAM, in the order of the MCS index.
 TABLES: dict[int, dict[int, tuple[float, ...]]] = {
     1: {
         4: (120, 157, 193, 251, 308, 379, 449, 526, 602, 679),
@@ -26,6 +28,11 @@ TABLES: dict[int, dict[int, tuple[float, ...]]] = {
         64: (438, *_QAM_64, 910, 948),
     },
     2: {4: (120, 193, 308, 449, 602), 16: (378, 434, 490, 553, 616, 658), 64: _QAM_64, 256: _QAM_256},
+    3: {
+        4: (30, 40, 50, 64, 78, 99, 120, 157, 193, 251, 308, 379, 449, 526, 602),
+        16: (340, 378, 434, 490, 553, 616),
+        64: (438, *_QAM_64[:-2]),
+    },
     4: {4: (120, 193, 449), 16: (378, 490, 616), 64: _QAM_64, 256: _QAM_256, 1024: (805.5, 853, 900.5, 948)},
 }
 
@@ -33,6 +40,7 @@ TABLES: dict[int, dict[int, tuple[float, ...]]] = {
 # Times the variance of the bits' information. NR's layer mapping gives a user's streams every other symbol, and where
 # one stream is nearly dead the LDPC code then needs up to 0.08 more than their mean.
 UNEVENNESS = 0.35
+Margin = Tensor | ArrayLike
 
 
 class MCS(NamedTuple):
@@ -53,7 +61,7 @@ def needed_information(qam: Tensor, code_rate: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def select_mcs(design: Design, csi: CSI, *, table: int = 2, margin_db: float = 0.0) -> MCS:
+def select_mcs(design: Design, csi: CSI, *, table: int = 2, margin_db: Margin = 0.0) -> MCS:
     """Each user's highest modulation and coding scheme (MCS) of NR with a block error rate of at most 0.1.
 
     A user has one codeword over its streams that are on, and over all the subcarriers of a wideband sample. It decodes
@@ -61,8 +69,10 @@ def select_mcs(design: Design, csi: CSI, *, table: int = 2, margin_db: float = 0
     need somewhat more. The design's own QAM is not used: give it the result with `design.with_qam(mcs.qam)`.
 
     Args:
-        table: of TS 38.214. Table 1 ends with 64-QAM, 2 with 256-QAM, and 4 with 1024-QAM.
-        margin_db: is taken off every SINR first, as an outer loop does for CSI that it cannot trust.
+        table: of TS 38.214. Table 1 ends with 64-QAM, 2 with 256-QAM, and 4 with 1024-QAM. Table 3 has the lowest
+            code rates, for weak users.
+        margin_db: is taken off every SINR first, as an outer loop does for CSI that it cannot trust. It is one
+            number, one for each user, or [..., users].
 
     Returns:
         Its `number` in the table, or −1 if none decodes; its `qam` and `code_rate`; and `is_top`, whether it is the
@@ -75,30 +85,91 @@ def select_mcs(design: Design, csi: CSI, *, table: int = 2, margin_db: float = 0
     >>> thp.select_mcs(design, csi).qam.shape
     torch.Size([3, 4])
     """
-    check_pair(design, csi)
-    design = with_known_budget(design, csi).expanded(np.broadcast_shapes(design.batch_shape, csi.batch_shape))
+    return Selection(design, csi, table).at(margin_db)
+
+
+class Selection:
+    """The choice of `select_mcs` for one design, at any margin. What does not depend on the margin is computed once."""
+
+    @torch.no_grad()
+    def __init__(self, design: Design, csi: CSI, table: int) -> None:
+        check_pair(design, csi)
+        self.sizes = TABLES[check_table(table)]
+        design = with_known_budget(design, csi).expanded(np.broadcast_shapes(design.batch_shape, csi.batch_shape))
+        self.design, self.carries = design.to(torch.complex128), _carries(design)
+        self.response = respond(self.design, csi.to(torch.complex128), unbiased=True)
+        self.qams, self.code_rates = schemes(table, csi.power)
+        # Under THP the real power depends on every user's QAM. So each is first tried with all users on it.
+        alike = None if design.modulo else self._sinr(self.design)
+        self.sinrs = {
+            qam: self._sinr(self.design.with_fields(qam=qam, user_qam=None)) if alike is None else alike
+            for qam in self.sizes
+        }
+
+    @torch.no_grad()
+    def at(self, margin_db: Margin, with_the_mix: bool = True) -> MCS:
+        """`with_the_mix` checks the choice again, with each user on the QAM that it got."""
+        margin = self._checked_margin(margin_db)
+        number = self._highest(self.sinrs, margin, True)
+        if self.design.modulo and with_the_mix:
+            chosen = self.qams[number.clamp(min=0)]
+            mixed = dict.fromkeys(self.sizes, self._sinr(self.design.with_qam(chosen)))
+            number = self._highest(mixed, margin, self.qams <= chosen[..., None])
+        lowest_if_none = number.clamp(min=0)
+        code_rate = self.code_rates[lowest_if_none] * (number >= 0)
+        return MCS(number, self.qams[lowest_if_none], code_rate, number == len(self.qams) - 1)
+
+    def information(self, sinrs: dict[int, Tensor], margin: Tensor | float) -> Tensor:
+        """[*samples, users, schemes]: the mean information of each user's bits, less what their unevenness costs."""
+        usable = {}
+        for qam, sinr in sinrs.items():
+            each = bit_information(qam, sinr / margin)
+            mean, mean_square = (self.user_means(values) for values in (each, each.square()))
+            usable[qam] = mean - UNEVENNESS * (mean_square - mean.square())
+        return torch.stack([usable[qam] for qam in self.qams.tolist()], -1)
+
+    def user_means(self, values: Tensor) -> Tensor:
+        """[..., D] to [*samples, users], over the streams and subcarriers that carry data."""
+        sums, counts = (user_rates(each, self.design.streams) for each in (values * self.carries, self.carries))
+        return sums.sum(-2) / counts.sum(-2).clamp(min=1) if self.design.wideband else sums / counts.clamp(min=1)
+
+    def _highest(self, sinrs: dict[int, Tensor], margin: Tensor, allowed: Tensor | bool) -> Tensor:
+        decodes = self.information(sinrs, margin) >= needed_information(self.qams, self.code_rates)
+        return torch.arange(len(self.qams), device=self.qams.device).where(decodes & allowed, -1).amax(-1)
+
+    def _sinr(self, design: Design) -> Tensor:
+        """`effective_sinr`. One probe serves the back-off too, and on many subcarriers a short one is enough."""
+        response, probed = self.response, None
+        if design.modulo:
+            probed = probe(design, uses=uses_for_a_mean(design, design.subcarriers))
+            real = needed_budget(design, covariance_of(probed[1]))
+            response = response._replace(noise=response.noise / back_off_share(design, real, design.budget)[..., None])  # type: ignore[arg-type]
+        return sinr_of(design, *channel_of(design, response, probed))
+
+    def _checked_margin(self, margin_db: Margin) -> Tensor:
+        """The factor on each stream's SINR."""
+        design, margin = self.design, as_tensor(margin_db)
+        shape = (*design.sample_shape, len(design.streams))
+        if margin.is_complex() or not fits_into(margin.shape, shape) or not (margin.abs() <= 100).all():
+            raise ValueError(
+                f"margin_db must be from -100 to 100: one number, one for each of the {shape[-1]} users, or "
+                f"{list(shape)}; got {margin_db if margin.numel() < 9 else f'shape {list(margin.shape)}'}."
+            )
+        margin = margin.to(design.rx_gain).expand(shape)[..., stream_owners(design.streams, design.order.device)]
+        return 10 ** ((margin[..., None, :] if design.wideband else margin) / 10)
+
+
+def check_table(table: int) -> int:
+    """Return `table` if it is one of NR's."""
     if table not in TABLES:
-        raise ValueError(f"table must be 1, 2 or 4, for up to 64-, 256- or 1024-QAM; got {table!r}.")
-    margin, sizes = 10 ** (check_number("margin_db", margin_db, -100) / 10), TABLES[table]
-    qams = design.order.new_tensor([qam for qam, rates in sizes.items() for _ in rates])
-    code_rates = csi.power.new_tensor([rate / 1024 for rates in sizes.values() for rate in rates])
-    places, carries = torch.arange(len(qams), device=qams.device), _carries(design)
+        raise ValueError(f"table must be 1, 2, 3 or 4, as in TS 38.214; got {table!r}.")
+    return table
 
-    def highest(sinrs: dict[int, Tensor], allowed: Tensor | bool) -> Tensor:
-        usable = {qam: _usable_information(qam, sinr / margin, carries, design) for qam, sinr in sinrs.items()}
-        information = torch.stack([usable[qam] for qam in qams.tolist()], -1)
-        return places.where((information >= needed_information(qams, code_rates)) & allowed, -1).amax(-1)
 
-    if not design.modulo:
-        number = highest(dict.fromkeys(sizes, effective_sinr(design, csi)), True)
-    else:
-        # The real power depends on every user's QAM. So each is tried with all users on it, and then the mix.
-        number = highest({qam: effective_sinr(design.with_fields(qam=qam, user_qam=None), csi) for qam in sizes}, True)
-        chosen = qams[number.clamp(min=0)]
-        mixed = effective_sinr(design.with_qam(chosen), csi)
-        number = highest(dict.fromkeys(sizes, mixed), qams <= chosen[..., None])
-    lowest_if_none = number.clamp(min=0)
-    return MCS(number, qams[lowest_if_none], code_rates[lowest_if_none] * (number >= 0), number == len(qams) - 1)
+def schemes(table: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The QAM and the code rate of each of the table's schemes."""
+    qams = torch.tensor([qam for qam, rates in TABLES[table].items() for _ in rates], device=like.device)
+    return qams, like.new_tensor([rate / 1024 for rates in TABLES[table].values() for rate in rates])
 
 
 def throughput(design: Design, csi: CSI, *, table: int = 2) -> Tensor:
@@ -138,20 +209,3 @@ def throughput_of(design: Design, mcs: MCS) -> Tensor:
 def _carries(design: Design) -> Tensor:
     """[..., D]: the streams that are on, less those on a null subcarrier, where the receiver is zero."""
     return design.active & stack_streams(design.rx_digital != 0, design.streams).any(-1)
-
-
-def _usable_information(qam: int, sinr: Tensor, carries: Tensor, design: Design) -> Tensor:
-    """[*samples, users]: the mean information of each user's bits, less what their unevenness costs the decoder."""
-    information = bit_information(qam, sinr)
-    mean, mean_square = (_user_means(each, carries, design) for each in (information, information.square()))
-    return mean - UNEVENNESS * (mean_square - mean.square())
-
-
-def _user_means(values: Tensor, carries: Tensor, design: Design) -> Tensor:
-    """[..., D] to [*samples, users], over the streams and subcarriers that carry data."""
-    sums, counts = (
-        user_rates(each, design.streams) for each in (values * carries, carries.expand_as(values).to(values))
-    )
-    if design.wideband:
-        sums, counts = sums.sum(-2), counts.sum(-2)
-    return sums / counts.clamp(min=1)
