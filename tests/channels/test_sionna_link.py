@@ -69,6 +69,48 @@ def test_llrs_are_calibrated_on_an_old_noisy_estimate_and_near_those_of_an_ideal
     assert thp.achievable_rate(llrs, bits) > bit_information(16, ideal).mean() - 0.04
 
 
+def bit_errors(link, channel, no=1e-4, degree=0):
+    design = link.design(channel, no)
+    bits = torch.randint(2, (len(channel), 1, sum(design.streams), 4 * link.num_data_symbols))
+    is_sent = link.carries(design).repeat_interleave(4, -1)
+    return thp.ber(over_the_air(link, design, bits, channel, no, degree)[is_sent], bits[is_sent])
+
+
+@pytest.mark.parametrize("feedback", [True, False, "auto"])
+@pytest.mark.parametrize("subband", [32, 31, 15, 29])
+def test_each_subcarrier_is_sent_with_its_own_precoder_whatever_is_left_over(subband, feedback):
+    link = thp.SionnaTransmitter(quick("accelerated", PAPER, rx_subband=subband, feedback=feedback), resource_grid())
+    assert bit_errors(link, h_freq(PAPER), 1e-2) == 0
+    shared = thp.SionnaTransmitter(quick("accelerated", PAPER, subband=subband, feedback=feedback), resource_grid())
+    assert subband < 20 or bit_errors(shared, h_freq(PAPER), 1e-2) > 0
+
+
+def test_a_plain_function_is_a_precoder():
+    system = thp.System(4, 16, 4, 1, 1, 1)
+    link = thp.SionnaTransmitter(lambda csi: torch.linalg.pinv(csi.channel[..., 0, :]), resource_grid(), system=system)
+    assert bit_errors(link, h_freq(system), degree=2) == 0
+
+
+@pytest.mark.parametrize("feedback", [True, False])
+def test_the_receiver_takes_out_a_delay_of_half_the_cyclic_prefix(feedback):
+    link = thp.SionnaTransmitter(quick("accelerated", PAPER, subband=32, feedback=feedback), resource_grid())
+    flat = h_freq(PAPER)[..., :1].expand(-1, -1, -1, -1, -1, -1, FFT_SIZE)
+    delayed = flat * torch.exp(-2j * torch.pi * 300e-9 * SPACING_HZ * torch.arange(FFT_SIZE))
+    bits = torch.randint(2, (4, 1, 8, 4 * link.num_data_symbols))
+    assert thp.ber(over_the_air(link, link.design(flat, 1e-2), bits, delayed, 1e-2, degree=0), bits).max() == 0
+
+
+def test_a_thp_design_that_folds_nothing_is_received_as_well_as_a_linear_one():
+    link = thp.SionnaTransmitter(quick("linear-accelerated", PAPER, rx_subband=32), resource_grid(), pilots=16)
+    channel, bits = h_freq(PAPER, 8), torch.randint(2, (8, 1, 8, 4 * link.num_data_symbols))
+    linear = link.design(channel, 3.0)
+    as_linear, as_thp = (
+        thp.achievable_rate(over_the_air(link, design, bits, channel, 3.0, degree=0), bits).mean()
+        for design in (linear, linear.with_fields(modulo=True, plain=torch.ones_like(linear.active)))
+    )
+    assert as_thp > as_linear - 0.005
+
+
 def test_it_runs_in_sim_ber_from_a_forecast():
     link = thp.SionnaPrecoder(quick("unfolded", SMALL, subband=16), resource_grid=resource_grid(), pilots=32)
     receiver, channel = link.make_receiver(), h_freq(SMALL)
@@ -109,11 +151,11 @@ def test_what_does_not_fit_the_grid_is_refused():
     with_pilots = resource_grid(pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2])
     for call, words in [
         (lambda: thp.SionnaPrecoder(precoder, resource_grid=with_pilots), "pilot_pattern=None"),
-        (lambda: thp.SionnaPrecoder(quick("zf", SMALL), resource_grid=resource_grid()), "no room for data"),
+        (lambda: thp.SionnaTransmitter(precoder, resource_grid(), subband=3), "no room for data"),
         (lambda: thp.SionnaPrecoder(precoder).design(channel, 0.1), "needs a grid"),
         (lambda: link.design(channel[..., :30], 0.1), "40 subcarriers"),
         (lambda: link.send(design, x[..., 1:]), "x must be"),
-        (lambda: link.send(quick("unfolded", SMALL)(link.csi(channel, 0.1)), x), "in subbands of 16"),
+        (lambda: link.send(design.select_subcarriers(slice(5)), x), "must be wideband, for"),
         (lambda: over_the_air(link, design, x, channel, 0.1, degree=6), "lower degree"),
     ]:
         with pytest.raises(ValueError, match=words):

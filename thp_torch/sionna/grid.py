@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from thp_torch.link.pilots import GOLDEN_RATIO
 from thp_torch.support.checks import check_count
-
-GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples cover an interval evenly, however few are taken
 
 
 @dataclass(frozen=True)
 class GridLayout:
     """The resource elements of the K subcarriers in use, numbered symbol by symbol: symbol · K + subcarrier.
 
-    Subbands are counted over those subcarriers, so guards and the DC null belong to none.
+    Subbands are counted over those subcarriers, so guards and the DC null belong to none. If the last subcarriers are
+    too few to hold a subband's pilots, they stay empty like guards.
     """
 
     symbols: int
@@ -38,10 +38,12 @@ class GridLayout:
             resource_grid.num_ofdm_symbols,
         )
         groups = torch.arange(len(carriers)).split(check_count("subband", subband))
-        if check_count("pilots", uses) >= symbols * len(groups[-1]):
+        if check_count("pilots", uses) >= symbols * len(groups[-1]) and len(groups) > 1 and uses < symbols * subband:
+            carriers, groups = carriers[: -len(groups[-1])], groups[:-1]
+        if uses >= symbols * len(groups[-1]):
             raise ValueError(
                 f"{uses} pilots leave no room for data in a subband of {len(groups[-1])} subcarriers and {symbols} "
-                "symbols. Give fewer pilots, or the precoder a larger `subband` that divides the subcarriers better."
+                "symbols. Give fewer pilots, or a larger `subband`."
             )
         pilots = torch.stack([_pilot_places(group, symbols, uses, len(carriers)) for group in groups])
         is_data = torch.ones(symbols * len(carriers), dtype=torch.bool).index_fill(0, pilots.flatten(), False)
@@ -57,6 +59,10 @@ class GridLayout:
         """[K]: each subcarrier's distance from the middle of its subband, from −1 to 1."""
         groups = self.carriers.double().split(self.subband)
         return torch.cat([(2 * group - group[0] - group[-1]) / (group[-1] - group[0]).clamp(min=1) for group in groups])
+
+    def pilot_subcarriers(self, batch: int) -> Tensor:
+        """[batch, groups, uses]."""
+        return (self.pilots % len(self.carriers)).expand(batch, -1, -1)
 
     def on_grid(self, elements: Tensor) -> Tensor:
         """[..., symbols · K] to [..., symbols, fft_size], with zeros on the guards and the DC null."""

@@ -73,7 +73,9 @@ class SionnaPrecoder(SionnaTransmitter):
     ) -> None:
         if each_symbol and resource_grid is not None:
             raise ValueError("Pilots serve a whole slot, so a resource_grid has one design. Leave out each_symbol.")
-        super().__init__(precoder, resource_grid, power=power, pilots=pilots)
+        has_room = pilots < getattr(resource_grid, "num_ofdm_symbols", 0)
+        subband = getattr(precoder, "subband", 1) if has_room and getattr(precoder, "rx_subband", 1) == 1 else None
+        super().__init__(precoder, resource_grid, power=power, pilots=pilots, subband=subband)
         self.each_symbol, self.receiver = each_symbol, Receiver()
 
     def forward(  # type: ignore[override]

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from thp_torch.link.encoder import fold, half_periods
-from thp_torch.link.estimation import SPARE_USES, LearnedReceiver, blind_modulo_receiver, linear_receiver
+from thp_torch.link.estimation import SPARE_USES, LearnedReceiver, blind_modulo_receiver, common_slope, linear_receiver
 from thp_torch.link.modulation import by_kind
 from thp_torch.link.pilots import Pilots
 from thp_torch.link.qam import QAM
 from thp_torch.link.soft import Demapper
 from thp_torch.sionna.grid import GridLayout
+from thp_torch.structure.streams import first_streams
 from thp_torch.support.checks import check_count
 from thp_torch.support.tensors import check_finite
 from thp_torch.system import System
@@ -29,11 +30,22 @@ class Control(NamedTuple):
     folded: Tensor | None  # [batch, subbands, D]: which have a modulo; None for a linear design
 
 
+class Equalized(NamedTuple):
+    """Each data symbol's estimate is gain · symbol + noise of this variance. All but `qam` are [batch, D, N]."""
+
+    symbols: Tensor  # behind the modulo, where it is `folded`
+    variance: Tensor
+    gain: Tensor
+    folded: Tensor
+    active: Tensor
+    qam: Tensor  # [batch, D]
+
+
 class SionnaReceiver(nn.Module):
     r"""Every user's receiver: from the received grid to LLRs, by the pilots of `SionnaTransmitter.send`.
 
-    Each user applies its analog beam, and fits one filter to the pilots of each subband. The channel changes over a
-    subband, so the filter is a polynomial in the frequency f:
+    Each user applies its analog beam, takes out a common delay, and fits one filter to the pilots of each subband. The
+    channel may change over a subband, so the filter is a polynomial in the frequency f:
 
     .. math::
 
@@ -42,12 +54,13 @@ class SionnaReceiver(nn.Module):
     What the fit misses gives the LLRs' scale.
 
     Args:
-        system, resource_grid, subband, pilots: as at the base station; `subband` is the precoder's.
-        degree: of that polynomial. Each degree adds a tap for each RF chain, which the pilots must pay for.
+        system, resource_grid, subband, pilots: as at the base station.
+        degree: of that polynomial. Each degree adds a tap for each RF chain, which the pilots must pay for. A design
+            with an `rx_subband` needs only degree 0.
 
     Shapes: a call takes (y, control), where `control` is what `send` signals. It turns y [batch, users, rx_antennas,
-    symbols, fft_size] to LLRs [batch, 1, D, N · b], for N data symbols on each
-    stream and the bits b of the largest QAM. They lie where `send` took the bits from. A stream that is off has zeros.
+    symbols, fft_size] to LLRs [batch, 1, D, N · b], for N data symbols on each stream and the b bits of the largest
+    QAM. They lie where `send` took the bits from. A stream that is off has zeros.
 
     >>> import torch
     >>> import thp_torch as thp
@@ -70,31 +83,65 @@ class SionnaReceiver(nn.Module):
         self.degree = min(check_count("degree", degree, least=0), subband - 1)
 
     def forward(self, y: Tensor, control: Control) -> Tensor:
+        return self.demap(self.equalize(y, control))
+
+    def equalize(self, y: Tensor, control: Control) -> Equalized:
+        """The first half of a call: each stream's symbol estimates, and what the pilots tell of their errors."""
         layout, (batch, users, _, antennas) = self.layout, control.rx_analog.shape
         if y.shape != (batch, users, antennas, layout.symbols, layout.fft_size):
             expected = [batch, users, antennas, layout.symbols, layout.fft_size]
             raise ValueError(f"y must be [batch, users, rx_ant, symbols, fft_size] = {expected}; got {list(y.shape)}.")
         if control.active.shape[1] != len(layout.pilots):
-            raise ValueError("The receiver's subband is not the precoder's. Make it with subband=precoder.subband.")
+            raise ValueError("The receiver's subband is not the transmitter's. Make it with `make_receiver`.")
         check_finite("y", y)
-        combined = self._with_powers_of_frequency(control.rx_analog @ layout.elements(y.to(control.rx_analog)))
-        groups = layout.data_subcarriers // layout.subband
+        combined, groups = (
+            control.rx_analog @ layout.elements(y.to(control.rx_analog)),
+            layout.data_subcarriers // layout.subband,
+        )
         folded = torch.zeros_like(control.active) if control.folded is None else control.folded
         tau = half_periods(control.qam[:, None], folded, torch.float64)
-        estimates, variances, gains, first = [], [], [], 0
-        for user, streams in enumerate(self.system.user_streams):
-            own, first = slice(first, first + streams), first + streams
-            learned = self._learned(combined[:, user, :, layout.pilots].transpose(1, 2), control, own, tau[:, :, own])
+        estimates, variances, gains, streams = [], [], [], self.system.user_streams
+        for user, (first, count) in enumerate(zip(first_streams(streams), streams, strict=True)):
+            own = slice(first, first + count)
+            signal = self._with_powers_of_frequency(self._without_delay(combined[:, user], control, own))
+            learned = self._learned(signal[..., layout.pilots].transpose(1, 2), control, own, tau[:, :, own])
             filters = (learned.rx_digital / learned.rx_gain[..., None])[:, groups]
-            estimates.append((filters * combined[:, user, :, layout.data].mT[:, :, None]).sum(-1))
+            estimates.append((filters * signal[..., layout.data].mT[:, :, None]).sum(-1))
             variances.append(learned.variance[:, groups])
             gains.append(learned.gain[:, groups])
         precision = control.rx_analog.dtype  # from here on each is [batch, N, D]
-        symbols = fold(torch.cat(estimates, -1)[..., None], tau[:, groups]).to(precision)
-        demapper = Demapper(int(control.qam.max()))
-        demapper.kinds = control.qam[:, None], folded[:, groups]
-        llrs = demapper(symbols, torch.cat(variances, -1), torch.cat(gains, -1)) * control.active[:, groups, :, None]
-        return _in_sequence(llrs.transpose(1, 2), control.qam)[:, None]
+        symbols = fold(torch.cat(estimates, -1)[..., None], tau[:, groups])[..., 0].to(precision)
+        variance, gain = (torch.cat(parts, -1).to(precision.to_real()) for parts in (variances, gains))
+        parts = (symbols, variance, gain, folded[:, groups], control.active[:, groups])
+        return Equalized(*(part.mT for part in parts), control.qam)  # type: ignore[call-arg]
+
+    def demap(self, equalized: Equalized) -> Tensor:
+        """The second half of a call: the LLRs."""
+        symbols, variance, gain, folded, active, qam = equalized
+        demapper = Demapper(int(qam.max()))
+        demapper.kinds = qam[..., None], folded
+        symbols = fold(symbols[..., None], half_periods(qam[..., None], folded, variance.dtype))  # if they were moved
+        return self.in_sequence(demapper(symbols, variance, gain) * active[..., None], qam)
+
+    @staticmethod
+    def in_sequence(llrs: Tensor, qam: Tensor) -> Tensor:
+        """For your own demapper: LLRs [batch, D, N, b] to a call's result. A smaller QAM has the first of the b."""
+
+        def closed_up(own: QAM, _: bool, rows: Tensor) -> Tensor:
+            return rows.unflatten(-1, llrs.shape[-2:])[..., : own.bits_per_symbol].flatten(-2)
+
+        return by_kind(qam, torch.zeros_like(qam), closed_up, llrs.flatten(-2))[:, None]
+
+    def _without_delay(self, combined: Tensor, control: Control, own: slice) -> Tensor:
+        """One user's signal [batch, rx_chains, elements], less a slope of its phase over the subcarriers."""
+        layout = self.layout
+        places = layout.carriers.double().repeat(layout.symbols).to(combined.device)
+        signal = combined.detach()[..., layout.pilots].transpose(1, 2).to(torch.complex128)
+        pilots = self.pilots.sequence(control.folded is not None).to(signal)[own] * control.active[:, :, own, None]
+        is_second_stage = torch.arange(self.pilots.uses, device=signal.device) >= self.pilots.first_uses
+        is_known = ~(_has_modulo(control)[..., None] & is_second_stage)  # the modulo shifts the other pilots
+        slope = common_slope(signal * is_known, pilots.detach() * is_known, places[layout.pilots])
+        return combined * torch.exp(-1j * slope[:, None, None] * (places - places.mean()))
 
     def _with_powers_of_frequency(self, combined: Tensor) -> Tensor:
         """[..., rx_chains, elements] to [..., (degree + 1) · rx_chains, elements], in double precision."""
@@ -110,18 +157,17 @@ class SionnaReceiver(nn.Module):
                 f"A filter of {taps} taps needs at least {least} pilots here. Give more, or a lower degree."
             )
         pilots = self.pilots.sequence(is_thp).to(signal)[own] * control.active[:, :, own, None]
-        if not is_thp:
-            return linear_receiver(signal, pilots)
+        linear = linear_receiver(signal, pilots)
+        if control.folded is None:
+            return linear
         plain = signal[..., : taps // (self.degree + 1), : self.pilots.first_uses]
         is_slope = torch.diag(torch.arange(self.degree + 1, device=signal.device) > 0)
         prior = SLOPE_PRIOR * torch.kron(is_slope[None, None], (plain @ plain.mH).contiguous())
-        return blind_modulo_receiver(signal, pilots, self.pilots.first_uses, tau, prior)
+        found = blind_modulo_receiver(signal, pilots, self.pilots.first_uses, tau, prior)
+        return found.where(_has_modulo(control), linear)
 
 
-def _in_sequence(llrs: Tensor, qam: Tensor) -> Tensor:
-    """[batch, D, N, b] to [batch, D, N · b], with the LLRs of a smaller QAM closed up at the front."""
-
-    def closed_up(own: QAM, _: bool, rows: Tensor) -> Tensor:
-        return rows.unflatten(-1, llrs.shape[-2:])[..., : own.bits_per_symbol].flatten(-2)
-
-    return by_kind(qam, torch.zeros_like(qam), closed_up, llrs.flatten(-2))
+def _has_modulo(control: Control) -> Tensor:
+    """[batch, subbands, 1]: whether any stream has one. If none has, the pilots are sent as a linear design's are."""
+    folded = torch.zeros_like(control.active) if control.folded is None else control.folded
+    return (folded & control.active).any(-1, keepdim=True)

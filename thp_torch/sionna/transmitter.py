@@ -1,5 +1,6 @@
 """The base station's half of a link on Sionna's resource grid."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
@@ -15,8 +16,12 @@ from thp_torch.sionna.grid import GridLayout
 from thp_torch.sionna.receiver import DEFAULT_PILOTS, Control, SionnaReceiver
 from thp_torch.sionna.tensors import error_by_user, from_sionna, noise_variance
 from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.custom import Function
 from thp_torch.structure.streams import first_streams
-from thp_torch.structure.subbands import grouped
+from thp_torch.structure.subbands import grouped, on_subcarriers
+from thp_torch.system import System
+
+DEFAULT_SUBBAND = 24
 
 
 class SionnaTransmitter(nn.Module):
@@ -26,9 +31,13 @@ class SionnaTransmitter(nn.Module):
     data. The users' half is a `SionnaReceiver`.
 
     Args:
+        precoder: a module, or your function from a wideband CSI to a Design or to beams.
         resource_grid: Sionna's. It may have guards and a DC null, but no pilot pattern.
         power: what every subcarrier really sends. The default is the number of streams, as for Sionna's precoders.
-        pilots: their number in each of the precoder's subbands.
+        pilots: their number in each subband.
+        subband: the number of neighbouring subcarriers for which a user learns one filter. The default is the
+            precoder's `rx_subband` or `subband`, and 24 if it has neither.
+        system: the sizes, if `precoder` is a function and they are not the paper's.
 
     Shapes are Sionna's. A channel h_freq is [batch, users, rx_antennas, 1, tx_antennas, symbols, fft_size], and the
     grid that is sent is [batch, 1, tx_antennas, symbols, fft_size].
@@ -37,7 +46,7 @@ class SionnaTransmitter(nn.Module):
     >>> import thp_torch as thp
     >>> from sionna.phy.ofdm import ResourceGrid
     >>> system, grid = thp.System(), ResourceGrid(num_ofdm_symbols=14, fft_size=12, subcarrier_spacing=120e3)
-    >>> link = thp.SionnaTransmitter(thp.Accelerated(system, 5, subband=12), grid)
+    >>> link = thp.SionnaTransmitter(thp.Accelerated(system, 5, rx_subband=12), grid)
     >>> design = link.design(torch.randn(2, 4, 8, 1, 32, 1, 12, dtype=torch.complex64), no=0.1)
     >>> sent, control = link.send(design, torch.randint(2, (2, 1, 8, 4 * link.num_data_symbols)))
     >>> sent.shape
@@ -47,14 +56,25 @@ class SionnaTransmitter(nn.Module):
     resource_grid: Any = None
 
     def __init__(
-        self, precoder: Precoder, resource_grid: Any, *, power: float | None = None, pilots: int = DEFAULT_PILOTS
+        self,
+        precoder: Precoder | Callable[[CSI], Any],
+        resource_grid: Any,
+        *,
+        power: float | None = None,
+        pilots: int = DEFAULT_PILOTS,
+        subband: int | None = None,
+        system: System | None = None,
     ) -> None:
         super().__init__()
-        self.precoder, self.transmitter = precoder, Transmitter()
-        self.power = precoder.system.total_streams if power is None else power
+        if not callable(precoder):
+            raise TypeError(f"precoder must be a module or a function of the CSI; got {type(precoder).__name__}.")
+        system = system or getattr(precoder, "system", None) or System()
+        self.precoder = precoder if isinstance(precoder, Precoder) else Function(system, precoder)
+        self.transmitter, self.power = Transmitter(), self.precoder.system.total_streams if power is None else power
         if resource_grid is not None:
-            self._layout = GridLayout.of(resource_grid, precoder.subband, pilots)
-            self.pilots = Pilots(precoder.system, pilots)
+            group = self.precoder._options.group
+            self._layout = GridLayout.of(resource_grid, subband or (group if group > 1 else DEFAULT_SUBBAND), pilots)
+            self.pilots = Pilots(self.precoder.system, pilots)
             vars(self)["resource_grid"] = resource_grid  # a module of Sionna's, which is no part of this one's state
 
     def forward(self, design: Design, x: Tensor) -> tuple[Tensor, Control]:
@@ -79,16 +99,20 @@ class SionnaTransmitter(nn.Module):
         [batch, subcarriers], such as a `forecast`, which brings its own `error_std`. It may cover the whole FFT.
         """
         channel = estimate.channel if isinstance(estimate, CSI) else from_sionna(estimate, symbol=-1)
-        carriers, fft_size = self.layout.carriers, self.layout.fft_size
-        if channel.ndim != 5 or channel.shape[1] not in (fft_size, len(carriers)):
+        carriers, fft_size, in_use = (
+            self.layout.carriers,
+            self.layout.fft_size,
+            self.resource_grid.num_effective_subcarriers,
+        )
+        if channel.ndim != 5 or channel.shape[1] not in (fft_size, in_use, len(carriers)):
             raise ValueError(
-                f"The estimate must have one batch axis and {fft_size} subcarriers, or the {len(carriers)} in use; "
+                f"The estimate must have one batch axis and {fft_size} subcarriers, or the {in_use} in use; "
                 f"its channel is {list(channel.shape)}."
             )
         batch, subcarriers, users = channel.shape[:3]
         error_std = estimate.error_std if isinstance(estimate, CSI) else error_by_user(error_std, batch, users)
         whole = CSI(channel, self.power, noise_variance(no, batch, users, subcarriers).sqrt(), error_std, wideband=True)
-        return whole if subcarriers == len(carriers) else whole.select_subcarriers(carriers)
+        return whole.select_subcarriers(carriers if subcarriers == fft_size != len(carriers) else slice(len(carriers)))
 
     def design(self, estimate: Tensor | CSI, no: Level, error_std: Level = 0.0) -> Design:
         """The precoder's design for `csi(...)`. Give it a QAM for each user with `with_qam`, if you like."""
@@ -100,33 +124,31 @@ class SionnaTransmitter(nn.Module):
         x holds each stream's N data symbols, [batch, 1, D, N]; or its bits, [batch, 1, D, N · b] as for `map_bits`.
         Where a stream is off, they are not sent: see `carries`. The design is backed off here.
         """
-        layout, streams = self.layout, sum(design.streams)
-        qam = self._checked_qam(design)
+        layout, design = self.layout, self._fitted(design)
+        batch, streams = design.batch_shape[0], sum(design.streams)
         length = self.num_data_symbols * (1 if x.is_complex() else QAM(design.qam).bits_per_symbol)
-        if x.shape != (len(qam), 1, streams, length):
-            raise ValueError(f"x must be [batch, 1, D, data] = {[len(qam), 1, streams, length]}; got {list(x.shape)}.")
-        is_per_antenna = design.power_limit == "antenna"  # that limit ties all the subcarriers together
-        groups = (back_off(design) if is_per_antenna else design).select_subcarriers(slice(None, None, layout.subband))
-        groups, x = groups if is_per_antenna else back_off(groups), x.to(design.order.device)
+        if x.shape != (batch, 1, streams, length):
+            raise ValueError(f"x must be [batch, 1, D, data] = {[batch, 1, streams, length]}; got {list(x.shape)}.")
+        design, x, qam = back_off(design), x.to(design.order.device), design.stream_qam[:, 0]
         symbols = x[:, 0] if x.is_complex() else map_bits(design.select_subcarriers(0), x)[:, 0]
-        elements = symbols.new_zeros(len(qam), streams, layout.symbols * len(layout.carriers))
+        elements = symbols.new_zeros(batch, streams, layout.symbols * len(layout.carriers))
         elements = elements.index_copy(-1, layout.data.to(x.device), symbols).unflatten(-1, (layout.symbols, -1))
-        by_group = grouped(elements, layout.subband, 3).permute(0, 3, 1, 2, 4).flatten(-2)
-        sent = self.transmitter(groups, by_group).unflatten(-1, (layout.symbols, -1)).permute(0, 2, 3, 1, 4)
-        sent = sent.flatten(-2)[..., : len(layout.carriers)].flatten(-2)  # [batch, tx_antennas, elements]
-        pilots = (
-            self.pilots.send(groups.with_qam(qam[:, None, first_streams(design.streams)]))
-            .signal.transpose(1, 2)
-            .flatten(-2)
+        sent = self.transmitter(design, elements.permute(0, 3, 1, 2)).permute(0, 2, 3, 1).flatten(-2)
+        with_sizes = design.with_qam(qam[:, None, first_streams(design.streams)])
+        pilots = self.pilots._send_in_groups(with_sizes, layout.pilot_subcarriers(batch).to(x.device)).signal
+        grid = layout.on_grid(
+            sent.index_copy(-1, layout.pilots.flatten().to(x.device), pilots.transpose(1, 2).flatten(-2))
         )
-        grid = layout.on_grid(sent.index_copy(-1, layout.pilots.flatten().to(x.device), pilots))
-        return grid[:, None], Control(
-            design.rx_analog[:, 0], qam, groups.active, groups.folded if design.modulo else None
-        )
+        active, folded = (grouped(each, layout.subband, 1).any(2) for each in (design.active, design.folded))
+        return grid[:, None], Control(design.rx_analog[:, 0], qam, active, folded if design.modulo else None)
 
     def carries(self, design: Design) -> Tensor:
-        """[batch, 1, D, N]: which data symbols are really sent. The rate objective switches weak streams off."""
-        return design.active[:, self.layout.data_subcarriers].mT[:, None]
+        """[batch, 1, D, N]: which data symbols are really sent.
+
+        The rate objective switches weak streams off. A stream is on in a subband if the design has it on for most of
+        that subband.
+        """
+        return self._fitted(design).active[:, self.layout.data_subcarriers].mT[:, None]
 
     def make_receiver(self, degree: int = 2) -> SionnaReceiver:
         """The users' half for this grid, subband and number of pilots."""
@@ -135,14 +157,27 @@ class SionnaTransmitter(nn.Module):
             system, self.resource_grid, subband=layout.subband, pilots=self.pilots.uses, degree=degree
         )
 
-    def _checked_qam(self, design: Design) -> Tensor:
-        """Each stream's QAM [batch, D], of a design that fits the grid."""
-        layout = self.layout
-        if not design.wideband or design.batch_shape[1:] != (len(layout.carriers),) or design.subband % layout.subband:
+    def _fitted(self, design: Design) -> Design:
+        """`design` on the grid's subcarriers, with the same streams on, and folded, throughout each subband."""
+        count, subband = len(self.layout.carriers), self.layout.subband
+        is_wideband = isinstance(design, Design) and design.wideband and len(design.batch_shape) == 2
+        if not is_wideband or design.subcarriers not in (count, self.resource_grid.num_effective_subcarriers):
             raise ValueError(
-                f"The design must be for [batch, {len(layout.carriers)} subcarriers] in subbands of {layout.subband}; "
-                f"got {design} with subband={design.subband}. Take it from this link's `design`."
+                f"The design must be wideband, for [batch, {count} subcarriers]; got {design}. Make it for this link's "
+                "`csi`."
             )
         if (design.stream_qam != design.stream_qam[:, :1]).any():
             raise ValueError("A user has one QAM on the whole grid. Give with_qam [users] or [batch, users].")
-        return design.stream_qam[:, 0]
+        if (design.rx_analog != design.rx_analog[:, :1]).any():
+            raise ValueError(
+                "A user has one analog combiner on the whole grid, but this design's differ by subcarrier."
+            )
+        design = design.select_subcarriers(slice(count)).with_fields(
+            subband=design.subband, rx_subband=design.rx_subband
+        )
+        on, sending = (grouped(x, subband, 1).sum(2) for x in (design.active, design.active.any(-1, keepdim=True)))
+        active = design.active & on_subcarriers(2 * on > sending, subband, 1, count)
+        if design.plain is None:
+            return design.with_fields(active=active)
+        folded = on_subcarriers(grouped(design.folded, subband, 1).any(2), subband, 1, count)
+        return design.with_fields(active=active, plain=~folded)
