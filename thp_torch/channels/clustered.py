@@ -49,13 +49,16 @@ class Rays:
             gain = _beside_line_of_sight(gain, self.gain[..., clusters:, :])
         return replace(self, gain=gain)
 
-    def after(self, seconds: float, doppler_hz: float = 10.0, heading: Tensor | float = 0.0) -> Self:
+    def after(self, seconds: float, doppler_hz: Tensor | float = 10.0, heading: Tensor | float = 0.0) -> Self:
         """The same rays later: each gain turns by 2π f_d t cos(arrival − heading).
 
         `heading` is the direction in which a user moves, in radians from its array's broadside: one, or [..., users].
-        The paper's users move along their broadside.
+        The paper's users move along their broadside. `doppler_hz` may be a tensor [..., users] too.
         """
-        turns = check_number("seconds", seconds) * check_number("doppler_hz", doppler_hz, 0)
+        each = (
+            doppler_hz[..., None, None] if isinstance(doppler_hz, Tensor) else check_number("doppler_hz", doppler_hz, 0)
+        )
+        turns = check_number("seconds", seconds) * each
         heading = as_tensor(heading).to(self.arrival)
         if not fits_into(heading.shape, self.arrival.shape[:-2]) or not heading.isfinite().all():
             raise ValueError(f"heading must be one finite angle, or {list(self.arrival.shape[:-2])} of them.")
@@ -66,7 +69,7 @@ class Rays:
         self,
         times: int | Sequence[float],
         interval: float = 1e-3,
-        doppler_hz: float = 10.0,
+        doppler_hz: Tensor | float = 10.0,
         heading: Tensor | float = 0.0,
     ) -> Self:
         """The rays at several times, along a new last batch axis, so that `channel()` is [..., times, users, rx, tx].

@@ -9,10 +9,13 @@ import torch
 from torch import Tensor
 
 from thp_torch.channels.clustered import ClusteredChannel, Rays
-from thp_torch.support.checks import check_choice, check_count, check_number, check_share
+from thp_torch.sionna.models import MODELS_3GPP, draw_3gpp
+from thp_torch.support.checks import check_choice, check_count, check_number, check_range, check_share
 from thp_torch.system import System
 
-CHANNEL_MODELS = ("cluster", "ray", "rayleigh")
+CHANNEL_MODELS = ("cluster", "ray", "rayleigh", *MODELS_3GPP)
+USUAL_CARRIER_HZ, LIGHT_SPEED = 28e9, 299_792_458.0
+Doppler = float | tuple[float, float]  # one frequency, or the range from which each user draws its own
 GEOMETRY = (
     "clusters",
     "sector_deg",
@@ -33,11 +36,13 @@ def seeded(*key: int) -> torch.Generator:
 
 
 def moving_rays(
-    model: ClusteredChannel, count: int, generator: torch.Generator, times_ms: Sequence[float], doppler_hz: float
+    model: ClusteredChannel, count: int, generator: torch.Generator, times_ms: Sequence[float], doppler_hz: Doppler
 ) -> Rays:
     """Rays at these times, with users that move in random directions. At time 0 they are those of `sample_rays`."""
-    headings = 2 * math.pi * torch.rand(count, model.system.users, generator=seeded(generator.initial_seed()))
-    return model.sample_rays(count, generator).over_time(list(times_ms), 1e-3, doppler_hz, headings)
+    shape, draws = (count, model.system.users), seeded(generator.initial_seed())
+    headings, (low, high) = 2 * math.pi * torch.rand(shape, generator=draws), check_range("doppler_hz", doppler_hz, 0)
+    each = low if low == high else low + (high - low) * torch.rand(shape, generator=draws)
+    return model.sample_rays(count, generator).over_time(list(times_ms), 1e-3, each, headings)
 
 
 @dataclass(frozen=True)
@@ -45,12 +50,15 @@ class Scenario:
     """A system and its channels, for `ChannelData`, `benchmark` and the configs.
 
     Attributes:
-        model: the clustered model with one gain for each "cluster" or each "ray", or i.i.d. "rayleigh".
+        model: the clustered model with one gain for each "cluster" or each "ray", or i.i.d. "rayleigh". Or 3GPP's
+            "umi", "uma" or "rma", which need Sionna: outdoor users of one sector, each at a mean gain of 1. Those have
+            panels that are as square as they can be, and a carrier of 28 GHz, unless you set the rows or `carrier_hz`.
         near_far_db: the users' mean gains are spread evenly from 0 dB down by this much.
         weight: its share of a mixture.
         subcarriers, spacing_hz: more than one subcarrier gives wideband channels.
         twins: the share of the samples in which one user's channel is another's, to within 0 to 60 dB.
         exact_csi: the share of the training samples that have no CSI error.
+        hotspot_m: for 3GPP's models, the users stand in a square of this side, in sight of the base station.
 
     The rest are those of `ClusteredChannel`.
 
@@ -78,6 +86,7 @@ class Scenario:
     k_factor_db: tuple[float, float] | None = None
     los_share: float = 1.0
     carrier_hz: float | None = None
+    hotspot_m: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("channel model", self.model, CHANNEL_MODELS)
@@ -86,24 +95,49 @@ class Scenario:
         check_count("subcarriers", self.subcarriers)
         for name in ("twins", "exact_csi"):
             check_share(name, getattr(self, name))
-        if self.model == "rayleigh" and (unused := [n for n in GEOMETRY if getattr(self, n) != getattr(Scenario, n)]):
+        changed = [name for name in GEOMETRY if getattr(self, name) != getattr(Scenario, name)]
+        if self.model in MODELS_3GPP and (
+            unused := [n for n in changed if n not in ("tx_rows", "rx_rows", "carrier_hz")]
+        ):
+            raise ValueError(f"The {self.model} model draws its own paths, and takes no {unused[0]}. Leave that out.")
+        check_number("hotspot_m", self.hotspot_m or 0, 0)
+        if self.hotspot_m is not None and self.model not in MODELS_3GPP:
+            raise ValueError(f"hotspot_m is for the models {', '.join(MODELS_3GPP)}. Use one, or leave it out.")
+        if self.model == "rayleigh" and (unused := changed):
             raise ValueError(
                 f"The rayleigh model has no geometry, and so no {unused[0]}. Use the cluster or the ray model."
             )
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """[count, users, rx_antennas, tx_antennas], complex64; with subcarriers after the count, if it has several."""
+        if self.model in MODELS_3GPP:
+            return self.history(count, generator, [0.0], 0.0)[:, 0]
         if self.model == "rayleigh":
             batch = (count,) if self.subcarriers == 1 else (count, self.subcarriers)
             shape = (*batch, *self.system.channel_shape)
             return self._for_users(torch.randn(shape, dtype=torch.complex64, generator=generator), generator)
         return self._from_rays(self._clustered().sample_rays(count, generator), generator)
 
-    def history(self, count: int, generator: torch.Generator, times_ms: Sequence[float], doppler_hz: float) -> Tensor:
-        """`sample` at each of these times, along a second axis. Each user moves in a random direction."""
+    def history(self, count: int, generator: torch.Generator, times_ms: Sequence[float], doppler_hz: Doppler) -> Tensor:
+        """Channels at each of these times, along a second axis. Each user moves in a random direction.
+
+        `doppler_hz` is one frequency, or the range from which each user draws its own.
+        """
+        if self.model in MODELS_3GPP:
+            return self._for_users(self._from_3gpp(count, generator, times_ms, doppler_hz), generator)
         if self.model == "rayleigh":
             raise ValueError("The rayleigh model has no paths, and so no time axis. Use the cluster or the ray model.")
         return self._from_rays(moving_rays(self._clustered(), count, generator, times_ms, doppler_hz), generator)
+
+    def _from_3gpp(
+        self, count: int, generator: torch.Generator, times_ms: Sequence[float], doppler_hz: Doppler
+    ) -> Tensor:
+        carrier_hz = self.carrier_hz or USUAL_CARRIER_HZ
+        speeds = tuple(LIGHT_SPEED * each / carrier_hz for each in check_range("doppler_hz", doppler_hz, 0))
+        band = {"carrier_hz": carrier_hz, "subcarriers": self.subcarriers, "spacing_hz": self.spacing_hz}
+        geometry = {"speeds": speeds, "rows": (self.rx_rows, self.tx_rows), "hotspot_m": self.hotspot_m}
+        count = check_count("count", count)
+        return draw_3gpp(self.model, self.system, count, generator, times_ms, **band, **geometry).squeeze(2)
 
     def _clustered(self) -> ClusteredChannel:
         return ClusteredChannel(self.system, gains=self.model, **{name: getattr(self, name) for name in GEOMETRY})

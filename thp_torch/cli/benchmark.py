@@ -15,7 +15,6 @@ examples:
 
 import argparse
 import math
-import os
 from pathlib import Path
 from typing import Any
 
@@ -58,8 +57,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--symbols", type=int, default=256, metavar="N", help="per stream, for the error rates (default: %(default)s)"
     )
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
+    parser.add_argument("--brief", action="store_true", help="print only the MSE and the time; the files hold the rest")
     group = parser.add_argument_group("drawn channels (--users sets their users too)")
-    group.add_argument("--model", help="gains per cluster (default) or ray, or rayleigh")
+    group.add_argument("--model", help="gains per cluster (default) or ray; rayleigh; or 3GPP's umi, uma or rma")
     group.add_argument("--tx-antennas", type=int, metavar="N", help="default: 32")
     group.add_argument("--rx-antennas", type=int, metavar="N", help="of each user (default: 8)")
     group.add_argument("--tx-rows", type=int, metavar="N", help="rows of a planar array (default: 1, a linear one)")
@@ -81,16 +81,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    import torch.distributed as dist
-
-    shard = int(os.environ.get("WORLD_SIZE", "1")) > 1
-    if shard:
-        dist.init_process_group("gloo")
-    try:
-        _run(options, shard, leader=not shard or dist.get_rank() == 0)
-    finally:
-        if shard:
-            dist.destroy_process_group()
+    with shared.ranks() as (shard, leader):
+        _run(options, shard, leader)
 
 
 def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
@@ -142,7 +134,8 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
         out=options.out,
     )
     if leader:
-        print(f"\n{results}\n\nWrote benchmark.txt, benchmark.csv and the plots, as PNG and PDF, to {options.out}.")
+        print(f"\n{results._in_brief() if options.brief else results}\n")
+        print(f"Wrote benchmark.txt, benchmark.csv and the plots, as PNG and PDF, to {options.out}.")
 
 
 def _can_run_bcd(channels: Any, sizes: dict[str, Any], sweep: dict[str, list[float]] | None) -> bool:
