@@ -198,3 +198,10 @@ def test_a_weak_user_learns_its_filter(pilots):
         for count in (None, pilots)
     )
     assert (learned > 0.9 * adapted).all()
+
+
+def test_a_short_second_stage_is_not_trusted_alone():
+    csi = thp.CSI.from_snr(thp.ClusteredChannel(PAPER).sample(128, generator()), 10)
+    design = thp.back_off(quick("accelerated", PAPER, objective="rate")(csi))
+    learned = thp.adapt_receivers(design, csi, 12, generator=generator())
+    assert thp.rate(learned, csi).sum() > 0.92 * thp.rate(design, csi).sum()

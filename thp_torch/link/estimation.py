@@ -14,16 +14,17 @@ from thp_torch.support.linalg import cholesky, solve
 from thp_torch.support.modules import is_transformed
 from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, take_rows
 
-SPARE_USES = 2  # beyond a filter's taps: the least from which the noise variance can be estimated
+SPARE_USES = 2  # the pilots needed beyond a filter's taps, to estimate the noise variance
+SPARE_USES_ALONE = 12  # likewise for a fit to the second stage alone, which on fewer may look good by chance
 ROUNDS = 6
 LOADING = 1e-13  # of the signal's energy: a padded or dead RF chain gets a tap of zero
 LEAST_BIAS, LEAST_VARIANCE = 1e-3, 1e-12
-FIRST_STAGE_COUNTS_FOR = 2  # at most, in uses for each stream: its pilots are unlike data, and so bias the filter
+FIRST_STAGE_COUNTS_FOR = 2  # pilots for each stream, at most: the first stage is unlike data, and biases the filter
 CLEARLY_BETTER = 1.5  # a ratio of SINRs; a fit to fewer pilots looks somewhat better than it is
-LOCKED, LOST = 0.25, 0.35  # the variance of a stream whose shifts were found, and of one whose shifts may not be
+LOCKED, LOST = 0.25, 0.35  # variances: below the first a stream's shifts were found, and above the second perhaps not
 TRIED_FEEDBACK, TRIAL_USES = torch.arange(-3, 3.1, 0.25), 48
-MOST_SLOPE, SLOPE_ZOOMS = 0.5, 3  # the cyclic prefix of NR is a turn of 0.44 from one subcarrier to the next
-CLEAR_SLOPE = 12.0  # times the error of one pilot, by which the fit must improve
+MOST_SLOPE, SLOPE_ZOOMS = 0.5, 3  # in radians for each subcarrier; a delay of NR's whole cyclic prefix gives 0.44
+CLEAR_SLOPE = 12.0  # a slope is used if it lowers the fit's squared error by this many times that of one pilot
 MOST_OFFSET_DB = 1.0
 TRIED_OFFSETS_DB = torch.arange(-27.0, MOST_OFFSET_DB + 1)
 
@@ -45,7 +46,7 @@ class LearnedReceiver(NamedTuple):
 def linear_receiver(signal: Tensor, pilots: Tensor) -> LearnedReceiver:
     """Least squares on the user's own `pilots` [streams, uses]: P = s rᴴ (r rᴴ)⁻¹.
 
-    An MMSE filter with the error m has the bias 1 − m, and so the residual gives both.
+    An MMSE filter with the error m has the bias 1 − m, so the fit's residual gives the bias as well as the variance.
     """
     taps = least_squares(signal, pilots)
     least_error = abs2(taps @ signal - pilots).sum(-1) / _freedom(signal)
@@ -66,8 +67,8 @@ def modulo_receiver(
     sent_first, pilots = offset[..., None, None] * sequence[:, :first_uses], sequence[own, first_uses:]
     weight = min(1.0, FIRST_STAGE_COUNTS_FOR * len(sequence) / first_uses) ** 0.5
     with torch.no_grad():
-        foretold = (_rough_filter(first, sent_first, own) @ second)[..., None, :]
-        targets, _ = _unfolded_in_turn(first @ first.mH, second, foretold, pilots, tau)
+        predicted = (_rough_filter(first, sent_first, own) @ second)[..., None, :]
+        targets, _ = _unfolded_in_turn(first @ first.mH, second, predicted, pilots, tau)
     return _better_filter(second, targets[..., 0, :], pilots, tau, weight * first, weight * sent_first[..., own, :])
 
 
@@ -76,8 +77,8 @@ def blind_modulo_receiver(
 ) -> LearnedReceiver:
     """The filter of a THP user who knows only its own `pilots` [..., streams, uses], and not the offset.
 
-    The first stage gives the filter up to that factor. Each factor is tried, and the one is taken whose filter ends
-    with the least squared error over all pilots. A stream that is off has pilots of zero.
+    The first stage gives the filter up to that factor. The user tries a grid of offsets, and keeps the one whose filter
+    has the least squared error over all pilots. A stream that is off has pilots of zero.
 
     `prior` [..., taps, taps] is added to the first stage's Gram matrix, for taps that are known to be small.
     """
@@ -87,29 +88,29 @@ def blind_modulo_receiver(
         gram, offsets = first @ first.mH + prior, 10 ** (TRIED_OFFSETS_DB.to(tau) / 20)
         rough = solve(gram, first @ first_pilots.mH, LOADING * energy(first)).mH
         first_error = ((first_pilots - rough @ first) * first_pilots.conj()).real.sum(-1, keepdim=True)
-        foretold = offsets[:, None] * (rough @ second)[..., None, :]
-        targets, second_error = _unfolded_in_turn(gram, second, foretold, pilots, tau)
+        predicted = offsets[:, None] * (rough @ second)[..., None, :]
+        targets, second_error = _unfolded_in_turn(gram, second, predicted, pilots, tau)
         best = (offsets.square() * first_error + second_error).argmin(-1, keepdim=True)
     targets = take_rows(targets, best)[..., 0, :]
     return _better_filter(second, targets, pilots, tau, first, offsets[best] * first_pilots)
 
 
 def _unfolded_in_turn(
-    gram: Tensor, second: Tensor, foretold: Tensor, pilots: Tensor, tau: Tensor
+    gram: Tensor, second: Tensor, predicted: Tensor, pilots: Tensor, tau: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The second stage's targets v = pilot + shift, found one at a time by recursive least squares.
 
-    Under strong feedback v is many periods wide, and the first stage's filter misses most shifts. So the pilot that it
-    foretells most surely comes first, and each shift that is found sharpens the filter for the rest.
+    Under strong feedback v is many periods wide, and the first stage's filter misses most shifts. So the pilot with the
+    most certain prediction is taken first, and each shift that is found sharpens the filter for the rest.
 
-    `gram` is the first stage's rrᴴ, and `foretold` [..., streams, trials, uses] is v by that stage alone. Returns the
+    `gram` is the first stage's rrᴴ, and `predicted` [..., streams, trials, uses] is v by that stage alone. Returns the
     targets, shaped alike, and the squared error that they add to the fit, [..., streams, trials].
     """
-    covariance = (second.mH @ solve(gram, second, LOADING * diagonal(gram).sum(-1))).mT  # of what is foretold
+    covariance = (second.mH @ solve(gram, second, LOADING * diagonal(gram).sum(-1))).mT  # of the predictions
     order = diagonal(covariance).argsort(-1)
     factor = cholesky(take_rows(take_rows(covariance, order).mT, order).mT, 1.0)[..., None, None, :, :]
-    places = order[..., None, None, :].expand_as(foretold)
-    targets, pilots = foretold.gather(-1, places), pilots[..., None, :].expand_as(foretold).gather(-1, places)
+    places = order[..., None, None, :].expand_as(predicted)
+    targets, pilots = predicted.gather(-1, places), pilots[..., None, :].expand_as(predicted).gather(-1, places)
     errors = torch.zeros_like(targets[..., 0].real)
     for use in range(targets.shape[-1]):
         innovation = fold(pilots[..., use] - targets[..., use], tau) / factor[..., use, use]
@@ -125,14 +126,17 @@ def _better_filter(
 
     The first stage misleads a weak user. U⁻¹ makes the later streams many times stronger than in the data, and what
     leaks from them then drowns that user's pilots. But a weak user is encoded early. Its first stream has no shifts,
-    and those of its next one follow from the first.
+    and the shifts of its second stream follow from the first stream.
     """
 
     def from_second_stage(guess: Tensor) -> LearnedReceiver:
         return _refined(second, guess, pilots, tau, first[..., :0], first_targets[..., :0])
 
     pilots = pilots.expand_as(targets)
-    found = _clearly_better(from_second_stage(pilots), _refined(second, targets, pilots, tau, first, first_targets))
+    found = _refined(second, targets, pilots, tau, first, first_targets)
+    if second.shape[-1] < second.shape[-2] + SPARE_USES_ALONE:
+        return found
+    found = _clearly_better(from_second_stage(pilots), found)
     variance = found.variance.detach()
     is_partly_lost = (variance.amin(-1) < LOCKED) & (variance.amax(-1) > LOST) & (tau < NEVER_FOLDS).any((-2, -1))
     if is_transformed() or not is_partly_lost.any():
@@ -152,8 +156,8 @@ def _clearly_better(new: LearnedReceiver, old: LearnedReceiver) -> LearnedReceiv
 def _targets_behind(signal: Tensor, earlier: Tensor, pilots: Tensor, tau: Tensor) -> Tensor:
     """The targets v = u · x + mod(pilot − u · x) of streams whose feedback comes from one `earlier` stream x.
 
-    Each u on a grid is tried, and the one is taken whose targets a filter fits best. Shapes: `signal` [n, taps, uses],
-    `earlier` [n, 1, uses] and `pilots` [n, streams, uses] to [n, streams, uses].
+    The feedback weight u is unknown. Of a grid of values, the one whose targets a filter fits best is kept. Shapes:
+    `signal` [n, taps, uses], `earlier` [n, 1, uses] and `pilots` [n, streams, uses] to [n, streams, uses].
     """
     steps = TRIED_FEEDBACK.to(tau)
     weights = torch.complex(*torch.meshgrid(steps, steps, indexing="ij")).flatten()
@@ -175,14 +179,14 @@ def _refined(
     """
     both, first_targets = torch.cat([first, second], -1), first_targets.expand(*targets.shape[:-1], -1)
     targets = pilots + (targets - pilots).detach()  # the shifts are constants, but the pilots may be learned
-    doubt = torch.zeros_like(targets.real)
+    target_variance = torch.zeros_like(targets.real)
     for remaining in reversed(range(ROUNDS)):
         taps = least_squares(both, torch.cat([first_targets, targets], -1))
         errors = taps @ second - targets
-        variance = (abs2(errors) + doubt).sum(-1) / _freedom(second) + LEAST_VARIANCE
+        variance = (abs2(errors) + target_variance).sum(-1) / _freedom(second) + LEAST_VARIANCE
         if remaining:
-            targets, doubt = _expected_targets(taps @ second, pilots, variance, tau)
-    # As far as the modulo leaves x like the symbol, a part of the error only shrinks that symbol.
+            targets, target_variance = _expected_targets(taps @ second, pilots, variance, tau)
+    # An MMSE filter shrinks x, and x is correlated with the symbol. That part of the error is a gain, and no noise.
     shrinkage = (errors * pilots.conj()).real.mean(-1).clamp(-1, 0)
     variance = (_error_on_data(variance, second) - shrinkage.square()).clamp(min=LEAST_VARIANCE)
     bias = torch.where(tau[..., 0] < NEVER_FOLDS, 1, (1 + shrinkage).clamp(min=LEAST_BIAS))
@@ -235,7 +239,7 @@ def _expected_targets(estimates: Tensor, pilots: Tensor, variance: Tensor, tau: 
 
 
 def _freedom(signal: Tensor) -> Tensor:
-    """[..., 1]: the uses, less the taps that were fitted to them."""
+    """[..., 1]: the degrees of freedom, which are the pilots less the taps that were fitted."""
     return signal.shape[-1] - (signal != 0).any(-1).sum(-1, keepdim=True).to(signal.real.dtype)
 
 
