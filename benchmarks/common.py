@@ -12,21 +12,21 @@ from torch import Tensor
 
 import thp_torch as thp
 from thp_torch.channels.scenarios import seeded
+from thp_torch.sionna.models import drops_of
 
 ROOT = Path(__file__).resolve().parent.parent
 PAPER, RAY, TEST_STREAM = thp.System(), thp.Scenario(model="ray"), 4096
+SEED_OF_DROPS = 0x4EED
 
 
 def fresh(scenario: thp.Scenario, count: int) -> Tensor:
     return scenario.sample(count, seeded(TEST_STREAM, count))
 
 
-def from_3gpp(scenario: str, count: int) -> Tensor:
-    """Narrowband channels of Sionna's "umi", "uma" or "rma", as in examples/sionna_link.py."""
-    from examples.sionna_link import sionna, umi_channels
-
-    sionna.phy.config.seed = TEST_STREAM
-    return thp.from_sionna(umi_channels(count, 1, scenario), symbol=0)[:, 0]
+def from_3gpp(model: str, count: int, subcarriers: int = 1, spacing_hz: float = 0) -> Tensor:
+    """Channels of "umi", "uma" or "rma" at 28 GHz, with any subcarriers after the count."""
+    geometry = {"carrier_hz": 28e9, "speeds": (0, 0), "rows": (2, 4), "hotspot_m": None}
+    return drops_of(model, PAPER, count, SEED_OF_DROPS, [0], subcarriers, spacing_hz, **geometry)[:, 0].squeeze(1)
 
 
 def mean_mse(method: Any, channel: Tensor, snr_db: float, error_std: float = 0.1) -> float:

@@ -1,11 +1,10 @@
 """Receivers and forecasts on moving channels. Prints the tables of docs/moving.md, and draws its plot.
 
-python -m benchmarks.moving [against_age] [pilots] [hard_cases] [times]
+python -m benchmarks.moving [against_age] [pilots] [hard_cases] [wide_carrier] [times]
 """
 
 from functools import partial
 
-import torch
 from torch import Tensor
 
 import thp_torch as thp
@@ -15,15 +14,15 @@ from thp_torch.studies.measure import Estimate
 from thp_torch.studies.report import Axes, plot, table
 
 DROPS, NOISE, SNRS_DB = 128, 0.1, (10, 20)
+HZ_PER_KMH = 25.94  # of Doppler shift, at 28 GHz
 
 
 def umi_histories(times: int, interval_ms: float, speed_kmh: float, drops: int = DROPS, subcarriers: int = 0) -> Tensor:
     """[drops, times, users, rx, tx], with any `subcarriers` after the times."""
-    from examples.sionna_link import sionna, umi_channels
-
-    sionna.phy.config.seed, moving = TEST_STREAM, {"times": times, "interval_ms": interval_ms, "speed_kmh": speed_kmh}
-    parts = [umi_channels(min(drops, 32), subcarriers or 1, **moving) for _ in range(0, drops, 32)]
-    return thp.from_sionna(torch.cat(parts))[:, :, slice(None) if subcarriers else 0]
+    scenario = thp.Scenario(model="umi", subcarriers=subcarriers or 1, spacing_hz=120e3)
+    times_ms = [interval_ms * time for time in range(times)]
+    drawn = scenario.history(drops, seeded(TEST_STREAM), times_ms, speed_kmh * HZ_PER_KMH)
+    return drawn[:, :, None] if subcarriers == 1 else drawn
 
 
 def solver(system: thp.System = PAPER, feedback: bool = True) -> thp.Precoder:

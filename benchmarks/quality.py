@@ -1,6 +1,6 @@
 """How near the best the designs are in MSE and SER. Prints the tables of docs/results.md; it needs Sionna.
 
-python -m benchmarks.quality [yardstick] [parts] [generalisation] [ser]
+python -m benchmarks.quality [yardstick] [linear] [parts] [generalisation] [ser]
 """
 
 from typing import Any
@@ -47,6 +47,18 @@ def yardstick() -> str:
     model = {f"{snr} dB": (fresh(RAY, 512), snr) for snr in (0, 10, 20, 30)}
     more = {"bcd, 3,000 iterations": thp.BCD(PAPER, 3000), "unfolded-bcd": thp.precoder("unfolded-bcd", PAPER)}
     return f"{over_accelerated(methods, real)}\n\n{over_accelerated(methods | more, model)}"
+
+
+def linear() -> str:
+    """The networks as linear designs, with exact CSI at 30 dB."""
+    drops, best = {name: from_3gpp(name, 256) for name in ("umi", "uma", "rma")}, thp.Accelerated(PAPER, feedback=False)
+    least = {name: mean_mse(best, channel, 30, 0.0) for name, channel in drops.items()}
+    networks = {name: thp.precoder(name, PAPER, feedback=False) for name in ("unfolded", "unfolded-linear")}
+    rows = {
+        name: [f"{mean_mse(network, drops[model], 30, 0.0) / least[model]:.3f}" for model in drops]
+        for name, network in networks.items()
+    }
+    return table("MSE over linear-accelerated", list(drops), rows)
 
 
 def parts() -> str:
@@ -120,4 +132,4 @@ def ser() -> str:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, yardstick, parts, generalisation, ser)
+    run_parts(__doc__, yardstick, linear, parts, generalisation, ser)

@@ -1,6 +1,6 @@
 """What a real transmitter's constraints cost. Prints the tables of docs/transmitter.md; it needs Sionna.
 
-python -m benchmarks.transmitter [subbands] [spread_pilots] [antennas] [times]
+python -m benchmarks.transmitter [subbands] [spread_pilots] [antennas] [times] [on_the_link]
 """
 
 from dataclasses import replace
@@ -11,6 +11,7 @@ import torch
 
 import thp_torch as thp
 from benchmarks.common import PAPER, TEST_STREAM, fresh, from_3gpp, median_seconds, run_parts
+from thp_torch.simulation.contenders import made
 from thp_torch.studies.report import table
 
 SNRS_DB, DROPS, SUBBAND = (10, 20), 64, 4
@@ -23,10 +24,7 @@ FOR_RATE: dict[str, tuple[str, dict[str, Any]]] = {
 
 def umi_band(spacing_hz: float) -> torch.Tensor:
     """[drops, SUBBAND, users, rx, tx] of Sionna's UMi, with subcarriers that are `spacing_hz` apart."""
-    from examples.sionna_link import sionna, umi_channels
-
-    sionna.phy.config.seed = TEST_STREAM
-    return thp.from_sionna(umi_channels(DROPS, SUBBAND, spacing_hz=spacing_hz), symbol=0)
+    return from_3gpp("umi", DROPS, SUBBAND, spacing_hz)
 
 
 def sum_rate(design: thp.Design, csi: thp.CSI) -> str:
@@ -39,10 +37,9 @@ def subbands() -> str:
         csi = thp.CSI.from_snr(channel, snr_db, wideband=True)
         for label, (name, options) in FOR_RATE.items():
             free, shared = (thp.precoder(name, PAPER, **options, subband=size)(csi) for size in (1, SUBBAND))
-            second = {key: field[:, 1:2].expand_as(field) for key, field in free.tensors().items()}
-            copied = thp.adapt_receivers(free.with_fields(**second), csi)
-            rows[f"{label}, {snr_db} dB"] = [sum_rate(each, csi) for each in (free, copied, shared)]
-    return table("Sum rate", ["each its own", "one copied", f"subband={SUBBAND}"], rows)
+            one_filter = thp.precoder(name, PAPER, **options, rx_subband=SUBBAND)(csi)
+            rows[f"{label}, {snr_db} dB"] = [sum_rate(each, csi) for each in (free, one_filter, shared)]
+    return table("Sum rate", ["each its own", f"rx_subband={SUBBAND}", f"subband={SUBBAND}"], rows)
 
 
 def spread_pilots() -> str:
@@ -78,6 +75,7 @@ def times() -> str:
     wide = thp.CSI.from_snr(fresh(thp.Scenario(subcarriers=264, spacing_hz=1.44e6), 1), 10, wideband=True)
     cases: dict[str, tuple[thp.CSI, thp.System, dict[str, Any]]] = {
         "subband=4, 264 subcarriers": (wide, PAPER, {"subband": SUBBAND}),
+        "rx_subband=48, 264 subcarriers": (wide, PAPER, {"rx_subband": 48}),
         "auto, 48 channels": (narrow, PAPER, {"feedback": "auto"}),
         "antenna, 48 channels": (narrow, replace(PAPER, power_limit="antenna"), {}),
     }
@@ -92,5 +90,24 @@ def times() -> str:
     return table("Time over that without the constraint", list(cases), rows)
 
 
+def on_the_link() -> str:
+    """The time of the designs of `simulate` for 16 drops, and that of choosing the MCS on a whole carrier."""
+    later = thp.forecast(thp.Link().draw("umi", 16, TEST_STREAM).soundings)
+    csi = thp.CSI.from_snr(later.channel, 20, later.error_std, wideband=True)
+    designs = {
+        "accelerated": made("accelerated", PAPER, thp.Link(), {}, None),
+        "unfolded-link": made("unfolded-link", PAPER, thp.Link(), {}, None),
+        "accelerated, subband=24": thp.Accelerated(PAPER, 60, objective="rate", feedback="auto", subband=24),
+    }
+    seconds = median_seconds({name: partial(method, csi) for name, method in designs.items()}, 5)
+    rows = {name: [f"{value / seconds['accelerated']:.2f}"] for name, value in seconds.items()}
+    carrier = thp.CSI.from_snr(fresh(thp.Scenario(subcarriers=792, spacing_hz=120e3), 4), 20, wideband=True)
+    network = thp.precoder("unfolded", PAPER)
+    calls = {"design": partial(network, carrier), "mcs": partial(thp.select_mcs, network(carrier), carrier)}
+    seconds = median_seconds(calls, 5)
+    rows["select_mcs on 792 subcarriers, over unfolded"] = [f"{seconds['mcs'] / seconds['design']:.2f}"]
+    return table("", ["ratio of times"], rows)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, subbands, spread_pilots, antennas, times)
+    run_parts(__doc__, subbands, spread_pilots, antennas, times, on_the_link)

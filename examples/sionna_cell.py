@@ -2,8 +2,8 @@
 
 Ten users with two streams each share eight RF chains. In each slot the base station designs from a noisy sounding that
 is 2 ms old, with each user weighted by the inverse of its mean throughput. The rate objective then picks whom to serve.
-Sionna's outer loop picks the MCS, and its PHY abstraction says which blocks arrive. The users' filters are the best
-ones for the true channel, and one symbol in 14 is set aside for the pilots that would give them.
+Every resource block has its own precoder, and each user learns one filter for all of them from pilots. Sionna's outer
+loop picks the MCS, and its PHY abstraction says which blocks arrive.
 
 python examples/sionna_cell.py --out results
 """
@@ -25,8 +25,8 @@ import thp_torch as thp
 
 SYSTEM = thp.System(users=10, tx_chains=8)
 CARRIER_HZ, SPACING_HZ, INTERVAL_MS, SPEED_KMH = 28e9, 120e3, 2.0, 3.0
-BLOCKS, SUBBAND = 4, 2  # resource blocks of 12 subcarriers, each with one sample of the channel
-SYMBOLS, DATA_SYMBOLS = 14, 13
+BLOCKS = 4  # resource blocks of 12 subcarriers, each with one sample of the channel
+SYMBOLS, DATA_SYMBOLS, PILOTS = 14, 13, 48  # the pilots fill one OFDM symbol
 POWER_DBM, CARRIER_SUBCARRIERS, NOISE_FIGURE_DB = 35.0, 792, 9.0  # the blocks are a part of a carrier of 100 MHz
 SOUNDING_NOISE = 0.1  # of each user's own root mean square gain
 MEMORY = 0.9  # of the mean throughput, from slot to slot
@@ -62,7 +62,7 @@ def on_every_element(design: thp.Design, csi: thp.CSI) -> Tensor:
 def run_cell(channels: Tensor, name: str, abstraction: PHYAbstraction) -> tuple[Tensor, float]:
     """Each user's bit/s/Hz [drops, users], and the share of the blocks that were lost."""
     drops, slots = channels.shape[0], channels.shape[1] - 1
-    precoder = thp.Accelerated(SYSTEM, 25, objective="rate", feedback=SIDES[name], subband=SUBBAND)
+    precoder = thp.Accelerated(SYSTEM, 25, objective="rate", feedback=SIDES[name], rx_subband=BLOCKS)
     outer_loop, combined = OuterLoopLinkAdaptation(abstraction, SYSTEM.users, batch_size=drops), EESM()
     error_std = SOUNDING_NOISE * channels.abs().square().mean((1, 2, 4, 5)).sqrt()[:, None]
     noise = torch.Generator().manual_seed(0)  # both sides get the same soundings
@@ -78,7 +78,7 @@ def run_cell(channels: Tensor, name: str, abstraction: PHYAbstraction) -> tuple[
         elements = (expected > 0).sum((1, 2, 4))
         mcs = outer_loop(elements, harq, combined(expected, mcs_index=mcs, **NR), **NR)
 
-        sent = thp.adapt_receivers(thp.back_off(design.with_qam(qam_of(mcs))), truth)
+        sent = thp.adapt_receivers(thp.back_off(design.with_qam(qam_of(mcs))), truth, PILOTS, generator=noise)
         bits, harq, *_ = abstraction(mcs, sinr=on_every_element(sent, truth), **NR)
         delivered = bits / (SYMBOLS * 12 * BLOCKS)
         mean, total = MEMORY * mean + (1 - MEMORY) * delivered, total + delivered
@@ -103,7 +103,7 @@ def main(arguments: list[str] | None = None) -> dict[str, Tensor]:
     abstraction, results = PHYAbstraction(), {}
     figure = Figure(figsize=(6.5, 4.2), layout="constrained")
     panel = figure.subplots()
-    for name, color in zip(SIDES, ("C3", "C0"), strict=True):
+    for name, color in zip(SIDES, ("#d55e00", "#0072b2"), strict=True):
         results[name], lost = run_cell(channels, name, abstraction)
         users = results[name].flatten()
         print(

@@ -23,16 +23,14 @@ _ = torch.manual_seed(0)
 # The two ends
 # ------------
 # The grid has 24 subcarriers in use, between guards and around a DC null. It gets no pilots from Sionna, since those
-# cannot serve THP. `thp.SionnaPrecoder` places its own: 40 in each *subband*, which is a group of subcarriers that
-# share one precoder. Its `make_receiver` gives the users' end, which takes the place of Sionna's channel estimator,
-# equaliser and demapper.
+# cannot serve THP. `thp.SionnaTransmitter` places 40 of its own. With ``rx_subband=24`` each subcarrier gets a precoder
+# of its own, designed so that a user needs only one filter for all 24. `make_receiver` gives the users' end, which
+# takes the place of Sionna's channel estimator, equaliser and demapper.
 
 system = thp.System(qam=64)
 grid = ResourceGrid(num_ofdm_symbols=14, fft_size=32, subcarrier_spacing=120e3, num_guard_carriers=(3, 4), dc_null=True)
 links = {
-    name: thp.SionnaPrecoder(
-        thp.Accelerated(system, 15, feedback=feedback, subband=24), power=1.0, resource_grid=grid, pilots=40
-    )
+    name: thp.SionnaTransmitter(thp.Accelerated(system, 15, feedback=feedback, rx_subband=24), grid, power=1, pilots=40)
     for name, feedback in (("THP", True), ("linear", False))
 }
 coded_bits = 6 * links["THP"].num_data_symbols
@@ -56,12 +54,12 @@ estimate = h_freq + 0.05 * torch.randn_like(h_freq)
 # their analog beams and their modulation.
 
 
-def block_error_rate(link: thp.SionnaPrecoder, snr_db: float) -> float:
+def block_error_rate(link: thp.SionnaTransmitter, snr_db: float) -> float:
     no = 10 ** (-snr_db / 10)
     bits = torch.randint(2, (16, 1, system.total_streams, encoder.k)).float()
     design = link.design(estimate, no, error_std=0.05)
     sent, control = link.send(design, encoder(bits))
-    llrs = link.make_receiver(degree=1)(ApplyOFDMChannel()(sent, h_freq, no), control)
+    llrs = link.make_receiver(degree=0)(ApplyOFDMChannel()(sent, h_freq, no), control)
     return float((decoder(llrs) != bits).any(-1).float().mean())
 
 
@@ -70,7 +68,7 @@ errors = {name: [block_error_rate(link, snr_db) for snr_db in snrs_db] for name,
 
 # %%
 # Both sides are held to one modulation and to two streams for each user here. That suits THP, which evens out its
-# streams. ``examples/sionna_link.py`` lets each side choose its own, which is the fair comparison.
+# streams. `thp.simulate` lets each side choose its own, which is the fair comparison.
 
 figure, panel = plt.subplots(figsize=(6, 4), layout="constrained")
 for name, values in errors.items():

@@ -3,6 +3,7 @@
 import inspect
 import re
 import runpy
+from functools import partial
 
 import pytest
 import torch
@@ -37,16 +38,14 @@ def test_bits_cross_a_sionna_channel_at_the_stated_power(phy, name):
     assert grid.abs().square().sum(2).mean().item() == pytest.approx(4, rel=0.03)
 
 
-def test_the_coded_link_example(phy, tmp_path, monkeypatch, capsys):
-    from examples import sionna_link
-
-    monkeypatch.setattr(sionna_link, "CHOICES", {"margin_db": (3, 60)})
-    options = ["--drops", "2", "--tuning-drops", "1", "--snr-db", "20", "--processes", "1", "--out", str(tmp_path)]
-    results = sionna_link.main(options)
-    assert all(found["settings"]["margin_db"] == 3 for found in results.values())
-    assert all(0 < sum(found["delivered"]) / 2 < 8 * 7.5 for found in results.values())
-    assert "the time that pilots take" in capsys.readouterr().out
-    assert (tmp_path / "sionna-link.png").exists()
+def test_the_coded_link_example(phy, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(thp, "simulate", partial(thp.simulate, drops=2, snr_db=20, settings={"degree": 0}))
+    results = runpy.run_path(str(ROOT / "examples/sionna_link.py"))["results"]
+    assert 2 < results["mine"][20].delivered.value < results["ours"][20].delivered.value < 8 * 7.5
+    assert (tmp_path / "results/link/simulation.csv").exists()
+    shown = (ROOT / "examples/sionna_link.py").read_text("utf-8").partition("\n\n")[2]
+    assert shown in (ROOT / "docs/throughput.md").read_text("utf-8")
 
 
 def test_the_cell_example_serves_every_user_in_turn(phy, tmp_path):

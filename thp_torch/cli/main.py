@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from thp_torch import __version__
-from thp_torch.cli import benchmark, design, reproduce, train
+from thp_torch.cli import benchmark, design, reproduce, simulate, train
 from thp_torch.support.memory import explaining_memory
 
-COMMANDS = {"design": design, "train": train, "benchmark": benchmark, "reproduce": reproduce}
+COMMANDS = {"design": design, "train": train, "benchmark": benchmark, "simulate": simulate, "reproduce": reproduce}
 INTERRUPTED = 130
 SMALLER_JOB = "Use fewer samples or subcarriers."
 
@@ -50,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), explaining_memory("The command", SMALLER_JOB):
             warnings.showwarning = _show_warning
             COMMANDS[options.command].run(options)
-    except (ValueError, OSError, FloatingPointError, MemoryError) as error:
+    except (ValueError, OSError, ModuleNotFoundError, FloatingPointError, MemoryError) as error:
         print(f"thp-torch: error: {error or 'out of memory'}", file=sys.stderr)
         return 1
     except KeyboardInterrupt as interrupt:

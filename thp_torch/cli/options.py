@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -104,13 +106,13 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--normalize", action="store_true", help="scale the file, by one factor, to a mean gain of 1")
     group = parser.add_argument_group("sizes (the defaults fit the channels, and are printed)")
-    group.add_argument("--streams", type=counts, metavar="N", help="of each user; 2,1,2 gives each its own")
-    group.add_argument("--rx-chains", type=counts, metavar="N", help="RF chains of each user, likewise")
+    group.add_argument("--streams", type=counts, metavar="N", help="streams of each user; 2,1,2 gives each its own")
+    group.add_argument("--rx-chains", type=counts, metavar="N", help="RF chains of each user")
     group.add_argument("--tx-chains", type=int, metavar="N", help="RF chains of the base station")
     group.add_argument(
         "--connection",
         type=connection,
-        help="of its antennas: full (default), blocks, interleaved, or a file with a mask [tx, chains]",
+        help="wiring of the array: full (default), blocks, interleaved, or a file with a mask [tx, chains]",
     )
     group.add_argument(
         "--qam", type=counts, metavar="Q", help="4, 16 (default), 64, 256 or 1024; or each user's, as in 4,16,64,16"
@@ -134,20 +136,20 @@ def add_level_options(parser: argparse.ArgumentParser, snr_help: str, error_defa
 
 
 def add_link_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("the link (any option after the first makes the CSI old)")
+    group = parser.add_argument_group("the receivers, and old CSI (all but --receivers make it old)")
     group.add_argument(
         "--receivers",
         metavar="KIND_OR_N",
         help="designed by the base station (default), adapted to the true channel, or learned from N pilots",
     )
-    group.add_argument("--age-ms", type=float, metavar="MS", help="from the last sounding to the data (default: 2)")
+    group.add_argument("--age-ms", type=float, metavar="MS", help="age of the last sounding (default: 2)")
     group.add_argument("--forecast", action="store_true", help="design from a forecast, not from the last sounding")
-    group.add_argument("--soundings", type=int, metavar="N", help="that the forecast takes (default: 8)")
+    group.add_argument("--soundings", type=int, metavar="N", help="soundings for the forecast (default: 8)")
     group.add_argument(
-        "--interval-ms", type=float, metavar="MS", help="between soundings, and between a file's times (default: 2)"
+        "--interval-ms", type=float, metavar="MS", help="time between soundings, or a file's times (default: 2)"
     )
     group.add_argument(
-        "--doppler-hz", type=float, metavar="HZ", help="of drawn channels (default: 78, which is 3 km/h at 28 GHz)"
+        "--doppler-hz", type=float, metavar="HZ", help="Doppler of drawn channels (default: 78, as at 3 km/h)"
     )
 
 
@@ -155,6 +157,21 @@ def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Those of the named options that were set."""
     values = {name: getattr(options, name) for name in names}
     return {name: value for name, value in values.items() if value is not None and value is not False}
+
+
+@contextmanager
+def ranks() -> Iterator[tuple[bool, bool]]:
+    """Whether torchrun started several processes, which are then joined; and whether this is the first of them."""
+    import torch.distributed as dist
+
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield False, True
+        return
+    dist.init_process_group("gloo")
+    try:
+        yield True, dist.get_rank() == 0
+    finally:
+        dist.destroy_process_group()
 
 
 def check_levels(options: argparse.Namespace) -> None:

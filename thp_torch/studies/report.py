@@ -92,7 +92,9 @@ def plot(
         if len(points) > MOST_MARKED_POINTS:
             style["marker"] = ""
         handles += panel.plot(list(known), [p.value for p in known.values()], markersize=5, **style)
-        low, high = ([getattr(p, end) or p.value for p in known.values()] for end in ("low", "high"))
+        low, high = (
+            [p.value if getattr(p, end) is None else getattr(p, end) for p in known.values()] for end in ("low", "high")
+        )
         panel.fill_between(list(known), low, high, color=color, alpha=0.15, linewidth=0)
         for x in points.keys() - known:
             panel.plot(x, points[x].value, "v", color=color, markerfacecolor="none")

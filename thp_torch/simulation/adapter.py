@@ -1,0 +1,181 @@
+"""A small network that sets each user's margin for the choice of its MCS."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from thp_torch.channels.forecasting import forecast
+from thp_torch.csi import CSI
+from thp_torch.design import Design
+from thp_torch.files.access import PathLike, shipped
+from thp_torch.files.tensors import load_tensors, save_tensors
+from thp_torch.link.rates import rate, user_rates
+from thp_torch.link.response import check_sizes
+from thp_torch.simulation.contenders import made
+from thp_torch.simulation.drops import DropSource
+from thp_torch.simulation.link import Link, as_link
+from thp_torch.simulation.trial import MARGINS_DB, Trial
+from thp_torch.simulation.tuning import FIRST_MARGIN_DB, first_settings, slot_for
+from thp_torch.solvers.saving.weights import load_weights
+from thp_torch.structure.streams import stack_streams
+from thp_torch.studies.contenders import named
+from thp_torch.studies.sweeps import Sweep
+from thp_torch.support.checks import check_count
+from thp_torch.support.progress import progress
+from thp_torch.support.seeds import own_draws
+from thp_torch.support.tensors import abs2, energy, take_rows
+from thp_torch.system import System
+
+SHIPPED, FORMAT, VERSION = "link-adapter", "link adapter", 1
+FEATURES, HIDDEN = 12, 32
+FLOOR = 1e-4  # of a power ratio, before its logarithm
+STEPS, LEARNING_RATE, WEIGHT_DECAY = 800, 0.01, 0.1
+WIDEST_DB, NARROWEST_DB = 2.0, 0.7  # of the window of margins over which the bits are averaged, as training goes on
+
+
+class LinkAdapter(nn.Module):
+    """A small network that sets each user's margin for `select_mcs`, from what the base station knows.
+
+    A forecast misses by more for some users than for others, and the same miss costs some designs more than others.
+    One margin for all is then too wide for most users, and too narrow for the rest. The network sees each user's
+    predicted rate, its forecast's error, its feedback, and how much its channel has changed along the design's own
+    beams. No weight depends on the sizes or on the method.
+
+    A new adapter is untrained. `LinkAdapter.load()` gives the shipped one, and `fit` trains one on your own link.
+
+    Shapes: a call takes a wideband design and its CSI, both [..., subcarriers], and the soundings [..., times,
+    subcarriers] that the CSI was forecast from. It returns the margins in dB, [..., users].
+
+    >>> import thp_torch as thp
+    >>> soundings = thp.Link(subcarriers=12).draw("ray", 2).soundings
+    >>> later = thp.forecast(soundings)
+    >>> csi = thp.CSI.from_snr(later.channel, 20, later.error_std, wideband=True)
+    >>> design = thp.precoder("unfolded-link", thp.System())(csi)
+    >>> thp.select_mcs(design, csi, margin_db=thp.LinkAdapter.load()(design, csi, soundings)).number.shape
+    torch.Size([2, 4])
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.network = nn.Sequential(
+            nn.Linear(FEATURES, HIDDEN), nn.SiLU(), nn.Linear(HIDDEN, HIDDEN), nn.SiLU(), nn.Linear(HIDDEN, 1)
+        )
+
+    def forward(self, design: Design, csi: CSI, soundings: CSI) -> Tensor:
+        return self._margins(_features(design, csi, soundings))
+
+    @classmethod
+    def load(cls, path: PathLike = SHIPPED) -> Self:
+        """The adapter that `save` wrote, or the shipped one."""
+        path = shipped("checkpoints") / f"{SHIPPED}.safetensors" if path == SHIPPED else path
+        with own_draws():
+            adapter = cls()
+        load_weights(adapter, load_tensors(path, FORMAT, VERSION)[0], str(path))
+        return adapter
+
+    def save(self, path: PathLike) -> None:
+        """In the safetensors format."""
+        save_tensors(path, FORMAT, VERSION, self.state_dict(), {})
+
+    def fit(
+        self,
+        methods: Mapping[str, Any] | Iterable[Any] = ("unfolded-link",),
+        channels: Any = "umi",
+        *,
+        snr_db: float | Iterable[float] | None = None,
+        drops: int = 256,
+        system: System | Mapping[str, Any] | None = None,
+        link: Link | Mapping[str, Any] | PathLike | None = None,
+        seed: int = 0,
+        verbose: bool = True,
+    ) -> Self:
+        """Train the present weights for the most bits on this link. The arguments are those of `simulate`.
+
+        Each drop is sent once for each method and SNR. Its LLRs tell what each user would have decoded at every margin.
+        The drops are those that `simulate` tunes on, and never those that it counts.
+        """
+        methods, snrs_db = named(methods), Sweep.of(None, snr_db).values
+        source = DropSource.of(channels, system, as_link(link), forecast, 1, check_count("drops", drops), seed)
+        features, bits = _examples(source, methods.values(), snrs_db, verbose)
+        optimizer = torch.optim.AdamW(self.parameters(), LEARNING_RATE, weight_decay=WEIGHT_DECAY)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+        with torch.enable_grad():
+            for width in torch.linspace(WIDEST_DB, NARROWEST_DB, STEPS):
+                distances = (self._margins(features)[:, None] - MARGINS_DB.float()) / width
+                optimizer.zero_grad()
+                (-((-distances.square() / 2).softmax(-1) * bits).sum(-1).mean()).backward()
+                optimizer.step()
+                schedule.step()
+        return self
+
+    def _margins(self, features: Tensor) -> Tensor:
+        output = self.network(features.to(next(self.parameters())))[..., 0]
+        return (FIRST_MARGIN_DB + 2 * output).clamp(float(MARGINS_DB[0]), float(MARGINS_DB[-1]))
+
+
+@torch.no_grad()
+def _examples(
+    source: DropSource, methods: Iterable[Any], snrs_db: Iterable[float], show: bool
+) -> tuple[Tensor, Tensor]:
+    """Each user's features, and its bits at each of `MARGINS_DB`. The bits of each method and SNR count alike."""
+    modules = [made(method, source.system, source.link, {}, None) for method in methods]
+    cases = [(module, snr_db) for module in modules for snr_db in snrs_db]
+    features, bits = [], []
+    with progress("Link adapter", source.tuning_drops, "drop", show=show) as bar:
+        for part in source.parts(for_tuning=True):
+            chunk = source.chunk(part, for_tuning=True)
+            trials = [Trial(module, chunk, snr_db, source.link, None) for module, snr_db in cases]
+            features.append(torch.stack([_features(each.design, each.known, chunk.soundings) for each in trials]))
+            slots = [slot_for(each.precoder, source.link, first_settings(each, {}), None) for each in trials]
+            bits.append(torch.stack([t.expected(slot, FIRST_MARGIN_DB) for t, slot in zip(trials, slots, strict=True)]))
+            bar.update(len(part))
+    joined = torch.cat(bits, 1).float()
+    return torch.cat(features, 1).flatten(0, 2), (joined / (joined.mean((1, 2, 3), True) + FLOOR)).flatten(0, 2)
+
+
+@torch.no_grad()
+def _features(design: Design, csi: CSI, soundings: CSI) -> Tensor:
+    """[..., users, FEATURES], each of a size near 1."""
+    check_sizes(design, csi)
+    if not csi.wideband or soundings.channel.ndim != csi.channel.ndim + 1 or soundings.channel.shape[-5] < 2:
+        raise ValueError(
+            "A LinkAdapter needs a wideband CSI [..., subcarriers] and at least two soundings [..., times, "
+            f"subcarriers]; got {list(csi.batch_shape)} and {list(soundings.batch_shape)}."
+        )
+    channel, (earlier, last) = csi.channel, soundings.channel[..., -2:, :, :, :, :].to(csi.channel).unbind(-5)
+    combiners, beams = design.rx_digital @ design.rx_analog, design.tx_analog @ design.tx_digital
+    is_on = design.active.to(csi.power)
+    streams = user_rates(is_on, design.streams).mean(-2).clamp(min=FLOOR)
+
+    def of_each_user(values: Tensor) -> Tensor:
+        """[..., subcarriers, D] to the mean over a user's streams that are on."""
+        return user_rates(values * is_on, design.streams).mean(-2) / streams
+
+    def through_the_design(change: Tensor) -> Tensor:
+        return of_each_user(abs2(stack_streams(combiners @ change, design.streams) @ beams).sum(-1))
+
+    filter_gain = of_each_user(abs2(stack_streams(combiners, design.streams)).sum(-1))
+    white = filter_gain * energy(beams).mean(-1, keepdim=True)  # what an error of variance 1 lets through
+    gain = energy(channel).mean(-2) + FLOOR**2
+    # A forecast misses within the channel's own subspace, where the beams have gain.
+    seen = of_each_user(abs2(stack_streams(combiners @ channel, design.streams)).sum(-1))
+    shaped = seen * energy(channel @ beams[..., None, :, :]).mean(-2) / gain
+    error, sounding_noise = csi.error_std.square().mean(-2), soundings.error_std[..., -1, :, :].square().mean(-2)
+    entries, rates = channel.shape[-2:].numel(), rate(design, csi)
+    mean_rate = of_each_user(rates)
+    powers = [
+        filter_gain * csi.noise_std.square().mean(-2),
+        white * error,
+        shaped * error * entries / gain,
+        error * entries / gain,
+        through_the_design(last - earlier) - 2 * white * sounding_noise,
+        through_the_design(channel - last) - white * sounding_noise,
+        (energy(last - earlier).mean(-2) - 2 * entries * sounding_noise) / gain,
+        of_each_user(take_rows(abs2(design.feedback), design.order.argsort(-1)).sum(-1)) / 30,
+    ]
+    logarithms = [(power.clamp(FLOOR, 1 / FLOOR).log10() + 1.5).to(gain) for power in powers]
+    spread = (of_each_user(rates.square()) - mean_rate.square()).clamp(min=0).sqrt()
+    others = [mean_rate / 3 - 1.5, spread, streams.clamp(max=3) - 1.5, of_each_user(design.folded.to(is_on))]
+    return torch.stack([*logarithms, *others], -1)

@@ -1,0 +1,100 @@
+"""One slot of the link, from CSI and bits to LLRs."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from thp_torch.csi import CSI
+from thp_torch.design import Design
+from thp_torch.simulation.link import Link, as_link
+from thp_torch.sionna.receiver import Control, SionnaReceiver
+from thp_torch.sionna.transmitter import SionnaTransmitter
+from thp_torch.solvers.base import Precoder
+from thp_torch.support.checks import check_count
+from thp_torch.support.tensors import complex_noise
+
+OwnReceiver = Callable[[Tensor, Control, SionnaReceiver], Tensor]
+
+
+class Slot(nn.Module):
+    """One slot of the link of `simulate`: the design, the pilots, the moving channel and the receivers. Differentiable.
+
+    The precoder is given only what the base station knows, and the receivers only their signal and what is signalled.
+
+    Args:
+        precoder: a module. For a function, give `thp.precoder(function, system)`.
+        pilots, degree: as for `SionnaReceiver`.
+        subband: the number of subcarriers with one filter. By default it is the precoder's, or else the link's.
+        chains: the users of a fully digital design keep only this many combinations of their antennas, as each costs
+            taps that the pilots must pay for. By default it is the System's `rx_chains`.
+        receiver: your own, which is called as `receiver(y, control, built_in)` and returns the LLRs. `built_in` is the
+            link's `SionnaReceiver`, whose `equalize` does the first half of the work.
+
+    Shapes: a call takes (known, channel, bits). `known` is a wideband CSI [drops, subcarriers] with the link's power
+    and noise, and `channel` is that of `Link.draw`. The bits and their LLRs are [drops, 1, D, num_data_symbols · b],
+    for the b bits of the largest QAM. `qam` is one size, or one for each user.
+
+    >>> import torch
+    >>> import thp_torch as thp
+    >>> link = thp.Link(subcarriers=12)
+    >>> slot = thp.Slot(thp.Accelerated(thp.System(), 5, rx_subband=12), link)
+    >>> soundings, channel = link.draw("ray", 2)
+    >>> later = thp.forecast(soundings)
+    >>> known = thp.CSI.from_snr(later.channel, 20, later.error_std, wideband=True)
+    >>> slot(known, channel, torch.randint(2, (2, 1, 8, 4 * slot.num_data_symbols))).shape
+    torch.Size([2, 1, 8, 544])
+    """
+
+    def __init__(
+        self,
+        precoder: Precoder,
+        link: Link | Mapping[str, Any] | None = None,
+        *,
+        pilots: int = 32,
+        degree: int = 0,
+        subband: int | None = None,
+        chains: int | None = None,
+        receiver: OwnReceiver | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(precoder, Precoder):
+            raise TypeError(f"Expected a precoder; got {type(precoder).__name__}. thp.precoder(it, system) makes one.")
+        link, group = as_link(link), precoder._options.group
+        subband = subband or (group if group > 1 else link.subband)
+        self.transmitter = SionnaTransmitter(precoder, link._grid(), pilots=pilots, subband=subband)
+        self.built_in, self.receiver = self.transmitter.make_receiver(degree), receiver
+        self.chains = check_count("chains", chains or max(precoder.system.user_chains))
+
+    @property
+    def num_data_symbols(self) -> int:
+        """Of each stream."""
+        return self.transmitter.num_data_symbols
+
+    def forward(
+        self, known: CSI, channel: Tensor, bits: Tensor, qam: Any = None, generator: torch.Generator | None = None
+    ) -> Tensor:
+        design = self.transmitter.precoder(known)
+        return self.send(design if qam is None else design.with_qam(qam), channel, bits, known.noise_std, generator)
+
+    def send(
+        self, design: Design, channel: Tensor, bits: Tensor, noise_std: Tensor, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """A call, for a design that is made already. `noise_std` is [drops, subcarriers, users], as in its CSI."""
+        sent, control = self.transmitter.send(design, bits)
+        if design.rx_analog.shape[-2] > self.chains:
+            filters = (design.rx_digital @ design.rx_analog).detach().transpose(1, 2).flatten(2, 3)
+            control = control._replace(
+                rx_analog=torch.linalg.svd(filters, full_matrices=False).Vh[..., : self.chains, :]
+            )
+        first, last = torch.einsum("bekura,batk->eburtk", channel.to(sent.dtype), sent[:, 0])
+        y = first + torch.linspace(0, 1, sent.shape[-2]).to(first.real)[:, None] * (last - first)
+        y = y + noise_std.mT[:, :, None, None] * complex_noise(y, generator)
+        llrs = self.built_in(y, control) if self.receiver is None else self.receiver(y, control, self.built_in)
+        if not isinstance(llrs, Tensor) or llrs.shape != bits.shape or not llrs.isfinite().all():
+            found = (
+                f"{list(llrs.shape)}, or some that are not finite" if isinstance(llrs, Tensor) else type(llrs).__name__
+            )
+            raise ValueError(f"The receiver must return finite LLRs of shape {list(bits.shape)}; got {found}.")
+        return llrs
