@@ -57,7 +57,7 @@ class ChannelData(lightning.LightningDataModule):
         subcarriers_per_step: how many of a sample's subcarriers a step draws; validation keeps to one draw. By
             default all of up to 64, and else 16, since a step's memory and time grow with them.
         ageing: makes the CSI old, or a forecast. `channels` then has a time axis, straight after the samples.
-        subband: that of the network. Subcarriers are then drawn in whole groups of so many.
+        subband: that of the network. Subcarriers are then drawn in whole groups of this size.
 
     >>> import thp_torch as thp
     >>> data = thp.ChannelData(thp.System(), snr_db=(0, 20), batch_size=16)

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from thp_torch.blocks.coding import looked_up, qam_shares
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.error_rates import PROXY_SYMBOLS, log_mean_ser
+from thp_torch.link.mcs import select_mcs, throughput_of
 from thp_torch.link.rates import rate
 from thp_torch.link.response import mse
 from thp_torch.support.checks import check_choice
@@ -36,7 +38,16 @@ def _minus_rate(design: Design, csi: CSI, generator: torch.Generator) -> Tensor:
     return -math.log(2) * rate(design, csi).mean(-1)
 
 
-LOSSES = {"mse": _log_mse, "ser": _log_log_ser, "rate": _minus_rate}
+def _minus_throughput(design: Design, csi: CSI, generator: torch.Generator) -> Tensor:
+    """Minus the mean nats that NR's codes carry on a stream, with each user's best QAM and any code rate."""
+    gaussian = math.log(2) * rate(design, csi)
+    shape = (-1, csi.subcarriers, gaussian.shape[-1])
+    nats = looked_up("coded", gaussian.reshape(shape), ~design.folded.expand_as(gaussian).reshape(shape))[0]
+    return -(nats * qam_shares(nats, design.streams)).sum(-1).mean(-1).reshape(gaussian.shape[:-1])
+
+
+LOSSES = {"mse": _log_mse, "ser": _log_log_ser, "rate": _minus_rate, "throughput": _minus_throughput}
+GAINS = ("rate", "throughput")  # the losses whose measure is to rise; each has an objective of its name
 
 
 class Measure(NamedTuple):
@@ -50,6 +61,9 @@ MEASURES = {
     "mse": Measure("sum MSE", lambda design, csi, _: mse(design, csi).sum(-1)),
     "ser": Measure("SER", lambda design, csi, draws: log_mean_ser(design, csi, PROXY_SYMBOLS, True, draws).exp()),
     "rate": Measure("sum rate (bit/s/Hz)", lambda design, csi, _: rate(design, csi).sum(-1)),
+    "throughput": Measure(
+        "throughput (bit/s/Hz)", lambda design, csi, _: throughput_of(design, select_mcs(design, csi)).sum(-1)
+    ),
 }
 
 

@@ -76,7 +76,7 @@ class PrecoderTraining(lightning.LightningModule):
     Args:
         loss: "mse", "ser", "rate", "throughput", or your function of (design, csi), which returns one value or one
             for each sample. Left out, it is the one that a loaded network was trained for, and else the MSE.
-        clip: each sample's gradient is held to so many times the batch's median.
+        clip: each sample's gradient is limited to this multiple of the batch's median norm.
         receivers: those that the loss is taken with. They are "designed" by the base station, "adapted" to the true
             channel, or learned from that number of pilots.
 

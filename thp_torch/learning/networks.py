@@ -10,7 +10,7 @@ from torch import nn
 
 from thp_torch.files.tensors import load_tensors
 from thp_torch.learning.config import TrainConfig
-from thp_torch.learning.losses import loss_for
+from thp_torch.learning.losses import GAINS, loss_for
 from thp_torch.learning.resuming import RESULT, RESUME, SavedRun
 from thp_torch.methods import is_checkpoint, precoder
 from thp_torch.solvers.custom import built, is_layer_class
@@ -36,7 +36,7 @@ def network_of(config: TrainConfig, own: Any, system: System, saved: SavedRun | 
     inner = uncompiled(network)
     options = config.options()
     if isinstance(inner, Unfolded):
-        inner._configure(**({"objective": "rate"} if config.loss == "rate" else {}) | options)
+        inner._configure(**({"objective": config.loss} if config.loss in GAINS else {}) | options)
     elif options:
         raise ValueError(f"{min(options)} is for an Unfolded network. Set that of your own precoder where you make it.")
     return network

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.learning.losses import LOSSES, MEASURES, OwnLoss, mean_loss
+from thp_torch.learning.losses import GAINS, MEASURES, OwnLoss, mean_loss
 from thp_torch.link.receivers import Receivers, receivers_in_words
 from thp_torch.solvers.accelerated import Accelerated
 from thp_torch.solvers.base import Precoder
@@ -21,6 +21,7 @@ from thp_torch.system import System
 OWN = "own"  # the name of a user's loss among the curves
 MEASURE = "measure"  # the name, among the scores, of what the loss stands for
 EXACT, STAND_IN, STAND_IN_ITERATIONS = "exact BCD", "accelerated", 100
+WHERE_IT_PAYS = 'See "Where training pays" in docs/training.md.'
 NEXT_TO_NOTHING = 1e-3  # of the start's figure
 
 
@@ -30,8 +31,8 @@ def curve_name(loss: str | OwnLoss) -> str:
 
 
 def score_names(loss: str | OwnLoss) -> list[str]:
-    """All that validation follows: the named losses, the user's if there is one, and the measure."""
-    return [*dict.fromkeys([*LOSSES, curve_name(loss)]), MEASURE]
+    """All that validation follows: three losses that are quick to take, the training loss, and the measure."""
+    return [*dict.fromkeys(["mse", "ser", "rate", curve_name(loss)]), MEASURE]
 
 
 def summed_scores(loss: str | OwnLoss, design: Design, csi: CSI) -> Tensor:
@@ -48,12 +49,13 @@ def reference_for(system: System, csi: CSI, loss: str | OwnLoss, network: nn.Mod
     """
     options = getattr(uncompiled(network), "_options", None)
     options = options if isinstance(options, Options) else Options()
-    kind = "" if options.feedback else "linear "
+    kind, shared = "" if options.feedback else "linear ", options.as_dict(("feedback", "subband", "rx_subband"))
+    if loss == "throughput":
+        return kind + STAND_IN, Accelerated(system, STAND_IN_ITERATIONS, objective=loss, **shared)
     if has_exact_form(system, csi.wideband):
         return kind + EXACT, BCD(system, feedback=bool(options.feedback))
     objective = "rate" if loss == "rate" or system.total_streams > system.tx_chains else "mse"
-    solver = Accelerated(system, STAND_IN_ITERATIONS, objective=objective, **options.plain(("feedback", "subband")))
-    return kind + STAND_IN, solver
+    return kind + STAND_IN, Accelerated(system, STAND_IN_ITERATIONS, objective=objective, **shared)
 
 
 def _measure_name(loss: str | OwnLoss) -> str:
@@ -84,10 +86,12 @@ class Summary:
             lines.append("Training gained nothing: no step beat the starting weights, so those are kept.")
         elif self.start is not None and self.best is not None:
             lines.append(self._gain(self.start, self.best, loss))
+        if lines and "nothing" in lines[-1]:
+            lines.append(WHERE_IT_PAYS)
         return "\n".join(lines)
 
     def _gain(self, start: float, best: float, loss: str | OwnLoss) -> str:
-        gain = best - start if loss == "rate" else start - best
+        gain = best - start if loss in GAINS else start - best
         step = f"The best weights are those of step {self.best_step}."
         if not math.isfinite(gain):
             return step
