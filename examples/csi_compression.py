@@ -63,18 +63,18 @@ def main(arguments: list[str] | None = None) -> dict[str, tuple[float, float]]:
     error_std = channel_mse(start(probe), probe).sqrt().item()  # what the precoder is told of the compression
     precoder = thp.precoder("unfolded", SYSTEM, backprop_iterations=options.backprop_iterations)
     precoder.requires_grad_(False)
-    proxy = thp.SERProxyLoss(SYSTEM, symbols=16, reduction="none")
+    proxy = thp.SERProxyLoss(SYSTEM, symbols=16, reduction="log-mean")
 
-    def ser(estimate: Tensor, channel: Tensor) -> Tensor:
+    def log_ser(estimate: Tensor, channel: Tensor) -> Tensor:
         """Designed on the estimate, and evaluated on the true channel."""
         csi = thp.CSI.from_snr(estimate, SNR_DB, error_std)
-        return proxy(precoder(csi), csi.with_channel(channel, error_std=0)).exp().mean()
+        return proxy(precoder(csi), csi.with_channel(channel, error_std=0))
 
     results = {}
-    for name, loss in {"channel MSE": channel_mse, "SER proxy": ser}.items():
+    for name, loss in {"channel MSE": channel_mse, "SER proxy": log_ser}.items():
         network = fit(start, loss, options.steps, seed=4)
         with torch.no_grad():
-            results[name] = channel_mse(network(test), test).item(), ser(network(test), test).item()
+            results[name] = channel_mse(network(test), test).item(), log_ser(network(test), test).exp().item()
         print(f"Trained on the {name}: channel MSE {results[name][0]:.3f}, SER {results[name][1]:.4f}")
     return results
 

@@ -19,7 +19,7 @@ from thp_torch.system import System
 
 PROXY_SYMBOLS = 64
 LEAST_STD = 1e-6  # keeps the logarithm of a noiseless link's rate finite
-ERFC_RANGE = 25.0  # erfc underflows a little beyond it
+ERFC_RANGE = 25.0  # erfc underflows a little above this argument
 NO_NEIGHBOUR = 1e30  # a distance that no noise crosses
 BLOCK_ENTRIES, LEAST_BLOCK = 2**16, 16  # symbols go through in blocks that stay in the cache
 
@@ -58,7 +58,12 @@ class SERProxyLoss(nn.Module):
     It takes any Design, and its gradient passes through the THP encoder and the modulo. The constellation is the
     system's, unless the design has one for each user.
 
-    Shapes: a call takes (design, csi), and returns the mean over the samples; or [...] if `reduction` is "none".
+    Args:
+        reduction: "mean" is the mean of these logarithms, which rewards a gain on a good channel as much as one on a
+            poor channel. "log-mean" is the logarithm of the samples' mean SER. It weighs each sample by its errors, and
+            so is the one to lower the mean SER at one SNR. "none" keeps the samples apart.
+
+    Shapes: a call takes (design, csi), and returns one number; or [...] if `reduction` is "none".
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -75,13 +80,15 @@ class SERProxyLoss(nn.Module):
         self.system = system
         self.symbols = check_count("symbols", symbols)
         self.equal_power = equal_power
-        self.reduction = check_choice("reduction", reduction, ("mean", "none"))
+        self.reduction = check_choice("reduction", reduction, ("mean", "log-mean", "none"))
 
     def forward(self, design: Design, csi: CSI, generator: torch.Generator | None = None) -> Tensor:
         check_sizes(design, csi)
         check_fits(self.system, csi)
         design = design.with_fields(qam=self.system.qam) if design.user_qam is None else design
         loss = log_mean_ser(design, csi, self.symbols, self.equal_power, generator)
+        if self.reduction == "log-mean":
+            return loss.flatten().logsumexp(0) - math.log(loss.numel())
         return loss.mean() if self.reduction == "mean" else loss
 
 
@@ -89,7 +96,7 @@ def log_mean_ser(
     design: Design, csi: CSI, symbols: int, equal_power: bool, generator: torch.Generator | None
 ) -> Tensor:
     """The logarithm of each sample's mean `ser` over the streams that are on, [...]."""
-    counted = design.active | ~design.active.any(-1, keepdim=True)  # with none on, nothing arrives on any
+    counted = design.active | ~design.active.any(-1, keepdim=True)  # if every stream is off, all of them count as lost
     logs = log_ser(design, csi, symbols, equal_power, generator).masked_fill(~counted, -math.inf)
     return (logs.logsumexp(-1) - counted.sum(-1).double().log()).to(csi.power.dtype)
 
@@ -153,7 +160,7 @@ def _log_outside(near: Tensor, far: Tensor, std: Tensor) -> Tensor:
 
 
 def _unfolded(mean: Tensor, std: Tensor, sent: Tensor, qam: QAM) -> Tensor:
-    """log P(error) on one axis of plain QAM, whose outermost points have one neighbour."""
+    """log P(error) on one axis of a QAM without a modulo, whose outermost points have one neighbour."""
     half, edge = qam.spacing / 2, (qam.side - 2) * qam.spacing / 2
     above = (half - mean).masked_fill(sent > edge, NO_NEIGHBOUR)
     below = (half + mean).masked_fill(sent < -edge, NO_NEIGHBOUR)
@@ -165,7 +172,7 @@ def _folded(mean: Tensor, std: Tensor, qam: QAM) -> Tensor:
     modulo, half = Modulo(qam.order), qam.spacing / 2
     mean, tau = modulo(mean).abs(), modulo.tau
     log_error = _log_outside(half - mean, half + mean, std)
-    # Only the symbols that come near the next period pay for the corrections below.
+    # The corrections below are computed only for the symbols that come near the next period.
     near = mean + 7 * std > 2 * tau - half
     if not near.any():
         return log_error
