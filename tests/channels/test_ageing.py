@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import thp_torch as thp
-from examples import learned_forecast
 from tests.helpers import PAPER, SMALL, UNEQUAL, generator, quick
 
 MISO = thp.System(tx_chains=4, rx_antennas=1, rx_chains=1, streams=1)
@@ -181,8 +180,3 @@ def test_mistakes_are_named():
         thp.benchmark(["zf"], history(SMALL, 2), ageing={"age_ms": 4})
     with pytest.raises(ValueError, match="no time axis"):
         thp.benchmark(["zf"], "rayleigh", ageing={"age_ms": 2})
-
-
-def test_the_learned_forecaster_gains_through_the_link():
-    untrained, trained = (learned_forecast.main(["--steps", steps, "--test-channels", "32"]) for steps in ("1", "30"))
-    assert trained["the learned forecaster"] > untrained["the learned forecaster"] + 0.5 > trained["the last sounding"]

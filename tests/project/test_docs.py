@@ -120,6 +120,12 @@ def test_the_sionna_tutorial_decodes_at_a_high_snr():
     assert errors[0] > 0.5 > 0.2 > errors[-1]
 
 
+def test_the_demapper_tutorial_delivers_more_than_the_built_in_demapper():
+    pytest.importorskip("sionna.phy")
+    delivered = tutorial("6_neural_demapper")["delivered"]
+    assert delivered["neural"] > 1.2 * delivered["built-in"] > 0
+
+
 @pytest.mark.parametrize(("script", "result"), [(train, "best"), (plain_loop, "last")])
 def test_the_training_scripts_train_on_the_public_interface_alone(script, result, tmp_path):
     script.main(steps=60, out=tmp_path / "new")
