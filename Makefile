@@ -8,7 +8,7 @@ PRECOMPILE := $(BIN)/python -m thp_torch.precompile
 
 demo: .venv/installed
 	$(PRECOMPILE) gradient & $(BIN)/thp-torch train --config demo --out runs/demo-net
-	$(BIN)/thp-torch benchmark --methods runs/demo-net/best.safetensors accelerated --out results/demo \
+	$(BIN)/thp-torch benchmark --methods runs/demo-net/best.safetensors accelerated --out results/demo --brief \
 		--model ray --tx-rows 4 --rx-rows 2 --sector-deg 40 --k-factor-db 15 --error-std 0 --snr-db 10 20 30 --samples 128
 
 test: .venv/installed-for-tests

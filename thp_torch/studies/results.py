@@ -1,6 +1,7 @@
 """The figures of a benchmark, as data, tables, a CSV and plots."""
 
 import math
+import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -117,6 +118,18 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
         if isinstance(self.receivers, int):
             notes.append("The rates do not deduct the time that the pilots take.")
         return "\n\n".join([*blocks, "\n".join(notes)]).strip()
+
+    def _in_brief(self) -> str:
+        """The tables of the MSE and the time, and a sentence that compares each method with the first."""
+        excess, times, x = self._curves("excess"), self._curves("time"), list(self.settings)[-1]
+        first, *others = (label for label in excess if label in times and ", " not in label)
+        clauses = [
+            f"{label} has {(100 + excess[label][x].value) / (100 + excess[first][x].value):.2f} times the MSE of "
+            f"{first} in {times[label][x].value / times[first][x].value:.2g} times its time"
+            for label in others
+        ]
+        sentence = textwrap.fill(f"At {HEADINGS[self.axis].format(x)}, {', and '.join(clauses)}.", 100)
+        return "\n\n".join([*self._tables("excess"), *self._tables("time"), *([sentence] if clauses else [])])
 
     def _metrics(self) -> dict[str, Metric]:
         """A pickle of release 0.2 has no throughput."""
