@@ -1,9 +1,10 @@
 """The controller: a small network that fits a layer's steps to how each sample's run is going.
 
-Its 11 inputs have no unit and no size. For each of P, F and T they are the cosine between direction and velocity, and
-the logarithm of the direction's size. Then come the log-MSE feature, J over the last and over the best, whether the
-array is sub-connected, and a 1. For each block its 7 outputs give factors on the step, the momentum and the damping,
-and say how the first two differ for a user or an RF chain whose cosine or size differs from the block's.
+Its 11 inputs have no unit, and do not depend on the system's sizes. For each of P, F and T they are the cosine between
+direction and velocity, and the logarithm of the direction's size. The others are the log-MSE feature, the ratios of J
+to its last and to its best value, whether the array is sub-connected, and a constant. It has 7 outputs for each of the
+three matrices. Three are factors on the step, the momentum and the damping. The other four adjust the step and the
+momentum of each user or RF chain, by how far its own cosine and size are from those of the whole matrix.
 """
 
 from collections.abc import Sequence
@@ -18,14 +19,14 @@ from thp_torch.blocks.problem import Problem
 from thp_torch.support.tensors import energy
 
 INPUTS, HIDDEN, BLOCK_OUTPUTS = 11, 16, 7
-# Adam moves every weight at one rate. These let the controller's move more slowly than the table's.
+# Adam moves every weight at one rate. These scales make the controller learn more slowly than the table.
 INPUT_SCALE, OUTPUT_SCALE = 0.25, 0.06
 LEAST_SIZE2, SIZE_SCALE, PROGRESS_SCALE = 1e-8, 0.2, 20.0
-LEAST_OVERLAP = 1e-28  # a direction that is only rounding, as that of a single antenna's F, has a cosine of 0
+LEAST_OVERLAP = 1e-28  # a direction that is only rounding error, as for one antenna's F, gets a cosine of 0
 
 
 class Factors(NamedTuple):
-    """On one block's numbers. Each broadcasts against the size of its Direction."""
+    """The factors on one matrix's step, momentum and damping. Each broadcasts against the size of its Direction."""
 
     step: Tensor
     momentum: Tensor
@@ -33,7 +34,7 @@ class Factors(NamedTuple):
 
 
 def first_weights(generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Of the hidden layer and of the output. The second are zero, so every factor begins at 1."""
+    """The initial weights of the hidden and the output layer. The latter are zero, so every factor begins at 1."""
     hidden = torch.randn(HIDDEN, INPUTS, generator=generator, device=generator.device) * (0.4 / INPUT_SCALE)
     return hidden, torch.zeros(3 * BLOCK_OUTPUTS, HIDDEN)
 
@@ -41,7 +42,7 @@ def first_weights(generator: torch.Generator) -> tuple[Tensor, Tensor]:
 def factors(
     problem: Problem, iterate: Iterate, directions: Sequence[Direction], hidden: Tensor, output: Tensor
 ) -> list[Factors]:
-    """For each of the `directions`: P's, and then F's and T's unless the design is digital."""
+    """The `Factors` for each of the `directions`: those of P, and then of F and T unless the design is digital."""
     with torch.set_grad_enabled(torch.is_grad_enabled() and not problem.training):
         system = problem.system
         rows = (system.users * problem.channel.shape[1], sum(system.user_chains), system.tx_chains)
@@ -64,7 +65,7 @@ def strength(problem: Problem) -> Tensor:
 
 
 def _observe(direction: Direction, velocity: Tensor | float, rows: int) -> tuple[Tensor, Tensor]:
-    """The block's cosine and log size [samples, 2]; for each row a 1 and how its two differ, [samples, 3, rows]."""
+    """A matrix's cosine and log size, [samples, 2]; and a 1 and each row's offsets from those, [samples, 3, rows]."""
     value, size2 = direction.value, direction.size.flatten(1).square() + LEAST_SIZE2
     within = [axis for axis in (-2, -1) if direction.size.shape[axis] == 1]
     velocity = velocity if isinstance(velocity, Tensor) else torch.zeros_like(value)

@@ -162,7 +162,7 @@ def _compiled(problem: Problem, iterate: Iterate, steps: Steps, block: int) -> D
     if not isinstance(solution, CompiledSolution) or solution.is_hooked:
         return None
     waiting = solution.unclaimed
-    # The kernel gives all three at once. The others are good for the very same steps, unless those have been changed.
+    # The kernel gives all three directions at once. The other two are kept for later calls with the same steps.
     stamp = [torch.is_grad_enabled(), *(x._version for x in numbers if isinstance(x, Tensor) and not x.is_inference())]
     if block not in waiting or waiting["steps"] is not steps or waiting["stamp"] != stamp or may_be_recomputed():
         waiting.clear()

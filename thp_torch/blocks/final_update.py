@@ -35,8 +35,9 @@ def final_update(problem: Problem, state: State, balance: Tensor | None = None) 
 def match_uplink(problem: Problem, state: State) -> State:
     """Share out the power so that each stream has the MSE that it has in the dual uplink.
 
-    A solve gives both the same weighted sum, which is enough for the sum MSE and the rate, but not for fairness.
-    Rows of `error_terms` sum to the downlink's errors and columns to the uplink's; these factors join them.
+    A solve gives the uplink and the downlink the same weighted sum of MSEs, which is enough for the sum MSE and the
+    rate, but not for fairness. Rows of `error_terms` sum to the downlink's errors and columns to the uplink's. The
+    factors on the powers make the two equal.
     """
     terms = problem.shared(error_terms(problem, state), live_only=True)
     uplink, factors = terms.sum(-2)[..., None], torch.ones_like(terms[..., :1])

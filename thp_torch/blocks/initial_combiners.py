@@ -46,9 +46,10 @@ def _singular_vectors(problem: Problem, gram: Tensor) -> Tensor:
 
 
 def _singular_vectors_in_turn(problem: Problem) -> Tensor:
-    """Those of what each user's channel has left beside the streams of the users before it.
+    """The singular vectors of each user's channel, after the earlier users' streams are projected out.
 
-    Two users at one place then begin on different directions. On the same ones they would sit at a saddle point.
+    Two users at one place then begin on different directions. With the same directions they would start at a saddle
+    point.
     """
     taken, found = problem.channel[:, :, 0, :0], []  # rows Q, with I − QᴴQ = (I + GᴴG / D)⁻¹ for the earlier rows G
     for m, streams in enumerate(problem.system.user_streams):
@@ -112,6 +113,6 @@ def has_direction(rows: Tensor) -> Tensor:
 
 
 def _unit_rows(rows: Tensor) -> Tensor:
-    """Each row at unit norm, or zero if it has next to none."""
+    """Each row at unit norm, or zero if its norm is negligible."""
     norm2 = abs2(rows).sum(-1, keepdim=True)
     return rows * (norm2 > tiny(rows)) * norm2.clamp(min=tiny(rows)).rsqrt()

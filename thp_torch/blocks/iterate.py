@@ -34,7 +34,7 @@ class Moves(NamedTuple):
 
 @dataclass(frozen=True)
 class Solution:
-    """What a solve leaves behind for the directions.
+    """The products of a solve, from which the directions are computed.
 
     Nothing is cached here. A cached product would keep the grad mode of its first reader, and `torch.utils.checkpoint`
     needs a layer's second run to do what its first did.
@@ -70,7 +70,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class CompiledSolution:
-    """What a compiled solve leaves behind. Its `products` are in the kernels' own layout."""
+    """The result of a compiled solve. Its `products` are in the kernels' own layout."""
 
     problem: Problem
     state: State

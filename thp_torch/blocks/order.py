@@ -23,7 +23,7 @@ MAX_EXHAUSTIVE_STREAMS = 12
 
 
 def check_order(system: System, order: Order) -> str | Tensor:
-    """A rule's name, or a permutation of the users or of the streams as one of the streams."""
+    """Return a rule's name as it is. Turn a permutation of the users or of the streams into one of the streams."""
     if isinstance(order, str):
         if order == "exhaustive" and system.total_streams > MAX_EXHAUSTIVE_STREAMS:
             raise ValueError(
@@ -46,7 +46,7 @@ def check_order(system: System, order: Order) -> str | Tensor:
 
 
 def resolve_order(system: System, csi: CSI, order: Order, generator: torch.Generator | None) -> str | Tensor:
-    """Leave the rules that need the channel; turn the rest into [samples, subcarriers, D]."""
+    """Turn an order into a tensor [samples, subcarriers, D], unless it is a rule that the solver must apply."""
     order, device = check_order(system, order), csi.channel.device
     if isinstance(order, str):
         if order != "random":
@@ -88,8 +88,8 @@ def best_order(problem: Problem, reduced: Reduced, rule: str) -> Tensor:
 def greedy_order(gram: Tensor, objective: Objective, pooled: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
     """Always take the smallest pivot: the stream that is weakest now can only get weaker later.
 
-    The sum rate is the same in any order. It takes the largest, as the modulo costs less on fewer, stronger streams.
-    Subcarriers that share an order go by the `pooled` pivots.
+    The sum rate is the same in any order. For that objective the largest pivot goes first, as the modulo costs less on
+    fewer, stronger streams. Subcarriers that share an order go by the `pooled` pivots.
     """
     penalty, picks, delays = _tie_break(diagonal(gram)).expand(gram.shape[:-1]), [], objective.delays()
     penalty = (penalty if delays is None else penalty * delays)[..., None, :]

@@ -25,7 +25,7 @@ from thp_torch.support.tensors import check_device, count_mask, energy
 from thp_torch.system import System
 
 LEAST_NOISE = 1e-12  # relative to a user's channel energy: keeps a noiseless problem well posed
-MOST_GRADIENT = 1e18  # in a complex64 channel; its square still exists there
+MOST_GRADIENT = 1e18  # the largest gradient in a complex64 channel; its square still fits that type
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -111,7 +111,7 @@ class Problem:
         noise_std, error_std = (x.reshape(channel.shape[:3]).double() for x in (csi.noise_std, csi.error_std))
         gain, error = energy(channel), error_std.square()
         noise = noise_std.square()
-        if rx_subband > 1:  # one filter meets the mean of its group's levels
+        if rx_subband > 1:  # a shared filter is designed for the mean noise level of its group
             counts = counted_subcarriers(gain.detach().sum(-1) > 0, rx_subband)
             gain, error, noise, power = (mean_in_subband(x, rx_subband, 1, counts) for x in (gain, error, noise, power))
         noise = torch.maximum(noise / power[..., None], LEAST_NOISE * gain) + TINY
@@ -177,7 +177,7 @@ class Problem:
     @cached_property
     @in_any_mode
     def adjoint(self) -> Tensor:
-        """Hᴴ, written out once."""
+        """Hᴴ, stored in memory once for all the products that need it."""
         return self.channel.conj_physical().mT
 
     @cached_property

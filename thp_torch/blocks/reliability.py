@@ -17,8 +17,8 @@ def holds_user(snr: Any, error_share: Any, noise: Any, noise_scale: Any, power: 
     """1 where single precision is enough for a user, and else 0. The kernels compile this same function.
 
     Rounding perturbs a channel in proportion to its gain, and the weakest streams feel that first. So the measure is
-    the user's `snr`, ‖H‖² / ν, times `error_share`, the streams' mean MSE over their number. Near
-    twins and gains far apart both make it large.
+    the user's `snr`, ‖H‖² / ν, times `error_share`, the streams' mean MSE over their number. That product is large for
+    nearly equal users, and for users whose gains are far apart.
     """
     levels = (noise > LEAST_LEVEL) * (noise_scale < MOST_LEVEL) * (power > LEAST_LEVEL) * (power < MOST_LEVEL)
     return (snr * error_share < MOST_SPREAD) * (snr > LEAST_SNR) * (snr < MOST_SNR) * levels

@@ -22,7 +22,7 @@ from thp_torch.structure.streams import stack_streams, stream_owners
 from thp_torch.support.linalg import ROUNDING, TINY, cholesky, invert_lower
 from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, take_rows
 
-MARGIN = 1e-9  # by which a trial must be better, so that rounding settles no tie
+MARGIN = 1e-9  # a trial must be better by this share, so that rounding decides no tie
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 

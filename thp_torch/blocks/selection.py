@@ -11,7 +11,7 @@ from thp_torch.support.tensors import diagonal, identity_like
 
 
 def with_selection(problem: Problem) -> Objective:
-    """The problem's objective, with no priority left for any but `tx_chains` streams.
+    """The problem's objective, in which only `tx_chains` streams keep a priority above zero.
 
     They are picked one by one, each for the most weighted rate that it adds to log det(I + GGᴴ / chains).
     """

@@ -24,7 +24,7 @@ from thp_torch.support.precision import tiny
 from thp_torch.support.tensors import abs2, take_rows
 
 TX_SPAN_ITERATIONS, TX_SPAN_LOADING = 6, 0.02
-LEAST_BENT = 1e-6  # learned exponents stop here, so that no weights make a blocked user's power overflow or vanish
+LEAST_BENT = 1e-6  # a limit on the learned exponents, so that a blocked user's power neither overflows nor vanishes
 WIRING_PASSES, WIRING_ITERATIONS = 2, 3
 
 
@@ -46,8 +46,8 @@ def accelerated_start(problem: Problem, order: str | Tensor, settings: StartSett
 
     T leans towards zero-forcing. A direction of gain λ, of a user whose mean gain is μ, gets the power
     λ / (λ + D) · (a / μ^p)^(1 / (p + 1)), a smooth water-filling that `settings` can bend.
-    P then mixes a user's directions, as THP does best on
-    streams of equal gain and unmixed ones are a saddle point. The rate needs no mixing, and may drop a direction.
+    P then mixes each user's directions, because THP does best on streams of equal gain, and the unmixed directions are
+    a saddle point. The rate needs no mixing, and may drop a direction.
     """
     found = problem.compiled and problem.compiled.start(settings)
     state = _unsolved(problem, *(found or start_matrices(problem, settings)))
@@ -102,7 +102,7 @@ def matched_analog(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def _tx_analog(problem: Problem, matched: Tensor, refined: bool = False) -> Tensor:
-    """The phases of the beams. Spare chains take the phases of what those miss, and then DFT columns."""
+    """T from the beams' phases. Spare chains take the phases of the beams' remainder, and then DFT columns."""
     antennas, chains = problem.system.tx_antennas, problem.system.tx_chains
     if matched.shape[-2] > chains:  # the streams that are served get the chains
         matched = take_rows(matched, (~has_direction(matched)[..., 0]).argsort(dim=-1, stable=True))

@@ -22,7 +22,7 @@ class Steps(NamedTuple):
         momentum_p, momentum_f, momentum_t: the share of the last velocity that is kept.
         damping_p, damping_f, damping_t: shortens the step of a user or an RF chain whose direction has a large size.
         loading_f, loading_t: the diagonal loading ε in the direction, relative to the mean of that diagonal. More of it
-            brings the direction nearer to the plain gradient.
+            brings the direction nearer to the gradient itself.
         rotation: stretches P's direction along the rotations among a user's streams, where J is nearly flat.
         in_span: stretches T's direction along the moves within the span of T, where J is nearly flat too.
 
@@ -50,13 +50,13 @@ class Steps(NamedTuple):
 DIRECTION_STEPS = Steps._fields[-4:]  # those that shape the directions
 
 # Long steps under a heavy loading end in better local minima than short, well-conditioned ones.
-# The loading also matters at the end: the less there is, the further from a true minimum F comes to rest.
+# With less loading, F also stops further from a true minimum.
 RELEASED_STEPS = Steps(step_f=1.0, step_t=8.0, momentum_p=0.8, momentum_f=0.9, momentum_t=0.9, in_span=4.0)
 CONVERGING_STEPS = RELEASED_STEPS._replace(step_f=5.0, loading_f=5.0)  # the others serve pickles of release 0.1
 
 
 def easing(count: int) -> float:
-    """How far from the untrained steps to the converging ones, which overshoot at first: 0 to 1."""
+    """The blend from the untrained steps (0) to the converging ones (1), which would overshoot at the start."""
     return min(max((count - EASING_FROM) / EASING_OVER, 0.0), 1.0)
 
 
@@ -71,7 +71,7 @@ class StartSettings(NamedTuple):
     refined: bool = True  # whether the users take their directions in turn, and F and T are fitted to whole spans
 
 
-LEARNED_SETTINGS, START_SCALE = 5, 0.5  # the first so many are learned, as factors exp(scale · (offset + slope · SNR))
+LEARNED_SETTINGS, START_SCALE = 5, 0.5  # the first five are learned, as factors exp(scale · (offset + slope · SNR))
 RELEASED_START = StartSettings(
     refined=False
-)  # of learnable layers with no learned start, whose saved weights presume it
+)  # the start of learnable layers without a controller; their saved weights rely on it

@@ -24,7 +24,7 @@ class Ageing:
     Attributes:
         age_ms: from the last sounding to the data. With a forecast or your own channels, a multiple of `interval_ms`.
         forecast: design from `thp.forecast` of the soundings, and not from the last one.
-        soundings: how many a forecast takes, if there are so many.
+        soundings: the number that a forecast takes, if the history has that many.
         interval_ms: between two soundings, and between two times of your own channels.
         doppler_hz: of drawn channels, in which each user moves its own way. The default is 3 km/h at 28 GHz.
 

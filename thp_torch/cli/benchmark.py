@@ -51,19 +51,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--samples", type=int, metavar="N", help="channels to draw (256), or to take from the file (all)"
     )
-    parser.add_argument("--iterations", type=int, default=300, metavar="N", help="of bcd (default: %(default)s)")
+    parser.add_argument("--iterations", type=int, default=300, metavar="N", help="iterations of bcd (default: 300)")
     parser.add_argument("--cutoff", type=int, metavar="N", help="cut BCD off after N iterations, not by the clock")
     parser.add_argument(
-        "--symbols", type=int, default=256, metavar="N", help="per stream, for the error rates (default: %(default)s)"
+        "--symbols", type=int, default=256, metavar="N", help="symbols on each stream, for error rates (default: 256)"
     )
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
     parser.add_argument("--brief", action="store_true", help="print only the MSE and the time; the files hold the rest")
     group = parser.add_argument_group("drawn channels (--users sets their users too)")
     group.add_argument("--model", help="gains per cluster (default) or ray; rayleigh; or 3GPP's umi, uma or rma")
     group.add_argument("--tx-antennas", type=int, metavar="N", help="default: 32")
-    group.add_argument("--rx-antennas", type=int, metavar="N", help="of each user (default: 8)")
+    group.add_argument("--rx-antennas", type=int, metavar="N", help="antennas of each user (default: 8)")
     group.add_argument("--tx-rows", type=int, metavar="N", help="rows of a planar array (default: 1, a linear one)")
-    group.add_argument("--rx-rows", type=int, metavar="N", help="likewise, at each user")
+    group.add_argument("--rx-rows", type=int, metavar="N", help="rows of each user's array")
     group.add_argument(
         "--sector-deg", type=float, metavar="DEG", help="paths lie within this angle of broadside (default: 22.5)"
     )
@@ -71,8 +71,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--k-factor-db", type=float, metavar="DB", help="add a line of sight, this far above the clusters"
     )
     group.add_argument("--subcarriers", type=int, metavar="N", help="draw wideband channels")
-    group.add_argument("--spacing-hz", type=float, metavar="HZ", help="of those subcarriers (default: 1e6)")
-    group.add_argument("--carrier-hz", type=float, metavar="HZ", help="gives them beam squint")
+    group.add_argument("--spacing-hz", type=float, metavar="HZ", help="subcarrier spacing (default: 1e6)")
+    group.add_argument("--carrier-hz", type=float, metavar="HZ", help="carrier frequency, which adds beam squint")
     shared.add_level_options(
         parser, "default: 0 10 20 30, or 10 with --sweep", "0.1 for drawn channels, 0 for a file", many=True
     )

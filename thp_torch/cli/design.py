@@ -21,16 +21,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", default="design.npz", metavar="FILE", help=".npz or .mat (default: %(default)s)")
     parser.add_argument("--method", default="unfolded", help=f"{shared.METHOD_HELP} (default: %(default)s)")
     shared.add_method_options(parser)
-    parser.add_argument("--iterations", type=int, metavar="N", help="of an unlearned method (bcd: 300)")
+    parser.add_argument("--iterations", type=int, metavar="N", help="iterations, except of a network (bcd: 300)")
     parser.add_argument(
         "--tolerance", type=float, help="stop a channel when its objective falls by less than this share"
     )
     parser.add_argument("--order", help="paper, greedy, exhaustive or random (default: the method's own)")
-    parser.add_argument("--phase-bits", type=int, metavar="B", help="of the phase shifters")
-    parser.add_argument("--phase-sweeps", type=int, metavar="N", help="of the search for those phases; 0 only rounds")
+    parser.add_argument("--phase-bits", type=int, metavar="B", help="bits of each phase shifter")
+    parser.add_argument("--phase-sweeps", type=int, metavar="N", help="sweeps of the search for phases; 0 only rounds")
     parser.add_argument("--beams", metavar="FILE", help="plot the first design's beam patterns, as PNG and PDF")
     parser.add_argument("--tx-rows", type=int, metavar="N", help="rows of a planar array, for that plot")
-    parser.add_argument("--seed", type=int, default=0, help="of the random order (default: %(default)s)")
+    parser.add_argument("--seed", type=int, default=0, help="seed of the random order (default: 0)")
     shared.add_level_options(parser, f"default: {DEFAULT_SNR_DB:g}", "0")
     shared.add_file_options(parser)
 

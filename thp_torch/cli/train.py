@@ -45,7 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--init", metavar="METHOD", help="start from this network or checkpoint")
     group.add_argument(
-        "--loss", help="mse, ser, rate, or your function as module:name (default: what the network was trained for)"
+        "--loss",
+        help="mse, ser, rate, throughput, or your function as module:name (default: the network's own)",
     )
     group.add_argument("--steps", type=int, metavar="N")
     group.add_argument("--batch-size", type=int, metavar="N", help="samples in a step, in each process")
@@ -53,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--subcarriers-per-step",
         type=int,
         metavar="N",
-        help="drawn from each sample (default: all of up to 64, else 16)",
+        help="subcarriers of each sample that a step trains on (default: all, or 16 if there are more than 64)",
     )
     group.add_argument("--seed", type=int)
     group.add_argument("--devices", type=int, metavar="N", help="processes on this machine, under DDP")

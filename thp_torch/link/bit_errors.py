@@ -11,7 +11,7 @@ from thp_torch.link.error_rates import axes_of, axis_errors
 from thp_torch.link.modulation import bits_per_symbol, by_modulation
 from thp_torch.link.qam import QAM
 
-REACH = 5.0  # erfc is 1e-12 here: a second boundary that is further off adds nothing to the first
+REACH = 5.0  # erfc is 1e-12 here: a decision boundary further away than this adds no errors
 
 
 @torch.no_grad()
@@ -28,7 +28,7 @@ def integrated_ber(design: Design, csi: CSI, symbols: int = 256, generator: torc
 def _bit_errors(qam: QAM, folded: bool, mean: Tensor, std: Tensor, sent: Tensor) -> Tensor:
     """The expected number of wrong bits in a block of `axis_errors`: [..., n] to [..., 1]."""
     mean, level = axes_of(mean), (axes_of(sent) / qam.spacing + (qam.side - 1) / 2).round().long()
-    if folded:  # noise wider than a period is uniform already
+    if folded:  # behind the modulo, noise that is wider than a period is as good as uniform
         modulo = Modulo(qam.order)
         mean, std = modulo(mean), std.clamp(max=2 * modulo.tau)
     wrong = _wrong_bits(mean / qam.spacing, std.expand_as(mean) / qam.spacing, level, qam.side, folded)
@@ -47,7 +47,7 @@ def _wrong_bits(mean: Tensor, std: Tensor, level: Tensor, side: int, folded: boo
             ends = (level + sign * boundary, level + sign * (boundary - 1))
             after, before = (distance[level, end % side if folded else end.clamp(0, side - 1)] for end in ends)
             wrong[places] += (after - before) * erfc((boundary - 0.5 - sign * mean) / scale) / 2
-        # Few symbols come near a second boundary, and only they go on.
+        # Few symbols come near a second boundary, so the further terms are computed for those alone.
         matters = (boundary + 0.5 - mean.abs()) / scale < REACH
         places, mean, scale, level, boundary = (
             places[matters],

@@ -1,8 +1,8 @@
 """The dirty-paper sum capacity, which no precoder exceeds.
 
-By duality it is the most of log det(I + Σ H_mᴴ Q_m H_m) over uplink covariances with Σ tr Q_m = 1. The method is from
-"Sum Power Iterative Water-Filling for Multi-Antenna Gaussian Broadcast Channels" by Jindal, Rhee, Vishwanath, Jafar
-and Goldsmith, with a line search in place of their fixed averaging.
+By duality it is the maximum of log det(I + Σ H_mᴴ Q_m H_m) over uplink covariances with Σ tr Q_m = 1. The method is
+from "Sum Power Iterative Water-Filling for Multi-Antenna Gaussian Broadcast Channels" by Jindal, Rhee, Vishwanath,
+Jafar and Goldsmith, with a line search in place of their fixed averaging.
 """
 
 import math
@@ -17,7 +17,7 @@ from thp_torch.support.linalg import cholesky, water_fill
 from thp_torch.support.tensors import diagonal, identity_like
 
 MOST_ITERATIONS = 2000
-STEPS = [0.5**k for k in range(11)]  # tried along each update
+STEPS = [0.5**k for k in range(11)]  # the step lengths that the line search tries
 
 
 def sum_capacity(csi: CSI, tolerance: float = 1e-4) -> Tensor:
@@ -85,7 +85,7 @@ def _best_covariances(channel: Tensor, tolerance: float) -> tuple[Tensor, Tensor
 
 
 def _step(covariance: Tensor, whitened: Tensor, gradient: Tensor) -> Tensor:
-    """Water-fill every user against the others' interference, and go as far that way as is best."""
+    """Water-fill every user against the others' interference, and take the best step towards the result."""
     alone = torch.linalg.solve_ex(identity_like(gradient) - gradient @ covariance, gradient).result.nan_to_num()
     gains, modes = torch.linalg.eigh((alone + alone.mH) / 2)
     powers = water_fill(gains.flatten(1)).view_as(gains)

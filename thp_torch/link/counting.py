@@ -20,7 +20,7 @@ USES_PER_ERROR_DRAW = 64
 
 @dataclass(frozen=True)
 class ErrorCount:
-    """Each stream's errors, [..., D], out of `symbols` symbols and `bits` bits; [..., D] too, if the QAMs differ."""
+    """Each stream's errors, [..., D], and the numbers of symbols and bits sent. `bits` is [..., D] if QAMs differ."""
 
     symbol_errors: Tensor
     bit_errors: Tensor
@@ -42,7 +42,7 @@ class ErrorCount:
 def count_errors(
     design: Design, csi: CSI, symbols: int = 1024, *, equal_power: bool = True, generator: torch.Generator | None = None
 ) -> ErrorCount:
-    """Simulate the link, and count the errors. `ser` gives the same rate far sooner; this is its check.
+    """Simulate the link, and count the errors. This checks `ser`, which gives the same rate much faster.
 
     It sends `symbols` random symbols on each stream, with a new CSI error after every 64. `equal_power` applies
     `back_off` first. A stream that is off has no errors.

@@ -89,6 +89,7 @@ class THPEncoder(nn.Module):
         taus = take_rows(half_periods(design.stream_qam, design.folded, ordered.real.dtype), design.order).split(1, -2)
         encoded, feedback = ordered.clone(), sent_feedback(design)
         for k, symbol in enumerate(ordered.split(1, -2)):
-            earlier = encoded[..., :k, :].clone()  # autograd keeps it, while `encoded` is still being filled
+            # A copy, as autograd saves these rows while later ones are still being written.
+            earlier = encoded[..., :k, :].clone()
             encoded[..., k : k + 1, :] = fold(symbol - feedback[..., k : k + 1, :k] @ earlier, taus[k])
         return encoded

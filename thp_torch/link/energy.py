@@ -1,4 +1,4 @@
-"""What the base station draws from the wall, and the bits that it sends for that."""
+"""The base station's power consumption, and its energy efficiency."""
 
 from dataclasses import dataclass
 
@@ -26,7 +26,7 @@ class PowerModel:
     Attributes:
         radiated: the transmit power over the whole band.
         efficiency: of the power amplifiers.
-        amplifier: what each antenna's amplifier draws besides.
+        amplifier: what each antenna's amplifier draws on top of that.
         chain: an RF chain, with its converters.
         shifter, bit: a phase shifter, and what each bit of its resolution adds.
 

@@ -1,6 +1,6 @@
-"""The mutual information of bit-wise decoding, and the SINR of a plain link that has as much of it.
+"""The mutual information of bit-wise decoding, and the SINR of an AWGN link with the same information.
 
-A coded link succeeds about where that information exceeds the code's rate, whatever the kind of noise. So it is the
+A code block is decoded roughly when that information exceeds the code's rate, whatever the kind of noise. So it is the
 common measure of a plain stream and a folded one. Both are tabulated once, by quadrature through `Demapper`.
 """
 
@@ -22,17 +22,17 @@ from thp_torch.support.checks import check_choice
 from thp_torch.support.modules import constant_table
 
 LOWEST_DB, HIGHEST_DB = -20, 45
-PLAIN_POINTS, FOLDED_POINTS, GAIN_POINTS = 261, 66, 13  # a quarter of a dB apart, and a whole one
-LEAST_GAIN, MOST_GAIN = 0.1, 1.3  # of a folded stream; the more it is shrunk, the less the modulo reaches it
-RESOLVED = 1e-4  # of a bit: where less is missing, the quadrature no longer resolves the tails
-LEAST_ALLOCATED = 1e-6  # of an SINR for Sionna, which reads 0 as a resource that carries nothing
+PLAIN_POINTS, FOLDED_POINTS, GAIN_POINTS = 261, 66, 13  # the SINRs of the tables: a fine grid and a coarse one
+LEAST_GAIN, MOST_GAIN = 0.1, 1.3  # a folded stream's gain; at a low gain its estimates seldom reach the modulo's edge
+RESOLVED = 1e-4  # of 1 − information; the quadrature cannot resolve less
+LEAST_ALLOCATED = 1e-6  # the least SINR given to Sionna, which reads 0 as not allocated
 NODES, NODE_WEIGHTS = np.polynomial.hermite.hermgauss(16)
 
 
 def effective_sinr(design: Design, csi: CSI, *, layout: str = "streams") -> Tensor:
     r"""Each stream's SINR at equal real power, linear and not in dB; [..., D] in the users' order. Differentiable.
 
-    For a linear stream it is gain² / variance of `equivalent_channel`. For a folded one it is the SINR of a plain link
+    For a linear stream it is gain² / variance of `equivalent_channel`. For a folded one it is the SINR of an AWGN link
     whose bits, with the same QAM, have the same mutual information I:
 
     .. math::
@@ -78,7 +78,7 @@ def sinr_for_information(qam: int, information: Tensor) -> Tensor:
 
 
 def bit_information(qam: int, sinr: Tensor) -> Tensor:
-    """The mutual information of each coded bit, from 0 to 1, on a plain link with this SINR."""
+    """The mutual information of each coded bit, from 0 to 1, on an AWGN link with this SINR."""
     below_the_table = (sinr / 10 ** (LOWEST_DB / 10)).clamp(max=1)  # there it is proportional to the SINR
     return _looked_up(_plain_table(qam)[None], sinr, torch.ones_like(sinr)) * below_the_table
 
@@ -110,12 +110,12 @@ def _plain_table(qam: int) -> Tensor:
 
 @constant_table
 def _modulo_loss_table(qam: int) -> Tensor:
-    """[gains, SINRs]: the SINR of the equally good plain link over the folded stream's own, in dB."""
+    """[gains, SINRs]: the SINR of the equally good AWGN link over the folded stream's own, in dB."""
     plain, decibels, rows = _plain_table(qam).numpy(), _decibels(FOLDED_POINTS), []
     is_resolved = plain < 1 - RESOLVED / 10
     for gain in np.linspace(LEAST_GAIN, MOST_GAIN, GAIN_POINTS).tolist():
         folded = _information(qam, decibels, gain, folded=True).numpy()
-        # The logarithm of what is missing is nearly straight, and so interpolates well up to the highest SINRs.
+        # The logarithm of 1 − information is nearly straight, and so interpolates well up to the highest SINRs.
         equal = np.interp(
             -np.log1p(-folded.clip(max=1 - RESOLVED)),
             -np.log1p(-plain[is_resolved]),

@@ -37,8 +37,8 @@ TABLES: dict[int, dict[int, tuple[float, ...]]] = {
 }
 
 
-# Times the variance of the bits' information. NR's layer mapping gives a user's streams every other symbol, and where
-# one stream is nearly dead the LDPC code then needs up to 0.08 more than their mean.
+# Unequal streams need more information: this factor times the variance of their information. NR's layer mapping
+# alternates the symbols between a user's streams, and with one nearly dead the LDPC code needs up to 0.08 more.
 UNEVENNESS = 0.35
 Margin = Tensor | ArrayLike
 
@@ -66,12 +66,12 @@ def select_mcs(design: Design, csi: CSI, *, table: int = 2, margin_db: Margin = 
 
     A user has one codeword over its streams that are on, and over all the subcarriers of a wideband sample. It decodes
     if the mean information of its bits, from `effective_sinr`, is enough for the code rate. Streams of unequal SINR
-    need somewhat more. The design's own QAM is not used: give it the result with `design.with_qam(mcs.qam)`.
+    need somewhat more. The design's own QAM plays no part. Apply the chosen ones with `design.with_qam(mcs.qam)`.
 
     Args:
         table: of TS 38.214. Table 1 ends with 64-QAM, 2 with 256-QAM, and 4 with 1024-QAM. Table 3 has the lowest
             code rates, for weak users.
-        margin_db: is taken off every SINR first, as an outer loop does for CSI that it cannot trust. It is one
+        margin_db: is subtracted from every SINR first, to allow for imperfect CSI. It is one
             number, one for each user, or [..., users].
 
     Returns:
@@ -99,7 +99,7 @@ class Selection:
         self.design, self.carries = design.to(torch.complex128), _carries(design)
         self.response = respond(self.design, csi.to(torch.complex128), unbiased=True)
         self.qams, self.code_rates = schemes(table, csi.power)
-        # Under THP the real power depends on every user's QAM. So each is first tried with all users on it.
+        # Under THP the real power depends on every user's QAM. So each QAM is first judged as if all users had it.
         alike = None if design.modulo else self._sinr(self.design)
         self.sinrs = {
             qam: self._sinr(self.design.with_fields(qam=qam, user_qam=None)) if alike is None else alike

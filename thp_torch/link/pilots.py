@@ -27,7 +27,7 @@ from thp_torch.system import System, check_qam
 
 MOST_USES = 2**16
 GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples cover an interval evenly, however few are taken
-LEAST_FIRST_STAGE = 0.1  # of its share of the energy; it gives up the rest if the second stage sends above its own
+LEAST_FIRST_STAGE = 0.1  # the part of its energy that the first stage keeps, however much the second sends
 
 
 class SentPilots(NamedTuple):
@@ -51,7 +51,8 @@ class Pilots(nn.Module):
 
     Args:
         uses: how many channel uses the pilots take, on each subcarrier. A linear design needs one for each stream.
-            THP needs that many, and two more than a user has RF chains. About four for each stream are a good choice.
+            THP needs one for each stream, one for each of a user's RF chains, and two more. About four for each stream
+            are a good choice.
         learnable: makes the sequence a parameter. Whatever it learns, its rows are sent orthogonal and at unit power.
 
     >>> import thp_torch as thp
@@ -112,8 +113,8 @@ class Pilots(nn.Module):
         if not design.modulo:
             return SentPilots(signal, None)
         first, second = signal.split(self._stages(modulo=True), -1)
-        # Like any few data symbols, the second stage sends somewhat more or less than the mean, and the first makes up
-        # for it. In the rare case that it cannot, the last pilots are left out, which does a filter next to no harm.
+        # The second stage is short, so its power differs from the mean, and the first stage makes up the difference. In
+        # the rare case that it cannot, the last pilots are left out, which hardly changes the filter.
         power = of_groups(sent_power(design, uses_for_a_mean(design, 1 if carriers is None else design.rx_subband)))
         most = (self.uses - LEAST_FIRST_STAGE * self.first_uses) * power
         second = second * (abs2(second).sum(-2).cumsum(-1) <= most[..., None])[..., None, :]

@@ -16,7 +16,7 @@ from thp_torch.support.modules import is_transformed
 from thp_torch.support.tensors import abs2, energy, everywhere, fits_into
 
 PROBE_SYMBOLS, SYMBOLS_IN_A_MEAN, FEWEST_USES = 512, 2048, 16
-ANTENNA_PROBES = 16  # times as many symbols over the band, or the fullest antenna would be so by chance
+ANTENNA_PROBES = 16  # a factor on the symbols; with fewer, chance would pick the fullest antenna
 ROUNDING, POWER_TOLERANCE, BACKED_OFF = 1e-4, 0.01, 0.9
 
 
@@ -32,7 +32,7 @@ def real_power(design: Design, *, per_antenna: bool = False) -> Tensor:
     Exact for a linear design. With THP it is the mean over 512 or more fixed symbol vectors, good to about 2 %.
 
     Under a limit on each antenna, [...] is the budget that the design needs: tx_antennas times the power of its
-    fullest antenna. A wideband design's is shared among the subcarriers as its ‖TW‖² is.
+    fullest antenna. In a wideband design that budget is split among the subcarriers in proportion to their ‖TW‖².
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -116,7 +116,7 @@ def back_off(design: Design) -> Design:
     after `with_qam` meets the same budget. Subcarriers that share a receive filter share the factor a.
     A linear design stays as it is.
 
-    Under a limit on each antenna it is the fullest antenna that then really sends its share.
+    Under a limit on each antenna, the design is scaled until its fullest antenna really sends its share.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -133,7 +133,7 @@ def back_off(design: Design) -> Design:
 
 
 def at_equal_power(design: Design, csi: CSI) -> Design:
-    """`back_off`, also for a design that has had it and holds no record of that."""
+    """`back_off`, which also recognises a design that was backed off but has no `budget`."""
     return back_off(with_known_budget(design, csi))
 
 
@@ -205,6 +205,6 @@ def back_off_share(design: Design, real: Tensor, budget: Tensor) -> Tensor:
     """[...]: the factor on the power that takes it from `real` to `budget`. With every stream off, `real` is 0."""
     real = design._shared(real)
     share = design._shared(budget).where(real > 0, 1) / real.where(real > 0, 1)
-    if design.subband > 1:  # W stays shared, and a subcarrier on which all is off has no say
+    if design.subband > 1:  # one factor keeps W shared; silent subcarriers do not count
         share = least_in_subband(share.where(real > 0, torch.inf), design.subband).nan_to_num(posinf=1)
     return share

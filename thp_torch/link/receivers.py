@@ -43,8 +43,8 @@ def adapt_receivers(
 
     Args:
         truth: the channel when the data is sent. Its batch may be larger than the design's, if that broadcasts.
-        pilots: a number of channel uses, or a `Pilots`. Each user then estimates its receiver from so many noisy
-            pilots. The measures do not deduct the time that those take.
+        pilots: a number of channel uses, or a `Pilots`. Each user then estimates its receiver from those noisy pilots.
+            The measures do not deduct the time that those take.
         spread: the subcarriers of a subband take turns to carry the pilots, and a user learns one filter for all of
             them. That divides the overhead by `design.subband`, but suits only a channel that is flat over a subband.
         generator: for the noise on the pilots.
@@ -155,7 +155,7 @@ def _in_turn(is_live: Tensor, subband: int, uses: int, scattered: bool = False) 
 
 
 def _system_of(design: Design) -> System:
-    """As much of a System as pilots need."""
+    """A System with the sizes that `Pilots` needs."""
     chains = max(design.rx_analog.shape[-2], *design.streams)
     return System(len(design.streams), 1, 1, chains, chains, design.streams, design.qam)
 

@@ -33,8 +33,8 @@ def equivalent_channel(design: Design, csi: CSI) -> EquivalentChannel:
 
         \hat{s} = g \, s + n, \qquad n \sim \mathcal{CN}(0, v)
 
-    It is exact for a linear design. With THP, an MMSE receiver shrinks a symbol only as far as the modulo has left x
-    like that symbol, so g is fitted on the fixed symbols of `real_power`. A stream that is off has a gain of 0, and so
+    It is exact for a linear design. With THP, the MMSE receiver shrinks the encoded x, which is only partly correlated
+    with the symbol. So g is fitted, on the fixed symbols of `real_power`. A stream that is off has a gain of 0, and so
     LLRs of 0.
 
     >>> import thp_torch as thp
@@ -69,7 +69,7 @@ def channel_of(design: Design, response: Response, probed: tuple[Tensor, Tensor]
 class Demapper(nn.Module):
     r"""Soft decisions: the exact log-likelihood ratio (LLR) of each bit in Gaussian noise.
 
-    With `modulo`, every periodic copy of a point s counts as that point. Without, only k = 0 does.
+    With `modulo`, every periodic copy of a point s counts as that point. Without it, the sums have only k = 0.
 
     .. math::
 

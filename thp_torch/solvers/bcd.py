@@ -29,7 +29,7 @@ class BCD(Iterative):
         tolerance: a sample stops once an iteration lowers its objective by less than this share.
         feedback: False holds U at I, which gives the linear joint design.
         joint: step 5 solves for W and U at once. This is no longer the paper's algorithm.
-        backprop_iterations: differentiate only the last solve for W and so many iterations, taking the state
+        backprop_iterations: differentiate only the last solve for W and this number of iterations, taking the state
             before them as a constant. Memory then does not grow with `iterations`. The design is the same.
 
     >>> import thp_torch as thp

@@ -9,7 +9,7 @@ from thp_torch.support.modules import is_transformed
 from thp_torch.support.tensors import count_mask, everywhere, values_of
 from thp_torch.system import System
 
-FEW_USERS = 64  # Python looks at so many numbers sooner than torch starts a reduction
+FEW_USERS = 64  # up to this many numbers, a Python loop is faster than a torch reduction
 
 
 class BlockedUserWarning(UserWarning):

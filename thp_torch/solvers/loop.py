@@ -28,7 +28,7 @@ class Plan(NamedTuple):
     keep_best: bool = False  # return each sample's best iterate, after a final MMSE update, and not its last
     balance: Tensor | None = None  # offset and slope of the exponent of the power loading for SER
     feedback: bool = True  # False holds U at I: a linear design
-    backprop_iterations: int | None = None  # differentiate only so many iterations at the end
+    backprop_iterations: int | None = None  # the number of iterations at the end that are differentiated
     precision: str = "double"
 
 

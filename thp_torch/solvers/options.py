@@ -76,7 +76,7 @@ class Options:
         "double",
         partial(check_choice, choices=("double", "single")),
         metavar="KIND",
-        help="of the solver: double (the default), or single, which is faster",
+        help="floating-point precision of the solver: double (default), or single, which is faster",
     )
     backprop_iterations: int | None = _option(None, _check_optional_count)
 
@@ -93,7 +93,7 @@ class Options:
         """The number of neighbouring subcarriers that share a precoder or a receive filter."""
         return max(self.subband, self.rx_subband)
 
-    def plain(self, names: Iterable[str] | None = None) -> dict[str, Any]:
+    def as_dict(self, names: Iterable[str] | None = None) -> dict[str, Any]:
         """These options, or all, as values that can be compared and that a file can hold."""
         values = {name: getattr(self, name) for name in (NAMES if names is None else names)}
         return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in values.items()}

@@ -26,7 +26,7 @@ def fitted_start(start: Design, csi: CSI, system: System, options: Options) -> D
     check_sizes(start, csi)
     if start.wideband != csi.wideband or start.batch_shape.numel() > csi.batch_shape.numel():
         raise ValueError(f"start is {start}, which does not fit {csi}. Give one design, or one for each sample.")
-    wanted = options.plain(("subband", "rx_subband"))
+    wanted = options.as_dict(("subband", "rx_subband"))
     groups = {name: size if csi.wideband and getattr(start, name) % size == 0 else 1 for name, size in wanted.items()}
     start = start.with_fields(qam=system.qam, user_qam=None, power_limit=system.power_limit, **groups)
     return start.expanded(csi.batch_shape).with_power(csi.power.detach())

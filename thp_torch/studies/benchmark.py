@@ -119,7 +119,7 @@ def benchmark(
         "precision": precision,
     }
     options = {name: value for name, value in (given | options).items() if value is not None}
-    wanted = Options(**{check_choice("option", name, FLAGS): value for name, value in options.items()}).plain(options)
+    wanted = Options(**{check_choice("option", name, FLAGS): value for name, value in options.items()}).as_dict(options)
     field = entries.contenders(methods, robust, options, network, axis in SIZE_AXES, asked=source.sizes)
     made = {entry.label: entry.at(first) for entry in field.values()}
     _check_groups(wanted, made, first)

@@ -99,7 +99,7 @@ def labels_of(methods: Mapping[str, Any]) -> dict[str, str]:
 
 def remarks_on(wanted: Mapping[str, Any], made: Mapping[str, Precoder | Design]) -> tuple[str, ...]:
     """A sentence for each of the `wanted` options that some methods do not follow."""
-    own = {label: each._options.plain() if isinstance(each, Precoder) else {} for label, each in made.items()}
+    own = {label: each._options.as_dict() if isinstance(each, Precoder) else {} for label, each in made.items()}
     others = {name: [label for label in made if own[label].get(name) != value] for name, value in wanted.items()}
     return tuple(f"{name}={wanted[name]} does not apply to {', '.join(each)}." for name, each in others.items() if each)
 

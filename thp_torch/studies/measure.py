@@ -127,7 +127,7 @@ class Samples(NamedTuple):
         return cls(known.channel.shape, lambda part: (known[part], (truth or known)[part]), known.wideband)
 
     def first(self, count: int) -> tuple[CSI, CSI]:
-        """So many samples, or those of the first chunk if that has fewer."""
+        """The first `count` samples, or those of the first chunk if that has fewer."""
         known, truth = self.load(chunks(self.shape)[0])
         return known[:count], truth[:count]
 

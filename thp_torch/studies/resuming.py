@@ -46,7 +46,7 @@ def identity_of(method: Precoder | Design, point: Point) -> str | None:
 def settings_digest(method: Precoder) -> str:
     """Of a method's weights, sizes and options."""
     settings = [
-        (part._options.plain(), getattr(part, "iterations", None), getattr(part, "tolerance", None), part.system)
+        (part._options.as_dict(), getattr(part, "iterations", None), getattr(part, "tolerance", None), part.system)
         for part in precoders_in(method)
     ]
     return digest(weights_digest(method), repr(settings))

@@ -23,7 +23,7 @@ class Shared(NamedTuple):
     precoder: Tensor  # V, [S, G, C, D], with its columns in encoding order
     feedback: Tensor  # U, [S, G, D, D]
     order: Tensor  # [S, G, D]
-    plain_count: Tensor | None  # [S, G]: so many streams at the head of the order have no feedback; None for full THP
+    plain_count: Tensor | None  # [S, G]: the number of leading streams without feedback; None for full THP
 
 
 class Reception(NamedTuple):

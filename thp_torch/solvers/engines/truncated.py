@@ -30,7 +30,7 @@ def _run(task: Task) -> Designed:
     """The design of the whole run, with gradients through its last solve and `backprop_iterations` before that.
 
     A solver that runs until it settles has no last iterations of its own: each sample's best may come at any time.
-    It takes the gradient of so many further iterations from its result, and keeps the result's values.
+    It takes the gradient of `backprop_iterations` further iterations from its result, and keeps the result's values.
     """
     plan, tail, problem = task.plan, task.plan.backprop_iterations or 0, problem_for(task)
     settles = plan.keep_best and plan.window > 1

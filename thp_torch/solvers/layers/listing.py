@@ -13,7 +13,7 @@ MAX_LAYERS = 1000
 
 
 def listed_layers(layers: int | Iterable[Iteration], kind: str, controller: bool) -> list[Iteration]:
-    """So many new built-in layers of this kind, or the user's own after a check."""
+    """A given number of new built-in layers of this kind, or the user's own after a check."""
     listed = _own_layers(layers) if isinstance(layers, Iterable) else _built_in_layers(layers, kind)
     if controller:
         _equip(listed)

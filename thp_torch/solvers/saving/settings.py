@@ -31,8 +31,8 @@ def settings_of(network: nn.Module) -> ByModule:
     for name, part in _parts(network):
         settings: dict[str, Any] = {}
         if isinstance(part, Precoder):
-            usual = Options(order=part.layers[0].default_order if isinstance(part, Unfolded) else "greedy").plain()
-            settings = {key: value for key, value in part._options.plain(SAVED).items() if value != usual[key]}
+            usual = Options(order=part.layers[0].default_order if isinstance(part, Unfolded) else "greedy").as_dict()
+            settings = {key: value for key, value in part._options.as_dict(SAVED).items() if value != usual[key]}
             if settings.get("feedback") is False:  # like the objective, it has a place of its own in the header
                 del settings["feedback"]
         if isinstance(part, AcceleratedIteration) and not part.eases_in and part.weights is None:
