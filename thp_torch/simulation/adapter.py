@@ -158,7 +158,7 @@ def _features(design: Design, csi: CSI, soundings: CSI) -> Tensor:
 
     filter_gain = of_each_user(abs2(stack_streams(combiners, design.streams)).sum(-1))
     white = filter_gain * energy(beams).mean(-1, keepdim=True)  # what an error of variance 1 lets through
-    gain = energy(channel).mean(-2) + FLOOR**2
+    gain = energy(channel).mean(-2).clamp(min=torch.finfo(csi.power.dtype).tiny)  # of a blocked user too
     # A forecast misses within the channel's own subspace, where the beams have gain.
     seen = of_each_user(abs2(stack_streams(combiners @ channel, design.streams)).sum(-1))
     shaped = seen * energy(channel @ beams[..., None, :, :]).mean(-2) / gain

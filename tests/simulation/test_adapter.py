@@ -1,0 +1,79 @@
+"""The network that sets each user's margin."""
+
+import pytest
+import torch
+
+import thp_torch as thp
+from tests.helpers import SMALL, UNEQUAL, quick
+from thp_torch.cli.main import main
+
+pytest.importorskip("sionna.phy")
+LINK = thp.Link(subcarriers=12, subband=12, speed_kmh=(0, 10), soundings=4)
+
+
+def margins(adapter, system, link=LINK, method="unfolded-link", scale=1.0):
+    soundings = link.draw(thp.Scenario(system, model="ray"), 6).soundings
+    soundings = soundings.with_channel(scale * soundings.channel, scale * soundings.error_std)
+    later = thp.forecast(soundings)
+    csi = thp.CSI(later.channel, 100.0, scale, later.error_std, wideband=True)
+    return adapter(quick(method, system)(csi), csi, soundings)
+
+
+@pytest.mark.parametrize("method", ["unfolded-link", "zf"])
+def test_the_shipped_adapter_gives_fast_users_wider_margins_for_any_sizes_and_units(method):
+    adapter = thp.LinkAdapter.load()
+    slow, fast = (margins(adapter, UNEQUAL, thp.Link(12, speed_kmh=speed), method) for speed in (0, 10))
+    assert slow.shape == (6, 3)
+    assert fast.mean() > slow.mean() + 1
+    in_physical_units = margins(adapter, UNEQUAL, thp.Link(12, speed_kmh=10), method, scale=2.0**-16)
+    torch.testing.assert_close(in_physical_units, fast, atol=0.3, rtol=0)
+
+
+def test_a_blocked_user_gets_a_finite_margin():
+    soundings = LINK.draw("ray", 2).soundings
+    soundings = soundings.with_channel(soundings.channel * torch.tensor([0, 1, 1, 1])[:, None, None])
+    later = thp.forecast(soundings)
+    csi = thp.CSI.from_snr(later.channel, 20, later.error_std, wideband=True)
+    assert thp.LinkAdapter.load()(quick("unfolded-link", thp.System())(csi), csi, soundings).isfinite().all()
+
+
+def test_the_shipped_adapter_beats_the_best_single_margin():
+    arguments = {"snr_db": 20, "drops": 32, "link": LINK, "verbose": False, "tuning_drops": 16}
+    settings = {"streams": 2, "pilots": 24, "degree": 0}
+    single, adapted = (
+        thp.simulate(["unfolded-link"], "ray", adapter=adapter, settings=settings, **arguments)["unfolded-link"][20]
+        for adapter in (None, "link-adapter")
+    )
+    assert adapted.delivered.value > 1.02 * single.delivered.value
+
+
+def test_fitting_gains_on_new_drops_and_the_file_gives_the_same_margins(tmp_path):
+    arguments = {"channels": "ray", "system": SMALL, "snr_db": 20, "link": LINK, "verbose": False}
+    settings = {"streams": 2, "pilots": 32, "degree": 0, "margin_db": 0}
+    fitted = thp.LinkAdapter().fit(["zf"], drops=64, **arguments)
+    before, after = (
+        thp.simulate(["zf"], adapter=adapter, drops=16, settings=settings, **arguments)["zf"][20].delivered.value
+        for adapter in (thp.LinkAdapter(), fitted)
+    )
+    assert after > 1.03 * before
+    fitted.save(tmp_path / "mine.safetensors")
+    assert torch.equal(margins(thp.LinkAdapter.load(tmp_path / "mine.safetensors"), SMALL), margins(fitted, SMALL))
+
+
+def test_the_shipped_config_fits_one_from_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.setattr("thp_torch.simulation.adapter.STEPS", 5)
+    flags = ["simulate", "--config", "adapter", "--drops", "1", "--snr-db", "20", "--fit-adapter"]
+    assert main([*flags, str(tmp_path / "mine.safetensors")]) == 0
+    assert margins(thp.LinkAdapter.load(tmp_path / "mine.safetensors"), SMALL).isfinite().all()
+    assert main([*flags, str(tmp_path / "other.safetensors"), "--impairments"]) == 1
+
+
+def test_what_is_no_adapter_and_no_history_is_refused(tmp_path):
+    thp.save_checkpoint(thp.Unfolded(SMALL, 1), tmp_path / "network.safetensors")
+    with pytest.raises(ValueError, match="link adapter"):
+        thp.LinkAdapter.load(tmp_path / "network.safetensors")
+    with pytest.raises(ValueError, match="link adapter"):
+        thp.precoder(thp.LinkAdapter().save(path := tmp_path / "adapter.safetensors") or path, SMALL)
+    csi = thp.CSI(torch.ones(2, 3, *SMALL.channel_shape, dtype=torch.complex64), wideband=True)
+    with pytest.raises(ValueError, match="at least two soundings"):
+        thp.LinkAdapter()(quick("zf", SMALL)(csi), csi, csi)
