@@ -1,10 +1,12 @@
-"""`thp.throughput` against an LDPC-coded link. Prints the tables of docs/throughput.md; it needs Sionna.
+"""`thp.throughput` and the link adapter on a coded link. Prints figures of docs/throughput.md; it needs Sionna.
 
-python -m benchmarks.throughput [code_gaps] [against_ldpc]
+python -m benchmarks.throughput [code_gaps] [against_ldpc] [adapter]
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,11 +19,18 @@ import thp_torch as thp
 from benchmarks.common import PAPER, fresh, run_parts
 from thp_torch.link.information import bit_information
 from thp_torch.link.mcs import needed_information
+from thp_torch.studies.measure import Z_95
 from thp_torch.studies.report import table
 
 CODED_BITS, BLOCKS = 2400, 160
 SCHEMES = [(4, 308), (4, 602), (16, 378), (16, 658), (64, 466), (64, 719), (64, 873), (256, 754), (256, 948)]
 LOW_MIDDLE_HIGH = {2: (4, 308), 13: (64, 567), 25: (256, 885)}  # by their index in table 2
+ADAPTER_CASES: dict[str, dict[str, Any]] = {
+    "UMi": {"snr_db": [0, 10, 20, 30]},
+    "UMa": {"channels": "uma", "snr_db": 20},
+    "2 users, 16 antennas": {"system": thp.System(2, 16, 4), "snr_db": 20},
+    "8 single-antenna users": {"system": {"users": 8, "rx_antennas": 1}, "snr_db": 20},
+}
 
 
 def crossing_db(is_lost: Callable[[Tensor], Tensor], middle_db: float) -> float:
@@ -106,5 +115,19 @@ def against_ldpc() -> str:
     return table("Counted SNR less the foretold, in dB", [f"channel {k}" for k in range(len(channels))], rows)
 
 
+def adapter() -> str:
+    """The shipped LinkAdapter against the best single margin, for `unfolded-link` and users at 0 to 10 km/h."""
+    rows = {}
+    for case, arguments in ADAPTER_CASES.items():
+        run = partial(thp.simulate, ["unfolded-link"], drops=96, link={"speed_kmh": (0, 10)}, verbose=False)
+        single, adapted = (run(adapter=each, **arguments)["unfolded-link"] for each in (None, "link-adapter"))
+        for snr_db in single:
+            before, after = (np.array(each[snr_db].each_drop) for each in (single, adapted))
+            gains = 100 * (after - before) / before.mean()
+            gain = f"{gains.mean():+.1f} ± {Z_95 * gains.std(ddof=1) / len(gains) ** 0.5:.1f} %"
+            rows[f"{case}, {snr_db:g} dB"] = [f"{before.mean():.1f}", f"{after.mean():.1f}", gain]
+    return table("Delivered bit/s/Hz", ["one margin", "the adapter", "gain"], rows)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, code_gaps, against_ldpc)
+    run_parts(__doc__, code_gaps, against_ldpc, adapter)

@@ -1,22 +1,32 @@
-"""What a gradient costs, and how good the cheap ones are. Prints the tables of docs/speed.md and docs/pipelines.md.
+"""What a training step costs, and where training pays. Prints the tables of docs/speed.md and docs/training.md.
 
-python -m benchmarks.training [cost] [cheap_gradients]
+python -m benchmarks.training [cost] [where_it_pays]
 """
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 import thp_torch as thp
-from benchmarks.common import PAPER, RAY, fresh, median_seconds, processor, run_parts
+from benchmarks.common import PAPER, fresh, median_seconds, processor, run_parts
 from examples.own_layer import ChainSteps
 from thp_torch.learning.clipping import Outcome, clipped_loss
-from thp_torch.learning.losses import EVERY_LAYER, mean_loss
+from thp_torch.learning.losses import EVERY_LAYER, MEASURES, mean_loss
 from thp_torch.studies.report import table
 
-NUDGE, STEP = 0.01, 0.03  # of the norm of a channel
+FINE_TUNES: dict[str, dict[str, Any]] = {
+    "6 new layers": {"init": None, "network": {"layers": 6, "controller": True}},
+    "unfolded-fast, linear": {"init": "unfolded-fast", "feedback": False},
+    "unfolded-fast, throughput": {"init": "unfolded-fast", "feedback": "auto", "loss": "throughput"},
+    "unfolded-fast": {"init": "unfolded-fast"},
+    "unfolded": {"init": "unfolded"},
+}
 
 
 def in_a_plain_loop(network: nn.Module, loss: str, csi: thp.CSI) -> None:
@@ -55,35 +65,29 @@ def cost() -> str:
     return f"{processor()}\n" + table(title, ["in a plain loop", "in the trainer"], rows)
 
 
-def cheap_gradients() -> str:
-    """Of each sample's log MSE on the true channel, in a noisy estimate of it."""
-    draws, channel = torch.Generator().manual_seed(0), fresh(RAY, 256).to(torch.complex128)
-    noise, nudge = (torch.randn(channel.shape, dtype=channel.dtype, generator=draws) for _ in range(2))
-    truth, estimate = thp.CSI.from_snr(channel, 10), channel + 0.3 * noise
+def where_it_pays() -> str:
+    """How far a network is from `accelerated` for the same job, before and after the `fine-tune` config on UMi."""
+    own, unseen = fresh(thp.Scenario(model="umi"), 2304).split([2048, 256])
+    rows = {}
+    for name, changes in FINE_TUNES.items():
+        with TemporaryDirectory() as folder, torch.enable_grad():
+            np.save(channels := Path(folder) / "umi.npy", own.numpy())
+            checkpoint = thp.train("fine-tune", Path(folder) / "run", channels=channels, **changes)
+            trained = thp.precoder(checkpoint, PAPER)
+        options = {"feedback": trained.feedback, "objective": trained.objective}
+        init = changes["init"]
+        start = thp.precoder(init, PAPER, **options) if init else thp.Unfolded(PAPER, 6, controller=True)
+        best = figures(thp.Accelerated(PAPER, 200, **options), unseen)
+        rows[name] = [f"{(figures(each, unseen) / best).mean() - 1:+.1%}" for each in (start, trained)]
+    return table("Over `accelerated`, as a mean over the SNRs", ["before", "after"], rows)
 
-    def losses(estimate: Tensor, iterations: int | None = None) -> Tensor:
-        network = thp.precoder("unfolded", PAPER, backprop_iterations=iterations).requires_grad_(False)
-        return thp.mse(network(truth.with_channel(estimate, 0.3)), truth).sum(-1).log()
 
-    @torch.enable_grad()
-    def gradient(estimate: Tensor, iterations: int | None) -> Tensor:
-        estimate = estimate.clone().requires_grad_()
-        return torch.view_as_real(torch.autograd.grad(losses(estimate, iterations).sum(), estimate)[0]).flatten(1)
-
-    exact, before, rows = gradient(estimate, None), losses(estimate), {}
-    for iterations in (0, 1, 3, None):
-        own, nudged = gradient(estimate, iterations), gradient(estimate + NUDGE * nudge, iterations)
-        norms = own.norm(dim=1)
-        step = torch.view_as_complex((own / norms[:, None]).view(*channel.shape, 2)) * channel[0].numel() ** 0.5
-        rows["exact" if iterations is None else str(iterations)] = [
-            f"{torch.cosine_similarity(own, exact).median():.2f}",
-            f"{torch.cosine_similarity(own, nudged).median():.2f}",
-            f"{norms.max() / norms.median():.1f}",
-            f"{1 - (losses(estimate - STEP * step) - before).mean().exp():.0%}",
-        ]
-    columns = ["cosine with the exact", "with itself after a nudge", "largest norm over the median", "gain of a step"]
-    return table("backprop_iterations", columns, rows)
+def figures(precoder: Any, channel: Tensor) -> Tensor:
+    """The mean throughput or sum MSE at each SNR, whichever the precoder is designed for."""
+    measure = MEASURES[precoder.objective].of
+    known = [thp.CSI.from_snr(channel, snr_db, 0.1) for snr_db in (0, 10, 20, 30)]
+    return torch.stack([measure(precoder(csi), csi, torch.Generator()).mean() for csi in known])
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, cost, cheap_gradients)
+    run_parts(__doc__, cost, where_it_pays)

@@ -1,6 +1,6 @@
 """What a real transmitter's constraints cost. Prints the tables of docs/transmitter.md; it needs Sionna.
 
-python -m benchmarks.transmitter [subbands] [spread_pilots] [antennas] [times] [on_the_link]
+python -m benchmarks.transmitter [subbands] [antennas] [times] [on_the_link]
 """
 
 from dataclasses import replace
@@ -40,20 +40,6 @@ def subbands() -> str:
             one_filter = thp.precoder(name, PAPER, **options, rx_subband=SUBBAND)(csi)
             rows[f"{label}, {snr_db} dB"] = [sum_rate(each, csi) for each in (free, one_filter, shared)]
     return table("Sum rate", ["each its own", f"rx_subband={SUBBAND}", f"subband={SUBBAND}"], rows)
-
-
-def spread_pilots() -> str:
-    rows = {}
-    for spacing_khz in (120, 360, 1440):
-        csi = thp.CSI.from_snr(umi_band(1e3 * spacing_khz), 10, wideband=True)
-        design = thp.precoder("unfolded-rate", PAPER, subband=SUBBAND)(csi)
-        rows[f"{spacing_khz} kHz apart"] = [
-            sum_rate(
-                thp.adapt_receivers(design, csi, 32, spread=spread, generator=torch.Generator().manual_seed(0)), csi
-            )
-            for spread in (False, True)
-        ]
-    return table("Sum rate at 10 dB", ["32 pilots on each subcarrier", "32 for the subband"], rows)
 
 
 def antennas() -> str:
@@ -110,4 +96,4 @@ def on_the_link() -> str:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, subbands, spread_pilots, antennas, times, on_the_link)
+    run_parts(__doc__, subbands, antennas, times, on_the_link)
