@@ -6,6 +6,8 @@ Replace the users' demapper by a small network, train it on the bits' cross-entr
 the built-in one. It needs the extra `sionna`.
 """
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +22,34 @@ OUT.mkdir(parents=True, exist_ok=True)
 _ = torch.manual_seed(0)
 
 # %%
+# A fault that the built-in receiver does not know
+# ------------------------------------------------
+# A receiver of your own gets the received grid, what is signalled, and the built-in receiver. On the link as it is, a
+# network has little to add. So we give the users a real mmWave fault: their oscillator's phase takes a random step
+# from one OFDM symbol to the next.
+
+SUBCARRIERS = 24
+PHASE_STEP = 0.05  # in radians
+
+
+def with_phase_noise(receiver: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    def receive(y: Tensor, control: Any, built_in: thp.SionnaReceiver) -> Tensor:
+        drops, users, _, symbols, _ = y.shape
+        phase = (PHASE_STEP * torch.randn(drops, users, 1, symbols, 1)).cumsum(-2)
+        return receiver(y * torch.exp(1j * phase), control, built_in)
+
+    return receive
+
+
+def as_built_in(y: Tensor, control: Any, built_in: thp.SionnaReceiver) -> Tensor:
+    return built_in(y, control)
+
+
+# %%
 # The network
 # -----------
-# A receiver of your own gets the received grid, what is signalled, and the built-in receiver, whose two halves it may
-# use. The built-in demapper takes the noise to be the same all over the slot. But users move during the slot, so a
-# filter from the pilots fits some symbols better than others. This network looks at how far the estimates of each OFDM
-# symbol lie from the constellation, and corrects their variance and their common phase.
-
-SYMBOLS = 14
+# It stands between the two halves of the built-in receiver. It looks at how far the estimates of each OFDM symbol lie
+# from the constellation, and corrects their phase, their gain and their variance.
 
 
 class NeuralDemapper(nn.Module):
@@ -45,9 +67,9 @@ class NeuralDemapper(nn.Module):
         nearest = torch.view_as_complex((places.round() - 0.5) * spacing)
         miss = found.symbols - nearest
         features = [
-            around(miss.abs().square()) / spacing[..., 0].square() * 6,
-            around((miss * nearest.conj()).imag) / spacing[..., 0] * 10,
-            around((miss * nearest.conj()).real) / spacing[..., 0] * 10,
+            in_each_symbol(miss.abs().square()) / spacing[..., 0].square() * 6,
+            in_each_symbol((miss * nearest.conj()).imag) / spacing[..., 0] * 10,
+            in_each_symbol((miss * nearest.conj()).real) / spacing[..., 0] * 10,
             found.variance.clamp(1e-4, 10).log10() + 1,
             side.log2().expand_as(miss.real) - 2.5,
             torch.linspace(-1, 1, miss.shape[-1]).abs().expand_as(miss.real),
@@ -57,24 +79,23 @@ class NeuralDemapper(nn.Module):
         return built_in.demap(found._replace(symbols=symbols, variance=found.variance * widening.exp()))
 
 
-def around(values: Tensor) -> Tensor:
-    """The moving average over about two OFDM symbols."""
-    reach = values.shape[-1] // SYMBOLS
-    return nn.functional.avg_pool1d(values, 2 * reach + 1, 1, reach, count_include_pad=False)
+def in_each_symbol(values: Tensor) -> Tensor:
+    """The mean over each OFDM symbol. The pilots fill one of those, so all others are whole."""
+    return values.unflatten(-1, (-1, SUBCARRIERS)).mean(-1).repeat_interleave(SUBCARRIERS, -1)
 
 
 # %%
 # Training
 # --------
 # A `thp.Slot` is the link of `thp.simulate` from bits to LLRs, as one differentiable module. Here only the receiver
-# learns, so the designs are made once. The users drive at 30 km/h, and are sounded in every slot.
+# learns, so the designs are made once.
 
 system = thp.System(users=2, tx_antennas=16, tx_chains=4, rx_antennas=4)
 channels = thp.Scenario(system, model="ray")
-link = thp.Link(subcarriers=24, subband=24, speed_kmh=(30, 30), interval_ms=0.125, age_ms=0.125)
-precoder = thp.precoder("unfolded-link", system, rx_subband=24).requires_grad_(False)
+link = thp.Link(subcarriers=SUBCARRIERS, subband=SUBCARRIERS)
+precoder = thp.precoder("unfolded-link", system, rx_subband=SUBCARRIERS).requires_grad_(False)
 demapper = NeuralDemapper()
-slot = thp.Slot(precoder, link, pilots=24, receiver=demapper)
+slot = thp.Slot(precoder, link, pilots=SUBCARRIERS, receiver=with_phase_noise(demapper))
 
 soundings, channel = link.draw(channels, 48, seed=1)
 later = thp.forecast(soundings)
@@ -95,15 +116,13 @@ for _ in range(80):
 # %%
 # What it delivers
 # ----------------
-# Both receivers meet the same new drops, and each gets its own best margin for the MCS. The gain is large because the
-# built-in receiver does not track the phase during a slot. At walking speed there is little for a network to add.
+# Both receivers meet the same new drops, and each gets its own best margin for the MCS.
 
-fixed = {"streams": 2, "pilots": 24, "degree": 0}
+fixed = {"streams": 2, "pilots": SUBCARRIERS, "degree": 0}
+simulate = partial(thp.simulate, {"ours": precoder}, channels, snr_db=20, drops=16, link=link, settings=fixed)
 delivered = {}
-for name, receiver in (("built-in", None), ("neural", demapper)):
-    results = thp.simulate(
-        {"ours": precoder}, channels, snr_db=20, drops=16, link=link, settings=fixed, receiver=receiver, verbose=False
-    )
+for name, receiver in (("built-in", as_built_in), ("neural", demapper)):
+    results = simulate(receiver=with_phase_noise(receiver), verbose=False)
     delivered[name] = results["ours"][20].delivered.value
     print(f"The {name} demapper delivers {delivered[name]:.1f} bit/s/Hz.")
 

@@ -8,6 +8,7 @@ import torch
 import thp_torch as thp
 from tests.helpers import PAPER, SMALL, UNEQUAL, generator, quick
 from thp_torch.link.information import bit_information
+from thp_torch.link.tracking import doppler_turn
 
 phy = pytest.importorskip("sionna.phy")
 FFT_SIZE, SPACING_HZ = 40, 120e3
@@ -98,6 +99,25 @@ def test_the_receiver_takes_out_a_delay_of_half_the_cyclic_prefix(feedback):
     delayed = flat * torch.exp(-2j * torch.pi * 300e-9 * SPACING_HZ * torch.arange(FFT_SIZE))
     bits = torch.randint(2, (4, 1, 8, 4 * link.num_data_symbols))
     assert thp.ber(over_the_air(link, link.design(flat, 1e-2), bits, delayed, 1e-2, degree=0), bits).max() == 0
+
+
+@pytest.mark.parametrize("feedback", [True, False])
+def test_the_receiver_takes_out_the_doppler_shift_of_30_kmh(feedback):
+    link = thp.SionnaTransmitter(quick("accelerated", PAPER, rx_subband=32, feedback=feedback), resource_grid())
+    channel, shifts_hz = h_freq(PAPER), torch.tensor([780, -780, 200, 0]).view(4, 1, 1, 1, 1, 1)
+    moving = channel * torch.exp(2j * torch.pi * shifts_hz * torch.arange(14)[:, None] / SPACING_HZ)
+    design, bits = link.design(channel, 1e-3).with_qam(64), torch.randint(2, (4, 1, 8, 6 * link.num_data_symbols))
+    assert thp.ber(over_the_air(link, design, bits, moving, 1e-3, degree=0), bits).mean() < 1e-3
+
+
+def test_a_doppler_turn_is_found_behind_long_shifts_and_none_in_noise():
+    times, turns = torch.linspace(-1, 1, 600), torch.tensor([[0.03, -0.02], [0.01, 0.01], [0.2, 0.2]])
+    shifts = (6 * 64 / 63) ** 0.5 * torch.view_as_complex(torch.randint(-3, 4, (3, 2, 600, 2)).float())
+    estimates = (thp.QAM(64)(torch.randint(64, (3, 2, 600))) + shifts) * torch.exp(1j * turns[..., None] * times)
+    estimates += torch.tensor([[0.1, 0.1], [0.1, 2], [2, 2]])[..., None] * torch.randn_like(estimates)
+    found = doppler_turn(estimates, times, torch.full((3, 2), 64), torch.ones(3, 2, 600, dtype=torch.bool))
+    torch.testing.assert_close(found[:2], turns[:2], atol=2e-3, rtol=0)
+    assert (found[2] == 0).all()
 
 
 def test_a_thp_design_that_folds_nothing_is_received_as_well_as_a_linear_one():

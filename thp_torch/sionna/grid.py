@@ -55,6 +55,12 @@ class GridLayout:
         return self.data % len(self.carriers)
 
     @property
+    def data_times(self) -> Tensor:
+        """[N]: each data element's time after the pilots, from −1 to 1."""
+        times = self.data // len(self.carriers) - (self.pilots // len(self.carriers)).double().mean()
+        return times / times.abs().max().clamp(min=1)
+
+    @property
     def frequencies(self) -> Tensor:
         """[K]: each subcarrier's distance from the middle of its subband, from −1 to 1."""
         groups = self.carriers.double().split(self.subband)

@@ -11,6 +11,7 @@ from thp_torch.link.modulation import by_kind
 from thp_torch.link.pilots import Pilots
 from thp_torch.link.qam import QAM
 from thp_torch.link.soft import Demapper
+from thp_torch.link.tracking import doppler_turn
 from thp_torch.sionna.grid import GridLayout
 from thp_torch.structure.streams import first_streams
 from thp_torch.support.checks import check_count
@@ -51,7 +52,7 @@ class SionnaReceiver(nn.Module):
 
         P(f) = P_0 + f P_1 + f^2 P_2 + \cdots
 
-    What the fit misses gives the LLRs' scale.
+    The error of that fit sets the LLRs' scale. If the data shows a Doppler shift, the user takes that out too.
 
     Args:
         system, resource_grid, subband, pilots: as at the base station.
@@ -106,7 +107,8 @@ class SionnaReceiver(nn.Module):
             signal = self._with_powers_of_frequency(self._without_delay(combined[:, user], control, own))
             learned = self._learned(signal[..., layout.pilots].transpose(1, 2), control, own, tau[:, :, own])
             filters = (learned.rx_digital / learned.rx_gain[..., None])[:, groups]
-            estimates.append((filters * signal[..., layout.data].mT[:, :, None]).sum(-1))
+            filtered = (filters * signal[..., layout.data].mT[:, :, None]).sum(-1)
+            estimates.append(self._without_doppler(filtered, control.qam[:, own], control.active[:, groups, own]))
             variances.append(learned.variance[:, groups])
             gains.append(learned.gain[:, groups])
         precision = control.rx_analog.dtype  # from here on each is [batch, N, D]
@@ -142,6 +144,11 @@ class SionnaReceiver(nn.Module):
         is_known = ~(_has_modulo(control)[..., None] & is_second_stage)  # the modulo shifts the other pilots
         slope = common_slope(signal * is_known, pilots.detach() * is_known, places[layout.pilots])
         return combined * torch.exp(-1j * slope[:, None, None] * (places - places.mean()))
+
+    def _without_doppler(self, estimates: Tensor, qam: Tensor, is_sent: Tensor) -> Tensor:
+        """One user's estimates [batch, N, streams], less a turn of their phase that grows with the time."""
+        times = self.layout.data_times.to(estimates.device)
+        return estimates * torch.exp(-1j * doppler_turn(estimates.mT, times, qam, is_sent.mT)[:, None] * times[:, None])
 
     def _with_powers_of_frequency(self, combined: Tensor) -> Tensor:
         """[..., rx_chains, elements] to [..., (degree + 1) · rx_chains, elements], in double precision."""
