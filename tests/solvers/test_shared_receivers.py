@@ -29,7 +29,7 @@ class Damped(thp.Iteration):
     """A user's layer, which knows nothing of groups."""
 
     def forward(self, problem, iterate):
-        moved = iterate.state.rx_digital + 0.5 * thp.blocks.rx_digital_direction(problem, iterate).value
+        moved = iterate.state.rx_digital + 0.1 * thp.blocks.rx_digital_direction(problem, iterate).value
         return thp.blocks.solve(problem, iterate.updated(rx_digital=moved))
 
 
@@ -221,3 +221,13 @@ def test_auto_folds_fewer_streams_as_the_csi_gets_worse():
         shares.append((design.folded & design.active).double().mean())
     assert shares[0] > 0.4
     assert shares[1] == 0
+
+
+def test_auto_gives_up_very_strong_feedback_only_if_the_csi_has_an_error():
+    method = thp.Accelerated(PAPER, 12, objective="throughput", feedback="auto")
+    channel, strongest = thp.ClusteredChannel(PAPER, sector_deg=2, k_factor_db=25).sample(12, generator()), []
+    for error_std in (0, 0.02):
+        design = method(thp.CSI.from_snr(channel, 30, error_std))
+        strongest.append((design.feedback.abs().square().sum(-1).amax(-1) > 500).sum())
+    assert strongest[0] > 6
+    assert strongest[1] < 2

@@ -17,7 +17,7 @@ from thp_torch.link.rates import folded_nats, linear_nats
 from thp_torch.structure.streams import stream_owners
 from thp_torch.support.modules import constant_table
 from thp_torch.support.precision import tiny
-from thp_torch.support.tensors import energy
+from thp_torch.support.tensors import abs2, energy
 
 TABLE_STEP, TABLE_LENGTH = 0.05, 240  # in nats of Gaussian rate; beyond its end a table goes straight on
 LEAST_SLOPE = 0.05  # a weak folded stream has next to no slope, and is not to be dropped at once
@@ -25,6 +25,7 @@ BEYOND_THE_TOP = 0.03  # of the Gaussian rate still counts above the highest MCS
 QAM_SOFTNESS = 0.1  # in nats: of the soft maximum over the QAMs
 # The CSI errors that halve a folded stream's SINR: over the channel's power, and over the noise. Tuned on UMi.
 HALVING_ERROR, HALVING_OVER_NOISE, LEAST_NOISE_SHARE = 0.02, 1.7, 1e-4
+DOUBLING_FEEDBACK = 130.0  # the power of a row of U that doubles their MSE. Tuned on UMi, with users close together.
 
 
 def equivalent_errors(problem: Problem, errors: Tensor, is_plain: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,6 +63,12 @@ def relative_error(problem: Problem) -> Tensor:
     entries = problem.counts(problem.system.user_antennas) * problem.system.tx_antennas
     error, gain = _error_share(problem), energy(problem.channel).mean(1) / entries
     return error / (error + gain + tiny(gain))
+
+
+def feedback_penalty(problem: Problem, feedback: Tensor) -> Tensor:
+    """[S, 1, 1]: a factor on the folded streams' MSE. Strong feedback amplifies the CSI error, and spoils pilots."""
+    strongest = (abs2(feedback).sum(-1) - 1).amax(-1).reshape(len(problem.power), -1).mean(-1)
+    return (1 + _error_share(problem).mean(-1).clamp(min=0).sqrt() * strongest / DOUBLING_FEEDBACK)[:, None, None]
 
 
 def _error_share(problem: Problem) -> Tensor:

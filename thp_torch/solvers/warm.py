@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.coding import feedback_penalty
 from thp_torch.blocks.steps import cost_and_weights
 from thp_torch.csi import CSI
 from thp_torch.design import Design
@@ -68,8 +69,10 @@ def cost_of(design: Design, request: Request) -> Tensor:
     errors = unchecked_mse(design, csi).reshape(-1, csi.subcarriers, request.system.total_streams)
     if request.rx_subband > 1 or request.objective.inputs != "gaussian":
         order, is_plain = torch.arange(errors.shape[-1]).expand_as(errors), ~design.folded.reshape(errors.shape)
-        cost = cost_and_weights(request.problem(design.modulo), errors.double(), order.to(errors.device), is_plain)[0]
-        return cost.reshape(csi.sample_shape)
+        problem = request.problem(design.modulo)
+        if request.objective.inputs == "coded":
+            errors = errors.where(is_plain, errors * feedback_penalty(problem, design.feedback))
+        return cost_and_weights(problem, errors.double(), order.to(errors.device), is_plain)[0].view(csi.sample_shape)
     if request.objective.exponent == 0:  # a stream that is worse than silence has no rate, and no less than none
         errors = errors.clamp(max=1)
     return request.objective.cost(errors.double()).reshape(csi.sample_shape)
