@@ -32,7 +32,7 @@ print(str(results).split("\n\n")[0])  # the first of its tables
 # Use the figures
 # ---------------
 # The result maps a method, and then an SNR, to the measures. Each has a `value` and a 95 % interval. `rows()` gives
-# them all as plain dictionaries, ready for pandas.
+# them all as dictionaries, ready for pandas.
 
 figure, (quality, cost) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
 for name in methods:

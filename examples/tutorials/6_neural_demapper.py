@@ -103,7 +103,7 @@ known = thp.CSI.from_snr(later.channel, 20, later.error_std, wideband=True)
 design = precoder(known).with_qam(64)
 
 optimizer, losses = torch.optim.Adam(demapper.parameters(), 0.03), []
-for _ in range(80):
+for _step in range(80):
     some = torch.randperm(48)[:6]
     bits = torch.randint(2, (6, 1, system.total_streams, 6 * slot.num_data_symbols)).float()
     llrs = slot.send(design[some], channel[some], bits, known.noise_std[some])

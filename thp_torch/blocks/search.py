@@ -46,10 +46,8 @@ def search_sweep(problem: Problem, state: State, bits: int, temperature: float, 
 def _swept_tx(problem: Problem, state: State, trials: Iterator[tuple[complex, float]], per_phase: int) -> Tensor:
     """T after a trial of other values for each phase. With the other chains whitened once, a trial costs O(D²)."""
     reduced, analog, system = reduce(problem, state), state.tx_analog.clone(), problem.system
-    channels, loading = (
-        take_rows(reduced.channels, state.order) * reduced.noise.rsqrt(),
-        problem.ridge * system.tx_antennas,
-    )
+    channels = take_rows(reduced.channels, state.order) * reduced.noise.rsqrt()
+    loading = problem.ridge * system.tx_antennas
     for j, wired in enumerate(system.wiring.T):
         others = analog.index_fill(-1, torch.tensor(j, device=analog.device), 0)
         basis = others @ invert_lower(cholesky(others.mH @ others, loading)).mH
@@ -111,10 +109,8 @@ def _swept_rx(problem: Problem, state: State, trials: Iterator[tuple[complex, fl
                 column = (change * digital[..., chain] * (owners == m))[..., None]  # E changes by column · row
                 cross = column @ (whitened @ row.mH + column * energy(row)[..., None, None] / 2).mH
                 before = combiner[:, :, m, :, antenna]
-                new_gram, new_noise = (
-                    gram + cross + cross.mH,
-                    noise + (abs2(before + change * own) - abs2(before)).sum(-1, keepdim=True),
-                )
+                new_gram = gram + cross + cross.mH
+                new_noise = noise + (abs2(before + change * own) - abs2(before)).sum(-1, keepdim=True)
                 found = cost(new_gram, new_noise.clamp(min=TINY))
                 is_taken = found < allowed * present
                 present, taken = found.where(is_taken, present), per_sample(is_taken, noise)

@@ -28,7 +28,8 @@ def _mean(values: Tensor) -> Estimate:
 
 
 def _with_interval(estimate: Estimate, sign: str = "") -> str:
-    return f"{estimate.value:{sign}.1f}" + ("" if estimate.high is None else f" ± {estimate.high - estimate.value:.1f}")
+    interval = "" if estimate.high is None else f" ± {estimate.high - estimate.value:.1f}"
+    return f"{estimate.value:{sign}z.1f}{interval}"
 
 
 @dataclass(frozen=True)

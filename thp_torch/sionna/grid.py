@@ -33,10 +33,8 @@ class GridLayout:
             raise TypeError(f"resource_grid must be Sionna's ResourceGrid; got {type(resource_grid).__name__}.")
         if resource_grid.num_pilot_symbols:
             raise ValueError("Sionna's pilots cannot serve THP, so this link places its own. Give pilot_pattern=None.")
-        carriers, symbols = (
-            torch.as_tensor(resource_grid.effective_subcarrier_ind).cpu(),
-            resource_grid.num_ofdm_symbols,
-        )
+        carriers = torch.as_tensor(resource_grid.effective_subcarrier_ind).cpu()
+        symbols = resource_grid.num_ofdm_symbols
         groups = torch.arange(len(carriers)).split(check_count("subband", subband))
         if check_count("pilots", uses) >= symbols * len(groups[-1]) and len(groups) > 1 and uses < symbols * subband:
             carriers, groups = carriers[: -len(groups[-1])], groups[:-1]

@@ -95,10 +95,8 @@ class SionnaReceiver(nn.Module):
         if control.active.shape[1] != len(layout.pilots):
             raise ValueError("The receiver's subband is not the transmitter's. Make it with `make_receiver`.")
         check_finite("y", y)
-        combined, groups = (
-            control.rx_analog @ layout.elements(y.to(control.rx_analog)),
-            layout.data_subcarriers // layout.subband,
-        )
+        combined = control.rx_analog @ layout.elements(y.to(control.rx_analog))
+        groups = layout.data_subcarriers // layout.subband
         folded = torch.zeros_like(control.active) if control.folded is None else control.folded
         tau = half_periods(control.qam[:, None], folded, torch.float64)
         estimates, variances, gains, streams = [], [], [], self.system.user_streams

@@ -28,10 +28,8 @@ def safely_rounded(design: Design, request: Request, solve: Callable[[Request], 
     if csi.channel.dtype != torch.complex64 or not _has_extreme_snr(csi):
         return design
     single, double = _mean_errors(design, csi)
-    spoiled, best = (
-        ((single - double).abs() > DISAGREEMENT * double + 1e-4) | (single.maximum(double) > 1 + 1e-5),
-        single.maximum(double),
-    )
+    spoiled = ((single - double).abs() > DISAGREEMENT * double + 1e-4) | (single.maximum(double) > 1 + 1e-5)
+    best = single.maximum(double)
     if not anywhere(spoiled):
         return design
     sturdier = [solve(request._replace(error_floor=floor)) for floor in ERROR_FLOORS]

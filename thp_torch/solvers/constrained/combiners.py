@@ -37,10 +37,8 @@ def with_turned_combiners(
         reception = band.receive(shared, None)
         cost = band.cost(reception.errors.detach()).sum(1, keepdim=True)  # F ties the groups together
         least = torch.full_like(cost, torch.inf) if least is None else least
-        best, best_analog = (
-            chosen(cost < least, shared, best),
-            rx_analog.where(per_sample(cost < least, rx_analog), best_analog),
-        )
+        best = chosen(cost < least, shared, best)
+        best_analog = rx_analog.where(per_sample(cost < least, rx_analog), best_analog)
         least, weights = cost.fmin(least), damped(band, band.weights(reception.errors), weights)
         descent = whiteners.mH @ _negative_gradient(at_antennas, combiners, shared, reception, weights)
         direction = SMOOTHING * direction + (1 - SMOOTHING) * _at_unit_size((descent * rx_analog.conj()).imag)

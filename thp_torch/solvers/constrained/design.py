@@ -39,10 +39,8 @@ class Constraints(NamedTuple):
 
 def constrained_design(solve: Callable[[Request], Design], constraints: Constraints, request: Request) -> Design:
     """The design that `solve` gives without constraints, fitted to them."""
-    has_limit, subband = (
-        request.system.power_limit == "antenna",
-        constraints.options.subband if request.csi.wideband else 1,
-    )
+    has_limit = request.system.power_limit == "antenna"
+    subband = constraints.options.subband if request.csi.wideband else 1
     if constraints.rounds is None:
         return scaled_down(solve(_unconstrained(request)), request.csi) if has_limit else solve(request)
     request = request._replace(csi=_with_shared_budgets(request.csi, subband))

@@ -77,10 +77,8 @@ class _Node(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         block, names, saved = ctx.block, ctx.names, ctx.saved_tensors
-        inputs, outputs = (
-            dict(zip(names, saved, strict=False)),
-            dict(zip(ctx.read_later, saved[len(names) :], strict=True)),
-        )
+        inputs = dict(zip(names, saved, strict=False))
+        outputs = dict(zip(ctx.read_later, saved[len(names) :], strict=True))
         given = {name: each for name, each in zip(block.results, gradients, strict=True) if each is not None}
         wanted = [name for name, needed in zip(names, ctx.needs_input_grad[2:], strict=True) if needed]
         found: Tensors = {}
