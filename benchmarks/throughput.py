@@ -26,7 +26,8 @@ CODED_BITS, BLOCKS = 2400, 160
 SCHEMES = [(4, 308), (4, 602), (16, 378), (16, 658), (64, 466), (64, 719), (64, 873), (256, 754), (256, 948)]
 LOW_MIDDLE_HIGH = {2: (4, 308), 13: (64, 567), 25: (256, 885)}  # by their index in table 2
 ADAPTER_CASES: dict[str, dict[str, Any]] = {
-    "UMi": {"snr_db": [0, 10, 20, 30]},
+    "UMi": {"snr_db": [0, 10, 30]},
+    "UMi, 384 drops": {"snr_db": 20, "drops": 384},
     "UMa": {"channels": "uma", "snr_db": 20},
     "2 users, 16 antennas": {"system": thp.System(2, 16, 4), "snr_db": 20},
     "8 single-antenna users": {"system": {"users": 8, "rx_antennas": 1}, "snr_db": 20},

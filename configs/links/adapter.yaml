@@ -4,5 +4,5 @@ methods: [unfolded-link, linear-accelerated]
 channels: {model: umi}
 link: {speed_kmh: [0, 12]}
 snr_db: [0, 10, 20, 30]
-drops: 384
+drops: 768
 seed: 100

@@ -76,4 +76,6 @@ def test_what_is_no_adapter_and_no_history_is_refused(tmp_path):
         thp.precoder(thp.LinkAdapter().save(path := tmp_path / "adapter.safetensors") or path, SMALL)
     csi = thp.CSI(torch.ones(2, 3, *SMALL.channel_shape, dtype=torch.complex64), wideband=True)
     with pytest.raises(ValueError, match="at least two soundings"):
+        thp.LinkAdapter()(quick("zf", SMALL)(csi), csi, csi[:1])
+    with pytest.raises(ValueError, match="a forecast from these soundings"):
         thp.LinkAdapter()(quick("zf", SMALL)(csi), csi, csi)

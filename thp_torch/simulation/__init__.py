@@ -8,6 +8,6 @@
 | contenders.py | The methods, in each of the forms that they may take. |
 | trial.py | One method's designs for some drops, and what they deliver. |
 | tuning.py | Each method's best settings. |
-| adapter.py | A network that sets each user's margin. |
+| adapter.py, adapter_inputs.py | A network that sets each user's margin, and what it sees. |
 | run.py, study.py, results.py, config.py | The call, its work, its tables and plots, and its YAML form. |
 """

@@ -11,28 +11,24 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.files.access import PathLike, shipped
 from thp_torch.files.tensors import load_tensors, save_tensors
-from thp_torch.link.rates import rate, user_rates
-from thp_torch.link.response import check_sizes
+from thp_torch.simulation.adapter_inputs import FEATURES, FLOOR, last_miss_of, user_features
 from thp_torch.simulation.contenders import made
 from thp_torch.simulation.drops import DropSource
 from thp_torch.simulation.link import Link, as_link
 from thp_torch.simulation.trial import MARGINS_DB, Trial
 from thp_torch.simulation.tuning import FIRST_MARGIN_DB, first_settings, slot_for
 from thp_torch.solvers.saving.weights import load_weights
-from thp_torch.structure.streams import stack_streams
 from thp_torch.studies.contenders import named
 from thp_torch.studies.sweeps import Sweep
 from thp_torch.support.checks import check_count
 from thp_torch.support.progress import progress
 from thp_torch.support.seeds import own_draws
-from thp_torch.support.tensors import abs2, energy, take_rows
 from thp_torch.system import System
 
 SHIPPED, FORMAT, VERSION = "link-adapter", "link adapter", 1
-FEATURES, HIDDEN = 12, 32
-FLOOR = 1e-4  # of a power ratio, before its logarithm
-STEPS, LEARNING_RATE, WEIGHT_DECAY = 800, 0.01, 0.1
-WIDEST_DB, NARROWEST_DB = 2.0, 0.7  # of the window of margins over which the bits are averaged, as training goes on
+HIDDEN = 32
+STEPS, LEARNING_RATE, WEIGHT_DECAY = 1000, 0.01, 0.2
+WIDEST_DB, NARROWEST_DB = 2.0, 0.35  # of the window of margins over which the bits are averaged, as training goes on
 
 
 class LinkAdapter(nn.Module):
@@ -40,8 +36,8 @@ class LinkAdapter(nn.Module):
 
     A forecast misses by more for some users than for others, and the same miss costs some designs more than others.
     One margin for all is then too wide for most users, and too narrow for the rest. The network sees each user's
-    predicted rate, its forecast's error, its feedback, and how much its channel has changed along the design's own
-    beams. No weight depends on the sizes or on the method.
+    predicted rate and MCS, its forecast's error, its feedback, and what it would lose if the forecast missed as it
+    last did. No weight depends on the sizes or on the method.
 
     A new adapter is untrained. `LinkAdapter.load()` gives the shipped one, and `fit` trains one on your own link.
 
@@ -64,7 +60,7 @@ class LinkAdapter(nn.Module):
         )
 
     def forward(self, design: Design, csi: CSI, soundings: CSI) -> Tensor:
-        return self._margins(_features(design, csi, soundings))
+        return self._margins(user_features(design, csi, soundings, last_miss_of(soundings)))
 
     @classmethod
     def load(cls, path: PathLike = SHIPPED) -> Self:
@@ -127,55 +123,10 @@ def _examples(
         for part in source.parts(for_tuning=True):
             chunk = source.chunk(part, for_tuning=True)
             trials = [Trial(module, chunk, snr_db, source.link, None) for module, snr_db in cases]
-            features.append(torch.stack([_features(each.design, each.known, chunk.soundings) for each in trials]))
+            past = chunk.soundings, last_miss_of(chunk.soundings)
+            features.append(torch.stack([user_features(each.design, each.known, *past) for each in trials]))
             slots = [slot_for(each.precoder, source.link, first_settings(each, {}), None) for each in trials]
             bits.append(torch.stack([t.expected(slot, FIRST_MARGIN_DB) for t, slot in zip(trials, slots, strict=True)]))
             bar.update(len(part))
     joined = torch.cat(bits, 1).float()
     return torch.cat(features, 1).flatten(0, 2), (joined / (joined.mean((1, 2, 3), True) + FLOOR)).flatten(0, 2)
-
-
-@torch.no_grad()
-def _features(design: Design, csi: CSI, soundings: CSI) -> Tensor:
-    """[..., users, FEATURES], each of a size near 1."""
-    check_sizes(design, csi)
-    if not csi.wideband or soundings.channel.ndim != csi.channel.ndim + 1 or soundings.channel.shape[-5] < 2:
-        raise ValueError(
-            "A LinkAdapter needs a wideband CSI [..., subcarriers] and at least two soundings [..., times, "
-            f"subcarriers]; got {list(csi.batch_shape)} and {list(soundings.batch_shape)}."
-        )
-    channel, (earlier, last) = csi.channel, soundings.channel[..., -2:, :, :, :, :].to(csi.channel).unbind(-5)
-    combiners, beams = design.rx_digital @ design.rx_analog, design.tx_analog @ design.tx_digital
-    is_on = design.active.to(csi.power)
-    streams = user_rates(is_on, design.streams).mean(-2).clamp(min=FLOOR)
-
-    def of_each_user(values: Tensor) -> Tensor:
-        """[..., subcarriers, D] to the mean over a user's streams that are on."""
-        return user_rates(values * is_on, design.streams).mean(-2) / streams
-
-    def through_the_design(change: Tensor) -> Tensor:
-        return of_each_user(abs2(stack_streams(combiners @ change, design.streams) @ beams).sum(-1))
-
-    filter_gain = of_each_user(abs2(stack_streams(combiners, design.streams)).sum(-1))
-    white = filter_gain * energy(beams).mean(-1, keepdim=True)  # what an error of variance 1 lets through
-    gain = energy(channel).mean(-2).clamp(min=torch.finfo(csi.power.dtype).tiny)  # of a blocked user too
-    # A forecast misses within the channel's own subspace, where the beams have gain.
-    seen = of_each_user(abs2(stack_streams(combiners @ channel, design.streams)).sum(-1))
-    shaped = seen * energy(channel @ beams[..., None, :, :]).mean(-2) / gain
-    error, sounding_noise = csi.error_std.square().mean(-2), soundings.error_std[..., -1, :, :].square().mean(-2)
-    entries, rates = channel.shape[-2:].numel(), rate(design, csi)
-    mean_rate = of_each_user(rates)
-    powers = [
-        filter_gain * csi.noise_std.square().mean(-2),
-        white * error,
-        shaped * error * entries / gain,
-        error * entries / gain,
-        through_the_design(last - earlier) - 2 * white * sounding_noise,
-        through_the_design(channel - last) - white * sounding_noise,
-        (energy(last - earlier).mean(-2) - 2 * entries * sounding_noise) / gain,
-        of_each_user(take_rows(abs2(design.feedback), design.order.argsort(-1)).sum(-1)) / 30,
-    ]
-    logarithms = [(power.clamp(FLOOR, 1 / FLOOR).log10() + 1.5).to(gain) for power in powers]
-    spread = (of_each_user(rates.square()) - mean_rate.square()).clamp(min=0).sqrt()
-    others = [mean_rate / 3 - 1.5, spread, streams.clamp(max=3) - 1.5, of_each_user(design.folded.to(is_on))]
-    return torch.stack([*logarithms, *others], -1)

@@ -93,7 +93,7 @@ class DropSource:
             raise ValueError(
                 f"The forecaster must return a wideband CSI of shape {list(channel[:, 0].shape)}; got {later}."
             )
-        return Chunk(later, soundings[:, -2:].clone(), channel, seed)
+        return Chunk(later, soundings, channel, seed)
 
     def identity(self) -> str:
         """Equal for two sources only if their tuning drops are, and the chunks in which their other drops come."""

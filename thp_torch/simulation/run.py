@@ -75,7 +75,7 @@ def simulate(
         settings: those that are not to be tuned, such as {"pilots": 32}; or such a mapping under each method's name.
             They are streams, pilots, degree, chains and subband as for `Slot`, margin_db, and the loading of RZF.
         forecaster: called as `forecaster(soundings, ahead)`, like `forecast`.
-        adapter: called as `adapter(design, csi, soundings)`, with the forecast and the last two soundings. It returns
+        adapter: called as `adapter(design, csi, soundings)`, with the forecast and its soundings. It returns
             each user's margin in dB, to which a common one is tuned; or the result of `select_mcs`. A `LinkAdapter`
             does this, and may be given as its file, or as "link-adapter" for the shipped one.
         receiver: as for `Slot`.

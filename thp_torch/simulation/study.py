@@ -43,7 +43,7 @@ class Study:
         self.together, self.alone = (
             FinishedPoints(folder, each, lambda: {"drops": source.identity()}) for each in (shard, False)
         )
-        self.tuning_chunk = cache(partial(source.chunk, for_tuning=True))
+        self.tuning_chunk = cache(self._tuning_chunk)
 
     def run(
         self, modules: Mapping[str, Precoder], snrs_db: Mapping[float, float], fixed: Mapping[str, Settings]
@@ -73,6 +73,11 @@ class Study:
         return {
             point: Delivery.of(own, settings[point], is_linear[point[0]]) for point, own in zip(keys, rows, strict=True)
         }
+
+    def _tuning_chunk(self, part: range) -> Chunk:
+        """All of these are held at once. The soundings are most of their size, and only an adapter reads them."""
+        chunk = self.source.chunk(part, for_tuning=True)
+        return chunk._replace(soundings=chunk.soundings[:, -1:].clone()) if self.adapter is None else chunk
 
     def _trial(self, precoder: Precoder, chunk: Chunk, snr_db: float) -> Trial:
         return Trial(precoder, chunk, snr_db, self.source.link, self.adapter)

@@ -41,7 +41,7 @@ class Chunk(NamedTuple):
     """Some drops, after their forecast."""
 
     later: CSI  # the forecast, [drops, subcarriers]
-    soundings: CSI  # the last two, from which an adapter can tell how fast a user moves
+    soundings: CSI  # [drops, times, subcarriers], from which an adapter can tell how far to trust the forecast
     channel: Tensor  # that of `Drops`
     seed: int  # of the bits and the noise, which are the same for every method
 

@@ -47,7 +47,8 @@ def slot_for(precoder: Precoder, link: Link, settings: Settings, receiver: OwnRe
 def tuned(example: Trial, fixed: Settings, over_drops: OverDrops, receiver: OwnReceiver | None) -> Settings:
     """The best settings, by a search along one at a time. `example` is the method's trial on any drops."""
     module, link, choices = example.precoder, example.link, _choices(example, fixed)
-    best, margin = first_settings(example, fixed), fixed.get("margin_db", FIRST_MARGIN_DB)
+    first_margin = 0.0 if example.offsets_db.any() else FIRST_MARGIN_DB  # an adapter has set the margins already
+    best, margin = first_settings(example, fixed), fixed.get("margin_db", first_margin)
     is_margin_free = "margin_db" not in fixed and example.given is None
     if not is_margin_free and all(len(values) == 1 for values in choices.values()):
         return best | {"margin_db": margin}
