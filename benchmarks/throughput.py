@@ -30,6 +30,7 @@ ADAPTER_CASES: dict[str, dict[str, Any]] = {
     "UMi, 384 drops": {"snr_db": 20, "drops": 384},
     "UMa": {"channels": "uma", "snr_db": 20},
     "2 users, 16 antennas": {"system": thp.System(2, 16, 4), "snr_db": 20},
+    "3 users, 12 antennas": {"system": thp.System(3, 12, 6, 4), "snr_db": 20},
     "8 single-antenna users": {"system": {"users": 8, "rx_antennas": 1}, "snr_db": 20},
 }
 

@@ -12,21 +12,24 @@ LINK = thp.Link(subcarriers=12, subband=12, speed_kmh=(0, 10), soundings=4)
 
 
 def margins(adapter, system, link=LINK, method="unfolded-link", scale=1.0):
-    soundings = link.draw(thp.Scenario(system, model="ray"), 6).soundings
+    soundings = link.draw(thp.Scenario(system, model="umi"), 6).soundings
     soundings = soundings.with_channel(scale * soundings.channel, scale * soundings.error_std)
     later = thp.forecast(soundings)
     csi = thp.CSI(later.channel, 100.0, scale, later.error_std, wideband=True)
     return adapter(quick(method, system)(csi), csi, soundings)
 
 
+def test_the_shipped_adapter_gives_moving_users_wider_margins():
+    still, moving = (margins(thp.LinkAdapter.load(), thp.System(), thp.Link(speed_kmh=speed)) for speed in (0, 6))
+    assert moving.mean() > still.mean() + 1
+
+
 @pytest.mark.parametrize("method", ["unfolded-link", "zf"])
-def test_the_shipped_adapter_gives_fast_users_wider_margins_for_any_sizes_and_units(method):
-    adapter = thp.LinkAdapter.load()
-    slow, fast = (margins(adapter, UNEQUAL, thp.Link(12, speed_kmh=speed), method) for speed in (0, 10))
-    assert slow.shape == (6, 3)
-    assert fast.mean() > slow.mean() + 1
-    in_physical_units = margins(adapter, UNEQUAL, thp.Link(12, speed_kmh=10), method, scale=2.0**-16)
-    torch.testing.assert_close(in_physical_units, fast, atol=0.3, rtol=0)
+def test_the_margins_are_the_same_in_physical_units(method):
+    usual, physical = (margins(thp.LinkAdapter.load(), UNEQUAL, LINK, method, scale) for scale in (1, 2.0**-16))
+    assert usual.shape == (6, 3)
+    assert usual.std() > 0.3
+    torch.testing.assert_close(physical, usual, atol=0.1, rtol=0)
 
 
 def test_a_blocked_user_gets_a_finite_margin():
@@ -38,10 +41,10 @@ def test_a_blocked_user_gets_a_finite_margin():
 
 
 def test_the_shipped_adapter_beats_the_best_single_margin():
-    arguments = {"snr_db": 20, "drops": 32, "link": LINK, "verbose": False, "tuning_drops": 16}
+    arguments = {"snr_db": 20, "drops": 32, "link": {"speed_kmh": (0, 10)}, "verbose": False, "tuning_drops": 16}
     settings = {"streams": 2, "pilots": 24, "degree": 0}
     single, adapted = (
-        thp.simulate(["unfolded-link"], "ray", adapter=adapter, settings=settings, **arguments)["unfolded-link"][20]
+        thp.simulate(["unfolded-link"], "umi", adapter=adapter, settings=settings, **arguments)["unfolded-link"][20]
         for adapter in (None, "link-adapter")
     )
     assert adapted.delivered.value > 1.02 * single.delivered.value
@@ -60,12 +63,14 @@ def test_fitting_gains_on_new_drops_and_the_file_gives_the_same_margins(tmp_path
     assert torch.equal(margins(thp.LinkAdapter.load(tmp_path / "mine.safetensors"), SMALL), margins(fitted, SMALL))
 
 
-def test_the_shipped_config_fits_one_from_the_command_line(tmp_path, monkeypatch):
+def test_the_shipped_config_fits_one_from_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("thp_torch.simulation.adapter.STEPS", 5)
     flags = ["simulate", "--config", "adapter", "--drops", "1", "--snr-db", "20", "--fit-adapter"]
     assert main([*flags, str(tmp_path / "mine.safetensors")]) == 0
     assert margins(thp.LinkAdapter.load(tmp_path / "mine.safetensors"), SMALL).isfinite().all()
     assert main([*flags, str(tmp_path / "other.safetensors"), "--impairments"]) == 1
+    assert main(["simulate", "--config", "adapter", "--out", str(tmp_path)]) == 1
+    assert "A simulation takes one Scenario" in capsys.readouterr().err
 
 
 def test_what_is_no_adapter_and_no_history_is_refused(tmp_path):

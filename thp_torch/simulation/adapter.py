@@ -1,6 +1,8 @@
 """A small network that sets each user's margin for the choice of its MCS."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -13,7 +15,7 @@ from thp_torch.files.access import PathLike, shipped
 from thp_torch.files.tensors import load_tensors, save_tensors
 from thp_torch.simulation.adapter_inputs import FEATURES, FLOOR, last_miss_of, user_features
 from thp_torch.simulation.contenders import made
-from thp_torch.simulation.drops import DropSource
+from thp_torch.simulation.drops import DropSource, is_mixture
 from thp_torch.simulation.link import Link, as_link
 from thp_torch.simulation.trial import MARGINS_DB, Trial
 from thp_torch.simulation.tuning import FIRST_MARGIN_DB, first_settings, slot_for
@@ -90,11 +92,13 @@ class LinkAdapter(nn.Module):
         """Train the present weights for the most bits on this link. The arguments are those of `simulate`.
 
         Each drop is sent once for each method and SNR. Its LLRs tell what each user would have decoded at every margin.
-        The drops are those that `simulate` tunes on, and never those that it counts.
+        The drops are those that `simulate` tunes on, and never those that it counts. To serve several sizes, give as
+        `channels` a list of Scenarios, which share the drops by `weight` and may each have their own `subcarriers`.
         """
         methods, snrs_db = named(methods), Sweep.of(None, snr_db).values
-        source = DropSource.of(channels, system, as_link(link), forecast, 1, check_count("drops", drops), seed)
-        features, bits = _examples(source, methods.values(), snrs_db, verbose)
+        sources = _sources(channels, system, as_link(link), check_count("drops", drops), seed)
+        examples = [_examples(source, methods.values(), snrs_db, verbose) for source in sources]
+        features, bits = (torch.cat(parts) for parts in zip(*examples, strict=True))
         optimizer = torch.optim.AdamW(self.parameters(), LEARNING_RATE, weight_decay=WEIGHT_DECAY)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
         with torch.enable_grad():
@@ -109,6 +113,16 @@ class LinkAdapter(nn.Module):
     def _margins(self, features: Tensor) -> Tensor:
         output = self.network(features.to(next(self.parameters())))[..., 0]
         return (FIRST_MARGIN_DB + 2 * output).clamp(float(MARGINS_DB[0]), float(MARGINS_DB[-1]))
+
+
+def _sources(channels: Any, system: Any, link: Link, drops: int, seed: int) -> Iterator[DropSource]:
+    if not is_mixture(channels):
+        yield DropSource.of(channels, system, link, forecast, 1, drops, seed)
+        return
+    for place, each in enumerate(channels):
+        own_link = replace(link, subcarriers=each.subcarriers) if each.subcarriers > 1 else link
+        own_drops = math.ceil(drops * each.weight / sum(other.weight for other in channels))
+        yield DropSource.of(each, system, own_link, forecast, 1, own_drops, seed + place)
 
 
 @torch.no_grad()

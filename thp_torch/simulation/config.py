@@ -14,7 +14,7 @@ class SimulationConfig:
     """The keys are the arguments of `simulate`, but for `speed_kmh`, which lists the speeds of a sweep."""
 
     methods: tuple[str, ...] = ("linear-accelerated", "accelerated")
-    channels: Scenario = field(default_factory=lambda: Scenario(model="umi"))
+    channels: Scenario | tuple[Scenario, ...] = field(default_factory=lambda: Scenario(model="umi"))
     link: Link = field(default_factory=Link)
     snr_db: tuple[float, ...] | None = None
     speed_kmh: tuple[float, ...] | None = None

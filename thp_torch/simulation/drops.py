@@ -21,6 +21,10 @@ SIMULATION_STREAM = 2026  # no training run draws from it
 CHUNK_ENTRIES, CHUNK_DROPS = 2**20, 16
 
 
+def is_mixture(channels: Any) -> bool:
+    return isinstance(channels, list | tuple) and any(isinstance(each, Scenario) for each in channels)
+
+
 @dataclass(frozen=True)
 class DropSource:
     """A scenario, or histories [samples, times, subcarriers, ...] of which the last are for tuning."""
@@ -45,6 +49,8 @@ class DropSource:
         seed: int,
     ) -> Self:
         """The channels and the sizes are read as a benchmark reads them."""
+        if is_mixture(channels):
+            raise ValueError("A simulation takes one Scenario. A list of them serves only to fit a LinkAdapter.")
         sizes = getattr(channels, "system", None) if system is None else system
         source = Source.of(channels, sizes, None, seed, link._ageing())
         given, fitted = source.channels, source.at(link._ageing(), {}).system
@@ -53,9 +59,7 @@ class DropSource:
                 raise ValueError("The link sets the subcarriers. Give them as `link`, and not in the Scenario.")
             return cls(replace(given, system=fitted), fitted, link, forecaster, drops, tuning_drops, seed)
         if not isinstance(given, Tensor):
-            raise TypeError(
-                'Give the model as a Scenario, which takes the same arguments, as in Scenario(model="ray").'
-            )
+            raise TypeError('Give the model as a Scenario with the same arguments, as in Scenario(model="ray").')
         check_unit_gain(given, "Scale them, as load_channels(..., normalize=True) and --normalize do.")
         if len(given) < 2:
             raise ValueError("A simulation needs at least two histories: one to tune on, and one to judge on.")
@@ -102,4 +106,5 @@ class DropSource:
 
     def words(self) -> str:
         """For the title of a table or a plot."""
-        return f"{self.drops} drops of {'your channels' if isinstance(self.channels, Tensor) else self.channels.model}"
+        model, side_m = getattr(self.channels, "model", "your channels"), getattr(self.channels, "hotspot_m", None)
+        return f"{self.drops} drops of {model}" + (f", users within {side_m:g} m" if side_m else "")

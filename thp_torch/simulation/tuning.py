@@ -112,10 +112,8 @@ def first_settings(example: Trial, fixed: Settings) -> Settings:
 def _with_pilots_enough(settings: Settings, counts: tuple[int, ...], example: Trial, may_add: bool) -> Settings | None:
     """`settings`, with more pilots if the filter needs them and it `may_add` some. None if there is no room."""
     link, streams = example.link, sum(example.design.streams)
-    chains, needed = (
-        max(example.precoder.system.user_chains),
-        (settings["degree"] + 1) * settings["chains"] + SPARE_USES,
-    )
+    chains = max(example.precoder.system.user_chains)
+    needed = (settings["degree"] + 1) * settings["chains"] + SPARE_USES
     for count in counts:
         if example.design.modulo:  # its first filter has only the first stage of the pilots
             is_enough = max(streams, count // 4) >= needed and count >= streams + chains + needed

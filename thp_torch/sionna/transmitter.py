@@ -99,11 +99,8 @@ class SionnaTransmitter(nn.Module):
         [batch, subcarriers], such as a `forecast`, which brings its own `error_std`. It may cover the whole FFT.
         """
         channel = estimate.channel if isinstance(estimate, CSI) else from_sionna(estimate, symbol=-1)
-        carriers, fft_size, in_use = (
-            self.layout.carriers,
-            self.layout.fft_size,
-            self.resource_grid.num_effective_subcarriers,
-        )
+        carriers, fft_size = self.layout.carriers, self.layout.fft_size
+        in_use = self.resource_grid.num_effective_subcarriers
         if channel.ndim != 5 or channel.shape[1] not in (fft_size, in_use, len(carriers)):
             raise ValueError(
                 f"The estimate must have one batch axis and {fft_size} subcarriers, or the {in_use} in use; "

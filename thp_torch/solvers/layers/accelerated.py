@@ -159,11 +159,8 @@ class AcceleratedIteration(Iteration):
         for block, (value, size) in enumerate(directions):
             step, momentum, damping = (per_sample(number, size) for number in numbers[block])
             if controls is not None:
-                step, momentum, damping = (
-                    step * controls[block].step,
-                    momentum * controls[block].momentum,
-                    damping * controls[block].damping,
-                )
+                own = controls[block]
+                step, momentum, damping = step * own.step, momentum * own.momentum, damping * own.damping
             if isinstance(shortening, Tensor) or shortening != 1:
                 step = step * per_sample(shortening, size).to(size.dtype)
             moves.append(momentum * iterate.velocity[block] + step / (1 + damping * size) * value)
