@@ -80,6 +80,12 @@ def test_no_method_is_above_the_capacity_and_another_drops_channel_delivers_noth
     assert results["misled"][5].delivered.value < 0.03 * results["ours"][5].delivered.value  # a lucky beam or two
 
 
+def test_tuning_counts_the_pilots_for_the_streams_that_it_has_kept():
+    settings = {"streams": 1, "degree": 2}
+    found = simulated(["accelerated"], system=thp.System(), snr_db=20, drops=1, settings=settings)["accelerated"][20]
+    assert found.settings["pilots"] >= 32
+
+
 def test_tuning_gains_and_what_is_fixed_stays():
     tuned, untuned = (
         simulated(["unfolded-link"], snr_db=25, link=LINK | {"speed_kmh": 10}, drops=8, settings=settings)

@@ -111,7 +111,7 @@ def first_settings(example: Trial, fixed: Settings) -> Settings:
 
 def _with_pilots_enough(settings: Settings, counts: tuple[int, ...], example: Trial, may_add: bool) -> Settings | None:
     """`settings`, with more pilots if the filter needs them and it `may_add` some. None if there is no room."""
-    link, streams = example.link, sum(example.design.streams)
+    link, streams = example.link, sum(min(own, settings["streams"]) for own in example.design.streams)
     chains = max(example.precoder.system.user_chains)
     needed = (settings["degree"] + 1) * settings["chains"] + SPARE_USES
     for count in counts:
