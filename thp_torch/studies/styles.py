@@ -16,7 +16,7 @@ BUILT_IN = {
     "unfolded-bcd": ("#999933", "P"),
     "unfolded-fast": ("#cc79a7", "d"),
     "unfolded-rate": ("#882255", "H"),
-    "unfolded-link": ("#e69f00", "s"),
+    "unfolded-link": ("#e69f00", "D"),
     "unfolded-linear": ("#56b4e9", "D"),
     "digital": ("#4d4d4d", "*"),
     "linear-digital": ("#000000", "v"),
