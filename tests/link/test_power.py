@@ -58,8 +58,8 @@ def test_a_stream_that_is_off_sends_no_power(name):
     torch.testing.assert_close(thp.real_power(design), counted_power(design).sum(-1), rtol=0.06, atol=0)
 
 
-def test_the_readmes_first_example_sends_its_budget():
+def test_the_readmes_link_sends_its_budget():
     names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1], names)
+    exec(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[-1], names)
     assert names["design"].streams == PAPER.user_streams
     assert counted_power(names["design"][:20]).sum(-1).mean() == pytest.approx(10, rel=0.01)

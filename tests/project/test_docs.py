@@ -9,11 +9,13 @@ import sys
 
 import matplotlib.pyplot as plt
 import pytest
+import scipy.io
 import torch
 import yaml
 
 import thp_torch as thp
-from tests.helpers import ROOT, SMALL, make_csi
+from tests.helpers import ROOT, SMALL, generator, make_csi
+from thp_torch.cli.main import main
 from train import plain_loop, train
 
 PAGES = sorted(page.stem for page in (ROOT / "docs").glob("*.md"))
@@ -46,6 +48,15 @@ def test_the_python_in_the_docs_runs(page, capsys):
         assert "class Design" in capsys.readouterr().out
     if "mixed" in names:
         assert names["mixed"](make_csi(thp.System())).tx_digital.isfinite().all()
+
+
+@pytest.mark.parametrize("place", [0, 1])
+def test_the_readmes_training_commands_gain(place, capsys):
+    scenario = thp.Scenario(model="ray", tx_rows=4, rx_rows=2, sector_deg=40, k_factor_db=(15, 15))
+    scipy.io.savemat("H.mat", {"H": scenario.sample(600, generator()).numpy()})
+    command = re.findall(r"^thp-torch (train [^#\n]*)", (ROOT / "README.md").read_text("utf-8"), re.M)[place]
+    assert main([*command.split(), "--steps", "40"]) == 0
+    assert float(re.search(r"Training gained ([\d.]+) %", capsys.readouterr().out)[1]) > 0.2
 
 
 def test_the_docs_name_every_block_and_every_number_of_a_step():

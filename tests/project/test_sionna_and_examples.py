@@ -64,14 +64,14 @@ def test_the_compression_example_learns_through_the_precoder():
 def test_the_readmes_ten_lines_detect_the_symbols():
     names = runpy.run_path(str(ROOT / "examples/quickstart.py"))
     assert (names["detected"] != names["labels"]).float().mean() < 0.02
-    shown = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+    shown = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[-1]
     assert shown in (ROOT / "examples/quickstart.py").read_text("utf-8")
 
 
 def test_the_readmes_own_precoder_stands_beside_bcd():
     results = runpy.run_path(str(ROOT / "examples/own_precoder.py"))["results"]
     assert results["bcd"][10].mse.value < results["rzf"][10].mse.value < 2 * results["bcd"][10].mse.value
-    shown = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+    shown = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0]
     assert shown in (ROOT / "examples/own_precoder.py").read_text("utf-8")
 
 
