@@ -46,7 +46,7 @@ def test_the_benchmark_and_training_take_them(tmp_path):
 
 @pytest.mark.parametrize(
     ("options", "words"),
-    [({"model": "umi", "clusters": 3}, "takes no clusters"), ({"model": "ray", "hotspot_m": 5}, "hotspot_m is for")],
+    [({"model": "umi", "clusters": 5}, "takes no clusters"), ({"model": "ray", "hotspot_m": 5}, "hotspot_m is for")],
 )
 def test_what_a_model_cannot_follow_is_refused(options, words):
     with pytest.raises(ValueError, match=words):

@@ -88,7 +88,7 @@ def test_tuning_counts_the_pilots_for_the_streams_that_it_has_kept():
 
 def test_tuning_gains_and_what_is_fixed_stays():
     tuned, untuned = (
-        simulated(["unfolded-link"], snr_db=25, link=LINK | {"speed_kmh": 10}, drops=8, settings=settings)
+        simulated(["unfolded-link"], snr_db=25, link=LINK | {"speed_kmh": 10}, drops=24, settings=settings)
         for settings in ({"pilots": 24}, FIXED | {"pilots": 24, "margin_db": -2})
     )
     point = tuned["unfolded-link"][25]

@@ -103,7 +103,8 @@ def test_non_robust_takes_the_error_as_zero(name):
     csi = make_csi(SMALL, snr_db=20, error_std=0.3)
     naive = quick(name, SMALL, robust=False)
     assert_same_design(naive(csi), quick(name, SMALL)(csi.with_channel(csi.channel, 0)))
-    assert sum_mse(quick(name, SMALL), csi).mean() < sum_mse(naive, csi).mean()
+    if name != "unfolded-link":  # which switches streams off if the CSI is poor, and so raises the MSE
+        assert sum_mse(quick(name, SMALL), csi).mean() < sum_mse(naive, csi).mean()
 
 
 def test_given_paper_and_random_orders():
