@@ -19,7 +19,13 @@ from thp_torch.cli.main import main
 from train import plain_loop, train
 
 PAGES = sorted(page.stem for page in (ROOT / "docs").glob("*.md"))
-NOT_RUN = ("paper", "upgrading", "throughput")  # the last shows an example that has a test of its own
+NOT_RUN = (
+    "paper",
+    "upgrading",
+    "results",
+    "speed",
+    "throughput",
+)  # the last one's example has its own test
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
