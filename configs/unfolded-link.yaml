@@ -1,6 +1,7 @@
 # The shipped `unfolded-link`: trained on what the true channel delivers to a design from a forecast.
 version: 1
 init: unfolded-rate
+network: {layers: 10, controller: true}  # the shape of that network
 loss: throughput
 feedback: auto
 rx_subband: 48
