@@ -1,4 +1,5 @@
 import os
+import sys
 
 import pytest
 import torch
@@ -20,6 +21,8 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True)
 def seeded_torch():
+    if "sionna.phy" in sys.modules:  # its noise comes from a generator of its own
+        sys.modules["sionna.phy"].config.seed = 0
     torch.manual_seed(0)
 
 
