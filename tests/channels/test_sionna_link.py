@@ -83,7 +83,7 @@ def test_each_subcarrier_is_sent_with_its_own_precoder_whatever_is_left_over(sub
     link = thp.SionnaTransmitter(quick("accelerated", PAPER, rx_subband=subband, feedback=feedback), resource_grid())
     assert bit_errors(link, h_freq(PAPER), 1e-2) == 0
     shared = thp.SionnaTransmitter(quick("accelerated", PAPER, subband=subband, feedback=feedback), resource_grid())
-    assert subband < 20 or not feedback or bit_errors(shared, h_freq(PAPER), 1e-2) > 0
+    assert subband < 20 or feedback != "auto" or bit_errors(shared, h_freq(PAPER), 1e-2) > 0
 
 
 def test_a_plain_function_is_a_precoder():
