@@ -83,7 +83,7 @@ class Problem:
     start_probe: Tensor | None = None  # likewise
     make_compiled: Callable[["Problem"], Any] | None = None  # set by the engine that has compiled blocks
     rx_subband: int = 1
-    chooses_folding: bool = False  # whether each solve that takes the order anew also chooses the folded streams
+    chooses_folding: bool = False  # whether the solves choose which streams are folded
 
     @classmethod
     @_with_earlier_keywords

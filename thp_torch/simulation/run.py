@@ -21,7 +21,7 @@ from thp_torch.simulation.study import Study
 from thp_torch.simulation.trial import Adapter
 from thp_torch.simulation.tuning import Settings, check_fixed
 from thp_torch.solvers.base import Precoder
-from thp_torch.solvers.options import FLAGS, Options
+from thp_torch.solvers.options import checked_flags
 from thp_torch.studies.contenders import labels_of, named, remarks_on
 from thp_torch.studies.sweeps import Sweep
 from thp_torch.support.checks import check_choice, check_count
@@ -96,7 +96,7 @@ def simulate(
     folder = None if out is None else check_writable(Path(out) / "simulation.csv").parent
     snr_db = ((10, 20) if sweep is None else 20) if snr_db is None else snr_db
     swept, fixed = Sweep.of(sweep, snr_db, axes=("snr_db", "speed_kmh")), _fixed_for(methods, settings or {})
-    wanted = Options(**{check_choice("option", name, FLAGS): value for name, value in options.items()}).as_dict(options)
+    wanted = checked_flags(options)
     adapter = LinkAdapter.load(adapter) if isinstance(adapter, str | os.PathLike) else adapter
     drops = check_count("drops", drops)
     tuning_drops = min(drops, MOST_TUNING_DROPS) if tuning_drops is None else check_count("tuning_drops", tuning_drops)

@@ -1,6 +1,6 @@
 """A precoder's options: their defaults, their checks, and their flags. It imports no torch, so --help is quick."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
@@ -101,6 +101,11 @@ class Options:
 
 NAMES = tuple(option.name for option in fields(Options))
 FLAGS = {option.name: option.metadata["flag"] for option in fields(Options) if option.metadata.get("flag")}
+
+
+def checked_flags(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that a study gives to all its methods, checked, and in the form of `Options.as_dict`."""
+    return Options(**{check_choice("option", name, FLAGS): value for name, value in options.items()}).as_dict(options)
 
 
 def those_set(holder: object, names: Iterable[str] = NAMES) -> dict[str, Any]:

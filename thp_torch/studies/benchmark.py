@@ -22,7 +22,7 @@ from thp_torch.files.access import PathLike, check_writable
 from thp_torch.link.receivers import Receivers, check_receivers, with_receivers
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
-from thp_torch.solvers.options import FLAGS, Options
+from thp_torch.solvers.options import checked_flags
 from thp_torch.solvers.request import Weights
 from thp_torch.studies import contenders as entries
 from thp_torch.studies.contenders import Contender
@@ -31,7 +31,6 @@ from thp_torch.studies.results import Results
 from thp_torch.studies.resuming import FinishedPoints
 from thp_torch.studies.sources import FEWER_SAMPLES, Source
 from thp_torch.studies.sweeps import SIZE_AXES, Point, Sweep, points
-from thp_torch.support.checks import check_choice
 from thp_torch.support.memory import explaining_memory
 from thp_torch.support.modules import evaluating
 from thp_torch.support.progress import progress
@@ -119,7 +118,7 @@ def benchmark(
         "precision": precision,
     }
     options = {name: value for name, value in (given | options).items() if value is not None}
-    wanted = Options(**{check_choice("option", name, FLAGS): value for name, value in options.items()}).as_dict(options)
+    wanted = checked_flags(options)
     field = entries.contenders(methods, robust, options, network, axis in SIZE_AXES, asked=source.sizes)
     made = {entry.label: entry.at(first) for entry in field.values()}
     _check_groups(wanted, made, first)
