@@ -15,7 +15,9 @@ from thp_torch.channels.scenarios import seeded
 from thp_torch.sionna.models import drops_of
 
 ROOT = Path(__file__).resolve().parent.parent
-PAPER, RAY, TEST_STREAM = thp.System(), thp.Scenario(model="ray"), 4096
+PAPER = thp.System()
+RAY = thp.Scenario(model="ray")
+TEST_STREAM = 4096
 SEED_OF_DROPS = 0x4EED
 
 

@@ -10,13 +10,18 @@ import torch
 import thp_torch as thp
 from thp_torch.studies.report import table
 
-SYSTEM, SLOTS, SLOT_SECONDS, CHANNELS = thp.System(), 20, 1e-3, 128
+SYSTEM = thp.System()
+SLOTS = 20
+SLOT_SECONDS = 1e-3
+CHANNELS = 128
 SPEEDS_HZ = (10, 100, 300)
 
 
 def follow(method: thp.Precoder, slots: list[thp.CSI], warm: bool) -> tuple[float, float]:
     """The mean sum MSE and the seconds for each channel, over the later half of the slots."""
-    design, errors, seconds = None, [], []
+    design = None
+    errors = []
+    seconds = []
     for csi in slots:
         began = time.perf_counter()
         design = method(csi, start=design if warm else None)
@@ -28,7 +33,8 @@ def follow(method: thp.Precoder, slots: list[thp.CSI], warm: bool) -> tuple[floa
 @torch.no_grad()
 def main() -> None:
     model = thp.ClusteredChannel(SYSTEM, gains="ray", sector_deg=60)
-    rays, network = model.sample_rays(CHANNELS, torch.Generator().manual_seed(0)), thp.precoder("unfolded", SYSTEM)
+    rays = model.sample_rays(CHANNELS, torch.Generator().manual_seed(0))
+    network = thp.precoder("unfolded", SYSTEM)
     methods = {
         "bcd, 10 iterations": thp.BCD(SYSTEM, 10),
         "accelerated, 3 iterations": thp.Accelerated(SYSTEM, 3),

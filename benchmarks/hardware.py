@@ -12,7 +12,8 @@ from thp_torch.studies.report import table
 
 
 def losses() -> str:
-    channel, network = fresh(RAY, 256), thp.precoder("unfolded", PAPER)
+    channel = fresh(RAY, 256)
+    network = thp.precoder("unfolded", PAPER)
     best = mean_mse(thp.Accelerated(PAPER), channel, 10)
 
     def loss(method: thp.Precoder) -> str:
@@ -36,7 +37,8 @@ def efficiency() -> str:
 
     def cell(method: thp.Precoder, bits: int) -> str:
         design = method(csi)
-        rate, per_watt = thp.rate(design, csi).sum(-1), thp.energy_efficiency(design, csi, phase_bits=bits)
+        rate = thp.rate(design, csi).sum(-1)
+        per_watt = thp.energy_efficiency(design, csi, phase_bits=bits)
         return f"{rate.mean():.1f} / {per_watt.mean():.2f}"
 
     rows = {"digital, 32 chains": ["", "", "", cell(thp.precoder("digital", PAPER, objective="rate"), 6)]}

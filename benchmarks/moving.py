@@ -13,7 +13,9 @@ from thp_torch.channels.scenarios import seeded
 from thp_torch.studies.measure import Estimate
 from thp_torch.studies.report import Axes, plot, table
 
-DROPS, NOISE, SNRS_DB = 128, 0.1, (10, 20)
+DROPS = 128
+NOISE = 0.1
+SNRS_DB = (10, 20)
 HZ_PER_KMH = 25.94  # of Doppler shift, at 28 GHz
 
 
@@ -31,7 +33,9 @@ def solver(system: thp.System = PAPER, feedback: bool = True) -> thp.Precoder:
 
 def against_age() -> str:
     """Σ −log₂ MSE at 20 dB, from soundings 1 ms apart. `thp.rate` would forgive a linear receiver a wrong phase."""
-    histories, ages, curves = umi_histories(16, 1, 3), [0, 1, 2, 3, 4, 6, 8], dict[str, dict[float, Estimate]]()
+    histories = umi_histories(16, 1, 3)
+    ages = [0, 1, 2, 3, 4, 6, 8]
+    curves = dict[str, dict[float, Estimate]]()
     truth = thp.CSI.from_snr(histories[:, -1], 20)
     for side in ("THP", "linear"):
         for link in ("forecast and adapted", "adapted", "frozen"):
@@ -50,7 +54,8 @@ def against_age() -> str:
 
 def pilots() -> str:
     """The sum rate 1 ms after a design on exact CSI."""
-    histories, rows = umi_histories(2, 1, 3), dict[str, list[str]]()
+    histories = umi_histories(2, 1, 3)
+    rows = dict[str, list[str]]()
     for feedback in (True, False):
         for snr_db in SNRS_DB:
             old, truth = (thp.CSI.from_snr(channel, snr_db) for channel in histories.unbind(1))
@@ -65,8 +70,11 @@ def pilots() -> str:
 
 def hard_cases() -> str:
     """THP at 20 dB with adapted receivers, from noisy soundings 2 ms apart."""
-    walk, drive, rows = umi_histories(11, 2, 3), umi_histories(11, 2, 30), {}
-    still, single = walk[:, :1].expand_as(walk), thp.System(rx_antennas=1, rx_chains=1, streams=1, tx_chains=4)
+    walk = umi_histories(11, 2, 3)
+    drive = umi_histories(11, 2, 30)
+    rows = {}
+    still = walk[:, :1].expand_as(walk)
+    single = thp.System(rx_antennas=1, rx_chains=1, streams=1, tx_chains=4)
     cases = {
         "3 km/h, 8 soundings": (walk, 8, 1),
         "4 soundings": (walk, 4, 1),
@@ -81,8 +89,10 @@ def hard_cases() -> str:
     }
     for name, (history, count, ahead) in cases.items():
         exact = thp.CSI.from_snr(history[:, -ahead - count : -ahead], 20, NOISE)
-        soundings, truth = exact.with_channel(exact.sample_channel(seeded(0))), thp.CSI.from_snr(history[:, -1], 20)
-        method, later = solver(single if history.shape[-2] == 1 else PAPER), thp.forecast(soundings, ahead)
+        soundings = exact.with_channel(exact.sample_channel(seeded(0)))
+        truth = thp.CSI.from_snr(history[:, -1], 20)
+        method = solver(single if history.shape[-2] == 1 else PAPER)
+        later = thp.forecast(soundings, ahead)
         rates = [thp.rate(thp.adapt_receivers(method(csi), truth), truth) for csi in (soundings[:, -1], later)]
         misses = (later.channel - truth.channel).abs().square().mean(), later.error_std.square().mean()
         rows[name] = [*(f"{Estimate.over_channels(r.sum(-1)):.1f}" for r in rates), *(f"{m:.3f}" for m in misses)]
@@ -91,7 +101,8 @@ def hard_cases() -> str:
 
 def wide_carrier() -> str:
     """The miss on 48 subcarriers, and on a whole carrier also the time over that of an `unfolded` design."""
-    network, rows = thp.precoder("unfolded", PAPER), {}
+    network = thp.precoder("unfolded", PAPER)
+    rows = {}
     for subcarriers, drops in ((1, 64), (48, 64), (792, 4)):
         history = umi_histories(9, 2, 3, drops, subcarriers)
         exact = thp.CSI.from_snr(history[:, :8], 20, NOISE, wideband=True)
@@ -108,11 +119,9 @@ def times() -> str:
     """For a batch of 256, over the time of an `unfolded` design."""
     history = thp.ClusteredChannel(PAPER).sample_rays(256, seeded(0)).over_time(8, 2e-3, 78).channel()
     exact = thp.CSI.from_snr(history, 20, NOISE)
-    soundings, csi, network = (
-        exact.with_channel(exact.sample_channel()),
-        exact[:, -1].clone(),
-        thp.precoder("unfolded", PAPER),
-    )
+    soundings = exact.with_channel(exact.sample_channel())
+    csi = exact[:, -1].clone()
+    network = thp.precoder("unfolded", PAPER)
     calls = {
         "unfolded": partial(network, csi),
         "adapt_receivers": partial(thp.adapt_receivers, network(csi), csi),

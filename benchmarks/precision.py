@@ -16,7 +16,8 @@ SCENARIOS = ("umi", "uma", "rma")
 
 def designs() -> str:
     """With exact CSI, which is the harder case."""
-    rows, networks = {}, [thp.precoder("unfolded-fast", PAPER, precision=each) for each in ("single", "double")]
+    rows = {}
+    networks = [thp.precoder("unfolded-fast", PAPER, precision=each) for each in ("single", "double")]
     for scenario in SCENARIOS:
         channel = from_3gpp(scenario, 256)
         for snr_db in (10, 30, 50):
@@ -32,10 +33,8 @@ def designs() -> str:
 @torch.enable_grad()
 def training() -> str:
     """The demo's network and channels."""
-    channel, rows = (
-        fresh(thp.Scenario(model="ray", tx_rows=4, rx_rows=2, sector_deg=40, k_factor_db=(15, 15)), 1024),
-        {},
-    )
+    channel = fresh(thp.Scenario(model="ray", tx_rows=4, rx_rows=2, sector_deg=40, k_factor_db=(15, 15)), 1024)
+    rows = {}
     for own in ("double", "single"):
         for seed in (0, 1):
             with tempfile.TemporaryDirectory() as folder:

@@ -51,7 +51,8 @@ def yardstick() -> str:
 
 def linear() -> str:
     """The networks as linear designs, with exact CSI at 30 dB."""
-    drops, best = {name: from_3gpp(name, 256) for name in ("umi", "uma", "rma")}, thp.Accelerated(PAPER, feedback=False)
+    drops = {name: from_3gpp(name, 256) for name in ("umi", "uma", "rma")}
+    best = thp.Accelerated(PAPER, feedback=False)
     least = {name: mean_mse(best, channel, 30, 0.0) for name, channel in drops.items()}
     networks = {name: thp.precoder(name, PAPER, feedback=False) for name in ("unfolded", "unfolded-linear")}
     rows = {
@@ -88,9 +89,12 @@ def parts() -> str:
 
 
 def generalisation() -> str:
-    rows, snrs, names = {}, (0, 10, 20, 30), ("unfolded", "unfolded-fast")
+    rows = {}
+    snrs = (0, 10, 20, 30)
+    names = ("unfolded", "unfolded-fast")
     for label, (scenario, error) in SCENARIOS.items():
-        system, channel = scenario.system, fresh(scenario, 128)
+        system = scenario.system
+        channel = fresh(scenario, 128)
         if "identical" in label:
             channel = channel[:, [0, 0, 1, 2]]
         exact = {snr: mean_mse(thp.BCD(system), channel, snr, error) for snr in snrs}
@@ -103,7 +107,8 @@ def generalisation() -> str:
 
 
 def ser() -> str:
-    rows, names = {}, ("bcd", "unfolded", "unfolded-ser")
+    rows = {}
+    names = ("bcd", "unfolded", "unfolded-ser")
     for model, qam, snr in (
         ("ray", 16, 10),
         ("ray", 16, 15),

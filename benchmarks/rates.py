@@ -12,7 +12,9 @@ from benchmarks.common import PAPER, RAY, ROOT, fresh, from_3gpp, run_parts
 from thp_torch.studies.report import save_figure, table
 from thp_torch.studies.styles import styles
 
-CROWDED, SNRS_DB, SAMPLES = thp.System(16, 32, 16, 1, 1, 1), (0, 10, 20), 128
+CROWDED = thp.System(16, 32, 16, 1, 1, 1)
+SNRS_DB = (0, 10, 20)
+SAMPLES = 128
 FOR_RATE: dict[str, dict[str, Any]] = {
     "accelerated": {"objective": "rate"},
     "unfolded-rate": {},
@@ -46,10 +48,12 @@ def against_the_field() -> str:
 
 
 def fairness() -> str:
-    csi, rows = thp.CSI.from_snr(fresh(thp.Scenario(near_far_db=15), 256), 10), {}
+    csi = thp.CSI.from_snr(fresh(thp.Scenario(near_far_db=15), 256), 10)
+    rows = {}
     for objective in ("rate", "mse", "fair"):
         design = thp.Accelerated(PAPER, objective=objective)(csi)
-        users, errors = thp.rate(design, csi).unflatten(-1, (4, 2)).sum(-1), thp.mse(design, csi)
+        users = thp.rate(design, csi).unflatten(-1, (4, 2)).sum(-1)
+        errors = thp.mse(design, csi)
         figures = (users.sum(-1), users.amin(-1), errors.sum(-1), errors.amax(-1))
         rows[objective] = [f"{figure.mean():.3g}" for figure in figures]
     return table("Users 15 dB apart, 10 dB", ["sum rate", "weakest user", "sum MSE", "worst MSE"], rows)
@@ -63,7 +67,8 @@ def tradeoff() -> str:
     )
     methods = {name: thp.precoder(name, PAPER, **settings) for name, settings in options.items()}
     results = thp.benchmark(methods, fresh(RAY, 512), snr_db=10, symbols=1, verbose=False)
-    figure, rows = Figure(figsize=(8.5, 4.6), layout="constrained"), {}
+    figure = Figure(figsize=(8.5, 4.6), layout="constrained")
+    rows = {}
     panel = figure.subplots(subplot_kw={"xscale": "log", "title": "Sum rate against run time at 10 dB"})
     for name, style in styles(methods).items():
         found = results[name][10]

@@ -28,7 +28,9 @@ sys.path.insert(0, str(HERE.parent))
 from benchmarks.common import processor  # noqa: E402
 from tests.paper_numpy import PaperBCD  # noqa: E402
 
-ROUNDS, SECONDS_PER_TURN, SYSTEM = 15, 0.12, thp.System()
+ROUNDS = 15
+SECONDS_PER_TURN = 0.12
+SYSTEM = thp.System()
 CASES = [
     ("bcd", "double", 1),
     ("bcd", "double", 256),
@@ -65,7 +67,8 @@ def against_numpy() -> None:
     paper = PaperBCD(list(csi_for(SYSTEM, 1).channel[0].numpy().astype(complex)), 100, 1, 0.1, [2] * 4)
     calls: Calls = {"numpy": paper.iterate}
     for name, precision, batch in CASES:
-        method, csi = frozen(name) if name == "bcd" else frozen(name, precision=precision), csi_for(SYSTEM, batch)
+        method = frozen(name) if name == "bcd" else frozen(name, precision=precision)
+        csi = csi_for(SYSTEM, batch)
         calls[f"{name}, {precision}, batch {batch}"] = partial(method, csi)
         calls[f"{name}, {precision}, batch {batch} from an array"] = partial(from_array, method, csi.channel.numpy())
     calls["CSI.from_snr, batch 1"] = partial(thp.CSI.from_snr, csi_for(SYSTEM, 1).channel.numpy(), 20, 0.1)
@@ -75,10 +78,13 @@ def against_numpy() -> None:
         rows = csi_for(SYSTEM, 1024).channel[:, :, :2].flatten(1, 2)
         calls["Sionna RZF, batch 1024"] = partial(rzf_precoding_matrix, rows, 0.08)
     seconds = time_in_turns(calls, ROUNDS)
-    baseline, lines = 300 * np.median(seconds.pop("numpy")), {}
+    baseline = 300 * np.median(seconds.pop("numpy"))
+    lines = {}
     for label in (label for label in seconds if not label.endswith("array")):
-        batch, times = int(label.split()[-1]), seconds[label]
-        each, tail = np.median(times) / batch, f"{np.percentile(times, 99) * 1e6:,.0f}" if batch == 1 else ""
+        batch = int(label.split()[-1])
+        times = seconds[label]
+        each = np.median(times) / batch
+        tail = f"{np.percentile(times, 99) * 1e6:,.0f}" if batch == 1 else ""
         whole = f"{np.median(found) / batch * 1e6:,.1f}" if (found := seconds.get(f"{label} from an array")) else ""
         lines[label] = [f"{each * 1e6:,.1f}", tail, whole, f"{baseline / each:,.0f}"]
     print(f"300 iterations of the NumPy form: {baseline * 1e3:.0f} ms.")
@@ -100,14 +106,17 @@ def slot_call(batch: int) -> Callable[[], object]:
 
 
 def gradient_call(**options: Any) -> Callable[[], object]:
-    network, truth = frozen("unfolded", **options), csi_for(SYSTEM, 32)
+    network = frozen("unfolded", **options)
+    truth = csi_for(SYSTEM, 32)
     estimate = truth.with_channel(truth.channel.clone().requires_grad_())
     return lambda: thp.mse(network(estimate), truth).log().mean().backward()
 
 
 def other_paths() -> None:
     """Each case is a call, the designs that it makes, and the case that it is measured against."""
-    network, many, one = frozen("unfolded"), csi_for(SYSTEM, 256), csi_for(SYSTEM, 1)
+    network = frozen("unfolded")
+    many = csi_for(SYSTEM, 256)
+    one = csi_for(SYSTEM, 1)
     cases: dict[str, tuple[Callable[[], object], int, str]] = {
         "batch": (partial(network, csi_for(SYSTEM, 1024)), 1024, "batch"),
         "one channel": (partial(network, one), 1, "one channel"),
@@ -157,7 +166,8 @@ def time_and_memory(name: str, users: int, antennas: int, batch: tuple[int, ...]
         torch.randn(*batch, *system.channel_shape, dtype=torch.complex64), 20, 0.1, wideband=len(batch) > 1
     )
     frozen(name, thp.System(1, 2, 2))(csi_for(thp.System(1, 2, 2), 1))
-    method, before = frozen(name, system), peak_mib()
+    method = frozen(name, system)
+    before = peak_mib()
     method = thp.QuantizedPhases(method, bits) if bits else method
     seconds = np.median(time_in_turns({name: partial(method, csi)}, 1 if users > 16 else 3)[name])
     return [f"{seconds / csi.batch_shape.numel() * 1e3:.3f}", f"{peak_mib() - before:.0f}"]

@@ -22,7 +22,8 @@ from thp_torch.link.mcs import needed_information
 from thp_torch.studies.measure import Z_95
 from thp_torch.studies.report import table
 
-CODED_BITS, BLOCKS = 2400, 160
+CODED_BITS = 2400
+BLOCKS = 160
 SCHEMES = [(4, 308), (4, 602), (16, 378), (16, 658), (64, 466), (64, 719), (64, 873), (256, 754), (256, 948)]
 LOW_MIDDLE_HIGH = {2: (4, 308), 13: (64, 567), 25: (256, 885)}  # by their index in table 2
 ADAPTER_CASES: dict[str, dict[str, Any]] = {
@@ -38,7 +39,8 @@ ADAPTER_CASES: dict[str, dict[str, Any]] = {
 def crossing_db(is_lost: Callable[[Tensor], Tensor], middle_db: float) -> float:
     """The SNR of a block error rate of 0.1. Each block is sent at its own SNR, and a probit curve is fitted to all."""
     snr_db = middle_db + torch.linspace(-1.5, 0.7, BLOCKS)
-    signs, offsets = 1 - 2 * is_lost(snr_db).double().numpy(), snr_db.numpy() - middle_db
+    signs = 1 - 2 * is_lost(snr_db).double().numpy()
+    offsets = snr_db.numpy() - middle_db
     fit = minimize(
         lambda x: -log_ndtr(signs * (offsets - x[0]) / np.exp(x[1])).sum(), [0, -1.5], bounds=[(-2, 2), (-4, 0)]
     )
@@ -57,7 +59,8 @@ def gaussian_link(qam: int, rate: float) -> list[str]:
 
     def is_lost(snr_db: Tensor) -> Tensor:
         def llrs_of(bits: Tensor) -> Tensor:
-            symbols, variance = thp.QAM(qam).map_bits(bits), 10 ** (-snr_db / 10)
+            symbols = thp.QAM(qam).map_bits(bits)
+            variance = 10 ** (-snr_db / 10)
             return thp.Demapper(qam, modulo=False)(
                 symbols + variance.sqrt()[:, None] * torch.randn_like(symbols), variance
             )
@@ -77,7 +80,8 @@ def code_gaps() -> str:
 
 def coded_link(channel: Tensor, feedback: bool | str, number: int) -> float:
     """The SNR at which the first user's blocks really get through, less that from which it is given this MCS."""
-    (qam, rate), precoder = LOW_MIDDLE_HIGH[number], thp.Accelerated(PAPER, 60, feedback=feedback)
+    qam, rate = LOW_MIDDLE_HIGH[number]
+    precoder = thp.Accelerated(PAPER, 60, feedback=feedback)
 
     def surplus(snr_db: float) -> float:
         csi = thp.CSI.from_snr(channel, snr_db)

@@ -21,7 +21,8 @@ class Clock(lightning.Callback):
 
 
 if __name__ == "__main__":
-    clock, system = Clock(), thp.System()
+    clock = Clock()
+    system = thp.System()
     quiet = {
         "logger": False,
         "enable_checkpointing": False,

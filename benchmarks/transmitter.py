@@ -14,7 +14,9 @@ from benchmarks.common import PAPER, TEST_STREAM, fresh, from_3gpp, median_secon
 from thp_torch.simulation.contenders import made
 from thp_torch.studies.report import table
 
-SNRS_DB, DROPS, SUBBAND = (10, 20), 64, 4
+SNRS_DB = (10, 20)
+DROPS = 64
+SUBBAND = 4
 FOR_RATE: dict[str, tuple[str, dict[str, Any]]] = {
     "accelerated": ("accelerated", {"iterations": 60, "objective": "rate"}),
     "unfolded-rate": ("unfolded-rate", {}),
@@ -32,7 +34,8 @@ def sum_rate(design: thp.Design, csi: thp.CSI) -> str:
 
 
 def subbands() -> str:
-    channel, rows = umi_band(1.44e6), {}
+    channel = umi_band(1.44e6)
+    rows = {}
     for snr_db in SNRS_DB:
         csi = thp.CSI.from_snr(channel, snr_db, wideband=True)
         for label, (name, options) in FOR_RATE.items():
@@ -43,7 +46,8 @@ def subbands() -> str:
 
 
 def antennas() -> str:
-    channel, rows = from_3gpp("umi", DROPS), {}
+    channel = from_3gpp("umi", DROPS)
+    rows = {}
     for snr_db in SNRS_DB:
         csi = thp.CSI.from_snr(channel, snr_db)
         for name, options in (("accelerated", {"iterations": 60}), ("unfolded", {})):
@@ -67,7 +71,8 @@ def times() -> str:
     }
     rows = {}
     for name in ("accelerated", "unfolded", "unfolded-rate", "unfolded-fast"):
-        free, ratios = thp.precoder(name, PAPER, objective="rate"), []
+        free = thp.precoder(name, PAPER, objective="rate")
+        ratios = []
         for csi, system, options in cases.values():
             constrained = thp.precoder(name, system, objective="rate", **options)
             seconds = median_seconds({"free": partial(free, csi), "constrained": partial(constrained, csi)}, 5)

@@ -14,7 +14,10 @@ import thp_torch as thp
 
 SYSTEM = thp.System(users=2, tx_antennas=8, tx_chains=2, rx_antennas=4, rx_chains=1, streams=1, qam=4)
 MODEL = thp.ClusteredChannel(SYSTEM, gains="ray", sector_deg=60)
-SNR_DB, FEEDBACK_NUMBERS, HIDDEN, BATCH = 10, 12, 128, 256
+SNR_DB = 10
+FEEDBACK_NUMBERS = 12
+HIDDEN = 128
+BATCH = 256
 
 
 class Autoencoder(nn.Module):
@@ -33,7 +36,8 @@ class Autoencoder(nn.Module):
 
 def fit(network: Autoencoder, loss: Callable[[Tensor, Tensor], Tensor], steps: int, seed: int) -> Autoencoder:
     """A copy of `network` after `steps` more steps on loss(estimate, channel)."""
-    network, generator = copy.deepcopy(network), torch.Generator().manual_seed(seed)
+    network = copy.deepcopy(network)
+    generator = torch.Generator().manual_seed(seed)
     optimizer = torch.optim.Adam(network.parameters(), 2e-3)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):

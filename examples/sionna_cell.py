@@ -24,10 +24,19 @@ from tqdm import tqdm
 import thp_torch as thp
 
 SYSTEM = thp.System(users=10, tx_chains=8)
-CARRIER_HZ, SPACING_HZ, INTERVAL_MS, SPEED_KMH = 28e9, 120e3, 2.0, 3.0
+CARRIER_HZ = 28e9
+SPACING_HZ = 120e3
+INTERVAL_MS = 2.0
+SPEED_KMH = 3.0
 BLOCKS = 4  # resource blocks of 12 subcarriers, each with one sample of the channel
-SYMBOLS, DATA_SYMBOLS, PILOTS = 14, 13, 48  # the pilots fill one OFDM symbol
-POWER_DBM, CARRIER_SUBCARRIERS, NOISE_FIGURE_DB = 35.0, 792, 9.0  # the blocks are a part of a carrier of 100 MHz
+# the pilots fill one OFDM symbol
+SYMBOLS = 14
+DATA_SYMBOLS = 13
+PILOTS = 48
+# the blocks are a part of a carrier of 100 MHz
+POWER_DBM = 35.0
+CARRIER_SUBCARRIERS = 792
+NOISE_FIGURE_DB = 9.0
 SOUNDING_NOISE = 0.1  # of each user's own root mean square gain
 MEMORY = 0.9  # of the mean throughput, from slot to slot
 NR = {"mcs_table_index": 2, "mcs_category": 1}  # the downlink, up to 256-QAM
@@ -61,17 +70,22 @@ def on_every_element(design: thp.Design, csi: thp.CSI) -> Tensor:
 
 def run_cell(channels: Tensor, name: str, abstraction: PHYAbstraction) -> tuple[Tensor, float]:
     """Each user's bit/s/Hz [drops, users], and the share of the blocks that were lost."""
-    drops, slots = channels.shape[0], channels.shape[1] - 1
+    drops = channels.shape[0]
+    slots = channels.shape[1] - 1
     precoder = thp.Accelerated(SYSTEM, 25, objective="rate", feedback=SIDES[name], rx_subband=BLOCKS)
-    outer_loop, combined = OuterLoopLinkAdaptation(abstraction, SYSTEM.users, batch_size=drops), EESM()
+    outer_loop = OuterLoopLinkAdaptation(abstraction, SYSTEM.users, batch_size=drops)
+    combined = EESM()
     error_std = SOUNDING_NOISE * channels.abs().square().mean((1, 2, 4, 5)).sqrt()[:, None]
     noise = torch.Generator().manual_seed(0)  # both sides get the same soundings
-    mean, total = torch.ones(drops, SYSTEM.users), torch.zeros(drops, SYSTEM.users)
-    mcs, harq = torch.full(mean.shape, 10, dtype=torch.int32), torch.full(mean.shape, -1, dtype=torch.int32)
+    mean = torch.ones(drops, SYSTEM.users)
+    total = torch.zeros(drops, SYSTEM.users)
+    mcs = torch.full(mean.shape, 10, dtype=torch.int32)
+    harq = torch.full(mean.shape, -1, dtype=torch.int32)
     outcomes = []
     for slot in tqdm(range(slots), name, unit="slot"):
         old = thp.CSI(channels[:, slot], POWER, NOISE_STD, error_std, wideband=True)
-        known, truth = old.with_channel(old.sample_channel(noise)), old.with_channel(channels[:, slot + 1], error_std=0)
+        known = old.with_channel(old.sample_channel(noise))
+        truth = old.with_channel(channels[:, slot + 1], error_std=0)
         design = precoder(known, weights=1 / (mean + 1e-3))
 
         expected = on_every_element(design.with_qam(qam_of(mcs)), known)
@@ -81,7 +95,8 @@ def run_cell(channels: Tensor, name: str, abstraction: PHYAbstraction) -> tuple[
         sent = thp.adapt_receivers(thp.back_off(design.with_qam(qam_of(mcs))), truth, PILOTS, generator=noise)
         bits, harq, *_ = abstraction(mcs, sinr=on_every_element(sent, truth), **NR)
         delivered = bits / (SYMBOLS * 12 * BLOCKS)
-        mean, total = MEMORY * mean + (1 - MEMORY) * delivered, total + delivered
+        mean = MEMORY * mean + (1 - MEMORY) * delivered
+        total = total + delivered
         outcomes.append(harq[harq >= 0])
     return total / slots, 1 - float(torch.cat(outcomes).float().mean())
 
@@ -100,7 +115,8 @@ def main(arguments: list[str] | None = None) -> dict[str, Tensor]:
     options = parser.parse_args(arguments)
     sionna.phy.config.seed = 1
     channels = torch.stack([drop(options.slots) for _ in tqdm(range(options.drops), "Channels", unit="drop")])
-    abstraction, results = PHYAbstraction(), {}
+    abstraction = PHYAbstraction()
+    results = {}
     figure = Figure(figsize=(6.5, 4.2), layout="constrained")
     panel = figure.subplots()
     for name, color in zip(SIDES, ("#d55e00", "#0072b2"), strict=True):

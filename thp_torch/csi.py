@@ -137,7 +137,8 @@ class CSI(Batched):
         check_finite(name, value)
         if anywhere(value < 0):
             raise ValueError(f"{name} must not be negative; got {float(values_of(value).min()):g}.")
-        batch, users = self.batch_shape, self.channel.shape[-3]
+        batch = self.batch_shape
+        users = self.channel.shape[-3]
         target = (*batch, users) if per_user else tuple(batch)
         if value.numel() == 1:
             return value.reshape(()).expand(target)

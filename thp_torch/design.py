@@ -107,7 +107,8 @@ class Design(Batched):
         is_double = any(
             fields[name].dtype in (torch.float64, torch.complex128) for name in ("tx_digital", "rx_digital")
         )
-        precision, device = torch.complex128 if is_double else torch.complex64, fields["tx_digital"].device
+        precision = torch.complex128 if is_double else torch.complex64
+        device = fields["tx_digital"].device
         if fields["rx_gain"].is_complex() or fields["order"].is_complex():
             raise ValueError("rx_gain and order must be real. Put a receiver's phase into rx_digital.")
         vars(self).update(
@@ -160,7 +161,8 @@ class Design(Batched):
         >>> thp.Design.from_matrices(csi, torch.eye(2)).with_qam([4, 64]).stream_qam
         tensor([ 4, 64])
         """
-        sizes, shape = as_tensor(qam).to(self.order.device), (*self.batch_shape, len(self.streams))
+        sizes = as_tensor(qam).to(self.order.device)
+        shape = (*self.batch_shape, len(self.streams))
         if self.wideband and 1 < sizes.ndim == len(shape) - 1:  # one for each sample, on all of its subcarriers
             sizes = sizes[..., None, :]
         if not fits_into(sizes.shape, shape):
@@ -345,7 +347,8 @@ def _with_like_fields(designs: Sequence[Design]) -> list[Design]:
     if any(design.plain is not None for design in designs):
         designs = [design.with_fields(plain=~design.folded, modulo=True) for design in designs]
     if any(design.user_qam is not None for design in designs):
-        largest, firsts = max(design.qam for design in designs), first_streams(designs[0].streams)
+        largest = max(design.qam for design in designs)
+        firsts = first_streams(designs[0].streams)
         designs = [design.with_fields(user_qam=design.stream_qam[..., firsts], qam=largest) for design in designs]
     if any(design.budget is not None for design in designs):
         designs = [design.with_fields(budget=design._planned_power()) for design in designs]

@@ -35,7 +35,8 @@ def complete(
     """Every field of a design, from `beams` and those of the other `parts` that are not None."""
     if not isinstance(csi, CSI):
         raise TypeError(f"Expected a CSI, then the beams; got {type(csi).__name__}. Use CSI.from_snr(channel, snr_db).")
-    precision, exact = csi.channel.dtype, csi.to(torch.complex128)
+    precision = csi.channel.dtype
+    exact = csi.to(torch.complex128)
     users, rx_antennas, tx_antennas = csi.channel.shape[-3:]
 
     def part(name: str, default: Tensor, **axes: int | None) -> Tensor:
@@ -148,7 +149,8 @@ def _checked(name: str, given: Any, csi: CSI, axes: dict[str, int | None]) -> Te
 
 def _digital_part(beams: Matrix, tx_analog: Tensor | None, csi: CSI) -> Tensor:
     """W, from the beams at the antennas; or the beams themselves, if they have a row for each RF chain."""
-    beams, antennas = as_tensor(beams), csi.channel.shape[-1]
+    beams = as_tensor(beams)
+    antennas = csi.channel.shape[-1]
     rows = beams.shape[-2] if beams.ndim >= 2 else 0
     if tx_analog is not None and rows == tx_analog.shape[-1] != antennas:
         return _checked("beams", beams, csi, {"tx_chains": rows, "streams": None})

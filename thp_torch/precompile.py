@@ -18,7 +18,8 @@ KINDS = ("design", "gradient", "bcd", "search", "single-design", "single-gradien
 
 def call_once(kind: str) -> None:
     """Make the smallest design that needs this kernel."""
-    system, csi = System(1, 2, 2, 2), CSI(torch.eye(2, dtype=torch.complex64)[None])
+    system = System(1, 2, 2, 2)
+    csi = CSI(torch.eye(2, dtype=torch.complex64)[None])
     network = Unfolded(system, 1, precision="single" if kind.startswith("single") else "double")
     method = BCD(system, 1) if kind == "bcd" else QuantizedPhases(network, 1) if kind == "search" else network
     with torch.set_grad_enabled(kind.endswith("gradient")):

@@ -19,7 +19,8 @@ def main(steps: int, out: Path) -> None:
     # Your sizes and channels, [samples, users, rx, tx]. For a file: thp.load_channels("H.mat", normalize=True).
     system = thp.System()
     model = thp.ClusteredChannel(system)
-    channels, test = model.sample(4096), thp.CSI.from_snr(model.sample(256), snr_db=20, error_std=0.1)
+    channels = model.sample(4096)
+    test = thp.CSI.from_snr(model.sample(256), snr_db=20, error_std=0.1)
 
     # Your network. It may be a list of your own layers, or any module that holds a precoder.
     network = thp.Unfolded(system, layers=6, controller=True)

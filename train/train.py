@@ -18,7 +18,8 @@ def main(steps: int, out: Path) -> None:
     # Your sizes and channels, [samples, users, rx, tx]. For a file: thp.load_channels("H.mat", normalize=True).
     system = thp.System()
     model = thp.ClusteredChannel(system)
-    channels, test_channels = model.sample(4096), model.sample(256)
+    channels = model.sample(4096)
+    test_channels = model.sample(256)
     data = thp.ChannelData(system, channels, validation=0.05, snr_db=(0, 30), error_std=(0, 0.2), batch_size=32)
 
     # Your network. It may be a list of your own layers, or thp.precoder("unfolded", system) to fine-tune that.

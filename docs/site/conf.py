@@ -8,12 +8,10 @@ import thp_torch
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE))
 
-project, release, author, copyright = (
-    "thp_torch",
-    thp_torch.__version__,
-    "The thp_torch authors",
-    "The thp_torch authors",
-)
+project = "thp_torch"
+release = thp_torch.__version__
+author = "The thp_torch authors"
+copyright = "The thp_torch authors"
 extensions = [
     "myst_parser",
     "sphinx.ext.autodoc",

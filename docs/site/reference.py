@@ -61,7 +61,8 @@ MEMBERS = {
 
 def entry(name: str) -> str:
     """The directive that documents one public name."""
-    found, target = attrgetter(name)(thp), f"thp_torch.{name}"
+    found = attrgetter(name)(thp)
+    target = f"thp_torch.{name}"
     if not callable(found):
         listed = ", ".join(f"``{each}``" for each in found)
         return f".. py:data:: {target}\n\n   The names that `thp.precoder` takes: {listed}.\n"

@@ -24,7 +24,8 @@ _ = torch.manual_seed(0)
 # learned, run until it converges. It is the best design that we can find. With `out=` the call would also write its
 # tables, a CSV and a plot of each measure.
 
-methods, snrs_db = ["bcd", "unfolded-fast", "unfolded", "accelerated"], [0, 10, 20, 30]
+methods = ["bcd", "unfolded-fast", "unfolded", "accelerated"]
+snrs_db = [0, 10, 20, 30]
 results = thp.benchmark(methods, "ray", snr_db=snrs_db, samples=64, verbose=False)
 print(str(results).split("\n\n")[0])  # the first of its tables
 

@@ -22,7 +22,8 @@ _ = torch.manual_seed(0)
 # A *sounding* is the base station's measurement of the channel. Take eight of them, 1 ms apart and with noise. The
 # users walk, which at 28 GHz gives a Doppler frequency of 78 Hz. The data is sent up to 4 ms after the last sounding.
 
-system, ages_ms = thp.System(), [0, 1, 2, 3, 4]
+system = thp.System()
+ages_ms = [0, 1, 2, 3, 4]
 rays = thp.ClusteredChannel(system, gains="ray", sector_deg=60).sample_rays(32)
 history = rays.over_time(12, interval=1e-3, doppler_hz=78, heading=1.0).channel()  # [sample, time, user, rx, tx]
 exact = thp.CSI.from_snr(history[:, :8], snr_db=20, error_std=0.1)

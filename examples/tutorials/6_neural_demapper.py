@@ -102,7 +102,8 @@ later = thp.forecast(soundings)
 known = thp.CSI.from_snr(later.channel, 20, later.error_std, wideband=True)
 design = precoder(known).with_qam(64)
 
-optimizer, losses = torch.optim.Adam(demapper.parameters(), 0.03), []
+optimizer = torch.optim.Adam(demapper.parameters(), 0.03)
+losses = []
 for _step in range(80):
     some = torch.randperm(48)[:6]
     bits = torch.randint(2, (6, 1, system.total_streams, 6 * slot.num_data_symbols)).float()

@@ -19,25 +19,31 @@ from thp_torch.support.modules import constant_table
 from thp_torch.support.precision import tiny
 from thp_torch.support.tensors import abs2, energy
 
-TABLE_STEP, TABLE_LENGTH = 0.05, 240  # in nats of Gaussian rate; beyond its end a table goes straight on
+# in nats of Gaussian rate; beyond its end a table goes straight on
+TABLE_STEP = 0.05
+TABLE_LENGTH = 240
 LEAST_SLOPE = 0.05  # a weak folded stream has next to no slope, and is not to be dropped at once
 BEYOND_THE_TOP = 0.03  # of the Gaussian rate still counts above the highest MCS, as a margin
 QAM_SOFTNESS = 0.1  # in nats: of the soft maximum over the QAMs
 # The CSI errors that halve a folded stream's SINR: over the channel's power, and over the noise. Tuned on UMi.
-HALVING_ERROR, HALVING_OVER_NOISE, LEAST_NOISE_SHARE = 0.02, 1.7, 1e-4
+HALVING_ERROR = 0.02
+HALVING_OVER_NOISE = 1.7
+LEAST_NOISE_SHARE = 1e-4
 DOUBLING_FEEDBACK = 130.0  # the power of a row of U that doubles their MSE. Tuned on UMi, with users close together.
 
 
 def equivalent_errors(problem: Problem, errors: Tensor, is_plain: Tensor) -> tuple[Tensor, Tensor]:
     """e^−r and its derivative in the MSE, for `errors` [S, K, ..., D] in the users' order."""
-    errors, inputs = errors.clamp(min=tiny(errors), max=1), problem.objective.inputs
+    errors = errors.clamp(min=tiny(errors), max=1)
+    inputs = problem.objective.inputs
     margins = _margins(problem).reshape(2, len(errors), *[1] * (errors.ndim - 2), -1)
     margins = margins[0].where(is_plain, margins[1])
     signal = (1 - errors) / margins  # the SINR is this over the MSE
     nats, slopes = looked_up(inputs, torch.log1p(signal / errors), is_plain)
     if inputs == "coded":
         shares = qam_shares(nats, problem.system.user_streams)
-        nats, slopes = nats * shares, slopes * shares
+        nats = nats * shares
+        slopes = slopes * shares
     equivalent = (-nats.sum(-1)).exp()
     return equivalent, equivalent * slopes.sum(-1).clamp(min=LEAST_SLOPE) / (margins * errors * (errors + signal))
 
@@ -51,17 +57,21 @@ def qam_shares(nats: Tensor, streams: tuple[int, ...]) -> Tensor:
 
 def looked_up(inputs: str, gaussian: Tensor, is_plain: Tensor | bool) -> tuple[Tensor, Tensor]:
     """The rate in nats and its slope, each [..., QAMs], at these `gaussian` rates. Uniform inputs have one column."""
-    tables, place = _tables(inputs).to(gaussian), (gaussian / TABLE_STEP).nan_to_num()
+    tables = _tables(inputs).to(gaussian)
+    place = (gaussian / TABLE_STEP).nan_to_num()
     below = place.clamp(max=TABLE_LENGTH - 2).long()
-    rows, share = below + TABLE_LENGTH * is_plain, (place - below)[..., None]
-    first, second = tables[rows], tables[rows + 1]
+    rows = below + TABLE_LENGTH * is_plain
+    share = (place - below)[..., None]
+    first = tables[rows]
+    second = tables[rows + 1]
     return first[..., 0].lerp(second[..., 0], share), first[..., 1].lerp(second[..., 1], share.clamp(max=1))
 
 
 def relative_error(problem: Problem) -> Tensor:
     """[S, users]: the CSI error's share of each user's channel power, from 0 for exact CSI to 1 for none."""
     entries = problem.counts(problem.system.user_antennas) * problem.system.tx_antennas
-    error, gain = _error_share(problem), energy(problem.channel).mean(1) / entries
+    error = _error_share(problem)
+    gain = energy(problem.channel).mean(1) / entries
     return error / (error + gain + tiny(gain))
 
 
@@ -84,7 +94,8 @@ def _margins(problem: Problem) -> Tensor:
     mean over the users, because one folded stream makes the pilots dearer for all of them.
     """
     share = _error_share(problem)
-    over_channel, over_noise = relative_error(problem), share / (1 - share).clamp(min=LEAST_NOISE_SHARE)
+    over_channel = relative_error(problem)
+    over_noise = share / (1 - share).clamp(min=LEAST_NOISE_SHARE)
     excess = (over_channel.mean(-1) / HALVING_ERROR).square() + (over_noise.mean(-1) / HALVING_OVER_NOISE).square()
     plain = 1 + share  # such an error counts twice as much as white noise would
     both = torch.stack([plain, plain * (1 + excess[:, None])])

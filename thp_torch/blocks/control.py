@@ -18,10 +18,15 @@ from thp_torch.blocks.iterate import Iterate
 from thp_torch.blocks.problem import Problem
 from thp_torch.support.tensors import energy
 
-INPUTS, HIDDEN, BLOCK_OUTPUTS = 11, 16, 7
+INPUTS = 11
+HIDDEN = 16
+BLOCK_OUTPUTS = 7
 # Adam moves every weight at one rate. These scales make the controller learn more slowly than the table.
-INPUT_SCALE, OUTPUT_SCALE = 0.25, 0.06
-LEAST_SIZE2, SIZE_SCALE, PROGRESS_SCALE = 1e-8, 0.2, 20.0
+INPUT_SCALE = 0.25
+OUTPUT_SCALE = 0.06
+LEAST_SIZE2 = 1e-8
+SIZE_SCALE = 0.2
+PROGRESS_SCALE = 20.0
 LEAST_OVERLAP = 1e-28  # a direction that is only rounding error, as for one antenna's F, gets a cosine of 0
 
 
@@ -66,7 +71,8 @@ def strength(problem: Problem) -> Tensor:
 
 def _observe(direction: Direction, velocity: Tensor | float, rows: int) -> tuple[Tensor, Tensor]:
     """A matrix's cosine and log size, [samples, 2]; and a 1 and each row's offsets from those, [samples, 3, rows]."""
-    value, size2 = direction.value, direction.size.flatten(1).square() + LEAST_SIZE2
+    value = direction.value
+    size2 = direction.size.flatten(1).square() + LEAST_SIZE2
     within = [axis for axis in (-2, -1) if direction.size.shape[axis] == 1]
     velocity = velocity if isinstance(velocity, Tensor) else torch.zeros_like(value)
     pairs = ((value, velocity), (value, value), (velocity, velocity))

@@ -34,14 +34,17 @@ def denormalise(problem: Problem, state: State, csi: CSI) -> Design:
             state, rx_digital=rx_digital, feedback=state.feedback.tril(-1) / roots + identity_like(state.feedback)
         )
     analog = state.tx_analog if problem.hybrid else None
-    silent, is_live = tolerances(problem.power).silent, problem.is_live if problem.rx_subband > 1 else None
+    silent = tolerances(problem.power).silent
+    is_live = problem.is_live if problem.rx_subband > 1 else None
     tx_digital, rx_factor = scaled_to_budget(
         analog, state.tx_digital, problem.power, silent, problem.rx_subband, is_live
     )
     state = replace(state, tx_digital=tx_digital, rx_digital=state.rx_digital * rx_factor)
-    gain, plain = torch.ones_like(state.order, dtype=problem.power.dtype), None
+    gain = torch.ones_like(state.order, dtype=problem.power.dtype)
+    plain = None
     if not problem.feedback or state.plain_count is not None:
-        channels, places = stream_channels(problem, combiners(problem, state), state.order), state.order.argsort(-1)
+        channels = stream_channels(problem, combiners(problem, state), state.order)
+        places = state.order.argsort(-1)
         bias = problem.shared((channels * beams(problem, state).mT).real.sum(-1).gather(-1, places), live_only=True)
         plain = plain_streams(problem, state).gather(-1, places)
         gain = bias.where(plain & (bias > LEAST_GAIN), gain)

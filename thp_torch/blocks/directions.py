@@ -67,7 +67,8 @@ def rx_digital_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTR
     iterate = solved(problem, iterate)
     if found := _compiled(problem, iterate, steps, P):
         return found
-    digital, analog = iterate.state.rx_digital, iterate.state.rx_analog
+    digital = iterate.state.rx_digital
+    analog = iterate.state.rx_analog
     norm2 = energy(digital)[..., None, None] + tiny(digital)
     direction = solution_of(problem, iterate).negative_gradient @ analog.mH / problem.chain_energy[:, None, None]
     rotation = direction @ digital.mH
@@ -99,10 +100,13 @@ def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     iterate = solved(problem, iterate)
     if found := _compiled(problem, iterate, steps, F):
         return found
-    solution, system = solution_of(problem, iterate), problem.system
-    digital, power = solution.state.rx_digital, solution.power
+    solution = solution_of(problem, iterate)
+    system = problem.system
+    digital = solution.state.rx_digital
+    power = solution.power
     adjoint = digital.mH
-    gram, descent = _band_mean(adjoint @ digital, power), _band_mean(adjoint @ solution.negative_gradient, power)
+    gram = _band_mean(adjoint @ digital, power)
+    descent = _band_mean(adjoint @ solution.negative_gradient, power)
     mean = diagonal(gram).sum(-1) / problem.counts(system.user_chains)
     angle = (solve(gram, descent, per_sample(steps.loading_f, mean) * mean) * solution.state.rx_analog.conj()).imag
     antennas = problem.counts(system.user_antennas)[:, None, None]
@@ -136,8 +140,11 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     if found := _compiled(problem, iterate, steps, T):
         return found
     solution = solution_of(problem, iterate)
-    analog, digital, reduced = solution.state.tx_analog, solution.state.tx_digital, solution.reduced
-    gram, conjugate = _band_mean(digital @ digital.mH, reduced.noise), reduced.adjoint.mT
+    analog = solution.state.tx_analog
+    digital = solution.state.tx_digital
+    reduced = solution.reduced
+    gram = _band_mean(digital @ digital.mH, reduced.noise)
+    conjugate = reduced.adjoint.mT
     mean = diagonal(gram).mean(-1)
     loading = per_sample(steps.loading_t, mean) * mean
     # From here on the large matrices are conjugated, which spares torch a copy of each.
@@ -158,7 +165,8 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
 
 def _compiled(problem: Problem, iterate: Iterate, steps: Steps, block: int) -> Direction | None:
     """The direction of P, F or T, if the last solve was compiled and the kernel takes these steps."""
-    solution, numbers = iterate.solution, [getattr(steps, name) for name in DIRECTION_STEPS]
+    solution = iterate.solution
+    numbers = [getattr(steps, name) for name in DIRECTION_STEPS]
     if not isinstance(solution, CompiledSolution) or solution.is_hooked:
         return None
     waiting = solution.unclaimed

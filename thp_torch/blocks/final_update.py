@@ -11,7 +11,9 @@ from thp_torch.blocks.state import State, at_feature
 from thp_torch.blocks.steps import error_terms, stream_errors, update_feedback, update_rx_digital
 from thp_torch.support.precision import tiny
 
-LEAST_RATE, LEAST_SHARE = 0.035, 0.1  # a stream is off below this rate in nats (0.05 bit), and this share of the best
+# a stream is off below this rate in nats (0.05 bit), and this share of the best
+LEAST_RATE = 0.035
+LEAST_SHARE = 0.1
 DUALITY_ITERATIONS = 16
 MOST_CODED_ERROR = 0.85  # an SINR of −7.5 dB, below which not even the lowest MCS decodes
 
@@ -40,7 +42,8 @@ def match_uplink(problem: Problem, state: State) -> State:
     factors on the powers make the two equal.
     """
     terms = problem.shared(error_terms(problem, state), live_only=True)
-    uplink, factors = terms.sum(-2)[..., None], torch.ones_like(terms[..., :1])
+    uplink = terms.sum(-2)[..., None]
+    factors = torch.ones_like(terms[..., :1])
     for _ in range(DUALITY_ITERATIONS):
         factors = (terms @ factors + tiny(terms) ** 2) / (uplink + tiny(terms) ** 2)
     roots = factors.sqrt().mT

@@ -49,7 +49,8 @@ def with_best_streams(problem: Problem, state: State, reduced: Reduced) -> State
 
 @torch.no_grad()
 def _best_order_and_count(problem: Problem, state: State, reduced: Reduced, may_reorder: bool) -> tuple[Tensor, Tensor]:
-    gram, orders = reduced.whitened @ reduced.whitened.mH / reduced.noise, [state.order]
+    gram = reduced.whitened @ reduced.whitened.mH / reduced.noise
+    orders = [state.order]
     if may_reorder:
         loaded = gram + identity_like(gram)
         orders += [
@@ -57,14 +58,18 @@ def _best_order_and_count(problem: Problem, state: State, reduced: Reduced, may_
         ]
     order = torch.stack(orders, 2)
     errors, is_plain = errors_for_each_count(take_rows(take_rows(gram[:, :, None], order).mH, order))
-    firsts, subcarriers = slice(None, None, problem.rx_subband), order.shape[1]
-    errors, order = problem.shared(errors, live_only=True)[:, firsts], order[:, firsts]
+    firsts = slice(None, None, problem.rx_subband)
+    subcarriers = order.shape[1]
+    errors = problem.shared(errors, live_only=True)[:, firsts]
+    order = order[:, firsts]
     places = order.argsort(-1)[..., None, :].expand_as(errors)
     errors, is_plain = errors.gather(-1, places), is_plain.expand_as(errors).gather(-1, places)
     errors = equivalent_errors(problem, errors if problem.feedback else errors.where(is_plain, 1), is_plain)[0]
-    terms, priorities = problem.objective.terms(errors), problem.objective.priorities
+    terms = problem.objective.terms(errors)
+    priorities = problem.objective.priorities
     costs = (terms if priorities is None else terms * priorities[:, :, None, None]).sum(-1)
-    best, streams = costs.flatten(-2).argmin(-1), order.shape[-1]
+    best = costs.flatten(-2).argmin(-1)
+    streams = order.shape[-1]
     chosen = take_rows(order, (best // streams)[..., None])[..., 0, :], best % streams + 1
     order, count = (on_subcarriers(each, problem.rx_subband, 1, subcarriers) for each in chosen)
     return order, count

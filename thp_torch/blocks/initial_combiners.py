@@ -10,7 +10,8 @@ from thp_torch.support.precision import tiny, tolerances
 from thp_torch.support.tensors import abs2, identity_like, take_rows
 
 POWER_ITERATIONS = 5
-RX_SPAN_ITERATIONS, RX_SPAN_LOADING = 3, 1e-3
+RX_SPAN_ITERATIONS = 3
+RX_SPAN_LOADING = 1e-3
 
 
 def strongest_rows(problem: Problem) -> Tensor:
@@ -26,7 +27,8 @@ def receive_directions(problem: Problem, in_turn: bool = False) -> tuple[Tensor,
 
     The streams' rows come first, weaker before stronger; spare RF chains take the next strongest.
     """
-    system, channel = problem.system, problem.channel
+    system = problem.system
+    channel = problem.channel
     vectors = _singular_vectors_in_turn(problem) if in_turn else _singular_vectors(problem, channel @ channel.mH)
     chain = torch.arange(vectors.shape[-1], device=channel.device)
     streams = problem.counts(system.user_streams).long()[:, None]
@@ -51,7 +53,9 @@ def _singular_vectors_in_turn(problem: Problem) -> Tensor:
     Two users at one place then begin on different directions. With the same directions they would start at a saddle
     point.
     """
-    taken, found = problem.channel[:, :, 0, :0], []  # rows Q, with I − QᴴQ = (I + GᴴG / D)⁻¹ for the earlier rows G
+    # rows Q, with I − QᴴQ = (I + GᴴG / D)⁻¹ for the earlier rows G
+    taken = problem.channel[:, :, 0, :0]
+    found = []
     for m, streams in enumerate(problem.system.user_streams):
         channel = problem.channel[:, :, m]
         left = channel - channel @ taken.mH @ taken
@@ -67,7 +71,8 @@ def fitted_receivers(problem: Problem, rows: Tensor, analog: Tensor) -> tuple[Te
     """F with each chain moved towards the span of all `rows`, and the P behind it that comes nearest to each row."""
     for _ in range(RX_SPAN_ITERATIONS):
         analog = phase_or(analog @ rows.mH @ rows * has_direction(rows), analog)
-    streams, antennas = problem.system.user_streams, problem.chain_energy
+    streams = problem.system.user_streams
+    antennas = problem.chain_energy
     wanted = rows[..., : max(streams), :] * problem.mask(streams, problem.system.user_antennas)
     digital = solve(analog @ analog.mH, analog @ wanted.mH, RX_SPAN_LOADING * antennas).mH
     return analog, digital * antennas.sqrt()[:, None, None]

@@ -155,7 +155,8 @@ def solve(problem: Problem, iterate: Iterate, *, joint: bool = True, keep_order:
     >>> bool((thp.blocks.solve(problem, turned).state.score > iterate.state.score).all())
     True
     """
-    reorder, blocks = iterate.reorder and joint and not keep_order, problem.compiled
+    reorder = iterate.reorder and joint and not keep_order
+    blocks = problem.compiled
     found = blocks and blocks.solve(iterate.state, joint, reorder)
     if found:
         solution: Solution | CompiledSolution = CompiledSolution(problem, *found)

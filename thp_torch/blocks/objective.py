@@ -40,7 +40,8 @@ class Objective(NamedTuple):
 
     def cost(self, errors: Tensor, order: Tensor | None = None) -> Tensor:
         """[samples], from the MSEs [samples, subcarriers, D] in this `order`, or in the users'."""
-        shares, errors = self._shares(errors, order), errors + tiny(errors)
+        shares = self._shares(errors, order)
+        errors = errors + tiny(errors)
         if self.exponent == 0:
             return errors.shape[-1] * (shares * errors.log()).mean((1, 2)).exp()
         return errors.shape[-1] * (shares * errors**self.exponent).mean((1, 2)) ** (1 / self.exponent)

@@ -47,7 +47,8 @@ def check_order(system: System, order: Order) -> str | Tensor:
 
 def resolve_order(system: System, csi: CSI, order: Order, generator: torch.Generator | None) -> str | Tensor:
     """Turn an order into a tensor [samples, subcarriers, D], unless it is a rule that the solver must apply."""
-    order, device = check_order(system, order), csi.channel.device
+    order = check_order(system, order)
+    device = csi.channel.device
     if isinstance(order, str):
         if order != "random":
             return order
@@ -91,9 +92,12 @@ def greedy_order(gram: Tensor, objective: Objective, pooled: Callable[[Tensor], 
     The sum rate is the same in any order. For that objective the largest pivot goes first, as the modulo costs less on
     fewer, stronger streams. Subcarriers that share an order go by the `pooled` pivots.
     """
-    penalty, picks, delays = _tie_break(diagonal(gram)).expand(gram.shape[:-1]), [], objective.delays()
+    penalty = _tie_break(diagonal(gram)).expand(gram.shape[:-1])
+    picks = []
+    delays = objective.delays()
     penalty = (penalty if delays is None else penalty * delays)[..., None, :]
-    streams, gram = gram.shape[-1], gram.clone()
+    streams = gram.shape[-1]
+    gram = gram.clone()
     remaining = diagonal(gram)[..., None, :]  # a view, which follows the eliminations
     for _ in range(streams - 1):
         pivots = remaining.clamp(min=1)
@@ -121,7 +125,8 @@ def _exhaustive(gram: Tensor, objective: Objective) -> Tensor:
             for k in set(range(size)) - taken:
                 pick = torch.full_like(cost, k, dtype=torch.long)
                 term = objective.term(1 / diagonal(rest)[..., k, None].clamp(min=1), k)
-                total, path = cost + term, torch.cat([picks, pick], -1)
+                total = cost + term
+                path = torch.cat([picks, pick], -1)
                 smaller, rival, rival_path = following.get(taken | {k}) or (eliminate(rest, pick), total, path)
                 following[taken | {k}] = smaller, total.minimum(rival), path.where(total < rival, rival_path)
         level = following

@@ -109,7 +109,8 @@ class Problem:
             channel = channel * count_mask(system.user_antennas, channel.device)[..., None]
         power = csi.power.reshape(-1, csi.subcarriers).double()
         noise_std, error_std = (x.reshape(channel.shape[:3]).double() for x in (csi.noise_std, csi.error_std))
-        gain, error = energy(channel), error_std.square()
+        gain = energy(channel)
+        error = error_std.square()
         noise = noise_std.square()
         if rx_subband > 1:  # a shared filter is designed for the mean noise level of its group
             counts = counted_subcarriers(gain.detach().sum(-1) > 0, rx_subband)
@@ -117,7 +118,8 @@ class Problem:
         noise = torch.maximum(noise / power[..., None], LEAST_NOISE * gain) + TINY
         noise_scale = (noise + (error.maximum(error_floor**2 * gain) if error_floor else error)).sqrt()
         dtype = PRECISIONS[precision]
-        channel, real = (channel * noise_scale.reciprocal()[..., None, None]).to(dtype), dtype.to_real()
+        channel = (channel * noise_scale.reciprocal()[..., None, None]).to(dtype)
+        real = dtype.to_real()
         if objective.priorities is not None:
             objective = objective._replace(priorities=objective.priorities.to(real))
         return cls(

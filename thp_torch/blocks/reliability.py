@@ -9,8 +9,11 @@ from thp_torch.blocks.state import State
 from thp_torch.support.tensors import energy
 
 MOST_SPREAD = 125.0  # well-separated users of equal gain have about 8
-LEAST_SNR, MOST_SNR = 1e-3, 1e9
-LEAST_LEVEL, MOST_LEVEL = 1e-14, 1e14  # their squares and products stay far inside the range of float32
+LEAST_SNR = 1e-3
+MOST_SNR = 1e9
+# their squares and products stay far inside the range of float32
+LEAST_LEVEL = 1e-14
+MOST_LEVEL = 1e14
 
 
 def holds_user(snr: Any, error_share: Any, noise: Any, noise_scale: Any, power: Any) -> Any:

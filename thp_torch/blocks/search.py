@@ -45,7 +45,9 @@ def search_sweep(problem: Problem, state: State, bits: int, temperature: float, 
 
 def _swept_tx(problem: Problem, state: State, trials: Iterator[tuple[complex, float]], per_phase: int) -> Tensor:
     """T after a trial of other values for each phase. With the other chains whitened once, a trial costs O(D²)."""
-    reduced, analog, system = reduce(problem, state), state.tx_analog.clone(), problem.system
+    reduced = reduce(problem, state)
+    analog = state.tx_analog.clone()
+    system = problem.system
     channels = take_rows(reduced.channels, state.order) * reduced.noise.rsqrt()
     loading = problem.ridge * system.tx_antennas
     for j, wired in enumerate(system.wiring.T):
@@ -61,15 +63,18 @@ def _swept_tx(problem: Problem, state: State, trials: Iterator[tuple[complex, fl
             outside = (length - abs2(inside).sum(-1, keepdim=True)).clamp(min=loading)
             return problem.objective.cost(_errors_with_chain(problem, inverse, z, outside), state.order)
 
-        z, inside = (columns @ analog[..., j, None])[..., 0], (basis.mH @ analog[..., j, None])[..., 0]
+        z = (columns @ analog[..., j, None])[..., 0]
+        inside = (basis.mH @ analog[..., j, None])[..., 0]
         present = cost(z, inside)
         for i in wired.nonzero()[0].tolist():
             for turn, allowed in itertools.islice(trials, per_phase):
                 change = analog[..., i, j, None] * (turn - 1)
                 found = cost(z + change * columns[..., i], inside + change * basis[..., i, :].conj())
                 is_taken = found < allowed * present
-                change, present = change * per_sample(is_taken, change), found.where(is_taken, present)
-                z, inside = z + change * columns[..., i], inside + change * basis[..., i, :].conj()
+                change = change * per_sample(is_taken, change)
+                present = found.where(is_taken, present)
+                z = z + change * columns[..., i]
+                inside = inside + change * basis[..., i, :].conj()
                 analog[..., i, j] += change[..., 0]
     return analog
 
@@ -89,12 +94,16 @@ def _errors_with_chain(problem: Problem, inverse: Tensor, z: Tensor, outside: Te
 
 def _swept_rx(problem: Problem, state: State, trials: Iterator[tuple[complex, float]], per_phase: int) -> Tensor:
     """F after a trial of other values for each phase. A trial changes E by a rank-one term."""
-    reduced, analog, system = reduce(problem, state), state.rx_analog.clone(), problem.system
+    reduced = reduce(problem, state)
+    analog = state.rx_analog.clone()
+    system = problem.system
     at_antennas = problem.channel @ (state.tx_analog @ reduced.whitener.mH)[:, :, None]
-    whitened, combiner = take_rows(reduced.whitened, state.order), reduced.combiner.clone()
+    whitened = take_rows(reduced.whitened, state.order)
+    combiner = reduced.combiner.clone()
     digital = take_rows(stack_streams(state.rx_digital, system.user_streams), state.order)
     owners = stream_owners(system.user_streams, digital.device)[state.order]
-    gram, noise = whitened @ whitened.mH, reduced.noise[..., 0]
+    gram = whitened @ whitened.mH
+    noise = reduced.noise[..., 0]
 
     def cost(gram: Tensor, noise: Tensor) -> Tensor:
         half = factorise(gram / noise[..., None], None if problem.feedback else identity_like(gram)).half
@@ -103,7 +112,8 @@ def _swept_rx(problem: Problem, state: State, trials: Iterator[tuple[complex, fl
     present = cost(gram, noise)
     for m, (chains, antennas) in enumerate(zip(system.user_chains, system.user_antennas, strict=True)):
         for chain, antenna in itertools.product(range(chains), range(antennas)):
-            row, own = at_antennas[:, :, m, antenna, None], state.rx_digital[:, :, m, :, chain]
+            row = at_antennas[:, :, m, antenna, None]
+            own = state.rx_digital[:, :, m, :, chain]
             for turn, allowed in itertools.islice(trials, per_phase):
                 change = analog[:, :, m, chain, antenna, None] * (turn - 1)
                 column = (change * digital[..., chain] * (owners == m))[..., None]  # E changes by column · row
@@ -113,8 +123,10 @@ def _swept_rx(problem: Problem, state: State, trials: Iterator[tuple[complex, fl
                 new_noise = noise + (abs2(before + change * own) - abs2(before)).sum(-1, keepdim=True)
                 found = cost(new_gram, new_noise.clamp(min=TINY))
                 is_taken = found < allowed * present
-                present, taken = found.where(is_taken, present), per_sample(is_taken, noise)
-                gram, noise = new_gram.where(taken[..., None], gram), new_noise.where(taken, noise)
+                present = found.where(is_taken, present)
+                taken = per_sample(is_taken, noise)
+                gram = new_gram.where(taken[..., None], gram)
+                noise = new_noise.where(taken, noise)
                 whitened = whitened + (column * taken[..., None]) @ row
                 combiner[:, :, m, :, antenna] += change * own * taken
                 analog[:, :, m, chain, antenna] += (change * taken)[..., 0]

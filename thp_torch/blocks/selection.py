@@ -15,7 +15,8 @@ def with_selection(problem: Problem) -> Objective:
 
     They are picked one by one, each for the most weighted rate that it adds to log det(I + GGᴴ / chains).
     """
-    chains, priorities = problem.system.tx_chains, problem.objective.priorities
+    chains = problem.system.tx_chains
+    priorities = problem.objective.priorities
     if priorities is None:
         priorities = problem.power.new_ones(len(problem.power), 1, problem.system.total_streams)
     return problem.objective._replace(priorities=priorities * _chosen(problem, priorities, chains))
@@ -26,9 +27,11 @@ def _chosen(problem: Problem, priorities: Tensor, count: int) -> Tensor:
     """[samples, 1, D]: the `count` streams that in turn add most to the weighted log det(I + GGᴴ / count)."""
     rows = strongest_rows(problem)
     gram = rows @ rows.mH / count
-    gram, chosen = gram + identity_like(gram), torch.zeros_like(priorities, dtype=torch.bool)
+    gram = gram + identity_like(gram)
+    chosen = torch.zeros_like(priorities, dtype=torch.bool)
     for _ in range(count):
         gains = priorities * (diagonal(gram).clamp(min=1).log().mean(1, keepdim=True) + 1e-12)
         pick = gains.masked_fill(chosen, -1).argmax(-1, keepdim=True)
-        chosen, gram = chosen.scatter(-1, pick, True), eliminate(gram, pick.expand(-1, gram.shape[1], -1))
+        chosen = chosen.scatter(-1, pick, True)
+        gram = eliminate(gram, pick.expand(-1, gram.shape[1], -1))
     return chosen

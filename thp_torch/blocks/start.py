@@ -23,9 +23,11 @@ from thp_torch.support.linalg import cholesky, dft, invert_lower, phase_or, root
 from thp_torch.support.precision import tiny
 from thp_torch.support.tensors import abs2, take_rows
 
-TX_SPAN_ITERATIONS, TX_SPAN_LOADING = 6, 0.02
+TX_SPAN_ITERATIONS = 6
+TX_SPAN_LOADING = 0.02
 LEAST_BENT = 1e-6  # a limit on the learned exponents, so that a blocked user's power neither overflows nor vanishes
-WIRING_PASSES, WIRING_ITERATIONS = 2, 3
+WIRING_PASSES = 2
+WIRING_ITERATIONS = 3
 
 
 def matched_start(problem: Problem, order: str | Tensor) -> State:
@@ -56,7 +58,8 @@ def accelerated_start(problem: Problem, order: str | Tensor, settings: StartSett
 
 def start_matrices(problem: Problem, settings: StartSettings) -> tuple[Tensor, Tensor, Tensor]:
     """P, F and T of `accelerated_start`."""
-    streams, objective = problem.system.user_streams, problem.objective
+    streams = problem.system.user_streams
+    objective = problem.objective
     rows, analog = receive_directions(problem, settings.refined)
     if settings.refined and problem.hybrid:
         analog, digital = fitted_receivers(problem, rows, analog)
@@ -66,12 +69,14 @@ def start_matrices(problem: Problem, settings: StartSettings) -> tuple[Tensor, T
         combiners = own_rows(problem, rows, analog) if problem.hybrid else digital
     matched = matched_beams(problem, combiners)
     matched = solve(matched @ matched.mH, matched, per_sample(settings.beam_loading, matched[..., 0, 0]))
-    counts, chain_energy = problem.counts(streams)[:, None, None], problem.chain_energy[:, None, None]
+    counts = problem.counts(streams)[:, None, None]
+    chain_energy = problem.chain_energy[:, None, None]
     gain = problem.shared(abs2(combiners @ problem.channel).sum(-1, keepdim=True), live_only=True)
     gain = gain / chain_energy + tiny(combiners)
     mean = gain.sum(-2, keepdim=True) / counts
     knee, sharpness, tilt = (per_sample(x, gain) for x in (settings.knee, settings.sharpness, settings.tilt))
-    filled, lean = gain / (gain + knee * sum(streams)), -objective.exponent / (objective.exponent + 1)
+    filled = gain / (gain + knee * sum(streams))
+    lean = -objective.exponent / (objective.exponent + 1)
     bend = (filled + LEAST_BENT) ** (sharpness - 1) * (mean + LEAST_BENT) ** ((tilt - 1) * lean)
     power = filled * mean**lean * bend
     if objective.priorities is not None:
@@ -103,7 +108,8 @@ def matched_analog(problem: Problem) -> tuple[Tensor, Tensor]:
 
 def _tx_analog(problem: Problem, matched: Tensor, refined: bool = False) -> Tensor:
     """T from the beams' phases. Spare chains take the phases of the beams' remainder, and then DFT columns."""
-    antennas, chains = problem.system.tx_antennas, problem.system.tx_chains
+    antennas = problem.system.tx_antennas
+    chains = problem.system.tx_chains
     if matched.shape[-2] > chains:  # the streams that are served get the chains
         matched = take_rows(matched, (~has_direction(matched)[..., 0]).argsort(dim=-1, stable=True))
     columns = matched.mH[..., :chains]
@@ -127,7 +133,8 @@ def _fitted_to_wiring(analog: Tensor, matched: Tensor, wiring: Tensor) -> Tensor
     """A panel's beam is wide, and can serve several streams at once. Each chain in turn takes the phases t that add
     most to log det(I + EEᴴ), with E = GT scaled to suit: t ← phases of Gᴴ (I + EEᴴ)⁻¹ G t, without its own column.
     """
-    columns, scale = list(analog.split(1, -1)), (wiring.shape[-1] / 2 / wiring.sum(0).to(analog.dtype.to_real())).sqrt()
+    columns = list(analog.split(1, -1))
+    scale = (wiring.shape[-1] / 2 / wiring.sum(0).to(analog.dtype.to_real())).sqrt()
     for _ in range(WIRING_PASSES):
         for j, wired in enumerate(wiring.split(1, -1)):
             others = matched @ torch.cat(columns, -1) * scale.index_fill(0, scale.new_tensor(j).long(), 0)
@@ -145,13 +152,16 @@ def _no_tx_analog(problem: Problem) -> Tensor:
 
 def _unsolved(problem: Problem, digital: Tensor, analog: Tensor, tx_analog: Tensor) -> State:
     """A state with this P, F and T, U = I, and no W yet."""
-    system, like = problem.system, problem.channel
-    batch, total = like.shape[:2], system.total_streams
+    system = problem.system
+    like = problem.channel
+    batch = like.shape[:2]
+    total = system.total_streams
     if problem.start_probe is not None:
         digital = digital * problem.start_probe.to(like.dtype.to_real())
     order = torch.arange(total, device=like.device).expand(*batch, -1)
     feedback = torch.eye(total, dtype=like.dtype, device=like.device).expand(*batch, -1, -1)
-    tx_digital, objective = (like.new_zeros(*batch, system.tx_chains, total), torch.full_like(problem.power, total))
+    tx_digital = like.new_zeros(*batch, system.tx_chains, total)
+    objective = torch.full_like(problem.power, total)
     return State(digital, analog, tx_analog, order, tx_digital, feedback, objective)
 
 

@@ -57,7 +57,8 @@ class State:
         """This state in the samples where `condition` holds, and `other` in the rest."""
         chosen: dict[str, Any] = {}
         for name in (field.name for field in fields(self)):
-            mine, theirs = getattr(self, name), getattr(other, name)
+            mine = getattr(self, name)
+            theirs = getattr(other, name)
             chosen[name] = mine if mine is theirs or mine is None else mine.where(per_sample(condition, mine), theirs)
         return State(**chosen)
 

@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-TRUST_LOST, TRUST_REGAINED = 0.85, 1.05
-EASING_FROM, EASING_OVER = 15, 45  # iterations
+TRUST_LOST = 0.85
+TRUST_REGAINED = 1.05
+# iterations
+EASING_FROM = 15
+EASING_OVER = 45
 
 
 class Steps(NamedTuple):
@@ -71,7 +74,9 @@ class StartSettings(NamedTuple):
     refined: bool = True  # whether the users take their directions in turn, and F and T are fitted to whole spans
 
 
-LEARNED_SETTINGS, START_SCALE = 5, 0.5  # the first five are learned, as factors exp(scale · (offset + slope · SNR))
+# the first five are learned, as factors exp(scale · (offset + slope · SNR))
+LEARNED_SETTINGS = 5
+START_SCALE = 0.5
 RELEASED_START = StartSettings(
     refined=False
 )  # the start of learnable layers without a controller; their saved weights rely on it

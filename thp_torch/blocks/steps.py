@@ -38,7 +38,8 @@ def update_rx_digital(problem: Problem, state: State) -> State:
     >>> thp.blocks.update_rx_digital(problem, iterate.state).rx_digital.shape
     torch.Size([3, 1, 4, 2, 2])
     """
-    transmit, analog = beams(problem, state), state.rx_analog
+    transmit = beams(problem, state)
+    analog = state.rx_analog
     power = problem.shared(energy(transmit))[..., None]
     seen = ((analog @ problem.channel).flatten(-3, -2) @ transmit).unflatten(-2, analog.shape[-3:-1])
     noise = power[..., None, None] * (analog @ analog.mH)
@@ -89,7 +90,8 @@ def update_rx_analog(problem: Problem, state: State) -> State:
     >>> thp.blocks.update_rx_analog(problem, iterate.state).rx_analog.shape
     torch.Size([3, 1, 4, 2, 8])
     """
-    transmit, digital = beams(problem, state), state.rx_digital
+    transmit = beams(problem, state)
+    digital = state.rx_digital
     arriving = (problem.channel.flatten(-3, -2) @ transmit).unflatten(-2, problem.channel.shape[-3:-1])
     covariance = arriving @ arriving.mH
     covariance = covariance + energy(transmit)[..., None, None, None] * identity_like(covariance)
@@ -114,7 +116,8 @@ def update_tx_analog(problem: Problem, state: State) -> State:
     >>> thp.blocks.update_tx_analog(problem, iterate.state).tx_analog.shape
     torch.Size([3, 1, 32, 8])
     """
-    combiner, digital = combiners(problem, state), state.tx_digital
+    combiner = combiners(problem, state)
+    digital = state.tx_digital
     channels = stream_channels(problem, combiner, state.order)
     gram = channels.mH @ channels
     gram = gram + energy(combiner).sum(-1)[..., None, None] * identity_like(gram)
@@ -128,12 +131,14 @@ def sweep(phases: Tensor, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
     X_ij becomes the phase of A_ii X_ij C_jj − [AXC]_ij + B_ij, and stays as it is where that is zero.
     Entries that are zero have no phase shifter, and stay zero.
     """
-    columns, a_columns = list(phases.unbind(-1)), a.unbind(-1)
+    columns = list(phases.unbind(-1))
+    a_columns = a.unbind(-1)
     for j, old in enumerate(columns):
         weight = diagonal(c)[..., j, None]
         residual = b[..., j] - (a @ (torch.stack(columns, -1) @ c[..., j, None]))[..., 0]
         linear_terms = residual + (weight * diagonal(a) + tiny(a)) * old
-        entries, is_wired = [], (old != 0).split(1, -1)
+        entries = []
+        is_wired = (old != 0).split(1, -1)
         for i, before in enumerate(old.split(1, -1)):
             entries.append(linear_terms[..., i, None].sgn() * is_wired[i])
             linear_terms = torch.addcmul(linear_terms, a_columns[i], weight * (before - entries[-1]))
@@ -155,7 +160,8 @@ class Reduced(NamedTuple):
 
 def reduce(problem: Problem, state: State) -> Reduced:
     """The products that the solve for W, the greedy order and the accelerated step share."""
-    combiner, analog = combiners(problem, state), state.tx_analog
+    combiner = combiners(problem, state)
+    analog = state.tx_analog
     channels = stack_streams(combiner @ problem.channel, problem.system.user_streams)
     noise = energy(combiner.flatten(-3, -2))[..., None, None] + tiny(combiner)
     if not problem.hybrid:
@@ -203,7 +209,8 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
     √w_k.
     Returns the state, with J = Re tr(UᴴR), and R.
     """
-    whitened, objective = take_rows(reduced.whitened, state.order), problem.objective
+    whitened = take_rows(reduced.whitened, state.order)
+    objective = problem.objective
     matched = whitened.mH * reduced.noise.reciprocal()
     is_joint = problem.feedback and (joint or objective.is_weighted)
     held = None if is_joint else identity_like(state.feedback) if objective.is_weighted else state.feedback
@@ -215,7 +222,9 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
         errors = abs2(half).sum(-2)  # each stream's MSE in the dual uplink
         total, weights = cost_and_weights(problem, errors, state.order, plain_streams(problem, state))
         roots = weights.sqrt()[..., None, :]
-        feedback, half, cost = feedback * roots, half * roots, total[:, None].expand_as(cost)
+        feedback = feedback * roots
+        half = half * roots
+        cost = total[:, None].expand_as(cost)
     residual = inverse.mH @ half
     digital = matched @ residual
     digital = reduced.whitener.mH @ digital if problem.hybrid else digital
@@ -227,7 +236,9 @@ def cost_and_weights(problem: Problem, errors: Tensor, order: Tensor, is_plain: 
 
     Subcarriers that share a receive filter count with their mean MSE, and so share their weights.
     """
-    objective, errors, slopes = problem.objective, problem.shared(errors, live_only=True), None
+    objective = problem.objective
+    errors = problem.shared(errors, live_only=True)
+    slopes = None
     if objective.inputs != "gaussian":
         by_user = (each.gather(-1, order.argsort(-1)) for each in (errors, is_plain))
         errors, slopes = (each.gather(-1, order) for each in equivalent_errors(problem, *by_user))
@@ -239,7 +250,8 @@ def cost_and_weights(problem: Problem, errors: Tensor, order: Tensor, is_plain: 
 
 def error_terms(problem: Problem, state: State) -> Tensor:
     """[..., D, D], in encoding order: the part of J that stream l's beam adds to stream k's error, noise included."""
-    combiner, transmit = combiners(problem, state), beams(problem, state)
+    combiner = combiners(problem, state)
+    transmit = beams(problem, state)
     leakage = stream_channels(problem, combiner, state.order) @ transmit - state.feedback
     rows = take_rows(stack_streams(combiner, problem.system.user_streams), state.order)
     powers = problem.shared(abs2(transmit).sum(-2, keepdim=True), live_only=True)  # a group has one budget

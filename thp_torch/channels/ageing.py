@@ -67,7 +67,8 @@ class Ageing:
 
         They have room for a forecast's soundings even without one, so that both are judged on the same channels.
         """
-        times, least = histories.shape[1], self.steps() + (2 if self.forecast else 1)
+        times = histories.shape[1]
+        least = self.steps() + (2 if self.forecast else 1)
         if times < least:
             raise ValueError(
                 f"An age of {self.age_ms:g} ms{' and a forecast' if self.forecast else ''} at {self.interval_ms:g} ms "
@@ -89,7 +90,8 @@ class Ageing:
 
         The times are those of `times_ms`, and `error_std` is a number or [samples].
         """
-        exact, wideband = channels[:, :-1], channels.ndim == 6
+        exact = channels[:, :-1]
+        wideband = channels.ndim == 6
         std = torch.as_tensor(error_std).expand(len(exact)).reshape(-1, *[1] * (exact.ndim - 3))
         # The newest sounding's noise is drawn first, so that it is the same with and without a forecast.
         draws = [complex_noise(exact[:, 0], generator) for _ in range(exact.shape[1])]

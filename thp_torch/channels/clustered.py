@@ -99,7 +99,8 @@ class Rays:
 
     def _combine(self, gain: Tensor, squint: Tensor | float = 1.0) -> Tensor:
         """Sum the paths, given their gains [..., subcarriers, users, paths] and each frequency over the carrier's."""
-        model, counts = self.model, self.model.system.user_antennas
+        model = self.model
+        counts = self.model.system.user_antennas
 
         def paths(angle: Tensor | None) -> Tensor | None:
             return None if angle is None else angle.flatten(-2).unsqueeze(-3)
@@ -212,7 +213,8 @@ class ClusteredChannel:
             )
 
         # What an option adds is drawn last, so that a seed gives the same clusters with and without it.
-        departure, arrival = angles(self.sector_deg), angles(self.sector_deg)
+        departure = angles(self.sector_deg)
+        arrival = angles(self.sector_deg)
         delay = (self.delay_spread * exponential(1)).expand(shape)
         gain = self._gains(shape, dtype, generator).to(arrival.device)
         elevations = [angles(self.elevation_deg) if rows > 1 else None for rows in (self.tx_rows, self.rx_rows)]

@@ -14,7 +14,8 @@ from thp_torch.support.checks import check_choice, check_count, check_number, ch
 from thp_torch.system import System
 
 CHANNEL_MODELS = ("cluster", "ray", "rayleigh", *MODELS_3GPP)
-USUAL_CARRIER_HZ, LIGHT_SPEED = 28e9, 299_792_458.0
+USUAL_CARRIER_HZ = 28e9
+LIGHT_SPEED = 299_792_458.0
 Doppler = float | tuple[float, float]  # one frequency, or the range from which each user draws its own
 GEOMETRY = (
     "clusters",
@@ -39,8 +40,10 @@ def moving_rays(
     model: ClusteredChannel, count: int, generator: torch.Generator, times_ms: Sequence[float], doppler_hz: Doppler
 ) -> Rays:
     """Rays at these times, with users that move in random directions. At time 0 they are those of `sample_rays`."""
-    shape, draws = (count, model.system.users), seeded(generator.initial_seed())
-    headings, (low, high) = 2 * math.pi * torch.rand(shape, generator=draws), check_range("doppler_hz", doppler_hz, 0)
+    shape = (count, model.system.users)
+    draws = seeded(generator.initial_seed())
+    headings = 2 * math.pi * torch.rand(shape, generator=draws)
+    low, high = check_range("doppler_hz", doppler_hz, 0)
     each = low if low == high else low + (high - low) * torch.rand(shape, generator=draws)
     return model.sample_rays(count, generator).over_time(list(times_ms), 1e-3, each, headings)
 
@@ -154,7 +157,8 @@ class Scenario:
 
     def _with_twins(self, channel: Tensor, generator: torch.Generator) -> Tensor:
         """In some samples, a random user keeps a small part of its own channel, and takes the rest from another."""
-        count, users = len(channel), channel.movedim(-3, 1)
+        count = len(channel)
+        users = channel.movedim(-3, 1)
         samples = (torch.rand(count, generator=generator) < self.twins).nonzero()[:, 0]
         first, second = torch.rand(len(samples), self.system.users, generator=generator).argsort(-1)[:, :2].T
         own = (10 ** (-3 * torch.rand(len(samples), generator=generator))).reshape(-1, *[1] * (channel.ndim - 2))

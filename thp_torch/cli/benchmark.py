@@ -98,13 +98,15 @@ def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
         raise ValueError(f"--{flag} has no meaning {'with' if options.channels else 'without'} --channels.")
     names = [name for text in options.methods for name in ([text] if Path(text).exists() else text.split(","))]
     sizes = shared.given(options, *SIZE_OPTIONS)
-    sweep, ageing = _sweep(options.sweep), shared.given(options, *shared.AGEING_OPTIONS)
+    sweep = _sweep(options.sweep)
+    ageing = shared.given(options, *shared.AGEING_OPTIONS)
     has_time = bool(ageing) or "age_ms" in (sweep or {})
     channels: Any
     designs: dict[str, Any] = {}
     if options.channels:
         content, factor = shared.read_channels(options, leader, keep_time=has_time)
-        channels, designs = content.channels, _saved_designs(names, factor, content)
+        channels = content.channels
+        designs = _saved_designs(names, factor, content)
     else:
         channels = Scenario(**shared.given(options, *SCENARIO_OPTIONS))
         sizes |= shared.given(options, "users", "tx_antennas", "rx_antennas")
@@ -187,7 +189,8 @@ def _saved_designs(names: list[str], factor: float, content: Any) -> dict[str, A
             ("user_index", "groups of users", "--shuffle and --drop-blocked"),
             ("subcarrier_index", "subcarriers", "--subcarrier"),
         ):
-            then, now = read_note(name, note), getattr(content, note).numpy()
+            then = read_note(name, note)
+            now = getattr(content, note).numpy()
             if then is not None and then.size == now.size and (then.ravel() != now.ravel()).any():
                 raise ValueError(f"{name} was made for other {what}. Give {options} as then.")
         scale = read_note(name, "channel_scale")

@@ -72,7 +72,8 @@ def run(options: argparse.Namespace) -> None:
     )
     counted: Any = slice(None)  # the subcarriers that the printed figures are of
     if is_wideband and method._options.group > 1:  # the groups are counted over the whole carrier, nulls included
-        counted, live = live_subcarriers(channels), torch.arange(channels.shape[1])
+        counted = live_subcarriers(channels)
+        live = torch.arange(channels.shape[1])
         channels = channels * counted[:, None, None, None]
     else:
         channels, live = without_nulls(channels) if is_wideband else (channels, torch.tensor([0]))
@@ -88,7 +89,8 @@ def run(options: argparse.Namespace) -> None:
 
     def design_chunk(part: slice) -> Design:
         design = as_method(method)(csi[part], part, generator)
-        errors[part], rates[part] = mse(design, csi[part]), rate(design, csi[part])
+        errors[part] = mse(design, csi[part])
+        rates[part] = rate(design, csi[part])
         bar.update(len(errors[part]))
         return design
 
@@ -99,7 +101,9 @@ def run(options: argparse.Namespace) -> None:
     whole, figures = with_nulls(design, live, len(subcarrier_index), mse=errors, rate=rates)
     figures["noise_std"] = csi.noise_std.flatten()[0]
     whole.save(out, **figures, channel_scale=factor, user_index=user_index, subcarrier_index=subcarrier_index)
-    errors, rates, active = errors[:, counted], rates[:, counted], design.active[:, counted]
+    errors = errors[:, counted]
+    rates = rates[:, counted]
+    active = design.active[:, counted]
     total = errors.double().sum(-1)
     print(f"Sum MSE of {system.total_streams} streams: mean {total.mean():.5g}, median {total.median():.5g}.")
     streams_on = active.sum(-1).double().mean()

@@ -91,7 +91,8 @@ def _fit_adapter(path: Path, arguments: dict[str, Any]) -> None:
 def _channels(options: argparse.Namespace, leader: bool) -> dict[str, Any]:
     """`channels` and `system`, as far as the flags give them."""
     is_file = options.channels is not None and (Path(options.channels).suffix or Path(options.channels).exists())
-    drawn_only, file_only = ("tx_antennas", "rx_antennas"), [name for name in shared.FILE_OPTIONS if name != "users"]
+    drawn_only = ("tx_antennas", "rx_antennas")
+    file_only = [name for name in shared.FILE_OPTIONS if name != "users"]
     if misplaced := list(shared.given(options, *(drawn_only if is_file else file_only))):
         flag = misplaced[0].replace("_", "-")
         raise ValueError(f"--{flag} has no meaning {'with' if is_file else 'without'} a file of channels.")

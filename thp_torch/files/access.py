@@ -51,7 +51,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 def _cause(error: Exception, detail: str) -> str:
     """Why a file was not read, and what to do. Only what has no other explanation is called damage."""
-    number, words = getattr(error, "errno", None), str(error).lower()
+    number = getattr(error, "errno", None)
+    words = str(error).lower()
     if isinstance(error, MemoryError) or number == errno.ENOMEM or "allocate memory" in words:
         return f"it does not fit in memory ({detail}). Split it, or use a machine with more."
     if isinstance(error, BlockingIOError) or "unable to lock" in words or "already open" in words:

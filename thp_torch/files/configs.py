@@ -106,7 +106,8 @@ def _without_empty_lists(mapping: dict[str, Any]) -> dict[str, Any]:
 
 def build(kind: Any, value: Any, where: str = "") -> Any:
     """`value` as the annotated type `kind`, or an error that names the key at `where`."""
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    arguments = typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         if value is None and types.NoneType in arguments:
             return None
@@ -152,7 +153,8 @@ def _in_lower_case(value: Any) -> Any:
 def _build_dataclass(kind: Any, value: Any, where: str) -> Any:
     if not isinstance(value, dict):
         raise ValueError(f"{where} must be a mapping of keys to values; got {value!r}.")
-    hints, prefix = typing.get_type_hints(kind), f"{where}." if where else ""
+    hints = typing.get_type_hints(kind)
+    prefix = f"{where}." if where else ""
     fields = {field.name: field for field in dataclasses.fields(kind)}
     for key in value:
         check_choice(f"key in {where}:" if where else "key", key, fields)

@@ -98,7 +98,9 @@ def _version_4_fields(root: Any, read: Callable[[str], np.ndarray], batch: list[
 
 def _version_3_arrays(fields: Mapping[str, Any], is_needed: bool) -> dict[str, np.ndarray]:
     """All four of them, or none if the design has no use for any."""
-    plain, user_qam, order = fields["plain"], fields["user_qam"], fields["order"]
+    plain = fields["plain"]
+    user_qam = fields["user_qam"]
+    order = fields["order"]
     has_one_qam = user_qam is None or (user_qam == fields["qam"]).all()
     if not is_needed and plain is None and has_one_qam and (fields["subband"], fields["power_limit"]) == (1, "total"):
         return {}

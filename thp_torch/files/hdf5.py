@@ -93,7 +93,8 @@ def _octave_variable(kind: str, value: Any) -> Node:
 
 def _check_whole(dataset: Any, depth: int = 0) -> None:
     """HDF5 reads a missing source as zeros, and calls a missing filter a failed read."""
-    where, folder = f"{dataset.name} in {dataset.file.filename}", Path(dataset.file.filename).parent
+    where = f"{dataset.name} in {dataset.file.filename}"
+    folder = Path(dataset.file.filename).parent
     settings = dataset.id.get_create_plist()
     for number, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
         if not h5py.h5z.filter_avail(number):

@@ -4,13 +4,11 @@ import re
 import struct
 from pathlib import Path
 
-NPY, ZIP, HDF5, MATLAB, PICKLE = (
-    "a .npy file",
-    "a .npz or .pt file",
-    "an HDF5 or MATLAB v7.3 file",
-    "a MATLAB file",
-    "a pickle",
-)
+NPY = "a .npy file"
+ZIP = "a .npz or .pt file"
+HDF5 = "an HDF5 or MATLAB v7.3 file"
+MATLAB = "a MATLAB file"
+PICKLE = "a pickle"
 SAFETENSORS = "a safetensors file, such as a checkpoint"
 TEXTS = ("CSV text", "plain text, as from save -ascii")
 SIGNATURES = {

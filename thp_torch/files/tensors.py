@@ -55,7 +55,8 @@ def load_tensors(path: PathLike, kind: str, version: int) -> tuple[dict[str, Ten
             f"A {kind} is a .safetensors file."
         )
     with reading(path, f"a {kind} (safetensors)"), safetensors.safe_open(path, "pt") as file:
-        header, names = _header(file), file.keys()
+        header = _header(file)
+        names = file.keys()
         if header.get("format") != kind:
             raise DataError(f"{path} is not a thp-torch {kind}, but a {header.get('format', 'foreign file')}.")
         check_version(str(path), header["version"], version)

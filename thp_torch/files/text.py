@@ -64,7 +64,9 @@ def read_table(path: Path, parse: Callable[[str], Value | None], what: str) -> l
 
 class _Table(Generic[Value]):
     def __init__(self, path: Path, parse: Callable[[str], Value | None], what: str) -> None:
-        self.path, self.parse, self.what = path, parse, what
+        self.path = path
+        self.parse = parse
+        self.what = what
 
     def values(self) -> list[list[Value]]:
         rows = self._rows()
@@ -75,7 +77,8 @@ class _Table(Generic[Value]):
         body = [row for row in rows[holds_values[0] : holds_values[-1] + 1] if row.cells != header]
         body = body[_count_titles(body, self._is_label) :]
         if self._is_numbered_header(body):
-            header, body = body[0].cells, body[1:]
+            header = body[0].cells
+            body = body[1:]
         if header and 1 < len(body[0].cells) == len(header) - 1 and _is_series(header[1:]):
             raise DataError(f"{self.path}: row {body[0].number} has an empty cell under {header[-1]!r}.")
         if self._has_index(body, header):

@@ -80,13 +80,15 @@ def complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
 
 def find(root: Node, path: str) -> Node:
     """Follow `Data.Features.H`, `group/H` or `cells{2}`. A field of a cell of structs is taken from each."""
-    node, rest = root, path.strip().lstrip("/")
+    node = root
+    rest = path.strip().lstrip("/")
     while rest:
         if index := re.match(r"[{(](\d+)[})]", rest):
             if not isinstance(node, Cells) or not 1 <= int(index[1]) <= len(node.items):
                 size = f"has cells 1 to {len(node.items)}" if isinstance(node, Cells) else "is not a cell array"
                 raise DataError(f"There is no {path}: {path[: -len(rest)]} {size}.")
-            node, rest = node.items[int(index[1]) - 1](), rest[index.end() :]
+            node = node.items[int(index[1]) - 1]()
+            rest = rest[index.end() :]
         elif isinstance(node, Cells):
             return Cells(node.shape, [_finder(item, rest) for item in node.items])
         else:
@@ -95,7 +97,8 @@ def find(root: Node, path: str) -> Node:
             names = [name for name in fields if re.match(re.escape(name) + r"($|[./{(])", rest)]
             if not names:
                 raise DataError(f"There is no variable {path!r}. The file holds:\n{describe(dict(leaves(root)))}")
-            node, rest = fields[max(names, key=len)](), rest[len(max(names, key=len)) :]
+            node = fields[max(names, key=len)]()
+            rest = rest[len(max(names, key=len)) :]
         rest = rest.lstrip("./")
     return node
 

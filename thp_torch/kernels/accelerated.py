@@ -17,19 +17,26 @@ from .simd.stack import Stack, empty, read_int, rewind, top
 from .start import accelerated_start
 from .warm import take_better_start
 
-CONVERGING, RELEASED = tuple(CONVERGING_STEPS), tuple(RELEASED_STEPS)
+CONVERGING = tuple(CONVERGING_STEPS)
+RELEASED = tuple(RELEASED_STEPS)
 easing = kernel(step_sizes.easing)
 
 
 @kernel
 def run_accelerated(job: Job, problem: Problem) -> tuple[State, Real]:
     """The start, and then heavy-ball steps on P, F and T with a solve after each. Returns the best state and its J."""
-    plan, state = job.plan, accelerated_start(job, problem)
-    gradients, values = blank_gradients(problem, state), empty(state.order.arena, 1, 1, len(UNTRAINED))
+    plan = job.plan
+    state = accelerated_start(job, problem)
+    gradients = blank_gradients(problem, state)
+    values = empty(state.order.arena, 1, 1, len(UNTRAINED))
     if job.start.order:
         take_better_start(job, problem, state, True, gradients)
-    kept, velocity, progress = copy_state(state), blank_state(problem), no_progress()
-    mark, trust, rose = top(values), spread(1.0), spread(0.0)
+    kept = copy_state(state)
+    velocity = blank_state(problem)
+    progress = no_progress()
+    mark = top(values)
+    trust = spread(1.0)
+    rose = spread(0.0)
     for index in range(plan.iterations + 1):
         rewind(values, mark)
         solution = solve(problem, state, job.request.greedy, True, gradients, index < plan.iterations)

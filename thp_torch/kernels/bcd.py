@@ -32,11 +32,16 @@ P, F, T = range(3)  # their places in a State
 @kernel
 def run_bcd(job: Job, problem: Problem) -> tuple[State, Real]:
     """Algorithm 1: the matched start, and then steps 1 to 5 in turn. Returns the kept state and its J."""
-    state, hybrid = matched_start(job, problem), problem.shape.hybrid
+    state = matched_start(job, problem)
+    hybrid = problem.shape.hybrid
     if job.start.order:
         take_better_start(job, problem, state, False, blank_gradients(problem, state))
-    kept, previous, moves, progress = copy_state(state), copy_state(state), blank_state(problem), no_progress()
-    mark, score = top(state.order), spread(1.0)
+    kept = copy_state(state)
+    previous = copy_state(state)
+    moves = blank_state(problem)
+    progress = no_progress()
+    mark = top(state.order)
+    score = spread(1.0)
     for index in range(job.plan.iterations + 1):
         rewind(state.order, mark)
         if index:
@@ -66,12 +71,13 @@ def _relax(job: Job, layer: int, block: int, score: Real, state: State, previous
     """For a learnable layer: X* + relaxation · (X* − X) + momentum · (the last move), for one of P, F and T."""
     if not job.plan.weights:
         return
-    table, feature = read_int(job.plan.weights, 3 * layer), log_mse_feature(score, state.order.rows)
-    now, before, move = state[block], previous[block], moves[block]
-    relaxation, momentum = (
-        at_feature(table, block, job.plan.single, feature),
-        at_feature(table, block + 3, job.plan.single, feature),
-    )
+    table = read_int(job.plan.weights, 3 * layer)
+    feature = log_mse_feature(score, state.order.rows)
+    now = state[block]
+    before = previous[block]
+    move = moves[block]
+    relaxation = at_feature(table, block, job.plan.single, feature)
+    momentum = at_feature(table, block + 3, job.plan.single, feature)
     for m in range(now.count):
         for i in range(now.rows):
             for j in range(now.columns):

@@ -68,9 +68,13 @@ class BlockJob(NamedTuple):
 
 def product_shapes(system: System) -> list[tuple[int, int, int]]:
     """The matrices, rows and columns of each field of `saved.Products`."""
-    (users, antennas, tx_antennas), streams, tx_chains = system.channel_shape, system.total_streams, system.tx_chains
-    chains, slots = max(system.user_chains), max(system.user_streams)
-    rows, square = users * slots, (1, streams, streams)
+    users, antennas, tx_antennas = system.channel_shape
+    streams = system.total_streams
+    tx_chains = system.tx_chains
+    chains = max(system.user_chains)
+    slots = max(system.user_streams)
+    rows = users * slots
+    square = (1, streams, streams)
     return [
         (users, slots, chains),
         (users, chains, antennas),

@@ -67,7 +67,8 @@ def _problem(job: BlockJob, span: Span, arena: int) -> Problem:
     """The channel is normalised already, so no levels are needed."""
     settings = job.settings
     shape = shape_of(job.sizes, settings.ridge, settings.feedback, True, settings.exponent, settings.priorities)
-    users, antennas = job.sizes.users.shape[1], largest(job.sizes.users, ANTENNAS)
+    users = job.sizes.users.shape[1]
+    antennas = largest(job.sizes.users, ANTENNAS)
     channel = channel_at(arena, job.inputs.channel, span.first, users, antennas, job.sizes.tx_antennas)
     wiring = empty(arena, 1, job.sizes.tx_antennas if job.sizes.wiring else 0, job.sizes.tx_chains)
     load(wiring, Span(0, 1), job.sizes.wiring, REAL_PARTS, False)
@@ -125,8 +126,12 @@ def _solve(job: BlockJob, problem: Problem, saved: Products) -> None:
 
 @kernel
 def _directions_or_step(job: BlockJob, problem: Problem, saved: Products) -> None:
-    state, values, kept = state_in(saved), _values(job, problem, saved), spread(0.0)
-    noise, power, score = saved.numbers[0, NOISE].real, saved.numbers[0, POWER].real, saved.numbers[0, SCORE].real
+    state = state_in(saved)
+    values = _values(job, problem, saved)
+    kept = spread(0.0)
+    noise = saved.numbers[0, NOISE].real
+    power = saved.numbers[0, POWER].real
+    score = saved.numbers[0, SCORE].real
     reduced = Reduced(saved.combiner, saved.channels, noise, saved.whitener, saved.whitened)
     gradients = blank_gradients(problem, state)
     add_gradients(
@@ -154,7 +159,8 @@ def _directions_or_step(job: BlockJob, problem: Problem, saved: Products) -> Non
 @kernel
 def _backward(job: BlockJob, problem: Problem, saved: Products) -> None:
     """The directions and the step write their gradient in the products, and the solve takes that on to P, F and T."""
-    channel, address = problem.channel, job.d_inputs.channel
+    channel = problem.channel
+    address = job.d_inputs.channel
     d_channel = channel_at(
         channel.arena, address, problem.span.first, channel.count, channel.rows if address else 0, channel.columns
     )
@@ -162,10 +168,12 @@ def _backward(job: BlockJob, problem: Problem, saved: Products) -> None:
     if job.block == SOLVE:
         _solve_backward(job, problem, saved, d_channel)
         return
-    d, values = products_at(job, problem, job.d_inputs.products), _values(job, problem, saved)
+    d = products_at(job, problem, job.d_inputs.products)
+    values = _values(job, problem, saved)
     for field in range(len(d)):
         clear(d[field])
-    d_values, d_directions = zeros_like(values), read_three(problem, saved, directions_of(job.d_outputs), REAL_PARTS)
+    d_values = zeros_like(values)
+    d_directions = read_three(problem, saved, directions_of(job.d_outputs), REAL_PARTS)
     if job.block == DIRECTIONS:
         _sizes_backward(job, problem, saved, d, d_directions)
     else:
@@ -180,7 +188,8 @@ def _backward(job: BlockJob, problem: Problem, saved: Products) -> None:
 
 @kernel
 def _solve_backward(job: BlockJob, problem: Problem, saved: Products, d_channel: Stack) -> None:
-    given, address = job.d_outputs, job.d_outputs.products
+    given = job.d_outputs
+    address = job.d_outputs.products
     source = products_at(job, problem, address) if address else saved
     d = Products(
         copy_or_zeros(source.rx_digital, address),
@@ -210,7 +219,8 @@ def _sizes_backward(job: BlockJob, problem: Problem, saved: Products, d: Product
     directions = by_rows(read_three(problem, saved, directions_of(job.outputs), REAL_PARTS))
     for block in range(3):
         if sizes_of(job.d_outputs)[block]:
-            found, d_rows = sizes(problem, state, block, directions[block]), by_rows(d_directions)[block]
+            found = sizes(problem, state, block, directions[block])
+            d_rows = by_rows(d_directions)[block]
             d_sizes = read(problem, found, sizes_of(job.d_outputs)[block], REAL_PARTS)
             for m in range(found.columns):
                 d_size2 = 0.5 * d_sizes[0, m].real / found[0, m].real
@@ -224,7 +234,8 @@ def _step_backward(
     job: BlockJob, problem: Problem, saved: Products, values: Stack, d: Products, d_values: Stack, d_directions: Triple
 ) -> None:
     """From the gradients in the moved matrices and the new velocity, to those in the directions."""
-    arena, d_velocity = values.arena, read_three(problem, saved, velocity_of(job.d_outputs), REAL_PARTS)
+    arena = values.arena
+    d_velocity = read_three(problem, saved, velocity_of(job.d_outputs), REAL_PARTS)
     velocity = read_three(problem, saved, velocity_of(job.outputs), REAL_PARTS)
     undo_move(saved, velocity, read_three(problem, saved, matrices_of(job.d_outputs), COMPLEX_PARTS), d, d_velocity)
     sums = StepGradients(

@@ -38,11 +38,16 @@ def observe(direction: Stack, velocity: Stack) -> Stack:
     """[rows, 4]. The caller sets the sizes."""
     seen = empty(direction.arena, 1, direction.count, 4)
     for m in range(direction.count):
-        dot, new, old = spread(0.0), spread(0.0), spread(0.0)
+        dot = spread(0.0)
+        new = spread(0.0)
+        old = spread(0.0)
         for i in range(direction.rows):
             for j in range(direction.columns):
-                d, v = direction[m, i, j], velocity[m, i, j]
-                dot, new, old = dot + real_dot(d, v), new + abs2(d), old + abs2(v)
+                d = direction[m, i, j]
+                v = velocity[m, i, j]
+                dot = dot + real_dot(d, v)
+                new = new + abs2(d)
+                old = old + abs2(v)
         for column, value in enumerate((dot, new, old)):
             seen[m, column] = join(summed(direction, value), 0.0)
     return seen
@@ -51,24 +56,28 @@ def observe(direction: Stack, velocity: Stack) -> Stack:
 @kernel
 def whole_block(problem: Problem, seen: Stack, rows: int, over_band: bool) -> tuple[Real, Real]:
     """The block's cosine, and the mean of its rows' squared sizes. With `over_band` each subcarrier has `rows`."""
-    dot, new, old, size2 = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+    dot = spread(0.0)
+    new = spread(0.0)
+    old = spread(0.0)
+    size2 = spread(0.0)
     for m in range(seen.rows):
         counts = share(problem, m // rows) if over_band else spread(1.0)
-        dot, new = dot + counts * seen[m, DOT].real, new + counts * seen[m, NEW].real
-        old, size2 = old + counts * seen[m, OLD].real, size2 + counts * seen[m, SIZE2].real
+        dot = dot + counts * seen[m, DOT].real
+        new = new + counts * seen[m, NEW].real
+        old = old + counts * seen[m, OLD].real
+        size2 = size2 + counts * seen[m, SIZE2].real
     if over_band:
-        dot, new, old, size2 = (
-            band_sum(problem, dot),
-            band_sum(problem, new),
-            band_sum(problem, old),
-            band_mean(problem, size2),
-        )
+        dot = band_sum(problem, dot)
+        new = band_sum(problem, new)
+        old = band_sum(problem, old)
+        size2 = band_mean(problem, size2)
     return dot / sqrt(new * old + LEAST_OVERLAP), size2 / float(rows) + LEAST_SIZE2
 
 
 @kernel
 def set_block_inputs(inputs: Stack, block: int, cosine: Real, mean2: Real) -> None:
-    inputs[0, 2 * block], inputs[0, 2 * block + 1] = join(cosine, 0.0), join(log(mean2) * SIZE_SCALE + 1.0, 0.0)
+    inputs[0, 2 * block] = join(cosine, 0.0)
+    inputs[0, 2 * block + 1] = join(log(mean2) * SIZE_SCALE + 1.0, 0.0)
 
 
 @kernel
@@ -79,7 +88,8 @@ def outputs(
     inputs[0, 6] = join(log_mse_feature(scores[0], problem.shape.streams), 0.0)
     for k in (1, 2):
         inputs[0, 6 + k] = join(log(positive(log(scores[0] / scores[k]) * PROGRESS_SCALE)) * 0.5, 0.0)
-    inputs[0, 9], inputs[0, 10] = join(1.0 if problem.shape.is_wired else 0.0, 0.0), join(1.0, 0.0)
+    inputs[0, 9] = join(1.0 if problem.shape.is_wired else 0.0, 0.0)
+    inputs[0, 10] = join(1.0, 0.0)
     hidden = _times(controller.hidden, controller.single, HIDDEN, inputs, INPUT_SCALE)
     for k in range(HIDDEN):
         hidden[0, k] = join(hidden[0, k].real / sqrt(1.0 + abs2(hidden[0, k])), 0.0)
@@ -97,7 +107,8 @@ def row_features(seen: Stack, m: int, cosine: Real, mean2: Real) -> tuple[Real, 
 @kernel
 def row_factors(output: Stack, block: int, seen: Stack, m: int, cosine: Real, mean2: Real) -> tuple[Real, Real, Real]:
     """On the step, the momentum and the damping of row m."""
-    first, (turned, larger) = block * BLOCK_OUTPUTS, row_features(seen, m, cosine, mean2)
+    first = block * BLOCK_OUTPUTS
+    turned, larger = row_features(seen, m, cosine, mean2)
     step = output[0, first].real + output[0, first + 1].real * turned + output[0, first + 2].real * larger
     momentum = output[0, first + 3].real + output[0, first + 4].real * turned + output[0, first + 5].real * larger
     return positive(step), positive(momentum), positive(output[0, first + 6].real)

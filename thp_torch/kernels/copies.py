@@ -15,7 +15,8 @@ PACKAGES = {"double": "thp_torch.kernels", "single": "thp_torch.kernels_in_singl
 
 def entry_in(precision: str) -> ModuleType:
     """entry.py, for "double" or "single" precision."""
-    name, folder = PACKAGES[precision], Path(__file__).parent
+    name = PACKAGES[precision]
+    folder = Path(__file__).parent
     if name not in sys.modules:
         spec = spec_from_file_location(name, folder / "__init__.py", submodule_search_locations=[str(folder)])
         assert spec is not None

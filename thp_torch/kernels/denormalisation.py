@@ -24,9 +24,12 @@ holds_user = kernel(reliability.holds_user)
 @kernel
 def denormalise(job: Job, problem: Problem, state: State, score: Real) -> int:
     """Give the designs their final MMSE update, and write them out. Returns their status."""
-    mark, status, is_reliable = top(state.order), 0, spread(1.0)
+    mark = top(state.order)
+    status = 0
+    is_reliable = spread(1.0)
     for group in range(problem.groups):
-        here, own = problem_at(problem, group), state_at(state, group)
+        here = problem_at(problem, group)
+        own = state_at(state, group)
         if job.plan.keep_best:
             final_update(job, here, own, score)
             rewind(state.order, mark)
@@ -34,7 +37,8 @@ def denormalise(job: Job, problem: Problem, state: State, score: Real) -> int:
         is_reliable *= energy(own.tx_digital) + energy(own.rx_digital) < (
             LARGEST_SINGLE**2 if job.request.single else 1e308
         )
-        levels, error_share = here.levels, score / float(problem.shape.streams**2)
+        levels = here.levels
+        error_share = score / float(problem.shape.streams**2)
         for m in range(here.channel.count):
             if any_lane(levels[SNR, m].real > SAFE_SNR):
                 status |= EXTREME_SNR
@@ -84,7 +88,8 @@ def _to_unit_diagonal(state: State) -> None:
         factors[0, k] = join(1.0 / state.feedback[k, k].real, 0.0)
         scale(one(regroup(state.feedback, factors.columns), k), factors[0, k].real)
         state.feedback[k, k] = join(1.0, 0.0)
-    by_slot, rows = factors @ state.order, regroup(state.rx_digital, state.order.columns)
+    by_slot = factors @ state.order
+    rows = regroup(state.rx_digital, state.order.columns)
     for slot in range(rows.count):
         scale(one(rows, slot), by_slot[0, slot].real)
 

@@ -35,9 +35,11 @@ def to_directions(
 @kernel
 def rx_digital_direction(problem: Problem, state: State, gradients: NegativeGradients, values: Stack) -> None:
     """Turn the negative gradient in P into its direction, stretched along the rotations of a user's streams."""
-    mark, users = top(values), problem.shape.sizes.shape[1]
+    mark = top(values)
+    users = problem.shape.sizes.shape[1]
     for m in range(gradients.rx_digital.count):
-        digital, direction = one(state.rx_digital, m), one(gradients.rx_digital, m)
+        digital = one(state.rx_digital, m)
+        direction = one(gradients.rx_digital, m)
         scale(direction, spread(1.0 / chain_energy(problem, m % users)))
         rotation = direction @ digital.H
         combine(rotation, spread(1.0), copy(rotation.H), spread(-1.0))
@@ -50,10 +52,13 @@ def rx_analog_direction(
     problem: Problem, state: State, gradients: NegativeGradients, solution: Solution, values: Stack
 ) -> None:
     """Turn the negative gradient in F into the angles of ΔF = (PᴴP + εI)⁻¹ Pᴴ g."""
-    mark, reciprocal = top(values), 1.0 / solution.power
+    mark = top(values)
+    reciprocal = 1.0 / solution.power
     scale(gradients.rx_gram, reciprocal)
     for m in range(gradients.rx_analog.count):
-        normal, descent, phases = one(gradients.rx_gram, m), one(gradients.rx_analog, m), one(state.rx_analog, m)
+        normal = one(gradients.rx_gram, m)
+        descent = one(gradients.rx_analog, m)
+        phases = one(state.rx_analog, m)
         change = solve(
             normal, descent, values[0, LOADING_F].real * trace(normal) / float(problem.shape.sizes[CHAINS, m])
         )
@@ -68,13 +73,11 @@ def tx_analog_direction(
     problem: Problem, state: State, gradients: NegativeGradients, solution: Solution, values: Stack
 ) -> None:
     """Turn the negative gradient in T into the angles of ΔT = (GᴴR / c − B) Wᴴ (WWᴴ + εI)⁻¹."""
-    mark, analog, descent, normal, reciprocal = (
-        top(values),
-        state.tx_analog,
-        gradients.tx_analog,
-        gradients.tx_gram,
-        1.0 / solution.noise,
-    )
+    mark = top(values)
+    analog = state.tx_analog
+    descent = gradients.tx_analog
+    normal = gradients.tx_gram
+    reciprocal = 1.0 / solution.noise
     scale(normal, reciprocal)
     loading = values[0, LOADING_T].real * trace(normal) / float(normal.rows)
     if problem.shape.is_wired:
@@ -88,8 +91,10 @@ def tx_analog_direction(
     for i in range(analog.rows):
         for j in range(analog.columns):
             angle = (change[i, j] * conj(analog[i, j])).imag
-            descent[i, j], change[i, j] = join(angle, 0.0), analog[i, j] * angle
-    absorbed, in_span = analog @ (gram(solution.whitener.H) @ (analog.H @ change)), values[0, IN_SPAN].real
+            descent[i, j] = join(angle, 0.0)
+            change[i, j] = analog[i, j] * angle
+    absorbed = analog @ (gram(solution.whitener.H) @ (analog.H @ change))
+    in_span = values[0, IN_SPAN].real
     for i in range(analog.rows):
         for j in range(analog.columns):
             descent[i, j] = descent[i, j] + in_span * real_dot(absorbed[i, j], analog[i, j])

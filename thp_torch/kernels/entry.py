@@ -60,10 +60,12 @@ def prepared(job: Job | BlockJob, variant: str) -> Any:
 
 def execute(entry: Any, job: Job | BlockJob, threads: int) -> int:
     """Run `job`, and return its status."""
-    samples, passes = job.sizes.samples, PASSES_AROUND + (job.plan.iterations if isinstance(job, Job) else 0)
+    samples = job.sizes.samples
+    passes = PASSES_AROUND + (job.plan.iterations if isinstance(job, Job) else 0)
     size, memory = memory_needs(job)
     together, band = (LANES, 1) if job.sizes.subcarriers == 1 else (1, -(-job.sizes.subcarriers // LANES))
-    units, units_per_share = -(-samples // together), -(-GROUP_ITERATIONS_PER_SHARE // (passes * band))
+    units = -(-samples // together)
+    units_per_share = -(-GROUP_ITERATIONS_PER_SHARE // (passes * band))
     is_long = size * passes * band * min(units, units_per_share) > LONG_SHARE
     threads = min(threads, units, units if is_long else units * band * passes // GROUP_ITERATIONS_PER_THREAD)
     if threads <= 1 and not is_long and units <= units_per_share:
@@ -86,7 +88,8 @@ def _in_threads(
     work: Callable[[np.ndarray], int], arenas: list[np.ndarray], pending: deque[int], only_wait: bool
 ) -> int:
     """One thread for each arena. With `only_wait` this thread is none of them, and so can be interrupted."""
-    outcomes, done = list[int | BaseException](), threading.Semaphore(0)
+    outcomes = list[int | BaseException]()
+    done = threading.Semaphore(0)
 
     def report(arena: np.ndarray) -> None:
         try:
@@ -102,7 +105,8 @@ def _in_threads(
     try:
         with suppress(RuntimeError):  # Python refuses new threads as it exits, and this one then does the work
             for arena in arenas if only_wait else arenas[1:]:
-                (helper := threading.Thread(target=report, args=(arena,))).start()
+                helper = threading.Thread(target=report, args=(arena,))
+                helper.start()
                 helpers.append(helper)
         status = 0 if only_wait and helpers else work(arenas[0])
         while len(outcomes) < len(helpers):
@@ -129,7 +133,8 @@ def memory_needs(job: Job | BlockJob) -> tuple[int, int]:
 
     The first also measures the work of an iteration. Pages that stay untouched cost nothing.
     """
-    sizes, fixed_analog = job.sizes, job.fixed_analog[2:4] if isinstance(job, Job) else (0, 0)
+    sizes = job.sizes
+    fixed_analog = job.fixed_analog[2:4] if isinstance(job, Job) else (0, 0)
     scratch, kept = _bounds(sizes.users.tobytes(), sizes.tx_antennas, sizes.tx_chains, fixed_analog)
     passes = 1 if isinstance(job, Job) else 2  # a backward pass holds a gradient beside each product
     return scratch, passes * scratch + kept * ((sizes.subcarriers - 1) // LANES)
@@ -139,8 +144,11 @@ def memory_needs(job: Job | BlockJob) -> tuple[int, int]:
 def _bounds(user_sizes: bytes, tx_antennas: int, tx_chains: int, fixed_analog: tuple[int, int]) -> tuple[int, int]:
     """Upper bounds in bytes: on the scratch memory of one solve, and on what each group of subcarriers keeps."""
     sizes = np.frombuffer(user_sizes, np.int64).reshape(3, -1)
-    users, (antennas, chains, streams) = sizes.shape[1], (sizes.max(1) + 1).tolist()
-    rows, slots, side = users * antennas, users * streams, max(tx_chains, users * chains) + 1
+    users = sizes.shape[1]
+    antennas, chains, streams = (sizes.max(1) + 1).tolist()
+    rows = users * antennas
+    slots = users * streams
+    side = max(tx_chains, users * chains) + 1
     scratch = (
         (rows + 32 * side) * (max(tx_antennas, *fixed_analog) + 1)
         + 90 * side**2
@@ -184,7 +192,8 @@ def _entry(variant: str) -> Any:
     is_accelerated, is_bcd, is_blocks = (variant == name for name in ("accelerated", "bcd", "blocks"))
 
     def solve(job: Any, start: int, stop: int, memory: Any) -> int:
-        status, subcarriers = 0, job.sizes.subcarriers
+        status = 0
+        subcarriers = job.sizes.subcarriers
         for first in range(start, stop, LANES if subcarriers == 1 else 1):
             span = Span(first, stop) if subcarriers == 1 else Span(first * subcarriers, (first + 1) * subcarriers)
             arena = open_arena(memory.ctypes.data, len(memory), job.sizes.samples * subcarriers == 1).arena

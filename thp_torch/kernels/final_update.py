@@ -40,16 +40,16 @@ def final_update(job: Job, problem: Problem, state: State, score: Real) -> None:
 @kernel
 def match_uplink(problem: Problem, state: State) -> None:
     """Scale the columns of W and U so that each stream has the MSE that it has in the dual uplink."""
-    size, arena = state.order.rows, state.order.arena
-    terms, uplink, factors = (
-        response(state, arrive(problem, state)[0]),
-        zeros(arena, 1, size, 1),
-        empty(arena, 1, size, 1),
-    )
+    size = state.order.rows
+    arena = state.order.arena
+    terms = response(state, arrive(problem, state)[0])
+    uplink = zeros(arena, 1, size, 1)
+    factors = empty(arena, 1, size, 1)
     rows = regroup(in_order(state, state.rx_digital @ state.rx_analog), size)
     beams = regroup(transposed(state.tx_analog @ state.tx_digital), size)
     for j in range(size):
-        sent, factors[j, 0] = energy(one(beams, j)), join(1.0, 0.0)
+        sent = energy(one(beams, j))
+        factors[j, 0] = join(1.0, 0.0)
         for k in range(size):
             terms[k, j] = join(abs2(terms[k, j] - state.feedback[k, j]) + energy(one(rows, k)) * sent, 0.0)
             uplink[j, 0] = uplink[j, 0] + terms[k, j]
@@ -68,9 +68,11 @@ def match_uplink(problem: Problem, state: State) -> None:
 def stream_errors(state: State, arriving: Stack, power: Real) -> Stack:
     """Each stream's MSE, (‖row of GB − U‖² + ‖row of X‖² ‖B‖²) / U_kk², as a row in encoding order."""
     size = state.order.rows
-    leakage, errors = response(state, arriving), empty(arriving.arena, 1, 1, size)
+    leakage = response(state, arriving)
+    errors = empty(arriving.arena, 1, 1, size)
     combine(leakage, spread(1.0), state.feedback, spread(-1.0))
-    leakage, rows = regroup(leakage, size), regroup(in_order(state, state.rx_digital @ state.rx_analog), size)
+    leakage = regroup(leakage, size)
+    rows = regroup(in_order(state, state.rx_digital @ state.rx_analog), size)
     for k in range(size):
         error = (energy(one(leakage, k)) + energy(one(rows, k)) * power) / abs2(state.feedback[k, k])
         errors[0, k] = join(error + TINY, 0.0)
@@ -80,11 +82,9 @@ def stream_errors(state: State, arriving: Stack, power: Real) -> Stack:
 @kernel
 def switch_off(problem: Problem, state: State, arriving: Stack, power: Real) -> None:
     """Zero the beam and the feedback of each stream that has no priority or, for the rate, next to no rate."""
-    errors, priorities, best = (
-        stream_errors(state, arriving, power),
-        priorities_in_order(problem, state),
-        spread(-1e300),
-    )
+    errors = stream_errors(state, arriving, power)
+    priorities = priorities_in_order(problem, state)
+    best = spread(-1e300)
     for k in range(errors.columns):
         best = maximum(best, 0.0 - log(errors[0, k].real))
     for k in range(errors.columns):
@@ -100,7 +100,9 @@ def switch_off(problem: Problem, state: State, arriving: Stack, power: Real) -> 
 @kernel
 def balance_streams(state: State, arriving: Stack, power: Real, exponent: Real) -> None:
     """Scale stream k's power by (MSE_k / mean MSE)^exponent, and U to match."""
-    size, gain, mean = state.order.rows, stream_errors(state, arriving, power), spread(0.0)
+    size = state.order.rows
+    gain = stream_errors(state, arriving, power)
+    mean = spread(0.0)
     for k in range(size):
         mean += gain[0, k].real / float(size)
     for k in range(size):

@@ -30,7 +30,9 @@ def undo_whitening(job: Job, problem: Problem, state: State) -> Real:
 @kernel
 def _whiteners(job: Job, problem: Problem) -> tuple[Stack, Stack, Stack]:
     """T, and the inverse Cholesky factors L_T⁻¹ of TᴴT and L_F⁻¹ of each FFᴴ."""
-    fixed_analog, channel, single = job.fixed_analog, problem.channel, job.request.single
+    fixed_analog = job.fixed_analog
+    channel = problem.channel
+    single = job.request.single
     tx_analog = empty(channel.arena, 1, fixed_analog.tx_antennas, channel.columns)
     rx_analog = empty(channel.arena, channel.count, channel.rows, fixed_analog.rx_antennas)
     load(tx_analog, problem.span, fixed_analog.tx_analog, COMPLEX_PARTS, single)

@@ -66,7 +66,8 @@ def observed(
 ) -> Observed:
     """`directions` and `moves` are `by_rows`; `scores` are J now, the last J, and the best before."""
     seen = (observe(directions[P], moves[P]), observe(directions[F], moves[F]), observe(directions[T], moves[T]))
-    inputs, wholes = zeros(state.order.arena, 1, 1, INPUTS), empty(state.order.arena, 1, 1, 3)
+    inputs = zeros(state.order.arena, 1, 1, INPUTS)
+    wholes = empty(state.order.arena, 1, 1, 3)
     for block in range(3 if problem.shape.hybrid else 1):
         for m in range(seen[block].rows):
             seen[block][m, SIZE2] = join(squared_size(problem, state, block, m, seen[block][m, NEW].real), 0.0)
@@ -104,12 +105,14 @@ def update_velocity(
     controller: Controller,
 ) -> None:
     """v ← momentum · v + step · d / (1 + damping · size of d), for every user's P and every RF chain."""
-    directions, moves = by_rows(changes), by_rows(velocity)
+    directions = by_rows(changes)
+    moves = by_rows(velocity)
     found = observed(problem, state, directions, moves, scores, controller)
     for block in range(3 if problem.shape.hybrid else 1):
         for m in range(directions[block].count):
             factors = factors_of(found, controller.hidden != 0, block, m)
-            step, momentum = values[0, STEP + block].real * factors[0], values[0, MOMENTUM + block].real * factors[1]
+            step = values[0, STEP + block].real * factors[0]
+            momentum = values[0, MOMENTUM + block].real * factors[1]
             damping = values[0, DAMPING + block].real * factors[2]
             length = step / (1.0 + damping * sqrt(found.seen[block][m, SIZE2].real))
             combine(one(moves[block], m), momentum, one(directions[block], m), length)

@@ -43,15 +43,19 @@ def initialise_combiners(problem: Problem, state: State, refined: bool) -> tuple
 
     Without F every subcarrier has its own, so a digital problem must be one group of lanes.
     """
-    shape, sizes, channel = problem.shape, problem.shape.sizes, problem.channel
-    users, earlier = sizes.shape[1], 0
+    shape = problem.shape
+    sizes = problem.shape.sizes
+    channel = problem.channel
+    users = sizes.shape[1]
+    earlier = 0
     combiners = zeros(channel.arena, users, largest(sizes, STREAMS), channel.rows)
     selector = zeros(channel.arena, users, combiners.rows, state.rx_digital.columns) if shape.hybrid else combiners
     taken = marked(
         zeros(channel.arena, problem.groups, shape.streams if refined else 0, channel.columns), channel.split
     )
     for m in range(users):
-        mark, streams = top(channel), sizes[STREAMS, m]
+        mark = top(channel)
+        streams = sizes[STREAMS, m]
         count = sizes[CHAINS, m] if shape.hybrid else streams
         grams = zeros(channel.arena, problem.groups, channel.rows, channel.rows)
         total = zeros(channel.arena, 1, channel.rows, channel.rows)
@@ -117,7 +121,9 @@ def _set_gram(out: Stack, channel: Stack, taken: Stack) -> None:
 @kernel
 def _take(taken: Stack, earlier: int, leading: Stack, left: Stack, channel: Stack) -> None:
     """Add a user's rows to Q. `left` is that user's Gram matrix."""
-    mark, rows, before = top(taken), leading @ channel, some_rows(taken, 0, earlier)
+    mark = top(taken)
+    rows = leading @ channel
+    before = some_rows(taken, 0, earlier)
     combine(rows, spread(1.0), (rows @ before.H) @ before, spread(-1.0))
     factor = cholesky((leading @ left) @ leading.H, spread(float(taken.rows)))
     assign(some_rows(taken, earlier, leading.rows), invert_lower(factor) @ rows)
@@ -146,7 +152,9 @@ def _dominant_rows(problem: Problem, seen: Stack) -> Stack:
     groups = regroup(seen, problem.groups)
     beams = zeros_like(one(groups, 0))
     for k in range(beams.rows):
-        mark, beam, most = top(beams), row_of(beams, k), spread(-1.0)
+        mark = top(beams)
+        beam = row_of(beams, k)
+        most = spread(-1.0)
         for group in range(problem.groups):
             gain = energy(row_of(one(groups, group), k)) * share(problem, group)
             copy_where(gain > most, row_of(one(groups, group), k), beam)

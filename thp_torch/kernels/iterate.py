@@ -34,8 +34,11 @@ class Solution(NamedTuple):
 
 @kernel
 def blank_gradients(problem: Problem, state: State) -> NegativeGradients:
-    arena, chains, rx_chains = state.order.arena, problem.shape.tx_chains, state.rx_analog.rows
-    rx_gram, tx_gram = zeros(arena, state.rx_analog.count, rx_chains, rx_chains), zeros(arena, 1, chains, chains)
+    arena = state.order.arena
+    chains = problem.shape.tx_chains
+    rx_chains = state.rx_analog.rows
+    rx_gram = zeros(arena, state.rx_analog.count, rx_chains, rx_chains)
+    tx_gram = zeros(arena, 1, chains, chains)
     return NegativeGradients(
         zeros_like(state.rx_digital), zeros_like(state.rx_analog), rx_gram, zeros_like(state.tx_analog), tx_gram
     )
@@ -47,19 +50,22 @@ def solve(
 ) -> Solution:
     """The order, W and U on every subcarrier; with `gather`, also the `gradients`."""
     whitener = tx_whitener(problem, state)
-    mark, moments, powers, noises = top(whitener), spread(0.0), spread(0.0), spread(0.0)
+    mark = top(whitener)
+    moments = spread(0.0)
+    powers = spread(0.0)
+    noises = spread(0.0)
     for group in range(problem.groups):
-        here, own, counts = problem_at(problem, group), state_at(state, group), share(problem, group)
+        here = problem_at(problem, group)
+        own = state_at(state, group)
+        counts = share(problem, group)
         combiner, channels = stream_channels(here, own)
         reduced = reduce(here, own, whitener, combiner, channels)
         if reorder and problem.shape.feedback:
             take_greedy_order(here, own, reduced)
         moment, residual, power, _ = update_tx_digital(here, own, reduced, joint)
-        moments, powers, noises = (
-            moments + counts * moment,
-            powers + counts * (power + TINY),
-            noises + counts * reduced.noise,
-        )
+        moments = moments + counts * moment
+        powers = powers + counts * (power + TINY)
+        noises = noises + counts * reduced.noise
         if gather:
             weighted_residual = (own.order.H @ residual) @ own.tx_digital.H  # R Wᴴ, in the users' order
             add_gradients(
@@ -93,7 +99,8 @@ def add_gradients(
     rx_digital: Stack,
 ) -> None:
     """Add one group's terms, in the lanes where `counts` is 1, to `kept` times the sums so far."""
-    hybrid, mark = problem.shape.hybrid, top(weighted_residual)
+    hybrid = problem.shape.hybrid
+    mark = top(weighted_residual)
     gradient = (
         regroup(weighted_residual @ state.tx_analog.H if hybrid else weighted_residual, problem.channel.count)
         @ problem.channel.H

@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
-OVERFLOWED, EXTREME_SNR, UNRELIABLE = 1, 2, 4  # the bits of a run's status
+# the bits of a run's status
+OVERFLOWED = 1
+EXTREME_SNR = 2
+UNRELIABLE = 4
 
 
 class Sizes(NamedTuple):

@@ -178,7 +178,8 @@ def phase_or_dft(z: Complex, row: Real, column: int, period: int) -> Complex:
 @kernel
 def leading_eigenvectors(a: Stack, count: int) -> Stack:
     """Of one matrix, which is used up; as conjugated rows. Repeated squaring suits lanes, as it has no branches."""
-    rows, largest = zeros(a.arena, 1, count, a.rows), spread(0.0)
+    rows = zeros(a.arena, 1, count, a.rows)
+    largest = spread(0.0)
     for n in range(count):
         mark = top(a)
         row = _dominant_row(a)
@@ -195,7 +196,8 @@ def leading_eigenvectors(a: Stack, count: int) -> Stack:
 @kernel
 def _dominant_row(a: Stack) -> Stack:
     """Square `a` until it is the projector on its leading eigenvector, and take that projector's largest row."""
-    power, running = copy(a), spread(1.0)
+    power = copy(a)
+    running = spread(1.0)
     mark = top(a)
     for squarings in range(MOST_SQUARINGS):
         squared = gram(power)
@@ -205,7 +207,8 @@ def _dominant_row(a: Stack) -> Stack:
         running *= (purity > SMALLEST) * (purity < PURE if squarings else running)
         if not any_lane(running):
             break
-    row, longest = zeros(a.arena, 1, 1, a.rows), spread(0.0)
+    row = zeros(a.arena, 1, 1, a.rows)
+    longest = spread(0.0)
     for i in range(a.rows):
         copy_where(power[i, i].real > longest, row_of(power, i), row)
         longest = maximum(longest, power[i, i].real)

@@ -34,9 +34,11 @@ from .tolerances import LEAST_RIDGE, MOST_DELAY, NOISE_FLOOR, TINY
 @kernel
 def load_problem(job: Job, span: Span, arena: int, split: bool) -> Problem:
     """With `split`, the lanes share the antennas of one channel."""
-    sizes, request = job.sizes, job.request
+    sizes = job.sizes
+    request = job.request
     shape = shape_of(sizes, request.ridge, request.feedback, request.hybrid, request.exponent, request.priorities)
-    groups, users = -(-sizes.subcarriers // LANES), sizes.users.shape[1]
+    groups = -(-sizes.subcarriers // LANES)
+    users = sizes.users.shape[1]
     columns, how = (sizes.tx_antennas // LANES, BY_COLUMNS) if split else (sizes.tx_antennas, WHOLE)
     channel = marked(empty(arena, groups * users, largest(sizes.users, ANTENNAS), columns), how)
     wiring = marked(empty(arena, 1, columns if sizes.wiring else 0, sizes.tx_chains), -how)
@@ -68,8 +70,12 @@ def shape_of(sizes: Sizes, ridge: float, feedback: bool, hybrid: bool, exponent:
 @kernel
 def _load_group(job: Job, problem: Problem) -> None:
     """Read one group of channels, and divide each user's by √ν, with ν = σ_e² + σ² / P_t."""
-    request, channel, levels, span = job.request, problem.channel, problem.levels, problem.span
-    mark, users = top(channel), channel.count
+    request = job.request
+    channel = problem.channel
+    levels = problem.levels
+    span = problem.span
+    mark = top(channel)
+    users = channel.count
     load(channel, span, request.channel, COMPLEX_PARTS, request.single)
     power = load(empty(channel.arena, 1, 1, 1), span, request.power, REAL_PARTS, request.single)[0, 0].real
     noise_std = load(empty(channel.arena, 1, 1, users), span, request.noise_std, REAL_PARTS, request.single)
@@ -80,10 +86,13 @@ def _load_group(job: Job, problem: Problem) -> None:
     for m in range(users):
         antennas = problem.shape.sizes[ANTENNAS, m]
         scale(some_rows(one(channel, m), antennas, channel.rows - antennas), spread(0.0))
-        sigma, error, gain = noise_std[0, m].real, error_std[0, m].real, energy(one(channel, m))
+        sigma = noise_std[0, m].real
+        error = error_std[0, m].real
+        gain = energy(one(channel, m))
         noise = maximum(sigma * sigma / power, LEAST_NOISE * gain) + NOISE_FLOOR
         noise_scale = sqrt(noise + maximum(error * error, gain * request.error_floor**2))
-        levels[NOISE_SCALE, m], levels[NOISE, m] = join(noise_scale, 0.0), join(sqrt(noise), 0.0)
+        levels[NOISE_SCALE, m] = join(noise_scale, 0.0)
+        levels[NOISE, m] = join(sqrt(noise), 0.0)
         levels[SNR, m] = join(gain / (noise_scale * noise_scale), 0.0)
         scale(one(channel, m), 1.0 / noise_scale)
     rewind(channel, mark)
@@ -92,13 +101,17 @@ def _load_group(job: Job, problem: Problem) -> None:
 @kernel
 def load_priorities(shape: Shape, address: int, span: Span, arena: int) -> Stack:
     """Ones, if there is no `address`. The second row is `Objective.delays`."""
-    sizes, slots = shape.sizes, largest(shape.sizes, STREAMS)
-    padded, k, most = zeros(arena, 1, 2, sizes.shape[1] * slots), 0, spread(0.0)
+    sizes = shape.sizes
+    slots = largest(shape.sizes, STREAMS)
+    padded = zeros(arena, 1, 2, sizes.shape[1] * slots)
+    k = 0
+    most = spread(0.0)
     given = load(empty(arena, 1, 1, total(sizes, STREAMS) if address else 0), span, address, REAL_PARTS, False)
     for m in range(sizes.shape[1]):
         for stream in range(sizes[STREAMS, m]):
             padded[0, m * slots + stream] = join(given[0, k].real if address else spread(1.0), 0.0)
-            most, k = maximum(most, padded[0, m * slots + stream].real), k + 1
+            most = maximum(most, padded[0, m * slots + stream].real)
+            k = k + 1
     for slot in range(padded.columns):
         delay = spread(1.0)
         if address:
@@ -111,8 +124,13 @@ def load_priorities(shape: Shape, address: int, span: Span, arena: int) -> Stack
 @kernel
 def blank_state(problem: Problem) -> State:
     """Zeros, with U = I; and T = F = I for a digital design."""
-    shape, channel, arena, groups = problem.shape, problem.channel, problem.channel.arena, problem.groups
-    users, chains, slots = shape.sizes.shape[1], largest(shape.sizes, CHAINS), largest(shape.sizes, STREAMS)
+    shape = problem.shape
+    channel = problem.channel
+    arena = problem.channel.arena
+    groups = problem.groups
+    users = shape.sizes.shape[1]
+    chains = largest(shape.sizes, CHAINS)
+    slots = largest(shape.sizes, STREAMS)
     state = State(
         zeros(arena, groups * users, slots, chains),
         zeros(arena, users, chains, channel.rows),
@@ -135,7 +153,8 @@ def load_state(problem: Problem, state: State, fields: Fields, single: bool) -> 
     load(state.tx_analog, problem.span, fields.tx_analog, COMPLEX_PARTS, single)
     load(state.rx_analog, problem.span, fields.rx_analog, COMPLEX_PARTS, single)
     for group in range(problem.groups):
-        here, own = problem_at(problem, group), state_at(state, group)
+        here = problem_at(problem, group)
+        own = state_at(state, group)
         mark = top(own.order)
         load(own.tx_digital, here.span, fields.tx_digital, COMPLEX_PARTS, single)
         load(own.feedback, here.span, fields.feedback, COMPLEX_PARTS, single)
@@ -151,7 +170,8 @@ def store_state(problem: Problem, state: State, fields: Fields, single: bool) ->
         store(state.tx_analog, samples_of(problem), fields.tx_analog, COMPLEX_PARTS, single)
         store(state.rx_analog, samples_of(problem), fields.rx_analog, COMPLEX_PARTS, single)
     for group in range(problem.groups):
-        here, own = problem_at(problem, group), state_at(state, group)
+        here = problem_at(problem, group)
+        own = state_at(state, group)
         if fields.rx_digital:
             store(own.rx_digital, here.span, fields.rx_digital, COMPLEX_PARTS, single)
         if fields.order:

@@ -29,15 +29,14 @@ def advance(
     job: Job, problem: Problem, index: int, before: Progress, state: State, objective: Real, kept: State
 ) -> Progress:
     """Take in iterate `index`, the start being 0."""
-    running, mark = before.running, before.mark
+    running = before.running
+    mark = before.mark
     accepted = running * (objective < before.kept) if job.plan.keep_best and index else running
     if any_lane(accepted) and (job.plan.keep_best or job.plan.tolerance or index == job.plan.iterations):
         keep_where(accepted, state, kept)
-    last, score, counts = (
-        where(running, objective, before.last),
-        where(accepted, objective, before.kept),
-        before.counts + running,
-    )
+    last = where(running, objective, before.last)
+    score = where(accepted, objective, before.kept)
+    counts = before.counts + running
     if index % job.plan.window == 0:
         if index and job.plan.tolerance:
             running *= maximum(mark, last) - score > mark * (job.plan.tolerance * job.plan.window)

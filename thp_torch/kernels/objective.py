@@ -25,13 +25,16 @@ def weigh(problem: Problem, state: State, errors: Stack) -> Real:
 
     Subcarriers must share one scale, and any will do. So only a narrowband problem's weights get a mean of 1.
     """
-    priorities, size, total = priorities_in_order(problem, state), errors.columns, spread(0.0)
+    priorities = priorities_in_order(problem, state)
+    size = errors.columns
+    total = spread(0.0)
     value = moment(problem, priorities, errors)
     for k in range(size):
         weight = priorities[0, k].real / errors[0, k].real
         for _ in range(problem.shape.exponent):
             weight *= errors[0, k].real
-        total, errors[0, k] = total + weight, join(weight, 0.0)
+        total = total + weight
+        errors[0, k] = join(weight, 0.0)
     factor = spread(1.0) if problem.shape.is_wideband else float(size) / total
     for k in range(size):
         errors[0, k] = join(errors[0, k].real * factor + TINY, 0.0)
@@ -41,19 +44,22 @@ def weigh(problem: Problem, state: State, errors: Stack) -> Real:
 @kernel
 def moment(problem: Problem, priorities: Stack, errors: Stack) -> Real:
     """The weighted mean of m^p, or of log m."""
-    shares, total = spread(0.0), spread(0.0)
+    shares = spread(0.0)
+    total = spread(0.0)
     for k in range(errors.columns):
         term = spread(1.0) if problem.shape.exponent else log(errors[0, k].real)
         for _ in range(problem.shape.exponent):
             term *= errors[0, k].real
-        shares, total = shares + priorities[0, k].real, total + priorities[0, k].real * term
+        shares = shares + priorities[0, k].real
+        total = total + priorities[0, k].real * term
     return total / shares
 
 
 @kernel
 def cost(problem: Problem, moments: Real) -> Real:
     """The score, from the `moment`s summed over the groups."""
-    mean, exponent = band_mean(problem, moments), problem.shape.exponent
+    mean = band_mean(problem, moments)
+    exponent = problem.shape.exponent
     if exponent != 1:
         mean = power(mean, 1 / exponent) if exponent else exp(mean)
     return mean * float(problem.shape.streams)

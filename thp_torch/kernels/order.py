@@ -31,8 +31,10 @@ from .tolerances import TIE_BREAK, TINY
 @kernel
 def users_order(problem: Problem) -> Stack:
     """The streams as they are numbered."""
-    sizes, k = problem.shape.sizes, 0
-    users, slots = sizes.shape[1], largest(sizes, STREAMS)
+    sizes = problem.shape.sizes
+    k = 0
+    users = sizes.shape[1]
+    slots = largest(sizes, STREAMS)
     order = zeros(problem.channel.arena, 1, problem.shape.streams, users * slots)
     for m in range(users):
         for stream in range(sizes[STREAMS, m]):
@@ -80,7 +82,9 @@ def holds_permutations(problem: Problem, address: int) -> bool:
 @kernel
 def store_order(problem: Problem, order: Stack, address: int) -> None:
     """Write a permutation matrix out as the streams' numbers in encoding order."""
-    mark, numbers, size = top(order), empty(order.arena, 1, 1, order.rows), order.rows
+    mark = top(order)
+    numbers = empty(order.arena, 1, 1, order.rows)
+    size = order.rows
     for k in range(size):
         numbers[0, k] = join(float(k), 0.0)
     streams = (numbers @ users_order(problem)) @ order.H
@@ -95,8 +99,10 @@ def store_order(problem: Problem, order: Stack, address: int) -> None:
 @kernel
 def with_directions_first(beams: Stack) -> Stack:
     """`beams` [D, tx] with its rows of zeros moved to the end."""
-    keys, order = zeros(beams.arena, 1, 1, beams.rows), zeros(beams.arena, 1, beams.rows, beams.rows)
-    taken, rows = zeros_like(keys), regroup(beams, beams.rows)
+    keys = zeros(beams.arena, 1, 1, beams.rows)
+    order = zeros(beams.arena, 1, beams.rows, beams.rows)
+    taken = zeros_like(keys)
+    rows = regroup(beams, beams.rows)
     for k in range(beams.rows):
         keys[0, k] = join(1.0 - (energy(one(rows, k)) > 0.0), 0.0)
     for k in range(beams.rows):
@@ -107,7 +113,8 @@ def with_directions_first(beams: Stack) -> Stack:
 @kernel
 def _paper_order(problem: Problem, order: Stack) -> Stack:
     """The permutation matrix that takes the users by rising ‖H̄_m‖ / σ_m."""
-    users, taken = problem.channel.count, _padding(order)
+    users = problem.channel.count
+    taken = _padding(order)
     keys = zeros_like(taken)
     for slot in range(keys.columns):
         m = slot * users // keys.columns
@@ -121,14 +128,19 @@ def _paper_order(problem: Problem, order: Stack) -> Stack:
 @kernel
 def take_greedy_order(problem: Problem, state: State, reduced: Reduced) -> None:
     """A Cholesky factorisation that pivots on the smallest entry, and forms only the rows it picks."""
-    order, mark = state.order, top(state.order)
-    slots, taken, evened = order.columns, _padding(order), copy(reduced.whitened)
+    order = state.order
+    mark = top(state.order)
+    slots = order.columns
+    taken = _padding(order)
+    evened = copy(reduced.whitened)
     for m in range(reduced.combiner.count):
         share = energy(one(reduced.combiner, m)) / float(problem.shape.sizes[STREAMS, m]) * float(order.rows) + TINY
         scale(one(regroup(evened, reduced.combiner.count), m), 1.0 / sqrt(share))
-    matrix, rows = gram(evened), empty(order.arena, 1, order.rows, slots)
+    matrix = gram(evened)
+    rows = empty(order.arena, 1, order.rows, slots)
     add_to_diagonal(matrix, spread(1.0))
-    pivots, keys = zeros_like(taken), zeros_like(taken)
+    pivots = zeros_like(taken)
+    keys = zeros_like(taken)
     for j in range(slots):
         pivots[0, j] = matrix[j, j]
     for k in range(order.rows):
@@ -178,7 +190,8 @@ def _padding(order: Stack) -> Stack:
 @kernel
 def _pick_least(keys: Stack, taken: Stack, order: Stack, k: int) -> None:
     """Encode k-th the first of the least keys that are not yet taken."""
-    least, place = spread(math.inf), spread(-1.0)
+    least = spread(math.inf)
+    place = spread(-1.0)
     for slot in range(keys.columns):
         key = where(taken[0, slot].real, spread(math.inf), keys[0, slot].real)
         least, place = minimum(least, key), where(key < least, spread(float(slot)), place)

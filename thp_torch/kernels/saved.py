@@ -59,14 +59,17 @@ def products_at(job: BlockJob, problem: Problem, address: int) -> Products:
 @kernel
 def _field(job: BlockJob, problem: Problem, first: int, field: int) -> Stack:
     shapes = job.settings.shapes
-    count, rows, columns = read_int(shapes, 3 * field), read_int(shapes, 3 * field + 1), read_int(shapes, 3 * field + 2)
+    count = read_int(shapes, 3 * field)
+    rows = read_int(shapes, 3 * field + 1)
+    columns = read_int(shapes, 3 * field + 2)
     return placed(problem.channel.arena, first + _offset(job, field), count, rows, columns)
 
 
 @kernel
 def _offset(job: BlockJob, field: int) -> int:
     """The bytes of all earlier fields."""
-    shapes, entries = job.settings.shapes, 0
+    shapes = job.settings.shapes
+    entries = 0
     for k in range(field):
         entries += read_int(shapes, 3 * k) * read_int(shapes, 3 * k + 1) * (read_int(shapes, 3 * k + 2) | 1)
     return entries * ENTRY_BYTES

@@ -42,11 +42,19 @@ def _turns(bits: int) -> tuple[Complex, Complex]:
 @kernel
 def _sweep_tx(problem: Problem, state: State, priorities: Stack, sweep: Sweep) -> int:
     """Returns the number of the next trial."""
-    analog, arena, groups, size = state.tx_analog, priorities.arena, problem.groups, problem.shape.streams
-    loading, trial, turns = problem.shape.ridge * analog.rows, sweep.first_trial, _turns(sweep.bits)
-    channels, columns = empty(arena, groups, size, analog.rows), empty(arena, groups, size, analog.rows)
-    inverses, z = empty(arena, groups, size, size), empty(arena, groups, size, 1)
-    tried, errors = empty(arena, 1, size, 1), empty(arena, 1, 1, size)
+    analog = state.tx_analog
+    arena = priorities.arena
+    groups = problem.groups
+    size = problem.shape.streams
+    loading = problem.shape.ridge * analog.rows
+    trial = sweep.first_trial
+    turns = _turns(sweep.bits)
+    channels = empty(arena, groups, size, analog.rows)
+    columns = empty(arena, groups, size, analog.rows)
+    inverses = empty(arena, groups, size, size)
+    z = empty(arena, groups, size, 1)
+    tried = empty(arena, 1, size, 1)
+    errors = empty(arena, 1, 1, size)
     mark = top(analog)
     for group in range(groups):
         own = state_at(state, group)
@@ -55,10 +63,12 @@ def _sweep_tx(problem: Problem, state: State, priorities: Stack, sweep: Sweep) -
         scale(one(channels, group), 1.0 / sqrt(energy(combiner) + TINY))
         rewind(analog, mark)
     for j in range(analog.columns):
-        others, chain = copy(analog), transposed(row_of(transposed(analog), j))
+        others = copy(analog)
+        chain = transposed(row_of(transposed(analog), j))
         scale(row_of(transposed(others), j), spread(0.0))
         basis = others @ invert_lower(cholesky(gram(others.H), spread(loading))).H
-        inside, length = basis.H @ chain, wired_antennas(problem, j) + loading
+        inside = basis.H @ chain
+        length = wired_antennas(problem, j) + loading
         inner = top(analog)
         for group in range(groups):
             seen = one(channels, group) @ basis
@@ -78,7 +88,8 @@ def _sweep_tx(problem: Problem, state: State, priorities: Stack, sweep: Sweep) -
             change = (
                 analog[i, j] * turns[(trial - sweep.first_trial) % min(sweep.bits, 2)] if step >= 0 else join(0.0, 0.0)
             )
-            outside, moments = length, spread(0.0)
+            outside = length
+            moments = spread(0.0)
             for k in range(inside.rows):
                 outside -= abs2(inside[k, 0] + change * conj(basis[i, k]))
             for group in range(groups):
@@ -90,7 +101,8 @@ def _sweep_tx(problem: Problem, state: State, priorities: Stack, sweep: Sweep) -
             is_taken = found < present * slack(sweep.temperature, trial) if step >= 0 else spread(1.0)
             trial += 1 if step >= 0 else 0
             if any_lane(is_taken):
-                change, present = change * is_taken, where(is_taken, found, present)
+                change = change * is_taken
+                present = where(is_taken, found, present)
                 analog[i, j] = analog[i, j] + change
                 for k in range(inside.rows):
                     inside[k, 0] = inside[k, 0] + change * conj(basis[i, k])
@@ -106,33 +118,43 @@ def _set_errors_with_chain(problem: Problem, inverse: Stack, z: Stack, outside: 
     """Each stream's MSE once one RF chain joins the others: a rank-one update of their Cholesky factor."""
     running = outside
     for k in range(z.rows):
-        before, running = running, running + abs2(z[k, 0])
+        before = running
+        running = running + abs2(z[k, 0])
         errors[0, k] = join(abs2(inverse[k, k]) * before / running, 0.0)
     if not problem.shape.feedback:
         for k in range(z.rows):
-            alone, solved = spread(0.0), join(0.0, 0.0)
+            alone = spread(0.0)
+            solved = join(0.0, 0.0)
             for i in range(k, z.rows):
-                alone, solved = alone + abs2(inverse[i, k]), solved + conj(inverse[i, k]) * z[i, 0]
+                alone = alone + abs2(inverse[i, k])
+                solved = solved + conj(inverse[i, k]) * z[i, 0]
             errors[0, k] = join(maximum(alone - abs2(solved) / running, ROUNDING), 0.0)
 
 
 @kernel
 def _sweep_rx(problem: Problem, state: State, priorities: Stack, sweep: Sweep, trial: int) -> None:
     """The sweep over F. A trial changes E by a rank-one term, so only the D × D factorisation is done anew."""
-    arena, groups, size, sizes = priorities.arena, problem.groups, problem.shape.streams, problem.shape.sizes
-    users, chains, turns = sizes.shape[1], problem.shape.tx_chains, _turns(sweep.bits)
+    arena = priorities.arena
+    groups = problem.groups
+    size = problem.shape.streams
+    sizes = problem.shape.sizes
+    users = sizes.shape[1]
+    chains = problem.shape.tx_chains
+    turns = _turns(sweep.bits)
     basis = state.tx_analog @ tx_whitener(problem, state).H
     at_antennas = problem.channel @ basis
     combiner = empty(arena, groups * users, state.rx_digital.rows, problem.channel.rows)
-    whitened, grams, new_grams = (
-        empty(arena, groups, size, chains),
-        empty(arena, groups, size, size),
-        empty(arena, groups, size, size),
-    )
-    columns, noises = empty(arena, groups, size, 1), empty(arena, 1, groups, 1)  # c now, and in the trial
-    mark, moments = top(basis), spread(0.0)
+    whitened = empty(arena, groups, size, chains)
+    grams = empty(arena, groups, size, size)
+    new_grams = empty(arena, groups, size, size)
+    # c now, and in the trial
+    columns = empty(arena, groups, size, 1)
+    noises = empty(arena, 1, groups, 1)
+    mark = top(basis)
+    moments = spread(0.0)
     for group in range(groups):
-        own, combined = state_at(state, group), part(combiner, group, groups)
+        own = state_at(state, group)
+        combined = part(combiner, group, groups)
         assign(combined, combiners(problem, own))
         assign(one(whitened, group), in_order(own, combined @ part(at_antennas, group, groups)))
         assign(one(grams, group), gram(one(whitened, group)))
@@ -146,10 +168,12 @@ def _sweep_rx(problem: Problem, state: State, priorities: Stack, sweep: Sweep, t
         for chain in range(sizes[CHAINS, m]):
             _set_columns(state, m, chain, columns)
             for step in range(sizes[ANTENNAS, m] * min(sweep.bits, 2)):
-                antenna, moments = step // min(sweep.bits, 2), spread(0.0)
+                antenna = step // min(sweep.bits, 2)
+                moments = spread(0.0)
                 change = state.rx_analog[m, chain, antenna] * turns[step % min(sweep.bits, 2)]
                 for group in range(groups):
-                    user, noise = group * users + m, noises[group, 0].real
+                    user = group * users + m
+                    noise = noises[group, 0].real
                     row = row_of(one(at_antennas, user), antenna)
                     _set_changed_gram(
                         one(new_grams, group), one(grams, group), one(whitened, group), one(columns, group), row, change
@@ -163,10 +187,12 @@ def _sweep_rx(problem: Problem, state: State, priorities: Stack, sweep: Sweep, t
                     )
                     rewind(basis, mark)
                 found = cost(problem, moments)
-                is_taken, trial = found < present * slack(sweep.temperature, trial), trial + 1
+                is_taken = found < present * slack(sweep.temperature, trial)
+                trial = trial + 1
                 if not any_lane(is_taken):
                     continue
-                change, present = change * is_taken, where(is_taken, found, present)
+                change = change * is_taken
+                present = where(is_taken, found, present)
                 state.rx_analog[m, chain, antenna] = state.rx_analog[m, chain, antenna] + change
                 copy_where(is_taken, new_grams, grams)
                 for group in range(groups):
@@ -199,7 +225,8 @@ def _set_columns(state: State, m: int, chain: int, columns: Stack) -> None:
 @kernel
 def _set_changed_gram(out: Stack, before: Stack, whitened: Stack, column: Stack, row: Stack, change: Complex) -> None:
     """The lower triangle of EEᴴ, after E has changed by change · column · row."""
-    seen, half = whitened @ row.H, energy(row) * 0.5
+    seen = whitened @ row.H
+    half = energy(row) * 0.5
     for i in range(out.rows):
         seen[i, 0] = seen[i, 0] + change * column[i, 0] * half
     for i in range(out.rows):
@@ -212,7 +239,8 @@ def _set_changed_gram(out: Stack, before: Stack, whitened: Stack, column: Stack,
 @kernel
 def _moment_of(problem: Problem, lower: Stack, noise: Real, priorities: Stack) -> Real:
     """From the lower triangle of EEᴴ, as c K = EEᴴ + c I."""
-    factor, errors = cholesky(lower, noise), empty(lower.arena, 1, 1, lower.rows)
+    factor = cholesky(lower, noise)
+    errors = empty(lower.arena, 1, 1, lower.rows)
     inverse = factor if problem.shape.feedback else invert_lower(factor)
     for k in range(lower.rows):
         alone = 1.0 / abs2(factor[k, k]) if problem.shape.feedback else energy(row_of(transposed(inverse), k))

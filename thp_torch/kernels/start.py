@@ -66,7 +66,9 @@ BEAM_LOADING, KNEE, SHARPNESS, TILT, EVENING = range(LEARNED_SETTINGS)
 @kernel
 def matched_start(job: Job, problem: Problem) -> State:
     """For one subcarrier."""
-    state, most, users = blank_state(problem), spread(0.0), problem.channel.count
+    state = blank_state(problem)
+    most = spread(0.0)
+    users = problem.channel.count
     combiners, selector = initialise_combiners(problem, state, False)
     assign(state.order, first_order(job, problem))
     for m in range(users):
@@ -98,8 +100,10 @@ class Started(NamedTuple):
 @kernel
 def accelerated_start(job: Job, problem: Problem) -> State:
     """For a job that wants only the analog parts, it is `matched_analog`."""
-    plan, state = job.plan, blank_state(problem)
-    mark, refined = top(state.order), plan.start_weights != 0 or (plan.eases_in and not plan.weights)
+    plan = job.plan
+    state = blank_state(problem)
+    mark = top(state.order)
+    refined = plan.start_weights != 0 or (plan.eases_in and not plan.weights)
     fill_start(problem, state, _settings(job, problem), refined, job.design.order != 0 or job.handover.kept.order != 0)
     for group in range(problem.groups):
         rewind(state.order, mark)
@@ -111,19 +115,23 @@ def accelerated_start(job: Job, problem: Problem) -> State:
 @kernel
 def fill_start(problem: Problem, state: State, settings: Stack, refined: bool, leans: bool) -> Started:
     """Set P, F and T of a blank state. With `leans` the beams go towards zero-forcing."""
-    channel, slots = problem.channel, state.rx_digital.rows
+    channel = problem.channel
+    slots = state.rx_digital.rows
     seen = marked(empty(channel.arena, channel.count, slots, channel.columns), channel.split)
     gains = empty(channel.arena, channel.count, 1, slots)
     combiners, selector = initialise_combiners(
         problem_at(problem, 0) if not problem.shape.hybrid else problem, state, refined
     )
     for group in range(problem.groups):
-        here, own, inner = problem_at(problem, group), state_at(state, group), top(channel)
+        here = problem_at(problem, group)
+        own = state_at(state, group)
+        inner = top(channel)
         if group and not problem.shape.hybrid:
             assign(combiners, initialise_combiners(here, state, refined)[0])  # and so the selector, which is the same
         assign(part(seen, group, problem.groups), combiners @ here.channel)
         for m in range(combiners.count):
-            own_gains, rows = one(gains, group * combiners.count + m), one(seen, group * combiners.count + m)
+            own_gains = one(gains, group * combiners.count + m)
+            rows = one(seen, group * combiners.count + m)
             for j in range(slots):
                 own_gains[0, j] = join(energy(row_of(rows, j)) / chain_energy(problem, m) + TINY, 0.0)
             loading = mixing(here, m, own_gains, settings) @ amplitudes(here, m, own_gains, settings)
@@ -141,7 +149,8 @@ def fill_start(problem: Problem, state: State, settings: Stack, refined: bool, l
 def _settings(job: Job, problem: Problem) -> Stack:
     """The start's `StartSettings`, each scaled by its learned factor if the layer has one."""
     settings = empty(problem.channel.arena, 1, 1, LEARNED_SETTINGS)
-    table, feature = job.plan.start_weights, strength(problem)
+    table = job.plan.start_weights
+    feature = strength(problem)
     for k in range(LEARNED_SETTINGS):
         factor = exp(at_feature(table, k, job.plan.single, feature) * START_SCALE) if table else spread(1.0)
         settings[0, k] = join(factor * UNTRAINED[k], 0.0)
@@ -150,7 +159,8 @@ def _settings(job: Job, problem: Problem) -> Stack:
 
 @kernel
 def mean_gain(problem: Problem, m: int, gains: Stack) -> Real:
-    streams, total = problem.shape.sizes[STREAMS, m], spread(0.0)
+    streams = problem.shape.sizes[STREAMS, m]
+    total = spread(0.0)
     for j in range(streams):
         total += gains[0, j].real
     return total / float(streams)
@@ -159,8 +169,11 @@ def mean_gain(problem: Problem, m: int, gains: Stack) -> Real:
 @kernel
 def amplitudes(problem: Problem, m: int, gains: Stack, settings: Stack) -> Stack:
     """The roots of the powers of user m's directions, on a diagonal."""
-    shape, streams, mean = problem.shape, problem.shape.sizes[STREAMS, m], mean_gain(problem, m, gains)
-    loading, lean = zeros(gains.arena, 1, streams, streams), -shape.exponent / (shape.exponent + 1)
+    shape = problem.shape
+    streams = problem.shape.sizes[STREAMS, m]
+    mean = mean_gain(problem, m, gains)
+    loading = zeros(gains.arena, 1, streams, streams)
+    lean = -shape.exponent / (shape.exponent + 1)
     tilted = exp((log(mean) + log(mean + LEAST_BENT) * (settings[0, TILT].real - 1.0)) * lean)
     for j in range(streams):
         filled = gains[0, j].real / (gains[0, j].real + settings[0, KNEE].real * float(shape.streams))
@@ -174,7 +187,8 @@ def amplitudes(problem: Problem, m: int, gains: Stack, settings: Stack) -> Stack
 @kernel
 def mixing(problem: Problem, m: int, gains: Stack, settings: Stack) -> Stack:
     """The unitary mix of user m's directions. Only THP for the MSE or fairness has one."""
-    shape, streams = problem.shape, problem.shape.sizes[STREAMS, m]
+    shape = problem.shape
+    streams = problem.shape.sizes[STREAMS, m]
     mix = zeros(gains.arena, 1, streams, streams)
     if not (shape.feedback and shape.exponent):
         add_to_diagonal(mix, spread(1.0))
@@ -196,7 +210,8 @@ def _set_tx_analog(problem: Problem, analog: Stack, matched: Stack, refined: boo
     """T takes the phases of the matched beams. Spare chains take those of what they miss, and then DFT columns."""
     if not problem.shape.hybrid:
         return
-    antennas, total = problem.shape.tx_antennas, matched.rows
+    antennas = problem.shape.tx_antennas
+    total = matched.rows
     if total > analog.columns:
         matched = with_directions_first(matched)
     for j in range(analog.columns):
@@ -236,10 +251,12 @@ def _fit_to_span(analog: Stack, matched: Stack) -> None:
 @kernel
 def _fit_to_wiring(problem: Problem, analog: Stack, matched: Stack) -> None:
     """Each chain in turn takes the phases t ← phases of Gᴴ (I + EEᴴ)⁻¹ G t, with E from the other chains."""
-    mark, chains = top(analog), analog.columns
+    mark = top(analog)
+    chains = analog.columns
     for _ in range(WIRING_PASSES):
         for j in range(chains):
-            others, column = matched @ analog, transposed(row_of(transposed(analog), j))
+            others = matched @ analog
+            column = transposed(row_of(transposed(analog), j))
             for k in range(chains):
                 scale(row_of(transposed(others), k), sqrt((0.0 if k == j else chains / 2) / wired_antennas(problem, k)))
             inverse = gram(invert_lower(cholesky(gram(others), spread(1.0))).H)

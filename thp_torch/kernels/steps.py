@@ -40,7 +40,8 @@ def chain_energy(problem: Problem, m: int) -> float:
 def update_rx_digital(problem: Problem, state: State, arriving: Stack, power: Real) -> None:
     """Step 1: P_m = U_m Sᴴ (SSᴴ + ‖B‖² F_m F_mᴴ)⁻¹, with S = F_m H_m B."""
     seen = state.rx_analog @ arriving
-    covariance, rhs = gram(seen), seen @ by_user(state, state.feedback).H
+    covariance = gram(seen)
+    rhs = seen @ by_user(state, state.feedback).H
     combine(covariance, spread(1.0), gram(state.rx_analog), power)
     for m in range(seen.count):
         loading = power * (problem.shape.ridge * chain_energy(problem, m))
@@ -66,7 +67,8 @@ def update_feedback(problem: Problem, state: State, arriving: Stack) -> None:
 @kernel
 def update_rx_analog(state: State, arriving: Stack, power: Real) -> None:
     """Step 3: sweep the phases of each F_m."""
-    covariance, target = gram(arriving), by_user(state, state.feedback) @ arriving.H
+    covariance = gram(arriving)
+    target = by_user(state, state.feedback) @ arriving.H
     add_to_diagonal(covariance, power)
     for m in range(arriving.count):
         sweep(one(state.rx_analog, m), one(state.rx_digital, m), spread(0.0), one(target, m), one(covariance, m))
@@ -82,7 +84,9 @@ def update_tx_analog(state: State, combiner: Stack, channels: Stack) -> None:
 @kernel
 def sweep(x: Stack, g: Stack, noise: Real, target: Stack, c: Stack) -> None:
     """Torch's `sweep` with A = gᴴg + noise · I and B = gᴴ target. A has low rank, and is never formed."""
-    seen, residual, curvature = g @ x, empty(x.arena, 1, 1, g.rows), empty(x.arena, 1, 1, x.rows)
+    seen = g @ x
+    residual = empty(x.arena, 1, 1, g.rows)
+    curvature = empty(x.arena, 1, 1, x.rows)
     for i in range(x.rows):
         total = noise
         for k in range(g.rows):
@@ -96,7 +100,8 @@ def sweep(x: Stack, g: Stack, noise: Real, target: Stack, c: Stack) -> None:
                 entry -= seen[k, other] * c[other, j]
             residual[0, k] = entry
         for i in range(x.rows):
-            before, mixed = x[i, j], join(0.0, 0.0)
+            before = x[i, j]
+            mixed = join(0.0, 0.0)
             if not any_lane(abs2(before)):  # there is no phase shifter here
                 continue
             for other in range(x.columns):
@@ -155,7 +160,8 @@ class Solved(NamedTuple):
 @kernel
 def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: bool) -> Solved:
     """Step 5, and with `joint` the best U too: W = L⁻ᴴ Eᴴ R / c, where R = (CCᴴ)⁻¹ U and CCᴴ = I + EEᴴ / c."""
-    whitened, root = state.order @ reduced.whitened, 1.0 / sqrt(reduced.noise)
+    whitened = state.order @ reduced.whitened
+    root = 1.0 / sqrt(reduced.noise)
     scale(whitened, root)
     factor = cholesky(gram(whitened), spread(1.0))
     inverse = invert_lower(factor)
@@ -175,7 +181,8 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
                 state.feedback[i, j] = factor[i, j] * reciprocal
     else:
         half = inverse @ state.feedback
-        residual, columns = inverse.H @ half, regroup(transposed(half), size)
+        residual = inverse.H @ half
+        columns = regroup(transposed(half), size)
         for j in range(size):
             errors[0, j] = join(energy(one(columns, j)), 0.0)
     objective = spread(0.0)
@@ -186,7 +193,8 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
         for j in range(size):
             weight = sqrt(errors[0, j].real)
             for i in range(size):
-                residual[i, j], state.feedback[i, j] = residual[i, j] * weight, state.feedback[i, j] * weight
+                residual[i, j] = residual[i, j] * weight
+                state.feedback[i, j] = state.feedback[i, j] * weight
     loaded = whitened.H @ residual
     power = energy(loaded) / reduced.noise
     combine(state.tx_digital, spread(0.0), reduced.whitener.H @ loaded if problem.shape.hybrid else loaded, root)

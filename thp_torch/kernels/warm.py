@@ -15,7 +15,8 @@ from .tolerances import TINY
 @kernel
 def take_better_start(job: Job, problem: Problem, state: State, joint: bool, gradients: NegativeGradients) -> None:
     """Put the caller's start into `state` in the samples where it has the lower J."""
-    mark, reorder = top(state.order), joint and job.request.greedy
+    mark = top(state.order)
+    reorder = joint and job.request.greedy
     warm = state_of(job, problem)
     is_better = (
         solve(problem, warm, reorder, joint, gradients, False).score
@@ -31,7 +32,8 @@ def state_of(job: Job, problem: Problem) -> State:
     state = blank_state(problem)
     load_state(problem, state, job.start, job.request.single)
     for group in range(problem.groups):
-        mark, own = top(state.order), state_at(state, group)
+        mark = top(state.order)
+        own = state_at(state, group)
         for m in range(own.rx_digital.count):
             scale(one(own.rx_digital, m), problem.levels[group, NOISE_SCALE, m].real)
         if problem.shape.is_weighted:
@@ -45,6 +47,7 @@ def _set_uplink_powers(state: State) -> None:
     """Scale each row of P to its stream's power in W, as a weighted objective holds √w · P."""
     slots = state.order.columns
     sent = regroup(transposed((state.tx_analog @ state.tx_digital) @ state.order), slots)
-    heard, rows = regroup(state.rx_digital @ state.rx_analog, slots), regroup(state.rx_digital, slots)
+    heard = regroup(state.rx_digital @ state.rx_analog, slots)
+    rows = regroup(state.rx_digital, slots)
     for slot in range(slots):
         scale(one(rows, slot), sqrt(energy(one(sent, slot)) / (energy(one(heard, slot)) + TINY)))

@@ -67,7 +67,8 @@ def _has_built_in_start(network: nn.Module) -> TypeGuard[Unfolded]:
     """Whether a call is one differentiated run from one of the library's own starts."""
     if not (isinstance(network, Unfolded) and _behaves_as(network, Unfolded) and network.backprop_iterations is None):
         return False
-    begin, solve = getattr(network.layers[0].begin, "__func__", None), network.solve_request
+    begin = getattr(network.layers[0].begin, "__func__", None)
+    solve = network.solve_request
     return network.with_constraints(solve) is solve and any(
         begin is kind.begin for kind in (Iteration, *BUILT_IN_LAYERS.values())
     )

@@ -22,7 +22,8 @@ from thp_torch.system import System
 TRAINING, MIXTURE, VALIDATION, SPLIT, GLOBAL_TRAINING, GLOBAL_VALIDATION = range(6)  # keep the random streams apart
 VALIDATION_DRAWS = 64  # channels for each scenario
 VALIDATION_CHUNK = 512
-MOST_WHOLE_SUBCARRIERS, DRAWN_SUBCARRIERS = 64, 16
+MOST_WHOLE_SUBCARRIERS = 64
+DRAWN_SUBCARRIERS = 16
 
 
 class Batch:
@@ -31,7 +32,9 @@ class Batch:
     truth: CSI | None = None  # in a pickle of release 0.2
 
     def __init__(self, system: System | None, csi: CSI, truth: CSI | None = None) -> None:
-        self.system, self.csi, self.truth = system, csi, truth
+        self.system = system
+        self.csi = csi
+        self.truth = truth
 
     def to(self, *args: Any, **kwargs: Any) -> "Batch":
         truth = None if self.truth is None else self.truth.to(*args, **kwargs)
@@ -92,8 +95,10 @@ class ChannelData(lightning.LightningDataModule):
         self.error_std = check_range("error_std", error_std, 0)
         self.batch_size = check_count("batch_size", batch_size)
         self.steps_per_epoch = check_count("steps_per_epoch", steps_per_epoch)
-        self.seed, self.wideband = check_count("seed", seed, least=0), wideband
-        self.ageing, self.subband = check_ageing(ageing), check_count("subband", subband)
+        self.seed = check_count("seed", seed, least=0)
+        self.wideband = wideband
+        self.ageing = check_ageing(ageing)
+        self.subband = check_count("subband", subband)
         if subcarriers_per_step is not None:
             self.subcarriers_per_step = check_count("subcarriers_per_step", subcarriers_per_step)
         self.train_channels = self.validation_channels = None
@@ -150,7 +155,8 @@ class ChannelData(lightning.LightningDataModule):
 
     def _drawn(self, scenario: Scenario, samples: int, generator: torch.Generator) -> Batch:
         if self.train_channels is None:
-            channels, picks = self._sample(scenario, samples, generator), torch.arange(samples)
+            channels = self._sample(scenario, samples, generator)
+            picks = torch.arange(samples)
         else:
             channels = self.train_channels
             picks = torch.randint(len(channels), (samples,), generator=generator)

@@ -86,7 +86,9 @@ class PrecoderTraining(lightning.LightningModule):
     'rate'
     """
 
-    layer_weight, clip = EVERY_LAYER, MOST_OVER_MEDIAN  # in a pickle of release 0.1
+    # in a pickle of release 0.1
+    layer_weight = EVERY_LAYER
+    clip = MOST_OVER_MEDIAN
     receivers: Receivers = "designed"  # in one of release 0.2
     _loaded_criterion: dict[str, Any] | None = None  # that of loaded best weights, if it is not this module's
     best_weights: Tensor
@@ -112,7 +114,8 @@ class PrecoderTraining(lightning.LightningModule):
         self.layer_weight = check_number("layer_weight", layer_weight, 0)
         self.clip = check_number("clip", clip, 0, strict=True)
         self.receivers = check_receivers(receivers)
-        self.best_weights, self.best_loss = snapshot(network), torch.tensor(math.inf)
+        self.best_weights = snapshot(network)
+        self.best_loss = torch.tensor(math.inf)
         self.skipped_steps = torch.tensor(0)
         self._earlier_best: Tensor | None = None  # of an earlier fit, still to be judged on this one's data
         self._unvalidated_steps = self._batch_entries = 0
@@ -164,10 +167,8 @@ class PrecoderTraining(lightning.LightningModule):
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["summary"], checkpoint["criterion"] = (
-            asdict(self.summary),
-            self._loaded_criterion or self._criterion(),
-        )
+        checkpoint["summary"] = asdict(self.summary)
+        checkpoint["criterion"] = self._loaded_criterion or self._criterion()
         # `load_from_checkpoint` makes the module from these. A user's loss is left out: a file never causes an import.
         settings = {name: getattr(self, name) for name in SETTINGS if not callable(getattr(self, name))}
         settings |= {"loss": str(self.loss)} if isinstance(self.loss, str) else {}
@@ -201,14 +202,17 @@ class PrecoderTraining(lightning.LightningModule):
     def setup(self, stage: str) -> None:
         check_precision(self.trainer.precision)
         check_device(self.trainer.strategy.root_device, 'Give the Trainer accelerator="cpu".')
-        self._scores, self._references = [], {}  # this stage may validate on other data
+        # this stage may validate on other data
+        self._scores = []
+        self._references = {}
 
     def on_fit_start(self) -> None:
         if not self.network.training:  # a loaded checkpoint; Lightning leaves the mode as it finds it
             self.network.train()
         if (self.trainer.ckpt_path is None or self._loaded_criterion) and self.best_loss.isfinite():
             self._earlier_best = self.best_weights.clone()
-            self.best_loss, self.summary = torch.tensor(math.inf), Summary()
+            self.best_loss = torch.tensor(math.inf)
+            self.summary = Summary()
         self._loaded_criterion = None
 
     def on_train_start(self) -> None:
@@ -250,7 +254,8 @@ class PrecoderTraining(lightning.LightningModule):
 
     def training_step(self, batch: Batch | CSI) -> Tensor:
         batch = self._unpack(batch)
-        system, csi = batch.system, batch.csi
+        system = batch.system
+        csi = batch.csi
         initialise_lazy_weights(self.network, lambda: batch)
 
         def total_loss(outcome: Outcome) -> Tensor:
@@ -291,21 +296,25 @@ class PrecoderTraining(lightning.LightningModule):
         if not self._scores:
             initialise_lazy_weights(self.network, lambda: batch)
             # Taken now: by the end of the validation, weight averaging has put other weights back.
-            self._validated_weights, self._system = snapshot(self.network), batch.system
+            self._validated_weights = snapshot(self.network)
+            self._system = batch.system
         self._scores.append(self._score(self.network, batch))
         if batch.system is not None and len(self._scores) not in self._references:
             name, reference = reference_for(batch.system, batch.csi, self.loss, self.network)
             self._references[len(self._scores)] = name, self._score(reference, batch)
 
     def on_validation_epoch_end(self) -> None:
-        scores, self._scores = self._mean(self._scores), []
+        scores = self._mean(self._scores)
+        self._scores = []
         if self.trainer.sanity_checking and self.trainer.num_sanity_val_steps != math.inf:
             return  # only a part of the validation set, which cannot be compared with the whole
         self.log("validation/loss", scores[curve_name(self.loss)], prog_bar=True, sync_dist=True)
         self.log("validation/measure", scores[MEASURE], sync_dist=True)
         self.log("step", float(self.global_step), sync_dist=True)
         self.log("train/skipped_steps", float(self.skipped_steps), sync_dist=True)
-        curves, is_fitting = {"network": scores}, self.trainer.state.fn == "fit"  # validate() may be on other data
+        # validate() may be on other data
+        curves = {"network": scores}
+        is_fitting = self.trainer.state.fn == "fit"
         if is_fitting:
             self._compete(scores, self._validated_weights)
         if self._references:
@@ -326,7 +335,8 @@ class PrecoderTraining(lightning.LightningModule):
 
     def on_train_end(self) -> None:
         """Let the present weights compete too if they were not validated, and the best weights of an earlier fit."""
-        earlier, self._earlier_best = self._earlier_best, None
+        earlier = self._earlier_best
+        self._earlier_best = None
         if not self.best_loss.isfinite():
             return  # nothing was validated, so `save` takes the present weights
         present = snapshot(self.network)  # weight averaging may have changed them without a step
@@ -346,7 +356,8 @@ class PrecoderTraining(lightning.LightningModule):
             self.summary.start = scores[MEASURE]
         if loss < self.best_loss:
             with torch.inference_mode(False):
-                self.best_weights, self.best_loss = weights, torch.tensor(loss)
+                self.best_weights = weights
+                self.best_loss = torch.tensor(loss)
             self.summary.best, self.summary.best_step = scores[MEASURE], self.global_step
 
     @torch.no_grad()

@@ -45,7 +45,10 @@ class Provenance:
     def __init__(
         self, module: PrecoderTraining, data: ChannelData, files: Mapping[str, str], is_given: bool, is_double: bool
     ) -> None:
-        self.module, self.data, self.files, self.is_double = module, data, dict(files), is_double
+        self.module = module
+        self.data = data
+        self.files = dict(files)
+        self.is_double = is_double
         self.has_own_code = runs_own_code(module.network) or callable(module.loss)
         self.first_weights = weights_digest(module.network) if is_given else None
         shipped_files = (path.read_bytes() for path in sorted(shipped("checkpoints").glob("*.safetensors")))
@@ -76,8 +79,10 @@ class Provenance:
 
     def _tried(self, network: nn.Module, loss: Any, batches: list[Batch]) -> Probe:
         named = sorted(((plain_name(name), x) for name, x in network.named_parameters()), key=lambda pair: pair[0])
-        weights, buffers = [x for _, x in named if x.requires_grad], [(x, x.clone()) for x in network.buffers()]
-        losses, gradients = list[Tensor](), list[Tensor]()
+        weights = [x for _, x in named if x.requires_grad]
+        buffers = [(x, x.clone()) for x in network.buffers()]
+        losses = list[Tensor]()
+        gradients = list[Tensor]()
         with own_draws(0), threads_for(0), torch.enable_grad(), warnings.catch_warnings(action="ignore"):
             for batch in batches:
                 with on_system(network, batch.system), suppress(FloatingPointError):
@@ -93,7 +98,8 @@ class Provenance:
 
     def check(self, saved: Mapping[str, Any] | None, weights: Mapping[str, Tensor], file: Path) -> None:
         """Refuse to go on from the run in `file` if it was made from something else. Warn of what cannot be told."""
-        out, own_code = file.parent, ["your code"] if self.has_own_code else []
+        out = file.parent
+        own_code = ["your code"] if self.has_own_code else []
         if saved is None:
             _warn_of_doubt(out, [*self.files, *own_code], "an earlier release began it, and kept no record")
             return

@@ -25,7 +25,11 @@ from thp_torch.solvers.saving.settings import ByModule, settings_of
 from thp_torch.support.checks import check_version
 from thp_torch.support.locks import lock_on
 
-RESULT, RESUME, LOGS, LOCK, SET_ASIDE = "best.safetensors", "resume.ckpt", "tensorboard", ".lock", "earlier"
+RESULT = "best.safetensors"
+RESUME = "resume.ckpt"
+LOGS = "tensorboard"
+LOCK = ".lock"
+SET_ASIDE = "earlier"
 RESUME_VERSION = 3
 
 
@@ -51,9 +55,11 @@ def saved_run(out: Path) -> SavedRun | None:
         path = check_readable(out / RESUME)
         with reading(path, "a training checkpoint"):
             content = torch.load(path, "cpu", weights_only=True)
-            header, state = content["thp_torch"], content["state_dict"]
+            header = content["thp_torch"]
+            state = content["state_dict"]
             check_version(str(path), header["version"], RESUME_VERSION)
-            config, step = json.loads(header["config"]), content["global_step"]
+            config = json.loads(header["config"])
+            step = content["global_step"]
     except ValueError as error:
         raise ValueError(f"{error} To train anew: {START_AGAIN}") from error
     others = {name: header[name] for name in SavedRun._field_defaults if name in header}
@@ -62,7 +68,8 @@ def saved_run(out: Path) -> SavedRun | None:
 
 def check_same_config(saved: TrainConfig, config: TrainConfig, out: Path) -> None:
     """Refuse to go on with other settings. Only `steps` may differ, and only by being more."""
-    before, now = _without_modules(as_mapping(saved)), _without_modules(as_mapping(config))
+    before = _without_modules(as_mapping(saved))
+    now = _without_modules(as_mapping(config))
     differing = [key for key in now if now[key] != before[key] and (key != "steps" or now[key] < before[key])]
     if differing == ["steps"]:
         raise ValueError(
@@ -116,7 +123,10 @@ class Saving(lightning.Callback):
     """Writes the run and its best weights after each validation."""
 
     def __init__(self, out: Path, config: TrainConfig, provenance: Provenance, step: int) -> None:
-        self.out, self.config, self.provenance, self.step = out, config, provenance, step
+        self.out = out
+        self.config = config
+        self.provenance = provenance
+        self.step = step
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         """The saved epoch is whole. Lightning would fill it up if an extended run's epochs are longer."""

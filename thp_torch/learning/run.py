@@ -83,7 +83,8 @@ def train(
 
 
 def _settings(config: PathLike | Mapping[str, Any], changes: Mapping[str, Any], saved: SavedRun | None) -> TrainConfig:
-    settings, then = read_config(config, changes), earlier_config(config, changes)
+    settings = read_config(config, changes)
+    then = earlier_config(config, changes)
     if saved and then and replace(saved.config, network=then.network) == replace(then, loss=then.loss or "mse"):
         warnings.warn(
             f"The run goes on under `{config}` as release 0.1 shipped it, since it began so. For today's network, give "
@@ -115,7 +116,8 @@ def _run(config: TrainConfig, own: Mapping[str, Any], out: Path, saved: SavedRun
         check_same_config(saved.config, config, out)
         provenance.check(saved.provenance, saved.weights, out / RESUME)
         load_weights(network, network_state(saved.weights), str(out / RESUME))
-    saving, stopping = Saving(out, config, provenance, saved.step if saved else 0), StopTogether()
+    saving = Saving(out, config, provenance, saved.step if saved else 0)
+    stopping = StopTogether()
     trainer = _trainer(network, saving, stopping)
     check_step_fits(network, data, trainer.strategy.root_device)
     with claimed(out) if trainer.is_global_zero else nullcontext():
@@ -176,7 +178,8 @@ def _fit(
 
 def _trainer(network: nn.Module, saving: Saving, stopping: StopTogether) -> lightning.Trainer:
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    out, config = saving.out, saving.config
+    out = saving.out
+    config = saving.config
     # TensorBoard drops what a stopped run logged from `purge_step` on, since those steps come again.
     first_new_step = saving.step + 1 if saving.step else 0
     logger = TensorBoardLogger(out, name=LOGS, version="", default_hp_metric=False, purge_step=first_new_step)

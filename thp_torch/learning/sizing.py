@@ -26,7 +26,8 @@ def check_pilots_suffice(network: nn.Module, data: ChannelData, receivers: Recei
 def check_step_fits(network: nn.Module, data: ChannelData, device: torch.device) -> None:
     """Refuse a batch whose backward pass would need more memory than is left on `device`."""
     for scenario in data.scenarios:
-        trial, samples = data.trial_batch(scenario, TRIAL_SAMPLES), data.samples_per_step(scenario)
+        trial = data.trial_batch(scenario, TRIAL_SAMPLES)
+        samples = data.samples_per_step(scenario)
         if trial.csi.channel[0].numel() * samples < SMALL_BATCH:
             continue
         kept: dict[int, int] = {}

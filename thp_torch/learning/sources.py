@@ -23,7 +23,8 @@ def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, d
     options: dict[str, Any] = {name: getattr(config, name) for name in names}
     options["steps_per_epoch"] = _steps_per_epoch(config, saved)
     options["subband"] = max(config.subband or 1, config.rx_subband or 1)
-    file, digests = config.channels, dict[str, str]()
+    file = config.channels
+    digests = dict[str, str]()
     if file is None:
         return ChannelData(config.scenarios, **options), digests
 

@@ -20,7 +20,9 @@ from thp_torch.system import System
 
 OWN = "own"  # the name of a user's loss among the curves
 MEASURE = "measure"  # the name, among the scores, of what the loss stands for
-EXACT, STAND_IN, STAND_IN_ITERATIONS = "exact BCD", "accelerated", 100
+EXACT = "exact BCD"
+STAND_IN = "accelerated"
+STAND_IN_ITERATIONS = 100
 WHERE_IT_PAYS = 'See "Where training pays" in docs/training.md.'
 NEXT_TO_NOTHING = 1e-3  # of the start's figure
 
@@ -49,7 +51,8 @@ def reference_for(system: System, csi: CSI, loss: str | OwnLoss, network: nn.Mod
     """
     options = getattr(uncompiled(network), "_options", None)
     options = options if isinstance(options, Options) else Options()
-    kind, shared = "" if options.feedback else "linear ", options.as_dict(("feedback", "subband", "rx_subband"))
+    kind = "" if options.feedback else "linear "
+    shared = options.as_dict(("feedback", "subband", "rx_subband"))
     if loss == "throughput":
         return kind + STAND_IN, Accelerated(system, STAND_IN_ITERATIONS, objective=loss, **shared)
     if has_exact_form(system, csi.wideband):

@@ -27,10 +27,12 @@ def integrated_ber(design: Design, csi: CSI, symbols: int = 256, generator: torc
 
 def _bit_errors(qam: QAM, folded: bool, mean: Tensor, std: Tensor, sent: Tensor) -> Tensor:
     """The expected number of wrong bits in a block of `axis_errors`: [..., n] to [..., 1]."""
-    mean, level = axes_of(mean), (axes_of(sent) / qam.spacing + (qam.side - 1) / 2).round().long()
+    mean = axes_of(mean)
+    level = (axes_of(sent) / qam.spacing + (qam.side - 1) / 2).round().long()
     if folded:  # behind the modulo, noise that is wider than a period is as good as uniform
         modulo = Modulo(qam.order)
-        mean, std = modulo(mean), std.clamp(max=2 * modulo.tau)
+        mean = modulo(mean)
+        std = std.clamp(max=2 * modulo.tau)
     wrong = _wrong_bits(mean / qam.spacing, std.expand_as(mean) / qam.spacing, level, qam.side, folded)
     return wrong.sum((0, -1))[..., None]
 
@@ -39,9 +41,13 @@ def _wrong_bits(mean: Tensor, std: Tensor, level: Tensor, side: int, folded: boo
     """The expected wrong bits on one axis, for an error in units of the spacing and the sent `level` from 0."""
     gray = [k ^ (k >> 1) for k in range(side)]
     distance = torch.tensor([[(a ^ b).bit_count() for b in gray] for a in gray], device=level.device)
-    shape, wrong = mean.shape, torch.zeros(mean.numel(), dtype=mean.dtype, device=mean.device)
-    mean, scale, level = mean.flatten(), (2**0.5 * std).flatten(), level.flatten()
-    places, boundary = torch.arange(len(wrong), device=mean.device), 1
+    shape = mean.shape
+    wrong = torch.zeros(mean.numel(), dtype=mean.dtype, device=mean.device)
+    mean = mean.flatten()
+    scale = (2**0.5 * std).flatten()
+    level = level.flatten()
+    places = torch.arange(len(wrong), device=mean.device)
+    boundary = 1
     while len(places) and (folded or boundary < side):
         for sign in (1, -1):
             ends = (level + sign * boundary, level + sign * (boundary - 1))
@@ -49,11 +55,9 @@ def _wrong_bits(mean: Tensor, std: Tensor, level: Tensor, side: int, folded: boo
             wrong[places] += (after - before) * erfc((boundary - 0.5 - sign * mean) / scale) / 2
         # Few symbols come near a second boundary, so the further terms are computed for those alone.
         matters = (boundary + 0.5 - mean.abs()) / scale < REACH
-        places, mean, scale, level, boundary = (
-            places[matters],
-            mean[matters],
-            scale[matters],
-            level[matters],
-            boundary + 1,
-        )
+        places = places[matters]
+        mean = mean[matters]
+        scale = scale[matters]
+        level = level[matters]
+        boundary = boundary + 1
     return wrong.reshape(shape)

@@ -48,7 +48,8 @@ def sum_capacity(csi: CSI, tolerance: float = 1e-4) -> Tensor:
     channel = (exact.channel * noise.rsqrt()[..., None, None]).reshape(-1, *csi.channel.shape[-3:])
     covariance, gap = _best_covariances(_fewer_columns(channel.detach()), tolerance)
     # At the optimum the covariances can be held fixed, which gives the gradient.
-    rows, loaded = channel.flatten(-3, -2), (covariance @ channel).flatten(-3, -2)
+    rows = channel.flatten(-3, -2)
+    loaded = (covariance @ channel).flatten(-3, -2)
     coupled = rows.mH @ loaded if rows.shape[-1] <= rows.shape[-2] else loaded @ rows.mH
     nats = torch.linalg.slogdet(coupled + identity_like(coupled)).logabsdet + gap
     return (nats / math.log(2)).reshape(csi.batch_shape).to(csi.power.dtype)
@@ -63,9 +64,11 @@ def _best_covariances(channel: Tensor, tolerance: float) -> tuple[Tensor, Tensor
     """Q [samples, users, rx, rx], and the duality gap that is left, in nats."""
     samples, users, antennas, _ = channel.shape
     best = (torch.eye(antennas).to(channel) / (users * antennas)).repeat(samples, users, 1, 1)
-    gaps, running = channel.real.new_zeros(samples), torch.arange(samples, device=channel.device)
+    gaps = channel.real.new_zeros(samples)
+    running = torch.arange(samples, device=channel.device)
     for _ in range(MOST_ITERATIONS):
-        h, covariance = channel[running], best[running]
+        h = channel[running]
+        covariance = best[running]
         factor = cholesky(h.flatten(1, 2).mH @ (covariance @ h).flatten(1, 2), 1.0)
         whitened = torch.linalg.solve_triangular(factor.mH, h.flatten(1, 2), upper=True, left=False).unflatten(
             1, (users, -1)

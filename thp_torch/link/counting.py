@@ -59,7 +59,9 @@ def count_errors(
     check_pair(design, csi)
     check_count("symbols", symbols)
     design = at_equal_power(design, csi) if equal_power else design
-    qam, transmitter, receiver = QAM(design.qam), Transmitter(), Receiver()
+    qam = QAM(design.qam)
+    transmitter = Transmitter()
+    receiver = Receiver()
     shape = (*np.broadcast_shapes(design.batch_shape, csi.batch_shape), sum(design.streams))
     symbol_errors, bit_errors = torch.zeros(2, *shape, dtype=torch.long, device=csi.channel.device)
     ones_in = qam.to_bits(torch.arange(qam.order, device=csi.channel.device)[:, None]).sum(-1)

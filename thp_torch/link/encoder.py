@@ -87,7 +87,8 @@ class THPEncoder(nn.Module):
         if not design.modulo:
             return ordered
         taus = take_rows(half_periods(design.stream_qam, design.folded, ordered.real.dtype), design.order).split(1, -2)
-        encoded, feedback = ordered.clone(), sent_feedback(design)
+        encoded = ordered.clone()
+        feedback = sent_feedback(design)
         for k, symbol in enumerate(ordered.split(1, -2)):
             # A copy, as autograd saves these rows while later ones are still being written.
             earlier = encoded[..., :k, :].clone()

@@ -21,7 +21,9 @@ PROXY_SYMBOLS = 64
 LEAST_STD = 1e-6  # keeps the logarithm of a noiseless link's rate finite
 ERFC_RANGE = 25.0  # erfc underflows a little above this argument
 NO_NEIGHBOUR = 1e30  # a distance that no noise crosses
-BLOCK_ENTRIES, LEAST_BLOCK = 2**16, 16  # symbols go through in blocks that stay in the cache
+# symbols go through in blocks that stay in the cache
+BLOCK_ENTRIES = 2**16
+LEAST_BLOCK = 16
 
 
 def ser(
@@ -124,8 +126,10 @@ def axis_errors(
     """
     check_pair(design, csi)
     design = at_equal_power(design, csi) if equal_power else design
-    response, qam = respond(design, csi, unbiased=True), QAM(design.qam)
-    shape, like = response.leakage.shape[:-1], response.leakage
+    response = respond(design, csi, unbiased=True)
+    qam = QAM(design.qam)
+    shape = response.leakage.shape[:-1]
+    like = response.leakage
     block = max(LEAST_BLOCK, BLOCK_ENTRIES // shape.numel())
     beam_gram = response.beams.mH @ response.beams
     for start in range(0, check_count("symbols", symbols), block):
@@ -153,7 +157,8 @@ def _log_sum_of_either(first: Tensor, second: Tensor) -> Tensor:
 def _log_outside(near: Tensor, far: Tensor, std: Tensor) -> Tensor:
     """log(Q(near / std) + Q(far / std)) for near ≤ far. Beyond erfc's range its asymptote takes over."""
     scale = math.sqrt(0.5) / std
-    near, far = near * scale, far * scale
+    near = near * scale
+    far = far * scale
     beyond = near.clamp(min=ERFC_RANGE)
     inside = near.clamp(max=ERFC_RANGE).erfc() + (far - beyond + ERFC_RANGE).clamp(max=ERFC_RANGE + 1).erfc()
     return (inside / beyond * (ERFC_RANGE / 2)).log() - (beyond.square() - ERFC_RANGE**2)
@@ -161,7 +166,8 @@ def _log_outside(near: Tensor, far: Tensor, std: Tensor) -> Tensor:
 
 def _unfolded(mean: Tensor, std: Tensor, sent: Tensor, qam: QAM) -> Tensor:
     """log P(error) on one axis of a QAM without a modulo, whose outermost points have one neighbour."""
-    half, edge = qam.spacing / 2, (qam.side - 2) * qam.spacing / 2
+    half = qam.spacing / 2
+    edge = (qam.side - 2) * qam.spacing / 2
     above = (half - mean).masked_fill(sent > edge, NO_NEIGHBOUR)
     below = (half + mean).masked_fill(sent < -edge, NO_NEIGHBOUR)
     return _log_outside(torch.minimum(above, below), torch.maximum(above, below), std)
@@ -169,15 +175,19 @@ def _unfolded(mean: Tensor, std: Tensor, sent: Tensor, qam: QAM) -> Tensor:
 
 def _folded(mean: Tensor, std: Tensor, qam: QAM) -> Tensor:
     """log P(error) on one axis behind the modulo, where an error of a whole period is no error."""
-    modulo, half = Modulo(qam.order), qam.spacing / 2
-    mean, tau = modulo(mean).abs(), modulo.tau
+    modulo = Modulo(qam.order)
+    half = qam.spacing / 2
+    mean = modulo(mean).abs()
+    tau = modulo.tau
     log_error = _log_outside(half - mean, half + mean, std)
     # The corrections below are computed only for the symbols that come near the next period.
     near = mean + 7 * std > 2 * tau - half
     if not near.any():
         return log_error
     places = near.flatten().nonzero()[:, 0]
-    mean, std, flat = mean.flatten()[places], std.flatten()[places % std.numel()], log_error.flatten()
+    mean = mean.flatten()[places]
+    std = std.flatten()[places % std.numel()]
+    flat = log_error.flatten()
     gaps = torch.stack([2 * tau - mean, 2 * tau + mean])
     narrow = flat[places].exp() - (ndtr((half - gaps) / std) - ndtr((-half - gaps) / std)).sum(0)
     # Noise that spans several periods is summed faster by the Fourier series of the wrapped Gaussian.

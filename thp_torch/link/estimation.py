@@ -18,12 +18,18 @@ SPARE_USES = 2  # the pilots needed beyond a filter's taps, to estimate the nois
 SPARE_USES_ALONE = 12  # likewise for a fit to the second stage alone, which on fewer may look good by chance
 ROUNDS = 6
 LOADING = 1e-13  # of the signal's energy: a padded or dead RF chain gets a tap of zero
-LEAST_BIAS, LEAST_VARIANCE = 1e-3, 1e-12
+LEAST_BIAS = 1e-3
+LEAST_VARIANCE = 1e-12
 FIRST_STAGE_COUNTS_FOR = 2  # pilots for each stream, at most: the first stage is unlike data, and biases the filter
 CLEARLY_BETTER = 1.5  # a ratio of SINRs; a fit to fewer pilots looks somewhat better than it is
-LOCKED, LOST = 0.25, 0.35  # variances: below the first a stream's shifts were found, and above the second perhaps not
-TRIED_FEEDBACK, TRIAL_USES = torch.arange(-3, 3.1, 0.25), 48
-MOST_SLOPE, SLOPE_ZOOMS = 0.5, 3  # in radians for each subcarrier; a delay of NR's whole cyclic prefix gives 0.44
+# variances: below the first a stream's shifts were found, and above the second perhaps not
+LOCKED = 0.25
+LOST = 0.35
+TRIED_FEEDBACK = torch.arange(-3, 3.1, 0.25)
+TRIAL_USES = 48
+# in radians for each subcarrier; a delay of NR's whole cyclic prefix gives 0.44
+MOST_SLOPE = 0.5
+SLOPE_ZOOMS = 3
 CLEAR_SLOPE = 12.0  # a slope is used if it lowers the fit's squared error by this many times that of one pilot
 MOST_OFFSET_DB = 1.0
 TRIED_OFFSETS_DB = torch.arange(-27.0, MOST_OFFSET_DB + 1)
@@ -63,8 +69,10 @@ def modulo_receiver(
     `sequence` [D, uses] holds every stream's pilots, of which `own` are this user's. `tau` [..., streams, 1] is the
     half period of each of its streams.
     """
-    first, second = signal[..., :first_uses], signal[..., first_uses:]
-    sent_first, pilots = offset[..., None, None] * sequence[:, :first_uses], sequence[own, first_uses:]
+    first = signal[..., :first_uses]
+    second = signal[..., first_uses:]
+    sent_first = offset[..., None, None] * sequence[:, :first_uses]
+    pilots = sequence[own, first_uses:]
     weight = min(1.0, FIRST_STAGE_COUNTS_FOR * len(sequence) / first_uses) ** 0.5
     with torch.no_grad():
         predicted = (_rough_filter(first, sent_first, own) @ second)[..., None, :]
@@ -82,10 +90,13 @@ def blind_modulo_receiver(
 
     `prior` [..., taps, taps] is added to the first stage's Gram matrix, for taps that are known to be small.
     """
-    first, second = signal[..., :first_uses], signal[..., first_uses:]
-    first_pilots, pilots = pilots[..., :first_uses], pilots[..., first_uses:]
+    first = signal[..., :first_uses]
+    second = signal[..., first_uses:]
+    first_pilots = pilots[..., :first_uses]
+    pilots = pilots[..., first_uses:]
     with torch.no_grad():
-        gram, offsets = first @ first.mH + prior, 10 ** (TRIED_OFFSETS_DB.to(tau) / 20)
+        gram = first @ first.mH + prior
+        offsets = 10 ** (TRIED_OFFSETS_DB.to(tau) / 20)
         rough = solve(gram, first @ first_pilots.mH, LOADING * energy(first)).mH
         first_error = ((first_pilots - rough @ first) * first_pilots.conj()).real.sum(-1, keepdim=True)
         predicted = offsets[:, None] * (rough @ second)[..., None, :]
@@ -110,7 +121,8 @@ def _unfolded_in_turn(
     order = diagonal(covariance).argsort(-1)
     factor = cholesky(take_rows(take_rows(covariance, order).mT, order).mT, 1.0)[..., None, None, :, :]
     places = order[..., None, None, :].expand_as(predicted)
-    targets, pilots = predicted.gather(-1, places), pilots[..., None, :].expand_as(predicted).gather(-1, places)
+    targets = predicted.gather(-1, places)
+    pilots = pilots[..., None, :].expand_as(predicted).gather(-1, places)
     errors = torch.zeros_like(targets[..., 0].real)
     for use in range(targets.shape[-1]):
         innovation = fold(pilots[..., use] - targets[..., use], tau) / factor[..., use, use]
@@ -141,7 +153,8 @@ def _better_filter(
     is_partly_lost = (variance.amin(-1) < LOCKED) & (variance.amax(-1) > LOST) & (tau < NEVER_FOLDS).any((-2, -1))
     if is_transformed() or not is_partly_lost.any():
         return found
-    guess, tau = pilots.detach().clone(), tau.expand(*pilots.shape[:-1], 1)
+    guess = pilots.detach().clone()
+    tau = tau.expand(*pilots.shape[:-1], 1)
     known = take_rows(found.rx_digital @ second, variance.argmin(-1, keepdim=True)).detach()
     parts = (second.detach(), known, guess, tau)
     guess[is_partly_lost] = _targets_behind(*(part[is_partly_lost] for part in parts))
@@ -177,7 +190,8 @@ def _refined(
     Each round takes the expected target v = pilot + shift under the last filter, and fits the filter to it anew. A
     stream without a modulo has no shifts, and ends with a linear receiver's bias.
     """
-    both, first_targets = torch.cat([first, second], -1), first_targets.expand(*targets.shape[:-1], -1)
+    both = torch.cat([first, second], -1)
+    first_targets = first_targets.expand(*targets.shape[:-1], -1)
     targets = pilots + (targets - pilots).detach()  # the shifts are constants, but the pilots may be learned
     target_variance = torch.zeros_like(targets.real)
     for remaining in reversed(range(ROUNDS)):
@@ -201,17 +215,22 @@ def common_slope(signal: Tensor, pilots: Tensor, subcarriers: Tensor) -> Tensor:
     pilot's `subcarriers` [groups, uses]. A use at which both are zero does not count.
     """
     basis = torch.linalg.solve_triangular(cholesky(signal @ signal.mH, LOADING * energy(signal)), signal, upper=False)
-    products, total = (basis[:, :, :, None] * pilots[:, :, None].conj()).flatten(2, 3), energy(pilots).sum(-1)
+    products = (basis[:, :, :, None] * pilots[:, :, None].conj()).flatten(2, 3)
+    total = energy(pilots).sum(-1)
 
     def residuals(slopes: Tensor) -> Tensor:
         turns = torch.exp(-1j * subcarriers[..., None] * slopes[:, None, None])
         return total[:, None] - abs2(products @ turns).sum((1, 2))
 
     span = float((subcarriers.amax(-1) - subcarriers.amin(-1)).max().clamp(min=1))
-    best, reach, steps = torch.zeros_like(total), MOST_SLOPE, math.ceil(2 * MOST_SLOPE * span)
+    best = torch.zeros_like(total)
+    reach = MOST_SLOPE
+    steps = math.ceil(2 * MOST_SLOPE * span)
     for _ in range(SLOPE_ZOOMS):
         slopes = best[:, None] + torch.linspace(-reach, reach, 2 * steps + 1).to(best)
-        best, reach, steps = slopes.gather(-1, residuals(slopes).argmin(-1, keepdim=True))[:, 0], reach / steps, 8
+        best = slopes.gather(-1, residuals(slopes).argmin(-1, keepdim=True))[:, 0]
+        reach = reach / steps
+        steps = 8
     with_slope, without = residuals(torch.stack([best, torch.zeros_like(best)], -1)).unbind(-1)
     freedom = ((pilots != 0).sum(-1) - signal.shape[-2]).clamp(min=0).sum((1, 2))
     return best.where((without - with_slope) * freedom > CLEAR_SLOPE * with_slope.clamp(min=LEAST_VARIANCE), 0)

@@ -21,9 +21,15 @@ from thp_torch.structure.streams import split_streams
 from thp_torch.support.checks import check_choice
 from thp_torch.support.modules import constant_table
 
-LOWEST_DB, HIGHEST_DB = -20, 45
-PLAIN_POINTS, FOLDED_POINTS, GAIN_POINTS = 261, 66, 13  # the SINRs of the tables: a fine grid and a coarse one
-LEAST_GAIN, MOST_GAIN = 0.1, 1.3  # a folded stream's gain; at a low gain its estimates seldom reach the modulo's edge
+LOWEST_DB = -20
+HIGHEST_DB = 45
+# the SINRs of the tables: a fine grid and a coarse one
+PLAIN_POINTS = 261
+FOLDED_POINTS = 66
+GAIN_POINTS = 13
+# a folded stream's gain; at a low gain its estimates seldom reach the modulo's edge
+LEAST_GAIN = 0.1
+MOST_GAIN = 1.3
 RESOLVED = 1e-4  # of 1 − information; the quadrature cannot resolve less
 LEAST_ALLOCATED = 1e-6  # the least SINR given to Sionna, which reads 0 as not allocated
 NODES, NODE_WEIGHTS = np.polynomial.hermite.hermgauss(16)
@@ -111,7 +117,9 @@ def _plain_table(qam: int) -> Tensor:
 @constant_table
 def _modulo_loss_table(qam: int) -> Tensor:
     """[gains, SINRs]: the SINR of the equally good AWGN link over the folded stream's own, in dB."""
-    plain, decibels, rows = _plain_table(qam).numpy(), _decibels(FOLDED_POINTS), []
+    plain = _plain_table(qam).numpy()
+    decibels = _decibels(FOLDED_POINTS)
+    rows = []
     is_resolved = plain < 1 - RESOLVED / 10
     for gain in np.linspace(LEAST_GAIN, MOST_GAIN, GAIN_POINTS).tolist():
         folded = _information(qam, decibels, gain, folded=True).numpy()
@@ -121,7 +129,8 @@ def _modulo_loss_table(qam: int) -> Tensor:
             -np.log1p(-plain[is_resolved]),
             _decibels(PLAIN_POINTS).numpy()[is_resolved],
         )
-        losses, last = equal - decibels.numpy(), np.flatnonzero(folded < 1 - RESOLVED)[-1]
+        losses = equal - decibels.numpy()
+        last = np.flatnonzero(folded < 1 - RESOLVED)[-1]
         losses[last:] = losses[last] * 10 ** (
             -(decibels[last:] - decibels[last]).numpy() / 10
         )  # as 1 / SINR, in the limit
@@ -131,10 +140,12 @@ def _modulo_loss_table(qam: int) -> Tensor:
 
 def _information(order: int, decibels: Tensor, gain: float, folded: bool) -> Tensor:
     """1 − E log₂(1 + exp(∓LLR)) at each SINR. By symmetry it sends only the positive half of one axis."""
-    qam, variance = QAM(order), gain**2 / 10 ** (decibels / 10)
+    qam = QAM(order)
+    variance = gain**2 / 10 ** (decibels / 10)
     bits = qam.to_bits(torch.arange(order, device="cpu")[:, None])
     one_row = (bits[:, 1::2].sum(-1) == 0) & (bits[:, 0] == 0)
-    nodes, weights = torch.from_numpy(NODES), torch.from_numpy(NODE_WEIGHTS / NODE_WEIGHTS.sum())
+    nodes = torch.from_numpy(NODES)
+    weights = torch.from_numpy(NODE_WEIGHTS / NODE_WEIGHTS.sum())
     estimates = (
         gain * qam.points(torch.complex128, decibels.device)[one_row, None] + variance.sqrt()[:, None, None] * nodes
     ).flatten(1)

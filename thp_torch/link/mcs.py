@@ -96,7 +96,8 @@ class Selection:
         check_pair(design, csi)
         self.sizes = TABLES[check_table(table)]
         design = with_known_budget(design, csi).expanded(np.broadcast_shapes(design.batch_shape, csi.batch_shape))
-        self.design, self.carries = design.to(torch.complex128), _carries(design)
+        self.design = design.to(torch.complex128)
+        self.carries = _carries(design)
         self.response = respond(self.design, csi.to(torch.complex128), unbiased=True)
         self.qams, self.code_rates = schemes(table, csi.power)
         # Under THP the real power depends on every user's QAM. So each QAM is first judged as if all users had it.
@@ -139,7 +140,8 @@ class Selection:
 
     def _sinr(self, design: Design) -> Tensor:
         """`effective_sinr`. One probe serves the back-off too, and on many subcarriers a short one is enough."""
-        response, probed = self.response, None
+        response = self.response
+        probed = None
         if design.modulo:
             probed = probe(design, uses=uses_for_a_mean(design, design.subcarriers))
             real = needed_budget(design, covariance_of(probed[1]))
@@ -148,7 +150,8 @@ class Selection:
 
     def _checked_margin(self, margin_db: Margin) -> Tensor:
         """The factor on each stream's SINR."""
-        design, margin = self.design, as_tensor(margin_db)
+        design = self.design
+        margin = as_tensor(margin_db)
         shape = (*design.sample_shape, len(design.streams))
         if margin.is_complex() or not fits_into(margin.shape, shape) or not (margin.abs() <= 100).all():
             raise ValueError(

@@ -24,7 +24,8 @@ def by_modulation(design: Design, function: Callable[..., Tensor], *rows: Tensor
 def by_kind(stream_qam: Tensor, folded: Tensor, function: Callable[..., Tensor], *rows: Tensor) -> Tensor:
     """`by_modulation`, from the two tensors [..., D] that say each stream's kind."""
     shape = np.broadcast_shapes(stream_qam.shape, folded.shape, *(each.shape[:-1] for each in rows))
-    kinds, result = (2 * stream_qam + folded).expand(shape), None
+    kinds = (2 * stream_qam + folded).expand(shape)
+    result = None
     for kind in reversed(kinds.unique().tolist()):  # the largest constellation has the longest rows
         chosen = kinds == kind
         part = function(QAM(kind // 2), bool(kind % 2), *(each.expand(*shape, -1)[chosen] for each in rows))
@@ -59,7 +60,8 @@ def map_bits(design: Design, bits: Tensor) -> Tensor:
     >>> thp.map_bits(design.with_qam([4, 64]), torch.zeros(2, 60)).shape
     torch.Size([2, 10])
     """
-    most, streams = QAM(design.qam).bits_per_symbol, sum(design.streams)
+    most = QAM(design.qam).bits_per_symbol
+    streams = sum(design.streams)
     if bits.ndim < 2 or bits.shape[-2] != streams or bits.shape[-1] % most:
         raise ValueError(f"bits must be [..., {streams} streams, a multiple of {most}], but are {list(bits.shape)}.")
 

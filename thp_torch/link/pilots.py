@@ -71,7 +71,8 @@ class Pilots(nn.Module):
         super().__init__()
         if not isinstance(system, System):
             raise TypeError(f"Expected a System, but got {type(system).__name__}.")
-        self.system, self.uses = system, check_count("The number of pilots", uses, most=MOST_USES)
+        self.system = system
+        self.uses = check_count("The number of pilots", uses, most=MOST_USES)
         self._check_enough(modulo=False)
         self.first_uses = max(system.total_streams, self.uses // 4)
         stages = [_unit_rows(system.total_streams, count) for count in self._stages(modulo=True) if count]
@@ -165,7 +166,8 @@ class Pilots(nn.Module):
         streams = self.system.user_streams
         check_count("user", user, least=0, most=len(streams) - 1)
         combined = self._checked(as_tensor(combined))
-        own, signal = slice(sum(streams[:user]), sum(streams[: user + 1])), combined.to(torch.complex128)
+        own = slice(sum(streams[:user]), sum(streams[: user + 1]))
+        signal = combined.to(torch.complex128)
         sequence = self.sequence(modulo=offset is not None).to(signal)
         if offset is None:
             learned = linear_receiver(signal, sequence[own])
@@ -184,7 +186,8 @@ class Pilots(nn.Module):
         return [self.first_uses, self.uses - self.first_uses] if modulo else [self.uses]
 
     def _check_enough(self, modulo: bool) -> None:
-        streams, chains = self.system.total_streams, max(self.system.user_chains)
+        streams = self.system.total_streams
+        chains = max(self.system.user_chains)
         least = streams + chains + SPARE_USES if modulo else max(streams, chains + SPARE_USES)
         if self.uses < least:
             raise ValueError(

@@ -15,9 +15,13 @@ from thp_torch.structure.subbands import least_in_subband
 from thp_torch.support.modules import is_transformed
 from thp_torch.support.tensors import abs2, energy, everywhere, fits_into
 
-PROBE_SYMBOLS, SYMBOLS_IN_A_MEAN, FEWEST_USES = 512, 2048, 16
+PROBE_SYMBOLS = 512
+SYMBOLS_IN_A_MEAN = 2048
+FEWEST_USES = 16
 ANTENNA_PROBES = 16  # a factor on the symbols; with fewer, chance would pick the fullest antenna
-ROUNDING, POWER_TOLERANCE, BACKED_OFF = 1e-4, 0.01, 0.9
+ROUNDING = 1e-4
+POWER_TOLERANCE = 0.01
+BACKED_OFF = 0.9
 
 
 def real_power(design: Design, *, per_antenna: bool = False) -> Tensor:
@@ -55,7 +59,8 @@ def needed_budget(design: Design, covariance: Tensor | None) -> Tensor:
     """`real_power`, for this `covariance` of x. None stands for the identity."""
     if design.power_limit == "total":
         return _total_power(design, covariance)
-    nominal, powers = _antenna_powers(design, None), _antenna_powers(design, covariance)
+    nominal = _antenna_powers(design, None)
+    powers = _antenna_powers(design, covariance)
     sent, planned = (_over_band(each.sum(-1), design) for each in (powers, nominal))
     return nominal.sum(-1) * sent / planned.where(planned > 0, 1) * peak_to_mean(powers, design.wideband)
 
@@ -141,7 +146,8 @@ def with_known_budget(design: Design, csi: CSI) -> Design:
     """The design with its `budget`. Release 0.3 kept none: a design that really sends `csi.power` has backed off."""
     if not design.modulo or design.budget is not None:
         return design
-    planned, allowed = design._planned_power(), _budget_of(design, csi)
+    planned = design._planned_power()
+    allowed = _budget_of(design, csi)
     allowed = allowed if fits_into(allowed.shape, planned.shape) else allowed.amax()  # one design, many channels
     if design.rx_subband == 1 and not everywhere(is_planned := _is_near(planned, allowed, ROUNDING)):
         real = real_power(design)

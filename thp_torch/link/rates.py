@@ -97,11 +97,13 @@ def _entropy(width: Tensor, std: Tensor, folded: bool) -> Tensor:
     """
     width = torch.maximum(width, 1e-4 * std)[..., None]
     std = std[..., None]
-    flat, end = (width / 2 - REACH * std).clamp(min=0), width / 2 + REACH * std
+    flat = (width / 2 - REACH * std).clamp(min=0)
+    end = width / 2 + REACH * std
     periods = 1
     if folded:
         periods = max(1, math.ceil(2 * float(values_of(end.detach()).nan_to_num().max()) / PERIOD))
-        flat, end = flat * (end < PERIOD / 2), end.clamp(max=PERIOD / 2)
+        flat = flat * (end < PERIOD / 2)
+        end = end.clamp(max=PERIOD / 2)
     at = flat + (end - flat) * (1 + width.new_tensor(NODES)) / 2
     # Only the periodic copies that some stream's density reaches are summed.
     copies = [(at + k * PERIOD).abs() for k in (0, -1, 1, -2, 2, -3)[:periods]]

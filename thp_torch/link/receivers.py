@@ -73,7 +73,9 @@ def adapt_receivers(
 
 def _best(design: Design, truth: CSI) -> tuple[Tensor, Tensor]:
     """P and the streams' gains, for users that know their true channel."""
-    precision, design, truth = truth.channel.dtype, design.to(torch.complex128), truth.to(torch.complex128)
+    precision = truth.channel.dtype
+    design = design.to(torch.complex128)
+    truth = truth.to(torch.complex128)
     beams = design.tx_analog @ design.tx_digital
     seen = design.rx_analog @ truth.channel @ beams[..., None, :, :]
     noise = truth.noise_std.square() + truth.error_std.square() * energy(beams)[..., None]
@@ -104,7 +106,8 @@ def _learned_for_groups(
     """One filter for each group, whose live subcarriers carry the pilots in turn, each with its own W and U."""
     carriers = _in_turn(design.active.any(-1), design.rx_subband, pilots.uses, scattered=True)
     signal, offset = pilots._send_in_groups(design, carriers)
-    picks, groups = carriers.flatten(-2), design.select_subcarriers(carriers[..., 0])
+    picks = carriers.flatten(-2)
+    groups = design.select_subcarriers(carriers[..., 0])
     truth = truth._map(lambda level: level.expand(*design.batch_shape, *level.shape[len(truth.batch_shape) :]))
     each_use = signal.mT.flatten(-3, -2)[..., None]
     combined = _received(design.select_subcarriers(picks), truth.select_subcarriers(picks), each_use, generator)

@@ -47,7 +47,9 @@ def equivalent_channel(design: Design, csi: CSI) -> EquivalentChannel:
     """
     check_pair(design, csi)
     # A nearly dead stream's variance is the small difference of two numbers near 1, which single precision loses.
-    real, design, csi = csi.power.dtype, design.to(torch.complex128), csi.to(torch.complex128)
+    real = csi.power.dtype
+    design = design.to(torch.complex128)
+    csi = csi.to(torch.complex128)
     variance, gain = channel_of(design, respond(design, csi, unbiased=True), probe(design) if design.modulo else None)
     return EquivalentChannel(variance.to(real), gain.to(real))
 
@@ -56,11 +58,13 @@ def channel_of(design: Design, response: Response, probed: tuple[Tensor, Tensor]
     """`equivalent_channel`, from the unbiased `response` and, for THP, the symbols of a `probe` and their encoding."""
     leakage, noise, error, beams = response
     if probed is None:
-        variance, shrinkage = response.mse, response.own(design.order).real
+        variance = response.mse
+        shrinkage = response.own(design.order).real
         variance = variance - shrinkage.square()
     else:
         symbols, encoded = probed
-        errors, power = leakage @ encoded, ((beams.mH @ beams) * covariance_of(encoded).conj()).real.sum((-2, -1))
+        errors = leakage @ encoded
+        power = ((beams.mH @ beams) * covariance_of(encoded).conj()).real.sum((-2, -1))
         shrinkage = (errors * symbols.conj()).real.sum(-1) / abs2(symbols).sum(-1)
         variance = abs2(errors - shrinkage[..., None] * symbols).mean(-1) + noise + error * power[..., None]
     return EquivalentChannel(variance.clamp(min=0).where(design.active, 1), (1 + shrinkage) * design.active)
@@ -124,7 +128,8 @@ class Demapper(nn.Module):
                 "assumes one. Use Demapper.for_design(design).",
                 stacklevel=2,
             )
-        variance, gain = _per_stream("variance", variance, parts), _per_stream("gain", gain, parts)
+        variance = _per_stream("variance", variance, parts)
+        gain = _per_stream("gain", gain, parts)
         if (variance < 0).any():
             raise ValueError(f"variance must not be negative; got {float(variance.detach().min()):g}.")
         variance = variance.clamp(min=LEAST_VARIANCE)

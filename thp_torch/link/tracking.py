@@ -12,7 +12,9 @@ from torch import Tensor
 from thp_torch.support.tensors import abs2
 
 MOST_TURN = 0.6  # in radians, from the pilots to the furthest symbol
-COARSE_STEP, STEPS_EACH_WAY = 2.0, (16, 4)  # of the two searches; a step of 2π moves a typical estimate by one point
+# of the two searches; a step of 2π moves a typical estimate by one point
+COARSE_STEP = 2.0
+STEPS_EACH_WAY = (16, 4)
 CLEAR_LATTICE = 12.0  # the log-likelihood ratio of a lattice against noise, from which a stream's turn is trusted
 MOST_SYMBOLS = 1024  # of each stream, that the search looks at
 
@@ -27,7 +29,8 @@ def doppler_turn(estimates: Tensor, times: Tensor, qam: Tensor, is_sent: Tensor)
     is shaped alike, and `qam` is [..., streams]. `times` [N] holds each symbol's t, from −1 to 1, with 0 at the pilots.
     """
     some = slice(None, None, math.ceil(len(times) / MOST_SYMBOLS))
-    times, is_sent = times[some].float(), is_sent[..., some]
+    times = times[some].float()
+    is_sent = is_sent[..., some]
     spacing = (6 / (qam - 1)).sqrt()[..., None]
     points = (estimates[..., some] * is_sent * (2 * math.pi / spacing)).to(torch.complex64)
     count = is_sent.sum(-1, keepdim=True).clamp(min=1)
@@ -38,11 +41,13 @@ def doppler_turn(estimates: Tensor, times: Tensor, qam: Tensor, is_sent: Tensor)
         return -((turned.real.cos() + turned.imag.cos()) * is_sent).sum(-1, keepdim=True) / (2 * count)
 
     step = COARSE_STEP / (abs2(points).sum(-1, keepdim=True) / count).sqrt().clamp(min=1)
-    best, most = torch.zeros_like(step), torch.zeros_like(step)
+    best = torch.zeros_like(step)
+    most = torch.zeros_like(step)
     for steps in STEPS_EACH_WAY:
         for turn in [(best + place * step).clamp(-MOST_TURN, MOST_TURN) for place in range(-steps, steps + 1)]:
             found = nearness(turn)
-            best, most = turn.where(found > most, best), found.maximum(most)
+            best = turn.where(found > most, best)
+            most = found.maximum(most)
         step = step / (2 * STEPS_EACH_WAY[-1])
     evidence = 2 * count * most.square()
     best = best.where(evidence > CLEAR_LATTICE, best.gather(-2, evidence.argmax(-2, keepdim=True)))

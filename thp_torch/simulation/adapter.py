@@ -27,10 +27,16 @@ from thp_torch.support.progress import progress
 from thp_torch.support.seeds import own_draws
 from thp_torch.system import System
 
-SHIPPED, FORMAT, VERSION = "link-adapter", "link adapter", 1
+SHIPPED = "link-adapter"
+FORMAT = "link adapter"
+VERSION = 1
 HIDDEN = 32
-STEPS, LEARNING_RATE, WEIGHT_DECAY = 1000, 0.01, 0.2
-WIDEST_DB, NARROWEST_DB = 2.0, 0.35  # of the window of margins over which the bits are averaged, as training goes on
+STEPS = 1000
+LEARNING_RATE = 0.01
+WEIGHT_DECAY = 0.2
+# of the window of margins over which the bits are averaged, as training goes on
+WIDEST_DB = 2.0
+NARROWEST_DB = 0.35
 
 
 class LinkAdapter(nn.Module):
@@ -95,7 +101,8 @@ class LinkAdapter(nn.Module):
         The drops are those that `simulate` tunes on, and never those that it counts. To serve several sizes, give as
         `channels` a list of Scenarios, which share the drops by `weight` and may each have their own `subcarriers`.
         """
-        methods, snrs_db = named(methods), Sweep.of(None, snr_db).values
+        methods = named(methods)
+        snrs_db = Sweep.of(None, snr_db).values
         sources = _sources(channels, system, as_link(link), check_count("drops", drops), seed)
         examples = [_examples(source, methods.values(), snrs_db, verbose) for source in sources]
         features, bits = (torch.cat(parts) for parts in zip(*examples, strict=True))
@@ -132,7 +139,8 @@ def _examples(
     """Each user's features, and its bits at each of `MARGINS_DB`. The bits of each method and SNR count alike."""
     modules = [made(method, source.system, source.link, {}, None) for method in methods]
     cases = [(module, snr_db) for module in modules for snr_db in snrs_db]
-    features, bits = [], []
+    features = []
+    bits = []
     with progress("Link adapter", source.tuning_drops, "drop", show=show) as bar:
         for part in source.parts(for_tuning=True):
             chunk = source.chunk(part, for_tuning=True)

@@ -26,8 +26,10 @@ def user_features(design: Design, csi: CSI, soundings: CSI, last_miss: Tensor) -
     check_sizes(design, csi)
     if not csi.wideband or last_miss.shape != csi.channel.shape:
         raise ValueError(f"The CSI must be a forecast from these soundings, and so of shape {list(last_miss.shape)}.")
-    channel, (earlier, last) = csi.channel, soundings.channel[..., -2:, :, :, :, :].to(csi.channel).unbind(-5)
-    combiners, beams = design.rx_digital @ design.rx_analog, design.tx_analog @ design.tx_digital
+    channel = csi.channel
+    earlier, last = soundings.channel[..., -2:, :, :, :, :].to(csi.channel).unbind(-5)
+    combiners = design.rx_digital @ design.rx_analog
+    beams = design.tx_analog @ design.tx_digital
     is_on = design.active.to(csi.power)
     streams = user_rates(is_on, design.streams).mean(-2).clamp(min=FLOOR)
 
@@ -44,8 +46,10 @@ def user_features(design: Design, csi: CSI, soundings: CSI, last_miss: Tensor) -
     # A forecast misses within the channel's own subspace, where the beams have gain.
     seen = of_each_user(abs2(stack_streams(combiners @ channel, design.streams)).sum(-1))
     shaped = seen * energy(channel @ beams[..., None, :, :]).mean(-2) / gain
-    error, sounding_noise = csi.error_std.square().mean(-2), soundings.error_std[..., -1, :, :].square().mean(-2)
-    entries, rates = channel.shape[-2:].numel(), rate(design, csi)
+    error = csi.error_std.square().mean(-2)
+    sounding_noise = soundings.error_std[..., -1, :, :].square().mean(-2)
+    entries = channel.shape[-2:].numel()
+    rates = rate(design, csi)
     mean_rate = of_each_user(rates)
     powers = [
         filter_gain * csi.noise_std.square().mean(-2),

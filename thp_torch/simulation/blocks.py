@@ -11,7 +11,9 @@ from torch import Tensor
 from thp_torch.sionna.models import sionna_phy
 
 BLOCK_SYMBOLS = 320  # about 2,400 coded bits at 256-QAM, for which the MCS's thresholds were fitted
-LOWEST_CODE_RATE, FEWEST_BITS = 0.29, 12  # that Sionna's encoder takes; a lower rate repeats its bits
+# that Sionna's encoder takes; a lower rate repeats its bits
+LOWEST_CODE_RATE = 0.29
+FEWEST_BITS = 12
 ITERATIONS = (8, 20)  # of belief propagation: a block that fails after the first number is decoded again
 
 
@@ -37,11 +39,13 @@ class CodeBlocks:
         widths = qam.log2().round().long()
         length = carries.shape[-1] * int(widths.max())
         self.bits = torch.randint(2, (len(carries), 1, carries.shape[1], length), generator=generator).float()
-        self.bits_in_drop, places = self.bits[0].numel(), defaultdict[Code, list[Tensor]](list)
+        self.bits_in_drop = self.bits[0].numel()
+        places = defaultdict[Code, list[Tensor]](list)
         rows = torch.arange(carries.shape[:2].numel()).view(carries.shape[:2]).split(streams, 1)
         for user, (own_rows, own) in enumerate(zip(rows, carries.split(streams, 1), strict=True)):
             for drop in own.any((1, 2)).nonzero()[:, 0].tolist():
-                width, (stream, symbol) = int(widths[drop, user]), own[drop].nonzero().unbind(-1)
+                width = int(widths[drop, user])
+                stream, symbol = own[drop].nonzero().unbind(-1)
                 firsts = (own_rows[drop, stream] * length + symbol * width)[
                     torch.randperm(len(stream), generator=generator)
                 ]

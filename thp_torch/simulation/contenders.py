@@ -23,7 +23,8 @@ from thp_torch.support.linalg import leading_eigenvectors
 from thp_torch.system import System
 
 ITERATIONS = 24  # of the accelerated methods; more gain little on a link with old CSI
-RZF, RZF_LOADINGS = "sionna-rzf", (1.0, 0.3, 3.0, 10.0)
+RZF = "sionna-rzf"
+RZF_LOADINGS = (1.0, 0.3, 3.0, 10.0)
 
 
 class SionnaRZF(Precoder):
@@ -31,10 +32,13 @@ class SionnaRZF(Precoder):
 
     def __init__(self, system: System, group: int, loading: float = 1.0) -> None:
         super().__init__(system)
-        self.group, self.loading = group, loading  # the second is a factor on the MMSE loading
+        # the second is a factor on the MMSE loading
+        self.group = group
+        self.loading = loading
 
     def design(self, csi: CSI) -> Design:
-        streams, channel = self.system.user_streams, csi.channel
+        streams = self.system.user_streams
+        channel = csi.channel
         directions = leading_eigenvectors(mean_in_subband(channel @ channel.mH, self.group, -4), max(streams))
         rows = stack_streams(directions.mH @ channel, streams)
         noise = (csi.noise_std.square() / csi.power[..., None] + csi.error_std.square()).mean(-1)

@@ -18,7 +18,8 @@ from thp_torch.support.seeds import own_draws
 from thp_torch.system import System
 
 SIMULATION_STREAM = 2026  # no training run draws from it
-CHUNK_ENTRIES, CHUNK_DROPS = 2**20, 16
+CHUNK_ENTRIES = 2**20
+CHUNK_DROPS = 16
 
 
 def is_mixture(channels: Any) -> bool:
@@ -53,7 +54,8 @@ class DropSource:
             raise ValueError("A simulation takes one Scenario. A list of them serves only to fit a LinkAdapter.")
         sizes = getattr(channels, "system", None) if system is None else system
         source = Source.of(channels, sizes, None, seed, link._ageing())
-        given, fitted = source.channels, source.at(link._ageing(), {}).system
+        given = source.channels
+        fitted = source.at(link._ageing(), {}).system
         if isinstance(given, Scenario):
             if given.subcarriers not in (1, link.subcarriers):
                 raise ValueError("The link sets the subcarriers. Give them as `link`, and not in the Scenario.")
@@ -68,7 +70,8 @@ class DropSource:
         elif source.live is not None:
             given = given[:, :, source.live]
         tuning_drops = min(tuning_drops, max(len(given) - drops, len(given) // 3, 1))
-        link, drops = replace(link, subcarriers=given.shape[2]), min(drops, len(given) - tuning_drops)
+        link = replace(link, subcarriers=given.shape[2])
+        drops = min(drops, len(given) - tuning_drops)
         return cls(given, fitted, link, forecaster, drops, tuning_drops, seed)
 
     def at_speed(self, speed_kmh: float) -> Self:
@@ -106,5 +109,6 @@ class DropSource:
 
     def words(self) -> str:
         """For the title of a table or a plot."""
-        model, side_m = getattr(self.channels, "model", "your channels"), getattr(self.channels, "hotspot_m", None)
+        model = getattr(self.channels, "model", "your channels")
+        side_m = getattr(self.channels, "hotspot_m", None)
         return f"{self.drops} drops of {model}" + (f", users within {side_m:g} m" if side_m else "")

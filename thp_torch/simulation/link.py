@@ -74,7 +74,8 @@ class Link:
             slot's first and last symbol, [drops, 2, subcarriers, users, rx, tx].
         """
         scenario = Scenario(model=channels) if isinstance(channels, str) else channels
-        scenario, generator = replace(scenario, subcarriers=self.subcarriers, spacing_hz=self.spacing_hz), seeded(seed)
+        scenario = replace(scenario, subcarriers=self.subcarriers, spacing_hz=self.spacing_hz)
+        generator = seeded(seed)
         half_ms = 500 * (self.symbols - 1) * (1 + CYCLIC_PREFIX) / self.spacing_hz
         low, high = (speed / 3.6 * (scenario.carrier_hz or USUAL_CARRIER_HZ) / LIGHT_SPEED for speed in self.speed_kmh)
         history = scenario.history(count, generator, [*self._ageing().times_ms()[:-1], -half_ms, half_ms], (low, high))

@@ -81,7 +81,8 @@ class Deliveries(Mapping[str, Mapping[float, Delivery]]):
 
     def save(self, out: PathLike) -> None:
         """Write the tables, the CSV and the plots into the folder `out`."""
-        folder, first = Path(out).expanduser(), next(iter(self))
+        folder = Path(out).expanduser()
+        first = next(iter(self))
         write_csv(folder / "simulation.csv", self.rows())
         with atomic(folder / "simulation.txt") as temporary:
             temporary.write_text(f"{self}\n", encoding="utf-8")
@@ -125,7 +126,8 @@ class Deliveries(Mapping[str, Mapping[float, Delivery]]):
         return self.drops if self.axis == "snr_db" else f"{self.drops}, at {self.snr_db:g} dB"
 
     def _name(self, name: str) -> str:
-        is_linear, label = next(iter(self[name].values())).is_linear, self.labels[name]
+        is_linear = next(iter(self[name].values())).is_linear
+        label = self.labels[name]
         return f"{label} (linear)" if is_linear and "linear" not in label else label
 
     def _row(self, name: str, x: float) -> dict[str, Any]:

@@ -92,10 +92,12 @@ def simulate(
     >>> results["zf"][10].delivered.value > 0
     True
     """
-    methods, is_leader = named(methods), not shard or dist.get_rank() == 0
+    methods = named(methods)
+    is_leader = not shard or dist.get_rank() == 0
     folder = None if out is None else check_writable(Path(out) / "simulation.csv").parent
     snr_db = ((10, 20) if sweep is None else 20) if snr_db is None else snr_db
-    swept, fixed = Sweep.of(sweep, snr_db, axes=("snr_db", "speed_kmh")), _fixed_for(methods, settings or {})
+    swept = Sweep.of(sweep, snr_db, axes=("snr_db", "speed_kmh"))
+    fixed = _fixed_for(methods, settings or {})
     wanted = checked_flags(options)
     adapter = LinkAdapter.load(adapter) if isinstance(adapter, str | os.PathLike) else adapter
     drops = check_count("drops", drops)

@@ -61,10 +61,12 @@ class Slot(nn.Module):
         super().__init__()
         if not isinstance(precoder, Precoder):
             raise TypeError(f"Expected a precoder; got {type(precoder).__name__}. thp.precoder(it, system) makes one.")
-        link, group = as_link(link), precoder._options.group
+        link = as_link(link)
+        group = precoder._options.group
         subband = subband or (group if group > 1 else link.subband)
         self.transmitter = SionnaTransmitter(precoder, link._grid(), pilots=pilots, subband=subband)
-        self.built_in, self.receiver = self.transmitter.make_receiver(degree), receiver
+        self.built_in = self.transmitter.make_receiver(degree)
+        self.receiver = receiver
         self.chains = check_count("chains", chains or max(precoder.system.user_chains))
 
     @property

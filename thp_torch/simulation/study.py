@@ -37,9 +37,13 @@ class Study:
         shard: bool,
         advance: Callable[[int], object],
     ) -> None:
-        self.source, self.adapter, self.receiver, self.impairments = source, adapter, receiver, impairments
+        self.source = source
+        self.adapter = adapter
+        self.receiver = receiver
+        self.impairments = impairments
         self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if shard else (0, 1)
-        self.shard, self.advance = shard, advance
+        self.shard = shard
+        self.advance = advance
         self.together, self.alone = (
             FinishedPoints(folder, each, lambda: {"drops": source.identity()}) for each in (shard, False)
         )
@@ -49,7 +53,9 @@ class Study:
         self, modules: Mapping[str, Precoder], snrs_db: Mapping[float, float], fixed: Mapping[str, Settings]
     ) -> dict[Point, Delivery]:
         """`snrs_db` holds the SNR of each swept value."""
-        keys, settings, is_linear = dict[Point, Any](), dict[Point, Settings](), {}
+        keys = dict[Point, Any]()
+        settings = dict[Point, Settings]()
+        is_linear = {}
         for name, module in modules.items():
             for x, snr_db in snrs_db.items():
                 example = self._trial(module, self.tuning_chunk(range(1)), snr_db)

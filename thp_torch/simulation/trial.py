@@ -50,7 +50,9 @@ class Trial:
     """The designs are made once. `Slot`s with any settings can then send them."""
 
     def __init__(self, precoder: Precoder, chunk: Chunk, snr_db: float, link: Link, adapter: Adapter | None) -> None:
-        self.precoder, self.chunk, self.link = precoder, chunk, link
+        self.precoder = precoder
+        self.chunk = chunk
+        self.link = link
         self.known = CSI(chunk.later.channel, 1.0, 10 ** (-snr_db / 20), chunk.later.error_std, wideband=True)
         with own_draws(chunk.seed), evaluating(precoder):
             self.design = precoder(self.known)
@@ -70,8 +72,10 @@ class Trial:
 
     def delivered(self, slot: Slot, margin_db: float) -> Tensor:
         """[drops, 3]: the decoded bit/s/Hz, the blocks that were lost, and all blocks."""
-        number, draws = self.numbers(margin_db), seeded(self.chunk.seed)
-        qam, code_rate = self.selection.qams[number], self.selection.code_rates[number]
+        number = self.numbers(margin_db)
+        draws = seeded(self.chunk.seed)
+        qam = self.selection.qams[number]
+        code_rate = self.selection.code_rates[number]
         design = self.design.with_qam(qam)
         blocks = CodeBlocks(slot.transmitter.carries(design)[:, 0], design.streams, qam, code_rate, draws)
         totals = blocks.decoded(self._llrs(slot, design, blocks.bits))
@@ -86,7 +90,8 @@ class Trial:
 
         The information in a user's LLRs gives the SINR that it really has, and that its chance with every MCS.
         """
-        qams, code_rates = self.selection.qams, self.selection.code_rates
+        qams = self.selection.qams
+        code_rates = self.selection.code_rates
         qam = qams[self.numbers(margin_db, with_the_mix=False)]
         information, symbols = self._information(slot, self.design.with_qam(qam))
         sinr = sum(sinr_for_information(size, information) * (qam == size) for size in self.selection.sizes)
@@ -97,10 +102,13 @@ class Trial:
 
     def steps(self, slot: Slot, margin_db: float) -> Tensor:
         """[drops, STEPS]: the bit/s/Hz as each impairment is added. They are computed from the SINR."""
-        truth, table = self.known.with_channel(self.chunk.channel.mean(1), error_std=0), self.link.mcs_table
+        truth = self.known.with_channel(self.chunk.channel.mean(1), error_std=0)
+        table = self.link.mcs_table
         with own_draws(self.chunk.seed), evaluating(self.precoder):
-            ideal, adapted = self.precoder(truth), adapt_receivers(self.design, truth)
-        best, chosen = select_mcs(adapted, truth, table=table), self.numbers(margin_db)
+            ideal = self.precoder(truth)
+            adapted = adapt_receivers(self.design, truth)
+        best = select_mcs(adapted, truth, table=table)
+        chosen = self.numbers(margin_db)
         code_rate = self.selection.code_rates[chosen] * (chosen <= best.number)
         blind = throughput_of(adapted, best._replace(qam=self.selection.qams[chosen], code_rate=code_rate))
         rows = [rate(ideal, truth), throughput_of(ideal, select_mcs(ideal, truth, table=table))]
@@ -113,7 +121,8 @@ class Trial:
 
     def _information(self, slot: Slot, design: Design) -> tuple[Tensor, Tensor]:
         """[drops, users]: the mean information in the LLRs of a user's bits, and the number of its symbols."""
-        widths, carries = bits_per_symbol(design)[:, 0, :, None], slot.transmitter.carries(design)[:, 0]
+        widths = bits_per_symbol(design)[:, 0, :, None]
+        carries = slot.transmitter.carries(design)[:, 0]
         places = torch.arange(slot.num_data_symbols * int(widths.max()))
         bits = torch.randint(2, (len(widths), 1, widths.shape[1], len(places)), generator=seeded(self.chunk.seed))
         missing = softplus(self._llrs(slot, design, bits) * (1 - 2 * bits))[:, 0] / math.log(2)

@@ -15,8 +15,10 @@ from thp_torch.solvers.base import Precoder
 from thp_torch.support.checks import check_choice, check_count, check_number
 
 PILOTS = (8, 12, 16, 24, 32, 48, 72, 96, 144, 216, 320, 480)
-DEGREES, FIRST_MARGIN_DB = (0, 1, 2, 3), 3.0
-OF_THE_DESIGN, OF_THE_SLOT = ("streams", "loading"), ("degree", "pilots", "chains", "subband")
+DEGREES = (0, 1, 2, 3)
+FIRST_MARGIN_DB = 3.0
+OF_THE_DESIGN = ("streams", "loading")
+OF_THE_SLOT = ("degree", "pilots", "chains", "subband")
 SETTINGS = (*OF_THE_DESIGN, *OF_THE_SLOT, "margin_db")
 SMOOTHING_DB = 0.5  # of the bits against the margin, which are rough as each user's MCS changes in steps
 Settings = dict[str, Any]
@@ -46,9 +48,12 @@ def slot_for(precoder: Precoder, link: Link, settings: Settings, receiver: OwnRe
 
 def tuned(example: Trial, fixed: Settings, over_drops: OverDrops, receiver: OwnReceiver | None) -> Settings:
     """The best settings, by a search along one at a time. `example` is the method's trial on any drops."""
-    module, link, choices = example.precoder, example.link, _choices(example, fixed)
+    module = example.precoder
+    link = example.link
+    choices = _choices(example, fixed)
     first_margin = 0.0 if example.offsets_db.any() else FIRST_MARGIN_DB  # an adapter has set the margins already
-    best, margin = first_settings(example, fixed), fixed.get("margin_db", first_margin)
+    best = first_settings(example, fixed)
+    margin = fixed.get("margin_db", first_margin)
     is_margin_free = "margin_db" not in fixed and example.given is None
     if not is_margin_free and all(len(values) == 1 for values in choices.values()):
         return best | {"margin_db": margin}
@@ -73,7 +78,8 @@ def tuned(example: Trial, fixed: Settings, over_drops: OverDrops, receiver: OwnR
                 )
                 if settings is None or (found := judged(settings, margin))[0] <= most:
                     break
-                best, (most, margin) = settings, found
+                best = settings
+                most, margin = found
             if values.index(best[name]) != start:
                 break
     return best | {"margin_db": margin}
@@ -81,8 +87,11 @@ def tuned(example: Trial, fixed: Settings, over_drops: OverDrops, receiver: OwnR
 
 def _choices(example: Trial, fixed: Settings) -> dict[str, tuple[int, ...]]:
     """The values of each setting, in the order in which the search takes them."""
-    link, system, group = example.link, example.precoder.system, example.precoder._options.group
-    own, antennas = max(system.user_chains), example.design.rx_analog.shape[-2]
+    link = example.link
+    system = example.precoder.system
+    group = example.precoder._options.group
+    own = max(system.user_chains)
+    antennas = example.design.rx_analog.shape[-2]
     sizes = {max(2, min(link.subband, link.subcarriers) // parts) for parts in (1, 2, 4)}
     choices = forms_of(example.precoder) | {
         "degree": DEGREES,
@@ -111,7 +120,8 @@ def first_settings(example: Trial, fixed: Settings) -> Settings:
 
 def _with_pilots_enough(settings: Settings, counts: tuple[int, ...], example: Trial, may_add: bool) -> Settings | None:
     """`settings`, with more pilots if the filter needs them and it `may_add` some. None if there is no room."""
-    link, streams = example.link, sum(min(own, settings["streams"]) for own in example.design.streams)
+    link = example.link
+    streams = sum(min(own, settings["streams"]) for own in example.design.streams)
     chains = max(example.precoder.system.user_chains)
     needed = (settings["degree"] + 1) * settings["chains"] + SPARE_USES
     for count in counts:

@@ -37,7 +37,8 @@ class GridLayout:
         symbols = resource_grid.num_ofdm_symbols
         groups = torch.arange(len(carriers)).split(check_count("subband", subband))
         if check_count("pilots", uses) >= symbols * len(groups[-1]) and len(groups) > 1 and uses < symbols * subband:
-            carriers, groups = carriers[: -len(groups[-1])], groups[:-1]
+            carriers = carriers[: -len(groups[-1])]
+            groups = groups[:-1]
         if uses >= symbols * len(groups[-1]):
             raise ValueError(
                 f"{uses} pilots leave no room for data in a subband of {len(groups[-1])} subcarriers and {symbols} "

@@ -20,7 +20,8 @@ from thp_torch.sionna.transmitter import SionnaTransmitter
 from thp_torch.solvers.base import Precoder
 from thp_torch.support.tensors import as_tensor
 
-OFF_GRID, NOTABLE_DRIFT = 1e-3, 0.01
+OFF_GRID = 1e-3
+NOTABLE_DRIFT = 0.01
 
 
 class DriftingCSI(CSI):
@@ -76,7 +77,8 @@ class SionnaPrecoder(SionnaTransmitter):
         has_room = pilots < getattr(resource_grid, "num_ofdm_symbols", 0)
         subband = getattr(precoder, "subband", 1) if has_room and getattr(precoder, "rx_subband", 1) == 1 else None
         super().__init__(precoder, resource_grid, power=power, pilots=pilots, subband=subband)
-        self.each_symbol, self.receiver = each_symbol, Receiver()
+        self.each_symbol = each_symbol
+        self.receiver = Receiver()
 
     def forward(  # type: ignore[override]
         self, x: Tensor, h_freq: Tensor, no: Level, error_std: Level = 0.0, *, pilots: Tensor | None = None
@@ -126,9 +128,11 @@ class SionnaPrecoder(SionnaTransmitter):
         """
         if isinstance(csi, DriftingCSI):
             levels = (level[:, None] for level in (csi.power, csi.noise_std, csi.error_std))
-            design, csi = design[:, None], CSI(csi.symbols.transpose(1, 2), *levels, wideband=True)
+            design = design[:, None]
+            csi = CSI(csi.symbols.transpose(1, 2), *levels, wideband=True)
         elif len(design.batch_shape) == 2:
-            design, csi = design[:, None], csi[:, None]
+            design = design[:, None]
+            csi = csi[:, None]
         y = y.to(csi.channel.device)
         estimates = self.receiver(design, y.permute(0, 3, 4, 1, 2)[..., None])  # [batch, symbols, subcarriers, D, 1]
         variance, gain = (part.expand(estimates.shape[:-1]) for part in equivalent_channel(design, csi))
@@ -153,7 +157,9 @@ def _pilot_places(pilots: Tensor, x: Tensor) -> Tensor:
 
 
 def _warn_of_pilots(x: Tensor, design: Design) -> None:
-    qam, is_empty = design.qam, (x == 0).all(2, keepdim=True)  # a guard carrier, which the modulo leaves empty
+    # a guard carrier, which the modulo leaves empty
+    qam = design.qam
+    is_empty = (x == 0).all(2, keepdim=True)
     sizes = design.stream_qam.unique().tolist()
     off_grid = torch.stack([(QAM(q)(Slicer(q)(x), x.dtype) - x).abs() > OFF_GRID for q in sizes]).all(0)
     if (off_grid & ~is_empty).any():

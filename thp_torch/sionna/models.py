@@ -48,7 +48,8 @@ def drops_of(
     **geometry: Any,
 ) -> Tensor:
     """[count, times, subcarriers, users, rx, tx] for the outdoor users of one sector, each at a mean gain of 1."""
-    phy, present = sionna_phy(), count_mask(system.user_antennas, torch.device("cpu"))[..., None]
+    phy = sionna_phy()
+    present = count_mask(system.user_antennas, torch.device("cpu"))[..., None]
     with own_draws(seed):
         gains, delays = _paths(phy, name, system, count, times_ms, **geometry)
     frequencies_hz = (torch.arange(subcarriers, dtype=torch.float64) - subcarriers // 2) * spacing_hz
@@ -71,7 +72,8 @@ def _paths(
     hotspot_m: float | None,
 ) -> tuple[Tensor, Tensor]:
     """Sionna's gains and delays. `speeds` are in m/s, and `rows` are those of the users' and the station's panels."""
-    tr38901, (_, rx_antennas, tx_antennas) = phy.channel.tr38901, system.channel_shape
+    tr38901 = phy.channel.tr38901
+    _, rx_antennas, tx_antennas = system.channel_shape
     arrays = [
         tr38901.PanelArray(*_panel(antennas, own_rows), "single", "V", pattern, carrier_hz)
         for antennas, own_rows, pattern in zip((rx_antennas, tx_antennas), rows, ("omni", "38.901"), strict=True)

@@ -79,7 +79,8 @@ class SionnaReceiver(nn.Module):
         self, system: System, resource_grid: Any, *, subband: int, pilots: int = DEFAULT_PILOTS, degree: int = 2
     ) -> None:
         super().__init__()
-        self.system, self.pilots = system, Pilots(system, pilots)
+        self.system = system
+        self.pilots = Pilots(system, pilots)
         self.layout = GridLayout.of(resource_grid, subband, pilots)
         self.degree = min(check_count("degree", degree, least=0), subband - 1)
 
@@ -88,7 +89,8 @@ class SionnaReceiver(nn.Module):
 
     def equalize(self, y: Tensor, control: Control) -> Equalized:
         """The first half of a call: each stream's symbol estimates, and what the pilots tell of their errors."""
-        layout, (batch, users, _, antennas) = self.layout, control.rx_analog.shape
+        layout = self.layout
+        batch, users, _, antennas = control.rx_analog.shape
         if y.shape != (batch, users, antennas, layout.symbols, layout.fft_size):
             expected = [batch, users, antennas, layout.symbols, layout.fft_size]
             raise ValueError(f"y must be [batch, users, rx_ant, symbols, fft_size] = {expected}; got {list(y.shape)}.")
@@ -99,7 +101,10 @@ class SionnaReceiver(nn.Module):
         groups = layout.data_subcarriers // layout.subband
         folded = torch.zeros_like(control.active) if control.folded is None else control.folded
         tau = half_periods(control.qam[:, None], folded, torch.float64)
-        estimates, variances, gains, streams = [], [], [], self.system.user_streams
+        estimates = []
+        variances = []
+        gains = []
+        streams = self.system.user_streams
         for user, (first, count) in enumerate(zip(first_streams(streams), streams, strict=True)):
             own = slice(first, first + count)
             signal = self._with_powers_of_frequency(self._without_delay(combined[:, user], control, own))
@@ -155,7 +160,8 @@ class SionnaReceiver(nn.Module):
 
     def _learned(self, signal: Tensor, control: Control, own: slice, tau: Tensor) -> LearnedReceiver:
         """One user's filter in each subband, from its pilots [batch, subbands, taps, uses]."""
-        is_thp, taps = control.folded is not None, signal.shape[-2]
+        is_thp = control.folded is not None
+        taps = signal.shape[-2]
         if taps + SPARE_USES > (self.pilots.first_uses if is_thp else self.pilots.uses):
             least = (4 if is_thp else 1) * (taps + SPARE_USES)
             raise ValueError(

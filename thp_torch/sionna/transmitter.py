@@ -99,7 +99,8 @@ class SionnaTransmitter(nn.Module):
         [batch, subcarriers], such as a `forecast`, which brings its own `error_std`. It may cover the whole FFT.
         """
         channel = estimate.channel if isinstance(estimate, CSI) else from_sionna(estimate, symbol=-1)
-        carriers, fft_size = self.layout.carriers, self.layout.fft_size
+        carriers = self.layout.carriers
+        fft_size = self.layout.fft_size
         in_use = self.resource_grid.num_effective_subcarriers
         if channel.ndim != 5 or channel.shape[1] not in (fft_size, in_use, len(carriers)):
             raise ValueError(
@@ -121,8 +122,10 @@ class SionnaTransmitter(nn.Module):
         x holds each stream's N data symbols, [batch, 1, D, N]; or its bits, [batch, 1, D, N · b] as for `map_bits`.
         Where a stream is off, they are not sent: see `carries`. The design is backed off here.
         """
-        layout, design = self.layout, self._fitted(design)
-        batch, streams = design.batch_shape[0], sum(design.streams)
+        layout = self.layout
+        design = self._fitted(design)
+        batch = design.batch_shape[0]
+        streams = sum(design.streams)
         length = self.num_data_symbols * (1 if x.is_complex() else QAM(design.qam).bits_per_symbol)
         if x.shape != (batch, 1, streams, length):
             raise ValueError(f"x must be [batch, 1, D, data] = {[batch, 1, streams, length]}; got {list(x.shape)}.")
@@ -149,14 +152,16 @@ class SionnaTransmitter(nn.Module):
 
     def make_receiver(self, degree: int = 2) -> SionnaReceiver:
         """The users' half for this grid, subband and number of pilots."""
-        layout, system = self.layout, self.precoder.system
+        layout = self.layout
+        system = self.precoder.system
         return SionnaReceiver(
             system, self.resource_grid, subband=layout.subband, pilots=self.pilots.uses, degree=degree
         )
 
     def _fitted(self, design: Design) -> Design:
         """`design` on the grid's subcarriers, with the same streams on, and folded, throughout each subband."""
-        count, subband = len(self.layout.carriers), self.layout.subband
+        count = len(self.layout.carriers)
+        subband = self.layout.subband
         is_wideband = isinstance(design, Design) and design.wideband and len(design.batch_shape) == 2
         if not is_wideband or design.subcarriers not in (count, self.resource_grid.num_effective_subcarriers):
             raise ValueError(

@@ -86,8 +86,11 @@ class Precoder(nn.Module):
 
     has_wideband_form = True
     _options = Options()
-    order, robust, objective = Forwarded("order"), Forwarded("robust"), Forwarded("objective")
-    subband, rx_subband = Forwarded("subband"), Forwarded("rx_subband")
+    order = Forwarded("order")
+    robust = Forwarded("robust")
+    objective = Forwarded("objective")
+    subband = Forwarded("subband")
+    rx_subband = Forwarded("rx_subband")
     user_weights = Forwarded("weights")  # for a call that gives none
     trained_for: str | None = None  # the loss, if the weights come from a checkpoint that names it
     call_options: ClassVar[tuple[str, ...]] = ()  # the arguments of a call that `solve_request` honours
@@ -249,6 +252,16 @@ class Precoder(nn.Module):
 
 
 _link_earlier_names(Precoder)
+
+
+def options_of(precoder: Precoder) -> Options:
+    """What the precoder is asked for."""
+    return precoder._options
+
+
+def configure(precoder: Precoder, **options: Any) -> None:
+    """Check these options, and set them in place."""
+    precoder._configure(**options)
 
 
 def has_plain_call(precoder: nn.Module) -> bool:

@@ -31,7 +31,8 @@ class DigitalParts(Precoder):
 
     def __init__(self, solver: Iterative) -> None:
         super().__init__(solver.system, order=solver.order, robust=solver.robust)
-        self.solver, self._options = solver, solver._options
+        self.solver = solver
+        self._options = solver._options
 
     def constraints(self) -> Constraints:
         return self.solver.constraints()._replace(may_turn_combiners=False)
@@ -94,7 +95,8 @@ def _with_analog(solver: EffectiveSolver, request: Request, analog: tuple[Tensor
 
 def _force_zeros(request: Request) -> Design:
     """Each user combines along its leading singular vectors, and scales each stream by its Wiener gain."""
-    problem, streams = request.problem(feedback=False), request.system.user_streams
+    problem = request.problem(feedback=False)
+    streams = request.system.user_streams
     state = matched_start(problem, request.order)
     rows = stack_streams(state.rx_digital, streams)
     rows = rows * (abs2(rows).sum(-1, keepdim=True) + TINY).rsqrt()

@@ -50,9 +50,12 @@ def design_with_analog(solver: EffectiveSolver, request: Request, tx_analog: Ten
 def design_on_effective(solver: DigitalSolver, request: Request, tx_analog: Tensor, rx_analog: Tensor) -> Design:
     """Whitening both ends makes noise, error and power i.i.d. again: a small, fully digital problem."""
     effective = request.csi
-    dtype, batch = effective.channel.dtype, effective.batch_shape
-    transmit, receive = tx_analog.to(torch.complex128), rx_analog.to(torch.complex128)
-    tx_whitener, rx_whitener = whitener(transmit.mH, RIDGE[dtype]).mH, whitener(receive, RIDGE[dtype])
+    dtype = effective.channel.dtype
+    batch = effective.batch_shape
+    transmit = tx_analog.to(torch.complex128)
+    receive = rx_analog.to(torch.complex128)
+    tx_whitener = whitener(transmit.mH, RIDGE[dtype]).mH
+    rx_whitener = whitener(receive, RIDGE[dtype])
     whitened = rx_whitener @ effective.channel.to(torch.complex128) @ tx_whitener[..., None, :, :]
     design = solver(
         request._replace(

@@ -30,7 +30,8 @@ from thp_torch.system import System
 class Iterative(Precoder):
     """A precoder that follows a Plan."""
 
-    feedback, precision = Forwarded("feedback"), Forwarded("precision")
+    feedback = Forwarded("feedback")
+    precision = Forwarded("precision")
     backprop_iterations = Forwarded("backprop_iterations")
     call_options: ClassVar[tuple[str, ...]] = ("order", "start", "weights")
 

@@ -89,7 +89,8 @@ def run(
     kept = _Kept(iterate.state, may_look=problem.compiled is not None)
     if best is not None:
         kept.take(best, ~(iterate.state.score <= best.score))
-    scores, mark = [iterate.state.score], kept.score
+    scores = [iterate.state.score]
+    mark = kept.score
     running = torch.ones_like(mark, dtype=torch.bool)
     counts = torch.zeros_like(mark, dtype=torch.long)
     for index in range(plan.iterations):
@@ -119,7 +120,9 @@ class _Kept:
     """
 
     def __init__(self, first: State, may_look: bool) -> None:
-        self.merged, self.may_look, self.score = first, may_look, first.score.detach()
+        self.merged = first
+        self.may_look = may_look
+        self.score = first.score.detach()
         self.waiting: list[tuple[State, Tensor]] = []
 
     def take(self, state: State, accepted: Tensor) -> None:
@@ -129,7 +132,8 @@ class _Kept:
             self.state()
 
     def state(self) -> State:
-        needed, is_replaced = list[tuple[State, Tensor]](), torch.zeros_like(self.score, dtype=torch.bool)
+        needed = list[tuple[State, Tensor]]()
+        is_replaced = torch.zeros_like(self.score, dtype=torch.bool)
         for state, accepted in reversed(self.waiting):
             # The last always stays, so that every layer's weights get a gradient, if only of zero.
             if not needed or anywhere(accepted & ~is_replaced):

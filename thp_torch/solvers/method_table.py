@@ -30,7 +30,8 @@ def _digital_parts(help: str, around: str, feedback: bool) -> Method:
     return Method(help, _ACCELERATED, _without("feedback", "precision"), settings, f"baselines:{around}")
 
 
-_ACCELERATED, _OF_BCD = "accelerated:Accelerated", ("iterations", "tolerance", "robust", "backprop_iterations")
+_ACCELERATED = "accelerated:Accelerated"
+_OF_BCD = ("iterations", "tolerance", "robust", "backprop_iterations")
 _OF_BASELINES = ("iterations", "robust", "weights")
 CHECKPOINT = _network("a network that you trained")
 TABLE = {

@@ -50,7 +50,9 @@ class QuantizedPhases(Precoder):
     tensor([-1.,  1.])
     """
 
-    sweeps, eases_in = 0, False  # in a pickle of release 0.1
+    # in a pickle of release 0.1
+    sweeps = 0
+    eases_in = False
     call_options = ("order", "start", "weights")
 
     def __init__(self, precoder: Precoder, bits: int, iterations: int = 30, *, sweeps: int | None = None) -> None:
@@ -58,7 +60,8 @@ class QuantizedPhases(Precoder):
             raise ValueError("A fully digital design has no phase shifters to quantise. Give a hybrid precoder.")
         super().__init__(precoder.system, order=precoder.order, robust=precoder.robust)
         self.has_wideband_form = precoder.has_wideband_form
-        self.precoder, self._options = precoder, precoder._options
+        self.precoder = precoder
+        self._options = precoder._options
         self.bits = check_count("bits", bits, most=16)
         self.iterations = check_count("iterations", iterations, least=0)
         self.sweeps = {1: 20, 2: 10}.get(self.bits, 6) if sweeps is None else check_count("sweeps", sweeps, least=0)
@@ -111,10 +114,12 @@ class QuantizedPhases(Precoder):
     @torch.no_grad()
     def _searched(self, design: Design, request: Request) -> tuple[Tensor, Tensor]:
         """The best T and F that the sweeps come upon."""
-        system, csi = request.system, request.csi
+        system = request.system
+        csi = request.csi
         solver = self._solver(request, design.modulo, min(self.iterations, SWEEP_ITERATIONS))
         shifters = int(system.wiring.sum()) + sum(map(operator.mul, system.user_chains, system.user_antennas))
-        best, least = design, torch.full(csi.sample_shape, math.inf, device=csi.channel.device)
+        best = design
+        least = torch.full(csi.sample_shape, math.inf, device=csi.channel.device)
         for index in range(self.sweeps):
             heat = max(0.0, 1 - index / (self.sweeps - COLD_SWEEPS)) if self.sweeps > COLD_SWEEPS else 0.0
             sweep = (self.bits, heat * TEMPERATURE / (shifters * 4**self.bits), 1 + 2 * shifters * index)
@@ -124,7 +129,8 @@ class QuantizedPhases(Precoder):
             snapped = [_snapped(p, self.bits).reshape(*batch, *p.shape[2:]).to(csi.channel.dtype) for p in analog]
             design = design_with_analog(solver, request, *snapped)
             cost = cost_of(design, request)
-            best, least = design.where(cost < least, best), cost.minimum(least)
+            best = design.where(cost < least, best)
+            least = cost.minimum(least)
         return best.tx_analog, best.rx_analog
 
 
@@ -151,7 +157,8 @@ def _on_grid(phases: Tensor, bits: int) -> bool:
 def _rounded(chains: Tensor, bits: int) -> Tensor:
     """Round each row, after the common turn that brings it nearest the grid: the digital parts undo a turn."""
     levels = 2**bits
-    angle, present = chains.detach().to(torch.complex128).angle(), chains.detach() != 0
+    angle = chains.detach().to(torch.complex128).angle()
+    present = chains.detach() != 0
     offset = (torch.exp(1j * levels * angle) * present).sum(-1, keepdim=True).angle() / levels
     grid = _snapped(chains.detach() * torch.exp(-1j * offset), bits).to(chains.dtype)
     return grid + (chains - chains.detach()) * torch.exp(-1j * offset).to(chains.dtype)

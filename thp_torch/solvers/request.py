@@ -57,7 +57,8 @@ class Request(NamedTuple):
 
     def of_samples(self, places: Tensor) -> "Request":
         """The request for the samples at these `places` [count] of the flattened batch."""
-        index, priorities = torch.unravel_index(places, self.csi.sample_shape or (1,)), self.objective.priorities
+        index = torch.unravel_index(places, self.csi.sample_shape or (1,))
+        priorities = self.objective.priorities
 
         def picked(batched: Any) -> Any:
             return (batched if self.csi.sample_shape else batched[None])[index]
@@ -106,7 +107,8 @@ def objective_of(system: System, csi: CSI, name: str, weights: Weights | None) -
     inputs = "coded" if name == "throughput" else "gaussian"
     if weights is None:
         return Objective(exponent, inputs=inputs)
-    values, shape = check_weights(system, weights).to(csi.channel.device), (*csi.sample_shape, system.users)
+    values = check_weights(system, weights).to(csi.channel.device)
+    shape = (*csi.sample_shape, system.users)
     if not fits_into(values.shape, shape):
         raise ValueError(f"weights has shape {list(values.shape)}. Give [{system.users}], or {list(shape)}.")
     values = (values / torch.amax(values.detach(), -1, keepdim=True)).expand(shape).reshape(-1, 1, system.users)

@@ -15,7 +15,8 @@ STARTS = 8
 
 def best_of_wirings(solve: Callable[[Request], Designed], request: Request) -> Designed:
     """Solve with the RF chains numbered in several ways, and keep each sample's best."""
-    system, (best, history, *_) = request.system, solve(request)
+    system = request.system
+    best, history, *_ = solve(request)
     for shift in sorted({k * system.tx_chains // STARTS for k in range(STARTS)} - {0}):
         renumbered = replace(system, connection=np.roll(system.wiring, shift, 1).tolist())
         design, other, *_ = solve(request._replace(system=renumbered))

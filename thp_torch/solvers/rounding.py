@@ -36,7 +36,8 @@ def safely_rounded(design: Design, request: Request, solve: Callable[[Request], 
     for other in (*sturdier, _silenced(design)):
         error = torch.maximum(*_mean_errors(other, csi))
         is_better = spoiled & (error < best)
-        design, best = other.where(is_better, design), error.where(is_better, best)
+        design = other.where(is_better, design)
+        best = error.where(is_better, best)
     return design
 
 

@@ -35,7 +35,8 @@ def fitted_start(start: Design, csi: CSI, system: System, options: Options) -> D
 
 def check_start(request: Request, feedback: bool) -> None:
     """Refuse a start that the precoder itself could not return."""
-    start, system = request.start, request.system
+    start = request.start
+    system = request.system
     assert start is not None
     if start.modulo and not feedback:
         raise ValueError("start is a THP design, and this precoder is linear. Start from a linear design.")
@@ -50,9 +51,11 @@ def check_start(request: Request, feedback: bool) -> None:
 
 def has_feasible_analog(design: Design, request: Request) -> bool:
     """Whether T and F are of unit modulus where they are wired, and else zero; or, if digital, identities."""
-    system, device = request.system, design.order.device
+    system = request.system
+    device = design.order.device
     present = count_mask(system.user_chains, device)[:, :, None] & count_mask(system.user_antennas, device)[:, None]
-    tx_analog, rx_analog = design.tx_analog.detach(), design.rx_analog.detach()
+    tx_analog = design.tx_analog.detach()
+    rx_analog = design.rx_analog.detach()
     if request.hybrid:
         gaps = (
             abs2(tx_analog).sqrt() - torch.from_numpy(system.wiring).to(tx_analog.real),
@@ -68,7 +71,8 @@ def cost_of(design: Design, request: Request) -> Tensor:
     csi = request.csi
     errors = unchecked_mse(design, csi).reshape(-1, csi.subcarriers, request.system.total_streams)
     if request.rx_subband > 1 or request.objective.inputs != "gaussian":
-        order, is_plain = torch.arange(errors.shape[-1]).expand_as(errors), ~design.folded.reshape(errors.shape)
+        order = torch.arange(errors.shape[-1]).expand_as(errors)
+        is_plain = ~design.folded.reshape(errors.shape)
         problem = request.problem(design.modulo)
         if request.objective.inputs == "coded":
             errors = errors.where(is_plain, errors * feedback_penalty(problem, design.feedback))

@@ -17,7 +17,9 @@ TRIANGLE_TOLERANCE = 1e-4  # allows for a U that was computed in single precisio
 
 def field_shapes(sizes: Sequence[int], streams: Sequence[int]) -> list[tuple[int, ...]]:
     """One sample's shape for each of TENSOR_FIELDS, from (tx_antennas, tx_chains, rx_chains, rx_antennas)."""
-    (tx_antennas, tx_chains, rx_chains, rx_antennas), users, total = sizes, len(streams), sum(streams)
+    tx_antennas, tx_chains, rx_chains, rx_antennas = sizes
+    users = len(streams)
+    total = sum(streams)
     transmit = [(tx_antennas, tx_chains), (tx_chains, total), (total, total)]
     return [*transmit, (users, rx_chains, rx_antennas), (users, max(streams), rx_chains), (total,), (total,), (total,)]
 
@@ -29,7 +31,8 @@ def field_dtype(name: str, precision: torch.dtype) -> torch.dtype:
 
 def check_permutation(order: Tensor) -> None:
     """Refuse an `order` [..., D] that does not hold each of 0 to D − 1 once."""
-    rising, expected = order.sort(-1).values, torch.arange(order.shape[-1], device=order.device)
+    rising = order.sort(-1).values
+    expected = torch.arange(order.shape[-1], device=order.device)
     if (rising == expected + 1).all():
         raise ValueError("order counts the streams from 1, but must count from 0. Subtract 1.")
     if (rising != expected).any():

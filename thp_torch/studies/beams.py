@@ -15,7 +15,8 @@ from thp_torch.studies.report import save_figure
 from thp_torch.support.checks import check_number
 from thp_torch.support.tensors import abs2
 
-ANGLES, DEPTH_DB = 721, 30
+ANGLES = 721
+DEPTH_DB = 30
 
 
 def beam_gains(beams: Tensor, azimuth_deg: Tensor, rows: int = 1, elevation_deg: float = 0.0) -> Tensor:
@@ -56,7 +57,8 @@ def plot_beams(design: Design, path: PathLike | None = None, *, rows: int = 1, e
     )
     order, active = (v.reshape(-1, v.shape[-1])[design.subcarriers // 2].cpu() for v in (design.order, design.active))
     check_rows("rows", rows, [len(analog)])
-    azimuth, elevation_deg = torch.linspace(-90, 90, ANGLES), check_number("elevation_deg", elevation_deg)
+    azimuth = torch.linspace(-90, 90, ANGLES)
+    elevation_deg = check_number("elevation_deg", elevation_deg)
     streams = (analog @ digital)[:, order.argsort()]
     chain_db, stream_db = (
         10 * beam_gains(b, azimuth, rows, elevation_deg).clamp(min=1e-9).log10() for b in (analog, streams)
@@ -65,7 +67,8 @@ def plot_beams(design: Design, path: PathLike | None = None, *, rows: int = 1, e
     chains, users = figure.subplots(2, sharex=True, sharey=True)
     chains.plot(azimuth, chain_db, linewidth=1)
     chains.set(title=f"Analog beams: {analog.shape[1]} RF chains", ylabel="Gain (dBi)")
-    owners, labelled = stream_owners(design.streams, torch.device("cpu")).tolist(), set()
+    owners = stream_owners(design.streams, torch.device("cpu")).tolist()
+    labelled = set()
     for stream in active.nonzero()[:, 0].tolist():
         user = owners[stream]
         look = {"linestyle": "--"} if user in labelled else {"label": f"user {user}"}

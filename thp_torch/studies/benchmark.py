@@ -100,13 +100,17 @@ def benchmark(
     >>> results["zf"][10].mse.value < results["zf"][0].mse.value
     True
     """
-    methods, leader = entries.named(methods), not shard or dist.get_rank() == 0
+    methods = entries.named(methods)
+    leader = not shard or dist.get_rank() == 0
     if out is not None:
         check_writable(Path(out) / "benchmark.csv")
-    swept, receivers, ageing = Sweep.of(sweep, snr_db), check_receivers(receivers), check_ageing(ageing)
+    swept = Sweep.of(sweep, snr_db)
+    receivers = check_receivers(receivers)
+    ageing = check_ageing(ageing)
     sizes = _sizes(getattr(channels, "system", None) if system is None else system, methods, sweep)
     source = Source.of(channels, sizes, samples, seed, oldest=swept.ageing_at(max(swept.values), ageing))
-    axis, places = swept.axis, points(source, swept, error_std, noise_std, receivers, ageing)
+    axis = swept.axis
+    places = points(source, swept, error_std, noise_std, receivers, ageing)
     first = next(iter(places.values()))
     if objective is None and any(point.system.total_streams > point.system.tx_chains for point in places.values()):
         objective = "rate"  # the only one that picks whom to serve
@@ -204,7 +208,8 @@ def _say_how_long(
     """From a trial of each method on a few channels."""
     if len(to_do) < total:
         print(f"Going on: {total - len(to_do)} of the {total} points are finished already, with the times of then.")
-    seconds, pace = 0.0, {}
+    seconds = 0.0
+    pace = {}
     for entry, point in to_do:
         if (entry.label, point.system) not in pace:
             with _method_of(entry, point) as (method, samples):
@@ -249,10 +254,12 @@ def _sizes(
 @contextmanager
 def _method_of(entry: Contender, point: Point) -> Iterator[tuple[Callable[..., Design], Samples]]:
     """The method, and the samples to measure it on. Groups are counted over the whole carrier, nulls included."""
-    made, samples = entry.at(point), point.samples
+    made = entry.at(point)
+    samples = point.samples
     live = None if point.live is None or point.live.all() else point.live
     if live is not None and made.rx_subband > 1:  # the measures need its whole groups, and leave the nulls out
-        samples, live = _on_whole_carrier(samples, live), None
+        samples = _on_whole_carrier(samples, live)
+        live = None
     if isinstance(made, Design):  # a fixed design is judged at each power as it is
         yield lambda csi, part, _: made[part][: len(csi.channel)].to(csi.channel.dtype).with_power(csi.power), samples
         return

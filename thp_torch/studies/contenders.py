@@ -26,7 +26,8 @@ from thp_torch.studies.resuming import FinishedPoints
 from thp_torch.studies.sweeps import Point
 from thp_torch.support.importing import imported, is_reference, reference_to
 
-PROBE_ITERATIONS, TIMING_REPEATS = 20, 5
+PROBE_ITERATIONS = 20
+TIMING_REPEATS = 5
 BEST_SHOT = {"select_users": True}  # for each named method that takes them
 DESIGN_SUFFIXES = (".npz", ".mat")
 
@@ -126,7 +127,8 @@ def _fitted(design: Design, point: Point, resize: bool, imposed: list[str]) -> D
     if resize:
         raise ValueError("A saved design has its sizes, so it cannot be in a sweep over them.")
     design = design if design.sample_shape else design[None]
-    kept, shape = design[: point.samples.shape[0]], list(point.samples.shape)
+    kept = design[: point.samples.shape[0]]
+    shape = list(point.samples.shape)
     if point.live is not None and kept.wideband and kept.subcarriers == len(point.live) != shape[1]:
         if kept.rx_subband == 1:
             kept = kept.select_subcarriers(point.live)
@@ -142,7 +144,8 @@ def controls(
     entries: Mapping[str, Contender], points: list[Point], cutoff: int | None, finished: FinishedPoints
 ) -> dict[str, Contender]:
     """For each network: its untrained copy, and BCD cut off at its run time at the first point (or after `cutoff`)."""
-    found, point = {}, points[0]
+    found = {}
+    point = points[0]
     for name, entry in entries.items():
         network = entry.at(point)
         if not isinstance(network, Unfolded):

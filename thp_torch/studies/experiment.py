@@ -29,8 +29,11 @@ from thp_torch.timescale.two_timescale import TwoTimescale
 
 ANGLES, FRAME, SLOT = range(3)  # keep the random streams apart
 TWO_TIMESCALE = "two-timescale"
-FRAME_ITERATIONS, SLOT_ITERATIONS = 15, 100  # a gradient needs less accuracy than a reported design
-SAVE_EVERY, CURVE_POINTS = 100, 20
+# a gradient needs less accuracy than a reported design
+FRAME_ITERATIONS = 15
+SLOT_ITERATIONS = 100
+SAVE_EVERY = 100
+CURVE_POINTS = 20
 MSE, SER = range(2)
 
 
@@ -38,7 +41,9 @@ class Experiment:
     """One config's channels, and the methods measured on them."""
 
     def __init__(self, config: FigureConfig, store: Store) -> None:
-        self.config, self.store, self.system = config, store, config.system
+        self.config = config
+        self.store = store
+        self.system = config.system
 
     @cached_property
     def rays(self) -> Rays:
@@ -62,7 +67,8 @@ class Experiment:
         if not isinstance(module, Iterative):
             raise ValueError(f"{method} has no history to draw. Use bcd, linear, accelerated or a network.")
         if isinstance(module, BCD | Accelerated):
-            module.iterations, module.tolerance = self.config.iterations, 0.0
+            module.iterations = self.config.iterations
+            module.tolerance = 0.0
 
         def compute() -> list[Estimate]:
             with torch.no_grad():
@@ -92,7 +98,9 @@ class Experiment:
 
     def tosca_curve(self) -> dict[float, Estimate]:
         """The MSE on fresh slots after each of some 20 frame counts."""
-        frames, snr_db, delay_ms = self.config.full.frames, self.config.snr_db[0], self.config.delay_ms[0]
+        frames = self.config.full.frames
+        snr_db = self.config.snr_db[0]
+        delay_ms = self.config.delay_ms[0]
 
         def after(count: int) -> Estimate:
             def compute() -> list[Estimate]:
@@ -146,7 +154,8 @@ class Experiment:
         return CSI.from_snr(channel, snr_db, self.config.error_std[0])
 
     def _measure(self, method: Method, csi: CSI, actual: CSI | None = None, **link: Any) -> list[Estimate]:
-        config, samples = self.config, Samples.of(csi, actual)
+        config = self.config
+        samples = Samples.of(csi, actual)
 
         def on_every_stream(*arguments: Any) -> Design:
             """The paper's error rates count a stream that zero-forcing gives no power as lost, and not as off."""

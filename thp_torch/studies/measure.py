@@ -27,7 +27,8 @@ from thp_torch.link.response import check_sizes, mse
 from thp_torch.support.tensors import check_finite, count_mask
 from thp_torch.system import System
 
-CHUNK_ENTRIES, CHUNK_SAMPLES = 2**20, 256
+CHUNK_ENTRIES = 2**20
+CHUNK_SAMPLES = 256
 LOWEST_SER = 1e-12  # below it the rate rests on rarer symbols and channels than any run draws
 Z_95 = 1.96
 FIGURES = (
@@ -216,11 +217,13 @@ def _judge(design: Design, truth: CSI, symbols: int, counted: bool, key: tuple[i
     check_sizes(design, truth)
     if counted:
         errors = count_errors(design, truth, symbols, generator=seeded(*key))
-        symbol_errors, bit_errors = errors.ser, errors.ber
+        symbol_errors = errors.ser
+        bit_errors = errors.ber
     else:
         symbol_errors = ser(design, truth, symbols, generator=seeded(*key))
         bit_errors = integrated_ber(design, truth, symbols, seeded(*key))
-    rates, streams = rate(design, truth), design.active.sum(-1)
+    rates = rate(design, truth)
+    streams = design.active.sum(-1)
     by_user = user_rates(rates, design.streams)
     figures = {
         "mse": mse(design, truth).sum(-1),

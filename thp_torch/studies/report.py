@@ -82,9 +82,11 @@ def plot(
     point is left off the line. `names` stand in the legend in place of the curves' own.
     """
     figure = Figure(figsize=(7.5, 4.4 + 0.07 * len(curves)), layout="constrained")
-    panel, handles = figure.subplots(), list[Any]()
+    panel = figure.subplots()
+    handles = list[Any]()
     for (name, points), style in zip(curves.items(), styles(curves).values(), strict=True):
-        color, load = style["color"], (loads or {}).get(name, {})
+        color = style["color"]
+        load = (loads or {}).get(name, {})
         for x in load if apart else ():
             panel.plot(x, points[x].value, marker=style["marker"], color=color, markerfacecolor="none", alpha=0.6)
         points = {x: point for x, point in points.items() if not (apart and x in load)}

@@ -121,7 +121,9 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
 
     def _in_brief(self) -> str:
         """The tables of the MSE and the time, and a sentence that compares each method with the first."""
-        excess, times, x = self._curves("excess"), self._curves("time"), list(self.settings)[-1]
+        excess = self._curves("excess")
+        times = self._curves("time")
+        x = list(self.settings)[-1]
         first, *others = (label for label in excess if label in times and ", " not in label)
         clauses = [
             f"{label} has {(100 + excess[label][x].value) / (100 + excess[first][x].value):.2f} times the MSE of "
@@ -148,7 +150,9 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
 
     def _tables(self, key: str) -> list[str]:
         """One table. But an error rate is lower on fewer streams, so those at a part of the load get their own."""
-        metric, curves, loads = METRICS[key], self._curves(key), self._loads()
+        metric = METRICS[key]
+        curves = self._curves(key)
+        loads = self._loads()
         columns = [HEADINGS[self.axis].format(x) for x in self.settings]
         linear = [label for name, label in self.labels.items() if name in (self.linear or ())]
 
@@ -174,7 +178,8 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
 
     def _link(self) -> str:
         """Which receivers, and what the base station knew."""
-        words, first = receivers_in_words(self.receivers), next(iter(self.settings.values()))
+        words = receivers_in_words(self.receivers)
+        first = next(iter(self.settings.values()))
         if "age_ms" not in first:
             return words
         age = "" if self.axis == "age_ms" else f", {first['age_ms']:g} ms old"
@@ -200,7 +205,8 @@ class Results(Mapping[str, Mapping[float, Measurement]]):
 
     def _row(self, name: str, x: float) -> dict[str, Any]:
         """Columns are only ever added at the end."""
-        m, settings = self[name][x], self.settings[x]
+        m = self[name][x]
+        settings = self.settings[x]
         row = {
             "method": name,
             "snr_db": settings["snr_db"],

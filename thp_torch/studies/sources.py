@@ -86,7 +86,8 @@ class Source:
             return self._cut(self.channels, ageing, changes)
         sizes = dict(zip(CHANNEL_SIZES, System().channel_shape, strict=True)) | self.sizes | dict(changes)
         system = fit_system([sizes.pop(name) for name in CHANNEL_SIZES], **sizes)
-        model, subcarriers = replace(self.channels, system=system), getattr(self.channels, "subcarriers", 1)
+        model = replace(self.channels, system=system)
+        subcarriers = getattr(self.channels, "subcarriers", 1)
         shape = (self.samples, *[subcarriers] * (subcarriers > 1), *system.channel_shape)
 
         def drawn(count: int, *key: int) -> Tensor:
@@ -108,7 +109,8 @@ class Source:
                 raise ValueError(
                     f"The sweep asks for {changes[name]} {name}, but the channels have {channels.shape[axis]}."
                 )
-        channels, live = channels[..., : changes.get("users"), :, : changes.get("tx_antennas")], self.live
+        channels = channels[..., : changes.get("users"), :, : changes.get("tx_antennas")]
+        live = self.live
 
         def chunk(part: slice) -> Tensor:
             taken = channels[part] if ageing is None else ageing.picked(channels[part])
@@ -123,7 +125,8 @@ def _given(channels: Any, oldest: Ageing | None) -> Tensor:
         raise TypeError(
             "The benchmark sets the power and the noise itself. Give csi.channel, with snr_db and error_std."
         )
-    is_path, is_list = isinstance(channels, str | os.PathLike), isinstance(channels, list | tuple)
+    is_path = isinstance(channels, str | os.PathLike)
+    is_list = isinstance(channels, list | tuple)
     channels = load_channels(channels, keep_time=oldest is not None) if is_path else as_channel(channels).detach()
     if oldest is not None:
         check_histories(channels)

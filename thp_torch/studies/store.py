@@ -18,7 +18,8 @@ class Store:
     """A folder of results, each named by a hash of all the settings that it depends on."""
 
     def __init__(self, folder: Path, on_point: Callable[[], object] = lambda: None) -> None:
-        self.folder, self.on_point = folder.expanduser(), on_point
+        self.folder = folder.expanduser()
+        self.on_point = on_point
 
     def path(self, settings: Any, suffix: str) -> Path:
         digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=_plain).encode()).hexdigest()

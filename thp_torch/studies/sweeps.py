@@ -27,7 +27,9 @@ AXES = {
     "tx_chains": "Transmit RF chains",
 }
 SIZE_AXES = ("users", "tx_antennas", "tx_chains")
-DEFAULT_SNRS_DB, SWEEP_SNR_DB, MODEL_ERROR_STD = (0.0, 10.0, 20.0, 30.0), 10.0, 0.1
+DEFAULT_SNRS_DB = (0.0, 10.0, 20.0, 30.0)
+SWEEP_SNR_DB = 10.0
+MODEL_ERROR_STD = 0.1
 ERROR_STREAM = 2025  # no training run draws from it
 
 
@@ -98,10 +100,12 @@ def points(
         )
         return channels, cache(load) if channels.is_small else load
 
-    found, axis = {}, sweep.axis
+    found = {}
+    axis = sweep.axis
     for value in sweep.values:
         sizes = {axis: check_count(axis, int(value) if value.is_integer() else value)} if axis in SIZE_AXES else {}
-        levels, aged = {"snr_db": sweep.snr_db, "error_std": error_std} | {axis: value}, sweep.ageing_at(value, ageing)
+        levels = {"snr_db": sweep.snr_db, "error_std": error_std} | {axis: value}
+        aged = sweep.ageing_at(value, ageing)
         channels, load = link(aged, levels["error_std"], **sizes)
         at_levels = partial(_at_levels, load, noise**2 * 10 ** (levels["snr_db"] / 10), noise)
         samples = Samples(channels.shape, at_levels, wideband=len(channels.shape) == 5)
@@ -114,7 +118,8 @@ def _known_and_true(
     channels: Channels, ageing: Ageing | None, error_std: float, receivers: Receivers, seed: int, start: int, stop: int
 ) -> tuple[CSI, CSI]:
     """For one chunk: what the base station knows, and what its designs are judged on."""
-    chunk, errors = channels.chunk(slice(start, stop)), seeded(ERROR_STREAM, seed, start)
+    chunk = channels.chunk(slice(start, stop))
+    errors = seeded(ERROR_STREAM, seed, start)
     if ageing is not None:
         known = ageing.known(chunk, error_std, errors)
         return known, known.with_channel(chunk[:, -1], error_std=0)

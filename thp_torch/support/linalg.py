@@ -10,7 +10,9 @@ from thp_torch.support.modules import is_differentiated
 from thp_torch.support.precision import DOUBLE, tiny, tolerances
 from thp_torch.support.tensors import abs2, diagonal, identity_like
 
-TINY, ROUNDING = DOUBLE.tiny, DOUBLE.rounding  # for code that always works in double precision
+# for code that always works in double precision
+TINY = DOUBLE.tiny
+ROUNDING = DOUBLE.rounding
 
 
 def cholesky(gram: Tensor, loading: Tensor | float = 0.0) -> Tensor:
@@ -53,7 +55,8 @@ def dft(rows: int, columns: int, period: Tensor | int, like: Tensor) -> Tensor:
 def leading_eigenvectors(gram: Tensor, count: int) -> Tensor:
     """[..., n, count]: unit eigenvectors, strongest first, each with a real first entry. Null ones are zero."""
     values, vectors = (part.flip(-1) for part in torch.linalg.eigh(gram.detach()))
-    leading, largest = vectors[..., :count], values[..., :1, None]
+    leading = vectors[..., :count]
+    largest = values[..., :1, None]
     small = tolerances(gram)
     if is_differentiated(gram):
         # Perturbation theory to second order, zero in value. Unlike eigh's own backward it survives repeated values.

@@ -35,7 +35,9 @@ def seed_global_generators(seed: int) -> None:
 @contextmanager
 def own_draws(seed: int | None = None) -> Iterator[None]:
     """Draw from this `seed`, or go on from the present state. Afterwards the caller's generators are as they were."""
-    config, numpy_state, python_state = sionna_config(), np.random.get_state(), random.getstate()
+    config = sionna_config()
+    numpy_state = np.random.get_state()
+    python_state = random.getstate()
     sionna_state = {} if config is None else {name: vars(config).get(name) for name in SIONNA_STATE}
     try:
         with torch.random.fork_rng(range(torch.accelerator.device_count())):

@@ -27,7 +27,8 @@ def feedback_overhead(system: System, frames: int = 1000, slots: int = 10) -> Ov
     >>> thp.feedback_overhead(thp.System())
     Overhead(single_timescale=10240000, two_timescale=1600000)
     """
-    frames, slots = check_count("frames", frames), check_count("slots", slots)
+    frames = check_count("frames", frames)
+    slots = check_count("slots", slots)
     full, effective = _entries(system)
     return Overhead(frames * slots * full, frames * (full + (slots - 1) * effective))
 

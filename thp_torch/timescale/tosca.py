@@ -79,7 +79,8 @@ class TOSCA(Optimizer):
             state.update(step=t + 1, running_gradient=running)
         if loss is not None:
             group = self.param_groups[0]
-            t, value = group.get("value_steps", 0), group.get("running_value", 0.0)
+            t = group.get("value_steps", 0)
+            value = group.get("running_value", 0.0)
             group.update(value_steps=t + 1, running_value=value + _rho(group, t) * (checked[-1].item() - value))
         return loss
 

@@ -22,7 +22,8 @@ from thp_torch.support.tensors import count_mask
 from thp_torch.system import System
 from thp_torch.timescale.tosca import TOSCA
 
-STATE_FORMAT, STATE_VERSION = "two-timescale state", 1
+STATE_FORMAT = "two-timescale state"
+STATE_VERSION = 1
 ROUNDED_FEEDBACK = 3e-4  # the least CSI error in complex64, as a share of the norm of each user's channel
 
 
@@ -134,7 +135,8 @@ class TwoTimescale(nn.Module):
         design = design.with_fields(
             tx_analog=tx_analog.expand_as(design.tx_analog), rx_analog=rx_analog.expand_as(design.rx_analog)
         ).with_power(csi.power)
-        errors, objective = mse(design, self.solver.believed(csi)), self.solver.objective_for(csi, weights)
+        errors = mse(design, self.solver.believed(csi))
+        objective = self.solver.objective_for(csi, weights)
         if not objective.is_weighted:
             return errors.sum(-1)
         cost = objective.cost(errors.reshape(-1, 1, errors.shape[-1]).double()).reshape(csi.batch_shape).to(errors)
@@ -182,7 +184,8 @@ class TwoTimescale(nn.Module):
         names = ("tx_phases", "rx_phases")
         for name in names:
             if tensors[name].shape != getattr(self, name).shape:
-                found, own = list(tensors[name].shape), list(getattr(self, name).shape)
+                found = list(tensors[name].shape)
+                own = list(getattr(self, name).shape)
                 raise ValueError(f"{path} holds {name} of shape {found}, but this module's are {own}.")
         state = {
             index: {"step": header["frames"], "running_gradient": tensors[f"{name}_gradient"]}

@@ -61,11 +61,14 @@ def forecast(soundings: CSI, ahead: int = 1) -> CSI:
     """
     _check_soundings(soundings)
     ahead = check_count("ahead", ahead, least=0, most=MOST_STEPS)
-    recent, last = soundings[..., -MOST_SOUNDINGS:], soundings[..., -1]
+    recent = soundings[..., -MOST_SOUNDINGS:]
+    last = soundings[..., -1]
     users, rows, columns = last.channel.shape[-3:]
     shape = (-1, recent.sample_shape[-1], recent.subcarriers, users)
-    channel, stds = recent.channel.reshape(*shape, rows, columns).movedim(3, 1), recent.error_std.reshape(shape)
-    stds, everyone = stds.movedim(3, 1), torch.arange(len(channel) * users, device=channel.device)
+    channel = recent.channel.reshape(*shape, rows, columns).movedim(3, 1)
+    stds = recent.error_std.reshape(shape)
+    stds = stds.movedim(3, 1)
+    everyone = torch.arange(len(channel) * users, device=channel.device)
     chunks = ((each // users, each % users) for each in everyone.split(max(1, CHUNK_ENTRIES // channel[0, 0].numel())))
     found = [forecast_users(channel[chunk], stds[chunk].double().square(), ahead) for chunk in chunks]
     later, miss = (torch.cat(parts).unflatten(0, (-1, users)) for parts in zip(*found, strict=True))
@@ -96,7 +99,8 @@ def _check_soundings(soundings: CSI) -> None:
 
 def _may_end_in_subcarriers(soundings: CSI) -> bool:
     """Whether the last batch axis but one could be the times: neighbours along it are alike, or it is not the first."""
-    batch, (rows, columns) = soundings.batch_shape, soundings.channel.shape[-2:]
+    batch = soundings.batch_shape
+    rows, columns = soundings.channel.shape[-2:]
     if len(batch) < 2 or batch[-2] < 2:
         return False
     some = (
@@ -104,7 +108,8 @@ def _may_end_in_subcarriers(soundings: CSI) -> bool:
         .reshape(-1, *soundings.channel.shape[-5:])[:4, :9, batch[-1] // 2]
         .to(torch.complex128)
     )
-    earlier, later = some[:, :-1], some[:, 1:]
+    earlier = some[:, :-1]
+    later = some[:, 1:]
     cosines = (earlier.conj() * later).sum((-2, -1)).abs().square() / (energy(earlier) * energy(later) + TINY)
     by_chance = 1 / (rows * columns)
     return bool(cosines.mean() > (1 + by_chance) / 2 + 1e-3) or (len(batch) > 2 and batch[-1] > MOST_SOUNDINGS)

@@ -99,8 +99,11 @@ def _matrix_fits(past: Tensor, following: Tensor, taps: Tensor, noise: Tensor) -
     example that is left out of the fit is its ordinary one over 1 − its leverage.
     """
     identity = torch.eye(past.shape[-2], dtype=past.dtype, device=past.device)
-    prior, past = (taps[..., None, :, None] * identity[:, None]).flatten(-2), past.flatten(-3, -2)
-    gram, unexplained, fits = past @ past.mH, following - prior @ past, []
+    prior = (taps[..., None, :, None] * identity[:, None]).flatten(-2)
+    past = past.flatten(-3, -2)
+    gram = past @ past.mH
+    unexplained = following - prior @ past
+    fits = []
     for ridge in RIDGES:
         factor = cholesky(gram, noise + ridge * energy(past) / past.shape[-2])
         whitened = torch.linalg.solve_triangular(factor, past, upper=False)
@@ -113,7 +116,8 @@ def _matrix_fits(past: Tensor, following: Tensor, taps: Tensor, noise: Tensor) -
 
 def _run_on(matrix: Tensor, last: Tensor, steps: int) -> Tensor:
     """The recursion, from the `last` soundings [..., order, rx, columns]. An unstable fit is held at their power."""
-    rows, state = last.shape[-2], last.flatten(-3, -2)
+    rows = last.shape[-2]
+    state = last.flatten(-3, -2)
     most = 2 * energy(state) / last.shape[-3] + TINY
     for _ in range(steps):
         new = matrix @ state
@@ -125,9 +129,11 @@ def _run_on(matrix: Tensor, last: Tensor, steps: int) -> Tensor:
 def _growth(taps: Tensor, steps: int) -> Tensor:
     """The squared miss after `steps` over that after one: the energy of the recursion's impulse response."""
     response = torch.zeros_like(taps)
-    response[..., -1], total = 1, torch.ones_like(taps[..., 0].real)
+    response[..., -1] = 1
+    total = torch.ones_like(taps[..., 0].real)
     for _ in range(steps - 1):
         new = (taps * response).sum(-1, keepdim=True)
         new = new / abs2(new).clamp(min=steps**2).sqrt() * steps  # no faster than a steady drift
-        response, total = torch.cat([response[..., 1:], new], -1), total + abs2(new[..., 0])
+        response = torch.cat([response[..., 1:], new], -1)
+        total = total + abs2(new[..., 0])
     return total

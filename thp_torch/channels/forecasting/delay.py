@@ -34,7 +34,9 @@ class Delays(NamedTuple):
 def in_delays(history: Tensor, noise: Tensor, antenna_pairs: Tensor) -> Delays:
     """`noise` [users] is the variance of an entry, and `antenna_pairs` [users] counts those that are no padding."""
     times, rows, columns = history.shape[1], *history.shape[-2:]
-    values, bases, dropped = history.transpose(1, 2).flatten(2), [], torch.zeros_like(noise)
+    values = history.transpose(1, 2).flatten(2)
+    bases = []
+    dropped = torch.zeros_like(noise)
     while (length := values.shape[1]) > 1:
         blocks = -(-length // MOST_IN_BLOCK)
         parts = (pad(values, (0, 0, 0, -length % blocks)) if length % blocks else values).unflatten(1, (blocks, -1))
@@ -42,7 +44,8 @@ def in_delays(history: Tensor, noise: Tensor, antenna_pairs: Tensor) -> Delays:
         if basis.shape[-1] == basis.shape[-2] and blocks > 1:
             break  # the subcarriers are unrelated
         bases.append((basis.to(values.dtype), length))
-        values, dropped = (bases[-1][0].mH @ parts).flatten(1, 2), dropped + lost
+        values = (bases[-1][0].mH @ parts).flatten(1, 2)
+        dropped = dropped + lost
         if blocks == 1:
             break
     return Delays(values.unflatten(2, (times, rows, columns)).transpose(1, 2), bases, dropped)
@@ -53,7 +56,8 @@ def _components(gram: Tensor, noise: Tensor, examples: Tensor) -> tuple[Tensor, 
     vectors = leading_eigenvectors(gram, gram.shape[-1])
     powers = (vectors.conj() * (gram @ vectors)).real.sum(-2) / examples[:, None, None]
     live = (gram.diagonal(dim1=-2, dim2=-1) != 0).sum(-1, keepdim=True)
-    noise, examples = noise[:, None, None], examples[:, None, None]
+    noise = noise[:, None, None]
+    examples = examples[:, None, None]
     is_live = torch.arange(gram.shape[-1], device=gram.device) < live
     # By the Marchenko-Pastur law, noise alone gives an eigenvalue up to this edge.
     is_weak = is_live & (powers < noise * (1 + (live / examples).sqrt()).square())

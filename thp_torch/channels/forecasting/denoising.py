@@ -23,11 +23,14 @@ class Denoised(NamedTuple):
 def denoised(history: Tensor, noise: Tensor, live_rows: Tensor, live_subcarriers: Tensor) -> Denoised:
     """Shrink each coefficient by 1 − σ² / (its mean power), and drop the columns that hold only noise."""
     times, _, rows, columns = history.shape[-4:]
-    by_row, by_column = history.movedim(-2, -4).flatten(-3), history.flatten(-4, -2)
+    by_row = history.movedim(-2, -4).flatten(-3)
+    by_column = history.flatten(-4, -2)
     rx_basis = leading_eigenvectors(by_row @ by_row.mH, rows)
     tx_basis = leading_eigenvectors(by_column.mH @ by_column, columns)
     coefficients = rx_basis.mH[..., None, None, :, :] @ (by_column @ tx_basis).view_as(history)
-    energies, variance, examples = abs2(coefficients).sum((-4, -3)) + TINY, noise[..., None, None], times * live_rows
+    energies = abs2(coefficients).sum((-4, -3)) + TINY
+    variance = noise[..., None, None]
+    examples = times * live_rows
     wiener = (1 - variance * (times * live_subcarriers)[..., None, None] / energies).clamp(min=0)
     # By the Marchenko-Pastur law, noise alone gives a column up to this energy.
     edge = variance * (examples.double().sqrt() + columns**0.5).square()[..., None, None]

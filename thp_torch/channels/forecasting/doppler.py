@@ -41,7 +41,8 @@ def doppler_filter(gram: Tensor, noise: Tensor, examples: Tensor, wanted: Tensor
     power = torch.maximum(observed - mean_noise, mean_noise / (examples * len(times)).sqrt())[:, None, None, None]
     covariance = power * _correlations(times[:, None] - times) + torch.diag_embed(noise)[:, None]
     factor = torch.linalg.cholesky(covariance)
-    inverse, log_determinant = torch.cholesky_inverse(factor), 2 * diagonal(factor).log().sum(-1)
+    inverse = torch.cholesky_inverse(factor)
+    log_determinant = 2 * diagonal(factor).log().sum(-1)
     centres = 2 * math.pi * torch.fft.fftfreq(CENTRES, dtype=torch.float64, device=gram.device)
     turns = torch.exp(-1j * (times[:, None] - times).flatten()[:, None] * centres)
     misfit = ((inverse * gram[:, None]).flatten(-2) @ turns).real  # tr(C⁻¹G), [users, spectra, centres]

@@ -16,12 +16,14 @@ FAR_NOISIER = 4.0  # times the median sounding's variance
 UNKNOWN = 1e6  # times the channel's power: the variance of a sounding that was lost
 FEWEST_ENTRIES = 4  # a factor on a sounding of fewer would fit away the channel's own change
 CLEARLY_LESS = 0.7  # a ratio of prediction errors
-OVERSAMPLING, NEWTON_STEPS = 4, 2
+OVERSAMPLING = 4
+NEWTON_STEPS = 2
 
 
 def sounding_noise(gram: Tensor, stated: Tensor, entries: Tensor) -> tuple[Tensor, Tensor]:
     """Each sounding's variance [users, times], and whether it is usable as it is."""
-    power, times = diagonal(gram), gram.shape[-1]
+    power = diagonal(gram)
+    times = gram.shape[-1]
     is_lost = (power == 0) & (power != 0).any(-1, keepdim=True)
     noise = stated.where(~is_lost, UNKNOWN * (stated + power).amax(-1, keepdim=True))
     if times > 3:
@@ -72,7 +74,8 @@ def without_timing_offsets(history: Tensor, noise: Tensor, is_usable: Tensor, en
     subcarriers = history.shape[2]
     if subcarriers < 2 or history.shape[1] < 3:
         return history
-    rows, previous = history.flatten(3), _previous_usable(is_usable)
+    rows = history.flatten(3)
+    previous = _previous_usable(is_usable)
     users = torch.arange(len(rows), device=rows.device)
     each_time = [torch.linalg.vecdot(rows[users, previous[:, time]], rows[:, time]) for time in range(rows.shape[1])]
     products = torch.stack(each_time, 1).to(torch.complex128) * is_usable[..., None]

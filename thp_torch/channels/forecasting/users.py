@@ -24,8 +24,10 @@ def forecast_users(history: Tensor, variances: Tensor, ahead: int) -> Prediction
     """
     # Null subcarriers and the padded rows of a small user are zeros, and must not count in any mean.
     sizes = torch.view_as_real(history.detach().resolve_conj()).flatten(-2).abs().amax(-1)
-    is_live, unit = (sizes != 0).any(1), sizes.amax((1, 2, 3))
-    entries, is_sounded = is_live.sum((1, 2)).clamp(min=1).double() * history.shape[-1], is_live.any(-1)[:, None]
+    is_live = (sizes != 0).any(1)
+    unit = sizes.amax((1, 2, 3))
+    entries = is_live.sum((1, 2)).clamp(min=1).double() * history.shape[-1]
+    is_sounded = is_live.any(-1)[:, None]
     unit = torch.exp2(unit.where(unit > 0, 1).log2().round())  # physical units would underflow in single precision
     history = history * unit.reciprocal()[:, None, None, None, None]
     gram = time_gram(history, entries)
@@ -34,7 +36,8 @@ def forecast_users(history: Tensor, variances: Tensor, ahead: int) -> Prediction
     noise, is_usable = repairs.sounding_noise(gram, stated + least + TINY, entries)
     # Soundings after a user's last usable one are left out, and its forecast reaches further.
     counts = history.shape[1] - is_usable.flip(-1).int().argmax(-1)
-    channel, miss = torch.zeros_like(history[:, 0]), torch.zeros_like(entries)
+    channel = torch.zeros_like(history[:, 0])
+    miss = torch.zeros_like(entries)
     for count in counts.unique().tolist():
         own = slice(None) if (counts == count).all() else counts == count
         soundings, noises, usable = (each[own][:, :count] for each in (history, noise, is_usable))
@@ -57,14 +60,16 @@ def _aligned_if_better(history: Tensor, noise: Tensor, is_usable: Tensor, is_liv
     factors = repairs.aligning_factors(gram, noise, is_usable)
     if (own := repairs.may_be_incoherent(gram, factors, is_usable, entries)).any():
         aligned = history[own] * factors[own, :, None, None, None].to(history.dtype)
-        gram, noise = time_gram(aligned, entries[own]), noise[own] * abs2(factors[own])
+        gram = time_gram(aligned, entries[own])
+        noise = noise[own] * abs2(factors[own])
         other = _by_delay(aligned, gram, noise, is_usable[own], is_live[own], ahead)
         is_better = other.miss < WORTH_ALIGNING * miss[own]
         # Aligning has also taken out the channel's mean Doppler shift, which goes on.
         turns = factors[own, :-1] * factors[own, 1:].conj()
         onward = other.channel * (turns.sum(-1).sgn() ** ahead).to(channel.dtype)[:, None, None, None]
         places = (own.nonzero()[is_better, 0],)
-        channel, miss = channel.index_put(places, onward[is_better]), miss.index_put(places, other.miss[is_better])
+        channel = channel.index_put(places, onward[is_better])
+        miss = miss.index_put(places, other.miss[is_better])
     return Prediction(channel, miss)
 
 
@@ -73,7 +78,8 @@ def _by_delay(
 ) -> Prediction:
     """Fill in the soundings that are not usable, forecast the delay components, and go back to the subcarriers."""
     rows, subcarriers = (is_live.any(axis).sum(-1).clamp(min=1).double() for axis in (1, 2))
-    times, columns = torch.arange(history.shape[1], device=history.device), history.shape[-1]
+    times = torch.arange(history.shape[1], device=history.device)
+    columns = history.shape[-1]
     if not is_usable.all():
         taps = doppler_filter(gram, noise, rows * columns, times).taps
         history = filtered(taps.where(~is_usable[..., None], torch.diag(torch.ones_like(times)).to(taps)), history)
@@ -91,10 +97,12 @@ def _in_time(
     history: Tensor, noise: Tensor, rows: Tensor, components: Tensor, ahead: int, has_subcarriers: bool
 ) -> Prediction:
     """The blend of three forecasts: a Doppler filter's, before and after denoising, and the recursions'."""
-    times, columns = history.shape[1], history.shape[-1]
+    times = history.shape[1]
+    columns = history.shape[-1]
     entries = rows * components * columns
     power = abs2(history).sum((1, 2, 3, 4)) / (times * entries) + TINY
-    history, noise = history * power.rsqrt()[:, None, None, None, None], noise / power
+    history = history * power.rsqrt()[:, None, None, None, None]
+    noise = noise / power
     clean = denoised(history, noise, rows * components, components)
 
     def at_antennas(coefficients: Tensor) -> Tensor:
@@ -103,7 +111,8 @@ def _in_time(
     wanted = torch.tensor([times - 1 + ahead], device=history.device)
     taps, misses = doppler_filter(time_gram(history, entries), noise[:, None].expand(-1, times), entries, wanted)
     as_sounded = Prediction(filtered(taps, history)[:, 0], misses[:, 0])
-    left, gram = noise * clean.share_kept + LEAST_NOISE, time_gram(clean.coefficients, entries)
+    left = noise * clean.share_kept + LEAST_NOISE
+    gram = time_gram(clean.coefficients, entries)
     taps, misses = doppler_filter(gram, left[:, None].expand(-1, times), entries * clean.share_kept + 1, wanted)
     found = [Prediction(filtered(taps, clean.coefficients)[:, 0], misses[:, 0])]
     if ahead:

@@ -38,7 +38,8 @@ class Layout:
             raise ValueError(f"Read as {self}, there is no time axis. Name it, as in --axes sample,time,user,rx,tx.")
         if 0 in self.shape:
             raise ValueError(f"The array is empty: its shape is {self.shape}.")
-        picked, count = self.subcarrier or slice(None), self.size("subcarrier")
+        picked = self.subcarrier or slice(None)
+        count = self.size("subcarrier")
         if not self.kept_subcarriers() or (picked.stop or 0) > count:
             missing = picked.start if (picked.start or 0) >= count else max(picked.stop or 0, count + 1) - 1
             raise ValueError(f"There is no subcarrier {missing} in {self}, or the range is empty. They count from 0.")
@@ -145,7 +146,8 @@ def name_axes(
 def _check_unequal(array: Array, names: tuple[str, ...], is_default: bool) -> None:
     """Cells may differ only in one way: as users with unequal numbers of antennas."""
     assert array.unequal is not None
-    sizes, differing = dict(zip(names, array.shape, strict=False)), {names[axis] for axis in array.unequal.axes}
+    sizes = dict(zip(names, array.shape, strict=False))
+    differing = {names[axis] for axis in array.unequal.axes}
     if differing != {"rx"} or "user" not in names[: array.cell_axes] or (is_default and sizes["rx"] > sizes["tx"]):
         raise ValueError(
             f"{array.unequal.refusal} If the cells are users with unequal antennas, name the axes so that the cells "
@@ -156,7 +158,8 @@ def _check_unequal(array: Array, names: tuple[str, ...], is_default: bool) -> No
 def _given_names(
     array: Array, axes: str, real: bool, matlab: bool, by_station: bool
 ) -> tuple[tuple[str, ...], tuple[int, ...]]:
-    text, shape = axes.strip().lower(), array.shape
+    text = axes.strip().lower()
+    shape = array.shape
     if text in PRESETS:
         has_station_cells = text == "deepmimo" and by_station and array.cell_axes > 1
         text = _preset(text, shape, matlab, array.cell_axes).replace("sample", "station", has_station_cells)
@@ -175,7 +178,8 @@ def _given_names(
 
 def _preset(name: str, shape: tuple[int, ...], matlab: bool, cell_axes: int) -> str:
     """The axes of what a tool writes. Cells are counted apart, as MATLAB drops the trailing ones inside them."""
-    inner, samples = len(shape) - cell_axes, "sample," * cell_axes
+    inner = len(shape) - cell_axes
+    samples = "sample," * cell_axes
     if name == "sionna":  # the PHY's h_freq has a batch axis, and the ray tracer's response has none
         has_batch = inner == 7 or (matlab and (*shape[cell_axes:], 1, 1, 1, 1)[3] == 1)
         return f"{samples}{'sample,' if has_batch else ''}user,rx,station,tx,time,subcarrier"

@@ -7,7 +7,10 @@ length is never unusual merely for being large if there are still more samples.
 from thp_torch.channels.reading.axes import ORDER_HINT, Layout, transposed
 
 SYMBOLS_IN_A_SLOT = 14
-MOST_USUAL_USERS, MOST_USUAL_RX, ANY_TX_UP_TO, LARGE_ARRAYS = 16, 16, 64, (96, 128, 144, 192, 256)
+MOST_USUAL_USERS = 16
+MOST_USUAL_RX = 16
+ANY_TX_UP_TO = 64
+LARGE_ARRAYS = (96, 128, 144, 192, 256)
 MOST_OFFERS = 3
 LONG_LIST = 4  # times the antennas: more users than this are a list to cut into samples
 OTHER_LAYOUTS = {
@@ -37,7 +40,9 @@ UPLINK_HINT = "If the file holds the uplink, give --uplink (uplink=True)."
 
 def doubts(layout: Layout, is_default: bool, uplink: bool, is_real: bool) -> list[str]:
     """What to warn of. A default reading that is wrong in two ways at once is refused."""
-    users, rx, tx = layout.users or layout.size("user"), layout.size("rx"), layout.size("tx")
+    users = layout.users or layout.size("user")
+    rx = layout.size("rx")
+    tx = layout.size("tx")
     found = []
     if is_default and (reason := unusual(layout)):
         words = f"Read as {layout}, {reason}. {_advice(layout, uplink)}"
@@ -59,7 +64,9 @@ def doubts(layout: Layout, is_default: bool, uplink: bool, is_real: bool) -> lis
 
 def unusual(layout: Layout) -> str | None:
     """Which length is unusual for its axis, if any is."""
-    users, rx, tx = layout.users or layout.size("user"), layout.size("rx"), layout.size("tx")
+    users = layout.users or layout.size("user")
+    rx = layout.size("rx")
+    tx = layout.size("tx")
     samples = layout.size("sample", "time")
     if users > tx:
         return "there are fewer transmit antennas than users"

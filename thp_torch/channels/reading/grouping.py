@@ -22,7 +22,8 @@ def group_users(
     reached = np.asarray(channels.any(axis=(1, 3, 4)))
     kept = [order[row[order]] if drop_blocked else order for row in reached]
     groups = [places[: len(places) - len(places) % users].reshape(-1, users) for places in kept]
-    index, source = np.concatenate(groups), np.repeat(np.arange(len(groups)), [len(each) for each in groups])
+    index = np.concatenate(groups)
+    source = np.repeat(np.arange(len(groups)), [len(each) for each in groups])
     if not len(index):
         raise ValueError(f"Only {reached.sum(1).max()} users are not blocked, too few for a sample of {users}.")
     return channels[source[:, None, None], np.arange(channels.shape[1])[:, None], index[:, None]], index
@@ -30,7 +31,8 @@ def group_users(
 
 def advice(channels: np.ndarray, users: int, shuffle: int | None, drop_blocked: bool) -> list[str]:
     """What the options of `group_users` would mend, for these lists."""
-    found, reached = [], np.asarray(channels.any(axis=(1, 3, 4)))
+    found = []
+    reached = np.asarray(channels.any(axis=(1, 3, 4)))
     if not drop_blocked and not reached.all():
         found.append(
             f"{(~reached).sum()} of the {reached.size} listed users are blocked (all zeros). "
@@ -49,6 +51,7 @@ def advice(channels: np.ndarray, users: int, shuffle: int | None, drop_blocked: 
 
 
 def _alike(first: np.ndarray, second: np.ndarray) -> float:
-    first, second = first.astype(complex), second.astype(complex)
+    first = first.astype(complex)
+    second = second.astype(complex)
     lengths = np.linalg.norm(first, axis=-1) * np.linalg.norm(second, axis=-1)
     return float(np.mean((np.abs((first * second.conj()).sum(-1)) / np.where(lengths > 0, lengths, 1)) ** 2))

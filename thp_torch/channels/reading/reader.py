@@ -105,7 +105,8 @@ def read_file(
     lists = arranged.reshape(len(arranged), -1, *arranged.shape[3:])  # a user's times and subcarriers stay together
     if not lists.any():
         raise ValueError(f"The channels in {path} are all zeros. Check the variable, and how the file was saved.")
-    samples, index = lists, np.tile(np.arange(lists.shape[2]), (len(lists), 1))
+    samples = lists
+    index = np.tile(np.arange(lists.shape[2]), (len(lists), 1))
     if layout.users is not None:
         samples, index = group_users(lists, layout.users, shuffle, drop_blocked)
         worries += advice(lists, layout.users, shuffle, drop_blocked)
@@ -152,7 +153,8 @@ def _select(root: Node, variable: str | None) -> tuple[str, list[Array]]:
         name, node = only_candidate(root)
         parts = [stacked(node, name)]
     else:
-        name, parts = variable, [stacked(find(root, part), part.strip()) for part in variable.split(",")]
+        name = variable
+        parts = [stacked(find(root, part), part.strip()) for part in variable.split(",")]
     check_entries(parts[0].shape)
     if len(parts) > 1 and (len(parts) > 2 or parts[0].shape != parts[1].shape or any(p.is_complex() for p in parts)):
         if any(part.is_complex() for part in parts):

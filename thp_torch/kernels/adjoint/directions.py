@@ -35,10 +35,13 @@ def _undo_tx_direction(
 
     On a sub-connected array that matrix is only its diagonal, and its other entries go to the first factor.
     """
-    analog, normal, noise = saved.tx_analog, gram(saved.tx_digital), saved.numbers[0, NOISE].real
+    analog = saved.tx_analog
+    normal = gram(saved.tx_digital)
+    noise = saved.numbers[0, NOISE].real
     mean = trace(normal) / float(normal.rows)
     loading = values[0, LOADING_T].real * mean
-    descent, others = saved.channels.H @ saved.weighted_residual, zeros_like(normal)
+    descent = saved.channels.H @ saved.weighted_residual
+    others = zeros_like(normal)
     combine(descent, 1.0 / noise, analog, loading)
     if problem.shape.is_wired:
         _move_off_diagonal(normal, others)
@@ -95,7 +98,8 @@ def _move_off_diagonal(source: Stack, target: Stack) -> None:
     for i in range(source.rows):
         for j in range(source.columns):
             if i != j:
-                target[i, j], source[i, j] = source[i, j], join(0.0, 0.0)
+                target[i, j] = source[i, j]
+                source[i, j] = join(0.0, 0.0)
 
 
 @kernel
@@ -103,14 +107,18 @@ def _undo_rx_directions(
     problem: Problem, saved: Products, values: Stack, d_moves: Triple, d: Products, d_values: Stack, d_channel: Stack
 ) -> None:
     """Each user's two directions, and then g = RWᴴTᴴHᴴ / ‖B‖² − X, from which both come."""
-    analog, users, power = saved.tx_analog, problem.channel.count, saved.numbers[0, POWER].real
+    analog = saved.tx_analog
+    users = problem.channel.count
+    power = saved.numbers[0, POWER].real
     sent_back = regroup(saved.weighted_residual @ analog.H, users)
     arriving = sent_back @ problem.channel.H
-    descent, d_descent = copy(arriving), zeros_like(arriving)
+    descent = copy(arriving)
+    d_descent = zeros_like(arriving)
     combine(descent, 1.0 / power, saved.combiner, spread(-1.0))
     mark = top(values)
     for m in range(users):
-        own, d_own = one(descent, m), one(d_descent, m)
+        own = one(descent, m)
+        d_own = one(d_descent, m)
         _undo_rx_digital(problem, saved, m, values, own, one(d_moves[P], m), d_own, d, d_values)
         _undo_rx_analog(problem, saved, m, values, own, one(d_moves[F], m), d_own, d, d_values)
         rewind(values, mark)
@@ -138,9 +146,13 @@ def _undo_rx_digital(
     d_values: Stack,
 ) -> None:
     """plain = g Fᴴ / N_d; skew = plain Pᴴ − P plainᴴ; direction = plain + skew P · rotation / ‖P‖²."""
-    digital, analog, d_digital = one(state.rx_digital, m), one(state.rx_analog, m), one(d.rx_digital, m)
-    per_antenna, norm2 = spread(1.0 / chain_energy(problem, m)), energy(digital) + TINY
-    plain, stretch = descent @ analog.H, values[0, ROTATION].real / norm2
+    digital = one(state.rx_digital, m)
+    analog = one(state.rx_analog, m)
+    d_digital = one(d.rx_digital, m)
+    per_antenna = spread(1.0 / chain_energy(problem, m))
+    norm2 = energy(digital) + TINY
+    plain = descent @ analog.H
+    stretch = values[0, ROTATION].real / norm2
     scale(plain, per_antenna)
     skew = with_adjoint(plain @ digital.H, -1.0)
 
@@ -169,8 +181,10 @@ def _undo_rx_analog(
     d_values: Stack,
 ) -> None:
     """change = (PᴴP + εI)⁻¹ Pᴴ g; angle = Im(change ∘ F*)."""
-    digital, chains = one(state.rx_digital, m), float(problem.shape.sizes[CHAINS, m])
-    normal, mean = gram(digital.H), energy(digital) / chains
+    digital = one(state.rx_digital, m)
+    chains = float(problem.shape.sizes[CHAINS, m])
+    normal = gram(digital.H)
+    mean = energy(digital) / chains
     loading = values[0, LOADING_F].real * mean
     change = solve(normal, digital.H @ descent, loading)
 

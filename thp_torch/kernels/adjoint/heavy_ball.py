@@ -56,7 +56,10 @@ def undo_move(saved: Products, velocity: Triple, d_moved: Triple, d: Products, d
     add(d.rx_digital, d_moved[P], spread(1.0))
     add(d_velocity[P], d_moved[P], spread(1.0))
     for block in (F, T):
-        phases, angles, d_phases, d_angles = saved[block], velocity[block], d[block], d_velocity[block]
+        phases = saved[block]
+        angles = velocity[block]
+        d_phases = d[block]
+        d_angles = d_velocity[block]
         for m in range(phases.count):
             for i in range(phases.rows):
                 for j in range(phases.columns):
@@ -80,24 +83,28 @@ def undo_velocity(
     d: StepGradients,
 ) -> None:
     """v ← momentum · v + step · d / (1 + damping · size). Without `through_inputs` the controller's are constants."""
-    directions, moves, is_controlled = by_rows(changes), by_rows(velocity), controller.hidden != 0
-    d_directions, d_moves = by_rows(d.directions), by_rows(d.velocity)
+    directions = by_rows(changes)
+    moves = by_rows(velocity)
+    is_controlled = controller.hidden != 0
+    d_directions = by_rows(d.directions)
+    d_moves = by_rows(d.velocity)
     found = observed(problem, state, directions, moves, scores, controller)
     d_seen = (zeros_like(found.seen[P]), zeros_like(found.seen[F]), zeros_like(found.seen[T]))
     d_found = Observed(d_seen, zeros_like(found.wholes), found.inputs, found.hidden, zeros_like(found.output))
     for block in range(3):
-        step, momentum, damping = (
-            values[0, STEP + block].real,
-            values[0, MOMENTUM + block].real,
-            values[0, DAMPING + block].real,
-        )
+        step = values[0, STEP + block].real
+        momentum = values[0, MOMENTUM + block].real
+        damping = values[0, DAMPING + block].real
         for m in range(directions[block].count):
-            factors, d_move = factors_of(found, is_controlled, block, m), one(d_moves[block], m)
+            factors = factors_of(found, is_controlled, block, m)
+            d_move = one(d_moves[block], m)
             size = sqrt(found.seen[block][m, SIZE2].real)
             share = 1.0 / (1.0 + damping * factors[2] * size)
             length = step * factors[0] * share
-            d_momentum, d_length = dot(d_move, one(moves[block], m)), dot(d_move, one(directions[block], m))
-            d_step, d_divisor = d_length * share, 0.0 - d_length * length * share
+            d_momentum = dot(d_move, one(moves[block], m))
+            d_length = dot(d_move, one(directions[block], m))
+            d_step = d_length * share
+            d_divisor = 0.0 - d_length * length * share
             add_at(d.values, STEP + block, d_step * factors[0])
             add_at(d.values, MOMENTUM + block, d_momentum * factors[1])
             add_at(d.values, DAMPING + block, d_divisor * size * factors[2])
@@ -113,7 +120,9 @@ def undo_velocity(
             _undo_inputs(problem, found, scores, d_inputs, d_found, d.scores)
     for block in range(3):
         for m in range(directions[block].count):
-            direction, move, d_dot = one(directions[block], m), one(moves[block], m), d_seen[block][m, DOT].real
+            direction = one(directions[block], m)
+            move = one(moves[block], m)
+            d_dot = d_seen[block][m, DOT].real
             d_size2 = d_seen[block][m, SIZE2].real
             undo_squared_size(problem, state, block, m, direction, d_size2, one(d_directions[block], m), d.rx_digital)
             if is_controlled and through_inputs:
@@ -152,10 +161,14 @@ def _undo_row_factors(
     d_found: Observed,
 ) -> None:
     """Each factor is f = positive(x), with f′ = 2f² / (1 + f²), and x is linear in the row's two features."""
-    seen, whole, d_turned, d_larger = found.seen[block], found.wholes[0, block], spread(0.0), spread(0.0)
+    seen = found.seen[block]
+    whole = found.wholes[0, block]
+    d_turned = spread(0.0)
+    d_larger = spread(0.0)
     turned, larger = row_features(seen, m, whole.real, whole.imag)
     for k in range(3):
-        square, first = factors[k] * factors[k], block * BLOCK_OUTPUTS + 3 * k
+        square = factors[k] * factors[k]
+        first = block * BLOCK_OUTPUTS + 3 * k
         d_sum = d_factors[k] * 2.0 * square / (1.0 + square)
         add_at(d_found.output, first, d_sum)
         if k < 2:  # the damping's factor is the same for all rows
@@ -164,7 +177,9 @@ def _undo_row_factors(
             d_turned += d_sum * found.output[0, first + 1].real
             d_larger += d_sum * found.output[0, first + 2].real
     if through_inputs:
-        size2, mean2, d_seen = seen[m, SIZE2].real + LEAST_SIZE2, whole.imag, d_found.seen[block]
+        size2 = seen[m, SIZE2].real + LEAST_SIZE2
+        mean2 = whole.imag
+        d_seen = d_found.seen[block]
         d_larger = 2.0 * d_larger / ((size2 + mean2) * (size2 + mean2))
         d_seen[m, SIZE2] = d_seen[m, SIZE2] + d_larger * mean2
         d_found.wholes[0, block] = d_found.wholes[0, block] - join(d_turned, d_larger * size2)
@@ -217,7 +232,9 @@ def _undo_inputs(
 ) -> None:
     """Each block's cosine and log size; the log-MSE feature; and asinh of the progress, twice."""
     for block in range(3):
-        seen, d_seen, d_whole = found.seen[block], d_found.seen[block], d_found.wholes[0, block]
+        seen = found.seen[block]
+        d_seen = d_found.seen[block]
+        d_whole = d_found.wholes[0, block]
         d_cosine = d_whole.real + d_inputs[0, 2 * block].real
         d_mean2 = d_whole.imag + d_inputs[0, 2 * block + 1].real * SIZE_SCALE / found.wholes[0, block].imag
         sums = (spread(0.0), spread(0.0), spread(0.0))
@@ -245,11 +262,14 @@ def undo_learned_values(
     problem: Problem, saved: Products, values: Stack, d_values: Stack, weights: int, single: bool, d: Products
 ) -> Stack:
     """Each value is a constant times exp(offset + slope · feature). Returns the gradient in the weights, [13, 2]."""
-    score, d_feature = saved.numbers[0, SCORE].real, spread(0.0)
-    feature, d_weights = log_mse_feature(score, problem.shape.streams), empty(values.arena, 1, values.columns, 2)
+    score = saved.numbers[0, SCORE].real
+    d_feature = spread(0.0)
+    feature = log_mse_feature(score, problem.shape.streams)
+    d_weights = empty(values.arena, 1, values.columns, 2)
     for k in range(values.columns):
         d_exponent = d_values[0, k].real * values[0, k].real
-        d_weights[k, 0], d_weights[k, 1] = join(d_exponent, 0.0), join(d_exponent * feature, 0.0)
+        d_weights[k, 0] = join(d_exponent, 0.0)
+        d_weights[k, 1] = join(d_exponent * feature, 0.0)
         d_feature += d_exponent * read_number(weights, 2 * k + 1, single)
     add_at(d.numbers, SCORE, d_feature * _feature_slope(score, problem.shape.streams))
     return d_weights

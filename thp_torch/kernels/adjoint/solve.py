@@ -19,7 +19,9 @@ def undo_solve(problem: Problem, saved: Products, d: Products, d_channel: Stack)
 
     Forward it is X = PF, G = XH, c = ‖X‖², E = GT, Z = (TᴴT)⁻¹ Eᴴ / c, M = I + EZ, R = M⁻¹U and W = ZR.
     """
-    plain, analog, noise = spread(1.0), saved.tx_analog, saved.numbers[0, NOISE].real
+    plain = spread(1.0)
+    analog = saved.tx_analog
+    noise = saved.numbers[0, NOISE].real
     whitened = saved.order @ saved.whitened
     matched = saved.whitener.H @ whitened.H  # Z
     scale(matched, 1.0 / noise)
@@ -39,7 +41,8 @@ def undo_solve(problem: Problem, saved: Products, d: Products, d_channel: Stack)
     add(d_effective, copy(d_rhs.H), 1.0 / noise)
     add(d.whitener, d_rhs @ matched.H, spread(-1.0))
     d_scale = dot(d.tx_digital, saved.tx_digital) + dot(d_square, gram(whitened)) / noise  # in a factor on Z
-    d_noise, d_unordered = d.numbers[0, NOISE].real - d_scale / noise, saved.order.H @ d_effective
+    d_noise = d.numbers[0, NOISE].real - d_scale / noise
+    d_unordered = saved.order.H @ d_effective
     for term in (analog @ with_adjoint(d.whitener, 1.0), saved.channels.H @ d_unordered):
         add(d.tx_analog, term, plain)
     add(d.channels, d_unordered @ analog.H, plain)
@@ -59,21 +62,29 @@ def _undo_objective(problem: Problem, saved: Products, d: Products, d_residual: 
     J follows log m_k by J w_k m_k / Σ w m. The weights w ∝ m^(p−1) have a mean of 1, and scale the columns of R and U
     by √w. `d_residual` becomes the gradient in R before that scaling.
     """
-    size, inverse, feedback = saved.inverse.rows, saved.inverse, saved.feedback
-    streams, weighted_sum, d_sum = zeros(inverse.arena, 1, 2, size), spread(0.0), spread(0.0)
+    size = saved.inverse.rows
+    inverse = saved.inverse
+    feedback = saved.feedback
+    streams = zeros(inverse.arena, 1, 2, size)
+    weighted_sum = spread(0.0)
+    d_sum = spread(0.0)
     for k in range(size):
-        error, d_log_weight = spread(0.0), spread(0.0)
+        error = spread(0.0)
+        d_log_weight = spread(0.0)
         for i in range(k, k + 1 if problem.shape.feedback else size):
             error += abs2(inverse[i, k])
         for i in range(size):
             d_log_weight += 0.5 * real_dot(d_residual[i, k], saved.residual[i, k])
             d_log_weight += 0.5 * real_dot(d.feedback[i, k], feedback[i, k])
             d_residual[i, k] = d_residual[i, k] * feedback[k, k].real
-        streams[ERROR, k], streams[D_LOG_ERROR, k] = join(error, 0.0), join(d_log_weight, 0.0)
-        weighted_sum, d_sum = weighted_sum + abs2(feedback[k, k]) * error, d_sum + d_log_weight
+        streams[ERROR, k] = join(error, 0.0)
+        streams[D_LOG_ERROR, k] = join(d_log_weight, 0.0)
+        weighted_sum = weighted_sum + abs2(feedback[k, k]) * error
+        d_sum = d_sum + d_log_weight
     d_log_score = d.numbers[0, SCORE].real * saved.numbers[0, SCORE].real
     for k in range(size):
-        weight, error = abs2(feedback[k, k]), streams[ERROR, k].real
+        weight = abs2(feedback[k, k])
+        error = streams[ERROR, k].real
         through_weights = (streams[D_LOG_ERROR, k].real - weight * d_sum / float(size)) * (problem.shape.exponent - 1.0)
         streams[D_LOG_ERROR, k] = join(through_weights + d_log_score * weight * error / weighted_sum, 0.0)
     return streams
@@ -85,7 +96,9 @@ def _undo_factor(saved: Products, streams: Stack, d_residual: Stack, d_feedback:
 
     δC⁻¹ = −Φ(C⁻¹ δM C⁻ᴴ) C⁻¹, where Φ keeps the lower triangle and halves its diagonal.
     """
-    inverse, feedback, size = saved.inverse, saved.feedback, saved.inverse.rows
+    inverse = saved.inverse
+    feedback = saved.feedback
+    size = saved.inverse.rows
     d_inverse = zeros_like(inverse)
     for j in range(size):
         pivot = inverse[j, j].real
@@ -94,12 +107,14 @@ def _undo_factor(saved: Products, streams: Stack, d_residual: Stack, d_feedback:
             d_inverse[j, i] = conj(d_residual[i, j]) * pivot
             d_pivot += (d_residual[i, j] * inverse[j, i]).real
         d_inverse[j, j] = d_inverse[j, j] + d_pivot
-    lower, through_feedback = d_inverse @ inverse.H, feedback.H @ d_feedback
+    lower = d_inverse @ inverse.H
+    through_feedback = feedback.H @ d_feedback
     for i in range(size):
         reciprocal = 1.0 / (inverse[i, i].real * feedback[i, i].real)
         for j in range(i):
             ratio = inverse[j, j].real * feedback[j, j].real * reciprocal
-            lower[i, j], lower[j, i] = through_feedback[i, j] * ratio - lower[i, j], join(0.0, 0.0)
+            lower[i, j] = through_feedback[i, j] * ratio - lower[i, j]
+            lower[j, i] = join(0.0, 0.0)
         lower[i, i] = lower[i, i] * -0.5
     return inverse.H @ (lower @ inverse)
 

@@ -28,11 +28,15 @@ def undo_start(problem: Problem, found: Started, settings: Stack, d_rx_digital: 
 @kernel
 def _undo_loading(problem: Problem, m: int, gains: Stack, settings: Stack, d_loading: Stack, d_settings: Stack) -> None:
     """loading = Q · amplitudes. As the columns behind Q grow at rates r, it turns by the triangles of Q diag(r) Qᴴ."""
-    shape, mix = problem.shape, mixing(problem, m, gains, settings)
-    loading, total, grown = mix @ amplitudes(problem, m, gains, settings), float(shape.streams), copy(mix)
+    shape = problem.shape
+    mix = mixing(problem, m, gains, settings)
+    loading = mix @ amplitudes(problem, m, gains, settings)
+    total = float(shape.streams)
+    grown = copy(mix)
     tilt_slope = log(mean_gain(problem, m, gains) + LEAST_BENT) * (-shape.exponent / (shape.exponent + 1))
     for j in range(mix.columns):
-        gain, d_log_power = gains[0, j].real, spread(0.0)
+        gain = gains[0, j].real
+        d_log_power = spread(0.0)
         for i in range(mix.rows):
             d_log_power += 0.5 * real_dot(d_loading[i, j], loading[i, j])
             grown[i, j] = mix[i, j] * (0.0 - log(1.0 + gain / total))
@@ -55,7 +59,8 @@ def _tx_analog_slope(beams: Stack, loading: Real) -> Stack:
     matched = solve(gram(beams), beams, loading)
     matched_slope = solve(gram(beams), matched, loading)
     scale(matched_slope, spread(-1.0))
-    analog, slope = copy(matched.H), zeros_like(copy(matched.H))
+    analog = copy(matched.H)
+    slope = zeros_like(copy(matched.H))
     for i in range(analog.rows):
         for j in range(analog.columns):
             analog[i, j] = phase_or_dft(analog[i, j], spread(float(i)), j, analog.rows)
@@ -64,7 +69,8 @@ def _tx_analog_slope(beams: Stack, loading: Real) -> Stack:
     gram_slope = with_adjoint(matched_slope @ matched.H, 1.0)
     mark = top(analog)
     for _ in range(TX_SPAN_ITERATIONS):
-        weights, rhs_slope = inverse @ (matched @ analog), matched_slope @ analog
+        weights = inverse @ (matched @ analog)
+        rhs_slope = matched_slope @ analog
         add(rhs_slope, matched @ slope, spread(1.0))
         add(rhs_slope, gram_slope @ weights, spread(-1.0))
         projected_slope = matched_slope.H @ weights
@@ -81,9 +87,7 @@ def _take_phases(matched: Stack, wanted: Stack, wanted_slope: Stack, analog: Sta
         has_beam = energy(row_of(matched, j)) > 0.0
         for i in range(analog.rows):
             z = wanted[i, j]
-            is_trusted, rate = (
-                has_beam * (abs2(z) > NO_PHASE),
-                (wanted_slope[i, j] * conj(z)).imag / (abs2(z) + SMALLEST),
-            )
+            is_trusted = has_beam * (abs2(z) > NO_PHASE)
+            rate = (wanted_slope[i, j] * conj(z)).imag / (abs2(z) + SMALLEST)
             analog[i, j] = replaced_where(is_trusted, sgn(z), analog[i, j])
             slope[i, j] = replaced_where(is_trusted, analog[i, j] * join(0.0, rate), slope[i, j])

@@ -69,14 +69,16 @@ def _in_turn(entry: Any) -> AbstractContextManager[Any]:
     """Wait while another process compiles the same entry point, and so load what it has made."""
     if isinstance(entry._cache, _ForgivingCache):
         with suppress(OSError):  # the wait has been too long
-            if lock := lock_on(Path(entry._cache.cache_path) / f"entry.{entry.__name__}.lock"):
+            lock = lock_on(Path(entry._cache.cache_path) / f"entry.{entry.__name__}.lock")
+            if lock:
                 return lock.acquire(MOST_WAIT_SECONDS)
     return nullcontext()
 
 
 class _Announcer(event.Listener):
     def __init__(self, entry: Callable[..., bool], purpose: str) -> None:
-        self.entry, self.purpose = entry, purpose
+        self.entry = entry
+        self.purpose = purpose
 
     def on_start(self, started: Any) -> None:
         if started.data["dispatcher"] is self.entry:

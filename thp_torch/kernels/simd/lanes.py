@@ -32,7 +32,8 @@ class ComplexLanes(types.Type):
     """A vector of real parts and a vector of imaginary parts."""
 
 
-REAL, COMPLEX = RealLanes("RealLanes"), ComplexLanes("ComplexLanes")
+REAL = RealLanes("RealLanes")
+COMPLEX = ComplexLanes("ComplexLanes")
 register_model(RealLanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
 register_model(ComplexLanes)(lambda manager, kind: models.StructModel(manager, kind, [("real", REAL), ("imag", REAL)]))
 make_attribute_wrapper(ComplexLanes, "real", "real")
@@ -47,14 +48,23 @@ def declare(function: Any, lower: Callable[..., Any], *signatures: Any) -> None:
         lower_builtin(function, *signature.args)(lower)
 
 
+def _placeholder(name: str) -> Callable[..., Any]:
+    """A function that exists only to be compiled to other instructions."""
+
+    def function(*arguments: Any) -> Any:
+        return NotImplemented
+
+    function.__name__ = name
+    return function
+
+
 def primitive(function: Any, emit: Callable[..., Any], *signatures: Any) -> Any:
     """Compile calls of `function` (or of a new one of that name) to the instructions of `emit(builder, *arguments)`.
 
     A float argument arrives spread over the lanes, and a complex one as a pair. So may the result be.
     """
     if isinstance(function, str):
-        name, function = function, lambda *arguments: NotImplemented
-        function.__name__ = name
+        function = _placeholder(name=function)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         result = emit(builder, *(_unpack(builder, *pair) for pair in zip(signature.args, values, strict=True)))
@@ -168,7 +178,8 @@ def _by_library(name: str) -> Callable[..., Any]:
     """A function that the C library computes lane by lane; only once, if all lanes are equal."""
 
     def emit(builder: Any, x: Any) -> Any:
-        first, result = builder.extract_element(x, cgutils.int32_t(0)), cgutils.alloca_once(builder, VECTOR)
+        first = builder.extract_element(x, cgutils.int32_t(0))
+        result = cgutils.alloca_once(builder, VECTOR)
         differs = builder.fcmp_unordered("!=", x, _repeated(builder, first))
         with builder.if_else(cgutils.is_not_null(builder, builder.bitcast(differs, ir.IntType(LANES)))) as (each, once):
             with each:

@@ -17,7 +17,9 @@ from .stack import (
     read_single,
 )
 
-REAL_PARTS, COMPLEX_PARTS = 1, 2  # the numbers in each entry of a tensor
+# the numbers in each entry of a tensor
+REAL_PARTS = 1
+COMPLEX_PARTS = 2
 
 
 class Span(NamedTuple):
@@ -80,7 +82,8 @@ def load(a: Stack, span: Span, address: int, parts: int, single: bool) -> Stack:
     for m in range(a.count):
         for i in range(a.rows):
             for j in range(a.columns):
-                index, imag = first + (m * a.rows + i) * row_step + j * column_step, spread(0.0)
+                index = first + (m * a.rows + i) * row_step + j * column_step
+                imag = spread(0.0)
                 if single:
                     real = gather_single(address, index, step, last)
                     imag = gather_single(address, index + 1, step, last) if parts == COMPLEX_PARTS else imag
@@ -98,7 +101,8 @@ def store(a: Stack, span: Span, address: int, parts: int, single: bool) -> None:
     for m in range(a.count):
         for i in range(a.rows):
             for j in range(a.columns):
-                index, entry = first + (m * a.rows + i) * row_step + j * column_step, a[m, i, j]
+                index = first + (m * a.rows + i) * row_step + j * column_step
+                entry = a[m, i, j]
                 for part in range(parts):
                     if single:
                         scatter_single(entry.imag if part else entry.real, address, index + part, step, last)
@@ -115,7 +119,8 @@ def write_column(address: int, columns: int, column: int, span: Span, value: Rea
 @kernel
 def _places(a: Stack, span: Span, parts: int) -> tuple[int, int, int, int, int]:
     """Where a's first number lies in its tensor; the steps to the next row, column and lane; and the last lane."""
-    row, size = a.columns * parts, a.count * a.rows * a.columns * parts
+    row = a.columns * parts
+    size = a.count * a.rows * a.columns * parts
     if a.split == BY_COLUMNS:
         return span.first * size * LANES, row * LANES, parts * LANES, parts, LANES - 1
     if a.split == BY_ROWS:

@@ -67,14 +67,27 @@ def product(a: Stack, b: Stack, hermitian: bool) -> Stack:
                 j2 = min(j + 1, b.columns - 1)
                 t11 = t12 = t21 = t22 = (spread(0.0), spread(0.0), spread(0.0))
                 for k in range(a.columns):
-                    a1, a2, b1, b2 = a[m, i, k], a[m, i2, k], b[m, k, j], b[m, k, j2]
-                    t11, t12 = _accumulate(t11, a1, b1), _accumulate(t12, a1, b2)
-                    t21, t22 = _accumulate(t21, a2, b1), _accumulate(t22, a2, b2)
-                s11, s12, s21, s22 = _total(t11), _total(t12), _total(t21), _total(t22)
-                out[m, i, j], out[m, i, j2], out[m, i2, j], out[m, i2, j2] = s11, s12, s21, s22
+                    a1 = a[m, i, k]
+                    a2 = a[m, i2, k]
+                    b1 = b[m, k, j]
+                    b2 = b[m, k, j2]
+                    t11 = _accumulate(t11, a1, b1)
+                    t12 = _accumulate(t12, a1, b2)
+                    t21 = _accumulate(t21, a2, b1)
+                    t22 = _accumulate(t22, a2, b2)
+                s11 = _total(t11)
+                s12 = _total(t12)
+                s21 = _total(t21)
+                s22 = _total(t22)
+                out[m, i, j] = s11
+                out[m, i, j2] = s12
+                out[m, i2, j] = s21
+                out[m, i2, j2] = s22
                 if hermitian and j < i:
-                    out[m, j, i], out[m, j2, i] = conj(s11), conj(s12)
-                    out[m, j, i2], out[m, j2, i2] = conj(s21), conj(s22)
+                    out[m, j, i] = conj(s11)
+                    out[m, j2, i] = conj(s12)
+                    out[m, j, i2] = conj(s21)
+                    out[m, j2, i2] = conj(s22)
     if a.split == BY_COLUMNS:
         add_up_lanes(out)
         return out
@@ -84,7 +97,9 @@ def product(a: Stack, b: Stack, hermitian: bool) -> Stack:
 @kernel
 def _multiply_alone(a: Stack, b: Stack, out: Stack) -> None:
     """For matrices that are the same in every lane: each lane computes another column, which all then get."""
-    mark, packed, numbers = top(out), empty(out.arena, 1, 1, a.columns + a.rows), lane_numbers()
+    mark = top(out)
+    packed = empty(out.arena, 1, 1, a.columns + a.rows)
+    numbers = lane_numbers()
     for m in range(out.count):
         for first in range(0, b.columns, LANES):
             width = min(LANES, b.columns - first)
@@ -94,13 +109,14 @@ def _multiply_alone(a: Stack, b: Stack, out: Stack) -> None:
                     row = where(numbers > j - 0.5, b[m, k, first + j], row)
                 packed[0, k] = row
             for i in range(0, a.rows, 2):
-                i2, upper, lower = min(i + 1, a.rows - 1), join(0.0, 0.0), join(0.0, 0.0)
+                i2 = min(i + 1, a.rows - 1)
+                upper = join(0.0, 0.0)
+                lower = join(0.0, 0.0)
                 for k in range(a.columns):
-                    upper, lower = (
-                        add_product(upper, a[m, i, k], packed[0, k]),
-                        add_product(lower, a[m, i2, k], packed[0, k]),
-                    )
-                packed[0, a.columns + i], packed[0, a.columns + i2] = upper, lower
+                    upper = add_product(upper, a[m, i, k], packed[0, k])
+                    lower = add_product(lower, a[m, i2, k], packed[0, k])
+                packed[0, a.columns + i] = upper
+                packed[0, a.columns + i2] = lower
             for i in range(a.rows):
                 sums = packed.address + (a.columns + i) * ENTRY_BYTES
                 for j in range(width):

@@ -35,7 +35,10 @@ from .lanes import (
 Stack = Any  # for annotations; the compiled types are STACK and CONJUGATE
 ENTRY_BYTES = 2 * NUMBER_BYTES * LANES
 FIELDS = ("address", "count", "rows", "columns", "matrix_step", "row_step", "column_step", "arena", "split")
-WHOLE, BY_COLUMNS, BY_ROWS = 0, 1, -1  # the values of `split`
+# the values of `split`
+WHOLE = 0
+BY_COLUMNS = 1
+BY_ROWS = -1
 INT = types.int64
 
 
@@ -43,7 +46,8 @@ class StackType(types.Type):
     """Conjugation is part of the type, so that it costs nothing at run time."""
 
 
-STACK, CONJUGATE = StackType("Stack"), StackType("ConjugateStack")
+STACK = StackType("Stack")
+CONJUGATE = StackType("ConjugateStack")
 register_model(StackType)(lambda manager, kind: models.StructModel(manager, kind, [(name, INT) for name in FIELDS]))
 for _name in FIELDS:
     make_attribute_wrapper(StackType, _name, _name)
@@ -191,7 +195,8 @@ def marked(a: Stack, split: int) -> Stack:
 def part(a: Stack, index: int, parts: int) -> Stack:
     """One of so many equal runs of the stack's matrices."""
     count = a.count // parts
-    address, step = a.address + index * count * a.matrix_step, a.matrix_step if count > 1 else 0
+    address = a.address + index * count * a.matrix_step
+    step = a.matrix_step if count > 1 else 0
     return view(address, count, a.rows, a.columns, step, a.row_step, a.column_step, a.arena, a.split)
 
 

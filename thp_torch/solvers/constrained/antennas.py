@@ -40,11 +40,13 @@ def scaled_down(design: Design, csi: CSI) -> Design:
     if design.subband > 1:
         reaches = least_in_subband(-reaches.float(), design.subband) < 0
     tx_digital = design.tx_digital * reaches[..., None, None]
-    powers, budget = abs2(design.tx_analog @ tx_digital).sum(-1), design._shared(csi.power) * reaches
+    powers = abs2(design.tx_analog @ tx_digital).sum(-1)
+    budget = design._shared(csi.power) * reaches
     if design.subband > 1:
         budget = least_in_subband(budget, design.subband)
     if design.wideband:
-        powers, budget = powers.sum(-2, keepdim=True), budget.sum(-1, keepdim=True)
+        powers = powers.sum(-2, keepdim=True)
+        budget = budget.sum(-1, keepdim=True)
     excess = powers.amax(-1) * powers.shape[-1] / budget.where(budget > 0, 1)
     amplitude = excess.clamp(min=1).rsqrt()[..., None, None]
     return design.with_fields(

@@ -28,7 +28,11 @@ def with_turned_combiners(
 
     The channel of `at_antennas` has a row for each receive antenna, and not for each RF chain.
     """
-    best, best_analog, earlier, least, weights = shared, rx_analog, shared, None, None
+    best = shared
+    best_analog = rx_analog
+    earlier = shared
+    least = None
+    weights = None
     direction = torch.zeros_like(rx_analog.real)
     for index in range(count):
         whiteners = whitener(rx_analog, ridge)
@@ -39,12 +43,14 @@ def with_turned_combiners(
         least = torch.full_like(cost, torch.inf) if least is None else least
         best = chosen(cost < least, shared, best)
         best_analog = rx_analog.where(per_sample(cost < least, rx_analog), best_analog)
-        least, weights = cost.fmin(least), damped(band, band.weights(reception.errors), weights)
+        least = cost.fmin(least)
+        weights = damped(band, band.weights(reception.errors), weights)
         descent = whiteners.mH @ _negative_gradient(at_antennas, combiners, shared, reception, weights)
         direction = SMOOTHING * direction + (1 - SMOOTHING) * _at_unit_size((descent * rx_analog.conj()).imag)
         rx_analog = turn(rx_analog, FIRST_STEP * (1 - index / count) * direction)
         step = solved(mean_rows(band, reception.filters, weights, None), shared.order, shared.plain_count)
-        shared, earlier = ahead(step, earlier, MOMENTUM if index else 0.0), step
+        shared = ahead(step, earlier, MOMENTUM if index else 0.0)
+        earlier = step
     return best_analog, best
 
 

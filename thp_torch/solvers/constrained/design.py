@@ -23,7 +23,8 @@ from thp_torch.support.tensors import everywhere, identity_like
 from thp_torch.system import System
 
 MOST_ROUNDS = 30  # for subbands; and the antennas' prices always take as many
-FOLDING_ROUNDS, COMBINER_ROUNDS = 8, 20
+FOLDING_ROUNDS = 8
+COMBINER_ROUNDS = 20
 
 
 class Constraints(NamedTuple):
@@ -44,7 +45,8 @@ def constrained_design(solve: Callable[[Request], Design], constraints: Constrai
     if constraints.rounds is None:
         return scaled_down(solve(_unconstrained(request)), request.csi) if has_limit else solve(request)
     request = request._replace(csi=_with_shared_budgets(request.csi, subband))
-    free, own = _unconstrained(request), request._replace(system=constraints.digital_system or request.system)
+    free = _unconstrained(request)
+    own = request._replace(system=constraints.digital_system or request.system)
     if request.rx_subband > 1 or request.objective.inputs != "gaussian":
         return _chosen_by_layers(solve, free, own, not constraints.is_network)
     rounds = MOST_ROUNDS if has_limit else min(constraints.rounds, MOST_ROUNDS) if subband > 1 else 0
@@ -60,7 +62,8 @@ def constrained_design(solve: Callable[[Request], Design], constraints: Constrai
         return found if subband > 1 else better_of(found, scaled_down(design, request.csi), request)
 
     solve = partial(solve_for_groups, solve, subband)
-    design, start = meeting_them(solve(free)), request.start
+    design = meeting_them(solve(free))
+    start = request.start
     is_comparable = start is not None and start.subband == subband
     if constraints.options.feedback != "auto":
         return no_worse_than_start(design, request) if is_comparable else design
@@ -124,8 +127,10 @@ def _best_of(designs: list[Design], request: Request) -> Design:
         rates = unchecked_rate(design, csi, "uniform").reshape(-1, csi.subcarriers, request.system.total_streams)
         return request.objective.cost(torch.exp2(-rates)).reshape(csi.sample_shape)
 
-    best, least = designs[0], cost(designs[0])
+    best = designs[0]
+    least = cost(designs[0])
     for design in designs[1:]:
         present = cost(design)
-        best, least = best.where(least <= present, design), least.minimum(present)
+        best = best.where(least <= present, design)
+        least = least.minimum(present)
     return best

@@ -38,7 +38,9 @@ class Rounds(NamedTuple):
 
 def fitted(design: Design, request: Request, subband: int, rounds: Rounds) -> Design:
     """`design`, with digital parts that suit the subbands and the power limit of the request's system."""
-    csi, axis, ridge = request.csi, len(request.csi.sample_shape), RIDGE[design.tx_analog.dtype]
+    csi = request.csi
+    axis = len(request.csi.sample_shape)
+    ridge = RIDGE[design.tx_analog.dtype]
     analog = [part.narrow(axis, 0, 1) if csi.wideband else part for part in (design.tx_analog, design.rx_analog)]
     tx_analog, rx_analog = (
         _flat(part, design)[:, :1].to(torch.complex128) for part in (design.tx_analog, design.rx_analog)
@@ -64,7 +66,8 @@ def _digital_parts(
     shared: Shared, basis: Tensor, subband: int, rounds: Rounds, modulo: bool, whitened: Request
 ) -> Design:
     """The design of the fully digital problem that is left behind the whitened T and F."""
-    problem, has_limit = whitened.problem(feedback=True), whitened.system.power_limit == "antenna"
+    problem = whitened.problem(feedback=True)
+    has_limit = whitened.system.power_limit == "antenna"
     band = Band.of(problem, subband, basis if has_limit else None)
     prices = problem.power.new_ones(len(basis), basis.shape[-2]) if has_limit else None
     if rounds.folding:
@@ -104,7 +107,9 @@ def _without_idle_streams(band: Band, shared: Shared) -> tuple[Shared, Reception
 
 def _as_design(band: Band, shared: Shared, reception: Reception, whitened: Request, modulo: bool) -> Design:
     """In the units of `whitened`, and with no T and F yet."""
-    csi, subband, order = whitened.csi, band.channel.shape[2], shared.order
+    csi = whitened.csi
+    subband = band.channel.shape[2]
+    order = shared.order
 
     def of_groups(field: Tensor) -> Tensor:
         return on_subcarriers(field, subband, 1, csi.subcarriers)
@@ -115,7 +120,8 @@ def _as_design(band: Band, shared: Shared, reception: Reception, whitened: Reque
     def in_batch(field: Tensor) -> Tensor:
         return field.reshape(*csi.batch_shape, -1)
 
-    filters, changes = reception.filters, {}
+    filters = reception.filters
+    changes = {}
     if shared.plain_count is not None:
         plain = order.argsort(-1) < shared.plain_count[..., None]
         filters, gain = without_bias(

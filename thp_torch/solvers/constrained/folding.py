@@ -23,7 +23,8 @@ SLOPE_STEP = 0.1
 
 def with_best_folding(band: Band, shared: Shared, rounds: int, prices: Tensor | None, may_reorder: bool) -> Shared:
     """Choose the order and the folded streams, and share out the power for uniform inputs, in 1 or more `rounds`."""
-    order, count = shared.order, shared.plain_count
+    order = shared.order
+    count = shared.plain_count
     for index in range(rounds):
         reception = received(band, shared)
         weights = band.weights(reception.errors)
@@ -61,7 +62,8 @@ def _best_choice(band: Band, mean: MeanRows, order: Tensor, errors: Tensor | Non
     """
     orders = order[:, :, None]
     if errors is not None:
-        gram, weakest_first = mean.rows @ mean.rows.mH, errors.argsort(dim=-1, descending=True, stable=True)
+        gram = mean.rows @ mean.rows.mH
+        weakest_first = errors.argsort(dim=-1, descending=True, stable=True)
         orders = torch.stack([order, weakest_first, greedy_order(gram + identity_like(gram), SUM_MSE)], 2)
     rows = take_rows(mean.rows[:, :, None], orders)
     errors, is_plain = errors_for_each_count(rows @ rows.mH)  # [S, G, orders, counts, D]
@@ -70,7 +72,8 @@ def _best_choice(band: Band, mean: MeanRows, order: Tensor, errors: Tensor | Non
     terms = (-objective.exponent * nats).exp() if objective.exponent else -nats
     if objective.priorities is not None:
         terms = terms * objective.priorities[:, :, None].expand_as(orders).gather(-1, orders)[..., None, :]
-    best, streams = terms.sum(-1).flatten(-2).argmin(-1), order.shape[-1]
+    best = terms.sum(-1).flatten(-2).argmin(-1)
+    streams = order.shape[-1]
     return take_rows(orders, (best // streams)[..., None])[..., 0, :], best % streams + 1
 
 

@@ -21,7 +21,9 @@ from thp_torch.support.linalg import cholesky, invert_lower
 from thp_torch.support.tensors import abs2, identity_like, take_rows
 
 # Subbands converge slowly, and need momentum. The prices then oscillate unless their steps are shorter.
-MOMENTUM, PRICE_STEP_WITH_MOMENTUM, PRICE_STEP = 0.8, 0.5, 0.9
+MOMENTUM = 0.8
+PRICE_STEP_WITH_MOMENTUM = 0.5
+PRICE_STEP = 0.9
 
 
 class MeanRows(NamedTuple):
@@ -34,7 +36,8 @@ class MeanRows(NamedTuple):
 
 def mean_rows(band: Band, filters: Tensor, weights: Tensor, prices: Tensor | None) -> MeanRows:
     """What the solve needs of these receivers [S, G, N, users, streams, rx_chains] and weights [S, G, N, D]."""
-    rows, weights = stack_streams(filters @ band.channel, band.streams), weights[..., None]
+    rows = stack_streams(filters @ band.channel, band.streams)
+    weights = weights[..., None]
     total = weights.sum(2)
     mean = (rows * weights).sum(2) / total
     noise = (abs2(filters) * split_streams(weights, band.streams)).sum((-2, -1))  # [S, G, N, users]
@@ -44,9 +47,11 @@ def mean_rows(band: Band, filters: Tensor, weights: Tensor, prices: Tensor | Non
         gram = spread.mH @ spread
     if prices is not None and band.basis is not None:
         # Only thermal noise grows with the back-off. A price of 1 is in the loading below already.
-        thermal, surcharges = (noise * band.noise_share).sum((-2, -1)), prices[:, None, :, None] - 1
+        thermal = (noise * band.noise_share).sum((-2, -1))
+        surcharges = prices[:, None, :, None] - 1
         gram = gram + thermal[..., None, None] * (band.basis.mH @ (surcharges * band.basis))
-    whitener, roots = invert_lower(cholesky(gram, noise.sum((-2, -1)))), total.sqrt()
+    whitener = invert_lower(cholesky(gram, noise.sum((-2, -1))))
+    roots = total.sqrt()
     return MeanRows((mean * roots) @ whitener.mH, whitener, roots)
 
 
@@ -58,7 +63,8 @@ def solved(
     After a change of the order the weights no longer fit. `reweigh` then gives new ones from the MSEs [S, G, D] of the
     dual uplink in this order, so that the downlink reaches the uplink's objective.
     """
-    rows, roots = take_rows(mean.rows, order), take_rows(mean.roots, order)
+    rows = take_rows(mean.rows, order)
+    roots = take_rows(mean.roots, order)
     factors = factorise(rows @ rows.mH, None)
     feedback, inverse, half = factors if plain_count is None else with_plain_streams(factors, plain_count)
     roots = roots if reweigh is None else reweigh(abs2(half).sum(-2)).sqrt()[..., None]
@@ -72,7 +78,10 @@ def run_rounds(band: Band, shared: Shared, count: int, prices: Tensor | None) ->
     A round gives each subcarrier its receivers and weights, and then each group its V and U, with momentum.
     """
     momentum, price_step = (MOMENTUM, PRICE_STEP_WITH_MOMENTUM) if band.channel.shape[2] > 1 else (0.0, PRICE_STEP)
-    best, earlier, least, weights = shared, shared, None, None
+    best = shared
+    earlier = shared
+    least = None
+    weights = None
     for index in range(count + 1):
         loads = None if prices is None else antenna_loads(band, shared.precoder)
         reception = band.receive(shared, None if loads is None else loads.amax(-1))
@@ -86,7 +95,8 @@ def run_rounds(band: Band, shared: Shared, count: int, prices: Tensor | None) ->
         if prices is not None and loads is not None:
             prices = next_prices(prices, loads, price_step)
         step = solved(mean_rows(band, reception.filters, weights, prices), shared.order, shared.plain_count)
-        shared, earlier = ahead(step, earlier, momentum if index else 0.0), step
+        shared = ahead(step, earlier, momentum if index else 0.0)
+        earlier = step
     return best, prices
 
 

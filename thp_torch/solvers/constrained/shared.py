@@ -24,12 +24,14 @@ from thp_torch.support.linalg import TINY
 from thp_torch.support.tensors import abs2, take_rows
 
 MOST_IN_GROUP = 8  # subcarriers that the layers run on
-PRICE_ROUNDS, PRICE_STEP = 20, 0.9
+PRICE_ROUNDS = 20
+PRICE_STEP = 0.9
 
 
 def design_by_layers(solve_freely: Callable[[Request], Design], free: Request, request: Request) -> Design:
     """The design for `request`. `free` is the same with no limit on each antenna, of which the layers know nothing."""
-    csi, size = request.csi, min(request.rx_subband, request.csi.subcarriers)
+    csi = request.csi
+    size = min(request.rx_subband, request.csi.subcarriers)
     if size <= MOST_IN_GROUP:
         design = solve_freely(free)
     else:
@@ -44,7 +46,9 @@ def design_by_layers(solve_freely: Callable[[Request], Design], free: Request, r
 
 def _on_some_subcarriers(request: Request, size: int) -> Request:
     """For `MOST_IN_GROUP` subcarriers of each group, spread evenly over its live ones."""
-    csi, start, order = request.csi, request.start, request.order
+    csi = request.csi
+    start = request.start
+    order = request.order
     is_live = grouped((csi.channel.detach() != 0).any((-3, -2, -1)), size, -1)
     shares = (torch.arange(MOST_IN_GROUP, device=is_live.device) + 0.5) / MOST_IN_GROUP
     picks = (~is_live).argsort(dim=-1, stable=True).gather(-1, (shares * is_live.sum(-1, keepdim=True)).long())

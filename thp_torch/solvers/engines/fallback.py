@@ -12,12 +12,14 @@ def run_in_precision(task: Task) -> Designed:
     found = select.run(task, lists.DESIGN)
     if found.reliable is None or everywhere(found.reliable):
         return found
-    is_reliable, in_double = found.reliable, task._replace(plan=task.plan._replace(precision="double"))
+    is_reliable = found.reliable
+    in_double = task._replace(plan=task.plan._replace(precision="double"))
     if is_transformed() or task.wants_gradient():  # one NaN would spoil the gradient in weights that all samples share
         return select.run(in_double, lists.DESIGN)
     request = task.request.of_samples((~is_reliable).nonzero()[:, 0])
     design, history, *_ = select.run(in_double._replace(request=request), lists.DESIGN)
-    places, shape = ((~is_reliable).cumsum(0) - 1).clamp(min=0), task.request.csi.sample_shape
+    places = ((~is_reliable).cumsum(0) - 1).clamp(min=0)
+    shape = task.request.csi.sample_shape
     if history is not None and found.history is not None:
         again = History(history.objective[places], history.iterations[places], history.converged[places])
         history = found.history.where(is_reliable, again)

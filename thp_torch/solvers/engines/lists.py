@@ -14,7 +14,8 @@ from thp_torch.solvers.engines.truncated import TRUNCATED
 
 
 def _analog_parts(task: Task) -> tuple[Tensor, Tensor]:
-    problem, start = task.problem(), task.request.start
+    problem = task.problem()
+    start = task.request.start
     if task.sweep is None or start is None:
         return matched_analog(problem)
     state = search_sweep(problem, state_of(problem, start), *task.sweep)

@@ -16,7 +16,8 @@ from thp_torch.support.tensors import everywhere
 
 def design_of(task: Task, problem: Problem, state: State, history: loop.History | None) -> Designed:
     """The design from the state that a run has kept: its final MMSE update, and the caller's units."""
-    request, plan = task.request, task.plan
+    request = task.request
+    plan = task.plan
     design = denormalise(problem, final_update(problem, state, plan.balance) if plan.keep_best else state, request.csi)
     is_whole = is_finite(design)
     reliable = is_whole & is_reliable(problem, state) if plan.precision == "single" else None

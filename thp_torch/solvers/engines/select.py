@@ -43,7 +43,8 @@ def choose(task: Task, engines: Sequence[Engine[Result]]) -> tuple[Engine[Result
 
     If the CSI's hints force an engine of this list, no other is asked, and it is an error if that one declines.
     """
-    forced, reasons = task.request.csi.hints.engine, list[str]()
+    forced = task.request.csi.hints.engine
+    reasons = list[str]()
     candidates = engines if forced is None else [engine for engine in engines if engine.name == forced] or engines
     for engine in candidates:
         reason = engine.declines(task)

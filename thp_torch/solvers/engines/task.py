@@ -45,7 +45,8 @@ class Task(NamedTuple):
 
     def inputs(self) -> list[Tensor]:
         """The tensors of the call. The layers' weights are not among them."""
-        csi, priorities = self.request.csi, self.request.objective.priorities
+        csi = self.request.csi
+        priorities = self.request.objective.priorities
         tensors = [csi.channel, csi.power, csi.noise_std, csi.error_std]
         return [*tensors, *([] if priorities is None else [priorities]), *(self.analog[:2] if self.analog else ())]
 

@@ -32,7 +32,9 @@ def _run(task: Task) -> Designed:
     A solver that runs until it settles has no last iterations of its own: each sample's best may come at any time.
     It takes the gradient of `backprop_iterations` further iterations from its result, and keeps the result's values.
     """
-    plan, tail, problem = task.plan, task.plan.backprop_iterations or 0, problem_for(task)
+    plan = task.plan
+    tail = task.plan.backprop_iterations or 0
+    problem = problem_for(task)
     settles = plan.keep_best and plan.window > 1
     early = plan._replace(iterations=plan.iterations - (0 if settles else tail))
     # no_grad alone would let forward mode through, and it would then disagree with backward mode.

@@ -24,7 +24,8 @@ class Baseline(Precoder):
     objective = "rate"
 
     def solve_request(self, request: Request) -> Design:
-        system, csi = request.system, request.csi
+        system = request.system
+        csi = request.csi
         beams, analog = self.matrices(request.problem(feedback=False))
         power = abs2(beams).sum(-2, keepdim=True)
         beams = beams * (power > SILENT_STREAM * power.sum(-1, keepdim=True))

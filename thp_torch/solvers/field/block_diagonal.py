@@ -69,8 +69,10 @@ def _of_users(problem: Problem, rows: Tensor, served: Tensor) -> Tensor:
 def _greedy_users(problem: Problem, rows: Tensor) -> Tensor:
     """[samples, subcarriers, users]: in each round, add the user with whom the sum rate is highest."""
     system = problem.system
-    each, streams = torch.eye(system.users, dtype=torch.bool, device=rows.device), problem.counts(system.user_streams)
-    served, best = each.new_zeros(*rows.shape[:2], system.users), rows.real.new_zeros(rows.shape[:2])
+    each = torch.eye(system.users, dtype=torch.bool, device=rows.device)
+    streams = problem.counts(system.user_streams)
+    served = each.new_zeros(*rows.shape[:2], system.users)
+    best = rows.real.new_zeros(rows.shape[:2])
 
     def sum_rate(users: Tensor) -> Tensor:
         gains = _nulling_beams(problem, _of_users(problem, rows, users))[1]
@@ -81,5 +83,6 @@ def _greedy_users(problem: Problem, rows: Tensor) -> Tensor:
         gains = rate > best * (1 + LEAST_RISE)
         if not gains.any():
             break
-        served, best = served | (each[user] & gains[..., None]), rate.maximum(best)
+        served = served | (each[user] & gains[..., None])
+        best = rate.maximum(best)
     return served

@@ -33,7 +33,8 @@ class Factorised(Baseline):
         raise NotImplementedError
 
     def matrices(self, problem: Problem) -> tuple[Tensor, dict[str, Tensor]]:
-        system, channel = problem.system, problem.channel
+        system = problem.system
+        channel = problem.channel
         beams = wmmse(problem, channel, regularised_start(problem), self.iterations)
         combiners = mmse_receivers(channel, beams, system.user_streams)[0]
         tx_analog = self.phases(beams, torch.from_numpy(system.wiring).to(channel.device), transmit=True)
@@ -50,7 +51,8 @@ class Factorised(Baseline):
                 torch.nn.functional.pad(own, (0, channel.shape[-2] - antennas, 0, max(system.user_chains) - chains))
             )
         rx_analog = torch.stack(padded, 2)
-        tx_whitener, rx_whitener = whitener(tx_analog.mH, problem.ridge).mH, whitener(rx_analog, problem.ridge)
+        tx_whitener = whitener(tx_analog.mH, problem.ridge).mH
+        rx_whitener = whitener(rx_analog, problem.ridge)
         basis = tx_analog @ tx_whitener
         effective = rx_whitener @ rx_analog @ channel @ basis[:, :, None]
         digital = wmmse(problem, effective, unit_power(basis.mH @ beams), self.iterations)

@@ -35,18 +35,21 @@ class OMP(Factorised):
         rx_dictionary: Tensor | ArrayLike | None = None,
     ) -> None:
         super().__init__(system, iterations, robust=robust, weights=weights)
-        self.tx_dictionary, self.rx_dictionary = tx_dictionary, rx_dictionary
+        self.tx_dictionary = tx_dictionary
+        self.rx_dictionary = rx_dictionary
 
     @torch.no_grad()
     def phases(self, target: Tensor, wiring: Tensor, transmit: bool) -> Tensor:
-        (antennas, chains), given = wiring.shape, self.tx_dictionary if transmit else self.rx_dictionary
+        antennas, chains = wiring.shape
+        given = self.tx_dictionary if transmit else self.rx_dictionary
         size = OVERSAMPLING * antennas
         atoms = dft(antennas, size, size, target) if given is None else as_tensor(given).to(target).sgn()
         if atoms.ndim != 2 or len(atoms) != antennas or atoms.shape[1] < chains or not atoms.all():
             raise ValueError(
                 f"A dictionary must be [{antennas} antennas, {chains} or more], with no zeros; got {list(atoms.shape)}."
             )
-        analog, residual = target[:, :1, :, :0], target
+        analog = target[:, :1, :, :0]
+        residual = target
         for wired in wiring.unbind(-1):
             candidates = atoms * wired[:, None]
             is_taken = (abs2(candidates.mH @ analog) > DOUBLE.parallel * wired.sum() ** 2).any(-1)

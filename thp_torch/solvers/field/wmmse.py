@@ -59,7 +59,8 @@ def regularised_start(problem: Problem) -> Tensor:
 
 def wmmse(problem: Problem, channel: Tensor, beams: Tensor, iterations: int) -> Tensor:
     """The beams [..., n, D] for a `channel` [..., users, rx, n] of the problem's users, from a start of unit power."""
-    streams, priorities = problem.system.user_streams, problem.objective.priorities
+    streams = problem.system.user_streams
+    priorities = problem.objective.priorities
     shares = 1.0 if priorities is None else (priorities[..., first_streams(streams)] + TINY)[..., None, None]
     selector = split_streams(torch.eye(sum(streams)).to(channel), streams)
     for _ in range(iterations):

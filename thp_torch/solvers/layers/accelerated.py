@@ -155,12 +155,15 @@ class AcceleratedIteration(Iteration):
         controls = None
         if self.control_hidden is not None and self.control_output is not None:
             controls = factors(problem, iterate, directions, self.control_hidden, self.control_output)
-        shortening, moves = iterate.trust * problem.objective.caution, []
+        shortening = iterate.trust * problem.objective.caution
+        moves = []
         for block, (value, size) in enumerate(directions):
             step, momentum, damping = (per_sample(number, size) for number in numbers[block])
             if controls is not None:
                 own = controls[block]
-                step, momentum, damping = step * own.step, momentum * own.momentum, damping * own.damping
+                step = step * own.step
+                momentum = momentum * own.momentum
+                damping = damping * own.damping
             if isinstance(shortening, Tensor) or shortening != 1:
                 step = step * per_sample(shortening, size).to(size.dtype)
             moves.append(momentum * iterate.velocity[block] + step / (1 + damping * size) * value)

@@ -56,12 +56,14 @@ class BCDIteration(Iteration):
         return solve(problem, Iterate(state), joint=False)
 
     def forward(self, problem: Problem, iterate: Iterate) -> Iterate:
-        state, moves = iterate.state, iterate.relaxed._asdict()
+        state = iterate.state
+        moves = iterate.relaxed._asdict()
 
         def relax(block: str, exact: State) -> State:
             if self.weights is None:
                 return exact
-            before, after = getattr(state, block), getattr(exact, block)
+            before = getattr(state, block)
+            after = getattr(exact, block)
             relaxation, momentum = at_feature(self.weights, state).unflatten(0, (2, -1))[:, BLOCKS.index(block)]
             after = (
                 after + per_sample(relaxation, after) * (after - before) + per_sample(momentum, after) * moves[block]

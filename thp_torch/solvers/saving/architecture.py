@@ -35,7 +35,9 @@ class Architecture:
         if type(network) is not Unfolded:
             return None
         layout = Layout.of(network)
-        count, kind, controller = len(layout.layers), layout.layers[0].kind, layout.layers[0].controller
+        count = len(layout.layers)
+        kind = layout.layers[0].kind
+        controller = layout.layers[0].controller
         usual = Layer(kind, learnable=True, joint=kind == "bcd", controller=controller)
         if kind not in BUILT_IN_LAYERS or layout.layers != (
             replace(usual, learned_start=controller),

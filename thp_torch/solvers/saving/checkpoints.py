@@ -21,7 +21,8 @@ from thp_torch.support.importing import imported, is_reference
 from thp_torch.support.modules import copied, has_lazy_weights, uncompiled
 from thp_torch.system import System
 
-CHECKPOINT_FORMAT, CHECKPOINT_VERSION = "checkpoint", 3
+CHECKPOINT_FORMAT = "checkpoint"
+CHECKPOINT_VERSION = 3
 VERSION_1_SETTINGS = {"objective": "mse", "feedback": True}
 COMPILED_WRAPPER = "OptimizedModule"  # all that release 0.2 recorded of a network under torch.compile
 
@@ -57,11 +58,14 @@ def write_checkpoint(
     # A file has the lowest version that says all of it, so that earlier releases read what they can read rightly.
     architecture = Architecture.of(network)
     if any(settings.values()):
-        version, content = 3, {"layout": as_mapping(Layout.of(network)), **basics, **settings}
+        version = 3
+        content = {"layout": as_mapping(Layout.of(network)), **basics, **settings}
     elif architecture and not architecture.controller and basics == VERSION_1_SETTINGS:
-        version, content = 1, {"network": {k: v for k, v in asdict(architecture).items() if k != "controller"}}
+        version = 1
+        content = {"network": {k: v for k, v in asdict(architecture).items() if k != "controller"}}
     else:
-        version, content = 2, {"layout": as_mapping(Layout.of(network)), **basics}
+        version = 2
+        content = {"layout": as_mapping(Layout.of(network)), **basics}
     save_tensors(path, CHECKPOINT_FORMAT, version, weights, header | content)
 
 

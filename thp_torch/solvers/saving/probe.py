@@ -23,7 +23,8 @@ from thp_torch.solvers.iterative import Unfolded
 from thp_torch.support.modules import evaluating
 from thp_torch.system import System
 
-SNRS_DB, ERROR_STD = (0.0, 10.0, 25.0), 0.1
+SNRS_DB = (0.0, 10.0, 25.0)
+ERROR_STD = 0.1
 TOLERANCE = 1e-4  # relative: above what another machine's rounding changes
 
 
@@ -50,7 +51,8 @@ def check_probe(probe: dict[str, Any], network_for: Callable[[System], nn.Module
         system = build(System, probe["system"], f"{source}: probe")
         found = probe_of(network_for(system), system)
         if "failed" not in found:
-            now, then = np.array(found["mse"]), np.array(probe["mse"])
+            now = np.array(found["mse"])
+            then = np.array(probe["mse"])
             if now.shape != then.shape or not np.allclose(now, then, rtol=TOLERANCE, atol=0):
                 warnings.warn(
                     f"{source} does not design as it did when it was saved: on its test channels the mean MSE is "

@@ -52,7 +52,8 @@ class KernelBlocks:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = replace(problem, make_compiled=None)  # for the blocks' definitions
-        channel, priorities = problem.channel, problem.objective.priorities
+        channel = problem.channel
+        priorities = problem.objective.priorities
         self.precision = "single" if channel.dtype is torch.complex64 else "double"
         self.layouts = _layouts(problem.system, len(channel), PRECISIONS[self.precision])
         # A layer may have made a problem of its own, from the one that it was given.
@@ -64,8 +65,12 @@ class KernelBlocks:
 
     def _prepare(self) -> None:
         """Lay the channel out for the kernels, and make the job that all blocks start from."""
-        problem, system, objective = self.problem, self.problem.system, self.problem.objective
-        samples, lanes, shapes = len(problem.channel), entry_module(self.precision).LANES, product_shapes(system)
+        problem = self.problem
+        system = self.problem.system
+        objective = self.problem.objective
+        samples = len(problem.channel)
+        lanes = entry_module(self.precision).LANES
+        shapes = product_shapes(system)
         entries = sum(count * rows * (columns | 1) for count, rows, columns in shapes)
         self.layouts["products"] = (math.ceil(samples / lanes), entries, 2, lanes), problem.channel.dtype.to_real()
         self.channels = {"channel": _in_lanes(problem.channel, lanes), PLAIN_CHANNEL: problem.channel}
@@ -83,7 +88,9 @@ class KernelBlocks:
 
     def start(self, settings: StartSettings) -> list[Tensor] | None:
         """P, F and T. The kernel has no gradient in the channel, and one in the settings only for the usual arrays."""
-        problem, system, table = self.problem, self.problem.system, self._table(settings[:LEARNED_SETTINGS])
+        problem = self.problem
+        system = self.problem.system
+        table = self._table(settings[:LEARNED_SETTINGS])
         if table is None or is_followed([problem.channel]):
             return None
         is_usual = settings.refined and problem.wiring is None and system.tx_chains == system.total_streams
@@ -95,13 +102,15 @@ class KernelBlocks:
 
     def solve(self, state: State, joint: bool, reorder: bool) -> tuple[State, Tensor] | None:
         """The solved state, and the products that the directions and the step go on from."""
-        problem, inputs = self.problem, _free_parts(state)
+        problem = self.problem
+        inputs = _free_parts(state)
         holds_feedback = not problem.objective.is_weighted and not (problem.feedback and joint)
         if not (self.is_usable and self._fit(inputs)) or (reorder and not problem.feedback):
             return None
         if holds_feedback and (problem.feedback or not _is_identity(state.feedback)):
             return None
-        job, results = self.job._replace(block=SOLVE, variant=bool(reorder)), ("products", "order", *SOLVED_NAMES)
+        job = self.job._replace(block=SOLVE, variant=bool(reorder))
+        results = ("products", "order", *SOLVED_NAMES)
         try:
             found = self._block(job, definitions.solve, results, constants=("order",))(self.channels | inputs)
         except Declined:
@@ -121,7 +130,8 @@ class KernelBlocks:
 
     def step(self, layer: AcceleratedIteration, iterate: Iterate) -> tuple[Moves, Moves] | None:
         """The new velocity of a built-in learnable layer, and P, F and T after that move."""
-        solution, weights = iterate.solution, self._weights(layer)
+        solution = iterate.solution
+        weights = self._weights(layer)
         if not isinstance(solution, CompiledSolution) or solution.is_hooked:
             return None
         if weights is None or not has_built_in_step(layer) or isinstance(iterate.trust, Tensor) or iterate.trust != 1:
@@ -172,7 +182,8 @@ class KernelBlocks:
         found = {name: weights for name in WEIGHTS if (weights := getattr(layer, name)) is not None}
         if tuple(found) not in (WEIGHTS, ("weights",)):
             return None
-        dtype, samples = found["weights"].dtype, len(self.problem.channel)
+        dtype = found["weights"].dtype
+        samples = len(self.problem.channel)
         for name, weights in found.items():
             is_repeated = weights.ndim == 3 and (weights.stride(0) == 0 or samples == 1)
             shape = WEIGHT_SHAPES[AcceleratedIteration][name]
@@ -183,9 +194,14 @@ class KernelBlocks:
 
 def _layouts(system: System, samples: int, dtype: torch.dtype) -> dict[str, Layout]:
     """The shape and the type of each tensor that a kernel reads or writes."""
-    (users, antennas, tx_antennas), streams, tx_chains = system.channel_shape, system.total_streams, system.tx_chains
-    chains, real = max(system.user_chains), dtype.to_real()
-    p, f, t = (users, max(system.user_streams), chains), (users, chains, antennas), (tx_antennas, tx_chains)
+    users, antennas, tx_antennas = system.channel_shape
+    streams = system.total_streams
+    tx_chains = system.tx_chains
+    chains = max(system.user_chains)
+    real = dtype.to_real()
+    p = (users, max(system.user_streams), chains)
+    f = (users, chains, antennas)
+    t = (tx_antennas, tx_chains)
     moves = [(p, dtype), (f, real), (t, real)]
     each_sample = {
         PLAIN_CHANNEL: (system.channel_shape, dtype),

@@ -54,7 +54,8 @@ def step(problem: Problem, inputs: Tensors) -> Tensors:
 
 def _solved(problem: Problem, inputs: Tensors) -> tuple[Problem, Iterate]:
     """The solve that the kernel made, in the order that it took."""
-    problem, order = replace(problem, channel=inputs[PLAIN_CHANNEL]), inputs["order"]
+    problem = replace(problem, channel=inputs[PLAIN_CHANNEL])
+    order = inputs["order"]
     identity = torch.eye(order.shape[-1], dtype=problem.channel.dtype, device=order.device)
     matrices = {name: inputs[name] for name in MATRICES}
     unsolved = State(**matrices, order=order, tx_digital=identity, feedback=identity, objective=problem.power)

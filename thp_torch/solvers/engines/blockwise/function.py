@@ -63,7 +63,8 @@ class _Node(torch.autograd.Function):
             name: torch.empty(shape, dtype=dtype, device="cpu") for name, (shape, dtype) in block.results.items()
         }
         block.launch(dict(zip(names, tensors, strict=True)), outputs)
-        ctx.block, ctx.names = block, names
+        ctx.block = block
+        ctx.names = names
         ctx.read_later = [
             name
             for name in outputs
@@ -76,7 +77,9 @@ class _Node(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        block, names, saved = ctx.block, ctx.names, ctx.saved_tensors
+        block = ctx.block
+        names = ctx.names
+        saved = ctx.saved_tensors
         inputs = dict(zip(names, saved, strict=False))
         outputs = dict(zip(ctx.read_later, saved[len(names) :], strict=True))
         given = {name: each for name, each in zip(block.results, gradients, strict=True) if each is not None}
@@ -99,7 +102,8 @@ class _Node(torch.autograd.Function):
 
 def _by_kernel(block: Block, inputs: Tensors, outputs: Tensors, given: Tensors, wanted: list[str]) -> Tensors:
     """The gradients in the weights are one for each sample, which autograd sums where the weights are shared."""
-    like, samples = inputs["channel"], block.job.sizes.samples
+    like = inputs["channel"]
+    samples = block.job.sizes.samples
     found = {
         name: like.new_empty(samples, *x.shape[-2:]) if name in WEIGHTS else x.new_empty(x.shape)
         for name, x in inputs.items()

@@ -33,7 +33,9 @@ from thp_torch.system import System
 
 _CPU = torch.device("cpu")
 STATE_FIELDS = tuple(name for name in Fields._fields if name != "rx_gain")
-NO_FIXED_ANALOG, _NO_HANDOVER, _NO_SWEEP = FixedAnalog(), Handover(), Sweep()
+NO_FIXED_ANALOG = FixedAnalog()
+_NO_HANDOVER = Handover()
+_NO_SWEEP = Sweep()
 LAYER_WEIGHTS = ("weights", "control_hidden", "control_output")
 
 
@@ -46,9 +48,12 @@ class KernelCall:
     """A job in the making. The job holds only addresses, so this keeps the memory behind them alive."""
 
     def __init__(self, request: Request, plan: Plan, has_fixed_analog: bool = False) -> None:
-        self.request, self.has_fixed_analog = request, has_fixed_analog
-        self.feedback, self.precision = plan.feedback, plan.precision
-        self.order, self.held = request.order, list[Any]()
+        self.request = request
+        self.has_fixed_analog = has_fixed_analog
+        self.feedback = plan.feedback
+        self.precision = plan.precision
+        self.order = request.order
+        self.held = list[Any]()
 
     def address(self, tensor: Tensor | None) -> int:
         return address_of(tensor, self.held)
@@ -69,8 +74,10 @@ class KernelCall:
         """The plan, with the addresses of its weights. `support.declines_run` has checked their types and shapes."""
         if isinstance(self.order, str) and self.order == "exhaustive":  # which is not compiled
             self.order = plan.layers[0].begin(self.request.problem(self.feedback), self.order).state.order
-        first, held = vars(plan.layers[0]), [vars(layer)["_parameters"] for layer in plan.layers]
-        is_learnable, start = held[0].get("weights") is not None, held[0].get("start_weights")
+        first = vars(plan.layers[0])
+        held = [vars(layer)["_parameters"] for layer in plan.layers]
+        is_learnable = held[0].get("weights") is not None
+        start = held[0].get("start_weights")
         by_layer = [each.get(name) for each in held for name in LAYER_WEIGHTS] if is_learnable else []
         addresses = array("q", [0 if weights is None else weights.data_ptr() for weights in by_layer])
         self.held += [by_layer, addresses]
@@ -100,7 +107,9 @@ class KernelCall:
         reliable: Tensor | None = None,
     ) -> int:
         """Run the job, and return its status."""
-        request, system, csi = self.request, self.request.system, self.request.csi
+        request = self.request
+        system = self.request.system
+        csi = self.request.csi
         start = request.start
         job = Job(
             sizes=sizes_of(system, csi.sample_shape.numel(), csi.subcarriers, self.held),
@@ -119,7 +128,9 @@ class KernelCall:
         return execute(job, variant, self.precision)
 
     def _inputs(self) -> Inputs:
-        request, csi, objective = self.request, self.request.csi, self.request.objective
+        request = self.request
+        csi = self.request.csi
+        objective = self.request.objective
         has_order = isinstance(self.order, Tensor)
         return Inputs(
             channel=self.address(csi.channel),

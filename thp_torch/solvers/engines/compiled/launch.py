@@ -22,10 +22,15 @@ from thp_torch.support.precision import PRECISIONS
 
 def design(task: Task) -> Designed:
     """A whole run."""
-    request, plan, csi, analog = task.request, task.plan, task.request.csi, task.analog
+    request = task.request
+    plan = task.plan
+    csi = task.request.csi
+    analog = task.analog
     if analog is not None:
         request = request._replace(system=effective_system(request.system), start=None, hybrid=False)
-    call, given, fixed = KernelCall(request, plan, analog is not None), {}, NO_FIXED_ANALOG
+    call = KernelCall(request, plan, analog is not None)
+    given = {}
+    fixed = NO_FIXED_ANALOG
     if analog is not None:
         given = {
             "tx_analog": analog.tx_analog.expand(*csi.batch_shape, -1, -1),
@@ -61,16 +66,22 @@ def design(task: Task) -> Designed:
 
 def first_iterations(task: Task) -> Outcome:
     """A run that stops before the final update, for torch to go on from. Its states must be solved again."""
-    request, plan, call = task.request, task.plan, KernelCall(task.request, task.plan)
+    request = task.request
+    plan = task.plan
+    call = KernelCall(task.request, task.plan)
     kept, last, moves = (
         call.outputs(names, PRECISIONS[plan.precision], flat=True)
         for names in (STATE_FIELDS, STATE_FIELDS, Moves._fields)
     )
-    table, handover = call.history_table(plan), Handover(*map(_addresses, (kept, last, moves)))
+    table = call.history_table(plan)
+    handover = Handover(*map(_addresses, (kept, last, moves)))
     call.run(variant_of(plan), call.schedule(plan), handover=handover, table=table)
     table = table.to(PRECISIONS[plan.precision].to_real())
-    unknown, history = table.new_zeros(len(table), request.csi.subcarriers), _history(table)
-    best, state, scores = State(**kept, objective=unknown), State(**last, objective=unknown), history.objective
+    unknown = table.new_zeros(len(table), request.csi.subcarriers)
+    history = _history(table)
+    best = State(**kept, objective=unknown)
+    state = State(**last, objective=unknown)
+    scores = history.objective
     if variant_of(plan) == "bcd":
         return Outcome(best, Iterate(state, relaxed=Moves(**moves)), history)
     iterate = Iterate(

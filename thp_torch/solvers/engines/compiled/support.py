@@ -52,7 +52,8 @@ BALANCE_SHAPE: tuple[int, ...] = (2,)
 FLAGS: dict[type, str] = {AcceleratedIteration: "eases_in", BCDIteration: "joint"}  # each layer's one setting
 STEP_METHODS = ("steps", "velocity", "heavy_ball", "moved", "next_tx_analog")
 # Beyond these sizes LAPACK's eigenvectors and the BLAS's blocking are the faster.
-MOST_RX_ANTENNAS, MOST_TX_CHAINS = 64, 256
+MOST_RX_ANTENNAS = 64
+MOST_TX_CHAINS = 256
 LARGEST_PRODUCT = 2**27  # multiply-adds; a kernel cannot be interrupted within one product
 GRADIENT_WANTED = "a gradient is wanted (use torch.no_grad(), or freeze the weights)"
 
@@ -66,7 +67,8 @@ _METHODS = {
 
 def declines_problem(task: Task) -> str | None:
     """Why no kernel can work on this call's problem, with or without gradients."""
-    system, channel = task.request.system, task.request.csi.channel
+    system = task.request.system
+    channel = task.request.csi.channel
     if reason := why_off() or _unknown_option(task):
         return reason
     if not channel.is_cpu:
@@ -129,8 +131,11 @@ def has_built_in_step(layer: Iteration) -> bool:
 
 def _unusual_weights(task: Task) -> str | None:
     """The kernels read the weights straight from memory, so each is checked anew at every call."""
-    plan, kind = task.plan, type(task.plan.layers[0])
-    known, flag, learnable = WEIGHT_SHAPES[kind], FLAGS[kind], 0
+    plan = task.plan
+    kind = type(task.plan.layers[0])
+    known = WEIGHT_SHAPES[kind]
+    flag = FLAGS[kind]
+    learnable = 0
     tensors, shapes = ([], []) if plan.balance is None else ([plan.balance], [BALANCE_SHAPE])
     for layer in plan.layers:
         held = layer._parameters
