@@ -19,7 +19,7 @@ from thp_torch.kernels.version import AT_IMPORT, sources_digest, with_constants
 
 from .accelerated import run_accelerated
 from .bcd import run_bcd
-from .blocks import run_block
+from .block_runs import run_block
 from .denormalisation import denormalise
 from .loading import load_problem, store_state
 from .search import search_sweep
