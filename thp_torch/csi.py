@@ -1,7 +1,7 @@
 """What the base station knows: channel estimates, power, noise and estimation error."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeGuard
 
 import torch
@@ -194,6 +194,12 @@ def _checked_channel(channel: Tensor, wideband: bool) -> Tensor:
     check_channel_size(*channel.shape[-3:])
     check_finite("channel", channel)
     return channel
+
+
+def expanded_csi(csi: CSI, batch_shape: Sequence[int]) -> CSI:
+    """The same CSI for a larger batch, into which its own broadcasts. Nothing is copied."""
+    batch_axes = len(csi.batch_shape)
+    return csi._map(lambda field: field.expand((*batch_shape, *field.shape[batch_axes:])))
 
 
 def check_fits(system: System, csi: CSI) -> None:

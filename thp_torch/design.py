@@ -261,26 +261,6 @@ class Design(Batched):
             raise ValueError(f"{name} has shape {list(power.shape)}. Give one number, or {list(self.batch_shape)}.")
         return power.expand(self.batch_shape)
 
-    def _shared(self, values: Tensor) -> Tensor:
-        """`values` [*batch_shape, ...], as their mean over the subcarriers in use that share a receive filter."""
-        if self.rx_subband == 1:
-            return values
-        counts = counted_subcarriers(self.active.any(-1), self.rx_subband)
-        return mean_in_subband(values, self.rx_subband, len(self.batch_shape) - 1, counts)
-
-    def _planned_power(self) -> Tensor:
-        """[...]: the budget that this design was made for, which is ‖TW‖² unless it has backed off.
-
-        Under a limit on each antenna it is that figure times the fullest antenna's power over the mean.
-        """
-        if self.budget is not None:
-            return self.budget
-        powers = abs2(self.tx_analog @ self.tx_digital).sum(-1)
-        if self.power_limit == "total":
-            return powers.sum(-1)
-        powers = powers * self.active.any(-1, keepdim=True)
-        return powers.sum(-1) * peak_to_mean(powers, self.wideband)
-
     def _with_antenna_power(self, budget: Tensor) -> Self:
         """With the fullest antenna at its share of `budget`. Subcarriers that send nothing go on so."""
         sends = (self.tx_digital != 0).any((-2, -1)) & self.active.any(-1)
@@ -342,6 +322,28 @@ class Design(Batched):
         return self.with_fields(**{name: change(field) for name, field in self.tensors().items()})
 
 
+def mean_over_rx_subband(design: Design, values: Tensor) -> Tensor:
+    """`values` [*batch_shape, ...], as their mean over the subcarriers in use that share a receive filter."""
+    if design.rx_subband == 1:
+        return values
+    counts = counted_subcarriers(design.active.any(-1), design.rx_subband)
+    return mean_in_subband(values, design.rx_subband, len(design.batch_shape) - 1, counts)
+
+
+def planned_power(design: Design) -> Tensor:
+    """[...]: the budget that a design was made for, which is ‖TW‖² unless it has backed off.
+
+    Under a limit on each antenna it is ‖TW‖² times the highest antenna power over the mean.
+    """
+    if design.budget is not None:
+        return design.budget
+    antenna_powers = abs2(design.tx_analog @ design.tx_digital).sum(-1)
+    if design.power_limit == "total":
+        return antenna_powers.sum(-1)
+    antenna_powers = antenna_powers * design.active.any(-1, keepdim=True)
+    return antenna_powers.sum(-1) * peak_to_mean(antenna_powers, design.wideband)
+
+
 def _with_like_fields(designs: Sequence[Design]) -> list[Design]:
     """The same designs, each with every optional field that one of them has, so that they can be combined."""
     if any(design.plain is not None for design in designs):
@@ -351,7 +353,7 @@ def _with_like_fields(designs: Sequence[Design]) -> list[Design]:
         firsts = first_streams(designs[0].streams)
         designs = [design.with_fields(user_qam=design.stream_qam[..., firsts], qam=largest) for design in designs]
     if any(design.budget is not None for design in designs):
-        designs = [design.with_fields(budget=design._planned_power()) for design in designs]
+        designs = [design.with_fields(budget=planned_power(design)) for design in designs]
     return list(designs)
 
 

@@ -93,44 +93,7 @@ class Pilots(nn.Module):
 
         In every sample the pilots' mean power is at most `real_power(design)`. A stream that is off sends nothing.
         """
-        return self._send_in_groups(design, None)
-
-    def _send_in_groups(self, design: Design, carriers: Tensor | None) -> SentPilots:
-        """`send`, in which pilot n of each group goes out on the subcarrier `carriers` [..., groups, uses]."""
-        fits = isinstance(design, Design) and design.streams == self.system.user_streams
-        if not fits or (design.user_qam is None and design.qam != self.system.qam):
-            raise ValueError(
-                f"These pilots are for a Design with streams={self.system.user_streams} and qam={self.system.qam}; got "
-                f"{design} with qam={getattr(design, 'qam', None)}. Make them from the design's System."
-            )
-
-        def of_groups(values: Tensor) -> Tensor:
-            """[..., subcarriers] to the mean over each group's pilots."""
-            return values if carriers is None else values.gather(-1, carriers.flatten(-2)).view_as(carriers).mean(-1)
-
-        signal = design.tx_analog @ (design.tx_digital @ self._encoded(design))
-        if carriers is not None:
-            signal = signal.gather(-3, carriers[..., None, :].expand(*carriers.shape[:-1], signal.shape[-2], -1))
-        if not design.modulo:
-            return SentPilots(signal, None)
-        first, second = signal.split(self._stages(modulo=True), -1)
-        # The second stage is short, so its power differs from the mean, and the first stage makes up the difference. In
-        # the rare case that it cannot, the last pilots are left out, which hardly changes the filter.
-        power = of_groups(sent_power(design, uses_for_a_mean(design, 1 if carriers is None else design.rx_subband)))
-        most = (self.uses - LEAST_FIRST_STAGE * self.first_uses) * power
-        second = second * (abs2(second).sum(-2).cumsum(-1) <= most[..., None])[..., None, :]
-        left = torch.minimum(self.uses * power - energy(second), self.first_uses * power)
-        is_silent = power == 0
-        share = left.masked_fill(is_silent, 1) / energy(first).masked_fill(is_silent, 1)
-        if design.power_limit == "antenna":  # the first stage has other beams than the data, and so another peak
-            fullest = (first.shape[-2] * abs2(first).mean(-1).amax(-1)).masked_fill(is_silent, 1)
-            share = share.minimum(of_groups(nominal_power(design)).masked_fill(is_silent, 1) / fullest)
-        offset = share.sqrt().clamp(max=10 ** (MOST_OFFSET_DB / 20))  # a stronger first stage would outweigh the second
-        sent = torch.cat([offset[..., None, None] * first, second], -1)
-        if carriers is not None:  # a group with no modulo at all is received as a linear design is
-            has_modulo = of_groups((design.folded & design.active).any(-1).to(power)) > 0
-            sent = sent.where(has_modulo[..., None, None], signal)
-        return SentPilots(sent, offset)
+        return send_in_groups(self, design, None)
 
     def _encoded(self, design: Design) -> Tensor:
         """x, [..., D, uses]: the first stage through U⁻¹, and the rest as data."""
@@ -211,6 +174,57 @@ class Pilots(nn.Module):
             )
         check_finite("combined", combined)
         return combined
+
+
+def send_in_groups(pilots: Pilots, design: Design, carriers: Tensor | None) -> SentPilots:
+    """`Pilots.send`, in which pilot n of each group goes out on the subcarrier `carriers` [..., groups, uses]."""
+    _check_design(pilots.system, design)
+    signal = design.tx_analog @ (design.tx_digital @ pilots._encoded(design))
+    if carriers is not None:
+        antennas = signal.shape[-2]
+        signal = signal.gather(-3, carriers[..., None, :].expand(*carriers.shape[:-1], antennas, -1))
+    if not design.modulo:
+        return SentPilots(signal, None)
+
+    first, second = signal.split(pilots._stages(modulo=True), -1)
+    pooled_subcarriers = 1 if carriers is None else design.rx_subband
+    power = _group_means(sent_power(design, uses_for_a_mean(design, pooled_subcarriers)), carriers)
+    # The second stage is short, so its power differs from the mean, and the first stage makes up the difference. In
+    # the rare case that it cannot, the last pilots are left out, which hardly changes the filter.
+    second_budget = (pilots.uses - LEAST_FIRST_STAGE * pilots.first_uses) * power
+    is_within_budget = abs2(second).sum(-2).cumsum(-1) <= second_budget[..., None]
+    second = second * is_within_budget[..., None, :]
+    first_budget = torch.minimum(pilots.uses * power - energy(second), pilots.first_uses * power)
+
+    is_silent = power == 0
+    first_gain = first_budget.masked_fill(is_silent, 1) / energy(first).masked_fill(is_silent, 1)
+    if design.power_limit == "antenna":  # the first stage has other beams than the data, and so another peak
+        peak = first.shape[-2] * abs2(first).mean(-1).amax(-1)
+        allowed = _group_means(nominal_power(design), carriers)
+        first_gain = first_gain.minimum(allowed.masked_fill(is_silent, 1) / peak.masked_fill(is_silent, 1))
+    offset = first_gain.sqrt().clamp(max=10 ** (MOST_OFFSET_DB / 20))  # a stronger stage would outweigh the second
+    sent = torch.cat([offset[..., None, None] * first, second], -1)
+    if carriers is not None:  # a group with no modulo at all is received as a linear design is
+        folds = (design.folded & design.active).any(-1)
+        has_modulo = _group_means(folds.to(power), carriers) > 0
+        sent = sent.where(has_modulo[..., None, None], signal)
+    return SentPilots(sent, offset)
+
+
+def _group_means(values: Tensor, carriers: Tensor | None) -> Tensor:
+    """`values` [..., subcarriers] as the mean over each group's pilots, [..., groups]."""
+    if carriers is None:
+        return values
+    return values.gather(-1, carriers.flatten(-2)).view_as(carriers).mean(-1)
+
+
+def _check_design(system: System, design: Design) -> None:
+    fits = isinstance(design, Design) and design.streams == system.user_streams
+    if not fits or (design.user_qam is None and design.qam != system.qam):
+        raise ValueError(
+            f"These pilots are for a Design with streams={system.user_streams} and qam={system.qam}; got "
+            f"{design} with qam={getattr(design, 'qam', None)}. Make them from the design's System."
+        )
 
 
 def _checked_offset(offset: Tensor | float, signal: Tensor) -> Tensor:

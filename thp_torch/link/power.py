@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from thp_torch.csi import CSI
-from thp_torch.design import Design
+from thp_torch.design import Design, mean_over_rx_subband, planned_power
 from thp_torch.link.encoder import THPEncoder
 from thp_torch.link.modulation import symbols_of
 from thp_torch.matrices import peak_to_mean
@@ -87,7 +87,7 @@ def _sending_beams(design: Design) -> Tensor:
 
 def nominal_power(design: Design) -> Tensor:
     """[...]: the budget that W takes up in the paper's model, E[xxᴴ] = I."""
-    return design.with_fields(budget=None)._planned_power()
+    return planned_power(design.with_fields(budget=None))
 
 
 def probe(design: Design, seed: int = 0, uses: int = PROBE_SYMBOLS) -> tuple[Tensor, Tensor]:
@@ -134,7 +134,7 @@ def back_off(design: Design) -> Design:
         return design
     is_pooled = design.rx_subband > 1 and design.power_limit == "total"
     real = sent_power(design, uses_for_a_mean(design, design.rx_subband)) if is_pooled else real_power(design)
-    return _sending(design, real, design._planned_power())
+    return _sending(design, real, planned_power(design))
 
 
 def at_equal_power(design: Design, csi: CSI) -> Design:
@@ -146,7 +146,7 @@ def with_known_budget(design: Design, csi: CSI) -> Design:
     """The design with its `budget`. Release 0.3 kept none: a design that really sends `csi.power` has backed off."""
     if not design.modulo or design.budget is not None:
         return design
-    planned = design._planned_power()
+    planned = planned_power(design)
     allowed = _budget_of(design, csi)
     allowed = allowed if fits_into(allowed.shape, planned.shape) else allowed.amax()  # one design, many channels
     if design.rx_subband == 1 and not everywhere(is_planned := _is_near(planned, allowed, ROUNDING)):
@@ -160,7 +160,7 @@ def check_power(design: Design, csi: CSI) -> None:
     if is_transformed() or torch.compiler.is_compiling():
         return
     design, budget = design.detach(), _budget_of(design, csi).detach()
-    planned = design._shared(design._planned_power())
+    planned = mean_over_rx_subband(design, planned_power(design))
     fits = _is_near(planned, budget, POWER_TOLERANCE)
     if design.rx_subband > 1:  # a group that reaches nobody sends nothing
         fits |= planned == 0
@@ -187,7 +187,7 @@ def _budget_of(design: Design, csi: CSI) -> Tensor:
     """Subcarriers that share W have the least of their budgets, and those that share P the mean."""
     if design.rx_subband > 1 and csi.wideband:
         batch = torch.broadcast_shapes(design.batch_shape, csi.batch_shape)
-        return design.expanded(batch)._shared(csi.power.expand(batch))
+        return mean_over_rx_subband(design.expanded(batch), csi.power.expand(batch))
     return least_in_subband(csi.power, design.subband) if design.subband > 1 and csi.wideband else csi.power
 
 
@@ -209,8 +209,8 @@ def _sending(design: Design, real: Tensor, budget: Tensor) -> Design:
 
 def back_off_share(design: Design, real: Tensor, budget: Tensor) -> Tensor:
     """[...]: the factor on the power that takes it from `real` to `budget`. With every stream off, `real` is 0."""
-    real = design._shared(real)
-    share = design._shared(budget).where(real > 0, 1) / real.where(real > 0, 1)
+    real = mean_over_rx_subband(design, real)
+    share = mean_over_rx_subband(design, budget).where(real > 0, 1) / real.where(real > 0, 1)
     if design.subband > 1:  # one factor keeps W shared; silent subcarriers do not count
         share = least_in_subband(share.where(real > 0, torch.inf), design.subband).nan_to_num(posinf=1)
     return share

@@ -1,12 +1,14 @@
 """Receivers that follow the true channel, while the base station goes on sending as it designed."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from thp_torch.csi import CSI
-from thp_torch.design import Design
-from thp_torch.link.pilots import GOLDEN_RATIO, Pilots
+from thp_torch.csi import CSI, expanded_csi
+from thp_torch.design import Design, mean_over_rx_subband
+from thp_torch.link.pilots import GOLDEN_RATIO, Pilots, send_in_groups
 from thp_torch.link.response import check_pair
 from thp_torch.matrices import mmse_receivers, without_bias
 from thp_torch.structure.streams import split_streams
@@ -79,12 +81,13 @@ def _best(design: Design, truth: CSI) -> tuple[Tensor, Tensor]:
     beams = design.tx_analog @ design.tx_digital
     seen = design.rx_analog @ truth.channel @ beams[..., None, :, :]
     noise = truth.noise_std.square() + truth.error_std.square() * energy(beams)[..., None]
+    pooled = partial(mean_over_rx_subband, design)
     rx_digital = mmse_receivers(
-        seen, design.rx_analog, noise, design.feedback, design.order, design.streams, precision, design._shared
+        seen, design.rx_analog, noise, design.feedback, design.order, design.streams, precision, pooled
     )
     if design.modulo and design.plain is None:
         return rx_digital, torch.ones_like(design.rx_gain)
-    return without_bias(rx_digital, seen, design.order, design.streams, design.folded, design._shared)
+    return without_bias(rx_digital, seen, design.order, design.streams, design.folded, pooled)
 
 
 def _learned(
@@ -105,10 +108,10 @@ def _learned_for_groups(
 ) -> tuple[Tensor, Tensor]:
     """One filter for each group, whose live subcarriers carry the pilots in turn, each with its own W and U."""
     carriers = _in_turn(design.active.any(-1), design.rx_subband, pilots.uses, scattered=True)
-    signal, offset = pilots._send_in_groups(design, carriers)
+    signal, offset = send_in_groups(pilots, design, carriers)
     picks = carriers.flatten(-2)
     groups = design.select_subcarriers(carriers[..., 0])
-    truth = truth._map(lambda level: level.expand(*design.batch_shape, *level.shape[len(truth.batch_shape) :]))
+    truth = expanded_csi(truth, design.batch_shape)
     each_use = signal.mT.flatten(-3, -2)[..., None]
     combined = _received(design.select_subcarriers(picks), truth.select_subcarriers(picks), each_use, generator)
     combined = combined[..., 0].unflatten(-3, carriers.shape[-2:]).movedim(-3, -1)

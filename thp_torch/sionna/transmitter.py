@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from thp_torch.csi import CSI, Level
 from thp_torch.design import Design
 from thp_torch.link.modulation import map_bits
-from thp_torch.link.pilots import Pilots
+from thp_torch.link.pilots import Pilots, send_in_groups
 from thp_torch.link.power import back_off
 from thp_torch.link.qam import QAM
 from thp_torch.link.transceiver import Transmitter
@@ -135,7 +135,7 @@ class SionnaTransmitter(nn.Module):
         elements = elements.index_copy(-1, layout.data.to(x.device), symbols).unflatten(-1, (layout.symbols, -1))
         sent = self.transmitter(design, elements.permute(0, 3, 1, 2)).permute(0, 2, 3, 1).flatten(-2)
         with_sizes = design.with_qam(qam[:, None, first_streams(design.streams)])
-        pilots = self.pilots._send_in_groups(with_sizes, layout.pilot_subcarriers(batch).to(x.device)).signal
+        pilots = send_in_groups(self.pilots, with_sizes, layout.pilot_subcarriers(batch).to(x.device)).signal
         grid = layout.on_grid(
             sent.index_copy(-1, layout.pilots.flatten().to(x.device), pilots.transpose(1, 2).flatten(-2))
         )

@@ -8,7 +8,7 @@ precoder has a closed form. So the rounds solve with prices, and then raise thos
 from torch import Tensor
 
 from thp_torch.csi import CSI
-from thp_torch.design import Design
+from thp_torch.design import Design, mean_over_rx_subband
 from thp_torch.solvers.constrained.band import Band
 from thp_torch.structure.subbands import least_in_subband
 from thp_torch.support.linalg import TINY
@@ -41,7 +41,7 @@ def scaled_down(design: Design, csi: CSI) -> Design:
         reaches = least_in_subband(-reaches.float(), design.subband) < 0
     tx_digital = design.tx_digital * reaches[..., None, None]
     powers = abs2(design.tx_analog @ tx_digital).sum(-1)
-    budget = design._shared(csi.power) * reaches
+    budget = mean_over_rx_subband(design, csi.power) * reaches
     if design.subband > 1:
         budget = least_in_subband(budget, design.subband)
     if design.wideband:
