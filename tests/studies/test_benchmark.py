@@ -125,7 +125,7 @@ def test_a_stopped_benchmark_goes_on_and_never_reuses_another_methods_points(tmp
             raise KeyboardInterrupt
         return measure(method, samples, **settings)
 
-    monkeypatch.setattr("thp_torch.studies.results.plot", lambda *_, **__: None)
+    monkeypatch.setattr("thp_torch.studies.benchmark_results.plot", lambda *_, **__: None)
     monkeypatch.setattr("thp_torch.studies.benchmark.measure", counted)
     with pytest.raises(KeyboardInterrupt):
         run(["zf", module], **options)

@@ -25,9 +25,9 @@ from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
 from thp_torch.solvers.options import checked_flags
 from thp_torch.solvers.request import Weights
 from thp_torch.studies import contenders as entries
+from thp_torch.studies.benchmark_results import Results
 from thp_torch.studies.contenders import Contender
 from thp_torch.studies.measure import Estimate, Measurement, Samples, as_method, capacity, chunks, measure
-from thp_torch.studies.results import Results
 from thp_torch.studies.resuming import FinishedPoints
 from thp_torch.studies.sources import FEWER_SAMPLES, Source
 from thp_torch.studies.sweeps import SIZE_AXES, Point, Sweep, points

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
@@ -19,6 +19,36 @@ from thp_torch.studies.styles import styles
 RESULTS_VERSION = 1
 MOST_MARKED_POINTS = 30
 Curves = Mapping[str, Mapping[float, Estimate]]
+LATEX_ESCAPES = str.maketrans(
+    {
+        **{character: f"\\{character}" for character in "&%$#_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        # At the start of a row, these would be read as options of the line break or the rule before it.
+        "[": "{[}",
+        "]": "{]}",
+        "*": "{*}",
+        "±": r"$\pm$",
+        "σ": r"$\sigma$",
+        "−": "$-$",
+        "≤": r"$\le$",
+        "≥": r"$\ge$",
+        "\n": " ",
+        "\r": " ",
+    }
+)
+
+
+class Table(NamedTuple):
+    """The arguments of `table` and of `latex_table`."""
+
+    title: str
+    columns: Sequence[str]
+    rows: Mapping[str, Sequence[str]]  # the cells under each row's name
 
 
 @dataclass(frozen=True)
@@ -42,6 +72,39 @@ def table(title: str, columns: Sequence[str], rows: Mapping[str, Sequence[str]])
         "  ".join([name.ljust(first), *(cell.rjust(width) for cell, width in zip(cells, widths, strict=True))])
         for name, *cells in lines
     )
+
+
+def latex_table(title: str, columns: Sequence[str], rows: Mapping[str, Sequence[str]]) -> str:
+    """The same table as a LaTeX float with the rules of booktabs. The title is its caption."""
+
+    def line(cells: Sequence[str]) -> str:
+        return " & ".join(map(latex_text, cells)) + r" \\"
+
+    lines = [
+        r"\begin{table}",
+        r"\centering",
+        rf"\caption{{{latex_text(title)}}}",
+        rf"\begin{{tabular}}{{l{'r' * len(columns)}}}",
+        r"\toprule",
+        line(["", *columns]),
+        r"\midrule",
+        *(line([name, *cells]) for name, cells in rows.items()),
+        r"\bottomrule",
+        r"\end{tabular}",
+        r"\end{table}",
+    ]
+    return "\n".join(lines)
+
+
+def latex_text(text: str) -> str:
+    """`text`, escaped so that LaTeX prints it as it is."""
+    return text.translate(LATEX_ESCAPES)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Atomically, in UTF-8, and with a final newline."""
+    with atomic(path) as temporary:
+        temporary.write_text(f"{text}\n", encoding="utf-8")
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

@@ -168,7 +168,7 @@ def test_a_design_in_torch_reads_only_a_few_values_back_to_the_host(name, precis
 
 
 def test_the_commands_take_it_and_a_benchmark_keeps_the_two_apart(cli, tmp_path, runs, monkeypatch):
-    monkeypatch.setattr("thp_torch.studies.results.plot", lambda *_, **__: None)
+    monkeypatch.setattr("thp_torch.studies.benchmark_results.plot", lambda *_, **__: None)
     torch.save(channels(SMALL, 8), tmp_path / "h.pt")
     assert cli("design", tmp_path / "h.pt", "--precision", "single", "--out", tmp_path / "d.npz")[0] == 0
     assert runs[-1] == ("single", 8)
