@@ -1,8 +1,11 @@
 """The methods of a benchmark: names, modules, functions and saved designs, with the controls of each network."""
 
+import copy
 import os
+import sys
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,11 +15,12 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.methods import is_checkpoint, precoder, row_of
-from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.base import Precoder, configure, options_of
 from thp_torch.solvers.bcd import BCD, has_exact_form
-from thp_torch.solvers.custom import is_layer_class, with_settings
+from thp_torch.solvers.custom import Function, is_layer_class, precoders_in, with_settings
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.solvers.saving.architecture import Layout, class_name
 from thp_torch.solvers.saving.checkpoints import holds_unfolded, own_classes
@@ -25,11 +29,16 @@ from thp_torch.studies.measure import CHUNK_SAMPLES, Estimate
 from thp_torch.studies.resuming import FinishedPoints
 from thp_torch.studies.sweeps import Point
 from thp_torch.support.importing import imported, is_reference, reference_to
+from thp_torch.support.modules import copied, evaluating, has_hooks
+from thp_torch.system import System
 
 PROBE_ITERATIONS = 20
 TIMING_REPEATS = 5
 BEST_SHOT = {"select_users": True}  # for each named method that takes them
 DESIGN_SUFFIXES = (".npz", ".mat")
+SIZE_FREE_FIELDS = ("qam", "power_limit")  # of a System: any module can follow these, as they change no shape
+LIBRARY_FOLDER = Path(__file__).resolve().parents[1]
+TORCH_LAYERS_FOLDER = Path(nn.__file__).resolve().parent
 
 
 class Contender(NamedTuple):
@@ -37,6 +46,114 @@ class Contender(NamedTuple):
 
     label: str  # short, for tables and plots
     at: Callable[[Point], Precoder | Design]
+
+
+def is_builtin(module: object) -> bool:
+    """Whether only the library's code runs in `module`, so that its weights and attributes decide what it does.
+
+    A subclass, a hook, a replaced method, and a function or a layer of the user's all make it a user's code.
+    """
+    if not isinstance(module, nn.Module) or not _is_defined_in(type(module), LIBRARY_FOLDER):
+        return False
+    for part in module.modules():
+        is_known = _is_defined_in(type(part), LIBRARY_FOLDER) or _is_defined_in(type(part), TORCH_LAYERS_FOLDER)
+        holds_function = any(callable(value) for value in vars(part).values())
+        if not is_known or holds_function or isinstance(part, Function) or has_hooks(part):
+            return False
+    return True
+
+
+def is_resizable(module: Precoder) -> bool:
+    """Whether `module` takes its sizes from its `system` at each call, as our methods and their subclasses do.
+
+    Of a user's own Precoder or function that is not known: it may have built them into its weights.
+    """
+
+    def derives_from_a_method(part: Precoder) -> bool:
+        bases = [base for base in type(part).__mro__ if base not in (Precoder, Function)]
+        return any(_is_defined_in(base, LIBRARY_FOLDER) for base in bases)
+
+    return all(derives_from_a_method(part) for part in precoders_in(module))
+
+
+def _is_defined_in(kind: type, folder: Path) -> bool:
+    source = sys.modules.get(kind.__module__)
+    file = getattr(source, "__file__", None)
+    if file is None or getattr(source, kind.__name__, None) is not kind:
+        return False
+    return Path(file).resolve().is_relative_to(folder)
+
+
+def fitted_to(module: Precoder, system: System, asked_fields: Iterable[str]) -> Precoder:
+    """`module`, or a copy of it that follows the `asked_fields` of `system`: those that the user set.
+
+    If an asked size differs, the copy takes all the sizes of `system`, since the others may be derived from that one.
+    A module that cannot follow is refused.
+    """
+    own = module.system
+    asked = set(asked_fields)
+    differing = sorted(name for name in asked if getattr(own, name) != getattr(system, name))
+    if not differing:
+        return module
+    sizes = [name for name in differing if name not in SIZE_FREE_FIELDS]
+    if not sizes:
+        return _on_system(module, replace(own, **{name: getattr(system, name) for name in differing}))
+    refusal = f"{type(module).__name__} was made for {own}, and cannot follow the {sizes[0]} of {system}"
+    remedy = "Make it for that system, or give its class or a function of `system` in its place."
+    if not is_resizable(module):
+        raise ValueError(f"{refusal}. {remedy}")
+    unasked = {name: getattr(own, name) for name in (*SIZE_FREE_FIELDS, "connection") if name not in asked}
+    kept = {name: value for name, value in unasked.items() if isinstance(value, int | str)}  # these fit any sizes
+    try:
+        return _on_system(module, replace(system, **kept))
+    except ValueError as error:
+        raise ValueError(f"{refusal}: {error} {remedy}") from None
+
+
+def _on_system(module: Precoder, system: System) -> Precoder:
+    """A copy for `system`. A precoder inside it that had a system of its own keeps that."""
+    changed = copied(module)
+    for part in precoders_in(changed):
+        if part.system == module.system:
+            part.system = system
+            options = options_of(part)
+            configure(part, order=options.order, weights=options.weights)  # checks them against the new sizes
+    return changed
+
+
+@contextmanager
+def isolated(module: Precoder) -> Iterator[Callable[..., Design]]:
+    """A way to call `module` that changes neither it nor the CSI: in eval mode, and a user's code on a copy.
+
+    It is called as `design_of(csi, **arguments)`. Afterwards every part is in its own mode again.
+    """
+    with ExitStack() as stack:
+        for each in modules_of(module):
+            stack.enter_context(evaluating(each))
+        if is_builtin(module):
+            yield module
+            return
+        called = _with_function_on_a_copy(module) if isinstance(module, Function) else module
+        yield lambda csi, **arguments: called(csi.clone(), **arguments)
+
+
+def modules_of(module: Precoder) -> list[nn.Module]:
+    """`module`, and the network that its function is a method of, if it is one."""
+    owner = getattr(module.function, "__self__", None) if isinstance(module, Function) else None
+    return [module, owner] if isinstance(owner, nn.Module) else [module]
+
+
+def _with_function_on_a_copy(module: Function) -> Function:
+    """The receivers for a function's beams are fitted afterwards, and must not see what it did to its CSI."""
+    function = module.function
+
+    def on_a_copy(csi: CSI) -> Any:
+        return function(csi.clone())
+
+    on_a_copy.__module__, on_a_copy.__qualname__ = reference_to(function).split(":", 1)  # for error messages
+    changed = copy.copy(module)
+    vars(changed)["function"] = on_a_copy
+    return changed
 
 
 def is_design_file(method: object) -> bool:
