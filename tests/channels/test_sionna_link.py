@@ -8,7 +8,7 @@ import torch
 import thp_torch as thp
 from tests.helpers import PAPER, SMALL, UNEQUAL, generator, quick
 from thp_torch.link.information import bit_information
-from thp_torch.link.tracking import doppler_turn
+from thp_torch.link.tracking import doppler_rotation
 
 phy = pytest.importorskip("sionna.phy")
 FFT_SIZE, SPACING_HZ = 40, 120e3
@@ -19,8 +19,8 @@ def resource_grid(**options):
     return phy.ofdm.ResourceGrid(14, FFT_SIZE, SPACING_HZ, num_guard_carriers=(3, 4), dc_null=True, **options)
 
 
-def h_freq(system, batch=4, subcarriers=FFT_SIZE):
-    rays = thp.ClusteredChannel(system, gains="ray", delay_spread=10e-9).sample_rays(batch, generator())
+def h_freq(system, batch=4, subcarriers=FFT_SIZE, delay_spread=10e-9):
+    rays = thp.ClusteredChannel(system, gains="ray", delay_spread=delay_spread).sample_rays(batch, generator())
     return rays.wideband_channel(subcarriers, SPACING_HZ).permute(0, 2, 3, 4, 1)[:, :, :, None, :, None]
 
 
@@ -81,9 +81,10 @@ def bit_errors(link, channel, no=1e-4, degree=0):
 @pytest.mark.parametrize("subband", [32, 31, 15, 29])
 def test_each_subcarrier_is_sent_with_its_own_precoder_whatever_is_left_over(subband, feedback):
     link = thp.SionnaTransmitter(quick("accelerated", PAPER, rx_subband=subband, feedback=feedback), resource_grid())
-    assert bit_errors(link, h_freq(PAPER), 1e-2) == 0
+    selective = h_freq(PAPER, delay_spread=60e-9)  # so that a precoder of another subcarrier would cause errors
+    assert bit_errors(link, selective, 1e-2) == 0
     shared = thp.SionnaTransmitter(quick("accelerated", PAPER, subband=subband, feedback=feedback), resource_grid())
-    assert subband < 20 or feedback != "auto" or bit_errors(shared, h_freq(PAPER), 1e-2) > 0
+    assert bit_errors(shared, selective, 1e-2) > 3e-3
 
 
 def test_a_plain_function_is_a_precoder():
@@ -110,12 +111,12 @@ def test_the_receiver_takes_out_the_doppler_shift_of_30_kmh(feedback):
     assert thp.ber(over_the_air(link, design, bits, moving, 1e-3, degree=0), bits).mean() < 1e-3
 
 
-def test_a_doppler_turn_is_found_behind_long_shifts_and_none_in_noise():
+def test_a_doppler_rotation_is_found_behind_long_shifts_and_none_in_noise():
     times, turns = torch.linspace(-1, 1, 600), torch.tensor([[0.03, -0.02], [0.01, 0.01], [0.2, 0.2]])
     shifts = (6 * 64 / 63) ** 0.5 * torch.view_as_complex(torch.randint(-3, 4, (3, 2, 600, 2)).float())
     estimates = (thp.QAM(64)(torch.randint(64, (3, 2, 600))) + shifts) * torch.exp(1j * turns[..., None] * times)
     estimates += torch.tensor([[0.1, 0.1], [0.1, 2], [2, 2]])[..., None] * torch.randn_like(estimates)
-    found = doppler_turn(estimates, times, torch.full((3, 2), 64), torch.ones(3, 2, 600, dtype=torch.bool))
+    found = doppler_rotation(estimates, times, torch.full((3, 2), 64), torch.ones(3, 2, 600, dtype=torch.bool))
     torch.testing.assert_close(found[:2], turns[:2], atol=2e-3, rtol=0)
     assert (found[2] == 0).all()
 
