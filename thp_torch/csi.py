@@ -67,7 +67,8 @@ class CSI(Batched):
         self.power = self._level("power", power, per_user=False)
         self.noise_std = self._level("noise_std", noise_std, per_user=True)
         self.error_std = self._level("error_std", error_std, per_user=True)
-        if (power == 0) if _is_ordinary_number(power) else anywhere(self.power == 0):
+        has_no_power = power == 0 if _is_ordinary_number(power) else anywhere(self.power == 0)
+        if has_no_power:
             raise ValueError("power must be above zero. It is linear; CSI.from_snr takes decibels.")
 
     @classmethod
@@ -153,7 +154,9 @@ class CSI(Batched):
         if not (leading or by_user):
             shapes = f"{list(batch)}, [{users}] or {list(target)}" if per_user else f"{list(batch)}"
             raise ValueError(f"{name} has shape {list(value.shape)}. Give one number, or shape {shapes}.")
-        return (value[(..., *[None] * (len(target) - value.ndim))] if leading else value).expand(target)
+        if leading:
+            value = value[(..., *[None] * (len(target) - value.ndim))]
+        return value.expand(target)
 
 
 def _is_ordinary_number(level: Level) -> TypeGuard[float]:

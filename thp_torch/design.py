@@ -65,7 +65,7 @@ class Design(Batched):
             None if there is none. `folded` is the easier to read.
         user_qam: [..., users], as `with_qam` sets it; or None. `stream_qam` is the easier to read.
         subband: the number of neighbouring subcarriers that share W, U and the order.
-        power_limit: that of the System. With "antenna", ‖TW‖² is at most P_t, and the fullest antenna has its share.
+        power_limit: that of the System. With "antenna", no antenna sends more than P_t / tx_antennas.
         budget: [...], the power that a design was made for, which `back_off` records as it lowers ‖TW‖². Else None.
         rx_subband: the number of neighbouring subcarriers that share P, `rx_gain`, the order, which streams are on and
             folded, and their budget. On a null subcarrier among them every stream is off.
@@ -171,7 +171,8 @@ class Design(Batched):
                 f"or {[*self.sample_shape, shape[-1]]}."
             )
         found = sizes.unique().tolist()
-        if unknown := [size for size in found if size not in QAM_ORDERS]:
+        unknown = [size for size in found if size not in QAM_ORDERS]
+        if unknown:
             raise ValueError(f"qam must hold sizes of {QAM_ORDERS}, and not bits for each symbol; got {unknown[0]!r}.")
         return self.with_fields(qam=int(found[-1]), user_qam=sizes.long().expand(shape))
 
@@ -240,7 +241,7 @@ class Design(Batched):
         """This design at the budget `power` (a number, or [...]): W is scaled to ‖TW‖² = power, and P the other way.
 
         The beams, the feedback and each stream's gain stay as they are, as in an SNR sweep of one fixed design.
-        Under a limit on each antenna it is the fullest antenna that meets its share.
+        Under a limit on each antenna W is scaled until no antenna sends more than power / tx_antennas.
         """
         budget = self._checked_power("power", power)
         if not everywhere(budget > 0):
@@ -262,11 +263,12 @@ class Design(Batched):
         return power.expand(self.batch_shape)
 
     def _with_antenna_power(self, budget: Tensor) -> Self:
-        """With the fullest antenna at its share of `budget`. Subcarriers that send nothing go on so."""
+        """With the highest antenna power at `budget` / tx_antennas. Subcarriers that send nothing stay silent."""
         sends = (self.tx_digital != 0).any((-2, -1)) & self.active.any(-1)
         total = self.with_fields(power_limit="total").with_power(budget)
         tx_digital = total.tx_digital * sends[..., None, None]
-        excess = peak_to_mean(abs2(self.tx_analog @ tx_digital).sum(-1), self.wideband).sqrt()[..., None, None]
+        antenna_powers = abs2(self.tx_analog @ tx_digital).sum(-1)
+        excess = peak_to_mean(antenna_powers, self.wideband).sqrt()[..., None, None]
         rx_digital = total.rx_digital * excess[..., None]
         return self.with_fields(tx_digital=tx_digital / excess, rx_digital=rx_digital, budget=None)
 
@@ -311,9 +313,8 @@ class Design(Batched):
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields that are tensors, by name."""
-        return {
-            name: field for name in (*TENSOR_FIELDS, *OPTIONAL_FIELDS) if (field := getattr(self, name)) is not None
-        }
+        every = {name: getattr(self, name) for name in (*TENSOR_FIELDS, *OPTIONAL_FIELDS)}
+        return {name: field for name, field in every.items() if field is not None}
 
     def __repr__(self) -> str:
         return f"Design(batch={list(self.batch_shape)}, streams={self.streams}, modulo={self.modulo})"
@@ -378,7 +379,8 @@ def _collate(samples: list[Design], **_: Any) -> Design:
     if len({design.streams for design in samples}) == 1:
         samples = _with_like_fields(samples)
     for name in ("modulo", "streams", "qam", "wideband", "batch_shape", "subband", "rx_subband", "power_limit"):
-        if len(found := {getattr(design, name) for design in samples}) > 1:
+        found = {getattr(design, name) for design in samples}
+        if len(found) > 1:
             raise ValueError(f"Designs that differ in {name} cannot be batched: there are {sorted(found)}.")
     stacked = {name: torch.stack([getattr(design, name) for design in samples]) for name in samples[0].tensors()}
     return samples[0].with_fields(**stacked)

@@ -116,7 +116,7 @@ def without_bias(
     folded: Tensor | None = None,
     pooled: Pooling = _each_alone,
 ) -> tuple[Tensor, Tensor]:
-    """P, turned so that each linear stream's own gain is real, and that gain [..., D] to divide by.
+    """P, with its phase rotated so that each linear stream's own gain is real, and that gain [..., D] to divide by.
 
     The streams that are `folded` [..., D] stay as they are, with a gain of 1.
     """
@@ -202,7 +202,8 @@ def scaled_to_budget(
         return energy(digital if tx_analog is None else tx_analog @ digital)[..., None, None]
 
     if rx_subband > 1 and is_live is not None:
-        mean, budget = (mean_in_subband(x, rx_subband, -1, is_live) for x in (sent(tx_digital)[..., 0, 0], power))
+        mean = mean_in_subband(sent(tx_digital)[..., 0, 0], rx_subband, -1, is_live)
+        budget = mean_in_subband(power, rx_subband, -1, is_live)
         sends = (is_live & (mean > silent_up_to))[..., None, None]
         scale = (budget[..., None, None].where(sends, 1) / mean[..., None, None].where(sends, 1)).sqrt()
         return tx_digital * (scale * sends), (sends / scale)[..., None]
@@ -213,7 +214,7 @@ def scaled_to_budget(
 
 
 def peak_to_mean(antenna_powers: Tensor, wideband: bool) -> Tensor:
-    """The power of the fullest antenna over the mean, which is 1 or more; [..., tx_antennas] to [...].
+    """The highest antenna power over the mean, which is 1 or more; [..., tx_antennas] to [...].
 
     In a wideband design each antenna's powers are first summed over the subcarriers, whose axis is left with length 1.
     """

@@ -39,6 +39,11 @@ def _bit_errors(qam: QAM, folded: bool, mean: Tensor, std: Tensor, sent: Tensor)
 
 def _wrong_bits(mean: Tensor, std: Tensor, level: Tensor, side: int, folded: bool) -> Tensor:
     """The expected wrong bits on one axis, for an error in units of the spacing and the sent `level` from 0."""
+
+    def decided(cell: Tensor) -> Tensor:
+        """The level that is decided in this cell of the infinite lattice."""
+        return cell % side if folded else cell.clamp(0, side - 1)
+
     gray = [k ^ (k >> 1) for k in range(side)]
     distance = torch.tensor([[(a ^ b).bit_count() for b in gray] for a in gray], device=level.device)
     shape = mean.shape
@@ -50,8 +55,8 @@ def _wrong_bits(mean: Tensor, std: Tensor, level: Tensor, side: int, folded: boo
     boundary = 1
     while len(places) and (folded or boundary < side):
         for sign in (1, -1):
-            ends = (level + sign * boundary, level + sign * (boundary - 1))
-            after, before = (distance[level, end % side if folded else end.clamp(0, side - 1)] for end in ends)
+            after = distance[level, decided(level + sign * boundary)]
+            before = distance[level, decided(level + sign * (boundary - 1))]
             wrong[places] += (after - before) * erfc((boundary - 0.5 - sign * mean) / scale) / 2
         # Few symbols come near a second boundary, so the further terms are computed for those alone.
         matters = (boundary + 0.5 - mean.abs()) / scale < REACH

@@ -17,6 +17,7 @@ from thp_torch.support.linalg import cholesky, water_fill
 from thp_torch.support.tensors import diagonal, identity_like
 
 MOST_ITERATIONS = 2000
+LEAST_GAP = 1e-12  # in nats; lets a channel of zeros stop
 STEPS = [0.5**k for k in range(11)]  # the step lengths that the line search tries
 
 
@@ -69,17 +70,18 @@ def _best_covariances(channel: Tensor, tolerance: float) -> tuple[Tensor, Tensor
     for _ in range(MOST_ITERATIONS):
         h = channel[running]
         covariance = best[running]
-        factor = cholesky(h.flatten(1, 2).mH @ (covariance @ h).flatten(1, 2), 1.0)
-        whitened = torch.linalg.solve_triangular(factor.mH, h.flatten(1, 2), upper=True, left=False).unflatten(
-            1, (users, -1)
-        )
+        rows = h.flatten(1, 2)
+        factor = cholesky(rows.mH @ (covariance @ h).flatten(1, 2), 1.0)
+        whitened = torch.linalg.solve_triangular(factor.mH, rows, upper=True, left=False)
+        whitened = whitened.unflatten(1, (users, -1))
         gradient = whitened @ whitened.mH
         gaps[running] = torch.linalg.eigvalsh(gradient).amax((1, 2)) - diagonal(gradient @ covariance).sum((1, 2))
-        is_open = gaps[running] > tolerance * 2 * diagonal(factor).log().sum(-1) + 1e-12
-        running, covariance, whitened, gradient = (x[is_open] for x in (running, covariance, whitened, gradient))
+        nats = 2 * diagonal(factor).log().sum(-1)
+        is_open = gaps[running] > tolerance * nats + LEAST_GAP
+        running = running[is_open]
         if not len(running):
             break
-        best[running] = covariance + _step(covariance, whitened, gradient)
+        best[running] = covariance[is_open] + _step(covariance[is_open], whitened[is_open], gradient[is_open])
     else:
         warnings.warn(
             f"sum_capacity stopped up to {gaps.max() / math.log(2):.2g} bit above the capacity.", stacklevel=3

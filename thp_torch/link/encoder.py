@@ -86,7 +86,8 @@ class THPEncoder(nn.Module):
         ordered = take_rows(symbols.to(design.feedback.dtype) * design.active[..., None], design.order)
         if not design.modulo:
             return ordered
-        taus = take_rows(half_periods(design.stream_qam, design.folded, ordered.real.dtype), design.order).split(1, -2)
+        tau = half_periods(design.stream_qam, design.folded, ordered.real.dtype)
+        taus = take_rows(tau, design.order).split(1, -2)
         encoded = ordered.clone()
         feedback = sent_feedback(design)
         for k, symbol in enumerate(ordered.split(1, -2)):

@@ -21,7 +21,7 @@ class PowerModel:
         + N_{\text{antennas}} \cdot \text{amplifier} + N_{\text{shifters}}
         \, (\text{shifter} + \text{bits} \cdot \text{bit})
 
-    All are in watts. The defaults are round figures of the size that papers on hybrid arrays assume: set your own.
+    All are in watts. The defaults are round numbers of the size that papers on hybrid arrays assume: set your own.
 
     Attributes:
         radiated: the transmit power over the whole band.

@@ -24,6 +24,10 @@ NO_NEIGHBOUR = 1e30  # a distance that no noise crosses
 # symbols go through in blocks that stay in the cache
 BLOCK_ENTRIES = 2**16
 LEAST_BLOCK = 16
+LEAST_LOG = -100  # keeps clear of subnormal numbers, on which the arithmetic is many times slower
+NOISE_REACH = 7  # standard deviations within which the noise can reach the modulo's next period
+HARMONICS = 4  # of the wrapped Gaussian's Fourier series
+WIDE_NOISE = 0.4  # of the half period: from this standard deviation on, that series is used
 
 
 def ser(
@@ -113,7 +117,10 @@ def log_ser(design: Design, csi: CSI, symbols: int, equal_power: bool, generator
 
 def _log_symbol_errors(qam: QAM, folded: bool, mean: Tensor, std: Tensor, sent: Tensor) -> Tensor:
     """The logarithm of the expected number of wrong symbols in a block of `axis_errors`: [..., n] to [..., 1]."""
-    real, imag = _folded(axes_of(mean), std, qam) if folded else _unfolded(axes_of(mean), std, axes_of(sent), qam)
+    if folded:
+        real, imag = _folded(axes_of(mean), std, qam)
+    else:
+        real, imag = _unfolded(axes_of(mean), std, axes_of(sent), qam)
     return _log_sum_of_either(real, imag)[..., None]
 
 
@@ -149,9 +156,10 @@ def axes_of(z: Tensor) -> Tensor:
 def _log_sum_of_either(first: Tensor, second: Tensor) -> Tensor:
     """log Σ (p + q − pq) over the last axis, from log p and log q."""
     shift = torch.maximum(first, second).detach().amax(-1, keepdim=True)
-    # The clamp keeps clear of subnormal numbers, on which the arithmetic is many times slower.
-    p, q = ((logs - shift).clamp(min=-100).exp() for logs in (first, second))
-    return (p + q - p * q * shift.clamp(min=-100).exp()).sum(-1).log() + shift[..., 0]
+    p = (first - shift).clamp(min=LEAST_LOG).exp()
+    q = (second - shift).clamp(min=LEAST_LOG).exp()
+    both = p * q * shift.clamp(min=LEAST_LOG).exp()
+    return (p + q - both).sum(-1).log() + shift[..., 0]
 
 
 def _log_outside(near: Tensor, far: Tensor, std: Tensor) -> Tensor:
@@ -181,7 +189,7 @@ def _folded(mean: Tensor, std: Tensor, qam: QAM) -> Tensor:
     tau = modulo.tau
     log_error = _log_outside(half - mean, half + mean, std)
     # The corrections below are computed only for the symbols that come near the next period.
-    near = mean + 7 * std > 2 * tau - half
+    near = mean + NOISE_REACH * std > 2 * tau - half
     if not near.any():
         return log_error
     places = near.flatten().nonzero()[:, 0]
@@ -191,7 +199,8 @@ def _folded(mean: Tensor, std: Tensor, qam: QAM) -> Tensor:
     gaps = torch.stack([2 * tau - mean, 2 * tau + mean])
     narrow = flat[places].exp() - (ndtr((half - gaps) / std) - ndtr((-half - gaps) / std)).sum(0)
     # Noise that spans several periods is summed faster by the Fourier series of the wrapped Gaussian.
-    frequency = torch.arange(1, 5, dtype=mean.dtype, device=mean.device)[:, None] * (math.pi / tau)
+    frequency = torch.arange(1, HARMONICS + 1, dtype=mean.dtype, device=mean.device)[:, None] * (math.pi / tau)
     harmonics = (frequency * half).sin() / frequency * (frequency * mean).cos()
-    wide = 1 - (half + 2 * (harmonics * torch.exp(-((frequency * std) ** 2) / 2)).sum(0)) / tau
-    return flat.index_copy(0, places, torch.where(std < 0.4 * tau, narrow, wide).log()).view_as(log_error)
+    damping = torch.exp(-((frequency * std) ** 2) / 2)
+    wide = 1 - (half + 2 * (harmonics * damping).sum(0)) / tau
+    return flat.index_copy(0, places, torch.where(std < WIDE_NOISE * tau, narrow, wide).log()).view_as(log_error)

@@ -16,23 +16,23 @@ from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, tak
 
 SPARE_USES = 2  # the pilots needed beyond a filter's taps, to estimate the noise variance
 SPARE_USES_ALONE = 12  # likewise for a fit to the second stage alone, which on fewer may look good by chance
-ROUNDS = 6
+EM_ROUNDS = 6
 LOADING = 1e-13  # of the signal's energy: a padded or dead RF chain gets a tap of zero
 LEAST_BIAS = 1e-3
 LEAST_VARIANCE = 1e-12
 FIRST_STAGE_COUNTS_FOR = 2  # pilots for each stream, at most: the first stage is unlike data, and biases the filter
 CLEARLY_BETTER = 1.5  # a ratio of SINRs; a fit to fewer pilots looks somewhat better than it is
-# variances: below the first a stream's shifts were found, and above the second perhaps not
-LOCKED = 0.25
-LOST = 0.35
-TRIED_FEEDBACK = torch.arange(-3, 3.1, 0.25)
-TRIAL_USES = 48
-# in radians for each subcarrier; a delay of NR's whole cyclic prefix gives 0.44
-MOST_SLOPE = 0.5
-SLOPE_ZOOMS = 3
+LOCKED_VARIANCE = 0.25  # below it, a stream's shifts were found
+LOST_VARIANCE = 0.35  # above it, they perhaps were not
+TRIED_FEEDBACK = torch.arange(-3, 3.1, 0.25)  # for the real and the imaginary part of an entry of U
+TRIAL_USES = 48  # the pilots on which each of those is tried
+MOST_SLOPE = 0.5  # in radians for each subcarrier; a delay of NR's whole cyclic prefix gives 0.44
+SLOPE_SEARCHES = 3  # each on a finer grid around the last one's best slope
+FINE_STEPS = 8  # of a finer grid, on each side of that slope
 CLEAR_SLOPE = 12.0  # a slope is used if it lowers the fit's squared error by this many times that of one pilot
 MOST_OFFSET_DB = 1.0
-TRIED_OFFSETS_DB = torch.arange(-27.0, MOST_OFFSET_DB + 1)
+LEAST_OFFSET_DB = -27.0
+TRIED_OFFSETS_DB = torch.arange(LEAST_OFFSET_DB, MOST_OFFSET_DB + 1)
 
 
 class LearnedReceiver(NamedTuple):
@@ -45,8 +45,12 @@ class LearnedReceiver(NamedTuple):
 
     def where(self, condition: Tensor, other: "LearnedReceiver") -> "LearnedReceiver":
         """This receiver for the streams [..., streams] at which `condition` holds, and `other` for the rest."""
-        rest = (mine.where(condition, others) for mine, others in zip(self[1:], other[1:], strict=True))
-        return LearnedReceiver(self.rx_digital.where(condition[..., None], other.rx_digital), *rest)
+        return LearnedReceiver(
+            rx_digital=self.rx_digital.where(condition[..., None], other.rx_digital),
+            rx_gain=self.rx_gain.where(condition, other.rx_gain),
+            variance=self.variance.where(condition, other.variance),
+            gain=self.gain.where(condition, other.gain),
+        )
 
 
 def linear_receiver(signal: Tensor, pilots: Tensor) -> LearnedReceiver:
@@ -57,8 +61,9 @@ def linear_receiver(signal: Tensor, pilots: Tensor) -> LearnedReceiver:
     taps = least_squares(signal, pilots)
     least_error = abs2(taps @ signal - pilots).sum(-1) / _freedom(signal)
     bias = (1 - least_error).clamp(min=LEAST_BIAS)
-    variance = (_error_on_data(least_error, signal) - (1 - bias).square()).clamp(min=LEAST_VARIANCE) / bias.square()
-    return LearnedReceiver(taps, bias, variance, torch.ones_like(bias))
+    error_of_bias = (1 - bias).square()
+    variance = (_error_on_data(least_error, signal) - error_of_bias).clamp(min=LEAST_VARIANCE)
+    return LearnedReceiver(taps, rx_gain=bias, variance=variance / bias.square(), gain=torch.ones_like(bias))
 
 
 def modulo_receiver(
@@ -75,9 +80,11 @@ def modulo_receiver(
     pilots = sequence[own, first_uses:]
     weight = min(1.0, FIRST_STAGE_COUNTS_FOR * len(sequence) / first_uses) ** 0.5
     with torch.no_grad():
-        predicted = (_rough_filter(first, sent_first, own) @ second)[..., None, :]
-        targets, _ = _unfolded_in_turn(first @ first.mH, second, predicted, pilots, tau)
-    return _better_filter(second, targets[..., 0, :], pilots, tau, weight * first, weight * sent_first[..., own, :])
+        rough = _rough_filter(first, sent_first, own)
+        predicted = (rough @ second)[..., None, :]  # one trial, since the offset is known
+        targets, _ = _sequential_targets(first @ first.mH, second, predicted, pilots, tau)
+    first_targets = weight * sent_first[..., own, :]
+    return _better_filter(second, targets[..., 0, :], pilots, tau, weight * first, first_targets)
 
 
 def blind_modulo_receiver(
@@ -98,28 +105,32 @@ def blind_modulo_receiver(
         gram = first @ first.mH + prior
         offsets = 10 ** (TRIED_OFFSETS_DB.to(tau) / 20)
         rough = solve(gram, first @ first_pilots.mH, LOADING * energy(first)).mH
-        first_error = ((first_pilots - rough @ first) * first_pilots.conj()).real.sum(-1, keepdim=True)
+        first_residual = first_pilots - rough @ first
+        first_error = (first_residual * first_pilots.conj()).real.sum(-1, keepdim=True)  # at an offset of 1
         predicted = offsets[:, None] * (rough @ second)[..., None, :]
-        targets, second_error = _unfolded_in_turn(gram, second, predicted, pilots, tau)
-        best = (offsets.square() * first_error + second_error).argmin(-1, keepdim=True)
+        targets, second_error = _sequential_targets(gram, second, predicted, pilots, tau)
+        total_error = offsets.square() * first_error + second_error
+        best = total_error.argmin(-1, keepdim=True)
     targets = take_rows(targets, best)[..., 0, :]
     return _better_filter(second, targets, pilots, tau, first, offsets[best] * first_pilots)
 
 
-def _unfolded_in_turn(
+def _sequential_targets(
     gram: Tensor, second: Tensor, predicted: Tensor, pilots: Tensor, tau: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The second stage's targets v = pilot + shift, found one at a time by recursive least squares.
 
-    Under strong feedback v is many periods wide, and the first stage's filter misses most shifts. So the pilot with the
-    most certain prediction is taken first, and each shift that is found sharpens the filter for the rest.
+    Under strong feedback v is many periods wide, and the first stage's filter gets most shifts wrong. So the pilot with
+    the most certain prediction is taken first, and each shift that is found sharpens the filter for the rest.
 
     `gram` is the first stage's rrᴴ, and `predicted` [..., streams, trials, uses] is v by that stage alone. Returns the
     targets, shaped alike, and the squared error that they add to the fit, [..., streams, trials].
     """
-    covariance = (second.mH @ solve(gram, second, LOADING * diagonal(gram).sum(-1))).mT  # of the predictions
+    loading = LOADING * diagonal(gram).sum(-1)
+    covariance = (second.mH @ solve(gram, second, loading)).mT  # of the predictions, in units of the noise
     order = diagonal(covariance).argsort(-1)
-    factor = cholesky(take_rows(take_rows(covariance, order).mT, order).mT, 1.0)[..., None, None, :, :]
+    sorted_covariance = take_rows(take_rows(covariance, order).mT, order).mT
+    factor = cholesky(sorted_covariance, 1.0)[..., None, None, :, :]
     places = order[..., None, None, :].expand_as(predicted)
     targets = predicted.gather(-1, places)
     pilots = pilots[..., None, :].expand_as(predicted).gather(-1, places)
@@ -150,20 +161,27 @@ def _better_filter(
         return found
     found = _clearly_better(from_second_stage(pilots), found)
     variance = found.variance.detach()
-    is_partly_lost = (variance.amin(-1) < LOCKED) & (variance.amax(-1) > LOST) & (tau < NEVER_FOLDS).any((-2, -1))
+    has_locked_stream = variance.amin(-1) < LOCKED_VARIANCE
+    has_lost_stream = variance.amax(-1) > LOST_VARIANCE
+    has_modulo = (tau < NEVER_FOLDS).any((-2, -1))
+    is_partly_lost = has_locked_stream & has_lost_stream & has_modulo
     if is_transformed() or not is_partly_lost.any():
         return found
     guess = pilots.detach().clone()
     tau = tau.expand(*pilots.shape[:-1], 1)
-    known = take_rows(found.rx_digital @ second, variance.argmin(-1, keepdim=True)).detach()
-    parts = (second.detach(), known, guess, tau)
-    guess[is_partly_lost] = _targets_behind(*(part[is_partly_lost] for part in parts))
+    clearest = variance.argmin(-1, keepdim=True)
+    locked_stream = take_rows(found.rx_digital @ second, clearest).detach()
+    guess[is_partly_lost] = _targets_behind(
+        second.detach()[is_partly_lost], locked_stream[is_partly_lost], guess[is_partly_lost], tau[is_partly_lost]
+    )
     return _clearly_better(from_second_stage(guess), found)
 
 
 def _clearly_better(new: LearnedReceiver, old: LearnedReceiver) -> LearnedReceiver:
     """`new` for the streams whose SINR it clearly raises, and `old` for the rest."""
-    return new.where(CLEARLY_BETTER * new.variance * old.gain.square() < old.variance * new.gain.square(), old)
+    # The SINR is gain² / variance. The comparison is multiplied out, since a gain may be zero.
+    is_better = CLEARLY_BETTER * new.variance * old.gain.square() < old.variance * new.gain.square()
+    return new.where(is_better, old)
 
 
 def _targets_behind(signal: Tensor, earlier: Tensor, pilots: Tensor, tau: Tensor) -> Tensor:
@@ -172,14 +190,19 @@ def _targets_behind(signal: Tensor, earlier: Tensor, pilots: Tensor, tau: Tensor
     The feedback weight u is unknown. Of a grid of values, the one whose targets a filter fits best is kept. Shapes:
     `signal` [n, taps, uses], `earlier` [n, 1, uses] and `pilots` [n, streams, uses] to [n, streams, uses].
     """
-    steps = TRIED_FEEDBACK.to(tau)
-    weights = torch.complex(*torch.meshgrid(steps, steps, indexing="ij")).flatten()
-    some = slice(None, None, max(1, signal.shape[-1] // TRIAL_USES))
-    subtracted = weights[:, None] * earlier[..., None, some]
-    trials = (subtracted + fold(pilots[..., None, some] - subtracted, tau[..., None])).flatten(1, 2)
-    errors = abs2(least_squares(signal[..., some], trials) @ signal[..., some] - trials).sum(-1)
-    subtracted = weights[errors.unflatten(-1, (-1, len(weights))).argmin(-1), None] * earlier
-    return subtracted + fold(pilots - subtracted, tau)
+    grid = TRIED_FEEDBACK.to(tau)
+    weights = torch.complex(*torch.meshgrid(grid, grid, indexing="ij")).flatten()
+    stride = max(1, signal.shape[-1] // TRIAL_USES)
+    trial_signal = signal[..., ::stride]
+    trial_feedback = weights[:, None] * earlier[..., None, ::stride]
+    trial_targets = trial_feedback + fold(pilots[..., None, ::stride] - trial_feedback, tau[..., None])
+    trial_targets = trial_targets.flatten(1, 2)  # [n, streams · weights, uses]
+
+    taps = least_squares(trial_signal, trial_targets)
+    errors = abs2(taps @ trial_signal - trial_targets).sum(-1)
+    best = errors.unflatten(-1, (-1, len(weights))).argmin(-1)
+    feedback = weights[best, None] * earlier
+    return feedback + fold(pilots - feedback, tau)
 
 
 def _refined(
@@ -194,46 +217,56 @@ def _refined(
     first_targets = first_targets.expand(*targets.shape[:-1], -1)
     targets = pilots + (targets - pilots).detach()  # the shifts are constants, but the pilots may be learned
     target_variance = torch.zeros_like(targets.real)
-    for remaining in reversed(range(ROUNDS)):
+    for remaining in reversed(range(EM_ROUNDS)):
         taps = least_squares(both, torch.cat([first_targets, targets], -1))
-        errors = taps @ second - targets
+        estimates = taps @ second
+        errors = estimates - targets
         variance = (abs2(errors) + target_variance).sum(-1) / _freedom(second) + LEAST_VARIANCE
         if remaining:
-            targets, target_variance = _expected_targets(taps @ second, pilots, variance, tau)
+            targets, target_variance = _expected_targets(estimates, pilots, variance, tau)
     # An MMSE filter shrinks x, and x is correlated with the symbol. That part of the error is a gain, and no noise.
     shrinkage = (errors * pilots.conj()).real.mean(-1).clamp(-1, 0)
     variance = (_error_on_data(variance, second) - shrinkage.square()).clamp(min=LEAST_VARIANCE)
-    bias = torch.where(tau[..., 0] < NEVER_FOLDS, 1, (1 + shrinkage).clamp(min=LEAST_BIAS))
-    return LearnedReceiver(taps, bias, variance / bias.square(), (1 + shrinkage) / bias)
+    gain = 1 + shrinkage
+    is_folded = tau[..., 0] < NEVER_FOLDS
+    bias = torch.where(is_folded, 1, gain.clamp(min=LEAST_BIAS))
+    return LearnedReceiver(taps, rx_gain=bias, variance=variance / bias.square(), gain=gain / bias)
 
 
 def common_slope(signal: Tensor, pilots: Tensor, subcarriers: Tensor) -> Tensor:
-    """[batch]: the turn of a user's signal from one subcarrier to the next, in radians, which a delay causes.
+    """[batch]: the phase rotation from one subcarrier to the next, in radians, which a user's delay causes.
 
     It is the slope without which one filter for each group fits the pilots best; 0 unless that fit is clearly better.
     Shapes: `signal` [batch, groups, rx_chains, uses], `pilots` [batch, groups, streams, uses] with no shifts, and each
     pilot's `subcarriers` [groups, uses]. A use at which both are zero does not count.
     """
-    basis = torch.linalg.solve_triangular(cholesky(signal @ signal.mH, LOADING * energy(signal)), signal, upper=False)
+    factor = cholesky(signal @ signal.mH, LOADING * energy(signal))
+    basis = torch.linalg.solve_triangular(factor, signal, upper=False)  # orthonormal rows that span the signal's
     products = (basis[:, :, :, None] * pilots[:, :, None].conj()).flatten(2, 3)
-    total = energy(pilots).sum(-1)
+    pilot_energy = energy(pilots).sum(-1)
 
     def residuals(slopes: Tensor) -> Tensor:
-        turns = torch.exp(-1j * subcarriers[..., None] * slopes[:, None, None])
-        return total[:, None] - abs2(products @ turns).sum((1, 2))
+        """[batch, trials]: the energy of the pilots outside that span, once each of `slopes` is taken out."""
+        rotations = torch.exp(-1j * subcarriers[..., None] * slopes[:, None, None])
+        return pilot_energy[:, None] - abs2(products @ rotations).sum((1, 2))
 
-    span = float((subcarriers.amax(-1) - subcarriers.amin(-1)).max().clamp(min=1))
-    best = torch.zeros_like(total)
+    group_widths = subcarriers.amax(-1) - subcarriers.amin(-1)
+    widest = float(group_widths.max().clamp(min=1))
+    best = torch.zeros_like(pilot_energy)
     reach = MOST_SLOPE
-    steps = math.ceil(2 * MOST_SLOPE * span)
-    for _ in range(SLOPE_ZOOMS):
+    steps = math.ceil(2 * MOST_SLOPE * widest)  # one step rotates the far end of a group by half a radian
+    for _ in range(SLOPE_SEARCHES):
         slopes = best[:, None] + torch.linspace(-reach, reach, 2 * steps + 1).to(best)
         best = slopes.gather(-1, residuals(slopes).argmin(-1, keepdim=True))[:, 0]
         reach = reach / steps
-        steps = 8
-    with_slope, without = residuals(torch.stack([best, torch.zeros_like(best)], -1)).unbind(-1)
-    freedom = ((pilots != 0).sum(-1) - signal.shape[-2]).clamp(min=0).sum((1, 2))
-    return best.where((without - with_slope) * freedom > CLEAR_SLOPE * with_slope.clamp(min=LEAST_VARIANCE), 0)
+        steps = FINE_STEPS
+
+    best_and_zero = torch.stack([best, torch.zeros_like(best)], -1)
+    with_slope, without_slope = residuals(best_and_zero).unbind(-1)
+    taps = signal.shape[-2]
+    freedom = ((pilots != 0).sum(-1) - taps).clamp(min=0).sum((1, 2))
+    is_clear = (without_slope - with_slope) * freedom > CLEAR_SLOPE * with_slope.clamp(min=LEAST_VARIANCE)
+    return best.where(is_clear, 0)
 
 
 def least_squares(signal: Tensor, targets: Tensor) -> Tensor:
@@ -245,21 +278,25 @@ def _rough_filter(signal: Tensor, sent: Tensor, own: slice) -> Tensor:
     """From the first stage's orthogonal pilots, which show S U⁻¹: the filter that picks the user's own rows of v."""
     seen = signal @ sent.mH / abs2(sent).sum(-1)[..., None, :]
     taps = least_squares(seen, identity_like(seen.mH @ seen)[own])
-    return taps / diagonal(taps @ seen[..., own]).clamp(min=LEAST_BIAS)[..., None]  # the modulo needs a gain of 1
+    gain = diagonal(taps @ seen[..., own]).clamp(min=LEAST_BIAS)
+    return taps / gain[..., None]  # the modulo needs a gain of 1
 
 
 def _expected_targets(estimates: Tensor, pilots: Tensor, variance: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the variance of v, over the three nearest shifts on each axis, in Gaussian noise."""
-    periods = torch.arange(-1, 2, dtype=variance.dtype, device=variance.device).view(3, *[1] * (estimates.ndim + 1))
-    errors = torch.view_as_real(fold(estimates - pilots, tau)) + 2 * tau[..., None] * periods
-    weights = (-errors.square() / variance[..., None, None]).softmax(0)
-    mean = (weights * errors).sum(0)
-    return estimates - torch.view_as_complex(mean), (weights * (errors - mean).square()).sum((0, -1))
+    nearest_error = torch.view_as_real(fold(estimates - pilots, tau))
+    shifts = torch.arange(-1, 2, dtype=variance.dtype, device=variance.device).view(-1, *[1] * nearest_error.ndim)
+    errors = nearest_error + 2 * tau[..., None] * shifts
+    posterior = (-errors.square() / variance[..., None, None]).softmax(0)
+    mean_error = (posterior * errors).sum(0)
+    target_variance = (posterior * (errors - mean_error).square()).sum((0, -1))
+    return estimates - torch.view_as_complex(mean_error), target_variance
 
 
 def _freedom(signal: Tensor) -> Tensor:
     """[..., 1]: the degrees of freedom, which are the pilots less the taps that were fitted."""
-    return signal.shape[-1] - (signal != 0).any(-1).sum(-1, keepdim=True).to(signal.real.dtype)
+    live_taps = (signal != 0).any(-1).sum(-1, keepdim=True)
+    return signal.shape[-1] - live_taps.to(signal.real.dtype)
 
 
 def _error_on_data(least_error: Tensor, signal: Tensor) -> Tensor:

@@ -101,7 +101,8 @@ def folded_as_plain(qam: int, sinr: Tensor, gain: Tensor) -> Tensor:
 def _looked_up(table: Tensor, sinr: Tensor, gain: Tensor) -> Tensor:
     """Bilinear interpolation in a `table` [gains, SINRs in dB]. Beyond its edges it is constant."""
     across = (10 * sinr.clamp(min=1e-30).log10() - LOWEST_DB) / (HIGHEST_DB - LOWEST_DB)
-    places = 2 * torch.stack([across, (gain - LEAST_GAIN) / (MOST_GAIN - LEAST_GAIN)], -1).reshape(1, 1, -1, 2) - 1
+    down = (gain - LEAST_GAIN) / (MOST_GAIN - LEAST_GAIN)
+    places = 2 * torch.stack([across, down], -1).reshape(1, 1, -1, 2) - 1  # grid_sample counts from −1 to 1
     return grid_sample(table.to(sinr)[None, None], places, padding_mode="border", align_corners=True).view_as(sinr)
 
 
@@ -131,9 +132,8 @@ def _modulo_loss_table(qam: int) -> Tensor:
         )
         losses = equal - decibels.numpy()
         last = np.flatnonzero(folded < 1 - RESOLVED)[-1]
-        losses[last:] = losses[last] * 10 ** (
-            -(decibels[last:] - decibels[last]).numpy() / 10
-        )  # as 1 / SINR, in the limit
+        beyond_db = (decibels[last:] - decibels[last]).numpy()
+        losses[last:] = losses[last] * 10 ** (-beyond_db / 10)  # as 1 / SINR, in the limit
         rows.append(losses.clip(max=0))
     return torch.from_numpy(np.stack(rows))
 
@@ -146,9 +146,12 @@ def _information(order: int, decibels: Tensor, gain: float, folded: bool) -> Ten
     one_row = (bits[:, 1::2].sum(-1) == 0) & (bits[:, 0] == 0)
     nodes = torch.from_numpy(NODES)
     weights = torch.from_numpy(NODE_WEIGHTS / NODE_WEIGHTS.sum())
-    estimates = (
-        gain * qam.points(torch.complex128, decibels.device)[one_row, None] + variance.sqrt()[:, None, None] * nodes
-    ).flatten(1)
-    llrs = Demapper(order, modulo=folded)(Modulo(order)(estimates) if folded else estimates, variance, gain)
-    signed = llrs.unflatten(-1, (qam.side // 2, len(nodes), -1))[..., ::2] * (1 - 2 * bits[one_row, None, ::2])
+    sent = qam.points(torch.complex128, decibels.device)[one_row, None]
+    noise = variance.sqrt()[:, None, None] * nodes
+    estimates = (gain * sent + noise).flatten(1)
+    if folded:
+        estimates = Modulo(order)(estimates)
+    llrs = Demapper(order, modulo=folded)(estimates, variance, gain)
+    real_axis_llrs = llrs.unflatten(-1, (qam.side // 2, len(nodes), -1))[..., ::2]
+    signed = real_axis_llrs * (1 - 2 * bits[one_row, None, ::2])
     return (1 - softplus(signed).mean((1, 3)) @ weights / np.log(2)).clamp(min=0)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from thp_torch.csi import CSI
-from thp_torch.design import Design
+from thp_torch.design import Design, planned_power
 from thp_torch.link.information import bit_information, sinr_of
 from thp_torch.link.power import back_off_share, covariance_of, needed_budget, probe, uses_for_a_mean, with_known_budget
 from thp_torch.link.rates import user_rates
@@ -40,6 +40,11 @@ TABLES: dict[int, dict[int, tuple[float, ...]]] = {
 # Unequal streams need more information: this factor times the variance of their information. NR's layer mapping
 # alternates the symbols between a user's streams, and with one nearly dead the LDPC code needs up to 0.08 more.
 UNEVENNESS = 0.35
+# The fit of `needed_information`: the gap between a code's rate and the information that it needs.
+LEAST_CODE_GAP = 0.02
+CODE_GAP_CURVATURE = 0.22
+CODE_GAP_EXPONENT = 0.25  # a larger QAM has a somewhat smaller gap for each bit
+MOST_MARGIN_DB = 100
 Margin = Tensor | ArrayLike
 
 
@@ -57,7 +62,8 @@ def needed_information(qam: Tensor, code_rate: Tensor) -> Tensor:
 
     Fitted to 2,400 coded bits and 20 iterations of belief propagation, by `python -m benchmarks.throughput code_gaps`.
     """
-    return code_rate + (0.02 + 0.22 * code_rate * (1 - code_rate)) * (4 / qam.log2()) ** 0.25
+    gap_at_16_qam = LEAST_CODE_GAP + CODE_GAP_CURVATURE * code_rate * (1 - code_rate)
+    return code_rate + gap_at_16_qam * (4 / qam.log2()) ** CODE_GAP_EXPONENT
 
 
 @torch.no_grad()
@@ -125,13 +131,15 @@ class Selection:
         usable = {}
         for qam, sinr in sinrs.items():
             each = bit_information(qam, sinr / margin)
-            mean, mean_square = (self.user_means(values) for values in (each, each.square()))
-            usable[qam] = mean - UNEVENNESS * (mean_square - mean.square())
+            mean = self.user_means(each)
+            variance = self.user_means(each.square()) - mean.square()
+            usable[qam] = mean - UNEVENNESS * variance
         return torch.stack([usable[qam] for qam in self.qams.tolist()], -1)
 
     def user_means(self, values: Tensor) -> Tensor:
         """[..., D] to [*samples, users], over the streams and subcarriers that carry data."""
-        sums, counts = (user_rates(each, self.design.streams) for each in (values * self.carries, self.carries))
+        sums = user_rates(values * self.carries, self.design.streams)
+        counts = user_rates(self.carries, self.design.streams)
         return sums.sum(-2) / counts.sum(-2).clamp(min=1) if self.design.wideband else sums / counts.clamp(min=1)
 
     def _highest(self, sinrs: dict[int, Tensor], margin: Tensor, allowed: Tensor | bool) -> Tensor:
@@ -144,8 +152,9 @@ class Selection:
         probed = None
         if design.modulo:
             probed = probe(design, uses=uses_for_a_mean(design, design.subcarriers))
-            real = needed_budget(design, covariance_of(probed[1]))
-            response = response._replace(noise=response.noise / back_off_share(design, real, design.budget)[..., None])  # type: ignore[arg-type]
+            real = needed_budget(design, covariance_of(probed.encoded))
+            share = back_off_share(design, real, planned_power(design))
+            response = response._replace(noise=response.noise / share[..., None])
         return sinr_of(design, *channel_of(design, response, probed))
 
     def _checked_margin(self, margin_db: Margin) -> Tensor:
@@ -153,10 +162,11 @@ class Selection:
         design = self.design
         margin = as_tensor(margin_db)
         shape = (*design.sample_shape, len(design.streams))
-        if margin.is_complex() or not fits_into(margin.shape, shape) or not (margin.abs() <= 100).all():
+        if margin.is_complex() or not fits_into(margin.shape, shape) or not (margin.abs() <= MOST_MARGIN_DB).all():
+            given = margin_db if margin.numel() < 9 else f"shape {list(margin.shape)}"
             raise ValueError(
-                f"margin_db must be from -100 to 100: one number, one for each of the {shape[-1]} users, or "
-                f"{list(shape)}; got {margin_db if margin.numel() < 9 else f'shape {list(margin.shape)}'}."
+                f"margin_db must be from -{MOST_MARGIN_DB} to {MOST_MARGIN_DB}: one number, one for each of the "
+                f"{shape[-1]} users, or {list(shape)}; got {given}."
             )
         margin = margin.to(design.rx_gain).expand(shape)[..., stream_owners(design.streams, design.order.device)]
         return 10 ** ((margin[..., None, :] if design.wideband else margin) / 10)
@@ -204,9 +214,10 @@ def throughput(design: Design, csi: CSI, *, table: int = 2) -> Tensor:
 def throughput_of(design: Design, mcs: MCS) -> Tensor:
     """`throughput` at these schemes."""
     each_stream = mcs.code_rate * mcs.qam.log2()
-    return user_rates(_carries(design).to(each_stream), design.streams) * (
-        each_stream[..., None, :] if design.wideband else each_stream
-    )
+    if design.wideband:
+        each_stream = each_stream[..., None, :]
+    streams_on = user_rates(_carries(design).to(each_stream), design.streams)
+    return streams_on * each_stream
 
 
 def _carries(design: Design) -> Tensor:

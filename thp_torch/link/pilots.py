@@ -129,16 +129,16 @@ class Pilots(nn.Module):
         streams = self.system.user_streams
         check_count("user", user, least=0, most=len(streams) - 1)
         combined = self._checked(as_tensor(combined))
-        own = slice(sum(streams[:user]), sum(streams[: user + 1]))
+        first_stream = sum(streams[:user])
+        own = slice(first_stream, first_stream + streams[user])
         signal = combined.to(torch.complex128)
         sequence = self.sequence(modulo=offset is not None).to(signal)
         if offset is None:
             learned = linear_receiver(signal, sequence[own])
         else:
             amplitude = _checked_offset(offset, signal)
-            tau = _checked_half_periods(
-                self.system.user_qam[user] if qam is None else qam, folded, streams[user], signal
-            )
+            qam = self.system.user_qam[user] if qam is None else qam
+            tau = _checked_half_periods(qam, folded, streams[user], signal)
             learned = modulo_receiver(signal, sequence, own, self.first_uses, amplitude, tau)
         return LearnedReceiver(*(move(part, combined.dtype) for part in learned))
 
@@ -151,13 +151,14 @@ class Pilots(nn.Module):
     def _check_enough(self, modulo: bool) -> None:
         streams = self.system.total_streams
         chains = max(self.system.user_chains)
-        least = streams + chains + SPARE_USES if modulo else max(streams, chains + SPARE_USES)
+        least_for_thp = streams + chains + SPARE_USES
+        least = least_for_thp if modulo else max(streams, chains + SPARE_USES)
         if self.uses < least:
+            scheme = "THP with " if modulo else ""
+            alternative = "" if modulo else f", or for THP {least_for_thp}"
             raise ValueError(
-                f"{self.uses} pilots are too few for {'THP with ' if modulo else ''}{streams} streams and users of "
-                f"{chains} RF chains. Give at least {least}"
-                f"{'' if modulo else f', or for THP {streams + chains + SPARE_USES}'}; {4 * streams + chains} or so "
-                "lose little."
+                f"{self.uses} pilots are too few for {scheme}{streams} streams and users of {chains} RF chains. "
+                f"Give at least {least}{alternative}; {4 * streams + chains} or so lose little."
             )
 
     def _checked(self, combined: Tensor) -> Tensor:
@@ -236,7 +237,8 @@ def _checked_offset(offset: Tensor | float, signal: Tensor) -> Tensor:
 
 def _checked_half_periods(qam: Tensor | int, folded: Tensor | None, streams: int, signal: Tensor) -> Tensor:
     """[..., streams, 1], from what the user has been told of its modulation."""
-    sizes, is_folded = (as_tensor(x).to(signal.device) for x in (qam, True if folded is None else folded))
+    sizes = as_tensor(qam).to(signal.device)
+    is_folded = as_tensor(True if folded is None else folded).to(signal.device)
     batch = signal.shape[:-2]
     if not (fits_into(sizes.shape, batch) and fits_into(is_folded.shape, (*batch, streams))):
         raise ValueError(f"qam must be one size or {list(batch)}, and folded {[*batch, streams]}: this user's alone.")

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,10 +19,17 @@ from thp_torch.support.tensors import abs2, energy, everywhere, fits_into
 PROBE_SYMBOLS = 512
 SYMBOLS_IN_A_MEAN = 2048
 FEWEST_USES = 16
-ANTENNA_PROBES = 16  # a factor on the symbols; with fewer, chance would pick the fullest antenna
+ANTENNA_PROBES = 16  # a factor on the symbols; with fewer, chance would pick the antenna of highest power
 ROUNDING = 1e-4
 POWER_TOLERANCE = 0.01
-BACKED_OFF = 0.9
+BACKED_OFF = 0.9  # a design that has backed off keeps this share of what the modulo alone would leave
+
+
+class Probe(NamedTuple):
+    """Fixed symbols and their encoding x, each [..., D, n]."""
+
+    symbols: Tensor
+    encoded: Tensor
 
 
 def real_power(design: Design, *, per_antenna: bool = False) -> Tensor:
@@ -35,8 +43,8 @@ def real_power(design: Design, *, per_antenna: bool = False) -> Tensor:
 
     Exact for a linear design. With THP it is the mean over 512 or more fixed symbol vectors, good to about 2 %.
 
-    Under a limit on each antenna, [...] is the budget that the design needs: tx_antennas times the power of its
-    fullest antenna. In a wideband design that budget is split among the subcarriers in proportion to their ‖TW‖².
+    Under a limit on each antenna, [...] is the budget that the design needs: tx_antennas times the highest
+    antenna power. In a wideband design that budget is split among the subcarriers in proportion to their ‖TW‖².
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -47,12 +55,18 @@ def real_power(design: Design, *, per_antenna: bool = False) -> Tensor:
     """
     if not per_antenna and design.power_limit == "total":
         return sent_power(design)
-    probes = range(math.ceil(ANTENNA_PROBES * min(design.subband / design.subcarriers, 1)) if design.modulo else 0)
-    covariance = None
-    for seed in probes:
-        share = covariance_of(probe(design, seed)[1]) / len(probes)
-        covariance = share if covariance is None else covariance + share
+    covariance = _probed_covariance(design) if design.modulo else None
     return _antenna_powers(design, covariance) if per_antenna else needed_budget(design, covariance)
+
+
+def _probed_covariance(design: Design) -> Tensor:
+    """E[xxᴴ], exact enough for each antenna's power. A sum over many precoders needs fewer probes of each."""
+    share_of_band = min(design.subband / design.subcarriers, 1)
+    probes = math.ceil(ANTENNA_PROBES * share_of_band)
+    covariance = covariance_of(probe(design).encoded) / probes
+    for seed in range(1, probes):
+        covariance = covariance + covariance_of(probe(design, seed).encoded) / probes
+    return covariance
 
 
 def needed_budget(design: Design, covariance: Tensor | None) -> Tensor:
@@ -61,13 +75,15 @@ def needed_budget(design: Design, covariance: Tensor | None) -> Tensor:
         return _total_power(design, covariance)
     nominal = _antenna_powers(design, None)
     powers = _antenna_powers(design, covariance)
-    sent, planned = (_over_band(each.sum(-1), design) for each in (powers, nominal))
+    sent = _over_band(powers.sum(-1), design)
+    planned = _over_band(nominal.sum(-1), design)
     return nominal.sum(-1) * sent / planned.where(planned > 0, 1) * peak_to_mean(powers, design.wideband)
 
 
 def sent_power(design: Design, uses: int = PROBE_SYMBOLS) -> Tensor:
     """E‖TWx‖², [...], whatever the limit."""
-    return _total_power(design, covariance_of(probe(design, uses=uses)[1]) if design.modulo else None)
+    covariance = covariance_of(probe(design, uses=uses).encoded) if design.modulo else None
+    return _total_power(design, covariance)
 
 
 def _total_power(design: Design, covariance: Tensor | None) -> Tensor:
@@ -90,18 +106,20 @@ def nominal_power(design: Design) -> Tensor:
     return planned_power(design.with_fields(budget=None))
 
 
-def probe(design: Design, seed: int = 0, uses: int = PROBE_SYMBOLS) -> tuple[Tensor, Tensor]:
+def probe(design: Design, seed: int = 0, uses: int = PROBE_SYMBOLS) -> Probe:
     """Fixed symbols [..., D, n], in which each stream uses every point equally often, and their encoding.
 
-    With fewer `uses`, the subcarriers take turns with those symbols, and only a mean over them is accurate.
+    With fewer `uses`, each subcarrier gets another part of those symbols, and only a mean over them is accurate.
     """
     shape = (sum(design.streams), max(PROBE_SYMBOLS, design.qam))
-    labels = torch.rand(shape, generator=torch.Generator().manual_seed(seed), device="cpu").argsort(-1) % design.qam
+    generator = torch.Generator().manual_seed(seed)
+    labels = torch.rand(shape, generator=generator, device="cpu").argsort(-1) % design.qam
     if uses < PROBE_SYMBOLS:
-        turns = torch.arange(design.subcarriers, device="cpu")[:, None] // design.subband
-        labels = labels[:, (uses * turns + torch.arange(uses, device="cpu")) % shape[1]].transpose(0, 1)
+        group = torch.arange(design.subcarriers, device="cpu")[:, None] // design.subband
+        places = (uses * group + torch.arange(uses, device="cpu")) % labels.shape[1]
+        labels = labels[:, places].transpose(0, 1)
     symbols = symbols_of(design, labels.to(design.feedback.device))
-    return symbols, THPEncoder()(design, symbols)
+    return Probe(symbols, THPEncoder()(design, symbols))
 
 
 def uses_for_a_mean(design: Design, subcarriers: int) -> int:
@@ -121,7 +139,7 @@ def back_off(design: Design) -> Design:
     after `with_qam` meets the same budget. Subcarriers that share a receive filter share the factor a.
     A linear design stays as it is.
 
-    Under a limit on each antenna, the design is scaled until its fullest antenna really sends its share.
+    Under a limit on each antenna, the design is scaled until no antenna really sends more than P_t / tx_antennas.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -149,7 +167,8 @@ def with_known_budget(design: Design, csi: CSI) -> Design:
     planned = planned_power(design)
     allowed = _budget_of(design, csi)
     allowed = allowed if fits_into(allowed.shape, planned.shape) else allowed.amax()  # one design, many channels
-    if design.rx_subband == 1 and not everywhere(is_planned := _is_near(planned, allowed, ROUNDING)):
+    is_planned = _is_near(planned, allowed, ROUNDING)
+    if design.rx_subband == 1 and not everywhere(is_planned):
         real = real_power(design)
         planned = real.where(_is_near(real, allowed, ROUNDING) & ~is_planned, planned)
     return design.with_fields(budget=planned)
@@ -159,7 +178,8 @@ def check_power(design: Design, csi: CSI) -> None:
     """Warn of a design that was made for another power than that of `csi`."""
     if is_transformed() or torch.compiler.is_compiling():
         return
-    design, budget = design.detach(), _budget_of(design, csi).detach()
+    design = design.detach()
+    budget = _budget_of(design, csi).detach()
     planned = mean_over_rx_subband(design, planned_power(design))
     fits = _is_near(planned, budget, POWER_TOLERANCE)
     if design.rx_subband > 1:  # a group that reaches nobody sends nothing
@@ -168,12 +188,15 @@ def check_power(design: Design, csi: CSI) -> None:
         fits |= planned < budget
     if design.modulo and design.budget is None and not fits.all():
         # It may have backed off with no record. The modulo adds at most about Q / (Q − 1).
-        fits |= (planned < budget) & (planned > BACKED_OFF * budget * (1 - 1 / design.stream_qam.amin(-1)))
-        fits = fits if fits.all() else fits | _is_near(real_power(design), budget, POWER_TOLERANCE)
+        least_backed_off = BACKED_OFF * budget * (1 - 1 / design.stream_qam.amin(-1))
+        fits |= (planned < budget) & (planned > least_backed_off)
+        if not fits.all():
+            fits |= _is_near(real_power(design), budget, POWER_TOLERANCE)
     if not fits.all():
-        sent, allowed = (float(power.expand_as(fits)[~fits][0]) for power in (planned, budget))
+        sent = float(planned.expand_as(fits)[~fits][0])
+        allowed = float(budget.expand_as(fits)[~fits][0])
         warnings.warn(
-            f"The design sends a power of {sent:.4g}, but csi.power is {allowed:.4g}; the figures are those of the "
+            f"The design sends a power of {sent:.4g}, but csi.power is {allowed:.4g}; the results are those of the "
             "design's own power. Design anew for this CSI, or rescale with design.with_power(csi.power).",
             stacklevel=4,
         )

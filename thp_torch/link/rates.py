@@ -16,6 +16,8 @@ from thp_torch.support.tensors import abs2, energy, identity_like, take_rows, va
 
 PERIOD = math.sqrt(6)  # of the modulo on one axis, for a uniform input of unit power
 LEAST_VARIANCE = 1e-30
+FLAT_STD = 0.6 * PERIOD  # beyond this standard deviation the folded noise is uniform
+LEAST_WIDTH = 1e-4  # of a uniform density, in standard deviations of the Gaussian that blurs it
 REACH = 6.0  # standard deviations within which a Gaussian blurs the edge of a uniform density
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
 
@@ -43,9 +45,8 @@ def rate(design: Design, csi: CSI, inputs: str = "gaussian") -> Tensor:
     [10.0, 9.54]
     """
     check_pair(design, csi)
-    return unchecked_rate(design, csi, check_choice("kind of inputs", inputs, ("gaussian", "uniform"))).to(
-        csi.power.dtype
-    )
+    inputs = check_choice("kind of inputs", inputs, ("gaussian", "uniform"))
+    return unchecked_rate(design, csi, inputs).to(csi.power.dtype)
 
 
 def unchecked_rate(design: Design, csi: CSI, inputs: str) -> Tensor:
@@ -86,7 +87,7 @@ def _uniform_linear(sinr: Tensor) -> Tensor:
 
 def _uniform_folded(shrinkage: Tensor, variance: Tensor) -> Tensor:
     """log period − h(mod e) on both axes. The error e is shrinkage · x, which is uniform, plus Gaussian noise."""
-    std = (variance / 2).sqrt().clamp(max=0.6 * PERIOD)  # beyond this the folded noise is uniform
+    std = (variance / 2).sqrt().clamp(max=FLAT_STD)
     return 2 * (math.log(PERIOD) - _entropy(PERIOD * shrinkage.clamp(max=2), std, folded=True))
 
 
@@ -95,7 +96,7 @@ def _entropy(width: Tensor, std: Tensor, folded: bool) -> Tensor:
 
     The density is even, and flat up to the blurred edge of the uniform part.
     """
-    width = torch.maximum(width, 1e-4 * std)[..., None]
+    width = torch.maximum(width, LEAST_WIDTH * std)[..., None]
     std = std[..., None]
     flat = (width / 2 - REACH * std).clamp(min=0)
     end = width / 2 + REACH * std

@@ -1,4 +1,4 @@
-"""Receivers that follow the true channel, while the base station goes on sending as it designed."""
+"""Receivers that follow the true channel, while the base station keeps sending as it designed."""
 
 from functools import partial
 
@@ -47,8 +47,8 @@ def adapt_receivers(
         truth: the channel when the data is sent. Its batch may be larger than the design's, if that broadcasts.
         pilots: a number of channel uses, or a `Pilots`. Each user then estimates its receiver from those noisy pilots.
             The measures do not deduct the time that those take.
-        spread: the subcarriers of a subband take turns to carry the pilots, and a user learns one filter for all of
-            them. That divides the overhead by `design.subband`, but suits only a channel that is flat over a subband.
+        spread: the subcarriers of a subband share out the pilots, and a user learns one filter for all of them.
+            That divides the overhead by `design.subband`, but suits only a channel that is flat over a subband.
         generator: for the noise on the pilots.
 
     >>> import thp_torch as thp
@@ -98,16 +98,16 @@ def _learned(
         return _learned_for_groups(design, truth, pilots, generator)
     signal, offset = pilots.send(design)
     combined = _received(design, truth, signal, generator)
-    return _estimated(
-        design, pilots, _from_the_subband(combined, truth, design.subband) if spread else combined, offset
-    )
+    if spread:
+        combined = _from_the_subband(combined, truth, design.subband)
+    return _estimated(design, pilots, combined, offset)
 
 
 def _learned_for_groups(
     design: Design, truth: CSI, pilots: Pilots, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
     """One filter for each group, whose live subcarriers carry the pilots in turn, each with its own W and U."""
-    carriers = _in_turn(design.active.any(-1), design.rx_subband, pilots.uses, scattered=True)
+    carriers = _pilot_subcarriers(design.active.any(-1), design.rx_subband, pilots.uses, scattered=True)
     signal, offset = send_in_groups(pilots, design, carriers)
     picks = carriers.flatten(-2)
     groups = design.select_subcarriers(carriers[..., 0])
@@ -115,18 +115,19 @@ def _learned_for_groups(
     each_use = signal.mT.flatten(-3, -2)[..., None]
     combined = _received(design.select_subcarriers(picks), truth.select_subcarriers(picks), each_use, generator)
     combined = combined[..., 0].unflatten(-3, carriers.shape[-2:]).movedim(-3, -1)
-    found = _estimated(groups, pilots, combined, offset)
-    rx_digital, rx_gain = (on_subcarriers(x, design.rx_subband, carriers.ndim - 2, design.subcarriers) for x in found)
-    return rx_digital, rx_gain
+    rx_digital, rx_gain = _estimated(groups, pilots, combined, offset)
+    repeated = partial(
+        on_subcarriers, subband=design.rx_subband, axis=carriers.ndim - 2, subcarriers=design.subcarriers
+    )
+    return repeated(rx_digital), repeated(rx_gain)
 
 
 def _received(design: Design, truth: CSI, signal: Tensor, generator: torch.Generator | None) -> Tensor:
     """`signal` [..., tx_antennas, uses] behind each user's analog combiner, [..., users, rx_chains, uses]."""
     clean = truth.channel @ signal[..., None, :, :]
     # An untracked error is new at each use, as in `mse`, and is then Gaussian noise that grows with the signal.
-    variance = (
-        truth.noise_std[..., None].square() + truth.error_std[..., None].square() * abs2(signal).sum(-2)[..., None, :]
-    )
+    sent_power = abs2(signal).sum(-2)[..., None, :]
+    variance = truth.noise_std[..., None].square() + truth.error_std[..., None].square() * sent_power
     noise = complex_noise(clean, generator)
     return design.rx_analog @ (clean + root(variance)[..., None, :].to(clean.dtype) * noise)
 
@@ -147,17 +148,22 @@ def _from_the_subband(combined: Tensor, truth: CSI, subband: int) -> Tensor:
     `combined` and the result are [..., subcarriers, users, rx_chains, uses].
     """
     is_live = (truth.channel != 0).any((-3, -2, -1)).expand(combined.shape[:-3])
-    carriers = on_subcarriers(_in_turn(is_live, subband, combined.shape[-1]), subband, -2, combined.shape[-4])
+    of_each_group = _pilot_subcarriers(is_live, subband, uses=combined.shape[-1])
+    carriers = on_subcarriers(of_each_group, subband, -2, combined.shape[-4])
     return combined.gather(-4, carriers[..., None, None, :].expand_as(combined))
 
 
-def _in_turn(is_live: Tensor, subband: int, uses: int, scattered: bool = False) -> Tensor:
+def _pilot_subcarriers(is_live: Tensor, subband: int, uses: int, scattered: bool = False) -> Tensor:
     """[..., groups, uses]: the live subcarrier of each pilot. If `scattered`, any run of pilots covers the group."""
-    is_live, use = grouped(is_live, subband, -1), torch.arange(uses, device=is_live.device)
+    is_live = grouped(is_live, subband, -1)
+    use = torch.arange(uses, device=is_live.device)
     count = is_live.sum(-1, keepdim=True).clamp(min=1)
-    turns = (use * GOLDEN_RATIO % 1 * count).long() if scattered else use % count
-    places = (~is_live).argsort(dim=-1, stable=True).gather(-1, turns)
-    return places + is_live.shape[-1] * torch.arange(places.shape[-2], device=places.device)[:, None]
+    among_live = (use * GOLDEN_RATIO % 1 * count).long() if scattered else use % count
+    live_first = (~is_live).argsort(dim=-1, stable=True)
+    within_group = live_first.gather(-1, among_live)
+    groups, group_size = is_live.shape[-2:]
+    group_starts = group_size * torch.arange(groups, device=is_live.device)
+    return within_group + group_starts[:, None]
 
 
 def _system_of(design: Design) -> System:

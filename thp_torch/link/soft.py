@@ -11,7 +11,7 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.encoder import Modulo
 from thp_torch.link.modulation import by_kind
-from thp_torch.link.power import covariance_of, probe
+from thp_torch.link.power import Probe, covariance_of, probe
 from thp_torch.link.qam import QAM
 from thp_torch.link.response import Response, check_pair, respond
 from thp_torch.support.tensors import abs2, as_tensor, check_finite
@@ -50,11 +50,12 @@ def equivalent_channel(design: Design, csi: CSI) -> EquivalentChannel:
     real = csi.power.dtype
     design = design.to(torch.complex128)
     csi = csi.to(torch.complex128)
-    variance, gain = channel_of(design, respond(design, csi, unbiased=True), probe(design) if design.modulo else None)
+    probed = probe(design) if design.modulo else None
+    variance, gain = channel_of(design, respond(design, csi, unbiased=True), probed)
     return EquivalentChannel(variance.to(real), gain.to(real))
 
 
-def channel_of(design: Design, response: Response, probed: tuple[Tensor, Tensor] | None) -> EquivalentChannel:
+def channel_of(design: Design, response: Response, probed: Probe | None) -> EquivalentChannel:
     """`equivalent_channel`, from the unbiased `response` and, for THP, the symbols of a `probe` and their encoding."""
     leakage, noise, error, beams = response
     if probed is None:
@@ -116,11 +117,9 @@ class Demapper(nn.Module):
         check_finite("estimates", estimates)
         parts = torch.view_as_real(estimates.resolve_conj())
         if self.kinds is not None:
-            columns = (
-                _per_stream(*named, parts).expand(*parts.shape[:-2], 1, 1, 1)
-                for named in (("variance", variance), ("gain", gain))
-            )
-            llrs = by_kind(*self.kinds, _demapped, estimates, *(column[..., 0, 0] for column in columns))
+            variances = _as_column("variance", variance, parts)
+            gains = _as_column("gain", gain, parts)
+            llrs = by_kind(*self.kinds, _demapped, estimates, variances, gains)
             return torch.nn.functional.pad(llrs, (0, estimates.shape[-1] * self.qam.bits_per_symbol - llrs.shape[-1]))
         if self.modulo is not None and parts.numel() and parts.detach().abs().max() > self.modulo.tau * (1 + 1e-4):
             warnings.warn(
@@ -154,6 +153,11 @@ class Demapper(nn.Module):
 
 def _demapped(qam: QAM, folded: bool, estimates: Tensor, variance: Tensor, gain: Tensor) -> Tensor:
     return Demapper(qam.order, modulo=folded)(estimates, variance[..., 0], gain[..., 0])
+
+
+def _as_column(name: str, given: Tensor | float, parts: Tensor) -> Tensor:
+    """[..., D, 1], as `by_kind` takes it."""
+    return _per_stream(name, given, parts)[..., 0, 0].expand(*parts.shape[:-2], 1)
 
 
 def _per_stream(name: str, given: Tensor | float, parts: Tensor) -> Tensor:

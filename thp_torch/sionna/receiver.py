@@ -11,7 +11,7 @@ from thp_torch.link.modulation import by_kind
 from thp_torch.link.pilots import Pilots
 from thp_torch.link.qam import QAM
 from thp_torch.link.soft import Demapper
-from thp_torch.link.tracking import doppler_turn
+from thp_torch.link.tracking import doppler_rotation
 from thp_torch.sionna.grid import GridLayout
 from thp_torch.structure.streams import first_streams
 from thp_torch.support.checks import check_count
@@ -151,7 +151,9 @@ class SionnaReceiver(nn.Module):
     def _without_doppler(self, estimates: Tensor, qam: Tensor, is_sent: Tensor) -> Tensor:
         """One user's estimates [batch, N, streams], less a turn of their phase that grows with the time."""
         times = self.layout.data_times.to(estimates.device)
-        return estimates * torch.exp(-1j * doppler_turn(estimates.mT, times, qam, is_sent.mT)[:, None] * times[:, None])
+        return estimates * torch.exp(
+            -1j * doppler_rotation(estimates.mT, times, qam, is_sent.mT)[:, None] * times[:, None]
+        )
 
     def _with_powers_of_frequency(self, combined: Tensor) -> Tensor:
         """[..., rx_chains, elements] to [..., (degree + 1) · rx_chains, elements], in double precision."""

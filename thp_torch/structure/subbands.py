@@ -15,16 +15,15 @@ def grouped(values: Tensor, subband: int, axis: int, fill: float = 0.0) -> Tenso
 
 def on_subcarriers(values: Tensor, subband: int, axis: int, subcarriers: int) -> Tensor:
     """Each group's value, along `axis`, on every one of its subcarriers."""
-    return (
-        values
-        if subband == 1
-        else values.repeat_interleave(min(subband, subcarriers), axis).narrow(axis, 0, subcarriers)
-    )
+    if subband == 1:
+        return values
+    return values.repeat_interleave(min(subband, subcarriers), axis).narrow(axis, 0, subcarriers)
 
 
 def least_in_subband(values: Tensor, subband: int) -> Tensor:
     """[..., subcarriers], with each value replaced by the least of its group."""
-    return on_subcarriers(grouped(values, subband, -1, torch.inf).amin(-1), subband, -1, values.shape[-1])
+    least = grouped(values, subband, -1, torch.inf).amin(-1)
+    return on_subcarriers(least, subband, -1, values.shape[-1])
 
 
 def mean_in_subband(values: Tensor, subband: int, axis: int, counts: Tensor | None = None) -> Tensor:
@@ -34,10 +33,12 @@ def mean_in_subband(values: Tensor, subband: int, axis: int, counts: Tensor | No
     """
     if subband == 1:
         return values
-    axis, subcarriers = axis % values.ndim, values.shape[axis]
+    axis = axis % values.ndim
+    subcarriers = values.shape[axis]
     counts = values.new_ones(subcarriers, dtype=torch.bool) if counts is None else counts
     counts = counts.reshape(*[1] * (axis + 1 - counts.ndim), *counts.shape, *[1] * (values.ndim - axis - 1))
-    sums, sizes = (grouped(each, subband, axis).sum(axis + 1) for each in (values * counts, counts))
+    sums = grouped(values * counts, subband, axis).sum(axis + 1)
+    sizes = grouped(counts, subband, axis).sum(axis + 1)
     return on_subcarriers(sums / sizes.clamp(min=1), subband, axis, subcarriers)
 
 
@@ -49,4 +50,5 @@ def first_in_subband(values: Tensor, subband: int, axis: int) -> Tensor:
 
 def counted_subcarriers(is_live: Tensor, subband: int) -> Tensor:
     """[..., subcarriers]: those that count in a group's mean. They are the live ones, or all if it has none."""
-    return is_live | (least_in_subband((~is_live).float(), subband) > 0)
+    is_in_null_group = least_in_subband((~is_live).float(), subband) > 0
+    return is_live | is_in_null_group
