@@ -30,6 +30,7 @@ from thp_torch.studies.resuming import FinishedPoints
 from thp_torch.studies.sweeps import Point
 from thp_torch.support.importing import imported, is_reference, reference_to
 from thp_torch.support.modules import copied, evaluating, has_hooks
+from thp_torch.support.seeds import own_draws
 from thp_torch.system import System
 
 PROBE_ITERATIONS = 20
@@ -295,7 +296,7 @@ def _untrained(network: Unfolded) -> Precoder | None:
     if not layout.is_unfolded or next(network.parameters(), None) is None:
         return None
     try:
-        with torch.random.fork_rng(devices=[]):
+        with own_draws():
             torch.manual_seed(0)
             untrained = layout.network(network.system, {type(layer).__name__: type(layer) for layer in network.layers})  # type: ignore[misc]
     except ValueError:

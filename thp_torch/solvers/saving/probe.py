@@ -21,6 +21,7 @@ from thp_torch.solvers.engines.compiled.support import changed_layer
 from thp_torch.solvers.engines.compiled.switch import use_fused
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.support.modules import evaluating
+from thp_torch.support.seeds import own_draws
 from thp_torch.system import System
 
 SNRS_DB = (0.0, 10.0, 25.0)
@@ -74,7 +75,7 @@ def _errors(network: nn.Module, system: System) -> list[float]:
     csi = CSI.from_snr(parts @ [1, 1j], SNRS_DB, ERROR_STD)
     csi = csi.to(weights.device, torch.complex128 if is_double else torch.complex64)
     # Three channels are not worth compiling for.
-    with torch.no_grad(), use_fused(False), evaluating(network), on_system(network, system), torch.random.fork_rng([]):
+    with torch.no_grad(), use_fused(False), evaluating(network), on_system(network, system), own_draws():
         torch.default_generator.manual_seed(0)
         figures = unchecked_mse(as_precoder(network, system)(csi), csi).flatten().tolist()
         if isinstance(network, Unfolded):  # a layer whose iterate is not the best leaves no trace in the design
