@@ -12,7 +12,7 @@ from torch import Tensor
 
 import thp_torch as thp
 from thp_torch.channels.scenarios import seeded
-from thp_torch.sionna.models import drops_of
+from thp_torch.sionna.models import Site, drops_of
 
 ROOT = Path(__file__).resolve().parent.parent
 PAPER = thp.System()
@@ -27,8 +27,8 @@ def fresh(scenario: thp.Scenario, count: int) -> Tensor:
 
 def from_3gpp(model: str, count: int, subcarriers: int = 1, spacing_hz: float = 0) -> Tensor:
     """Channels of "umi", "uma" or "rma" at 28 GHz, with any subcarriers after the count."""
-    geometry = {"carrier_hz": 28e9, "speeds": (0, 0), "rows": (2, 4), "hotspot_m": None}
-    return drops_of(model, PAPER, count, SEED_OF_DROPS, [0], subcarriers, spacing_hz, **geometry)[:, 0].squeeze(1)
+    site = Site(model, carrier_hz=28e9, rx_panel=(2, 4), tx_panel=(4, 8))
+    return drops_of(site, PAPER, count, SEED_OF_DROPS, [0], subcarriers, spacing_hz)[:, 0].squeeze(1)
 
 
 def mean_mse(method: Any, channel: Tensor, snr_db: float, error_std: float = 0.1) -> float:

@@ -1,10 +1,15 @@
 """3GPP's channel models by name."""
 
+import inspect
+import math
+from unittest import mock
+
 import pytest
 import torch
 
 import thp_torch as thp
 from tests.helpers import SMALL, UNEQUAL, generator
+from thp_torch.sionna.models import sionna_defaults
 
 phy = pytest.importorskip("sionna.phy")
 
@@ -51,3 +56,99 @@ def test_the_benchmark_and_training_take_them(tmp_path):
 def test_what_a_model_cannot_follow_is_refused(options, words):
     with pytest.raises(ValueError, match=words):
         thp.Scenario(**options)
+
+
+@pytest.mark.parametrize("hotspot_m", [None, 10])
+def test_a_seed_gives_the_same_drops_whatever_sionnas_settings(hotspot_m, monkeypatch):
+    scenario = thp.Scenario(SMALL, model="umi", subcarriers=3, hotspot_m=hotspot_m)
+    expected = scenario.history(2, generator(), [0, 1], 100)
+    monkeypatch.setattr(type(phy.config), "available_devices", ["cpu", "meta"])
+    monkeypatch.setattr(type(phy.config), "_reset_rngs", only_on_the_cpu(type(phy.config)._reset_rngs))
+    monkeypatch.setattr(phy.config, "precision", "double")
+    monkeypatch.setattr(phy.config, "device", "meta")  # stands for a GPU
+    assert torch.equal(scenario.history(2, generator(), [0, 1], 100), expected)
+    assert (phy.config.precision, phy.config.device) == ("double", "meta")
+
+
+def only_on_the_cpu(reset_generators):
+    """The meta device has no generator."""
+
+    def reset(config):
+        with mock.patch.object(type(config), "available_devices", ["cpu"]):
+            reset_generators(config)
+
+    return reset
+
+
+def test_sionnas_settings_are_restored_after_an_error(monkeypatch):
+    monkeypatch.setattr(phy.config, "precision", "double")
+    with pytest.raises(KeyError, match="single"), sionna_defaults():
+        raise KeyError(phy.config.precision)
+    assert phy.config.precision == "double"
+
+
+def test_the_installed_sionna_has_the_release_of_the_standard_that_the_docs_name():
+    assert inspect.signature(phy.channel.tr38901.UMi).parameters["spec_version"].default == "19.2"
+
+
+@pytest.mark.parametrize("model", ["cluster", "ray", "rayleigh", "umi", "uma", "rma"])
+@pytest.mark.parametrize("carrier_hz", [28, 3500.0, 0, -28e9, math.nan, math.inf])
+def test_a_carrier_that_is_not_in_hertz_is_refused(model, carrier_hz):
+    with pytest.raises(ValueError, match="carrier_hz"):
+        thp.Scenario(model=model, carrier_hz=carrier_hz)
+    with pytest.raises(ValueError, match="carrier_hz"):
+        thp.ClusteredChannel(SMALL, carrier_hz=carrier_hz)
+
+
+def test_a_carrier_outside_the_standard_gets_a_warning(recwarn):
+    thp.Scenario(model="rma", carrier_hz=3.5e9)
+    thp.Scenario(model="uma")
+    assert not recwarn
+    with pytest.warns(UserWarning, match="RMa from 0.5 to 7 GHz, so these channels at 28 GHz"):
+        thp.Scenario(model="rma")
+    with pytest.warns(UserWarning, match="UMi from 0.5 to 100 GHz"):
+        thp.Scenario(model="umi", carrier_hz=140e9)
+
+
+def test_a_linear_array_can_be_requested_and_the_default_stays_square():
+    def rows_of(antennas, rows):
+        system = thp.System(1, antennas, 1, 1, 1, 1)
+        return thp.Scenario(system, model="umi", tx_rows=rows).sample(3, generator())[:, 0, 0]
+
+    assert torch.equal(rows_of(16, 1), rows_of(16, 4))
+    # A seed gives the same paths for any array. Five antennas can only form a row, here the middle of a longer one.
+    ratios = rows_of(9, "linear")[:, 2:7] / rows_of(5, 1)
+    torch.testing.assert_close(ratios, ratios[:, :1].abs().to(ratios).expand(-1, 5), rtol=1e-3, atol=0)
+
+
+def test_linear_is_one_row_in_the_clustered_model_and_other_words_are_refused():
+    linear = thp.Scenario(SMALL, tx_rows="linear", rx_rows="linear")
+    assert torch.equal(linear.sample(2, generator()), thp.Scenario(SMALL).sample(2, generator()))
+    with pytest.raises(ValueError, match='tx_rows must be a whole number, or "linear"'):
+        thp.Scenario(model="umi", tx_rows="ula")
+
+
+@pytest.mark.parametrize(
+    ("model", "rows", "panel"), [("umi", 1, (4, 8)), ("uma", "linear", (1, 32)), ("sionna", 2, (2, 16))]
+)
+def test_a_plotted_beam_points_at_its_user(model, rows, panel):
+    azimuth_deg = 25
+    elevation_deg = -20
+    place = [40 * math.cos(math.radians(azimuth_deg)), 40 * math.sin(math.radians(azimuth_deg)), 1.5]
+    height = 1.5 - 40 * math.tan(math.radians(elevation_deg))
+    tr38901 = phy.channel.tr38901
+    arrays = [tr38901.PanelArray(*shape, "single", "V", "omni", 28e9) for shape in ((1, 1), panel)]
+    sionnas = tr38901.UMi(28e9, "low", *arrays, "downlink", enable_pathloss=False, enable_shadow_fading=False)
+    zeros = torch.zeros(1, 1, 3)
+    places = torch.tensor([[place]]), torch.tensor([[[0, 0, height]]])
+    sionnas.set_topology(*places, zeros, zeros, zeros, torch.zeros(1, 1, dtype=torch.bool), los=True)
+    first_path = sionnas(1, 1.0)[0][0, :, :, 0, :, 0, 0]
+    design = thp.precoder("separate", thp.System(1, 32, 1, 1, 1, 1), iterations=3)(thp.CSI.from_snr(first_path, 20))
+
+    def pattern(elevation_deg):
+        return thp.plot_beams(design, rows=rows, elevation_deg=elevation_deg, model=model).axes[0].lines[0].get_data()
+
+    azimuths, gains_db = pattern(elevation_deg)
+    assert azimuths[gains_db.argmax()] == pytest.approx(azimuth_deg, abs=2)
+    assert gains_db.max() > 10 * math.log10(32) - 1
+    assert panel[0] == 1 or pattern(-elevation_deg)[1].max() < gains_db.max() - 3

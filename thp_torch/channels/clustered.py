@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from thp_torch.channels.arrays import check_rows, response
+from thp_torch.channels.arrays import check_carrier, check_rows, response
 from thp_torch.support.checks import check_choice, check_count, check_number, check_range, check_share
 from thp_torch.support.tensors import as_tensor, count_mask, fits_into
 from thp_torch.system import System
@@ -170,8 +170,7 @@ class ClusteredChannel:
         check_share("los_share", self.los_share)
         if self.k_factor_db is not None:
             check_range("k_factor_db", self.k_factor_db)
-        if self.carrier_hz is not None:
-            check_number("carrier_hz", self.carrier_hz, 0, strict=True)
+        check_carrier(self.carrier_hz)
 
     def sample(
         self,

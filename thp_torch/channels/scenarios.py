@@ -1,6 +1,7 @@
 """Families of random channels, for training and for testing how far training carries."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
@@ -8,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from thp_torch.channels.arrays import Rows, check_carrier, count_rows, panel_3gpp
 from thp_torch.channels.clustered import ClusteredChannel, Rays
-from thp_torch.sionna.models import MODELS_3GPP, draw_3gpp
+from thp_torch.sionna.models import MODELS_3GPP, Site, draw_3gpp
 from thp_torch.support.checks import check_choice, check_count, check_number, check_range, check_share
 from thp_torch.system import System
 
@@ -28,6 +30,9 @@ GEOMETRY = (
     "los_share",
     "carrier_hz",
 )
+GEOMETRY_OF_3GPP = ("tx_rows", "rx_rows", "carrier_hz")
+# The carriers for which TR 38.901 gives each model's fast fading; see its table 7.5-6.
+CARRIERS_OF_3GPP_HZ = {"umi": (0.5e9, 100e9), "uma": (0.5e9, 100e9), "rma": (0.5e9, 7e9)}
 
 
 def seeded(*key: int) -> torch.Generator:
@@ -56,6 +61,9 @@ class Scenario:
         model: the clustered model with one gain for each "cluster" or each "ray", or i.i.d. "rayleigh". Or 3GPP's
             "umi", "uma" or "rma", which need Sionna: outdoor users of one sector, each at a mean gain of 1. Those have
             panels that are as square as they can be, and a carrier of 28 GHz, unless you set the rows or `carrier_hz`.
+            TR 38.901 specifies "rma" only up to 7 GHz, so it warns at that default.
+        tx_rows, rx_rows: the rows of a planar array, or "linear". The default of 1 is a linear array in the clustered
+            model, and a square panel in 3GPP's.
         near_far_db: the users' mean gains are spread evenly from 0 dB down by this much.
         weight: its share of a mixture.
         subcarriers, spacing_hz: more than one subcarrier gives wideband channels.
@@ -83,8 +91,8 @@ class Scenario:
     clusters: int = 3
     sector_deg: float = 22.5
     spread_deg: float = 7.5
-    tx_rows: int = 1
-    rx_rows: int = 1
+    tx_rows: Rows = 1
+    rx_rows: Rows = 1
     elevation_deg: float = 15.0
     k_factor_db: tuple[float, float] | None = None
     los_share: float = 1.0
@@ -98,17 +106,38 @@ class Scenario:
         check_count("subcarriers", self.subcarriers)
         for name in ("twins", "exact_csi"):
             check_share(name, getattr(self, name))
-        changed = [name for name in GEOMETRY if getattr(self, name) != getattr(Scenario, name)]
-        if self.model in MODELS_3GPP and (
-            unused := [n for n in changed if n not in ("tx_rows", "rx_rows", "carrier_hz")]
-        ):
-            raise ValueError(f"The {self.model} model draws its own paths, and takes no {unused[0]}. Leave that out.")
+        check_carrier(self.carrier_hz)
+        count_rows("tx_rows", self.tx_rows)
+        count_rows("rx_rows", self.rx_rows)
         check_number("hotspot_m", self.hotspot_m or 0, 0)
-        if self.hotspot_m is not None and self.model not in MODELS_3GPP:
+        self._refuse_unused_settings()
+        if self.model in MODELS_3GPP:
+            self._warn_of_unspecified_carrier()
+
+    def _refuse_unused_settings(self) -> None:
+        changed = [name for name in GEOMETRY if getattr(self, name) != getattr(Scenario, name)]
+        if self.model in MODELS_3GPP:
+            unused = [name for name in changed if name not in GEOMETRY_OF_3GPP]
+            if unused:
+                raise ValueError(
+                    f"The {self.model} model draws its own paths, and takes no {unused[0]}. Leave that out."
+                )
+        elif self.hotspot_m is not None:
             raise ValueError(f"hotspot_m is for the models {', '.join(MODELS_3GPP)}. Use one, or leave it out.")
-        if self.model == "rayleigh" and (unused := changed):
+        elif self.model == "rayleigh" and changed:
             raise ValueError(
-                f"The rayleigh model has no geometry, and so no {unused[0]}. Use the cluster or the ray model."
+                f"The rayleigh model has no geometry, and so no {changed[0]}. Use the cluster or the ray model."
+            )
+
+    def _warn_of_unspecified_carrier(self) -> None:
+        lowest, highest = CARRIERS_OF_3GPP_HZ[self.model]
+        carrier_hz = self.carrier_hz or USUAL_CARRIER_HZ
+        if not lowest <= carrier_hz <= highest:
+            warnings.warn(
+                f"TR 38.901 specifies {MODELS_3GPP[self.model]} from {lowest / 1e9:g} to {highest / 1e9:g} GHz, so "
+                f"these channels at {carrier_hz / 1e9:g} GHz are an extrapolation. To stay within the standard, set "
+                "the Scenario's carrier_hz.",
+                stacklevel=1,  # one place, so that the copies of a Scenario do not repeat it
             )
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
@@ -135,15 +164,28 @@ class Scenario:
     def _from_3gpp(
         self, count: int, generator: torch.Generator, times_ms: Sequence[float], doppler_hz: Doppler
     ) -> Tensor:
-        carrier_hz = self.carrier_hz or USUAL_CARRIER_HZ
-        speeds = tuple(LIGHT_SPEED * each / carrier_hz for each in check_range("doppler_hz", doppler_hz, 0))
-        band = {"carrier_hz": carrier_hz, "subcarriers": self.subcarriers, "spacing_hz": self.spacing_hz}
-        geometry = {"speeds": speeds, "rows": (self.rx_rows, self.tx_rows), "hotspot_m": self.hotspot_m}
+        site = self._site(doppler_hz)
         count = check_count("count", count)
-        return draw_3gpp(self.model, self.system, count, generator, times_ms, **band, **geometry).squeeze(2)
+        return draw_3gpp(site, self.system, count, generator, times_ms, self.subcarriers, self.spacing_hz).squeeze(2)
+
+    def _site(self, doppler_hz: Doppler = 0.0) -> Site:
+        carrier_hz = self.carrier_hz or USUAL_CARRIER_HZ
+        low_hz, high_hz = check_range("doppler_hz", doppler_hz, 0)
+        _, rx_antennas, tx_antennas = self.system.channel_shape
+        return Site(
+            self.model,
+            carrier_hz,
+            rx_panel=panel_3gpp("rx_rows", self.rx_rows, rx_antennas),
+            tx_panel=panel_3gpp("tx_rows", self.tx_rows, tx_antennas),
+            speeds=(LIGHT_SPEED * low_hz / carrier_hz, LIGHT_SPEED * high_hz / carrier_hz),
+            hotspot_m=self.hotspot_m,
+        )
 
     def _clustered(self) -> ClusteredChannel:
-        return ClusteredChannel(self.system, gains=self.model, **{name: getattr(self, name) for name in GEOMETRY})
+        geometry = {name: getattr(self, name) for name in GEOMETRY}
+        for name in ("tx_rows", "rx_rows"):
+            geometry[name] = count_rows(name, geometry[name])
+        return ClusteredChannel(self.system, gains=self.model, **geometry)
 
     def _from_rays(self, rays: Rays, generator: torch.Generator) -> Tensor:
         channel = rays.channel() if self.subcarriers == 1 else rays.wideband_channel(self.subcarriers, self.spacing_hz)

@@ -30,6 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--phase-sweeps", type=int, metavar="N", help="sweeps of the search for phases; 0 only rounds")
     parser.add_argument("--beams", metavar="FILE", help="plot the first design's beam patterns, as PNG and PDF")
     parser.add_argument("--tx-rows", type=int, metavar="N", help="rows of a planar array, for that plot")
+    parser.add_argument(
+        "--beam-model",
+        metavar="MODEL",
+        help="where the channels came from, for that plot's angles: cluster (default), umi, uma, rma or sionna",
+    )
     parser.add_argument("--seed", type=int, default=0, help="seed of the random order (default: 0)")
     shared.add_level_options(parser, f"default: {DEFAULT_SNR_DB:g}", "0")
     shared.add_file_options(parser)
@@ -115,5 +120,5 @@ def run(options: argparse.Namespace) -> None:
     if options.beams:
         from thp_torch.studies.beams import plot_beams
 
-        plot_beams(design[0], options.beams, rows=options.tx_rows or 1)
+        plot_beams(design[0], options.beams, rows=options.tx_rows or 1, model=options.beam_model or "cluster")
         print(f"Wrote {Path(options.beams).with_suffix('.png')}, and its .pdf.")

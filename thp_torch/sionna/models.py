@@ -1,8 +1,9 @@
 """3GPP's urban micro, urban macro and rural macro channels, drawn by Sionna."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,24 @@ from thp_torch.system import System
 
 MODELS_3GPP = {"umi": "UMi", "uma": "UMa", "rma": "RMa"}
 ENTRIES_AT_ONCE = 2**16  # of the channels at all times; Sionna holds about 500 rays for each
+
+
+class Site(NamedTuple):
+    """All that a 3GPP model needs to draw its paths. A panel is its number of rows and of columns."""
+
+    model: str
+    carrier_hz: float
+    rx_panel: tuple[int, int]
+    tx_panel: tuple[int, int]
+    speeds: tuple[float, float] = (0.0, 0.0)  # the range from which each user draws its own, in m/s
+    hotspot_m: float | None = None
+
+
+class Paths(NamedTuple):
+    """The impulse responses of some drops."""
+
+    gains: Tensor  # [drops, users, rx, tx, paths, times]
+    delays: Tensor  # [drops, users, paths], in seconds
 
 
 def sionna_phy() -> Any:
@@ -27,78 +46,95 @@ def sionna_phy() -> Any:
     return sionna.phy
 
 
-def draw_3gpp(
-    name: str, system: System, count: int, generator: torch.Generator, times_ms: Sequence[float], **band: Any
-) -> Tensor:
-    """`drops_of`, a few drops at a time, each part with a seed from the `generator`."""
-    at_once = max(1, ENTRIES_AT_ONCE // (len(times_ms) * math.prod(system.channel_shape)))
+@contextmanager
+def sionna_defaults() -> Iterator[Any]:
+    """Gives `sionna.phy`, set to single precision on the CPU. Afterwards the caller's settings are as they were.
+
+    Sionna's precision and device are global, and both change what a seed draws. Make and call its blocks in here.
+    """
+    phy = sionna_phy()
+    precision = phy.config.precision
+    device = phy.config.device
+    try:
+        phy.config.precision = "single"
+        phy.config.device = "cpu"
+        yield phy
+    finally:
+        phy.config.precision = precision
+        phy.config.device = device
+
+
+def seeded_parts(count: int, entries_in_drop: int, generator: torch.Generator) -> list[tuple[int, int]]:
+    """Split `count` drops into parts that fit into memory: the size of each, and its seed from the `generator`."""
+    at_once = max(1, ENTRIES_AT_ONCE // entries_in_drop)
     sizes = [min(at_once, count - start) for start in range(0, count, at_once)]
-    seeds = [int(torch.randint(2**62, (), generator=generator)) for _ in sizes]
-    return torch.cat([drops_of(name, system, *part, times_ms, **band) for part in zip(sizes, seeds, strict=True)])
+    return [(size, int(torch.randint(2**62, (), generator=generator))) for size in sizes]
 
 
-def drops_of(
-    name: str,
+def draw_3gpp(
+    site: Site,
     system: System,
     count: int,
-    seed: int,
+    generator: torch.Generator,
     times_ms: Sequence[float],
     subcarriers: int,
     spacing_hz: float,
-    **geometry: Any,
+) -> Tensor:
+    """`drops_of`, a few drops at a time."""
+    parts = seeded_parts(count, len(times_ms) * math.prod(system.channel_shape), generator)
+    return torch.cat([drops_of(site, system, size, seed, times_ms, subcarriers, spacing_hz) for size, seed in parts])
+
+
+def drops_of(
+    site: Site, system: System, count: int, seed: int, times_ms: Sequence[float], subcarriers: int, spacing_hz: float
 ) -> Tensor:
     """[count, times, subcarriers, users, rx, tx] for the outdoor users of one sector, each at a mean gain of 1."""
-    phy = sionna_phy()
-    present = count_mask(system.user_antennas, torch.device("cpu"))[..., None]
-    with own_draws(seed):
-        gains, delays = _paths(phy, name, system, count, times_ms, **geometry)
+    paths = draw_paths(site, system.users, count, seed, times_ms)
     frequencies_hz = (torch.arange(subcarriers, dtype=torch.float64) - subcarriers // 2) * spacing_hz
-    turns = torch.exp(-2j * math.pi * delays[:, :, 0, :, None].cpu().double() * frequencies_hz).to(gains.dtype)
-    channel = torch.einsum("buratp,bupk->btkura", gains[:, :, :, 0].cpu().mT, turns) * present
-    mean_gain = abs2(channel).mean((1, 2, 4, 5), keepdim=True) / present.float().mean(-2, keepdim=True)
+    rotations = torch.exp(-2j * math.pi * paths.delays[..., None].double() * frequencies_hz).to(paths.gains.dtype)
+    is_present = count_mask(system.user_antennas, torch.device("cpu"))[..., None]
+    channel = torch.einsum("buratp,bupk->btkura", paths.gains.mT, rotations) * is_present
+    mean_gain = abs2(channel).mean((1, 2, 4, 5), keepdim=True) / is_present.float().mean(-2, keepdim=True)
     return (channel * mean_gain.rsqrt()).to(torch.complex64).contiguous()
 
 
-def _paths(
-    phy: Any,
-    name: str,
-    system: System,
-    count: int,
-    times_ms: Sequence[float],
-    *,
-    carrier_hz: float,
-    speeds: tuple[float, float],
-    rows: tuple[int, int],
-    hotspot_m: float | None,
-) -> tuple[Tensor, Tensor]:
-    """Sionna's gains and delays. `speeds` are in m/s, and `rows` are those of the users' and the station's panels."""
-    tr38901 = phy.channel.tr38901
-    _, rx_antennas, tx_antennas = system.channel_shape
-    arrays = [
-        tr38901.PanelArray(*_panel(antennas, own_rows), "single", "V", pattern, carrier_hz)
-        for antennas, own_rows, pattern in zip((rx_antennas, tx_antennas), rows, ("omni", "38.901"), strict=True)
-    ]
-    indoors = [] if name == "rma" else ["low"]
-    losses = {"enable_pathloss": False, "enable_shadow_fading": False}
-    model = getattr(tr38901, MODELS_3GPP[name])(carrier_hz, *indoors, *arrays, "downlink", **losses)
-    places, *others = phy.channel.gen_single_sector_topology(
-        count, system.users, name, indoor_probability=0.0, min_ut_velocity=speeds[0], max_ut_velocity=speeds[1]
+def draw_paths(site: Site, users: int, count: int, seed: int, times_ms: Sequence[float]) -> Paths:
+    """The paths of `count` drops, without path loss. They depend on the seed, and on none of Sionna's settings."""
+    with sionna_defaults() as phy, own_draws(seed):
+        model = _model(phy.channel.tr38901, site)
+        _place_users(phy, model, site, users, count)
+        # Sionna samples at n / rate. A rate for each n gives any times.
+        seconds = (torch.tensor(times_ms, dtype=torch.float32) - times_ms[0]) / 1e3
+        rates = torch.arange(len(seconds)).to(seconds).clamp(min=1) / seconds
+        gains, delays = model(len(seconds), rates)
+    return Paths(gains[:, :, :, 0], delays[:, :, 0])  # of the one base station
+
+
+def _model(tr38901: Any, site: Site) -> Any:
+    """Sionna's downlink model, with vertically polarised elements."""
+    rx_array = tr38901.PanelArray(*site.rx_panel, "single", "V", "omni", site.carrier_hz)
+    tx_array = tr38901.PanelArray(*site.tx_panel, "single", "V", "38.901", site.carrier_hz)
+    penetration_loss = {} if site.model == "rma" else {"o2i_model": "low"}
+    return getattr(tr38901, MODELS_3GPP[site.model])(
+        carrier_frequency=site.carrier_hz,
+        ut_array=rx_array,
+        bs_array=tx_array,
+        direction="downlink",
+        enable_pathloss=False,
+        enable_shadow_fading=False,
+        **penetration_loss,
     )
-    if hotspot_m is None:
-        model.set_topology(places, *others)
+
+
+def _place_users(phy: Any, model: Any, site: Site, users: int, count: int) -> None:
+    """Outdoors in one sector. In a hotspot they stand around the first one's place, with a line of sight."""
+    slowest, fastest = site.speeds
+    places, *topology = phy.channel.gen_single_sector_topology(
+        count, users, site.model, indoor_probability=0.0, min_ut_velocity=slowest, max_ut_velocity=fastest
+    )
+    if site.hotspot_m is None:
+        model.set_topology(places, *topology)
     else:
-        offsets = (torch.rand(places.shape) - 0.5) * torch.tensor([hotspot_m, hotspot_m, 0])
-        model.set_topology(places[:, :1] + offsets.to(places), *others, los=True)
-    # Sionna samples at n / rate. A rate for each n gives any times.
-    seconds = (places.new_tensor(times_ms) - times_ms[0]) / 1e3
-    rates = torch.arange(len(seconds)).to(seconds).clamp(min=1) / seconds
-    return model(len(seconds), rates)
-
-
-def _panel(antennas: int, rows: int) -> tuple[int, int]:
-    """Rows and columns. With `rows` at its default of 1, the panel is as square as it can be."""
-    if rows == 1:
-        rows = max(count for count in range(1, math.isqrt(antennas) + 1) if antennas % count == 0)
-    if antennas % rows:
-        raise ValueError(f"{antennas} antennas do not fill a panel of {rows} rows. Give rows that divide them.")
-    return rows, antennas // rows
+        square = places.new_tensor([site.hotspot_m, site.hotspot_m, 0])
+        offsets = (torch.rand(places.shape, dtype=places.dtype) - 0.5) * square
+        model.set_topology(places[:, :1] + offsets, *topology, los=True)
