@@ -68,8 +68,6 @@ def test_designs_are_feasible_useful_and_independent(name, seed, dtype):
 def test_gradients_are_finite(name, seed, dtype):
     system = random_system(seed)
     csi = hard_csi(system, seed, dtype, requires_grad=True)
-    if name == "unfolded-linear":  # on the channel of all ones at 80 dB, its weights' gradient exceeds float32
-        csi = csi[:, [0, 1, 2, 3, 4, 5, 7]]
     method = quick(name, system).requires_grad_(True)
     design = method(csi)
     assert_feasible(design, system, csi.detach(), hybrid=name not in DIGITAL)
@@ -77,6 +75,17 @@ def test_gradients_are_finite(name, seed, dtype):
     gradients = torch.autograd.grad(loss, [csi.channel, *method.parameters()])
     assert all(gradient.isfinite().all() for gradient in gradients)
     assert gradients[0][1, 0].abs().max() > 0
+
+
+@pytest.mark.parametrize(("seed", "engine"), [(1, "blockwise"), (2, "blockwise"), (3, "blockwise"), (3, "torch")])
+def test_gradients_stay_finite_through_many_layers_on_a_saddle_point(seed, engine):
+    system = random_system(seed)
+    csi = hard_csi(system, seed, torch.complex64)[3]  # 80 dB and exact CSI
+    shipped = quick("unfolded-linear", system).requires_grad_(True)
+    deep = thp.Unfolded(system, 3 * list(shipped.layers), feedback=False)
+    history = deep.trace(csi.with_hints(engine=engine))[1]
+    gradients = torch.autograd.grad(history.objective[:, -1].sum(), list(deep.parameters()))
+    assert all(gradient.isfinite().all() for gradient in gradients)
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS)

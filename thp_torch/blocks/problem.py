@@ -14,18 +14,18 @@ from typing import Any, Self, TypeVar, cast
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.gradient_limit import limit_gradient
 from thp_torch.blocks.objective import SUM_MSE, Objective
 from thp_torch.csi import CSI
 from thp_torch.structure.limits import RIDGE
 from thp_torch.structure.subbands import counted_subcarriers, mean_in_subband
 from thp_torch.support.linalg import TINY
-from thp_torch.support.modules import in_any_mode, is_transformed
+from thp_torch.support.modules import in_any_mode
 from thp_torch.support.precision import PRECISIONS, tolerances
 from thp_torch.support.tensors import check_device, count_mask, energy
 from thp_torch.system import System
 
 LEAST_NOISE = 1e-12  # relative to a user's channel energy: keeps a noiseless problem well posed
-MOST_GRADIENT = 1e18  # the largest gradient in a complex64 channel; its square still fits that type
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -103,8 +103,8 @@ class Problem:
         """Normalise `csi`, with its samples along one axis. The blocks then work in this `precision`."""
         check_device(csi.channel.device, 'Move the CSI with .to("cpu").')
         channel = csi.channel.reshape(-1, csi.subcarriers, *system.channel_shape).to(torch.complex128)
-        if channel.requires_grad and csi.channel.dtype is torch.complex64 and not is_transformed():
-            channel.register_hook(_saturated)
+        if csi.channel.dtype is torch.complex64:
+            limit_gradient(channel)
         if min(system.user_antennas) < max(system.user_antennas):
             channel = channel * count_mask(system.user_antennas, channel.device)[..., None]
         power = csi.power.reshape(-1, csi.subcarriers).double()
@@ -199,10 +199,3 @@ class Problem:
 
 
 Problem.__init__ = _with_earlier_keywords(Problem.__init__)  # type: ignore[method-assign]
-
-
-def _saturated(gradient: Tensor | None) -> Tensor | None:
-    """At a saddle point, as of identical users of rank one, the derivative grows with each layer until it overflows."""
-    if gradient is None:
-        return None
-    return torch.complex(*(part.clamp(-MOST_GRADIENT, MOST_GRADIENT) for part in (gradient.real, gradient.imag)))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from thp_torch.blocks.denormalisation import state_of
+from thp_torch.blocks.gradient_limit import limit_gradient
 from thp_torch.blocks.iterate import Iterate, measured
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State
@@ -154,4 +155,7 @@ def _step(layer: Iteration, problem: Problem, iterate: Iterate) -> Iterate:
             f"{type(layer).__name__}.forward must return an Iterate, but returned {type(following).__name__}. "
             "End it with `return thp.blocks.solve(problem, iterate.updated(...))`."
         )
+    state = following.state
+    for matrix in (state.rx_digital, state.rx_analog, state.tx_analog):
+        limit_gradient(matrix)
     return measured(problem, following)
