@@ -42,12 +42,21 @@ def _trained(path: PathLike, system: System, network: Any = None, robust: bool |
     return module if Architecture.of(module) else module.eval()  # a user's layers may hold dropout
 
 
+def _check_stays_linear(name: str, feedback: Any) -> None:
+    if feedback is not None and feedback != False:  # noqa: E712 (0 and NumPy's False say the same)
+        raise ValueError(
+            f"{name} is a linear design, and so has no option 'feedback' other than False; got {feedback!r}. For THP "
+            f"use one of: {those_that(lambda other: 'feedback' in other.takes)}."
+        )
+
+
 def precoder(method: Any, system: System, **options: Any) -> Precoder:
     """The module for one of `METHODS`, for the path of a checkpoint, or for something of your own.
 
     Every method takes `robust`. THP methods take `order`, and unlearned iterative ones `iterations` and
     `tolerance`. The networks and all that use the accelerated iteration take `objective`, `weights` and
-    `subband`, and `accelerated` and the networks take `feedback` and `precision`.
+    `subband`, `rx_subband` and `mcs_table`, and `accelerated` and the networks take `feedback` and `precision`.
+    A method with "linear" in its name stays linear.
     A checkpoint brings the settings that it was saved with, unless you give others, and takes your own classes as
     `network`. A trained network's weights want gradients: call it under `torch.no_grad()`, or freeze it, for the
     compiled path.
@@ -65,6 +74,8 @@ def precoder(method: Any, system: System, **options: Any) -> Precoder:
         module = as_precoder(built(own, system, **options), system)
         return module if robust else with_settings(module, robust=False)
     row = row_of(method)
+    if row.is_linear and "feedback" in options:
+        _check_stays_linear(method, options.pop("feedback"))
     for option in options:
         if option not in row.takes:
             others = those_that(lambda other, option=option: option in other.takes)  # type: ignore[misc]

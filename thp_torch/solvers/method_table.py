@@ -16,6 +16,11 @@ class Method(NamedTuple):
     around: str | None = None  # the class that holds what the maker makes
     wideband: bool = True
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether its name promises a linear design, in place of its maker's THP."""
+        return self.settings.get("feedback") is False
+
 
 def _without(*names: str) -> tuple[str, ...]:
     return ("iterations", "tolerance", *(name for name in NAMES if name not in names))
@@ -33,6 +38,7 @@ def _digital_parts(help: str, around: str, feedback: bool) -> Method:
 _ACCELERATED = "accelerated:Accelerated"
 _OF_BCD = ("iterations", "tolerance", "robust", "backprop_iterations")
 _OF_BASELINES = ("iterations", "robust", "weights")
+_OF_LINEAR_NETWORKS = (*(name for name in NAMES if name != "feedback"), "network")
 CHECKPOINT = _network("a network that you trained")
 TABLE = {
     "bcd": Method("the paper's algorithm", "bcd:BCD", (*_OF_BCD, "order", "feedback", "joint"), wideband=False),
@@ -60,7 +66,7 @@ TABLE = {
     "unfolded-rate": _network("a network for the sum rate"),
     "linear-digital": _digital_parts("linear, with an RF chain on every antenna", "Digital", False),
     "unfolded-link": _network("a network for the throughput of a coded link"),
-    "unfolded-linear": _network("a linear network for the MSE"),
+    "unfolded-linear": Method("a linear network for the MSE", None, _OF_LINEAR_NETWORKS, {"feedback": False}),
 }
 
 
