@@ -195,6 +195,7 @@ def test_the_commands_and_training_obey_it(tmp_path):
         ("accelerated", {"subband": 2, "rx_subband": 4}, "cannot be combined with rx_subband"),
         ("accelerated", {"subband": 2, "objective": "throughput"}, "cannot be combined"),
         ("accelerated", {"rx_subband": 0}, "rx_subband"),
+        ("accelerated", {"mcs_table": 5}, "mcs_table must be 1, 2, 3 or 4"),
         ("zf", {"rx_subband": 4}, "rx_subband"),
     ],
 )
@@ -231,3 +232,54 @@ def test_auto_gives_up_very_strong_feedback_only_if_the_csi_has_an_error():
         strongest.append((design.feedback.abs().square().sum(-1).amax(-1) > 500).sum())
     assert strongest[0] > 6
     assert strongest[1] < 2
+
+
+@pytest.mark.parametrize("name", ["accelerated", "linear-accelerated", "separate", "digital", "unfolded-link"])
+def test_the_only_user_stays_on_where_the_lowest_table_still_decodes(name):
+    system = thp.System(1, 1, 1, 1, 1, 1)
+    csi = thp.CSI.from_snr(torch.ones(1, 2, 1, 1, 1, dtype=torch.complex128), -9, wideband=True)
+    design = quick(name, system, objective="throughput", mcs_table=3)(csi)
+    assert_all_near(thp.throughput(design, csi, table=3), 2 * 50 / 1024)  # QPSK at the table's third code rate
+
+
+def test_two_streams_that_are_too_weak_leave_their_power_to_one():
+    system = thp.System(1, 2, 2, 2, 2, 2)
+    csi = thp.CSI.from_snr(torch.eye(2, dtype=torch.complex128)[None], -5)  # −8 dB for each of two streams
+    design = quick("digital", system, objective="throughput")(csi)
+    assert design.active.sum() == 1
+    assert_all_near(thp.throughput(design, csi), 2 * 120 / 1024)
+
+
+def test_table_3_keeps_a_weak_user_beside_a_strong_one():
+    system = thp.System(2, 2, 2, 1, 1, 1)
+    csi = thp.CSI.from_snr(torch.tensor([[[1.0, 0]], [[0, 100]]], dtype=torch.complex128), -8)
+    options = {"objective": "throughput", "iterations": 40}
+    usual, lowest = (quick("linear-digital", system, mcs_table=table, **options)(csi) for table in (2, 3))
+    assert usual.active.tolist() == [False, True]
+    assert lowest.active.tolist() == [True, True]
+
+
+@pytest.mark.filterwarnings("ignore:The highest MCS")
+def test_a_design_for_the_table_in_use_carries_more(tmp_path):
+    csi = make_csi(PAPER, 16, snr_db=3, error_std=0)
+    usual, own = (
+        thp.Accelerated(PAPER, 12, objective="throughput", feedback="auto", mcs_table=table)(csi) for table in (2, 3)
+    )
+    assert thp.throughput(own, csi, table=3).sum() > 1.005 * thp.throughput(usual, csi, table=3).sum()
+    thp.save_checkpoint(thp.Unfolded(PAPER, 1, objective="throughput", mcs_table=3), tmp_path / "net.safetensors")
+    assert thp.precoder(tmp_path / "net.safetensors", PAPER).mcs_table == 3
+
+
+@pytest.mark.parametrize("name", [name for name in thp.METHODS if "linear" in name])
+def test_a_linear_name_stays_linear(name):
+    for feedback in (True, "auto"):
+        with pytest.raises(ValueError, match="is a linear design"):
+            thp.precoder(name, SMALL, feedback=feedback)
+    assert not quick(name, SMALL, feedback=False)(make_csi(SMALL)).modulo
+
+
+def test_a_benchmark_leaves_a_linear_network_linear():
+    options = {"system": SMALL, "snr_db": 20, "samples": 2, "verbose": False}
+    usual, asked = (thp.benchmark(["unfolded-linear"], **options, **more) for more in ({}, {"feedback": "auto"}))
+    assert asked["unfolded-linear"][20].mse.value == usual["unfolded-linear"][20].mse.value
+    assert "feedback=auto does not apply to unfolded-linear" in str(asked)

@@ -24,6 +24,8 @@ TABLE_STEP = 0.05
 TABLE_LENGTH = 240
 LEAST_SLOPE = 0.05  # a weak folded stream has next to no slope, and is not to be dropped at once
 BEYOND_THE_TOP = 0.03  # of the Gaussian rate still counts above the highest MCS, as a margin
+CODE_RATE_UNIT = 1024  # the MCS tables give their code rates times this
+HIGHEST_CODE_RATE = 948 / CODE_RATE_UNIT  # the codes themselves hardly work beyond it
 QAM_SOFTNESS = 0.1  # in nats: of the soft maximum over the QAMs
 # The CSI errors that halve a folded stream's SINR: over the channel's power, and over the noise. Tuned on UMi.
 HALVING_ERROR = 0.02
@@ -39,7 +41,7 @@ def equivalent_errors(problem: Problem, errors: Tensor, is_plain: Tensor) -> tup
     margins = _margins(problem).reshape(2, len(errors), *[1] * (errors.ndim - 2), -1)
     margins = margins[0].where(is_plain, margins[1])
     signal = (1 - errors) / margins  # the SINR is this over the MSE
-    nats, slopes = looked_up(inputs, torch.log1p(signal / errors), is_plain)
+    nats, slopes = looked_up(inputs, torch.log1p(signal / errors), is_plain, problem.objective.mcs_table)
     if inputs == "coded":
         shares = qam_shares(nats, problem.system.user_streams)
         nats = nats * shares
@@ -55,9 +57,9 @@ def qam_shares(nats: Tensor, streams: tuple[int, ...]) -> Tensor:
     return (totals.mT / QAM_SOFTNESS).softmax(-1)
 
 
-def looked_up(inputs: str, gaussian: Tensor, is_plain: Tensor | bool) -> tuple[Tensor, Tensor]:
+def looked_up(inputs: str, gaussian: Tensor, is_plain: Tensor | bool, mcs_table: int = 2) -> tuple[Tensor, Tensor]:
     """The rate in nats and its slope, each [..., QAMs], at these `gaussian` rates. Uniform inputs have one column."""
-    tables = _tables(inputs).to(gaussian)
+    tables = _tables(inputs, mcs_table).to(gaussian)
     place = (gaussian / TABLE_STEP).nan_to_num()
     below = place.clamp(max=TABLE_LENGTH - 2).long()
     rows = below + TABLE_LENGTH * is_plain
@@ -103,7 +105,7 @@ def _margins(problem: Problem) -> Tensor:
 
 
 @constant_table
-def _tables(inputs: str) -> Tensor:
+def _tables(inputs: str, mcs_table: int) -> Tensor:
     """[2 · TABLE_LENGTH, QAMs, 2]: the rate and its slope, first of a folded stream and then of a plain one."""
     gaussian = TABLE_STEP * torch.arange(TABLE_LENGTH, dtype=torch.float64)
     error = (-gaussian).exp()
@@ -111,8 +113,16 @@ def _tables(inputs: str) -> Tensor:
         folded = folded_nats(-error.to(torch.complex128), error * (1 - error) + 1e-30, "uniform").clamp(min=0)
         rates = torch.stack([folded, linear_nats(1 / error - 1, "uniform")])[..., None]
     else:
-        rates = torch.stack([_coded_nats(qam, error) for qam in TABLES[2]], -1) + BEYOND_THE_TOP * gaussian[:, None]
+        rates = _capped(torch.stack([_coded_nats(qam, error) for qam in TABLES[mcs_table]], -1), mcs_table)
+        rates = rates + BEYOND_THE_TOP * gaussian[:, None]
     return torch.stack([rates, torch.gradient(rates, spacing=TABLE_STEP, dim=1)[0]], -1).flatten(0, 1)
+
+
+def _capped(nats: Tensor, mcs_table: int) -> Tensor:
+    """At most the rate of the table's highest scheme, if that stops short of NR's highest code rate."""
+    qam = max(TABLES[mcs_table])
+    code_rate = TABLES[mcs_table][qam][-1] / CODE_RATE_UNIT
+    return nats.clamp(max=math.log(qam) * code_rate) if code_rate < HIGHEST_CODE_RATE else nats
 
 
 def _coded_nats(qam: int, error: Tensor) -> Tensor:

@@ -9,13 +9,16 @@ from thp_torch.blocks.objective import Objective
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, at_feature
 from thp_torch.blocks.steps import error_terms, stream_errors, update_feedback, update_rx_digital
+from thp_torch.structure.streams import stream_owners
 from thp_torch.support.precision import tiny
 
 # a stream is off below this rate in nats (0.05 bit), and this share of the best
 LEAST_RATE = 0.035
 LEAST_SHARE = 0.1
 DUALITY_ITERATIONS = 16
-MOST_CODED_ERROR = 0.85  # an SINR of −7.5 dB, below which not even the lowest MCS decodes
+WEAK_ERROR = 0.85  # the MSE at an SINR of −7.5 dB
+# For each MCS table, the MSE at an SINR that is 1.7 dB short of what its lowest scheme needs: −12.3 dB in table 3.
+MOST_CODED_ERROR = {1: WEAK_ERROR, 2: WEAK_ERROR, 3: 0.944, 4: WEAK_ERROR}
 
 
 def final_update(problem: Problem, state: State, balance: Tensor | None = None) -> State:
@@ -59,9 +62,24 @@ def switch_off(problem: Problem, state: State) -> State:
 
 def _worth_sending_here(problem: Problem, state: State) -> Tensor:
     errors = problem.shared(stream_errors(problem, state), live_only=True)
-    if problem.objective.inputs == "coded":  # a user's one code cannot use a stream that is far weaker than its others
-        return worth_sending(problem.objective, errors, state.order) & (errors < MOST_CODED_ERROR)
-    return worth_sending(problem.objective, errors, state.order)
+    is_on = worth_sending(problem.objective, errors, state.order)
+    if problem.objective.inputs != "coded":
+        return is_on
+    is_usable = is_on & _suits_a_code(problem, errors, state.order)
+    # If none is usable, the strongest stream gets all the power. It may then decode, and silence never does.
+    is_silent = ~is_usable.any((1, 2), keepdim=True)
+    strongest = errors.detach().masked_fill(~is_on, torch.inf).argmin(-1, keepdim=True)
+    is_strongest = torch.arange(errors.shape[-1], device=errors.device) == strongest
+    return is_usable | (is_silent & is_on & is_strongest)
+
+
+def _suits_a_code(problem: Problem, errors: Tensor, order: Tensor) -> Tensor:
+    """Which streams the lowest MCS can use. A user has one code, so a weak stream also spoils its stronger ones."""
+    owners = stream_owners(problem.system.user_streams, order.device)[order]
+    is_same_user = owners[..., :, None] == owners[..., None, :]
+    is_strong = errors < WEAK_ERROR
+    has_strong_stream = (is_same_user & is_strong[..., None, :]).any(-1)
+    return is_strong | (~has_strong_stream & (errors < MOST_CODED_ERROR[problem.objective.mcs_table]))
 
 
 def worth_sending(objective: Objective, errors: Tensor, order: Tensor) -> Tensor:

@@ -21,12 +21,14 @@ RATE_ORDER_EXPONENT = 1 / 64  # stands in for p = 0 in the greedy order, so that
 class Objective(NamedTuple):
     """The exponent p, and the priorities a [samples, 1, D] in the users' order; None if they are equal.
 
-    With "uniform" or "coded" `inputs`, 2^−rate of such inputs takes the place of each MSE: see coding.py.
+    With "uniform" or "coded" `inputs`, 2^−rate of such inputs takes the place of each MSE: see coding.py. Coded
+    inputs use the schemes of `mcs_table`.
     """
 
     exponent: int = 1
     priorities: Tensor | None = None
     inputs: str = "gaussian"
+    mcs_table: int = 2
 
     @property
     def is_weighted(self) -> bool:

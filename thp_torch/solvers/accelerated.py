@@ -46,6 +46,8 @@ class Accelerated(Iterative):
             folded, and their budget. Each has its own W and U.
         precision: "double", or "single" to work in complex64, which is faster. A sample that single precision cannot
             hold is designed again in double.
+        mcs_table: the table of TS 38.214 whose schemes the objective "throughput" counts on, as for `select_mcs`.
+            The other objectives know no schemes.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -70,10 +72,11 @@ class Accelerated(Iterative):
         subband: int = 1,
         precision: str = "double",
         rx_subband: int = 1,
+        mcs_table: int = 2,
     ) -> None:
         super().__init__(system, order=order, robust=robust)
         self._configure(feedback=feedback, objective=objective, weights=weights, subband=subband, rx_subband=rx_subband)
-        self._configure(precision=precision, backprop_iterations=backprop_iterations)
+        self._configure(precision=precision, backprop_iterations=backprop_iterations, mcs_table=mcs_table)
         self.iterations = check_count("iterations", iterations, least=0)
         self.tolerance = check_number("tolerance", tolerance, 0)
         self.iteration = AcceleratedIteration()

@@ -91,6 +91,7 @@ class Precoder(nn.Module):
     objective = Forwarded("objective")
     subband = Forwarded("subband")
     rx_subband = Forwarded("rx_subband")
+    mcs_table = Forwarded("mcs_table")
     user_weights = Forwarded("weights")  # for a call that gives none
     trained_for: str | None = None  # the loss, if the weights come from a checkpoint that names it
     call_options: ClassVar[tuple[str, ...]] = ()  # the arguments of a call that `solve_request` honours
@@ -240,7 +241,9 @@ class Precoder(nn.Module):
 
     def objective_for(self, csi: CSI, weights: Weights | None) -> Objective:
         """What a call with these weights is to achieve."""
-        return objective_of(self.system, csi, self.objective, self.user_weights if weights is None else weights)
+        options = self._options
+        weights = options.weights if weights is None else weights
+        return objective_of(self.system, csi, options.objective, weights, options.mcs_table)
 
     def set_objective(self, objective: str, weights: Weights | None) -> None:
         """Set the objective, and the weights of a call that gives none."""

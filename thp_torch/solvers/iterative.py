@@ -140,7 +140,8 @@ class Unfolded(Iterative):
         iteration: of the built-in layers: "accelerated", or "bcd" with W and U solved at once.
         balance: end with a learnable power loading that evens out the streams, for SER at a cost in MSE.
         order: by default the first layer's: "paper" for BCD's iteration, and else "greedy".
-        feedback, objective, weights, backprop_iterations, subband, rx_subband, precision: as for `Accelerated`.
+        feedback, objective, weights, backprop_iterations, subband, rx_subband, precision, mcs_table: as for
+            `Accelerated`.
         controller: give each accelerated layer a step controller, and the first a learned start.
 
     >>> import thp_torch as thp
@@ -169,12 +170,13 @@ class Unfolded(Iterative):
         subband: int = 1,
         precision: str = "double",
         rx_subband: int = 1,
+        mcs_table: int = 2,
     ) -> None:
         self.kind = check_choice("iteration", iteration, ("accelerated", "bcd"))
         listed = listed_layers(layers, self.kind, controller)
         super().__init__(system, order=listed[0].default_order if order is None else order, robust=robust)
         self._configure(feedback=feedback, objective=objective, weights=weights, subband=subband, rx_subband=rx_subband)
-        self._configure(precision=precision, backprop_iterations=backprop_iterations)
+        self._configure(precision=precision, backprop_iterations=backprop_iterations, mcs_table=mcs_table)
         if isinstance(listed[0], BCDIteration):
             self.kind = "bcd"
         self.has_wideband_form = all(layer.has_wideband_form for layer in listed)

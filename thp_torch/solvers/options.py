@@ -8,6 +8,7 @@ from typing import Any
 from thp_torch.support.checks import check_choice, check_count
 
 OBJECTIVES = ("mse", "rate", "fair", "throughput")
+MCS_TABLES = (1, 2, 3, 4)  # of TS 38.214
 
 
 def _check_flag(name: str, value: Any) -> bool:
@@ -24,6 +25,12 @@ def _check_feedback(name: str, value: Any) -> bool | str:
 
 def _check_optional_count(name: str, value: Any) -> int | None:
     return None if value is None else check_count(name, value, least=0)
+
+
+def _check_mcs_table(name: str, value: Any) -> int:
+    if isinstance(value, bool | str) or value not in MCS_TABLES:
+        raise ValueError(f"{name} must be 1, 2, 3 or 4, as in TS 38.214; got {value!r}.")
+    return int(value)
 
 
 def kind_of_feedback(text: str) -> bool | str:
@@ -79,6 +86,7 @@ class Options:
         help="floating-point precision of the solver: double (default), or single, which is faster",
     )
     backprop_iterations: int | None = _option(None, _check_optional_count)
+    mcs_table: int = _option(2, _check_mcs_table)
 
     def __post_init__(self) -> None:
         for option in fields(self):

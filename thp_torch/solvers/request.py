@@ -101,15 +101,17 @@ def check_weights(system: System, weights: Weights) -> Tensor:
     return values.double()
 
 
-def objective_of(system: System, csi: CSI, name: str, weights: Weights | None) -> Objective:
+def objective_of(system: System, csi: CSI, name: str, weights: Weights | None, mcs_table: int = 2) -> Objective:
     """The objective of a call. Each of a user's streams has that user's weight."""
     exponent = EXPONENTS[check_choice("objective", name, EXPONENTS)]
-    inputs = "coded" if name == "throughput" else "gaussian"
+    objective = (
+        Objective(exponent, inputs="coded", mcs_table=mcs_table) if name == "throughput" else Objective(exponent)
+    )
     if weights is None:
-        return Objective(exponent, inputs=inputs)
+        return objective
     values = check_weights(system, weights).to(csi.channel.device)
     shape = (*csi.sample_shape, system.users)
     if not fits_into(values.shape, shape):
         raise ValueError(f"weights has shape {list(values.shape)}. Give [{system.users}], or {list(shape)}.")
     values = (values / torch.amax(values.detach(), -1, keepdim=True)).expand(shape).reshape(-1, 1, system.users)
-    return Objective(exponent, values[..., stream_owners(system.user_streams, values.device)], inputs)
+    return objective._replace(priorities=values[..., stream_owners(system.user_streams, values.device)])
