@@ -6,6 +6,7 @@ import csv
 import inspect
 import json
 import pickle
+import re
 import shutil
 from dataclasses import replace
 from operator import attrgetter
@@ -23,7 +24,8 @@ from thp_torch.cli.main import COMMANDS
 FOLDER = ROOT / "tests/version_1"  # written by release 0.1.0, through its write.py
 SECOND = FOLDER.with_name("version_2")  # likewise, by release 0.2.0
 THIRD = FOLDER.with_name("version_3")  # and by release 0.3.0
-RELEASES = (FOLDER, SECOND, THIRD)
+FOURTH = FOLDER.with_name("version_4")  # and by release 0.4.0
+RELEASES = (FOLDER, SECOND, THIRD, FOURTH)
 INTERFACES = {folder.name: json.loads((folder / "interface.json").read_text()) for folder in RELEASES}
 RELEASED = INTERFACES[FOLDER.name]
 CSI = thp.CSI.from_snr(np.load(FOLDER / "channels.npy"), 10, 0.1)
@@ -37,6 +39,10 @@ def unpickled(name):
 def rows(path):
     with open(path, encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))
+
+
+def without_address(text):
+    return re.sub(r" at 0x\w+", "", text)
 
 
 def each(part):
@@ -61,12 +67,12 @@ def test_released_arguments_keep_their_place_and_default(release, name):
     for place, (argument, kind, default) in enumerate(INTERFACES[release]["calls"][name]):
         parameter = parameters.pop(argument)
         assert parameter.kind.name == kind
-        assert default is None or repr(parameter.default) == default
+        assert default is None or without_address(repr(parameter.default)) == without_address(default)
         assert kind != "POSITIONAL_OR_KEYWORD" or places[place] == argument
     assert all(new.default is not new.empty or new.kind is new.VAR_KEYWORD for new in parameters.values())
 
 
-@pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("release", [SECOND, THIRD, FOURTH], ids=lambda folder: folder.name)
 def test_the_blocks_keep_their_members_and_keywords(release):
     released, renamed = json.loads((release / "blocks.json").read_text()), {"goal": "objective", "unit": "noise_scale"}
     for name, members in released["attributes"].items():
@@ -158,7 +164,7 @@ def test_an_interrupted_run_ends_as_it_would_have(release, run, tmp_path, cli):
     status, out, _ = cli("train", "--config", folder / "config.yaml", "--out", folder)
     assert (status, "Going on" in out) == (0, True)
     found, expected = torch.load(folder / "resume.ckpt")["state_dict"], torch.load(folder / "unbroken.pt")
-    layers = own.Gained if (release, run) == (THIRD, "run") else None
+    layers = own.Gained if release in (THIRD, FOURTH) and run == "run" else None
     best = thp.precoder(folder / "best.safetensors", SMALL, network=layers).state_dict()
     # The best weights were saved as one vector, in the order of that release's parameters.
     names = [key.removeprefix("network.") for key in expected if key.startswith("network.")]
@@ -286,3 +292,38 @@ def test_a_benchmark_goes_on_in_a_folder_of_the_third_release(third, tmp_path, c
     assert results["zf"][10].mse.value == pytest.approx(third["results"]["zf"][10].mse.value, rel=1e-5)
     assert "2 saved points are from another version" in capsys.readouterr().out
     assert len(list((folder / "points").iterdir())) == 4
+
+
+@pytest.fixture(scope="module")
+def fourth():
+    return torch.load(FOURTH / "objects.pickle.pt", weights_only=False)
+
+
+@torch.no_grad()
+def test_the_fourth_releases_precoders_and_files_give_their_designs(fourth):
+    loaded = thp.precoder(FOURTH / "network.safetensors", SMALL)
+    for name, module in [*fourth["precoders"].items(), ("network", loaded)]:
+        assert_same_design(module(WIDE), fourth["designs"][name], 1e-7)
+    for name in ("accelerated", "limited"):
+        assert_same_design(thp.Design.load(FOURTH / f"{name}.npz"), fourth["designs"][name])
+
+
+def test_the_fourth_releases_channels_and_forecast_are_unchanged(fourth):
+    histories = fourth["scenario"].history(2, generator(), fourth["ageing"].times_ms(), 60)
+    torch.testing.assert_close(histories, fourth["histories"])
+    later = fourth["ageing"].known(histories, 0.1, generator())
+    torch.testing.assert_close(later.channel, fourth["forecast"].channel)
+    torch.testing.assert_close(later.error_std, fourth["forecast"].error_std)
+
+
+def test_the_fourth_releases_pickled_training_can_be_saved(fourth, tmp_path):
+    fourth["training"].save(tmp_path / "net.safetensors")
+    assert thp.precoder(tmp_path / "net.safetensors", SMALL).trained_for == "rate"
+
+
+@pytest.mark.parametrize("name", ["narrowband", "forecast"])
+def test_a_seeded_training_ends_with_the_fourth_releases_weights(name, tmp_path):
+    pinned = torch.load(FOURTH / "trainings.pt")[name]
+    thp.train(pinned["config"], tmp_path)
+    found = torch.load(tmp_path / "resume.ckpt")["state_dict"]
+    torch.testing.assert_close(found, pinned["state"], rtol=0, atol=1e-5)

@@ -1,0 +1,6 @@
+init: unfolded-fast
+feedback: false
+steps: 4
+validate_every: 2
+batch_size: 4
+scenarios: [{system: {users: 2, tx_antennas: 6, tx_chains: 4, rx_antennas: 3}}]
