@@ -19,7 +19,7 @@ SMALL = thp.System(users=2, tx_antennas=6, tx_chains=4, rx_antennas=3, rx_chains
 UNEQUAL = thp.System(
     users=3, tx_antennas=12, tx_chains=7, rx_antennas=(4, 3, 2), rx_chains=(3, 1, 2), streams=(2, 1, 2)
 )
-DIGITAL = ("digital", "linear-digital", "wmmse", "bd")  # the methods with an RF chain on every antenna
+DIGITAL = ("digital", "linear-digital", "wmmse", "bd", "rzf")  # the methods with an RF chain on every antenna
 
 
 def generator(seed=0):
@@ -36,7 +36,7 @@ def make_csi(system, batch=4, snr_db=10, error_std=0.1, **options):
 
 def quick(name, system, **options):
     """A method with few iterations and frozen weights."""
-    iterations = {} if name.startswith(("unfolded", "zf", "bd")) else {"iterations": 6}
+    iterations = {} if name.startswith(("unfolded", "zf", "bd", "rzf")) else {"iterations": 6}
     return thp.precoder(name, system, **iterations | options).requires_grad_(False)
 
 

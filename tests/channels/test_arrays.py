@@ -67,7 +67,7 @@ def test_every_method_respects_the_wiring_on_both_paths(name, connection):
         with on_engine("torch"):
             design = method(csi)
         assert_feasible(design, system, csi, hybrid=name not in DIGITAL)
-        if name not in ("zf", "wmmse", "bd", "omp", "pe-altmin", "unfolded-link"):  # those have no kernel
+        if name not in ("zf", "wmmse", "bd", "omp", "pe-altmin", "rzf", "unfolded-link"):  # those have no kernel
             with on_engine("compiled"):
                 compiled = method(csi.with_hints(engine="compiled"))
             assert_feasible(compiled, system, csi, hybrid=name not in DIGITAL)

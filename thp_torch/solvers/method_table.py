@@ -3,7 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from thp_torch.solvers.options import NAMES
+from thp_torch.solvers.options import NAMES, OBJECTIVES
+
+RATE_OBJECTIVES = ("rate", "throughput")  # those of the field's baselines
 
 
 class Method(NamedTuple):
@@ -15,6 +17,7 @@ class Method(NamedTuple):
     settings: Mapping[str, Any] = {}  # those in which it differs from its maker's defaults
     around: str | None = None  # the class that holds what the maker makes
     wideband: bool = True
+    objectives: tuple[str, ...] = OBJECTIVES  # the values of `objective`, if it takes that
 
     @property
     def is_linear(self) -> bool:
@@ -35,9 +38,13 @@ def _digital_parts(help: str, around: str, feedback: bool) -> Method:
     return Method(help, _ACCELERATED, _without("feedback", "precision"), settings, f"baselines:{around}")
 
 
+def _baseline(help: str, maker: str, *own_keywords: str) -> Method:
+    takes = ("robust", "objective", "weights", "rx_subband", "mcs_table", *own_keywords)
+    return Method(help, f"field.{maker}", takes, objectives=RATE_OBJECTIVES)
+
+
 _ACCELERATED = "accelerated:Accelerated"
 _OF_BCD = ("iterations", "tolerance", "robust", "backprop_iterations")
-_OF_BASELINES = ("iterations", "robust", "weights")
 _OF_LINEAR_NETWORKS = (*(name for name in NAMES if name != "feedback"), "network")
 CHECKPOINT = _network("a network that you trained")
 TABLE = {
@@ -58,15 +65,18 @@ TABLE = {
     "unfolded": _network("a network for the MSE"),
     "unfolded-ser": _network("a network for the symbol error rate"),
     "linear-accelerated": Method("our best linear design", _ACCELERATED, _without("feedback"), {"feedback": False}),
-    "wmmse": Method("linear and fully digital, for the rate", "field.wmmse:WMMSE", (*_OF_BASELINES, "subband")),
-    "bd": Method("block diagonalisation", "field.block_diagonal:BlockDiagonal", ("robust", "select_users")),
-    "omp": Method("orthogonal matching pursuit", "field.omp:OMP", (*_OF_BASELINES, "tx_dictionary", "rx_dictionary")),
-    "pe-altmin": Method("alternating minimisation", "field.altmin:PEAltMin", _OF_BASELINES),
+    "wmmse": _baseline("linear and fully digital, for the rate", "wmmse:WMMSE", "iterations", "subband"),
+    "bd": Method(
+        "block diagonalisation", "field.block_diagonal:BlockDiagonal", ("robust", "select_users", "rx_subband")
+    ),
+    "omp": _baseline("orthogonal matching pursuit", "omp:OMP", "iterations", "tx_dictionary", "rx_dictionary"),
+    "pe-altmin": _baseline("alternating minimisation", "altmin:PEAltMin", "iterations"),
     "unfolded-fast": _network("a short network for the MSE"),
     "unfolded-rate": _network("a network for the sum rate"),
     "linear-digital": _digital_parts("linear, with an RF chain on every antenna", "Digital", False),
     "unfolded-link": _network("a network for the throughput of a coded link"),
     "unfolded-linear": Method("a linear network for the MSE", None, _OF_LINEAR_NETWORKS, {"feedback": False}),
+    "rzf": _baseline("regularised zero-forcing, fully digital", "rzf:RZF", "loading"),
 }
 
 

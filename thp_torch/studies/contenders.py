@@ -230,6 +230,8 @@ def taken_by(method: Any, options: Mapping[str, Any], network: Any) -> dict[str,
     if is_checkpoint(method) and own_classes(method):
         return {"network": network, **(options if holds_unfolded(method) else {})}
     takes = [name for name in row_of(method).takes if (method, name) != ("bcd", "feedback")]
+    if options.get("objective") not in row_of(method).objectives:
+        takes = [name for name in takes if name != "objective"]
     return {name: value for name, value in (BEST_SHOT | dict(options)).items() if name in takes}
 
 

@@ -26,6 +26,7 @@ BUILT_IN = {
     "linear-separate": ("#44aa99", "<"),
     "linear-accelerated": ("#0072b2", "o"),
     "zf": ("#999999", ">"),
+    "rzf": ("#661100", "<"),
     "wmmse": ("#117733", "p"),
     "bd": ("#bbbbbb", "x"),
     "omp": ("#88ccee", "+"),

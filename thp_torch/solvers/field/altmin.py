@@ -22,21 +22,25 @@ class PEAltMin(Factorised):
 
     def phases(self, target: Tensor, wiring: Tensor, transmit: bool) -> Tensor:
         antennas, chains = wiring.shape
-        target = target * (energy(target).mean(1, keepdim=True)[..., None, None] + TINY).rsqrt()
+        mean_energy = energy(target).mean(1, keepdim=True)[..., None, None]
+        target = target * (mean_energy + TINY).rsqrt()
         power = abs2(target).sum(-2, keepdim=True)
         target = target * (power + WEAK_STREAM / target.shape[-1]).rsqrt()  # the paper's target has unit columns
-        first = torch.nn.functional.pad(target[:, target.shape[1] // 2, None], (0, chains - target.shape[-1]))
+        middle = target[:, target.shape[1] // 2, None]  # the subcarrier whose phases initialise T
+        first = torch.nn.functional.pad(middle, (0, chains - target.shape[-1]))
         analog = phase_or(first, dft(antennas, chains, antennas, target), ROUNDING) * wiring
         for _ in range(min(self.iterations, MOST_ALTERNATIONS)):
             overlap = analog.mH @ target
             nearest = overlap @ _inverse_root(overlap.mH @ overlap)
-            analog = phase_or((target @ nearest.mH).sum(1, keepdim=True), analog, ROUNDING) * wiring
+            unconstrained = (target @ nearest.mH).sum(1, keepdim=True)
+            analog = phase_or(unconstrained, analog, ROUNDING) * wiring
         return analog
 
 
 def _inverse_root(gram: Tensor) -> Tensor:
     """gram^−½. Its derivatives, to second order, survive repeated eigenvalues, as those of an SVD do not."""
-    gram = gram + (LOADING * diagonal(gram).sum(-1) + TINY)[..., None, None] * identity_like(gram)
+    loading = LOADING * diagonal(gram).sum(-1) + TINY
+    gram = gram + loading[..., None, None] * identity_like(gram)
     values, vectors = torch.linalg.eigh(gram.detach())
     roots = values.sqrt()
     inner = torch.diag_embed(1 / roots).to(gram)

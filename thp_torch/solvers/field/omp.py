@@ -18,7 +18,7 @@ OVERSAMPLING = 8
 
 
 class OMP(Factorised):
-    """Orthogonal matching pursuit: each chain takes the response that best matches what the earlier ones miss.
+    """Orthogonal matching pursuit: each chain takes the response that best matches what the earlier ones leave.
 
     The paper's dictionary holds the true paths, which a channel matrix does not give. Ours holds 8 directions for each
     antenna of a half-wavelength linear array. For other arrays give your own, [antennas, responses].
@@ -33,27 +33,47 @@ class OMP(Factorised):
         weights: Weights | None = None,
         tx_dictionary: Tensor | ArrayLike | None = None,
         rx_dictionary: Tensor | ArrayLike | None = None,
+        objective: str = "rate",
+        rx_subband: int = 1,
+        mcs_table: int = 2,
     ) -> None:
-        super().__init__(system, iterations, robust=robust, weights=weights)
+        super().__init__(
+            system,
+            iterations,
+            robust=robust,
+            weights=weights,
+            objective=objective,
+            rx_subband=rx_subband,
+            mcs_table=mcs_table,
+        )
         self.tx_dictionary = tx_dictionary
         self.rx_dictionary = rx_dictionary
 
     @torch.no_grad()
     def phases(self, target: Tensor, wiring: Tensor, transmit: bool) -> Tensor:
+        responses = self._dictionary(wiring, transmit, like=target)
+        analog = target[:, :1, :, :0]
+        residual = target
+        for is_wired in wiring.unbind(-1):
+            candidates = responses * is_wired[:, None]
+            overlaps = abs2(candidates.mH @ analog)
+            is_taken = (overlaps > DOUBLE.parallel * is_wired.sum() ** 2).any(-1)
+            matches = abs2(candidates.mH @ residual).sum((1, 3))[:, None]
+            best = matches.masked_fill(is_taken, -1).argmax(-1, keepdim=True)
+            analog = torch.cat([analog, take_rows(candidates.mT, best).mT], -1)
+            projection = analog @ solve(analog.mH @ analog, analog.mH, ROUNDING)
+            residual = target - projection @ target
+        return analog
+
+    def _dictionary(self, wiring: Tensor, transmit: bool, like: Tensor) -> Tensor:
+        """The phases of the responses to pick from, [antennas, responses]."""
         antennas, chains = wiring.shape
         given = self.tx_dictionary if transmit else self.rx_dictionary
         size = OVERSAMPLING * antennas
-        atoms = dft(antennas, size, size, target) if given is None else as_tensor(given).to(target).sgn()
-        if atoms.ndim != 2 or len(atoms) != antennas or atoms.shape[1] < chains or not atoms.all():
+        responses = dft(antennas, size, size, like) if given is None else as_tensor(given).to(like).sgn()
+        if responses.ndim != 2 or len(responses) != antennas or responses.shape[1] < chains or not responses.all():
             raise ValueError(
-                f"A dictionary must be [{antennas} antennas, {chains} or more], with no zeros; got {list(atoms.shape)}."
+                f"A dictionary must be [{antennas} antennas, {chains} or more], with no zeros; got "
+                f"{list(responses.shape)}."
             )
-        analog = target[:, :1, :, :0]
-        residual = target
-        for wired in wiring.unbind(-1):
-            candidates = atoms * wired[:, None]
-            is_taken = (abs2(candidates.mH @ analog) > DOUBLE.parallel * wired.sum() ** 2).any(-1)
-            match = abs2(candidates.mH @ residual).sum((1, 3))[:, None].masked_fill(is_taken, -1)
-            analog = torch.cat([analog, take_rows(candidates.mT, match.argmax(-1, keepdim=True)).mT], -1)
-            residual = target - analog @ solve(analog.mH @ analog, analog.mH, ROUNDING) @ target
-        return analog
+        return responses
