@@ -9,6 +9,7 @@ import torch
 
 import thp_torch as thp
 from tests.helpers import SMALL, UNEQUAL, generator
+from thp_torch.channels.scenarios import history_at_other_times
 from thp_torch.sionna.models import sionna_defaults
 
 phy = pytest.importorskip("sionna.phy")
@@ -152,3 +153,14 @@ def test_a_plotted_beam_points_at_its_user(model, rows, panel):
     assert azimuths[gains_db.argmax()] == pytest.approx(azimuth_deg, abs=2)
     assert gains_db.max() > 10 * math.log10(32) - 1
     assert panel[0] == 1 or pattern(-elevation_deg)[1].max() < gains_db.max() - 3
+
+
+@pytest.mark.parametrize("model", ["umi", "ray"])
+def test_the_same_drops_can_be_drawn_at_other_times(model):
+    scenario = thp.Scenario(thp.System(2, 4, 2, 2, 1, 1), model=model, subcarriers=3, twins=1.0, near_far_db=6)
+    times_ms = [-4.0, -2.0, 0.0]
+    usual = scenario.history(2, torch.Generator().manual_seed(1), times_ms, 80.0)
+    other_ms = [-90.0, -2.0, -1.0, 0.0, -4.0]
+    other = history_at_other_times(scenario, 2, torch.Generator().manual_seed(1), times_ms, 80.0, other_ms)
+    torch.testing.assert_close(other[:, [4, 1, 3]], usual, atol=1e-4, rtol=0)
+    assert (other[:, 0] - usual[:, 0]).abs().mean() > 0.1

@@ -206,3 +206,24 @@ class Scenario:
         own = (10 ** (-3 * torch.rand(len(samples), generator=generator))).reshape(-1, *[1] * (channel.ndim - 2))
         users[samples, second] = own * users[samples, second] + (1 - own**2).sqrt() * users[samples, first]
         return channel
+
+
+def history_at_other_times(
+    scenario: Scenario,
+    count: int,
+    generator: torch.Generator,
+    times_ms: Sequence[float],
+    doppler_hz: Doppler,
+    other_times_ms: Sequence[float],
+) -> Tensor:
+    """The drops that `scenario.history` gives for the same arguments, at `other_times_ms`.
+
+    Asking `history` for those times would not do: the drops of 3GPP's models depend on the times that are drawn.
+    """
+    if scenario.model not in MODELS_3GPP:
+        return scenario.history(count, generator, other_times_ms, doppler_hz)
+    site = scenario._site(doppler_hz)
+    channel = draw_3gpp(
+        site, scenario.system, count, generator, times_ms, scenario.subcarriers, scenario.spacing_hz, other_times_ms
+    )
+    return scenario._for_users(channel.squeeze(2), generator)

@@ -79,22 +79,46 @@ def draw_3gpp(
     times_ms: Sequence[float],
     subcarriers: int,
     spacing_hz: float,
+    other_times_ms: Sequence[float] = (),
 ) -> Tensor:
     """`drops_of`, a few drops at a time."""
     parts = seeded_parts(count, len(times_ms) * math.prod(system.channel_shape), generator)
-    return torch.cat([drops_of(site, system, size, seed, times_ms, subcarriers, spacing_hz) for size, seed in parts])
+    drops = [
+        drops_of(site, system, size, seed, times_ms, subcarriers, spacing_hz, other_times_ms) for size, seed in parts
+    ]
+    return torch.cat(drops)
 
 
 def drops_of(
-    site: Site, system: System, count: int, seed: int, times_ms: Sequence[float], subcarriers: int, spacing_hz: float
+    site: Site,
+    system: System,
+    count: int,
+    seed: int,
+    times_ms: Sequence[float],
+    subcarriers: int,
+    spacing_hz: float,
+    other_times_ms: Sequence[float] = (),
 ) -> Tensor:
-    """[count, times, subcarriers, users, rx, tx] for the outdoor users of one sector, each at a mean gain of 1."""
-    paths = draw_paths(site, system.users, count, seed, times_ms)
+    """[count, times, subcarriers, users, rx, tx] for the outdoor users of one sector.
+
+    Each user has a mean gain of 1 over `times_ms`. With `other_times_ms`, the result holds the same drops at those
+    times instead.
+    """
     frequencies_hz = (torch.arange(subcarriers, dtype=torch.float64) - subcarriers // 2) * spacing_hz
-    rotations = torch.exp(-2j * math.pi * paths.delays[..., None].double() * frequencies_hz).to(paths.gains.dtype)
     is_present = count_mask(system.user_antennas, torch.device("cpu"))[..., None]
-    channel = torch.einsum("buratp,bupk->btkura", paths.gains.mT, rotations) * is_present
+
+    def response_at(times: Sequence[float]) -> Tensor:
+        paths = draw_paths(site, system.users, count, seed, times)
+        rotations = torch.exp(-2j * math.pi * paths.delays[..., None].double() * frequencies_hz).to(paths.gains.dtype)
+        return torch.einsum("buratp,bupk->btkura", paths.gains.mT, rotations) * is_present
+
+    channel = response_at(times_ms)
     mean_gain = abs2(channel).mean((1, 2, 4, 5), keepdim=True) / is_present.float().mean(-2, keepdim=True)
+    if other_times_ms:
+        # A few times at once bound the memory. Each group begins with the time that the paths' phases refer to.
+        starts = range(0, len(other_times_ms), len(times_ms))
+        groups = [[times_ms[0], *other_times_ms[start : start + len(times_ms)]] for start in starts]
+        channel = torch.cat([response_at(group)[:, 1:] for group in groups], 1)
     return (channel * mean_gain.rsqrt()).to(torch.complex64).contiguous()
 
 
