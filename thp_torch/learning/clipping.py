@@ -18,7 +18,7 @@ from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.iterative import Iterative, Unfolded
 from thp_torch.solvers.saving.architecture import BUILT_IN_LAYERS
 from thp_torch.structure.fields import TENSOR_FIELDS
-from thp_torch.support.modules import has_hooks, uncompiled
+from thp_torch.support.modules import has_hooks, has_method, uncompiled
 
 MOST_OVER_MEDIAN = 1.5
 
@@ -67,17 +67,15 @@ def _has_built_in_start(network: nn.Module) -> TypeGuard[Unfolded]:
     """Whether a call is one differentiated run from one of the library's own starts."""
     if not (isinstance(network, Unfolded) and _behaves_as(network, Unfolded) and network.backprop_iterations is None):
         return False
-    begin = getattr(network.layers[0].begin, "__func__", None)
-    solve = network.solve_request
-    return network.with_constraints(solve) is solve and any(
-        begin is kind.begin for kind in (Iteration, *BUILT_IN_LAYERS.values())
-    )
+    if network.constraints().apply_to(network.system):
+        return False
+    return any(has_method(network.layers[0], "begin", kind.begin) for kind in (Iteration, *BUILT_IN_LAYERS.values()))
 
 
 def outcome_of(network: nn.Module, csi: CSI) -> Outcome:
     """The network's own call, hooks and all, as a training step."""
     csi = csi.with_hints(training=True)
-    is_plain = has_plain_call(network) and getattr(network.solve_request, "__func__", None) is Iterative.solve_request
+    is_plain = has_plain_call(network) and has_method(network, "solve_request", Iterative.solve_request)
     if is_plain and isinstance(network, Iterative):
         design, history = network.trace(csi)
         return Outcome(design, history.objective)

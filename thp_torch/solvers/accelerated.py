@@ -1,15 +1,11 @@
 """The accelerated solver, which runs until it converges."""
 
-from functools import partial
-
 from thp_torch.blocks.order import Order
 from thp_torch.solvers.constrained.design import Constraints
-from thp_torch.solvers.engines.task import Designed
 from thp_torch.solvers.iterative import Iterative
 from thp_torch.solvers.layers.accelerated import AcceleratedIteration
 from thp_torch.solvers.loop import Plan
-from thp_torch.solvers.request import Request, Weights
-from thp_torch.solvers.restarts import best_of_wirings
+from thp_torch.solvers.request import Weights
 from thp_torch.support.checks import check_count, check_number
 from thp_torch.system import System
 
@@ -57,6 +53,8 @@ class Accelerated(Iterative):
     torch.Size([3, 11])
     """
 
+    _restarts = True
+
     def __init__(
         self,
         system: System,
@@ -86,8 +84,3 @@ class Accelerated(Iterative):
 
     def plan(self) -> Plan:
         return self._plan([self.iteration], self.iterations, tolerance=self.tolerance, window=20, keep_best=True)
-
-    def _run(self, request: Request, record: bool) -> Designed:
-        if request.system.connection == "full" or request.start is not None:
-            return super()._run(request, record)
-        return best_of_wirings(partial(super()._run, record=record), request)

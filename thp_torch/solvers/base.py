@@ -18,11 +18,11 @@ from thp_torch.solvers.constrained.design import Constraints, constrained_design
 from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.method_table import those_that
 from thp_torch.solvers.options import Options
-from thp_torch.solvers.request import Request, Weights, check_weights, objective_of
+from thp_torch.solvers.request import Request, SNRCheck, Weights, check_weights, objective_of
 from thp_torch.solvers.rounding import safely_rounded
 from thp_torch.solvers.warm import fitted_start
 from thp_torch.structure.streams import first_streams
-from thp_torch.support.modules import has_hooks, refuse_graph_capture
+from thp_torch.support.modules import has_hooks, has_method, refuse_graph_capture
 from thp_torch.system import System
 
 # Release 0.2's names of the library's own methods. Programs may still call them, and subclasses override them.
@@ -147,12 +147,11 @@ class Precoder(nn.Module):
         if torch.compiler.is_compiling():  # the compiler has no complex code generation to offer
             return torch.compiler.disable(Precoder.forward)(self, csi, order, generator, start=start, weights=weights)
         request = self.validate_call(csi, order, generator, start, weights)
-        design, is_final = self._designed(request)
-        return design if is_final else safely_rounded(design, request, self.with_constraints(self.solve_request))
-
-    def _designed(self, request: Request) -> tuple[Design, bool]:
-        """The design under the constraints, and whether it needs no check of its rounding, as a user's own does not."""
-        return self.with_constraints(self.solve_request)(request), type(self).solve_request is Precoder.solve_request
+        solve = self.with_constraints(self.solve_request)
+        design = solve(request)
+        if type(self).solve_request is Precoder.solve_request:  # a user's own `design` is returned as it is
+            return design
+        return safely_rounded(design, request, solve)
 
     def engine(self, csi: CSI, *, weights: Weights | None = None) -> EngineChoice:
         """Which engine would design for `csi` here and now, and why no faster one would. Nothing is designed.
@@ -211,11 +210,13 @@ class Precoder(nn.Module):
         return self._request(self.system, csi, order, weights)._replace(start=start)
 
     def _request(self, system: System, csi: CSI, order: str | Tensor, weights: Weights | None) -> Request:
-        request = Request(system, self.believed(csi), order, objective=self.objective_for(csi, weights))
+        objective = self.objective_for(csi, weights)
+        request = Request(system, self.believed(csi), order, objective=objective, snr_check=SNRCheck())
         options = self._options
         if options.rx_subband == 1 and options.objective != "throughput":
             return request
-        return request.with_shared_receivers(options.rx_subband if csi.wideband else 1, options.feedback == "auto")
+        rx_subband = options.rx_subband if csi.wideband else 1
+        return request.with_shared_receivers(rx_subband, chooses_folding=options.feedback == "auto")
 
     def solve_request(self, request: Request) -> Design:
         """The design for a checked call."""
@@ -234,10 +235,7 @@ class Precoder(nn.Module):
     def with_constraints(self, solve: Callable[[Request], Design]) -> Callable[[Request], Design]:
         """`solve`, followed by what subbands, a limit on each antenna or `feedback="auto"` need."""
         constraints = self.constraints()
-        options = constraints.options
-        if options.group == 1 and options.feedback != "auto" and self.system.power_limit == "total":
-            return solve
-        return partial(constrained_design, solve, constraints)
+        return partial(constrained_design, solve, constraints) if constraints.apply_to(self.system) else solve
 
     def objective_for(self, csi: CSI, weights: Weights | None) -> Objective:
         """What a call with these weights is to achieve."""
@@ -269,7 +267,7 @@ def configure(precoder: Precoder, **options: Any) -> None:
 
 def has_plain_call(precoder: nn.Module) -> bool:
     """Whether calling `precoder` does nothing but `validate_call` and `solve_request`."""
-    return getattr(precoder.forward, "__func__", None) is Precoder.forward and not has_hooks(precoder)
+    return has_method(precoder, "forward", Precoder.forward) and not has_hooks(precoder)
 
 
 def delegate(precoder: Precoder, request: Request) -> Design:

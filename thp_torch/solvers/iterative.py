@@ -12,7 +12,7 @@ from thp_torch.design import Design
 from thp_torch.solvers.base import Forwarded, Precoder
 from thp_torch.solvers.constrained.design import Constraints
 from thp_torch.solvers.engines import lists, select
-from thp_torch.solvers.engines.fallback import run_in_precision
+from thp_torch.solvers.engines.fallback import with_unreliable_in_double
 from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.engines.task import Designed, GivenAnalog, Task
 from thp_torch.solvers.iteration import Iteration
@@ -20,6 +20,7 @@ from thp_torch.solvers.layers.bcd import BCDIteration
 from thp_torch.solvers.layers.listing import listed_layers
 from thp_torch.solvers.loop import History, Plan
 from thp_torch.solvers.request import Request, Weights
+from thp_torch.solvers.restarts import best_of_wirings
 from thp_torch.solvers.rounding import safely_rounded
 from thp_torch.solvers.warm import check_start, no_worse_than_start
 from thp_torch.support.checks import check_choice
@@ -34,6 +35,7 @@ class Iterative(Precoder):
     precision = Forwarded("precision")
     backprop_iterations = Forwarded("backprop_iterations")
     call_options: ClassVar[tuple[str, ...]] = ("order", "start", "weights")
+    _restarts: ClassVar[bool] = False  # whether it tries several initialisations on a sub-connected array
 
     def trace(
         self,
@@ -53,7 +55,7 @@ class Iterative(Precoder):
         histories: list[History] = []
 
         def recorded(request: Request) -> Design:
-            found = self._answer(request, record=True)
+            found = self._iterate(request, record=True)
             assert found.history is not None
             histories.append(found.history)
             return found.design
@@ -63,21 +65,26 @@ class Iterative(Precoder):
         return design, _shaped_like(histories[0], csi)
 
     def solve_request(self, request: Request) -> Design:
-        return self._answer(request, record=False).design
+        return self._iterate(request, record=False).design
 
-    def _designed(self, request: Request) -> tuple[Design, bool]:
-        solve = self.solve_request
-        if getattr(solve, "__func__", None) is not Iterative.solve_request or self.with_constraints(solve) is not solve:
-            return super()._designed(request)
-        found = self._answer(request, record=False)
-        return found.design, found.survives_rounding
+    def _iterate(self, request: Request, record: bool) -> Designed:
+        """Run the plan on the fastest engine that takes it. The history is kept only to `record` it."""
+        if request.start is not None:
+            check_start(request, bool(self.feedback))
+        task = Task(request.scheduled(), self._plan_for(request), record)
+        found = select.run(task, lists.DESIGN)
+        found = with_unreliable_in_double(found, task)
+        if request.start is not None:
+            return found._replace(design=no_worse_than_start(found.design, request))
+        if self._restarts and request.system.connection != "full":
+            return best_of_wirings(found, task)
+        return found
 
     def solve_effective(self, request: Request, tx_analog: Tensor, rx_analog: Tensor) -> Design:
         """The digital parts for a fixed T and F, from a request that holds the effective channel FH̄T."""
+        plan = self._plan_for(request)._replace(precision="double")
         analog = GivenAnalog(tx_analog, rx_analog, self.solve_request)
-        return select.run(
-            Task(request, self._plan_for(request)._replace(precision="double"), analog=analog), lists.DESIGN
-        )[0]
+        return select.run(Task(request, plan, analog=analog), lists.DESIGN).design
 
     def engine_for(self, request: Request, analog: tuple[Tensor, Tensor] | None = None) -> EngineChoice:
         given = None if analog is None else GivenAnalog(*analog, self.solve_request)
@@ -101,16 +108,6 @@ class Iterative(Precoder):
     def _plan_for(self, request: Request) -> Plan:
         plan = self.plan()._replace(feedback=False) if request.linear else self.plan()
         return plan if request.hybrid else plan._replace(precision="double")
-
-    def _answer(self, request: Request, record: bool) -> Designed:
-        if request.start is None:
-            return self._run(request.scheduled(), record)
-        check_start(request, bool(self.feedback))
-        found = self._run(request.scheduled(), record)
-        return found._replace(design=no_worse_than_start(found.design, request))
-
-    def _run(self, request: Request, record: bool) -> Designed:
-        return run_in_precision(Task(request, self._plan_for(request), record))
 
 
 def _shaped_like(history: History, csi: CSI) -> History:

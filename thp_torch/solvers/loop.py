@@ -95,7 +95,8 @@ def run(
     running = torch.ones_like(mark, dtype=torch.bool)
     counts = torch.zeros_like(mark, dtype=torch.long)
     for index in range(plan.iterations):
-        iterate = _step(plan.layers[index % len(plan.layers)], problem, iterate)
+        layer = plan.layers[index % len(plan.layers)]
+        iterate = _checked(layer, problem, layer(problem, iterate))
         state = iterate.state
         if record:
             scores.append(state.score.where(running, scores[-1]) if plan.tolerance else state.score)
@@ -148,8 +149,8 @@ class _Kept:
         return self.merged
 
 
-def _step(layer: Iteration, problem: Problem, iterate: Iterate) -> Iterate:
-    following = layer(problem, iterate)
+def _checked(layer: Iteration, problem: Problem, following: Iterate) -> Iterate:
+    """What `layer` has returned, with its true J and with a limit on its gradient."""
     if not isinstance(following, Iterate):
         raise TypeError(
             f"{type(layer).__name__}.forward must return an Iterate, but returned {type(following).__name__}. "

@@ -1,5 +1,6 @@
 """One call of a precoder, after its checks: what precoders hand to each other."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -13,10 +14,16 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.structure.streams import stream_owners
 from thp_torch.support.checks import check_choice
-from thp_torch.support.tensors import as_tensor, check_finite, fits_into
+from thp_torch.support.tensors import as_tensor, check_finite, fits_into, identity_like
 from thp_torch.system import System
 
 Weights = Tensor | ArrayLike
+
+
+class SNRCheck:
+    """Where a kernel notes that it has seen no extreme SNR, which spares `safely_rounded` a second look at the CSI."""
+
+    passed_by: CSI | None = None
 
 
 class Request(NamedTuple):
@@ -32,6 +39,7 @@ class Request(NamedTuple):
     linear: bool = False  # asks a THP precoder for its linear design
     rx_subband: int = 1  # the number of neighbouring subcarriers that share each user's P
     chooses_folding: bool = False  # whether the solves decide which streams get feedback and a modulo
+    snr_check: SNRCheck | None = None
 
     def problem(self, feedback: bool, precision: str = "double") -> Problem:
         """The normalised problem, for THP if `feedback` and else for a linear design."""
@@ -55,6 +63,19 @@ class Request(NamedTuple):
         objective = self.objective._replace(inputs=inputs)
         return self._replace(rx_subband=rx_subband, chooses_folding=chooses_folding, objective=objective)
 
+    @property
+    def layers_choose(self) -> bool:
+        """Whether the layers themselves share the receivers and choose the folded streams, so that no rounds follow."""
+        return self.rx_subband > 1 or self.objective.inputs != "gaussian"
+
+    def as_linear(self) -> "Request":
+        """The request for a linear design. A start loses its feedback."""
+        start = self.start
+        if start is not None:
+            identity = identity_like(start.feedback).expand_as(start.feedback)
+            start = start.with_fields(modulo=False, plain=None, feedback=identity)
+        return self._replace(linear=True, start=start)
+
     def of_samples(self, places: Tensor) -> "Request":
         """The request for the samples at these `places` [count] of the flattened batch."""
         index = torch.unravel_index(places, self.csi.sample_shape or (1,))
@@ -76,6 +97,9 @@ class Request(NamedTuple):
         if self.system.total_streams <= self.system.tx_chains:
             return self
         return self._replace(objective=with_selection(self.problem(feedback=True)))
+
+
+Solve = Callable[[Request], Design]
 
 
 def check_chains(system: System, exponent: int = 1) -> None:

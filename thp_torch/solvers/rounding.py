@@ -25,7 +25,7 @@ ERROR_FLOORS = (1e-5, 1e-4, 1e-3, 1e-2)  # of the channel's norm, to try in turn
 def safely_rounded(design: Design, request: Request, solve: Callable[[Request], Design]) -> Design:
     """`design`, with each sample that rounding has spoiled replaced by a sturdier one, never worse than silence."""
     csi = request.csi
-    if csi.channel.dtype != torch.complex64 or not _has_extreme_snr(csi):
+    if csi.channel.dtype != torch.complex64 or not _has_extreme_snr(request):
         return design
     single, double = _mean_errors(design, csi)
     spoiled = ((single - double).abs() > DISAGREEMENT * double + 1e-4) | (single.maximum(double) > 1 + 1e-5)
@@ -41,11 +41,14 @@ def safely_rounded(design: Design, request: Request, solve: Callable[[Request], 
     return design
 
 
-@torch.no_grad()
-def _has_extreme_snr(csi: CSI) -> bool:
-    noise = torch.hypot(csi.noise_std * csi.power.rsqrt()[..., None], csi.error_std)
-    strength = vector_norm(torch.view_as_real(csi.channel.resolve_conj()), dim=(-3, -2, -1))
-    return anywhere(strength > SAFE_SNR**0.5 * noise)
+def _has_extreme_snr(request: Request) -> bool:
+    csi = request.csi
+    if request.snr_check is not None and request.snr_check.passed_by is csi:
+        return False
+    with torch.no_grad():
+        noise = torch.hypot(csi.noise_std * csi.power.rsqrt()[..., None], csi.error_std)
+        strength = vector_norm(torch.view_as_real(csi.channel.resolve_conj()), dim=(-3, -2, -1))
+        return anywhere(strength > SAFE_SNR**0.5 * noise)
 
 
 @torch.no_grad()

@@ -70,7 +70,7 @@ def cost_of(design: Design, request: Request) -> Tensor:
     """The cost of the request's objective, [*sample_shape]."""
     csi = request.csi
     errors = unchecked_mse(design, csi).reshape(-1, csi.subcarriers, request.system.total_streams)
-    if request.rx_subband > 1 or request.objective.inputs != "gaussian":
+    if request.layers_choose:
         order = torch.arange(errors.shape[-1]).expand_as(errors)
         is_plain = ~design.folded.reshape(errors.shape)
         problem = request.problem(design.modulo)

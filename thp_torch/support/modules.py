@@ -29,6 +29,11 @@ def has_hooks(module: nn.Module) -> bool:
     )
 
 
+def has_method(module: nn.Module, name: str, method: Callable[..., Any]) -> bool:
+    """Whether the module's method of this `name` is `method`, and is overridden neither by its class nor on itself."""
+    return name not in vars(module) and getattr(type(module), name, None) is method
+
+
 def in_forward_mode() -> bool:
     """Whether any tensor can have a tangent now."""
     return forward_ad._current_level >= 0

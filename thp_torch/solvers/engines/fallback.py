@@ -7,20 +7,22 @@ from thp_torch.support.modules import is_transformed
 from thp_torch.support.tensors import everywhere
 
 
-def run_in_precision(task: Task) -> Designed:
-    """The task's design and history, in its plan's precision wherever that is enough."""
-    found = select.run(task, lists.DESIGN)
-    if found.reliable is None or everywhere(found.reliable):
-        return found
+def with_unreliable_in_double(found: Designed, task: Task) -> Designed:
+    """What an engine has `found` for the task, with each sample that single precision could not hold designed again."""
     is_reliable = found.reliable
+    if is_reliable is None or everywhere(is_reliable):
+        return found
     in_double = task._replace(plan=task.plan._replace(precision="double"))
     if is_transformed() or task.wants_gradient():  # one NaN would spoil the gradient in weights that all samples share
         return select.run(in_double, lists.DESIGN)
-    request = task.request.of_samples((~is_reliable).nonzero()[:, 0])
-    design, history, *_ = select.run(in_double._replace(request=request), lists.DESIGN)
-    places = ((~is_reliable).cumsum(0) - 1).clamp(min=0)
+    unreliable = task.request.of_samples((~is_reliable).nonzero()[:, 0])
+    again = select.run(in_double._replace(request=unreliable), lists.DESIGN)
+    places = ((~is_reliable).cumsum(0) - 1).clamp(min=0)  # of each unreliable sample in `again`
     shape = task.request.csi.sample_shape
-    if history is not None and found.history is not None:
-        again = History(history.objective[places], history.iterations[places], history.converged[places])
-        history = found.history.where(is_reliable, again)
-    return Designed(found.design.where(is_reliable.reshape(shape), design[places.reshape(shape)]), history)
+    design = found.design.where(is_reliable.reshape(shape), again.design[places.reshape(shape)])
+    if found.history is None or again.history is None:
+        return Designed(design)
+    history = History(
+        again.history.objective[places], again.history.iterations[places], again.history.converged[places]
+    )
+    return Designed(design, found.history.where(is_reliable, history))

@@ -31,16 +31,14 @@ def design_of(task: Task, problem: Problem, state: State, history: loop.History 
     return Designed(design, history, reliable)
 
 
-def run_layers(task: Task, problem: Problem) -> Designed:
-    """The start, the layers and the final update, each as its module computes it."""
-    state, _, history = loop.run(problem, task.plan, loop.begin(problem, task.plan, task.request), task.record)
-    return design_of(task, problem, state, history)
-
-
 def _run(task: Task) -> Designed:
     if task.analog is not None:
-        return Designed(design_on_effective(task.analog.solve_digital, task.request, *task.analog[:2]))
-    return run_layers(task, task.problem())
+        tx_analog, rx_analog, solve_digital = task.analog
+        return Designed(design_on_effective(solve_digital, task.request, tx_analog, rx_analog))
+    problem = task.problem()
+    first = loop.begin(problem, task.plan, task.request)
+    result = loop.run(problem, task.plan, first, task.record)
+    return design_of(task, problem, result.kept, result.history)
 
 
 TORCH = Engine("torch", never_declines, _run)

@@ -19,7 +19,6 @@ class Designed(NamedTuple):
     design: Design
     history: History | None = None
     reliable: Tensor | None = None  # [samples]: whether single precision was enough; None if it is known to be for all
-    survives_rounding: bool = False  # a kernel has seen no extreme SNR, which spares `safely_rounded` a second look
 
 
 class GivenAnalog(NamedTuple):

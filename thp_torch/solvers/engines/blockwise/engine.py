@@ -4,9 +4,10 @@ import warnings
 from dataclasses import replace
 
 from thp_torch.blocks.problem import Problem
+from thp_torch.solvers import loop
 from thp_torch.solvers.engines.blockwise.blocks import KernelBlocks
 from thp_torch.solvers.engines.compiled import support
-from thp_torch.solvers.engines.plain import run_layers
+from thp_torch.solvers.engines.plain import design_of
 from thp_torch.solvers.engines.select import Engine
 from thp_torch.solvers.engines.task import Designed, Task, is_followed
 from thp_torch.solvers.layers.bcd import BCDIteration
@@ -34,7 +35,9 @@ def problem_for(task: Task) -> Problem:
 
 def _run(task: Task) -> Designed:
     problem = problem_for(task)
-    found = run_layers(task, problem)
+    first = loop.begin(problem, task.plan, task.request)
+    result = loop.run(problem, task.plan, first, task.record)
+    found = design_of(task, problem, result.kept, result.history)
     bypassed = problem.compiled.bypassed
     if any(solution.is_hooked for solution in bypassed):
         warnings.warn(

@@ -47,6 +47,8 @@ def design(task: Task) -> Designed:
     status = call.run(variant_of(plan), call.schedule(plan), _addresses(fields), fixed, table=table, reliable=reliable)
     if status & OVERFLOWED:
         raise FloatingPointError(OVERFLOW)
+    if request.snr_check is not None and analog is None and not status & EXTREME_SNR:
+        request.snr_check.passed_by = csi
     if csi.wideband:
         fields |= {
             name: fields[name].expand(*csi.batch_shape, *fields[name].shape[len(csi.batch_shape) :])
@@ -60,7 +62,6 @@ def design(task: Task) -> Designed:
         with_active(made, request.objective),
         None if table is None else _history(table),
         reliable != 0 if reliable is not None and status & UNRELIABLE else None,
-        survives_rounding=not status & EXTREME_SNR and analog is None,
     )
 
 

@@ -18,12 +18,12 @@ from thp_torch.solvers.engines.task import Task, is_followed
 from thp_torch.solvers.iteration import Iteration
 from thp_torch.solvers.layers.accelerated import AcceleratedIteration
 from thp_torch.solvers.layers.bcd import BLOCKS, BCDIteration
-from thp_torch.support.modules import has_hooks, is_transformed
+from thp_torch.support.modules import has_hooks, has_method, is_transformed
 
 # The fields that the kernels honour, or that have no bearing on them. Any other must be at its default.
 KNOWN_FIELDS = {
     "task": ("request", "plan", "record", "analog", "sweep"),
-    "request": ("system", "csi", "order", "start", "hybrid", "objective", "error_floor", "linear"),
+    "request": ("system", "csi", "order", "start", "hybrid", "objective", "error_floor", "linear", "snr_check"),
     "objective": ("exponent", "priorities"),
     "plan": (
         "layers",
@@ -123,9 +123,7 @@ def changed_layer(layers: Sequence[Iteration]) -> str | None:
 def has_built_in_step(layer: Iteration) -> bool:
     """Whether all that `AcceleratedIteration.forward` calls for its step is as it was written."""
     return all(
-        getattr(getattr(layer, name), "__func__", None) is method
-        for name, method in _METHODS[AcceleratedIteration]
-        if name in STEP_METHODS
+        has_method(layer, name, method) for name, method in _METHODS[AcceleratedIteration] if name in STEP_METHODS
     )
 
 
