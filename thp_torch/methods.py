@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from thp_torch.files.access import PathLike, shipped
-from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.base import Precoder, configure
 from thp_torch.solvers.custom import as_precoder, built, with_settings
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.solvers.method_table import CHECKPOINT, TABLE, Method, those_that
@@ -38,7 +38,7 @@ def _trained(path: PathLike, system: System, network: Any = None, robust: bool |
     options = {name: value for name, value in given.items() if value is not None}
     if options.keys() - {"order"} and not isinstance(module, Unfolded):
         raise ValueError(f"{path} holds no Unfolded network, and so takes only order, robust and network.")
-    module._configure(**options)
+    configure(module, **options)
     return module if Architecture.of(module) else module.eval()  # a user's layers may hold dropout
 
 

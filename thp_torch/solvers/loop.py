@@ -70,7 +70,7 @@ def begin(problem: Problem, plan: Plan, request: Request) -> Iterate:
     return layer.resume(problem, warm.where(warm.score < cold.state.score, cold.state), request.order)
 
 
-class Outcome(NamedTuple):
+class RunResult(NamedTuple):
     """Of `run`."""
 
     kept: State  # each sample's result
@@ -84,7 +84,7 @@ def run(
     iterate: Iterate,
     record: bool,
     best: State | None = None,
-) -> Outcome:
+) -> RunResult:
     """Iterate until every sample has stopped. `best` is the best state of earlier iterations, if there were any."""
     iterate = measured(problem, iterate)
     kept = _Kept(iterate.state, may_look=problem.compiled is not None)
@@ -111,7 +111,7 @@ def run(
             if not anywhere(running):
                 break
     result = kept.state() if plan.keep_best or plan.tolerance or not plan.iterations else iterate.state
-    return Outcome(result, iterate, History(torch.stack(scores, -1), counts, ~running) if record else None)
+    return RunResult(result, iterate, History(torch.stack(scores, -1), counts, ~running) if record else None)
 
 
 class _Kept:

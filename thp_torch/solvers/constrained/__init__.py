@@ -13,6 +13,6 @@ fit the digital parts to the constraints, in torch, with T held.
 | band.py | The problem behind T and F, with its subcarriers in groups. |
 | rounds.py | The rounds. |
 | combiners.py | Rounds that also rotate the phases of F, for subbands. |
-| folding.py | Which streams get feedback and a modulo. |
+| folding_rounds.py | Which streams get feedback and a modulo. |
 | antennas.py | The price of each antenna's power, and plain scaling down. |
 """

@@ -17,7 +17,7 @@ from thp_torch.support.linalg import TINY, wiener_filter
 from thp_torch.support.tensors import abs2, energy, take_rows
 
 
-class Shared(NamedTuple):
+class GroupPrecoder(NamedTuple):
     """What the subcarriers of each group share."""
 
     precoder: Tensor  # V, [S, G, C, D], with its columns in encoding order
@@ -64,7 +64,7 @@ class Band:
     def streams(self) -> tuple[int, ...]:
         return self.problem.system.user_streams
 
-    def receive(self, shared: Shared, back_off: Tensor | None) -> Reception:
+    def receive(self, shared: GroupPrecoder, back_off: Tensor | None) -> Reception:
         """Each user's MMSE filter on each subcarrier, P = U_m Sᴴ (SSᴴ + ‖V‖² I)⁻¹ with S = H_m V, and its errors.
 
         If the power must be divided by `back_off` [S], the thermal noise counts that many times.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from thp_torch.blocks.directions import turn
 from thp_torch.blocks.state import per_sample
-from thp_torch.solvers.constrained.band import Band, Reception, Shared
+from thp_torch.solvers.constrained.band import Band, GroupPrecoder, Reception
 from thp_torch.solvers.constrained.rounds import MOMENTUM, ahead, chosen, damped, mean_rows, solved
 from thp_torch.solvers.fixed_analog import whitener
 from thp_torch.structure.streams import split_streams
@@ -22,8 +22,8 @@ FLAT = 1e-12  # a squared gradient below this is rounding, as on a flat channel,
 
 
 def with_turned_combiners(
-    at_antennas: Band, rx_analog: Tensor, shared: Shared, count: int, ridge: float
-) -> tuple[Tensor, Shared]:
+    at_antennas: Band, rx_analog: Tensor, shared: GroupPrecoder, count: int, ridge: float
+) -> tuple[Tensor, GroupPrecoder]:
     """The best F [S, 1, users, rx_chains, rx_antennas] of `count` rounds, and its precoder.
 
     The channel of `at_antennas` has a row for each receive antenna, and not for each RF chain.
@@ -54,7 +54,9 @@ def with_turned_combiners(
     return best_analog, best
 
 
-def _negative_gradient(band: Band, combiners: Tensor, shared: Shared, reception: Reception, weights: Tensor) -> Tensor:
+def _negative_gradient(
+    band: Band, combiners: Tensor, shared: GroupPrecoder, reception: Reception, weights: Tensor
+) -> Tensor:
     """Of Σ w · MSE in the whitened combiner X, with P and V held: −Σ Pᴴ w (leakage · (HV)ᴴ + noise · PX)."""
     weighted = reception.filters * split_streams(weights[..., None], band.streams)
     leakage = reception.leakage

@@ -15,9 +15,9 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.matrices import without_bias
 from thp_torch.solvers.constrained.antennas import scaled_down
-from thp_torch.solvers.constrained.band import Band, Reception, Shared
+from thp_torch.solvers.constrained.band import Band, GroupPrecoder, Reception
 from thp_torch.solvers.constrained.combiners import with_turned_combiners
-from thp_torch.solvers.constrained.folding import with_best_folding
+from thp_torch.solvers.constrained.folding_rounds import with_best_folding
 from thp_torch.solvers.constrained.representatives import representatives
 from thp_torch.solvers.constrained.rounds import received, run_rounds
 from thp_torch.solvers.fixed_analog import design_on_effective, design_with_analog, whitener
@@ -63,7 +63,7 @@ def fitted(design: Design, request: Request, subband: int, rounds: Rounds) -> De
 
 
 def _digital_parts(
-    shared: Shared, basis: Tensor, subband: int, rounds: Rounds, modulo: bool, whitened: Request
+    shared: GroupPrecoder, basis: Tensor, subband: int, rounds: Rounds, modulo: bool, whitened: Request
 ) -> Design:
     """The design of the fully digital problem that is left behind the whitened T and F."""
     problem = whitened.problem(feedback=True)
@@ -84,17 +84,17 @@ def _flat(field: Tensor, design: Design) -> Tensor:
     return field.reshape(-1, design.subcarriers, *field.shape[len(design.batch_shape) :])
 
 
-def _start(design: Design, csi: CSI, subband: int, to_whitened: Tensor) -> Shared:
+def _start(design: Design, csi: CSI, subband: int, to_whitened: Tensor) -> GroupPrecoder:
     """Each group takes the design of the subcarrier nearest its middle, of those that serve the most streams."""
     samples, picks = representatives(csi, subband, merit=_flat(design.active, design).sum(-1) + 1)
     precoder, feedback, order = (
         _flat(field, design)[samples, picks] for field in (design.tx_digital, design.feedback, design.order)
     )
     plain_count = None if design.modulo else torch.full_like(picks, order.shape[-1])
-    return Shared(to_whitened @ precoder.to(to_whitened), feedback.to(to_whitened), order, plain_count)
+    return GroupPrecoder(to_whitened @ precoder.to(to_whitened), feedback.to(to_whitened), order, plain_count)
 
 
-def _without_idle_streams(band: Band, shared: Shared) -> tuple[Shared, Reception]:
+def _without_idle_streams(band: Band, shared: GroupPrecoder) -> tuple[GroupPrecoder, Reception]:
     """Switch off the streams that are worth sending on no subcarrier of their group."""
     reception = received(band, shared)
     is_on = worth_sending(band.objective, reception.errors.amin(2).gather(-1, shared.order), shared.order)
@@ -105,7 +105,7 @@ def _without_idle_streams(band: Band, shared: Shared) -> tuple[Shared, Reception
     return shared, received(band, shared)
 
 
-def _as_design(band: Band, shared: Shared, reception: Reception, whitened: Request, modulo: bool) -> Design:
+def _as_design(band: Band, shared: GroupPrecoder, reception: Reception, whitened: Request, modulo: bool) -> Design:
     """In the units of `whitened`, and with no T and F yet."""
     csi = whitened.csi
     subband = band.channel.shape[2]

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from thp_torch.blocks.steps import factorise, with_plain_streams
 from thp_torch.solvers.constrained.antennas import antenna_loads, next_prices
-from thp_torch.solvers.constrained.band import Band, Reception, Shared
+from thp_torch.solvers.constrained.band import Band, GroupPrecoder, Reception
 from thp_torch.structure.streams import split_streams, stack_streams
 from thp_torch.support.linalg import cholesky, invert_lower
 from thp_torch.support.tensors import abs2, identity_like, take_rows
@@ -57,7 +57,7 @@ def mean_rows(band: Band, filters: Tensor, weights: Tensor, prices: Tensor | Non
 
 def solved(
     mean: MeanRows, order: Tensor, plain_count: Tensor | None, reweigh: Callable[[Tensor], Tensor] | None = None
-) -> Shared:
+) -> GroupPrecoder:
     """The best V and U for these receivers, in this order, with no feedback on the first `plain_count` streams.
 
     After a change of the order the weights no longer fit. `reweigh` then gives new ones from the MSEs [S, G, D] of the
@@ -69,10 +69,12 @@ def solved(
     feedback, inverse, half = factors if plain_count is None else with_plain_streams(factors, plain_count)
     roots = roots if reweigh is None else reweigh(abs2(half).sum(-2)).sqrt()[..., None]
     precoder = (rows @ mean.whitener).mH @ (inverse.mH @ half) * roots.mT
-    return Shared(precoder, feedback.tril(-1) * (roots.mT / roots) + identity_like(feedback), order, plain_count)
+    return GroupPrecoder(precoder, feedback.tril(-1) * (roots.mT / roots) + identity_like(feedback), order, plain_count)
 
 
-def run_rounds(band: Band, shared: Shared, count: int, prices: Tensor | None) -> tuple[Shared, Tensor | None]:
+def run_rounds(
+    band: Band, shared: GroupPrecoder, count: int, prices: Tensor | None
+) -> tuple[GroupPrecoder, Tensor | None]:
     """The best precoder that `count` rounds come upon, never worse than `shared`; and the last prices.
 
     A round gives each subcarrier its receivers and weights, and then each group its V and U, with momentum.
@@ -100,12 +102,12 @@ def run_rounds(band: Band, shared: Shared, count: int, prices: Tensor | None) ->
     return best, prices
 
 
-def received(band: Band, shared: Shared) -> Reception:
+def received(band: Band, shared: GroupPrecoder) -> Reception:
     """`Band.receive`, at the power that the antennas' limit leaves."""
     return band.receive(shared, None if band.basis is None else antenna_loads(band, shared.precoder).amax(-1))
 
 
-def chosen(condition: Tensor, first: Shared, second: Shared) -> Shared:
+def chosen(condition: Tensor, first: GroupPrecoder, second: GroupPrecoder) -> GroupPrecoder:
     """`first` in the groups where `condition` [S, G or 1] holds, and `second` in the rest. They have one order."""
     where = condition[..., None, None]
     return first._replace(
@@ -113,7 +115,7 @@ def chosen(condition: Tensor, first: Shared, second: Shared) -> Shared:
     )
 
 
-def ahead(new: Shared, old: Shared, momentum: float) -> Shared:
+def ahead(new: GroupPrecoder, old: GroupPrecoder, momentum: float) -> GroupPrecoder:
     """A step beyond `new`, away from `old`."""
     return new._replace(
         precoder=new.precoder + momentum * (new.precoder - old.precoder),

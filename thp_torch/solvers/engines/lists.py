@@ -6,7 +6,7 @@ from thp_torch.blocks.denormalisation import state_of
 from thp_torch.blocks.search import search_sweep
 from thp_torch.blocks.start import matched_analog
 from thp_torch.solvers.engines.blockwise.engine import BLOCKWISE
-from thp_torch.solvers.engines.compiled import launch, support
+from thp_torch.solvers.engines.compiled import capabilities, launch
 from thp_torch.solvers.engines.plain import TORCH
 from thp_torch.solvers.engines.select import Engine, never_declines
 from thp_torch.solvers.engines.task import Task
@@ -23,9 +23,9 @@ def _analog_parts(task: Task) -> tuple[Tensor, Tensor]:
 
 
 # A whole design.
-DESIGN = (Engine("compiled", support.declines_run, launch.design), TRUNCATED, BLOCKWISE, TORCH)
+DESIGN = (Engine("compiled", capabilities.declines_run, launch.design), TRUNCATED, BLOCKWISE, TORCH)
 # T and F alone, [samples, 1, ...]: BCD's matched ones, or those of the request's start after a sweep of the search.
 ANALOG_PARTS = (
-    Engine("compiled", support.declines_call, launch.analog_parts),
+    Engine("compiled", capabilities.declines_call, launch.analog_parts),
     Engine("torch", never_declines, _analog_parts),
 )

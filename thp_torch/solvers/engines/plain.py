@@ -6,7 +6,7 @@ from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.reliability import is_reliable
 from thp_torch.blocks.state import State
 from thp_torch.solvers import loop
-from thp_torch.solvers.engines.compiled.support import changed_layer
+from thp_torch.solvers.engines.compiled.capabilities import changed_layer
 from thp_torch.solvers.engines.select import Engine, never_declines
 from thp_torch.solvers.engines.task import Designed, Task
 from thp_torch.solvers.fixed_analog import design_on_effective

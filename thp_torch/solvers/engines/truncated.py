@@ -10,11 +10,11 @@ from thp_torch.blocks.state import State
 from thp_torch.solvers import loop
 from thp_torch.solvers.engines import select
 from thp_torch.solvers.engines.blockwise.engine import problem_for
-from thp_torch.solvers.engines.compiled import launch, support
+from thp_torch.solvers.engines.compiled import capabilities, launch
 from thp_torch.solvers.engines.plain import design_of
 from thp_torch.solvers.engines.task import Designed, Task
 from thp_torch.solvers.layers.bcd import BCDIteration
-from thp_torch.solvers.loop import History, Outcome
+from thp_torch.solvers.loop import History, RunResult
 
 
 def _declines(task: Task) -> str | None:
@@ -58,7 +58,7 @@ def _run(task: Task) -> Designed:
     return design_of(task, problem, state, History(objective, history.iterations + late.iterations, late.converged))
 
 
-def _first_iterations(task: Task) -> Outcome:
+def _first_iterations(task: Task) -> RunResult:
     problem = problem_for(task)
     return loop.run(problem, task.plan, loop.begin(problem, task.plan, task.request), record=True)
 
@@ -70,7 +70,7 @@ def _with_gradient_of(moved: State, state: State) -> State:
 
 
 FIRST_ITERATIONS = (
-    select.Engine("compiled", support.declines_run, launch.first_iterations),
+    select.Engine("compiled", capabilities.declines_run, launch.first_iterations),
     select.Engine("torch", select.never_declines, _first_iterations),
 )
 TRUNCATED = select.Engine("truncated", _declines, _run)

@@ -17,7 +17,7 @@ from thp_torch.files.configs import as_mapping, build
 from thp_torch.link.response import unchecked_mse
 from thp_torch.solvers.base import has_plain_call
 from thp_torch.solvers.custom import as_precoder, on_system
-from thp_torch.solvers.engines.compiled.support import changed_layer
+from thp_torch.solvers.engines.compiled.capabilities import changed_layer
 from thp_torch.solvers.engines.compiled.switch import use_fused
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.support.modules import evaluating

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from thp_torch.blocks.problem import Problem
 from thp_torch.solvers import loop
-from thp_torch.solvers.engines.blockwise.blocks import KernelBlocks
-from thp_torch.solvers.engines.compiled import support
+from thp_torch.solvers.engines.blockwise.kernel_blocks import KernelBlocks
+from thp_torch.solvers.engines.compiled import capabilities
 from thp_torch.solvers.engines.plain import design_of
 from thp_torch.solvers.engines.select import Engine
 from thp_torch.solvers.engines.task import Designed, Task, is_followed
@@ -24,7 +24,7 @@ def _declines(task: Task) -> str | None:
         return "it has no forward-mode derivatives"
     if request.objective.priorities is not None and is_followed([request.objective.priorities]):
         return "a gradient in the users' weights is wanted"
-    return support.declines_problem(task)
+    return capabilities.declines_problem(task)
 
 
 def problem_for(task: Task) -> Problem:

@@ -71,7 +71,7 @@ class KernelCall:
         )
 
     def schedule(self, plan: Plan) -> Schedule:
-        """The plan, with the addresses of its weights. `support.declines_run` has checked their types and shapes."""
+        """The plan, with the addresses of its weights, whose types and shapes `declines_run` has checked."""
         if isinstance(self.order, str) and self.order == "exhaustive":  # which is not compiled
             self.order = plan.layers[0].begin(self.request.problem(self.feedback), self.order).state.order
         first = vars(plan.layers[0])

@@ -14,7 +14,7 @@ from thp_torch.solvers.engines.compiled.call import NO_FIXED_ANALOG, STATE_FIELD
 from thp_torch.solvers.engines.task import Designed, Task
 from thp_torch.solvers.fixed_analog import effective_system
 from thp_torch.solvers.layers.accelerated import with_trust_after
-from thp_torch.solvers.loop import History, Outcome
+from thp_torch.solvers.loop import History, RunResult
 from thp_torch.structure.fields import ANALOG_FIELDS
 from thp_torch.structure.limits import RIDGE
 from thp_torch.support.precision import PRECISIONS
@@ -65,7 +65,7 @@ def design(task: Task) -> Designed:
     )
 
 
-def first_iterations(task: Task) -> Outcome:
+def first_iterations(task: Task) -> RunResult:
     """A run that stops before the final update, for torch to go on from. Its states must be solved again."""
     request = task.request
     plan = task.plan
@@ -84,7 +84,7 @@ def first_iterations(task: Task) -> Outcome:
     state = State(**last, objective=unknown)
     scores = history.objective
     if variant_of(plan) == "bcd":
-        return Outcome(best, Iterate(state, relaxed=Moves(**moves)), history)
+        return RunResult(best, Iterate(state, relaxed=Moves(**moves)), history)
     iterate = Iterate(
         state,
         Moves(moves["rx_digital"], moves["rx_analog"].real, moves["tx_analog"].real),
@@ -93,7 +93,7 @@ def first_iterations(task: Task) -> Outcome:
         reorder=plan.feedback and isinstance(request.order, str) and request.order == "greedy",
     )
     goes_on_untrained = plan.layers[0].weights is None and plan.window == 1  # a solver that settles starts afresh
-    return Outcome(best, with_trust_after(iterate, scores) if goes_on_untrained else iterate, history)
+    return RunResult(best, with_trust_after(iterate, scores) if goes_on_untrained else iterate, history)
 
 
 def analog_parts(task: Task) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from thp_torch.blocks.coding import LEAST_SLOPE, looked_up
 from thp_torch.blocks.folding import errors_for_each_count
 from thp_torch.blocks.objective import SUM_MSE, Objective
 from thp_torch.blocks.order import greedy_order
-from thp_torch.solvers.constrained.band import Band, Shared
+from thp_torch.solvers.constrained.band import Band, GroupPrecoder
 from thp_torch.solvers.constrained.rounds import MeanRows, mean_rows, received, solved
 from thp_torch.support.tensors import identity_like, take_rows
 
@@ -21,7 +21,9 @@ ROUNDS_PER_CHOICE = 4
 SLOPE_STEP = 0.1
 
 
-def with_best_folding(band: Band, shared: Shared, rounds: int, prices: Tensor | None, may_reorder: bool) -> Shared:
+def with_best_folding(
+    band: Band, shared: GroupPrecoder, rounds: int, prices: Tensor | None, may_reorder: bool
+) -> GroupPrecoder:
     """Choose the order and the folded streams, and share out the power for uniform inputs, in 1 or more `rounds`."""
     order = shared.order
     count = shared.plain_count

@@ -34,7 +34,7 @@ from thp_torch.solvers.engines.blockwise.definitions import (
 )
 from thp_torch.solvers.engines.blockwise.function import PLAIN_CHANNEL, WEIGHTS, Block, Declined, Tensors
 from thp_torch.solvers.engines.compiled.call import address_of, entry_module, sizes_of
-from thp_torch.solvers.engines.compiled.support import PLAIN, WEIGHT_SHAPES, has_built_in_step
+from thp_torch.solvers.engines.compiled.capabilities import PLAIN, WEIGHT_SHAPES, has_built_in_step
 from thp_torch.solvers.engines.task import is_followed
 from thp_torch.solvers.layers.accelerated import AcceleratedIteration
 from thp_torch.support.modules import in_forward_mode, is_transformed
@@ -43,7 +43,7 @@ from thp_torch.support.tensors import identity_like
 from thp_torch.system import System
 
 SOLVED_NAMES = ("tx_digital", "feedback", "score")
-Layout = tuple[tuple[int, ...], torch.dtype]
+ShapeAndType = tuple[tuple[int, ...], torch.dtype]
 Definition = Callable[[Problem, Tensors], Tensors]
 
 
@@ -192,7 +192,7 @@ class KernelBlocks:
         return found if dtype in (torch.float32, torch.float64) else None
 
 
-def _layouts(system: System, samples: int, dtype: torch.dtype) -> dict[str, Layout]:
+def _layouts(system: System, samples: int, dtype: torch.dtype) -> dict[str, ShapeAndType]:
     """The shape and the type of each tensor that a kernel reads or writes."""
     users, antennas, tx_antennas = system.channel_shape
     streams = system.total_streams
@@ -216,7 +216,9 @@ def _layouts(system: System, samples: int, dtype: torch.dtype) -> dict[str, Layo
             zip(SIZE_NAMES, [((users, 1, 1), real), ((users, chains, 1), real), ((1, tx_chains), real)], strict=True)
         ),
     }
-    layouts: dict[str, Layout] = {name: ((samples, 1, *shape), kind) for name, (shape, kind) in each_sample.items()}
+    layouts: dict[str, ShapeAndType] = {
+        name: ((samples, 1, *shape), kind) for name, (shape, kind) in each_sample.items()
+    }
     return layouts | dict.fromkeys(EARLIER_NAMES, ((samples,), real))
 
 
