@@ -36,6 +36,18 @@ def whitener(chains: Tensor, ridge: float) -> Tensor:
     return invert_lower(cholesky(chains @ chains.mH, ridge * chains.shape[-1]))
 
 
+def whiteners(tx_analog: Tensor, rx_analog: Tensor, precision: torch.dtype) -> tuple[Tensor, Tensor]:
+    """L_T⁻ᴴ and L_F⁻¹ in complex128, with which T L_T⁻ᴴ and L_F⁻¹ F are orthonormal. `precision` sets the loading."""
+    tx_whitener = whitener(tx_analog.to(torch.complex128).mH, RIDGE[precision]).mH
+    rx_whitener = whitener(rx_analog.to(torch.complex128), RIDGE[precision])
+    return tx_whitener, rx_whitener
+
+
+def whitened_csi(effective: CSI, tx_whitener: Tensor, rx_whitener: Tensor) -> CSI:
+    """The effective channel in orthonormal beams, in complex128."""
+    return effective.with_channel(rx_whitener @ effective.channel.to(rx_whitener) @ tx_whitener[..., None, :, :])
+
+
 def effective_csi(csi: CSI, tx_analog: Tensor, rx_analog: Tensor) -> CSI:
     """FH̄T, [..., users, rx_chains, tx_chains]. Noise and error keep their values at the antennas."""
     return csi.with_channel(rx_analog @ csi.channel @ tx_analog[..., None, :, :])
@@ -52,19 +64,17 @@ def design_on_effective(solver: DigitalSolver, request: Request, tx_analog: Tens
     effective = request.csi
     dtype = effective.channel.dtype
     batch = effective.batch_shape
-    transmit = tx_analog.to(torch.complex128)
-    receive = rx_analog.to(torch.complex128)
-    tx_whitener = whitener(transmit.mH, RIDGE[dtype]).mH
-    rx_whitener = whitener(receive, RIDGE[dtype])
-    whitened = rx_whitener @ effective.channel.to(torch.complex128) @ tx_whitener[..., None, :, :]
-    design = solver(
-        request._replace(
-            system=effective_system(request.system), csi=effective.with_channel(whitened), start=None, hybrid=False
-        )
-    )
+    tx_whitener, rx_whitener = whiteners(tx_analog, rx_analog, dtype)
+    whitened = whitened_csi(effective, tx_whitener, rx_whitener)
+    design = solver(request._replace(system=effective_system(request.system), csi=whitened, start=None, hybrid=False))
     # The loading makes the whitening slightly short, so the power is set again.
-    sharing = {"rx_subband": design.rx_subband, "is_live": design.active.any(-1)} if design.rx_subband > 1 else {}
-    tx_digital, rx_factor = scaled_to_budget(transmit, tx_whitener @ design.tx_digital, effective.power, **sharing)  # type: ignore[arg-type]
+    tx_digital, rx_factor = scaled_to_budget(
+        tx_analog.to(tx_whitener),
+        tx_whitener @ design.tx_digital,
+        effective.power,
+        rx_subband=design.rx_subband,
+        is_live=design.active.any(-1),
+    )
     return design.to(dtype).with_fields(
         tx_analog=tx_analog.expand(*batch, -1, -1),
         rx_analog=rx_analog.expand(*batch, -1, -1, -1),
