@@ -84,7 +84,7 @@ class QuantizedPhases(Precoder):
             raise ValueError(
                 "This design has no phase shifters to quantise: its T or F is not of unit modulus where wired."
             )
-        rounded = _rounded(design.tx_analog.mT, self.bits).mT, _rounded(design.rx_analog, self.bits)
+        rounded = rounded_phases(design.tx_analog.mT, self.bits).mT, rounded_phases(design.rx_analog, self.bits)
         solver = self._solver(request, design.modulo, self.iterations)
         if not design.active.all() and request.system.total_streams > request.system.tx_chains:
             request = _for_streams_of(request, design)
@@ -154,7 +154,7 @@ def _on_grid(phases: Tensor, bits: int) -> bool:
     return bool(((steps - steps.round()).abs() < GRID_TOLERANCE).all())
 
 
-def _rounded(chains: Tensor, bits: int) -> Tensor:
+def rounded_phases(chains: Tensor, bits: int) -> Tensor:
     """Round each row, after the common turn that brings it nearest the grid: the digital parts undo a turn."""
     levels = 2**bits
     angle = chains.detach().to(torch.complex128).angle()
