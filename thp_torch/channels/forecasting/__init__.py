@@ -5,9 +5,11 @@
 | users.py | The whole way, for a chunk of users. |
 | repairs.py | Lost and noisy soundings, timing offsets, and jumps in phase or gain. |
 | delay.py | From the subcarriers to the few delay components that they hold. |
-| denoising.py | The same at both ends' antennas. |
+| in_time.py | The forecast of those components, as a blend of what the next three modules give. |
+| denoising.py | From both ends' antennas to the few directions that they hold. |
 | autoregression.py | A recursion in time for the signals at a user's antennas. |
 | doppler.py | A filter in time for a Doppler spectrum, where there is too little to fit that recursion on. |
+| prediction.py | A channel with its expected error. |
 
 In these modules a history is [users, times, subcarriers, rx, tx], with the users of all samples along one axis.
 """
@@ -25,10 +27,13 @@ from thp_torch.support.tensors import energy
 MOST_SOUNDINGS = 32  # older ones add little, as the paths themselves change
 MOST_STEPS = 1000
 CHUNK_ENTRIES = 2**20  # of the soundings that are forecast at once, which bounds the memory
+PROBED_SAMPLES = 4  # of which a few times are compared, to see whether the axes were mistaken
+PROBED_TIMES = 9
+LIKENESS_MARGIN = 1e-3
 
 
 def forecast(soundings: CSI, ahead: int = 1) -> CSI:
-    r"""The CSI at a later time, from evenly spaced soundings. Its `error_std` is the expected miss. Differentiable.
+    r"""The CSI at a later time, from evenly spaced soundings. Its `error_std` is the expected error. Differentiable.
 
     The soundings are reduced to the delays and the directions that stand above the noise. Then autoregressive models of
     several orders are fitted to each user,
@@ -42,7 +47,7 @@ def forecast(soundings: CSI, ahead: int = 1) -> CSI:
     design allows for it.
 
     A sounding that is all zeros, or far noisier than the rest, is filled in from the others. If a user's soundings jump
-    in phase, gain or timing, they are aligned with the last one. Its forecast and its miss then hold only up to a
+    in phase, gain or timing, they are aligned with the last one. Its forecast and its error then hold only up to a
     complex factor on each subcarrier, which receivers that adapt undo.
 
     Args:
@@ -65,16 +70,22 @@ def forecast(soundings: CSI, ahead: int = 1) -> CSI:
     last = soundings[..., -1]
     users, rows, columns = last.channel.shape[-3:]
     shape = (-1, recent.sample_shape[-1], recent.subcarriers, users)
-    channel = recent.channel.reshape(*shape, rows, columns).movedim(3, 1)
-    stds = recent.error_std.reshape(shape)
-    stds = stds.movedim(3, 1)
-    everyone = torch.arange(len(channel) * users, device=channel.device)
-    chunks = ((each // users, each % users) for each in everyone.split(max(1, CHUNK_ENTRIES // channel[0, 0].numel())))
-    found = [forecast_users(channel[chunk], stds[chunk].double().square(), ahead) for chunk in chunks]
-    later, miss = (torch.cat(parts).unflatten(0, (-1, users)) for parts in zip(*found, strict=True))
-    error_std = root(miss)[:, None].expand(-1, last.subcarriers, -1).reshape(last.error_std.shape)
-    later = later.movedim(1, 2).reshape(last.channel.shape)
-    return CSI(later, last.power, last.noise_std, error_std, wideband=last.wideband)
+    histories = recent.channel.reshape(*shape, rows, columns).movedim(3, 1)  # [samples, users, times, ...]
+    noise_stds = recent.error_std.reshape(shape).movedim(3, 1)
+
+    everyone = torch.arange(len(histories) * users, device=histories.device)
+    users_in_chunk = max(1, CHUNK_ENTRIES // histories[0, 0].numel())
+    predictions = []
+    for chunk in everyone.split(users_in_chunk):
+        sample = chunk // users
+        user = chunk % users
+        predictions.append(forecast_users(histories[sample, user], noise_stds[sample, user].double().square(), ahead))
+
+    channel = torch.cat([each.channel for each in predictions]).unflatten(0, (-1, users))
+    channel = channel.movedim(1, 2).reshape(last.channel.shape)
+    error = torch.cat([each.error for each in predictions]).unflatten(0, (-1, users))
+    error_std = root(error)[:, None].expand(-1, last.subcarriers, -1).reshape(last.error_std.shape)
+    return CSI(channel, last.power, last.noise_std, error_std, wideband=last.wideband)
 
 
 def _check_soundings(soundings: CSI) -> None:
@@ -103,13 +114,13 @@ def _may_end_in_subcarriers(soundings: CSI) -> bool:
     rows, columns = soundings.channel.shape[-2:]
     if len(batch) < 2 or batch[-2] < 2:
         return False
-    some = (
-        soundings.channel.detach()
-        .reshape(-1, *soundings.channel.shape[-5:])[:4, :9, batch[-1] // 2]
-        .to(torch.complex128)
-    )
-    earlier = some[:, :-1]
-    later = some[:, 1:]
-    cosines = (earlier.conj() * later).sum((-2, -1)).abs().square() / (energy(earlier) * energy(later) + TINY)
+    if len(batch) > 2 and batch[-1] > MOST_SOUNDINGS:
+        return True
+    samples = soundings.channel.detach().reshape(-1, *soundings.channel.shape[-5:])
+    probed = samples[:PROBED_SAMPLES, :PROBED_TIMES, batch[-1] // 2].to(torch.complex128)
+    earlier = probed[:, :-1]
+    later = probed[:, 1:]
+    inner_products = (earlier.conj() * later).sum((-2, -1))
+    squared_cosines = inner_products.abs().square() / (energy(earlier) * energy(later) + TINY)
     by_chance = 1 / (rows * columns)
-    return bool(cosines.mean() > (1 + by_chance) / 2 + 1e-3) or (len(batch) > 2 and batch[-1] > MOST_SOUNDINGS)
+    return bool(squared_cosines.mean() > (1 + by_chance) / 2 + LIKENESS_MARGIN)

@@ -3,71 +3,92 @@
 A history is [..., times, subcarriers, rx, tx]. Each column of it, at each time, is one example.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from thp_torch.channels.forecasting.prediction import Prediction, blended
 from thp_torch.support.linalg import TINY, cholesky, leading_eigenvectors, solve
 from thp_torch.support.tensors import abs2, energy
 
 ORDERS = (1, 2, 4)
 RIDGES = (1e-4, 3e-2, 3.0)  # times the mean power of a regressor: from a free matrix to scalar taps alone
-SHARPNESS = 4  # a forecast's weight falls with this power of its error
+SCALAR_RIDGE = 1e-10  # times the energy of the regressors
 WEAKEST_COLUMN = 10.0  # times the noise: weaker columns are raised no further
 LEAST_RESIDUAL_SHARE = 1e-3
+MOST_ENERGY = 2  # times that of a sounding: the limit of an unstable recursion
 
 
-class Prediction(NamedTuple):
-    """A channel, and the squared error that it is expected to have."""
+class Recursion(NamedTuple):
+    """One fitted model, H(t) = A_1 H(t − 1) + ... + A_L H(t − L)."""
 
-    channel: Tensor  # [..., subcarriers, rx, tx]
-    miss: Tensor  # [...]
-
-
-class Candidates(NamedTuple):
-    """The forecast of each model, with its miss summed over the entries, and each model's cross-validated error."""
-
-    forecasts: list[Prediction]
-    scores: list[Tensor]
+    matrix: Tensor  # [..., rx, order × rx]: the A side by side, oldest lag first
+    taps: Tensor  # [..., order]: the best scalars in their place
+    error: Tensor  # [...]: the cross-validated squared error of one step, summed over the entries
+    score: Tensor  # [...]: the same with weak columns raised, by which the models are compared
 
 
-def blended(forecasts: Sequence[Prediction], errors: Sequence[Tensor]) -> Prediction:
-    """The weighted mean of the forecasts. Unlike picking the best, it is smooth, and gains where several are good."""
-    weights = (-SHARPNESS * (torch.stack(list(errors)) + TINY).log()).softmax(0)
-    channels, misses = (torch.stack(parts) for parts in zip(*forecasts, strict=True))
-    return Prediction((weights[..., None, None, None] * channels).sum(0), (weights * misses).sum(0))
+class MatrixFit(NamedTuple):
+    """A ridge regression, and how it does on examples that it has not seen."""
+
+    matrix: Tensor  # [..., rx, order × rx]
+    residuals: Tensor  # [..., rx, examples], each with that example left out of the fit
 
 
-def predictions(history: Tensor, noise: Tensor, noise_left: Tensor, ahead: int, has_subcarriers: bool) -> Candidates:
-    """Fit a model of each order with each ridge, and run it `ahead` steps on.
+def fit_recursions(history: Tensor, noise: Tensor, noise_left: Tensor, has_subcarriers: bool) -> list[Recursion]:
+    """A model of each order with each ridge.
 
     `noise` [...] is the variance of a sounding, and `noise_left` [..., tx] what denoising left of it in each column.
     """
-    times, subcarriers, rows, _ = history.shape[-4:]
-    columns = history.movedim(-3, -2).flatten(-2)  # [..., times, rx, subcarriers × tx]
-    examples = _without_repeats(columns) if has_subcarriers else columns
+    times, _, rows, _ = history.shape[-4:]
+    examples = _side_by_side(history)
+    if has_subcarriers:
+        examples = _without_repeats(examples)
+
     # Weak columns hold other mixtures of the paths, and teach as much as strong ones, so they are raised halfway.
     power = abs2(examples).mean((-3, -2))
-    scale = ((power + WEAKEST_COLUMN * noise[..., None]) / (power.amax(-1, keepdim=True) + TINY) + TINY) ** 0.25
+    relative_power = (power + WEAKEST_COLUMN * noise[..., None]) / (power.amax(-1, keepdim=True) + TINY)
+    scale = (relative_power + TINY) ** 0.25
     examples = examples / scale[..., None, None, :]
     row_noise = noise_left.sum(-1) / rows * _mean_by_power(scale**-2, power, noise)
-    orders = sorted({min(order, max(1, times // 2)) for order in ORDERS})
-    judged = times - orders[-1]  # every order is judged on the same last soundings
-    found = Candidates([], [])
+
+    highest_order = max(1, times // 2)
+    orders = sorted({min(order, highest_order) for order in ORDERS})
+    judged_times = times - orders[-1]  # every order is judged on the same last soundings
+    recursions = []
     for order in orders:
-        past = torch.stack([examples[..., lag : times - order + lag, :, :] for lag in range(order)], -4)
-        past, following = (part.movedim(-3, -2).flatten(-2) for part in (past, examples[..., order:, :, :]))
+        fitted_times = times - order
+        lagged = [examples[..., lag : fitted_times + lag, :, :] for lag in range(order)]
+        past = _side_by_side(torch.stack(lagged, -4))
+        following = _side_by_side(examples[..., order:, :, :])
         taps = _scalar_taps(past, following)
-        for matrix, residuals in _matrix_fits(past, following, taps, (times - order) * row_noise):
-            errors = abs2(residuals).sum(-2).unflatten(-1, (times - order, -1))[..., -judged:, :].mean(-2)
-            later = _run_on(matrix, columns[..., -order:, :, :], ahead).unflatten(-1, (subcarriers, -1))
-            # The fit's own error is made again at each step, and counts most where the soundings are few.
-            miss = (errors * scale.square()).sum(-1) * _growth(taps, ahead) * ahead ** (1 / (times - 1))
-            found.forecasts.append(Prediction(later.movedim(-2, -3), miss))
-            found.scores.append(errors.sum(-1))
-    return found
+        for fit in _matrix_fits(past, following, taps, fitted_times * row_noise):
+            errors_by_time = abs2(fit.residuals).sum(-2).unflatten(-1, (fitted_times, -1))
+            errors = errors_by_time[..., -judged_times:, :].mean(-2)
+            recursions.append(Recursion(fit.matrix, taps, (errors * scale.square()).sum(-1), errors.sum(-1)))
+    return recursions
+
+
+def predict(recursions: list[Recursion], history: Tensor, steps: int) -> Prediction:
+    """The blend of the models' forecasts, `steps` after the history. Its error is summed over the entries."""
+    times, subcarriers = history.shape[-4:-2]
+    columns = _side_by_side(history)
+    # The fit's own error is made again at each step, and counts most where the soundings are few.
+    fitting_growth = steps ** (1 / (times - 1))
+    predictions = []
+    for recursion in recursions:
+        order = recursion.taps.shape[-1]
+        later = _extrapolated(recursion.matrix, columns[..., -order:, :, :], steps)
+        channel = later.unflatten(-1, (subcarriers, -1)).movedim(-2, -3)
+        error = recursion.error * _error_growth(recursion.taps, steps) * fitting_growth
+        predictions.append(Prediction(channel, error))
+    return blended(predictions, [recursion.score for recursion in recursions])
+
+
+def _side_by_side(matrices: Tensor) -> Tensor:
+    """[..., count, rows, columns] to [..., rows, count × columns]."""
+    return matrices.movedim(-3, -2).flatten(-2)
 
 
 def _mean_by_power(values: Tensor, power: Tensor, noise: Tensor) -> Tensor:
@@ -79,9 +100,10 @@ def _mean_by_power(values: Tensor, power: Tensor, noise: Tensor) -> Tensor:
 def _without_repeats(columns: Tensor) -> Tensor:
     """Orthogonal columns with the same sums of products: neighbouring subcarriers would give each other away."""
     stacked = columns.flatten(-3, -2)
-    if stacked.shape[-1] <= stacked.shape[-2]:
-        return columns @ leading_eigenvectors(stacked.mH @ stacked, stacked.shape[-1])[..., None, :, :]
-    basis = leading_eigenvectors(stacked @ stacked.mH, stacked.shape[-2])
+    height, width = stacked.shape[-2:]
+    if width <= height:
+        return columns @ leading_eigenvectors(stacked.mH @ stacked, width)[..., None, :, :]
+    basis = leading_eigenvectors(stacked @ stacked.mH, height)
     lengths = (abs2(basis.mH @ stacked).sum(-1) + TINY).sqrt()
     return (basis * lengths[..., None, :]).unflatten(-2, columns.shape[-3:-1])
 
@@ -89,51 +111,53 @@ def _without_repeats(columns: Tensor) -> Tensor:
 def _scalar_taps(past: Tensor, following: Tensor) -> Tensor:
     """[..., order]: the least-squares c of following ≈ Σ c_l past_l, for `past` [..., order, rx, examples]."""
     lags = past.flatten(-2)
-    return solve(lags @ lags.mH, lags @ following.flatten(-2)[..., None].conj(), 1e-10 * energy(lags))[..., 0].conj()
+    correlations = lags @ following.flatten(-2)[..., None].conj()
+    return solve(lags @ lags.mH, correlations, SCALAR_RIDGE * energy(lags))[..., 0].conj()
 
 
-def _matrix_fits(past: Tensor, following: Tensor, taps: Tensor, noise: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """For each ridge, the matrix A [..., rx, order × rx] and its leave-one-out residuals [..., rx, examples].
+def _matrix_fits(past: Tensor, following: Tensor, taps: Tensor, noise: Tensor) -> list[MatrixFit]:
+    """For each ridge, the A that minimises ‖following − A · past‖² + ridge · ‖A − A₀‖².
 
-    A minimises ‖following − A · past‖² + ridge · ‖A − A₀‖², where A₀ holds the scalar `taps`. The residual of an
-    example that is left out of the fit is its ordinary one over 1 − its leverage.
+    A₀ holds the scalar `taps`. The residual of an example that is left out of the fit is its ordinary one over 1 − its
+    leverage.
     """
     identity = torch.eye(past.shape[-2], dtype=past.dtype, device=past.device)
     prior = (taps[..., None, :, None] * identity[:, None]).flatten(-2)
-    past = past.flatten(-3, -2)
-    gram = past @ past.mH
-    unexplained = following - prior @ past
+    regressors = past.flatten(-3, -2)
+    gram = regressors @ regressors.mH
+    unexplained = following - prior @ regressors
     fits = []
     for ridge in RIDGES:
-        factor = cholesky(gram, noise + ridge * energy(past) / past.shape[-2])
-        whitened = torch.linalg.solve_triangular(factor, past, upper=False)
+        factor = cholesky(gram, noise + ridge * energy(regressors) / regressors.shape[-2])
+        whitened = torch.linalg.solve_triangular(factor, regressors, upper=False)
         explained = unexplained @ whitened.mH
         leverage = abs2(whitened).sum(-2, keepdim=True)
         residuals = (unexplained - explained @ whitened) / (1 - leverage).clamp(min=LEAST_RESIDUAL_SHARE)
-        fits.append((prior + torch.linalg.solve_triangular(factor, explained, upper=False, left=False), residuals))
+        correction = torch.linalg.solve_triangular(factor, explained, upper=False, left=False)
+        fits.append(MatrixFit(prior + correction, residuals))
     return fits
 
 
-def _run_on(matrix: Tensor, last: Tensor, steps: int) -> Tensor:
-    """The recursion, from the `last` soundings [..., order, rx, columns]. An unstable fit is held at their power."""
-    rows = last.shape[-2]
+def _extrapolated(matrix: Tensor, last: Tensor, steps: int) -> Tensor:
+    """The recursion, from the `last` soundings [..., order, rx, columns]. An unstable fit is held near their power."""
+    order, rows = last.shape[-3:-1]
     state = last.flatten(-3, -2)
-    most = 2 * energy(state) / last.shape[-3] + TINY
+    most_energy = MOST_ENERGY * energy(state) / order + TINY
     for _ in range(steps):
-        new = matrix @ state
-        new = new * (most / energy(new).maximum(most)).sqrt()[..., None, None]
-        state = torch.cat([state[..., rows:, :], new], -2)
+        newest = matrix @ state
+        damping = (most_energy / energy(newest).maximum(most_energy)).sqrt()
+        state = torch.cat([state[..., rows:, :], newest * damping[..., None, None]], -2)
     return state[..., -rows:, :]
 
 
-def _growth(taps: Tensor, steps: int) -> Tensor:
-    """The squared miss after `steps` over that after one: the energy of the recursion's impulse response."""
+def _error_growth(taps: Tensor, steps: int) -> Tensor:
+    """The squared error after `steps` over that after one: the energy of the recursion's impulse response."""
     response = torch.zeros_like(taps)
     response[..., -1] = 1
     total = torch.ones_like(taps[..., 0].real)
     for _ in range(steps - 1):
-        new = (taps * response).sum(-1, keepdim=True)
-        new = new / abs2(new).clamp(min=steps**2).sqrt() * steps  # no faster than a steady drift
-        response = torch.cat([response[..., 1:], new], -1)
-        total = total + abs2(new[..., 0])
+        newest = (taps * response).sum(-1, keepdim=True)
+        newest = newest / abs2(newest).clamp(min=steps**2).sqrt() * steps  # no faster than a steady drift
+        response = torch.cat([response[..., 1:], newest], -1)
+        total = total + abs2(newest[..., 0])
     return total

@@ -1,0 +1,60 @@
+"""The forecast of each user's delay components, from soundings that are whole and coherent."""
+
+from torch import Tensor
+
+from thp_torch.channels.forecasting.autoregression import fit_recursions, predict
+from thp_torch.channels.forecasting.denoising import denoised
+from thp_torch.channels.forecasting.doppler import channel_at, fit_spectra, time_gram
+from thp_torch.channels.forecasting.prediction import Prediction, blended
+from thp_torch.support.linalg import TINY
+from thp_torch.support.tensors import abs2, diagonal
+
+LEAST_NOISE = 1e-6  # of the channel's power: keeps the fits well posed on exact soundings
+FEW_EXAMPLES = 40  # entries times soundings; on fewer, a fit to denoised soundings overrates itself
+FILTER_PENALTY = 2.0  # on a Doppler filter's error: the recursions' is cross-validated, and their blend beats it
+
+
+def forecast_components(
+    history: Tensor, noise: Tensor, rows: Tensor, components: Tensor, ahead: int, has_subcarriers: bool
+) -> Prediction:
+    """The blend of three forecasts: a Doppler filter's, before and after denoising, and the recursions'.
+
+    `noise` is the variance of an entry, and `rows` and `components` count the live ones. All three are [users].
+    """
+    times = history.shape[1]
+    wanted_time = times - 1 + ahead
+    entries = rows * components * history.shape[-1]
+    power = abs2(history).sum((1, 2, 3, 4)) / (times * entries) + TINY
+    history = history * power.rsqrt()[:, None, None, None, None]
+    noise = noise / power
+
+    spectra = fit_spectra(time_gram(history, entries), noise[:, None], entries)
+    from_soundings = channel_at(wanted_time, spectra, history)
+
+    clean = denoised(history, noise, rows * components, components)
+    clean_gram = time_gram(clean.coefficients, entries)
+    clean_noise = noise * clean.share_kept + LEAST_NOISE
+    clean_examples = entries * clean.share_kept + 1
+    clean_spectra = fit_spectra(clean_gram, clean_noise[:, None], clean_examples)
+
+    # Denoising may have removed a weak channel along with the noise.
+    channel_power = (1 - noise).maximum(noise / (entries * times).sqrt())
+    removed_power = channel_power - diagonal(clean_gram).mean(-1)
+    overfitting = (FEW_EXAMPLES / (entries * times)).square() * from_soundings.error
+
+    def at_antennas(prediction: Prediction) -> Prediction:
+        error = (prediction.error + clean.subspace_error).maximum(removed_power) + overfitting
+        return Prediction(clean.at_antennas(prediction.channel), error)
+
+    from_denoised = at_antennas(channel_at(wanted_time, clean_spectra, clean.coefficients))
+    predictions = [from_soundings, from_denoised]
+    scores = [FILTER_PENALTY * each.error for each in predictions]
+    if ahead:
+        recursions = fit_recursions(clean.coefficients, noise, clean.noise_left, has_subcarriers)
+        channel, summed_error = predict(recursions, clean.coefficients, ahead)
+        from_recursions = at_antennas(Prediction(channel, (summed_error / entries).clamp(max=1)))
+        predictions.append(from_recursions)
+        scores.append(from_recursions.error)
+
+    later = blended(predictions, scores)
+    return Prediction(later.channel * power.sqrt()[:, None, None, None], later.error * power)

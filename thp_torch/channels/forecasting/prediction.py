@@ -1,0 +1,26 @@
+"""A predicted channel with its expected error, and the blend of several."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from thp_torch.support.linalg import TINY
+
+SHARPNESS = 4  # a prediction's weight falls with this power of its score
+
+
+class Prediction(NamedTuple):
+    """A channel, and the squared error that it is expected to have."""
+
+    channel: Tensor  # [users, subcarriers, rx, tx]
+    error: Tensor  # [users]
+
+
+def blended(predictions: Sequence[Prediction], scores: Sequence[Tensor]) -> Prediction:
+    """The weighted mean, where a low score is good. Unlike picking the best, it is smooth, and gains from several."""
+    weights = (-SHARPNESS * (torch.stack(list(scores)) + TINY).log()).softmax(0)
+    channels = torch.stack([each.channel for each in predictions])
+    errors = torch.stack([each.error for each in predictions])
+    return Prediction((weights[..., None, None, None] * channels).sum(0), (weights * errors).sum(0))
