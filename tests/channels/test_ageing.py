@@ -143,7 +143,7 @@ def test_the_command_takes_the_link(tmp_path, cli):
 
     assert rate() < rate("--receivers", 24) < rate("--receivers", 24, "--forecast")
     assert "too few for THP" in cli(*command, "--receivers", 6)[2]
-    assert "no multiple of the 2 ms" in cli(*command, "--age-ms", 1, "--forecast")[2]
+    assert rate("--receivers", 24, "--forecast") < rate("--receivers", 24, "--forecast", "--age-ms", 1)
     assert "Or give a number of pilots" in cli(*command, "--receivers", "best")[2]
 
 
@@ -178,5 +178,8 @@ def test_mistakes_are_named():
         thp.benchmark(["zf"], history(SMALL, 1)[:, 0], ageing={"age_ms": 2})
     with pytest.raises(ValueError, match="need 3 times in each sample"):
         thp.benchmark(["zf"], history(SMALL, 2), ageing={"age_ms": 4})
+    with pytest.raises(ValueError, match="no multiple of the 2 ms") as refusal:
+        thp.benchmark(["zf"], history(SMALL, 4), ageing={"age_ms": 1, "forecast": True})
+    assert "--" not in str(refusal.value)  # not every caller has the same flags
     with pytest.raises(ValueError, match="no time axis"):
         thp.benchmark(["zf"], "rayleigh", ageing={"age_ms": 2})

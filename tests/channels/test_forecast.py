@@ -147,3 +147,46 @@ def test_a_user_far_below_the_noise_is_forecast_as_unknown(subcarriers):
     (later.channel.abs().square().sum() + later.error_std.sum()).backward()
     assert later.channel.abs().square().mean() < later.error_std.square().mean() < 0.2
     assert channel.grad.isfinite().all()
+
+
+def between_steps(ahead, interval_ms, times=8):
+    """Soundings of users that walk, and the channel `ahead` intervals after the last."""
+    scenario = thp.Scenario(SMALL, "ray", sector_deg=60, clusters=6, subcarriers=4, spacing_hz=120e3)
+    steps = [*range(times), times - 1 + ahead]
+    h = scenario.history(12, generator(), [interval_ms * step for step in steps], 78)
+    return sounded(h[:, :-1]), h[:, -1]
+
+
+@pytest.mark.parametrize("times", [2, 8])
+@pytest.mark.parametrize("ahead", [0.2, 0.9, 2.5])
+def test_between_two_steps_the_error_lies_between_theirs_and_is_stated(ahead, times):
+    def errors(ahead):
+        past, truth = between_steps(ahead, 2, times)
+        later = thp.forecast(past, ahead)
+        return miss(later, truth), later.error_std.square().mean()
+
+    found, stated = errors(ahead)
+    assert 0.9 * errors(math.floor(ahead))[0] < found < errors(math.ceil(ahead))[0]
+    assert 1 / 2 < stated / found < 2
+
+
+def test_between_soundings_that_are_too_far_apart_the_stated_error_is_large():
+    past, truth = between_steps(0.2, interval_ms=20)
+    later = thp.forecast(past, 0.2)
+    assert miss(later, truth) < miss(past[:, -1], truth)
+    assert 1 / 2 < later.error_std.square().mean() / miss(later, truth) < 2
+
+
+def test_a_whole_number_of_steps_may_be_a_float_and_others_have_a_gradient():
+    past, _ = between_steps(3, 2)
+    assert torch.equal(thp.forecast(past, 0.3 / 0.1).channel, thp.forecast(past, 3).channel)
+    one = past[0].to(torch.complex128)
+
+    def later(channel):
+        found = thp.forecast(one.with_channel(channel), 0.4)
+        return found.channel, found.error_std
+
+    assert torch.autograd.gradcheck(later, [one.channel.clone().requires_grad_()], fast_mode=True)
+    for ahead in (-0.5, math.nan, 1e9, True):
+        with pytest.raises(ValueError, match="ahead"):
+            thp.forecast(past, ahead)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from thp_torch.channels.forecasting import MOST_SOUNDINGS, forecast
+from thp_torch.channels.forecasting import MOST_SOUNDINGS, forecast, whole_if_close
 from thp_torch.csi import CSI
 from thp_torch.files.configs import build
 from thp_torch.support.checks import check_count, check_number
@@ -22,7 +22,7 @@ class Ageing:
     Your own channels then need a time axis after the samples.
 
     Attributes:
-        age_ms: from the last sounding to the data. With a forecast or your own channels, a multiple of `interval_ms`.
+        age_ms: from the last sounding to the data. With your own channels, a multiple of `interval_ms`.
         forecast: design from `thp.forecast` of the soundings, and not from the last one.
         soundings: the number that a forecast takes, if the history has that many.
         interval_ms: between two soundings, and between two times of your own channels.
@@ -44,18 +44,17 @@ class Ageing:
         check_number("interval_ms", self.interval_ms, 0, strict=True)
         check_number("doppler_hz", self.doppler_hz, 0)
         check_count("soundings", self.soundings, least=2, most=MOST_SOUNDINGS)
-        if self.forecast:
-            self.steps()
 
     def steps(self) -> int:
-        """The age as a number of intervals."""
-        steps = self.age_ms / self.interval_ms
-        if abs(steps - round(steps)) > 1e-6:
+        """The age as a whole number of intervals, which your own channels need."""
+        steps = whole_if_close(self.age_ms / self.interval_ms)
+        if not isinstance(steps, int):
             raise ValueError(
-                f"An age of {self.age_ms:g} ms is no multiple of the {self.interval_ms:g} ms between soundings, as a "
-                "forecast and your own channels need. Change it, or set interval_ms (--interval-ms)."
+                f"An age of {self.age_ms:g} ms is no multiple of the {self.interval_ms:g} ms between the times of your "
+                "channels, so they do not hold the channel at that age. Make the age a multiple, or give the true "
+                "interval between their times."
             )
-        return round(steps)
+        return steps
 
     def times_ms(self) -> list[float]:
         """When each sounding in use was taken, oldest first, and then 0 for the data."""
@@ -70,19 +69,20 @@ class Ageing:
         times = histories.shape[1]
         least = self.steps() + (2 if self.forecast else 1)
         if times < least:
+            with_forecast = " and a forecast" if self.forecast else ""
             raise ValueError(
-                f"An age of {self.age_ms:g} ms{' and a forecast' if self.forecast else ''} at {self.interval_ms:g} ms "
-                f"between times need {least} times in each sample, but the channels have {times}. Lower the age, or "
-                "name the file's time axis in --axes."
+                f"An age of {self.age_ms:g} ms{with_forecast} at {self.interval_ms:g} ms between times need {least} "
+                f"times in each sample, but the channels have {times}. Lower the age, or name the file's time axis "
+                "with --axes (axes= in load_channels)."
             )
         length = min(times, self.steps() + self.soundings)
         return histories[:, times % length :].unflatten(1, (-1, length)).flatten(0, 1)
 
     def picked(self, histories: Tensor) -> Tensor:
         """Of your [samples, times, ...], the soundings in use and then the last time, as `times_ms` lists them."""
+        self.steps()  # refuses an age between two times
         last = histories.shape[1] - 1
         places = [last + round(time / self.interval_ms) for time in self.times_ms()]
-        self.steps()
         return histories[:, [place for place in places if place >= 0]]
 
     def known(self, channels: Tensor, error_std: Tensor | float, generator: torch.Generator) -> CSI:
@@ -98,7 +98,7 @@ class Ageing:
         is_live = (exact != 0).any(-1, keepdim=True)  # null subcarriers and padding are not sounded
         noise = std[..., None, None].to(exact.real) * torch.stack(draws[::-1], 1) * is_live
         soundings = CSI(exact + noise, error_std=std, wideband=wideband)
-        return forecast(soundings, self.steps()) if self.forecast else soundings[:, -1]
+        return forecast(soundings, self.age_ms / self.interval_ms) if self.forecast else soundings[:, -1]
 
 
 def check_ageing(ageing: Ageing | Mapping[str, Any] | None) -> Ageing | None:

@@ -9,6 +9,7 @@
 | denoising.py | From both ends' antennas to the few directions that they hold. |
 | autoregression.py | A recursion in time for the signals at a user's antennas. |
 | doppler.py | A filter in time for a Doppler spectrum, where there is too little to fit that recursion on. |
+| between.py | Times between two whole steps. |
 | prediction.py | A channel with its expected error. |
 
 In these modules a history is [users, times, subcarriers, rx, tx], with the users of all samples along one axis.
@@ -20,19 +21,20 @@ import torch
 
 from thp_torch.channels.forecasting.users import forecast_users
 from thp_torch.csi import CSI
-from thp_torch.support.checks import check_count
+from thp_torch.support.checks import check_number
 from thp_torch.support.linalg import TINY, root
 from thp_torch.support.tensors import energy
 
 MOST_SOUNDINGS = 32  # older ones add little, as the paths themselves change
 MOST_STEPS = 1000
+STEP_ROUNDING = 1e-6  # an age over an interval that is this near to a whole number is one
 CHUNK_ENTRIES = 2**20  # of the soundings that are forecast at once, which bounds the memory
 PROBED_SAMPLES = 4  # of which a few times are compared, to see whether the axes were mistaken
 PROBED_TIMES = 9
 LIKENESS_MARGIN = 1e-3
 
 
-def forecast(soundings: CSI, ahead: int = 1) -> CSI:
+def forecast(soundings: CSI, ahead: float = 1) -> CSI:
     r"""The CSI at a later time, from evenly spaced soundings. Its `error_std` is the expected error. Differentiable.
 
     The soundings are reduced to the delays and the directions that stand above the noise. Then autoregressive models of
@@ -53,7 +55,9 @@ def forecast(soundings: CSI, ahead: int = 1) -> CSI:
     Args:
         soundings: a CSI of batch [..., times], oldest first, or [..., times, subcarriers] with `wideband=True`. Its
             `error_std` is the noise of each sounding. There must be at least two, and the last 32 are used.
-        ahead: how many intervals after the last sounding. 0 only denoises that one.
+        ahead: how many intervals after the last sounding. 0 only denoises that one. Between whole numbers the
+            forecast is interpolated, which needs Doppler shifts below half the sounding rate. If the soundings show
+            faster ones, `error_std` grows.
 
     Returns:
         A CSI of batch [...], or [..., subcarriers], with the power and noise of the last sounding.
@@ -65,7 +69,7 @@ def forecast(soundings: CSI, ahead: int = 1) -> CSI:
     torch.Size([5, 4, 8, 32])
     """
     _check_soundings(soundings)
-    ahead = check_count("ahead", ahead, least=0, most=MOST_STEPS)
+    ahead = _check_ahead(ahead)
     recent = soundings[..., -MOST_SOUNDINGS:]
     last = soundings[..., -1]
     users, rows, columns = last.channel.shape[-3:]
@@ -86,6 +90,18 @@ def forecast(soundings: CSI, ahead: int = 1) -> CSI:
     error = torch.cat([each.error for each in predictions]).unflatten(0, (-1, users))
     error_std = root(error)[:, None].expand(-1, last.subcarriers, -1).reshape(last.error_std.shape)
     return CSI(channel, last.power, last.noise_std, error_std, wideband=last.wideband)
+
+
+def whole_if_close(steps: float) -> float:
+    """An int if `steps` is one to within rounding, as 0.3 / 0.1 is."""
+    return round(steps) if abs(steps - round(steps)) <= STEP_ROUNDING else steps
+
+
+def _check_ahead(ahead: float) -> float:
+    steps = check_number("ahead", ahead, 0)
+    if steps > MOST_STEPS:
+        raise ValueError(f"ahead is {ahead}, above the limit of {MOST_STEPS:,}.")
+    return whole_if_close(steps)
 
 
 def _check_soundings(soundings: CSI) -> None:

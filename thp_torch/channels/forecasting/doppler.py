@@ -91,6 +91,12 @@ def channel_at(time: float, spectra: Spectra, history: Tensor) -> Prediction:
     return Prediction(filtered(wiener.taps, history)[:, 0], wiener.error[:, 0])
 
 
+def highest_shifts(device: torch.device) -> Tensor:
+    """[shapes, centres]: the largest Doppler shift of each spectrum, in radians in an interval."""
+    spreads = torch.tensor([*SPREADS, *SPREADS[1:]], dtype=torch.float64, device=device)
+    return spreads[:, None] + _centres(device).abs()
+
+
 def _channel_power(gram: Tensor, noise: Tensor, examples: Tensor) -> Tensor:
     """[users]: the soundings' power less their noise, in which the noisier soundings count less."""
     reliability = noise.amin(-1, keepdim=True) / noise

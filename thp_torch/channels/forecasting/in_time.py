@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from thp_torch.channels.forecasting.autoregression import fit_recursions, predict
+from thp_torch.channels.forecasting.between import allowing_for_aliasing, interpolated
 from thp_torch.channels.forecasting.denoising import denoised
 from thp_torch.channels.forecasting.doppler import channel_at, fit_spectra, time_gram
 from thp_torch.channels.forecasting.prediction import Prediction, blended
@@ -15,7 +16,7 @@ FILTER_PENALTY = 2.0  # on a Doppler filter's error: the recursions' is cross-va
 
 
 def forecast_components(
-    history: Tensor, noise: Tensor, rows: Tensor, components: Tensor, ahead: int, has_subcarriers: bool
+    history: Tensor, noise: Tensor, rows: Tensor, components: Tensor, ahead: float, has_subcarriers: bool
 ) -> Prediction:
     """The blend of three forecasts: a Doppler filter's, before and after denoising, and the recursions'.
 
@@ -23,6 +24,7 @@ def forecast_components(
     """
     times = history.shape[1]
     wanted_time = times - 1 + ahead
+    is_whole_step = ahead == int(ahead)
     entries = rows * components * history.shape[-1]
     power = abs2(history).sum((1, 2, 3, 4)) / (times * entries) + TINY
     history = history * power.rsqrt()[:, None, None, None, None]
@@ -51,10 +53,16 @@ def forecast_components(
     scores = [FILTER_PENALTY * each.error for each in predictions]
     if ahead:
         recursions = fit_recursions(clean.coefficients, noise, clean.noise_left, has_subcarriers)
-        channel, summed_error = predict(recursions, clean.coefficients, ahead)
-        from_recursions = at_antennas(Prediction(channel, (summed_error / entries).clamp(max=1)))
+        if is_whole_step:
+            channel, summed_error = predict(recursions, clean.coefficients, int(ahead))
+            error = summed_error / entries
+        else:
+            channel, error = interpolated(recursions, clean.coefficients, ahead, clean_noise, entries)
+        from_recursions = at_antennas(Prediction(channel, error.clamp(max=1)))
         predictions.append(from_recursions)
         scores.append(from_recursions.error)
 
     later = blended(predictions, scores)
+    if not is_whole_step:
+        later = allowing_for_aliasing(later, spectra, ahead)
     return Prediction(later.channel * power.sqrt()[:, None, None, None], later.error * power)

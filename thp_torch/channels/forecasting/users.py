@@ -16,7 +16,7 @@ WORTH_ALIGNING = 0.5  # a ratio of errors; aligning also hides a part of a coher
 MEAN_OVER_MEDIAN = 1e3  # the most that is believed of the soundings' powers; the median is zero if most are lost
 
 
-def forecast_users(history: Tensor, variances: Tensor, ahead: int) -> Prediction:
+def forecast_users(history: Tensor, variances: Tensor, ahead: float) -> Prediction:
     """The channel [users, subcarriers, rx, tx] and its mean squared error [users].
 
     `variances` [users, times, subcarriers] is the stated noise of the soundings.
@@ -50,7 +50,7 @@ def _screened(history: Tensor, stated_noise: Tensor, is_live: Tensor) -> Soundin
     return Soundings(history, noise, is_usable, is_live)
 
 
-def _from_last_usable(soundings: Soundings, ahead: int) -> Prediction:
+def _from_last_usable(soundings: Soundings, ahead: float) -> Prediction:
     """Soundings after a user's last usable one are left out, and its forecast reaches further."""
     times = soundings.history.shape[1]
     unusable_at_end = soundings.is_usable.flip(-1).int().argmax(-1)
@@ -64,7 +64,7 @@ def _from_last_usable(soundings: Soundings, ahead: int) -> Prediction:
     return Prediction(channel, error)
 
 
-def _aligned_if_better(soundings: Soundings, ahead: int) -> Prediction:
+def _aligned_if_better(soundings: Soundings, ahead: float) -> Prediction:
     """The forecast from the soundings as they are, or aligned in phase and gain where that clearly lowers the error."""
     if soundings.history.shape[1] == 1:  # nothing tells how fast the channel moves
         power = diagonal(soundings.gram())[:, 0]
@@ -84,7 +84,7 @@ def _aligned_if_better(soundings: Soundings, ahead: int) -> Prediction:
     return Prediction(channel, plain.error.index_put(users, aligned.error[is_better]))
 
 
-def _with_factors(soundings: Soundings, factors: Tensor, ahead: int) -> Prediction:
+def _with_factors(soundings: Soundings, factors: Tensor, ahead: float) -> Prediction:
     """The forecast from soundings that these `factors` [users, times] align with the last one."""
     later = _by_delay(soundings.scaled(factors), ahead)
     # Aligning has also taken out the channel's mean Doppler shift, which continues.
@@ -93,7 +93,7 @@ def _with_factors(soundings: Soundings, factors: Tensor, ahead: int) -> Predicti
     return Prediction(later.channel * rotation[:, None, None, None], later.error)
 
 
-def _by_delay(soundings: Soundings, ahead: int) -> Prediction:
+def _by_delay(soundings: Soundings, ahead: float) -> Prediction:
     """Fill in the soundings that are not usable, forecast the delay components, and go back to the subcarriers."""
     history, noise, is_usable, is_live = soundings
     rows = is_live.any(1).sum(-1).clamp(min=1).double()
