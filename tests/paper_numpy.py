@@ -98,3 +98,82 @@ class PaperBCD:
         """Theorem 1: W and the P's of the original problem."""
         a = np.sqrt(self.power) / np.linalg.norm(self.T @ self.W)
         return a * self.W, [P / (a * sigma) for P, sigma in zip(self.P, self.sigma, strict=True)]
+
+
+class WidebandBCD:
+    """The same five steps for OFDM: all subcarriers share T and F, and each group of `size` shares P.
+
+    Lists are indexed [subcarrier][user], with the users in encoding order. J is the sum over the subcarriers.
+    """
+
+    def __init__(self, channels, nu, size, T, F, P, feedback=True):
+        """From these T, F and P, with U = I. The noise has a variance of 1, and `nu` is each user's ν."""
+        self.H, self.nu, self.feedback = channels, nu, feedback
+        self.T, self.F, self.P = T.copy(), [each.copy() for each in F], P
+        self.subcarriers, self.users = range(len(channels)), range(len(F))
+        self.groups = [self.subcarriers[first : first + size] for first in self.subcarriers[::size]]
+        sizes = [len(each) for each in P[0]]
+        self.rows = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+        self.U = [np.eye(sum(sizes), dtype=complex) for _ in self.subcarriers]
+        self.update_W()
+
+    def G(self, k):
+        return np.vstack([self.P[k][m] @ self.F[m] @ self.H[k][m] for m in self.users])
+
+    def c(self, k):
+        return sum(self.nu[m] * np.linalg.norm(self.P[k][m] @ self.F[m]) ** 2 for m in self.users)
+
+    def objective(self):
+        total = 0
+        for k in self.subcarriers:
+            B = self.T @ self.W[k]
+            total += np.linalg.norm(self.G(k) @ B - self.U[k]) ** 2 + self.c(k) * np.linalg.norm(B) ** 2
+        return total
+
+    def update_P(self):
+        for group in self.groups:
+            for m, F in enumerate(self.F):
+                covariance, target = 0, 0
+                for k in group:
+                    B = self.T @ self.W[k]
+                    seen = F @ self.H[k][m] @ B
+                    covariance += seen @ herm(seen) + self.nu[m] * np.linalg.norm(B) ** 2 * F @ herm(F)
+                    target += self.U[k][self.rows[m]] @ herm(seen)
+                for k in group:
+                    self.P[k][m] = target @ np.linalg.inv(covariance)
+
+    def update_U(self):
+        for k in self.subcarriers if self.feedback else ():
+            self.U[k] = np.eye(len(self.U[k])) + np.tril(self.G(k) @ self.T @ self.W[k], -1)
+
+    def minimise_each_entry(self, X):
+        """With the rest held, J = const − 2 Re(x̄ b) for a unit x. So four values of J give b, and x = b / |b|."""
+        for j in range(X.shape[1]):
+            for i in np.flatnonzero(X[:, j]):
+                J = {}
+                for x in (1, -1, 1j, -1j):
+                    X[i, j] = x
+                    J[x] = self.objective()
+                X[i, j] = phase(J[-1] - J[1] + 1j * (J[-1j] - J[1j]))
+
+    def update_W(self):
+        self.W = []
+        for k in self.subcarriers:
+            E = self.G(k) @ self.T
+            self.W.append(np.linalg.solve(herm(E) @ E + self.c(k) * herm(self.T) @ self.T, herm(E) @ self.U[k]))
+
+    def iterate(self):
+        self.update_P()
+        self.update_U()
+        for X in (*self.F, self.T):
+            self.minimise_each_entry(X)
+        self.update_W()
+
+    def scaled(self, power):
+        """Theorem 1, with one factor for each group: every subcarrier's W and P's."""
+        W, P = [], []
+        for group in self.groups:
+            a = np.sqrt(power / np.mean([np.linalg.norm(self.T @ self.W[k]) ** 2 for k in group]))
+            W += [a * self.W[k] for k in group]
+            P += [[each / a for each in self.P[k]] for k in group]
+        return W, P

@@ -111,7 +111,8 @@ def test_both_commands_take_subcarriers(cli):
     cli("design", "wide.npy", *axes, "--phase-bits", 3)
     design = thp.Design.load("design.npz")
     assert (design.wideband, design.batch_shape) == (True, (2, 3))
-    assert "no wideband form" in cli("design", "wide.npy", *axes, "--method", "bcd")[2]
+    cli("design", "wide.npy", *axes, "--method", "bcd", "--iterations", 3, "--rx-subband", 3, "--out", "bcd.npz")
+    assert thp.Design.load("bcd.npz").rx_subband == 3
     cli("benchmark", "--channels", "wide.npy", *axes, "--snr-db", 0)
     assert [row["method"] for row in rows("results/benchmark.csv")] == [
         "accelerated",

@@ -167,6 +167,7 @@ def test_a_network_learns_through_the_rounding():
 
 
 WIDEBAND = ["accelerated", "unfolded", "unfolded-ser", "separate", "linear-separate", "zf", "digital"]
+WIDEBAND += ["bcd", "linear", "unfolded-bcd"]
 
 
 def wideband_csi(system, batch, subcarriers):
@@ -197,10 +198,12 @@ def test_the_joint_wideband_design_beats_the_separate_one():
     assert sum_mse(quick("unfolded", PAPER), csi).mean() < 0.9 * sum_mse(thp.precoder("separate", PAPER), csi).mean()
 
 
-@pytest.mark.parametrize("name", ["bcd", "linear", "unfolded-bcd"])
-def test_methods_without_a_wideband_form_say_so(name):
+def test_a_layer_without_a_wideband_form_says_so():
+    class Narrow(thp.BCDIteration):
+        has_wideband_form = False
+
     with pytest.raises(ValueError, match="no wideband form"):
-        quick(name, SMALL)(wideband_csi(SMALL, 1, 2))
+        thp.Unfolded(SMALL, [Narrow()])(wideband_csi(SMALL, 1, 2))
 
 
 def test_a_few_accelerated_iterations_are_as_good_as_untrained_layers():

@@ -19,12 +19,9 @@ WIDE = thp.CSI.from_snr(channels(SMALL, (2, 4)), 10, 0.1, wideband=True)
 @pytest.mark.parametrize("name", thp.METHODS)
 def test_the_table_says_what_each_method_can_do(name):
     row = TABLE[name]
-    assert quick(name, SMALL).has_wideband_form == row.wideband
+    assert quick(name, SMALL)(WIDE).wideband
     if row.maker:
         assert {*row.takes} <= {*inspect.signature(pkgutil.resolve_name(f"thp_torch.solvers.{row.maker}")).parameters}
-    with pytest.raises(ValueError, match="no wideband form") as refusal:
-        thp.BCD(SMALL)(WIDE)
-    assert (name in str(refusal.value).rstrip(".").split(": ")[-1].split(", ")) == row.wideband
 
 
 @pytest.mark.parametrize(

@@ -119,6 +119,7 @@ class Problem:
         noise_scale = (noise + (error.maximum(error_floor**2 * gain) if error_floor else error)).sqrt()
         dtype = PRECISIONS[precision]
         channel = (channel * noise_scale.reciprocal()[..., None, None]).to(dtype)
+        channel = channel.contiguous()  # or else every product with it would make its own copy
         real = dtype.to_real()
         if objective.priorities is not None:
             objective = objective._replace(priorities=objective.priorities.to(real))

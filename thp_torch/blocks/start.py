@@ -38,8 +38,10 @@ def matched_start(problem: Problem, order: str | Tensor) -> State:
     digital = selector(problem, rows) * (scale / scale.amax(-1, keepdim=True).detach())[..., None, None]
     tx_analog = _tx_analog(problem, matched) if problem.hybrid else _no_tx_analog(problem)
     state = _in_order(problem, _unsolved(problem, digital, analog, tx_analog), order)
-    if problem.hybrid:  # the sweep visits T's columns in encoding order
-        state = replace(state, tx_analog=_tx_analog(problem, take_rows(matched, state.order[:, :1])))
+    if problem.hybrid:  # the sweep visits T's columns in the encoding order of the first live subcarrier
+        first_live = problem.is_live.long().argmax(-1, keepdim=True)
+        columns = take_rows(matched, take_rows(state.order, first_live))
+        state = replace(state, tx_analog=_tx_analog(problem, columns))
     return state
 
 

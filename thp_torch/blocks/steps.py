@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from thp_torch.blocks.coding import equivalent_errors
+from thp_torch.blocks.phase_sweep import sweep
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State, beams, combiners, plain_streams, stream_channels
 from thp_torch.structure.streams import split_streams, stack_streams
+from thp_torch.structure.subbands import grouped
 from thp_torch.support.linalg import cholesky, invert_lower, wiener_filter
 from thp_torch.support.precision import tiny
 from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, take_rows
@@ -74,13 +76,14 @@ def update_feedback(problem: Problem, state: State) -> State:
 
 
 def update_rx_analog(problem: Problem, state: State) -> State:
-    r"""Step 3 of BCD, for one subcarrier: set each phase of X = F_m in turn to the minimiser of
+    r"""Step 3 of BCD: set each phase of X = F_m in turn to the minimiser of
 
     .. math::
 
-        \operatorname{tr}(X^H A X C) - 2 \operatorname{Re} \operatorname{tr}(X^H B) ,
+        \sum_k \operatorname{tr}(X^H A_k X C_k) - 2 \operatorname{Re} \operatorname{tr}(X^H B_k) ,
 
-    with A = PᴴP, B = Pᴴ U_m (HTW)ᴴ and C = HTW (HTW)ᴴ + ‖TW‖² I. It returns the `State` with a new `rx_analog`.
+    where subcarrier k has A = PᴴP, B = Pᴴ U_m (HTW)ᴴ and C = HTW (HTW)ᴴ + ‖TW‖² I. It returns the `State` with a new
+    `rx_analog`.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -96,17 +99,21 @@ def update_rx_analog(problem: Problem, state: State) -> State:
     covariance = arriving @ arriving.mH
     covariance = covariance + energy(transmit)[..., None, None, None] * identity_like(covariance)
     target = digital.mH @ by_user(problem, state.feedback, state.order) @ arriving.mH
-    return replace(state, rx_analog=sweep(state.rx_analog, digital.mH @ digital, target, covariance))
+    # The subcarriers of a group have one P, and so make one term of the sum.
+    filters = digital[:, :: problem.rx_subband]
+    covariance = grouped(covariance, problem.rx_subband, 1).sum(2)
+    swept = sweep(state.rx_analog, filters.mH @ filters, target.sum(1, keepdim=True), covariance)
+    return replace(state, rx_analog=swept)
 
 
 def update_tx_analog(problem: Problem, state: State) -> State:
-    r"""Step 4 of BCD, for one subcarrier: set each phase of X = T in turn to the minimiser of
+    r"""Step 4 of BCD: set each phase of X = T in turn to the minimiser of
 
     .. math::
 
-        \operatorname{tr}(X^H A X C) - 2 \operatorname{Re} \operatorname{tr}(X^H B) ,
+        \sum_k \operatorname{tr}(X^H A_k X C_k) - 2 \operatorname{Re} \operatorname{tr}(X^H B_k) ,
 
-    with A = GᴴG + ‖PF‖² I, B = GᴴUWᴴ and C = WWᴴ. It returns the `State` with a new `tx_analog`.
+    where subcarrier k has A = GᴴG + ‖PF‖² I, B = GᴴUWᴴ and C = WWᴴ. It returns the `State` with a new `tx_analog`.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -120,30 +127,11 @@ def update_tx_analog(problem: Problem, state: State) -> State:
     digital = state.tx_digital
     channels = stream_channels(problem, combiner, state.order)
     gram = channels.mH @ channels
-    gram = gram + energy(combiner).sum(-1)[..., None, None] * identity_like(gram)
+    noise = energy(combiner).sum(-1)
+    gram.diagonal(dim1=-2, dim2=-1).add_(noise[..., None])  # in place, as this is the step's largest array
     target = channels.mH @ (state.feedback @ digital.mH)
-    return replace(state, tx_analog=sweep(state.tx_analog, gram, target, digital @ digital.mH))
-
-
-def sweep(phases: Tensor, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
-    """Minimise tr(XᴴAXC) − 2 Re tr(XᴴB) over each unit-modulus entry of X, column by column, top down.
-
-    X_ij becomes the phase of A_ii X_ij C_jj − [AXC]_ij + B_ij, and stays as it is where that is zero.
-    Entries that are zero have no phase shifter, and stay zero.
-    """
-    columns = list(phases.unbind(-1))
-    a_columns = a.unbind(-1)
-    for j, old in enumerate(columns):
-        weight = diagonal(c)[..., j, None]
-        residual = b[..., j] - (a @ (torch.stack(columns, -1) @ c[..., j, None]))[..., 0]
-        linear_terms = residual + (weight * diagonal(a) + tiny(a)) * old
-        entries = []
-        is_wired = (old != 0).split(1, -1)
-        for i, before in enumerate(old.split(1, -1)):
-            entries.append(linear_terms[..., i, None].sgn() * is_wired[i])
-            linear_terms = torch.addcmul(linear_terms, a_columns[i], weight * (before - entries[-1]))
-        columns[j] = torch.cat(entries, -1)
-    return torch.stack(columns, -1)
+    swept = sweep(state.tx_analog, gram, target.sum(1, keepdim=True), digital @ digital.mH)
+    return replace(state, tx_analog=swept)
 
 
 class Reduced(NamedTuple):

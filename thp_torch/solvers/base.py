@@ -16,7 +16,6 @@ from thp_torch.design import Design
 from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
 from thp_torch.solvers.constrained.design import Constraints, constrained_design, with_total_limit
 from thp_torch.solvers.engines.select import EngineChoice
-from thp_torch.solvers.method_table import those_that
 from thp_torch.solvers.options import Options
 from thp_torch.solvers.request import Request, SNRCheck, Weights, check_weights, objective_of
 from thp_torch.solvers.rounding import safely_rounded
@@ -192,8 +191,8 @@ class Precoder(nn.Module):
                 raise ValueError(f"{type(self).__name__} takes no {name}. The accelerated and unfolded precoders do.")
         if csi.subcarriers > 1 and not self.has_wideband_form:
             raise ValueError(
-                f"{type(self).__name__} has no wideband form, like all that use BCD's phase sweeps. Pick one "
-                f"subcarrier, or use one of: {those_that(lambda method: method.wideband)}."
+                f"{type(self).__name__} has no wideband form: it or one of its layers sets has_wideband_form to False. "
+                "Pick one subcarrier, or use one of the built-in methods, which all have that form."
             )
         if self._options.group > 1 and not csi.wideband:
             warnings.warn(

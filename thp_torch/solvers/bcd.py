@@ -21,8 +21,10 @@ class BCD(Iterative):
     where X stacks the users' combiners P F, and G their rows P F H̄ of the channel, which is divided by its noise
     level. J is the sum MSE.
 
-    A call takes a narrowband CSI of any batch shape, and returns a Design of the same. Under a limit on each antenna,
-    that design is scaled down to the limit.
+    On wideband CSI the steps minimise the sum of J over the subcarriers, which share F and T.
+
+    A call takes a CSI of any batch shape, and returns a Design of the same. Under a limit on each antenna, that design
+    is scaled down to the limit.
 
     Args:
         iterations: how many to run; with a `tolerance`, the most.
@@ -31,6 +33,7 @@ class BCD(Iterative):
         joint: step 5 solves for W and U at once. This is no longer the paper's algorithm.
         backprop_iterations: differentiate only the last solve for W and this number of iterations, taking the state
             before them as a constant. Memory then does not grow with `iterations`. The design is the same.
+        rx_subband: the number of neighbouring subcarriers that share each user's P, the order and their budget.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -39,7 +42,6 @@ class BCD(Iterative):
     Design(batch=[2], streams=(2, 2, 2, 2), modulo=True)
     """
 
-    has_wideband_form = False
     call_options = ("order", "start")
 
     def __init__(
@@ -53,11 +55,12 @@ class BCD(Iterative):
         feedback: bool = True,
         joint: bool = False,
         backprop_iterations: int | None = None,
+        rx_subband: int = 1,
     ) -> None:
         super().__init__(system, order=order, robust=robust)
         self.iterations = check_count("iterations", iterations, least=0)
         self.tolerance = check_number("tolerance", tolerance, 0)
-        self._configure(feedback=feedback, backprop_iterations=backprop_iterations)
+        self._configure(feedback=feedback, backprop_iterations=backprop_iterations, rx_subband=rx_subband)
         if feedback == "auto":
             raise ValueError('BCD is the paper\'s algorithm, and has no feedback="auto". Use accelerated or a network.')
         check_chains(system)
@@ -70,5 +73,8 @@ class BCD(Iterative):
 
 
 def has_exact_form(system: System, wideband: bool) -> bool:
-    """Whether BCD can run here."""
+    """Whether a benchmark or a training adds exact BCD unasked: where it can run, and has its compiled kernel.
+
+    On wideband CSI it runs in torch, and its 300 iterations would take far longer than the rest of such a study.
+    """
     return not wideband and system.total_streams <= system.tx_chains

@@ -16,7 +16,6 @@ class Method(NamedTuple):
     takes: tuple[str, ...]  # the keywords of `precoder`
     settings: Mapping[str, Any] = {}  # those in which it differs from its maker's defaults
     around: str | None = None  # the class that holds what the maker makes
-    wideband: bool = True
     objectives: tuple[str, ...] = OBJECTIVES  # the values of `objective`, if it takes that
 
     @property
@@ -29,8 +28,8 @@ def _without(*names: str) -> tuple[str, ...]:
     return ("iterations", "tolerance", *(name for name in NAMES if name not in names))
 
 
-def _network(help: str, wideband: bool = True) -> Method:
-    return Method(help, None, (*NAMES, "network"), wideband=wideband)
+def _network(help: str) -> Method:
+    return Method(help, None, (*NAMES, "network"))
 
 
 def _digital_parts(help: str, around: str, feedback: bool) -> Method:
@@ -44,11 +43,11 @@ def _baseline(help: str, maker: str, *own_keywords: str) -> Method:
 
 
 _ACCELERATED = "accelerated:Accelerated"
-_OF_BCD = ("iterations", "tolerance", "robust", "backprop_iterations")
+_OF_BCD = ("iterations", "tolerance", "robust", "backprop_iterations", "rx_subband")
 _OF_LINEAR_NETWORKS = (*(name for name in NAMES if name != "feedback"), "network")
 CHECKPOINT = _network("a network that you trained")
 TABLE = {
-    "bcd": Method("the paper's algorithm", "bcd:BCD", (*_OF_BCD, "order", "feedback", "joint"), wideband=False),
+    "bcd": Method("the paper's algorithm", "bcd:BCD", (*_OF_BCD, "order", "feedback", "joint")),
     "separate": _digital_parts("THP behind matched analog parts", "Separate", True),
     "digital": _digital_parts("THP with an RF chain on every antenna", "Digital", True),
     "linear": Method(
@@ -56,12 +55,11 @@ TABLE = {
         "bcd:BCD",
         _OF_BCD,
         {"iterations": 3000, "tolerance": 1e-6, "feedback": False},
-        wideband=False,
     ),
     "linear-separate": _digital_parts("linear, behind matched analog parts", "Separate", False),
     "zf": Method("zero-forcing", "baselines:ZeroForcing", ("robust",)),
     "accelerated": Method("our best design", _ACCELERATED, _without()),
-    "unfolded-bcd": _network("a network of BCD iterations", wideband=False),
+    "unfolded-bcd": _network("a network of BCD iterations"),
     "unfolded": _network("a network for the MSE"),
     "unfolded-ser": _network("a network for the symbol error rate"),
     "linear-accelerated": Method("our best linear design", _ACCELERATED, _without("feedback"), {"feedback": False}),

@@ -32,7 +32,8 @@ def design_and_gradient(method, truth, wideband=False):
 def test_the_design_is_the_same_and_both_paths_give_one_gradient(name, tail, monkeypatch):
     options = {"tolerance": 0} if name == "linear" else {}
     truth, method = channels(UNEQUAL, (2, 3)), quick(name, UNEQUAL, backprop_iterations=tail, **options)
-    wideband, calls, execute = method.has_wideband_form, [], entry.execute
+    wideband = name not in ("bcd", "linear", "unfolded-bcd")  # whose kernel is for one subcarrier
+    calls, execute = [], entry.execute
     monkeypatch.setattr(entry, "execute", lambda *arguments: calls.append(1) or execute(*arguments))
     design, gradient = design_and_gradient(method, truth, wideband)
     assert calls

@@ -17,7 +17,10 @@ BLOCKS = Moves._fields
 
 
 class BCDIteration(Iteration):
-    r"""One pass of the paper's Algorithm 1, for one subcarrier: P, U, F, T and W in turn take their best values.
+    r"""One pass of the paper's Algorithm 1: P, U, F, T and W in turn take their best values.
+
+    On OFDM each step is still exact, for the sum of J over the subcarriers. All of them share F and T, and those of a
+    group of `problem.rx_subband` share P.
 
     With `learnable`, each of P, F and T moves from its value X past its exact update X̂:
 
@@ -41,7 +44,6 @@ class BCDIteration(Iteration):
     """
 
     weights: nn.Parameter | None
-    has_wideband_form = False
     default_order = "paper"
 
     def __init__(self, *, learnable: bool = False, joint: bool = False) -> None:
@@ -53,29 +55,32 @@ class BCDIteration(Iteration):
         return self.resume(problem, matched_start(problem, order), order)
 
     def resume(self, problem: Problem, state: State, order: str | Tensor) -> Iterate:
-        return solve(problem, Iterate(state), joint=False)
+        return solve(problem, Iterate(state), joint=problem.chooses_folding)
 
     def forward(self, problem: Problem, iterate: Iterate) -> Iterate:
         state = iterate.state
         moves = iterate.relaxed._asdict()
+        # Every block's relaxation follows the score of the iterate that came in.
+        coefficients = None if self.weights is None else at_feature(self.weights, state).unflatten(0, (2, -1))
 
-        def relax(block: str, exact: State) -> State:
-            if self.weights is None:
+        def relaxed(block: str, before: State, exact: State) -> State:
+            if coefficients is None:
                 return exact
-            before = getattr(state, block)
-            after = getattr(exact, block)
-            relaxation, momentum = at_feature(self.weights, state).unflatten(0, (2, -1))[:, BLOCKS.index(block)]
-            after = (
-                after + per_sample(relaxation, after) * (after - before) + per_sample(momentum, after) * moves[block]
-            )
+            relaxation, momentum = coefficients[:, BLOCKS.index(block)]
+            old = getattr(before, block)
+            new = getattr(exact, block)
+            new = new + per_sample(relaxation, new) * (new - old) + per_sample(momentum, new) * moves[block]
             if block != "rx_digital":
-                after = (after + tiny(before) * before).sgn()
-            moves[block] = after - before
-            return replace(exact, **{block: after})
+                new = (new + tiny(old) * old).sgn()  # back to unit modulus; an entry that cancels keeps its phase
+            moves[block] = new - old
+            return replace(exact, **{block: new})
 
-        state = relax("rx_digital", update_rx_digital(problem, state))
+        state = relaxed("rx_digital", state, update_rx_digital(problem, state))
         state = update_feedback(problem, state)
         if problem.hybrid:
-            state = relax("rx_analog", update_rx_analog(problem, state))
-            state = relax("tx_analog", update_tx_analog(problem, state))
-        return solve(problem, replace(iterate, state=state, relaxed=Moves(**moves)), joint=self.joint, keep_order=True)
+            state = relaxed("rx_analog", state, update_rx_analog(problem, state))
+            state = relaxed("tx_analog", state, update_tx_analog(problem, state))
+        iterate = replace(iterate, state=state, relaxed=Moves(**moves))
+        if problem.chooses_folding:  # feedback="auto": the solve also chooses which streams have a modulo
+            return solve(problem, iterate)
+        return solve(problem, iterate, joint=self.joint, keep_order=True)

@@ -93,6 +93,8 @@ def declines_run(task: Task) -> str | None:
         is_exhaustive = isinstance(request.order, str) and request.order == "exhaustive"
         if is_exhaustive or request.system.total_streams > request.system.tx_chains:
             return "with fixed analog parts, the exhaustive order and the choice of streams need torch's whitening"
+    if request.csi.subcarriers > 1 and isinstance(task.plan.layers[0], BCDIteration):
+        return "the kernel of BCD's phase sweeps is for one subcarrier"
     return declines_call(task) or changed_layer(task.plan.layers) or _unusual_weights(task)
 
 
