@@ -2,14 +2,17 @@
 
 import os
 import pkgutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from thp_torch.csi import CSI
 from thp_torch.files.access import PathLike, shipped
 from thp_torch.solvers.base import Precoder, configure
-from thp_torch.solvers.custom import as_precoder, built, with_settings
+from thp_torch.solvers.custom import analog_source, as_precoder, built, with_settings
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.solvers.method_table import CHECKPOINT, TABLE, Method, those_that
+from thp_torch.solvers.own_analog import OwnAnalog
 from thp_torch.solvers.saving.architecture import Architecture
 from thp_torch.solvers.saving.checkpoints import load_checkpoint
 from thp_torch.support.checks import check_choice
@@ -36,10 +39,15 @@ def _trained(path: PathLike, system: System, network: Any = None, robust: bool |
     module = as_precoder(load_checkpoint(path, system, network), system)
     module = with_settings(module, system=system, **({} if robust is None else {"robust": robust}))
     options = {name: value for name, value in given.items() if value is not None}
-    if options.keys() - {"order"} and not isinstance(module, Unfolded):
+    if options.keys() - {"order"} and not isinstance(module, Unfolded | OwnAnalog):
         raise ValueError(f"{path} holds no Unfolded network, and so takes only order, robust and network.")
     configure(module, **options)
     return module if Architecture.of(module) else module.eval()  # a user's layers may hold dropout
+
+
+def _analog(analog: Any, system: System) -> Callable[[CSI], Any]:
+    own = imported(analog) if is_reference(analog) else analog
+    return precoder(own, system) if isinstance(own, str | os.PathLike) else analog_source(own, system)
 
 
 def _check_stays_linear(name: str, feedback: Any) -> None:
@@ -56,7 +64,9 @@ def precoder(method: Any, system: System, **options: Any) -> Precoder:
     Every method takes `robust`. THP methods take `order`, and unlearned iterative ones `iterations` and
     `tolerance`. The networks and all that use the accelerated iteration take `objective`, `weights` and
     `subband`, `rx_subband` and `mcs_table`, and `accelerated` and the networks take `feedback` and `precision`.
-    A method with "linear" in its name stays linear.
+    `separate` and `digital` take `feedback` too. A method with "linear" in its name stays linear.
+    `separate` and `linear-separate` take your own beams as `analog`: any precoder, or a function or a module from a
+    CSI to (T, F). They then add our digital stage, and gradients pass through it to your weights.
     A checkpoint brings the settings that it was saved with, unless you give others, and takes your own classes as
     `network`. A trained network's weights want gradients: call it under `torch.no_grad()`, or freeze it, for the
     compiled path.
@@ -84,5 +94,8 @@ def precoder(method: Any, system: System, **options: Any) -> Precoder:
     if row.maker is None:
         path = method if row is CHECKPOINT else shipped("checkpoints") / f"{method}.safetensors"
         return _trained(path, system, **options)
+    analog = options.pop("analog", None)
     made = pkgutil.resolve_name(f"thp_torch.solvers.{row.maker}")(system, **{**row.settings, **options})
+    if analog is not None:
+        return OwnAnalog(made, _analog(analog, system))
     return made if row.around is None else pkgutil.resolve_name(f"thp_torch.solvers.{row.around}")(made)

@@ -21,7 +21,9 @@ def test_the_table_says_what_each_method_can_do(name):
     row = TABLE[name]
     assert quick(name, SMALL)(WIDE).wideband
     if row.maker:
-        assert {*row.takes} <= {*inspect.signature(pkgutil.resolve_name(f"thp_torch.solvers.{row.maker}")).parameters}
+        maker = pkgutil.resolve_name(f"thp_torch.solvers.{row.maker}")
+        of_the_maker = {*row.takes} - {"analog"}  # that one is for the class around it
+        assert of_the_maker <= {*inspect.signature(maker).parameters}
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,15 @@ from thp_torch.learning.resuming import RESULT, RESUME, SavedRun
 from thp_torch.methods import is_checkpoint, precoder
 from thp_torch.solvers.custom import built, is_layer_class
 from thp_torch.solvers.iterative import Unfolded
+from thp_torch.solvers.own_analog import OwnAnalog
 from thp_torch.solvers.saving.architecture import Architecture, Layout
-from thp_torch.solvers.saving.checkpoints import CHECKPOINT_FORMAT, CHECKPOINT_VERSION, load_checkpoint, own_classes
+from thp_torch.solvers.saving.checkpoints import (
+    CHECKPOINT_FORMAT,
+    CHECKPOINT_VERSION,
+    has_digital_stage,
+    load_checkpoint,
+    own_classes,
+)
 from thp_torch.solvers.saving.digests import digest
 from thp_torch.solvers.saving.settings import apply_settings
 from thp_torch.support.importing import imported, is_reference, reference_to
@@ -35,7 +42,7 @@ def network_of(config: TrainConfig, own: Any, system: System, saved: SavedRun | 
     network = _untrained(shape, own, system) if config.init is None else _trained(config.init, own, system, saved)
     inner = uncompiled(network)
     options = config.options()
-    if isinstance(inner, Unfolded):
+    if isinstance(inner, Unfolded | OwnAnalog):
         inner._configure(**({"objective": config.loss} if config.loss in GAINS else {}) | options)
     elif options:
         raise ValueError(f"{min(options)} is for an Unfolded network. Set that of your own precoder where you make it.")
@@ -83,6 +90,8 @@ def _untrained(shape: Architecture, own: Any, system: System) -> nn.Module:
 
 
 def _trained(init: str, own: Any, system: System, saved: SavedRun | None) -> nn.Module:
+    if is_checkpoint(init) and Path(init).expanduser().exists() and has_digital_stage(init):
+        return load_checkpoint(init, system, own)
     began_as = saved.config.network if saved and own is None else None
     if saved and isinstance(began_as, Architecture) and not is_reference(began_as.iteration):
         network = began_as.network(system)  # what `init` names may have changed since the run began

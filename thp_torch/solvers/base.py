@@ -206,7 +206,12 @@ class Precoder(nn.Module):
             warn_of_blocked_users(count_blocked_users(self.system, csi))
         order = resolve_order(self.system, csi, self.order if order is None else order, generator)
         start = None if start is None else fitted_start(start, csi, self.system, self._options)
-        return self._request(self.system, csi, order, weights)._replace(start=start)
+        request = self._request(self.system, csi, order, weights)._replace(start=start)
+        return self._with_analog_parts(request)
+
+    def _with_analog_parts(self, request: Request) -> Request:
+        """The request with T and F, for a precoder that takes those from the user's code."""
+        return request
 
     def _request(self, system: System, csi: CSI, order: str | Tensor, weights: Weights | None) -> Request:
         objective = self.objective_for(csi, weights)

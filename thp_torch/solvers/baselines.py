@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
@@ -9,7 +10,7 @@ from thp_torch.blocks.denormalisation import denormalise, with_silent_streams_of
 from thp_torch.blocks.start import matched_analog, matched_start
 from thp_torch.blocks.state import stream_channels
 from thp_torch.design import Design
-from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.base import Forwarded, Precoder
 from thp_torch.solvers.constrained.design import Constraints
 from thp_torch.solvers.engines import lists, select
 from thp_torch.solvers.engines.select import EngineChoice
@@ -29,10 +30,22 @@ FORCING_LOADING = 1e-9  # of unit-norm rows: lets zero-forcing survive identical
 class DigitalParts(Precoder):
     """A design whose analog parts are given, so that `solver` has only the digital parts to find."""
 
+    feedback = Forwarded("feedback")
+
     def __init__(self, solver: Iterative) -> None:
         super().__init__(solver.system, order=solver.order, robust=solver.robust)
         self.solver = solver
         self._options = solver._options
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._options = replace(self._options, feedback=self.solver.feedback)  # up to release 0.3 only that held it
+
+    def _configure(self, **options: Any) -> None:
+        super()._configure(**options)
+        if "solver" in self._modules:  # it is not yet there while the base is being made
+            checked = {name: getattr(self._options, name) for name in options}
+            self.solver._options = replace(self.solver._options, **checked)
 
     def constraints(self) -> Constraints:
         return self.solver.constraints()._replace(may_turn_combiners=False)
@@ -64,8 +77,11 @@ class Separate(DigitalParts):
 
     def solve_request(self, request: Request) -> Design:
         request = request.scheduled()
-        analog = select.run(Task(request, Plan([], 0)), lists.ANALOG_PARTS)
-        return _with_analog(self.solver.solve_effective, request, analog)
+        return _with_analog(self.solver.solve_effective, request, self._analog_parts(request))
+
+    def _analog_parts(self, request: Request) -> tuple[Tensor, Tensor]:
+        """T and F, each [samples, 1, ...]."""
+        return select.run(Task(request, Plan([], 0)), lists.ANALOG_PARTS)
 
     def engine_for(self, request: Request) -> EngineChoice:
         placeholder = request.csi.channel.new_empty(0)  # the choice does not depend on the values of T and F

@@ -79,6 +79,19 @@ def built(thing: Any, system: System, **options: Any) -> nn.Module:
     return thing if isinstance(thing, nn.Module) else Function(system, thing)
 
 
+def analog_source(thing: Any, system: System) -> Callable[[CSI], Any]:
+    """The module or the function of a CSI that `thing` is or makes, to give T and F."""
+    if is_layer_class(thing):
+        return built(thing, system)
+    source = thing(system) if is_maker(thing) else thing
+    if isinstance(source, Iteration) or not callable(source):
+        raise TypeError(
+            f"analog must be a precoder, or a function from a CSI to (T, F); got {type(source).__name__}. For fixed "
+            "matrices give `lambda csi: (T, F)`."
+        )
+    return source
+
+
 def as_precoder(module: nn.Module, system: System) -> Precoder:
     """`module`, behind the checks of a Precoder if it is none."""
     return module if isinstance(module, Precoder) else Function(system, module)

@@ -34,7 +34,10 @@ def _network(help: str) -> Method:
 
 def _digital_parts(help: str, around: str, feedback: bool) -> Method:
     settings = {"iterations": 200, "tolerance": 1e-5, "feedback": feedback}
-    return Method(help, _ACCELERATED, _without("feedback", "precision"), settings, f"baselines:{around}")
+    takes = _without("precision") if feedback else _without("precision", "feedback")
+    if around == "Separate":
+        takes += ("analog",)
+    return Method(help, _ACCELERATED, takes, settings, f"baselines:{around}")
 
 
 def _baseline(help: str, maker: str, *own_keywords: str) -> Method:

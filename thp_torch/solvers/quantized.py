@@ -8,7 +8,7 @@ from torch import Tensor
 
 from thp_torch.design import Design
 from thp_torch.solvers.accelerated import Accelerated
-from thp_torch.solvers.base import Precoder, delegate
+from thp_torch.solvers.base import Precoder, delegate, has_plain_call
 from thp_torch.solvers.baselines import Digital
 from thp_torch.solvers.constrained.design import Constraints
 from thp_torch.solvers.engines import lists, select
@@ -97,6 +97,9 @@ class QuantizedPhases(Precoder):
                 is_better = cost_of(searched, request) < cost_of(design, request)
             design = searched.where(is_better, design)
         return design if start is None else no_worse_than_start(design, request)
+
+    def _with_analog_parts(self, request: Request) -> Request:
+        return self.precoder._with_analog_parts(request) if has_plain_call(self.precoder) else request
 
     def constraints(self) -> Constraints:
         return self.precoder.constraints()._replace(may_turn_combiners=False)

@@ -20,6 +20,13 @@ from thp_torch.system import System
 Weights = Tensor | ArrayLike
 
 
+class AnalogParts(NamedTuple):
+    """T and F, each [samples, 1, ...]."""
+
+    tx_analog: Tensor
+    rx_analog: Tensor
+
+
 class SNRCheck:
     """Where a kernel notes that it has seen no extreme SNR, which spares `safely_rounded` a second look at the CSI."""
 
@@ -39,6 +46,7 @@ class Request(NamedTuple):
     linear: bool = False  # asks a THP precoder for its linear design
     rx_subband: int = 1  # the number of neighbouring subcarriers that share each user's P
     chooses_folding: bool = False  # whether the solves decide which streams get feedback and a modulo
+    analog: AnalogParts | None = None  # a user's own, found from the whole CSI before any subcarriers were picked
     snr_check: SNRCheck | None = None
 
     def problem(self, feedback: bool, precision: str = "double") -> Problem:
@@ -80,6 +88,7 @@ class Request(NamedTuple):
         """The request for the samples at these `places` [count] of the flattened batch."""
         index = torch.unravel_index(places, self.csi.sample_shape or (1,))
         priorities = self.objective.priorities
+        analog = self.analog
 
         def picked(batched: Any) -> Any:
             return (batched if self.csi.sample_shape else batched[None])[index]
@@ -89,6 +98,7 @@ class Request(NamedTuple):
             order=self.order if isinstance(self.order, str) else self.order[places],
             start=None if self.start is None else picked(self.start),
             objective=self.objective._replace(priorities=None if priorities is None else priorities[places]),
+            analog=None if analog is None else AnalogParts(analog.tx_analog[places], analog.rx_analog[places]),
         )
 
     def scheduled(self) -> "Request":

@@ -52,8 +52,7 @@ def check_start(request: Request, feedback: bool) -> None:
 def has_feasible_analog(design: Design, request: Request) -> bool:
     """Whether T and F are of unit modulus where they are wired, and else zero; or, if digital, identities."""
     system = request.system
-    device = design.order.device
-    present = count_mask(system.user_chains, device)[:, :, None] & count_mask(system.user_antennas, device)[:, None]
+    present = wired_rx_entries(system, design.order.device)
     tx_analog = design.tx_analog.detach()
     rx_analog = design.rx_analog.detach()
     if request.hybrid:
@@ -64,6 +63,11 @@ def has_feasible_analog(design: Design, request: Request) -> bool:
     else:
         gaps = (tx_analog - identity_like(tx_analog), rx_analog - identity_like(rx_analog) * present)
     return all(everywhere(gap.abs() < MODULUS_TOLERANCE) for gap in gaps)
+
+
+def wired_rx_entries(system: System, device: torch.device) -> Tensor:
+    """[users, rx_chains, rx_antennas]: true where F is not padding."""
+    return count_mask(system.user_chains, device)[:, :, None] & count_mask(system.user_antennas, device)[:, None]
 
 
 def cost_of(design: Design, request: Request) -> Tensor:

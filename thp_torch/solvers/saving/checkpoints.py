@@ -12,7 +12,9 @@ from thp_torch.files.tensors import load_tensors, save_tensors
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.custom import built, is_layer_class, precoders_in
 from thp_torch.solvers.iterative import Unfolded
+from thp_torch.solvers.own_analog import OwnAnalog
 from thp_torch.solvers.saving.architecture import BUILT_IN_LAYERS, Architecture, Layout, class_name
+from thp_torch.solvers.saving.digital_stage import analog_module, stage_of, with_stage
 from thp_torch.solvers.saving.probe import check_probe, probe_of, runs_own_code
 from thp_torch.solvers.saving.settings import apply_attributes, apply_settings, attributes_of, settings_of
 from thp_torch.solvers.saving.weights import load_weights, plain_name
@@ -22,7 +24,7 @@ from thp_torch.support.modules import copied, has_lazy_weights, uncompiled
 from thp_torch.system import System
 
 CHECKPOINT_FORMAT = "checkpoint"
-CHECKPOINT_VERSION = 3
+CHECKPOINT_VERSION = 4
 VERSION_1_SETTINGS = {"objective": "mse", "feedback": True}
 COMPILED_WRAPPER = "OptimizedModule"  # all that release 0.2 recorded of a network under torch.compile
 
@@ -46,27 +48,31 @@ def write_checkpoint(
     network: nn.Module, path: PathLike, config: str, loss: str | None, system: System | None = None
 ) -> None:
     """`save_checkpoint`, for a network trained on `loss`. `system` serves the probe of a network that has none."""
-    weights = _checked_weights(network)
-    network = uncompiled(network)
-    basics = (
-        {"objective": network.objective, "feedback": bool(network.feedback)} if isinstance(network, Unfolded) else {}
-    )
-    settings = {"settings": settings_of(network), "attributes": attributes_of(network)}
+    whole = uncompiled(network) if isinstance(network, nn.Module) else network
+    weights = _checked_weights(analog_module(whole) if isinstance(whole, OwnAnalog) else whole)
     header: dict[str, Any] = {"config": config, "loss": loss}
-    if runs_own_code(network):
-        header["probe"] = probe_of(network, next((part.system for part in precoders_in(network)), system))
-    # A file has the lowest version that says all of it, so that earlier releases read what they can read rightly.
-    architecture = Architecture.of(network)
-    if any(settings.values()):
-        version = 3
-        content = {"layout": as_mapping(Layout.of(network)), **basics, **settings}
-    elif architecture and not architecture.controller and basics == VERSION_1_SETTINGS:
-        version = 1
-        content = {"network": {k: v for k, v in asdict(architecture).items() if k != "controller"}}
-    else:
-        version = 2
-        content = {"layout": as_mapping(Layout.of(network)), **basics}
+    if runs_own_code(whole):
+        header["probe"] = probe_of(whole, next((part.system for part in precoders_in(whole)), system))
+    version, content = _described(uncompiled(analog_module(whole)))
+    if isinstance(whole, OwnAnalog):
+        version = 4
+        content["digital_stage"] = stage_of(whole)
     save_tensors(path, CHECKPOINT_FORMAT, version, weights, header | content)
+
+
+def _described(network: nn.Module) -> tuple[int, dict[str, Any]]:
+    """The network in the lowest version that says all of it, so that earlier releases read what they can."""
+    basics: dict[str, Any] = {}
+    if isinstance(network, Unfolded):
+        basics = {"objective": network.objective, "feedback": bool(network.feedback)}
+    settings = {"settings": settings_of(network), "attributes": attributes_of(network)}
+    layout = {"layout": as_mapping(Layout.of(network))}
+    if any(settings.values()):
+        return 3, layout | basics | settings
+    architecture = Architecture.of(network)
+    if architecture and not architecture.controller and basics == VERSION_1_SETTINGS:
+        return 1, {"network": {key: value for key, value in asdict(architecture).items() if key != "controller"}}
+    return 2, layout | basics
 
 
 def _checked_weights(network: nn.Module) -> dict[str, Tensor]:
@@ -82,14 +88,23 @@ def _checked_weights(network: nn.Module) -> dict[str, Tensor]:
     return {plain_name(name): value for name, value in weights.items()}
 
 
+def _header(path: PathLike) -> dict[str, Any]:
+    return load_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION)[1]
+
+
 def own_classes(path: PathLike) -> list[str]:
     """The names of the classes that loading `path` needs from the user."""
-    return _layout(path, load_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION)[1]).own_classes
+    return _layout(path, _header(path)).own_classes
+
+
+def has_digital_stage(path: PathLike) -> bool:
+    """Whether `path` holds a network for T and F, with our digital stage behind it."""
+    return "digital_stage" in _header(path)
 
 
 def holds_unfolded(path: PathLike) -> bool:
-    """Whether the network in `path` is a list of layers, and so takes the options of `Unfolded`."""
-    return bool(_layout(path, load_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION)[1]).layers)
+    """Whether the network in `path` takes the options of `Unfolded`: as a list of layers, or for its digital stage."""
+    return bool(_layout(path, _header(path)).layers) or has_digital_stage(path)
 
 
 def load_checkpoint(path: PathLike, system: System, network: Any = None) -> nn.Module:
@@ -97,14 +112,15 @@ def load_checkpoint(path: PathLike, system: System, network: Any = None) -> nn.M
 
     Args:
         network: for a network of your own: its layers' class, its own class, a function of `system` that makes it,
-            or an instance, which is copied. Each may be given as `module:name`, and several as a list.
+            or an instance, which is copied. Each may be given as `module:name`, and several as a list. For
+            `separate` with your own `analog`, that module's class is enough.
     """
     weights, header = load_tensors(path, CHECKPOINT_FORMAT, CHECKPOINT_VERSION)
-    supplied = [] if network is None else list(network) if isinstance(network, list | tuple) else [network]
-    supplied = [imported(thing) if is_reference(thing) else thing for thing in supplied]
+    given = network if isinstance(network, list | tuple) else [network]
+    supplied = [imported(thing) if is_reference(thing) else thing for thing in given if thing is not None]
 
     def network_for(system: System) -> nn.Module:
-        module, is_from_classes = _matching(path, _layout(path, header), system, supplied)
+        module, is_from_classes = _matching(path, header, system, supplied)
         inner = uncompiled(module)
         load_weights(inner, weights, str(path))
         if isinstance(inner, Unfolded):
@@ -113,6 +129,9 @@ def load_checkpoint(path: PathLike, system: System, network: Any = None) -> nn.M
         apply_settings(inner, header.get("settings", {}), str(path))
         if is_from_classes:  # an instance or a function brings the arguments that the user wants
             apply_attributes(inner, header.get("attributes", {}))
+        if "digital_stage" in header:
+            inner = with_stage(module, header["digital_stage"], system, str(path))
+            module = inner
         if isinstance(inner, Precoder):
             inner.trained_for = header.get("loss") or _loss_in(header.get("config"))
         return module
@@ -143,8 +162,10 @@ def _layout(path: PathLike, header: dict[str, Any]) -> Layout:
     return Layout.of(architecture.network(System()))
 
 
-def _matching(path: PathLike, layout: Layout, system: System, supplied: list[Any]) -> tuple[nn.Module, bool]:
-    """An untrained module of this layout, from what the user supplied; and whether that was classes alone."""
+def _matching(path: PathLike, header: dict[str, Any], system: System, supplied: list[Any]) -> tuple[nn.Module, bool]:
+    """An untrained module of the file's layout, from what the user supplied; and whether that was classes alone."""
+    layout = _layout(path, header)
+    is_analog = "digital_stage" in header
     classes = {thing.__name__: thing for thing in supplied if is_layer_class(thing)}
     needed = {class_name(kind) for kind in layout.own_classes}
     if layout.is_unfolded and needed <= classes.keys() and (needed or not supplied):
@@ -153,6 +174,8 @@ def _matching(path: PathLike, layout: Layout, system: System, supplied: list[Any
     for thing in supplied:
         if not is_layer_class(thing):
             module = copied(thing) if isinstance(thing, nn.Module) else built(thing, system)
+            if is_analog:  # the user may have supplied the whole, with its digital stage
+                module = analog_module(module)
             offers.append(str(Layout.of(module)))
             if str(layout) in (offers[-1], COMPILED_WRAPPER):
                 return module, isinstance(thing, type)

@@ -15,11 +15,13 @@ from torch import nn
 from thp_torch.csi import CSI
 from thp_torch.files.configs import as_mapping, build
 from thp_torch.link.response import unchecked_mse
-from thp_torch.solvers.base import has_plain_call
+from thp_torch.solvers.accelerated import Accelerated
+from thp_torch.solvers.base import has_plain_call, options_of
 from thp_torch.solvers.custom import as_precoder, on_system
 from thp_torch.solvers.engines.compiled.capabilities import changed_layer
 from thp_torch.solvers.engines.compiled.switch import use_fused
 from thp_torch.solvers.iterative import Unfolded
+from thp_torch.solvers.own_analog import OwnAnalog
 from thp_torch.support.modules import evaluating
 from thp_torch.support.seeds import own_draws
 from thp_torch.system import System
@@ -47,7 +49,7 @@ def probe_of(network: nn.Module, system: System | None) -> dict[str, Any]:
 
 
 def check_probe(probe: dict[str, Any], network_for: Callable[[System], nn.Module], source: str) -> None:
-    """Warn unless the loaded network, for the system of the `probe`, gives the figures that it holds."""
+    """Warn unless the loaded network, for the system of the `probe`, gives the results that it holds."""
     if "failed" not in probe:
         system = build(System, probe["system"], f"{source}: probe")
         found = probe_of(network_for(system), system)
@@ -74,10 +76,22 @@ def _errors(network: nn.Module, system: System) -> list[float]:
     is_double = weights.dtype in (torch.float64, torch.complex128)
     csi = CSI.from_snr(parts @ [1, 1j], SNRS_DB, ERROR_STD)
     csi = csi.to(weights.device, torch.complex128 if is_double else torch.complex64)
+    if isinstance(network, OwnAnalog):
+        # The user's code gives only T and F. One solve shows them, and rounds alike on every machine.
+        csi = _on_subcarriers(csi, options_of(network).group)
+        network = OwnAnalog(Accelerated(system, iterations=0), network.analog)
     # Three channels are not worth compiling for.
     with torch.no_grad(), use_fused(False), evaluating(network), on_system(network, system), own_draws():
         torch.default_generator.manual_seed(0)
-        figures = unchecked_mse(as_precoder(network, system)(csi), csi).flatten().tolist()
+        results = unchecked_mse(as_precoder(network, system)(csi), csi).flatten().tolist()
         if isinstance(network, Unfolded):  # a layer whose iterate is not the best leaves no trace in the design
-            figures += network.trace(csi)[1].objective.flatten().tolist()
-    return figures
+            results += network.trace(csi)[1].objective.flatten().tolist()
+    return results
+
+
+def _on_subcarriers(csi: CSI, count: int) -> CSI:
+    """The test channels, flat over `count` subcarriers if that is more than one."""
+    if count == 1:
+        return csi
+    channel = csi.channel[:, None].expand(-1, count, -1, -1, -1)
+    return CSI(channel, csi.power[:, None], csi.noise_std[:, None], csi.error_std[:, None], wideband=True)

@@ -5,7 +5,7 @@ Both kinds are kept by the name of the sub-module: each precoder's settings, and
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -49,16 +49,21 @@ def apply_settings(network: nn.Module, saved: ByModule, source: str) -> None:
             if key == "eases_in" and isinstance(part, AcceleratedIteration):
                 part.eases_in = bool(value)
             elif isinstance(part, Precoder):
-                try:
-                    part._configure(**{check_choice("setting", key, SAVED): value})
-                except ValueError as error:
-                    if key not in ("order", "weights"):
-                        raise ValueError(f"{source}: {error}") from None
-                    warnings.warn(
-                        f"{source} was saved with {key}={value!r}, which does not fit {part.system} and is left "
-                        f"out. Give `{key}` for this system.",
-                        stacklevel=2,
-                    )
+                apply_option(part, key, value, SAVED, source)
+
+
+def apply_option(precoder: Precoder, name: str, value: Any, known: Collection[str], source: str) -> None:
+    """Set one saved option, which must be among the `known` ones."""
+    try:
+        precoder._configure(**{check_choice("setting", name, known): value})
+    except ValueError as error:
+        if name not in ("order", "weights"):
+            raise ValueError(f"{source}: {error}") from None
+        warnings.warn(
+            f"{source} was saved with {name}={value!r}, which does not fit {precoder.system} and is left out. Give "
+            f"`{name}` for this system.",
+            stacklevel=3,
+        )
 
 
 def attributes_of(network: nn.Module) -> ByModule:

@@ -23,7 +23,18 @@ from thp_torch.support.modules import has_hooks, has_method, is_transformed
 # The fields that the kernels honour, or that have no bearing on them. Any other must be at its default.
 KNOWN_FIELDS = {
     "task": ("request", "plan", "record", "analog", "sweep"),
-    "request": ("system", "csi", "order", "start", "hybrid", "objective", "error_floor", "linear", "snr_check"),
+    "request": (
+        "system",
+        "csi",
+        "order",
+        "start",
+        "hybrid",
+        "objective",
+        "error_floor",
+        "linear",
+        "analog",
+        "snr_check",
+    ),
     "objective": ("exponent", "priorities"),
     "plan": (
         "layers",
