@@ -77,8 +77,9 @@ class FigureConfig:
 
     def unused(self, content: dict[str, Any]) -> str | None:
         """Words for the keys of a file that this figure does not look at."""
-        given = {*content, *content.get("full", ()), *content.get("quick", ())} - {"figure", "system", "full", "quick"}
-        if unused := sorted(given - USED_BY[self.figure]):
+        given = {*content, *content.get("full", ()), *content.get("quick", ())}
+        unused = sorted(given - {"figure", "system", "full", "quick"} - USED_BY[self.figure])
+        if unused:
             used = ", ".join(sorted(USED_BY[self.figure]))
             return f"the figure {self.figure} ignores {', '.join(unused)}. It uses {used}."
         return None

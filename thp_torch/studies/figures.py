@@ -22,7 +22,8 @@ Drawing = tuple[Axes, Curves]
 def reproduce(name: str, config: FigureConfig, out: Path) -> None:
     """Write `name`.png and `name`.csv into `out`."""
     with progress(name, None, "point") as bar:
-        axes, curves = _FIGURES[config.figure](Experiment(config, Store(out / "points", bar.update)), config)
+        experiment = Experiment(config, Store(out / "points", bar.update))
+        axes, curves = _FIGURES[config.figure](experiment, config)
     rows = [
         {"curve": label, "x_axis": axes.x, "x": x, "y_axis": axes.y} | estimate_columns("y", point)
         for label, points in curves.items()
@@ -49,14 +50,13 @@ def _ordering(run: Experiment, config: FigureConfig) -> Drawing:
 
 
 def _robustness(run: Experiment, config: FigureConfig) -> Drawing:
-    curves = {
-        f"{method}, error {error:g}{'' if robust else ', non-robust'}": {
-            snr: run.point(method, snr, error, **({} if robust else {"robust": False}))[SER] for snr in config.snr_db
-        }
-        for method in config.methods
-        for error in config.error_std
-        for robust in (True, False)
-    }
+    curves = {}
+    for method in config.methods:
+        for error in config.error_std:
+            label = f"{method}, error {error:g}"
+            curves[label] = {snr: run.point(method, snr, error)[SER] for snr in config.snr_db}
+            non_robust = {snr: run.point(method, snr, error, robust=False)[SER] for snr in config.snr_db}
+            curves[f"{label}, non-robust"] = non_robust
     return Axes("Robust against non-robust design", SNR, "SER"), curves
 
 
@@ -74,17 +74,16 @@ def _tosca(run: Experiment, config: FigureConfig) -> Drawing:
 
 
 def _overhead(run: Experiment, config: FigureConfig) -> Drawing:
-    counts = {
-        float(n): feedback_overhead(_with_antennas(config, n), config.full.frames, config.slots)
-        for n in config.antennas
-    }
-    curves = {
-        label: {n: Estimate(float(count[index])) for n, count in counts.items()}
-        for index, label in enumerate(("single-timescale", "two-timescale"))
-    }
-    return Axes(
+    single = {}
+    double = {}
+    for antennas in config.antennas:
+        of_single, of_double = feedback_overhead(_with_antennas(config, antennas), config.full.frames, config.slots)
+        single[float(antennas)] = Estimate(float(of_single))
+        double[float(antennas)] = Estimate(float(of_double))
+    axes = Axes(
         "Feedback overhead", "Antennas at the base station, and at all users together", "Entries per super-frame"
-    ), curves
+    )
+    return axes, {"single-timescale": single, "two-timescale": double}
 
 
 def _with_antennas(config: FigureConfig, antennas: int) -> System:
@@ -95,13 +94,12 @@ def _with_antennas(config: FigureConfig, antennas: int) -> System:
 
 def _delayed_curves(run: Experiment, config: FigureConfig, places: dict[float, tuple[float, float]]) -> Curves:
     """Each method with each kind of receivers, at the SNR and the delay of each x."""
-    return {
-        method if receivers == "designed" else f"{method}, {receivers_in_words(receivers)}": {
-            x: run.delayed(method, *place, receivers)[SER] for x, place in places.items()
-        }
-        for receivers in config.receivers
-        for method in config.methods
-    }
+    curves = {}
+    for receivers in config.receivers:
+        for method in config.methods:
+            label = method if receivers == "designed" else f"{method}, {receivers_in_words(receivers)}"
+            curves[label] = {x: run.delayed(method, snr, delay, receivers)[SER] for x, (snr, delay) in places.items()}
+    return curves
 
 
 def _ser_delayed(run: Experiment, config: FigureConfig) -> Drawing:

@@ -2,14 +2,16 @@
 
 import csv
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from matplotlib import rc_context
+from matplotlib.axes import Axes as Panel
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator
 
 from thp_torch.files.access import atomic
@@ -18,6 +20,7 @@ from thp_torch.studies.styles import styles
 
 RESULTS_VERSION = 1
 MOST_MARKED_POINTS = 30
+LONGEST_SHORT_LABEL = 22  # characters, of which three fit beside each other in a legend
 Curves = Mapping[str, Mapping[float, Estimate]]
 LATEX_ESCAPES = str.maketrans(
     {
@@ -66,12 +69,14 @@ class Axes:
 
 def table(title: str, columns: Sequence[str], rows: Mapping[str, Sequence[str]]) -> str:
     """Aligned text, with the names on the left."""
-    lines = [[title, *columns], *([name, *cells] for name, cells in rows.items())]
-    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-    return "\n".join(
-        "  ".join([name.ljust(first), *(cell.rjust(width) for cell, width in zip(cells, widths, strict=True))])
-        for name, *cells in lines
-    )
+    lines = [[title, *columns]] + [[name, *cells] for name, cells in rows.items()]
+    name_width, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+
+    def aligned(name: str, *cells: str) -> str:
+        padded = [cell.rjust(width) for cell, width in zip(cells, widths, strict=True)]
+        return "  ".join([name.ljust(name_width), *padded])
+
+    return "\n".join(aligned(*line) for line in lines)
 
 
 def latex_table(title: str, columns: Sequence[str], rows: Mapping[str, Sequence[str]]) -> str:
@@ -144,44 +149,24 @@ def plot(
     `loads` holds the streams served, at the points where some are off. The legend gives them and, with `apart`, such a
     point is left off the line. `names` stand in the legend in place of the curves' own.
     """
+    loads = loads or {}
     figure = Figure(figsize=(7.5, 4.4 + 0.07 * len(curves)), layout="constrained")
     panel = figure.subplots()
-    handles = list[Any]()
-    for (name, points), style in zip(curves.items(), styles(curves).values(), strict=True):
-        color = style["color"]
-        load = (loads or {}).get(name, {})
-        for x in load if apart else ():
-            panel.plot(x, points[x].value, marker=style["marker"], color=color, markerfacecolor="none", alpha=0.6)
-        points = {x: point for x, point in points.items() if not (apart and x in load)}
-        known = {x: point for x, point in sorted(points.items()) if not point.is_bound}
-        if len(points) > MOST_MARKED_POINTS:
-            style["marker"] = ""
-        handles += panel.plot(list(known), [p.value for p in known.values()], markersize=5, **style)
-        low, high = (
-            [p.value if getattr(p, end) is None else getattr(p, end) for p in known.values()] for end in ("low", "high")
-        )
-        panel.fill_between(list(known), low, high, color=color, alpha=0.15, linewidth=0)
-        for x in points.keys() - known:
-            panel.plot(x, points[x].value, "v", color=color, markerfacecolor="none")
-    labels = [(names or {}).get(name, name) + _streams_served((loads or {}).get(name, {})) for name in curves]
+    handles = []
+    labels = []
+    for name, style in styles(curves).items():
+        load = loads.get(name, {})
+        handles.append(_draw_curve(panel, curves[name], style, off_the_line=load.keys() if apart else ()))
+        labels.append((names or {}).get(name, name) + _streams_served(load))
     if any(point.is_bound for points in curves.values() for point in points.values()):
         handles += panel.plot([], [], "v", color="gray", markerfacecolor="none")
         labels.append("upper bound")
     if loads and apart:
         handles += panel.plot([], [], "o", color="gray", markerfacecolor="none")
         labels.append("off the line: fewer streams, not comparable")
-    panel.set(xscale="log" if axes.log_x else "linear", yscale="log" if axes.log_y else "linear")
-    if axes.linear_below:
-        panel.set_yscale("symlog", linthresh=axes.linear_below, linscale=0.5)
-        panel.yaxis.set_major_locator(
-            FixedLocator([0, *(step * 10**power for power in range(1, 9) for step in (1, 2, 5))])
-        )
-        panel.yaxis.set_major_formatter("{x:g}")
-        panel.set_ylim(bottom=-0.05 * axes.linear_below)
-    if axes.x_ticks:
-        panel.set_xticks(axes.x_ticks, [f"{tick:g}" for tick in axes.x_ticks])
-    panel.grid(which="both", alpha=0.25)
-    columns = 3 if max(map(len, labels), default=0) <= 22 else 2
+    _set_scales(panel, axes)
+
+    columns = 3 if max(map(len, labels), default=0) <= LONGEST_SHORT_LABEL else 2
     legend = figure.legend(
         handles, ["."] * len(labels), loc="outside lower center", ncols=columns, fontsize="small", handlelength=5.5
     )
@@ -192,6 +177,43 @@ def plot(
     ConstrainedLayoutEngine().execute(figure)  # once, where each savefig would draw the whole figure again for it
     figure.set_layout_engine(None)
     save_figure(figure, path)
+
+
+def _draw_curve(
+    panel: Panel, points: Mapping[float, Estimate], style: dict[str, Any], off_the_line: Collection[float]
+) -> Line2D:
+    """The line with its band, and open markers for the points that are not on it."""
+    color = style["color"]
+    on_line = {}
+    for x, point in sorted(points.items()):
+        if x in off_the_line:
+            panel.plot(x, point.value, marker=style["marker"], color=color, markerfacecolor="none", alpha=0.6)
+        elif point.is_bound:
+            panel.plot(x, point.value, "v", color=color, markerfacecolor="none")
+        else:
+            on_line[x] = point
+    if len(points) - len(off_the_line) > MOST_MARKED_POINTS:
+        style = style | {"marker": ""}
+    values = [point.value for point in on_line.values()]
+    lows = [point.value if point.low is None else point.low for point in on_line.values()]
+    highs = [point.value if point.high is None else point.high for point in on_line.values()]
+    (line,) = panel.plot(list(on_line), values, markersize=5, **style)
+    panel.fill_between(list(on_line), lows, highs, color=color, alpha=0.15, linewidth=0)
+    return line
+
+
+def _set_scales(panel: Panel, axes: Axes) -> None:
+    panel.set_xscale("log" if axes.log_x else "linear")
+    panel.set_yscale("log" if axes.log_y else "linear")
+    if axes.linear_below:
+        ticks = [step * 10**power for power in range(1, 9) for step in (1, 2, 5)]
+        panel.set_yscale("symlog", linthresh=axes.linear_below, linscale=0.5)
+        panel.yaxis.set_major_locator(FixedLocator([0, *ticks]))
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.set_ylim(bottom=-0.05 * axes.linear_below)
+    if axes.x_ticks:
+        panel.set_xticks(axes.x_ticks, [f"{tick:g}" for tick in axes.x_ticks])
+    panel.grid(which="both", alpha=0.25)
 
 
 def _streams_served(load: Mapping[float, str]) -> str:

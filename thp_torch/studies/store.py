@@ -1,4 +1,4 @@
-"""Finished points on disk, so that an interrupted run goes on where it stopped."""
+"""Finished points on disk, so that an interrupted run resumes where it stopped."""
 
 import hashlib
 import json

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -25,6 +26,7 @@ BUILT_IN = {
     "linear": ("#56b4e9", "h"),
     "linear-separate": ("#44aa99", "<"),
     "linear-accelerated": ("#0072b2", "o"),
+    "rzf": ("#7f4f00", "*"),
     "zf": ("#999999", ">"),
     "rzf": ("#661100", "<"),
     "wmmse": ("#117733", "p"),
@@ -55,20 +57,27 @@ def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
     A user's method gets its look from its name, and so keeps it, unless another in the plot looks like that.
     """
     labels = list(labels)
-    looks = {name: BUILT_IN[name] for label in labels if (name := label.partition(", ")[0]) in BUILT_IN}
-    variants: dict[str, int] = {}
+    names = [label.partition(", ")[0] for label in labels]
+    looks = {name: BUILT_IN[name] for name in names if name in BUILT_IN}
+    variants_so_far: Counter[str] = Counter()
     found = {}
-    for label in labels:
-        name, _, variant = label.partition(", ")
+    for label, name in zip(labels, names, strict=True):
         if name not in looks:
-            first = zlib.crc32(name.encode(errors="replace")) % len(OWN)
-            looks[name] = max(OWN[first:] + OWN[:first], key=lambda look: _contrast(look[0], looks.values()))
-        style = dict(zip(("color", "marker"), looks[name], strict=True))
-        if variant:
-            variants[name] = variants.get(name, -1) + 1
-            style |= {"linestyle": DASHES[variants[name] % len(DASHES)], "markerfacecolor": "white"}  # type: ignore[dict-item]
+            looks[name] = _own_look(name, list(looks.values()))
+        color, marker = looks[name]
+        style: dict[str, Any] = {"color": color, "marker": marker}
+        if label != name:
+            style["linestyle"] = DASHES[variants_so_far[name] % len(DASHES)]
+            style["markerfacecolor"] = "white"
+            variants_so_far[name] += 1
         found[label] = style
     return found
+
+
+def _own_look(name: str, taken: list[tuple[str, str]]) -> tuple[str, str]:
+    """The one that the name picks, or the next that stands out from those that are `taken`."""
+    first = zlib.crc32(name.encode(errors="replace")) % len(OWN)
+    return max(OWN[first:] + OWN[:first], key=lambda look: _contrast(look[0], taken))
 
 
 def _contrast(color: str, others: Iterable[tuple[str, str]]) -> float:
