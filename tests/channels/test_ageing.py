@@ -130,7 +130,8 @@ def test_a_benchmark_over_the_age_measures_what_the_calls_give(receivers, foreca
     assert [(row["receivers"], row["age_ms"], row["forecast"]) for row in results.rows()] == [
         (receivers, age, forecast) for age in (0, 4)
     ]
-    assert all(f"{receivers} receivers" in block.splitlines()[0] for block in str(results).split("\n\n"))
+    measured = [block for block in str(results).split("\n\n") if not block.startswith("Learnable weights")]
+    assert all(f"{receivers} receivers" in block.splitlines()[0] for block in measured)
 
 
 def test_the_command_takes_the_link(tmp_path, cli):

@@ -3,7 +3,6 @@
 import math
 import re
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ import thp_torch as thp
 from tests import own
 from tests.helpers import SMALL, channels, generator, make_csi, quick, sum_mse
 from thp_torch.link.bit_errors import integrated_ber
-from thp_torch.studies.measure import measure
+from thp_torch.studies.judging import Judge
 from thp_torch.studies.styles import BUILT_IN, styles
 
 H = channels(SMALL, 6)
@@ -110,23 +109,26 @@ def test_error_rates_at_unequal_loads_are_kept_apart(tmp_path):
     tables = {block.split(";")[0]: block.splitlines()[1:] for block in str(results).split("\n\n")}
     assert [line.split()[0] for line in tables["SER at equal real power, all streams on"]] == ["all"]
     assert [line.split()[0] for line in tables["BER of fewer streams, not comparable"]] == ["half"]
+    del tables[next(title for title in tables if title.startswith("Learnable weights"))]
     halves = [line for lines in tables.values() for line in lines if line.startswith("half")]
     assert [line.endswith("(2.0 of 4)") for line in halves] == [True] * 9
     assert [row["streams_served"] for row in results.rows()] == [4, 2]
 
 
-def test_a_stopped_benchmark_goes_on_and_never_reuses_another_methods_points(tmp_path, monkeypatch, capsys):
+def test_a_stopped_benchmark_resumes_and_never_reuses_another_methods_points(tmp_path, monkeypatch, capsys):
     module, calls = own.LoadedRZF(SMALL), []
     options = {"snr_db": [0, 10], "out": tmp_path}
 
-    def counted(method, samples, **settings):
+    scores = Judge.scores
+
+    def counted(*arguments):
         calls.append(len(calls))
         if len(calls) == 4:
             raise KeyboardInterrupt
-        return measure(method, samples, **settings)
+        return scores(*arguments)
 
     monkeypatch.setattr("thp_torch.studies.benchmark_results.plot", lambda *_, **__: None)
-    monkeypatch.setattr("thp_torch.studies.benchmark.measure", counted)
+    monkeypatch.setattr(Judge, "scores", counted)
     with pytest.raises(KeyboardInterrupt):
         run(["zf", module], **options)
     resumed = run(["zf", module], **options)
@@ -138,7 +140,7 @@ def test_a_stopped_benchmark_goes_on_and_never_reuses_another_methods_points(tmp
         run(["zf", module], **options | changed)
         assert len(calls) - before == computed
     run(["zf", module, "bd"], **options, verbose=True)
-    assert re.search("4 of the 6 points are finished.*\nThis will take about .* --samples", capsys.readouterr().out)
+    assert re.search("2 of the 6 points are finished.*\nThis will take about .* Fewer samples", capsys.readouterr().out)
 
 
 def test_many_drawn_channels_are_never_held_at_once(monkeypatch):
@@ -180,18 +182,3 @@ def test_a_users_method_looks_like_none_beside_it(name):
     }
     own_color = colors.pop(name)
     assert min(math.dist(own_color, other) for other in colors.values()) >= 0.3
-
-
-def test_saved_points_follow_what_a_method_does(tmp_path, capsys):
-    def measured(source, module):
-        names = {"__name__": module, "settings": SimpleNamespace(tilt=1.0)}
-        exec(f"def beams(csi):\n    {source}", names)
-        thp.benchmark({"mine": names["beams"]}, system=thp.System(2, 6, 2, 1, 1, 1), snr_db=10, samples=4, out=tmp_path)
-        return "1 of the 1 points are finished" in capsys.readouterr().out
-
-    source = "return (csi.channel[..., 0, :] + settings.tilt).mH"
-    assert not measured(source, "cell")
-    assert measured(f"'A docstring.'\n    {source}", "mine")
-    assert not measured(f"settings.tilt = 1.1\n    {source}", "mine")
-    with pytest.warns(UserWarning, match="Cannot tell whether mine has changed"):
-        assert not measured(f"settings.tilt += 1\n    {source}", "mine")

@@ -33,6 +33,16 @@ SCENARIO_OPTIONS = (
     "carrier_hz",
 )
 DRAWN_OPTIONS = (*SCENARIO_OPTIONS, "tx_antennas", "rx_antennas", "doppler_hz")
+PLAIN_OPTIONS = (
+    "error_std",
+    "receivers",
+    "samples",
+    "network",
+    "cutoff",
+    "symbols",
+    "seed",
+    "out",
+)  # passed as they are
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -81,73 +91,86 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    with shared.ranks() as (shard, leader):
-        _run(options, shard, leader)
+    from thp_torch.studies.benchmark import benchmark
+    from thp_torch.studies.benchmark_results import in_brief
+
+    with shared.joined_ranks() as ranks:
+        results = benchmark(**_arguments(options, verbose=ranks.is_leader), shard=ranks.count > 1)
+    if ranks.is_leader:
+        print(f"\n{in_brief(results) if options.brief else results}\n")
+        print(f"Wrote benchmark.txt, benchmark.tex, benchmark.csv and the plots, as PNG and PDF, to {options.out}.")
 
 
-def _run(options: argparse.Namespace, shard: bool, leader: bool) -> None:
+def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
+    """Those of `benchmark`."""
     from thp_torch.channels.scenarios import Scenario
     from thp_torch.files.access import check_writable
-    from thp_torch.studies.benchmark import benchmark
 
     shared.check_levels(options)
     check_writable(options.out / "benchmark.csv")
-    file_only = [name for name in shared.FILE_OPTIONS if name != "users"]
-    if misplaced := list(shared.given(options, *(DRAWN_OPTIONS if options.channels else file_only))):
-        flag = misplaced[0].replace("_", "-")
-        raise ValueError(f"--{flag} has no meaning {'with' if options.channels else 'without'} --channels.")
-    names = [name for text in options.methods for name in ([text] if Path(text).exists() else text.split(","))]
+    if options.channels:
+        shared.refuse_flags(options, DRAWN_OPTIONS, "with --channels")
+    else:
+        shared.refuse_flags(options, shared.FILE_ONLY_OPTIONS, "without --channels")
+    names = _method_names(options.methods)
     sizes = shared.given(options, *SIZE_OPTIONS)
     sweep = _sweep(options.sweep)
     ageing = shared.given(options, *shared.AGEING_OPTIONS)
-    has_time = bool(ageing) or "age_ms" in (sweep or {})
+
     channels: Any
-    designs: dict[str, Any] = {}
     if options.channels:
-        content, factor = shared.read_channels(options, leader, keep_time=has_time)
+        has_time = bool(ageing) or "age_ms" in (sweep or {})
+        content, factor = shared.read_channels(options, verbose, keep_time=has_time)
         channels = content.channels
-        designs = _saved_designs(names, factor, content)
+        at_one_time = channels[:, 0] if has_time else channels
+        rescaled_designs = _saved_designs(names, factor, content)
     else:
-        channels = Scenario(**shared.given(options, *SCENARIO_OPTIONS))
+        channels = at_one_time = Scenario(**shared.given(options, *SCENARIO_OPTIONS))
         sizes |= shared.given(options, "users", "tx_antennas", "rx_antennas")
-    physical = options.power_dbm is not None
-    results = benchmark(
-        _with_bcd_and_a_network(
-            names, options, _can_run_bcd(channels[:, 0] if options.channels and has_time else channels, sizes, sweep)
-        )
-        | designs,
-        channels,
-        snr_db=[level - options.noise_dbm for level in options.power_dbm] if physical else options.snr_db,
-        noise_std=math.sqrt(shared.watts(options.noise_dbm)) if physical else None,
-        error_std=options.error_std,
-        sweep=sweep,
-        receivers=options.receivers or "designed",
-        ageing=ageing or None,
-        system=sizes,
-        samples=options.samples,
-        robust=not options.non_robust,
+        rescaled_designs = {}
+    methods = _with_bcd_and_a_network(names, options, exact=_can_run_bcd(at_one_time, sizes, sweep))
+
+    return {
+        "methods": methods | rescaled_designs,
+        "channels": channels,
+        "system": sizes,
+        "sweep": sweep,
+        "ageing": ageing or None,
+        "robust": not options.non_robust,
+        "controls": True,
+        **_levels(options),
+        **shared.given(options, *PLAIN_OPTIONS),
         **those_set(options, FLAGS),
-        network=options.network,
-        controls=True,
-        cutoff=options.cutoff,
-        symbols=options.symbols,
-        seed=options.seed,
-        shard=shard,
-        out=options.out,
-    )
-    if leader:
-        print(f"\n{results._in_brief() if options.brief else results}\n")
-        print(f"Wrote benchmark.txt, benchmark.csv and the plots, as PNG and PDF, to {options.out}.")
+    }
+
+
+def _method_names(words: list[str]) -> list[str]:
+    """Commas may stand between them, unless they are part of a file's name."""
+    names = []
+    for text in words:
+        names += [text] if Path(text).exists() else text.split(",")
+    return names
+
+
+def _levels(options: argparse.Namespace) -> dict[str, Any]:
+    """`snr_db`; and `noise_std` too, if the levels are physical."""
+    if options.power_dbm is None:
+        return {"snr_db": options.snr_db}
+    return {
+        "snr_db": [level - options.noise_dbm for level in options.power_dbm],
+        "noise_std": math.sqrt(shared.watts(options.noise_dbm)),
+    }
 
 
 def _can_run_bcd(channels: Any, sizes: dict[str, Any], sweep: dict[str, list[float]] | None) -> bool:
+    """At every point."""
     from thp_torch.solvers.bcd import has_exact_form
     from thp_torch.studies.sources import Source
-    from thp_torch.studies.sweeps import SIZE_AXES
+    from thp_torch.studies.sweeps import Sweep
 
-    is_drawn = not hasattr(channels, "shape")
-    swept = [{axis: int(value)} for axis, values in (sweep or {}).items() for value in values if axis in SIZE_AXES]
-    places = [Source.of(channels, sizes, 1 if is_drawn else None, 0, None).at(None, change) for change in swept or [{}]]
+    source = Source.of(channels, sizes, samples=None, seed=0, oldest=None)
+    swept = Sweep.of(sweep, snr_db=None)
+    places = [source.at(None, swept.sizes_at(value)) for value in swept.values]
     return all(has_exact_form(each.system, wideband=len(each.shape) == 5) for each in places)
 
 
@@ -159,7 +182,8 @@ def _with_bcd_and_a_network(names: list[str], options: argparse.Namespace, exact
     methods: dict[str, Any] = {name: name for name in ["bcd" if exact else "accelerated", *names]}
     if "bcd" in methods:
         methods["bcd"] = lambda system: precoder("bcd", system, iterations=options.iterations)
-    if not any(name.startswith("unfolded") or (is_checkpoint(name) and not is_design_file(name)) for name in names):
+    checkpoints = [name for name in names if is_checkpoint(name) and not is_design_file(name)]
+    if not checkpoints and not any(name.startswith("unfolded") for name in names):
         methods["unfolded"] = "unfolded"
     return methods
 

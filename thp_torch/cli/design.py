@@ -5,13 +5,23 @@ examples:
   thp-torch design H.mat --axes sample,user,tx --power-dbm 30 --noise-dbm -90 --method bcd --out design.mat
 """
 
+from __future__ import annotations
+
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from thp_torch.channels.reading import SIZE_OPTIONS
 from thp_torch.cli import options as shared
 from thp_torch.solvers.options import FLAGS, those_set
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from thp_torch.csi import CSI
+    from thp_torch.design import Design
+    from thp_torch.solvers.base import Precoder
+    from thp_torch.system import System
 
 DEFAULT_SNR_DB = 20.0
 
@@ -40,25 +50,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_file_options(parser)
 
 
+class Designed(NamedTuple):
+    """The designs of a file's channels, with each stream's results."""
+
+    design: Design
+    errors: Tensor  # the MSE
+    rates: Tensor
+
+
 def run(options: argparse.Namespace) -> None:
     import torch
 
     from thp_torch.channels.nulls import live_subcarriers, with_nulls, without_nulls
     from thp_torch.channels.reading.fitting import system_of
-    from thp_torch.channels.scenarios import seeded
-    from thp_torch.design import Design, join_designs
     from thp_torch.files.designs import check_design_path, check_replaceable
-    from thp_torch.link.rates import rate
-    from thp_torch.link.response import mse
-    from thp_torch.methods import precoder
-    from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
-    from thp_torch.solvers.quantized import QuantizedPhases
-    from thp_torch.studies.measure import as_method, chunks
-    from thp_torch.support.progress import progress
+    from thp_torch.solvers.base import options_of
 
     shared.check_levels(options)
-    if options.phase_sweeps is not None and options.phase_bits is None:
-        raise ValueError("--phase-sweeps has no meaning without --phase-bits.")
+    if options.phase_bits is None:
+        shared.refuse_flags(options, ["phase_sweeps"], "without --phase-bits")
     out = check_design_path(options.out)
     check_replaceable(out)
     (channels, user_index, subcarrier_index), factor = shared.read_channels(options)
@@ -68,57 +78,96 @@ def run(options: argparse.Namespace) -> None:
     if out.exists() and out.samefile(Path(options.channels).expanduser()):
         raise ValueError(f"--out would replace the channel file {out}. Give another name.")
     system = system_of(channels, **shared.given(options, *SIZE_OPTIONS))
-    settings = shared.given(options, "iterations", "tolerance", "order", "network") | those_set(options, FLAGS)
-    method = precoder(options.method, system, **settings, **({"robust": False} if options.non_robust else {}))
-    method = (
-        method
-        if options.phase_bits is None
-        else QuantizedPhases(method, options.phase_bits, sweeps=options.phase_sweeps)
-    )
-    counted: Any = slice(None)  # the subcarriers that the printed figures are of
-    if is_wideband and method._options.group > 1:  # the groups are counted over the whole carrier, nulls included
-        counted = live_subcarriers(channels)
-        live = torch.arange(channels.shape[1])
-        channels = channels * counted[:, None, None, None]
+    method = _method(options, system)
+
+    reported: Tensor | slice = slice(None)  # the subcarriers that the printed results are of
+    if not is_wideband:
+        designed_on = torch.tensor([0])
+    elif options_of(method).group > 1:  # the groups are counted over the whole carrier, nulls included
+        live = live_subcarriers(channels)
+        channels = channels * live[:, None, None, None]
+        designed_on = torch.arange(channels.shape[1])
+        reported = live
     else:
-        channels, live = without_nulls(channels) if is_wideband else (channels, torch.tensor([0]))
-    level = next(iter(shared.given(options, "power_dbm", "snr_db").values()), DEFAULT_SNR_DB)
-    csi = shared.csi_at(channels, level, options, options.error_std or 0.0)
-    snr_db = level - (options.noise_dbm or 0)
-    print(f"{system}\nMethod {options.method}; power over noise {snr_db:g} dB; error_std {options.error_std or 0:g}.")
-    warn_of_blocked_users(count_blocked_users(system, csi))
+        channels, designed_on = without_nulls(channels)
+
+    level_db = next(iter(shared.given(options, "power_dbm", "snr_db").values()), DEFAULT_SNR_DB)
+    error_std = options.error_std or 0.0
+    csi = shared.csi_at(channels, level_db, options, error_std)
+    snr_db = level_db - (options.noise_dbm or 0)
+    print(f"{system}\nMethod {options.method}; power over noise {snr_db:g} dB; error_std {error_std:g}.")
+    found = _designed(method, csi, options.seed)
+
+    whole, notes = with_nulls(found.design, designed_on, len(subcarrier_index), mse=found.errors, rate=found.rates)
+    notes["noise_std"] = csi.noise_std.flatten()[0]
+    whole.save(out, **notes, channel_scale=factor, user_index=user_index, subcarrier_index=subcarrier_index)
+    _report(found, reported)
+    print(f"Wrote {out}.")
+    if options.beams:
+        _plot_beams(found.design, options)
+
+
+def _method(options: argparse.Namespace, system: System) -> Precoder:
+    from thp_torch.methods import precoder
+    from thp_torch.solvers.quantized import QuantizedPhases
+
+    settings = shared.given(options, "iterations", "tolerance", "order", "network") | those_set(options, FLAGS)
+    if options.non_robust:
+        settings["robust"] = False
+    method = precoder(options.method, system, **settings)
+    if options.phase_bits is None:
+        return method
+    return QuantizedPhases(method, options.phase_bits, sweeps=options.phase_sweeps)
+
+
+def _designed(method: Precoder, csi: CSI, seed: int) -> Designed:
+    """Chunk by chunk, with one warning for the blocked users of all."""
+    import torch
+
+    from thp_torch.channels.scenarios import seeded
+    from thp_torch.design import join_designs
+    from thp_torch.link.rates import rate
+    from thp_torch.link.response import mse
+    from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
+    from thp_torch.studies.contenders import isolated
+    from thp_torch.studies.measure import as_method, chunks
+    from thp_torch.support.progress import progress
+
+    warn_of_blocked_users(count_blocked_users(method.system, csi))
     csi = csi.with_hints(blocked_users_reported=True)
-    errors = torch.empty(*csi.batch_shape, system.total_streams, dtype=csi.power.dtype)
+    count = len(csi.channel)
+    errors = torch.empty(*csi.batch_shape, method.system.total_streams, dtype=csi.power.dtype)
     rates = torch.empty_like(errors)
-    generator = seeded(options.seed)
+    generator = seeded(seed)
 
     def design_chunk(part: slice) -> Design:
-        design = as_method(method)(csi[part], part, generator)
+        design = as_method(method, design_of)(csi[part], part, generator)
         errors[part] = mse(design, csi[part])
         rates[part] = rate(design, csi[part])
         bar.update(len(errors[part]))
         return design
 
-    with torch.no_grad():
-        method(csi[:1])  # compiles, or refuses, before the bar appears
-        with progress("Design", len(channels), "channel") as bar:
-            design = join_designs(map(design_chunk, chunks(channels.shape)), len(channels))
-    whole, figures = with_nulls(design, live, len(subcarrier_index), mse=errors, rate=rates)
-    figures["noise_std"] = csi.noise_std.flatten()[0]
-    whole.save(out, **figures, channel_scale=factor, user_index=user_index, subcarrier_index=subcarrier_index)
-    errors = errors[:, counted]
-    rates = rates[:, counted]
-    active = design.active[:, counted]
-    total = errors.double().sum(-1)
-    print(f"Sum MSE of {system.total_streams} streams: mean {total.mean():.5g}, median {total.median():.5g}.")
-    streams_on = active.sum(-1).double().mean()
-    print(f"Sum rate: mean {rates.double().sum(-1).mean():.4g} bit/s/Hz, on {streams_on:.3g} streams.")
-    if design.plain is not None:
-        folded = (design.folded[:, counted] & active).sum(-1).double().mean()
-        print(f"Of those, {folded:.3g} have feedback and a modulo.")
-    print(f"Wrote {out}.")
-    if options.beams:
-        from thp_torch.studies.beams import plot_beams
+    with torch.no_grad(), isolated(method) as design_of:
+        design_of(csi[:1])  # compiles, or refuses, before the bar appears
+        with progress("Design", count, "channel") as bar:
+            design = join_designs(map(design_chunk, chunks(csi.channel.shape)), count)
+    return Designed(design, errors, rates)
 
-        plot_beams(design[0], options.beams, rows=options.tx_rows or 1, model=options.beam_model or "cluster")
-        print(f"Wrote {Path(options.beams).with_suffix('.png')}, and its .pdf.")
+
+def _report(found: Designed, subcarriers: Tensor | slice) -> None:
+    active = found.design.active[:, subcarriers]
+    sum_mse = found.errors[:, subcarriers].double().sum(-1)
+    sum_rate = found.rates[:, subcarriers].double().sum(-1)
+    streams_on = active.sum(-1).double().mean()
+    print(f"Sum MSE of {active.shape[-1]} streams: mean {sum_mse.mean():.5g}, median {sum_mse.median():.5g}.")
+    print(f"Sum rate: mean {sum_rate.mean():.4g} bit/s/Hz, on {streams_on:.3g} streams.")
+    if found.design.plain is not None:
+        folded = (found.design.folded[:, subcarriers] & active).sum(-1).double().mean()
+        print(f"Of those, {folded:.3g} have feedback and a modulo.")
+
+
+def _plot_beams(design: Design, options: argparse.Namespace) -> None:
+    from thp_torch.studies.beams import plot_beams
+
+    plot_beams(design[0], options.beams, rows=options.tx_rows or 1, model=options.beam_model or "cluster")
+    print(f"Wrote {Path(options.beams).with_suffix('.png')}, and its .pdf.")

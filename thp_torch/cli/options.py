@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
     from thp_torch.channels.reading.reader import FileContent
     from thp_torch.csi import CSI
+    from thp_torch.studies.runner import Ranks
 
 METHOD_HELP = (
     ", ".join(f"{name} ({method.help})" for name, method in TABLE.items())
@@ -26,6 +27,8 @@ METHOD_HELP = (
 )
 FILE_HELP = "a .npy, .npz, .pt, HDF5, MATLAB or CSV file of channels, with y = Hx + n"
 FILE_OPTIONS = (*READER_OPTIONS, "normalize")
+FILE_ONLY_OPTIONS = tuple(name for name in FILE_OPTIONS if name != "users")  # drawn channels have users too
+MOST_DB = 300
 AGEING_OPTIONS = ("age_ms", "forecast", "soundings", "interval_ms", "doppler_hz")
 
 
@@ -49,8 +52,9 @@ def connection(text: str) -> Any:
 
 def decibels(text: str) -> float:
     """A level whose linear value fits in single precision."""
-    if not (math.isfinite(value := float(text)) and abs(value) <= 300):
-        raise argparse.ArgumentTypeError(f"{text} is not a level between -300 and 300 dB")
+    value = float(text)
+    if not math.isfinite(value) or abs(value) > MOST_DB:
+        raise argparse.ArgumentTypeError(f"{text} is not a level between -{MOST_DB} and {MOST_DB} dB")
     return value
 
 
@@ -159,17 +163,25 @@ def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None and value is not False}
 
 
+def refuse_flags(options: argparse.Namespace, names: Iterable[str], where: str) -> None:
+    """Refuse the first of the named options that was set. It has no meaning `where`."""
+    for name in given(options, *names):
+        raise ValueError(f"--{name.replace('_', '-')} has no meaning {where}.")
+
+
 @contextmanager
-def ranks() -> Iterator[tuple[bool, bool]]:
-    """Whether torchrun started several processes, which are then joined; and whether this is the first of them."""
+def joined_ranks() -> Iterator[Ranks]:
+    """This process alone; or among those that torchrun started, which are then joined in a group."""
     import torch.distributed as dist
 
+    from thp_torch.studies.runner import Ranks
+
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        yield False, True
+        yield Ranks.of(shard=False)
         return
     dist.init_process_group("gloo")
     try:
-        yield True, dist.get_rank() == 0
+        yield Ranks.of(shard=True)
     finally:
         dist.destroy_process_group()
 
@@ -181,18 +193,24 @@ def check_levels(options: argparse.Namespace) -> None:
 
 
 def read_channels(
-    options: argparse.Namespace, verbose: bool = True, keep_time: bool = False
+    options: argparse.Namespace, verbose: bool = True, keep_time: bool = False, path: str | None = None
 ) -> tuple[FileContent, float]:
-    """What `options.channels` holds, and the factor that its channels were scaled by."""
+    """What `path`, or else `options.channels`, holds; and the factor that its channels were scaled by."""
     from thp_torch.channels.reading.fitting import check_unit_gain, normalize_in_place
     from thp_torch.channels.reading.reader import read_file
+    from thp_torch.studies.given import documented_axes
 
+    path = path or options.channels
     settings = given(options, *READER_OPTIONS)
-    content = read_file(options.channels, **settings, verbose=verbose, keep_time=keep_time)
+    if keep_time and "axes" not in settings and not options.uplink:
+        settings["axes"] = documented_axes(path, has_time=True, variable=options.variable)
+    content = read_file(path, **settings, verbose=verbose, keep_time=keep_time)
     factor = normalize_in_place(content.channels) if options.normalize else 1.0
     if options.normalize and verbose:
         print(f"Scaled the channels by {factor:.6g}, to a mean gain of 0 dB.")
-    if options.power_dbm is None:
+    if "power_dbm" not in options:  # the command has no physical units
+        check_unit_gain(content.channels, "Scale them with --normalize.")
+    elif options.power_dbm is None:
         remedy = "Give physical units with --power-dbm and --noise-dbm, or scale with --normalize."
         check_unit_gain(content.channels, remedy)
     return content, factor

@@ -1,4 +1,4 @@
-"""The figures of a benchmark, as data, tables, a CSV and plots."""
+"""The results of a benchmark, as data, tables, a CSV and plots."""
 
 import math
 import textwrap
@@ -36,6 +36,9 @@ METRICS = {
 }
 ERROR_RATES = ("ser", "ber")
 NOTABLE_SHARE = 0.02  # of the users
+LINEAR_EXCESS = 10  # per cent, up to which the plot of the excess MSE is linear
+NOT_SHOWN = "-"
+LINE_WIDTH = 100
 HEADINGS = {
     "snr_db": "{:g} dB",
     "error_std": "σ_e {:g}",
@@ -58,74 +61,112 @@ class Results(ResultsBase[Measurement]):
     receivers: Receivers = "designed"
     engines: dict[str, dict[float, str]] | None = None  # which one made each method's designs, at each x
     linear: frozenset[str] | None = None  # the methods whose designs have no feedback; not known up to release 0.3
-    remarks: tuple[str, ...] = ()  # on the options that some methods do not follow
+    remarks: tuple[str, ...] = ()  # on what makes the comparison unequal
+    weights: dict[str, dict[float, int | None]] | None = None  # how many each method has, where they can be counted
 
     _file_stem = "benchmark"
 
     def _by_method(self) -> dict[str, dict[float, Measurement]]:
         return self.measurements
 
-    def _save_plots(self, folder: Path) -> None:
-        snr_db = next(iter(self.settings.values()))["snr_db"]
-        for key, metric in self._metrics().items():
-            title = metric.title if self.axis == "snr_db" else f"{metric.title}, at {snr_db:g} dB"
-            ticks = list(self.settings) if self.axis in SIZE_AXES else []
-            axes = Axes(
-                f"{title}\n{self._link()}",
-                AXES[self.axis],
-                metric.title + ("\nlinear up to 10, logarithmic above" if key == "excess" else ""),
-                log_y=metric.log_y,
-                x_ticks=ticks,
-                linear_below=10 if key == "excess" else None,
-            )
-            plot(
-                folder / f"{key}.png",
-                axes,
-                self._curves(key),
-                self._loads(),
-                apart=key in ERROR_RATES,
-                names=self._with_engines() if key == "time" else None,
-            )
-
     def _tables(self) -> list[Table]:
-        return [each for key in self._metrics() for each in self._tables_of(key)]
+        tables = [each for key in self._metrics() for each in self._tables_of(key)]
+        return tables + self._weights_table()
 
     def _notes(self) -> list[str]:
-        shortened = {name: label for name, label in self.labels.items() if label != name and "untrained" not in label}
-        notes = [name if name.startswith(f"{label},") else f"{label} is {name}" for name, label in shortened.items()]
+        notes = [
+            name if name.startswith(f"{label},") else f"{label} is {name}"
+            for name, label in self.labels.items()
+            if label != name and "untrained" not in label
+        ]
         notes += self.remarks
-        if loads := self._loads():
-            served, _, most = next(iter(next(iter(loads.values())).values())).partition(" of ")
-            notes.append(f"({served} of {most}) says that a method serves {served} of the {most} streams on average.")
-        if "age_ms" in next(iter(self.settings.values())):
+        loads = [load for by_x in self._loads().values() for load in by_x.values()]
+        if loads:
+            served, _, most = loads[0].partition(" of ")
+            notes.append(f"({loads[0]}) says that a method serves {served} of the {most} streams on average.")
+        if "age_ms" in self._first_settings():
             notes.append(f"The link: {self._link()}.")
             if self.receivers == "designed":
                 notes.append("The rate of a linear stream presumes that its user still tracks its own gain and phase.")
-        if capped := [x for x in self.settings if any(row[x].capped > NOTABLE_SHARE for row in self.values())]:
-            places = ", ".join(HEADINGS[self.axis].format(x) for x in capped)
+        capped = [x for x in self.settings if any(row[x].capped > NOTABLE_SHARE for row in self.values())]
+        if capped:
+            places = ", ".join(map(self._heading, capped))
             notes.append(f"At {places} the highest MCS, of 256-QAM, caps the throughput of some methods' users.")
         if isinstance(self.receivers, int):
             notes.append("The rates do not deduct the time that the pilots take.")
         return notes
 
-    def _in_brief(self) -> str:
-        """The tables of the MSE and the time, and a sentence that compares each method with the first."""
-        excess = self._curves("excess")
-        times = self._curves("time")
-        x = list(self.settings)[-1]
-        first, *others = (label for label in excess if label in times and ", " not in label)
-        clauses = [
-            f"{label} has {(100 + excess[label][x].value) / (100 + excess[first][x].value):.2f} times the MSE of "
-            f"{first} in {times[label][x].value / times[first][x].value:.2g} times its time"
-            for label in others
-        ]
-        sentence = textwrap.fill(f"At {HEADINGS[self.axis].format(x)}, {', and '.join(clauses)}.", 100)
-        blocks = [table(*each) for key in ("excess", "time") for each in self._tables_of(key)]
-        return "\n\n".join([*blocks, *([sentence] if clauses else [])])
+    def _save_plots(self, folder: Path) -> None:
+        at_snr = "" if self.axis == "snr_db" else f", at {self._first_settings()['snr_db']:g} dB"
+        for key, metric in self._metrics().items():
+            is_excess = key == "excess"
+            scale = f"\nlinear up to {LINEAR_EXCESS}, logarithmic above" if is_excess else ""
+            axes = Axes(
+                title=f"{metric.title}{at_snr}\n{self._link()}",
+                x=AXES[self.axis],
+                y=metric.title + scale,
+                log_y=metric.log_y,
+                x_ticks=list(self.settings) if self.axis in SIZE_AXES else [],
+                linear_below=LINEAR_EXCESS if is_excess else None,
+            )
+            names = self._with_engines() if key == "time" else None
+            plot(folder / f"{key}.png", axes, self._curves(key), self._loads(), apart=key in ERROR_RATES, names=names)
+
+    def _row(self, name: str, x: float) -> dict[str, Any]:
+        """Columns are only ever added at the end."""
+        found = self[name][x]
+        settings = self.settings[x]
+        return {
+            "method": name,
+            "snr_db": settings["snr_db"],
+            "mse": found.mse.value,
+            "mse_low": found.mse.low,
+            "mse_high": found.mse.high,
+            **estimate_columns("ser", found.ser),
+            "real_power_over_budget": found.power,
+            "seconds_per_channel": _if_known(found.seconds_per_channel),
+            "format_version": RESULTS_VERSION,
+            "label": self.labels[name],
+            **{key: settings[key] for key in ("error_std", *SIZE_AXES)},
+            **estimate_columns("ber", found.ber),
+            "rate": found.rate.value,
+            "rate_low": found.rate.low,
+            "rate_high": found.rate.high,
+            "uniform_rate": found.uniform_rate.value,
+            "weakest_rate": found.weakest_rate.value,
+            "capacity": self.capacity[x].value,
+            "receivers": self.receivers,
+            "age_ms": settings.get("age_ms", 0.0),
+            "forecast": int(settings.get("forecast", False)),
+            "streams_served": _if_known(found.streams_served),
+            "engine": self.engines[name][x] if self.engines else "",
+            "throughput": _if_known(found.throughput.value),
+            "capped_share": _if_known(found.capped),
+            "linear": None if self.linear is None else int(name in self.linear),
+            "weights": self.weights[name][x] if self.weights else None,
+        }
+
+    def _first_settings(self) -> dict[str, Any]:
+        return next(iter(self.settings.values()))
+
+    def _heading(self, x: float) -> str:
+        return HEADINGS[self.axis].format(x)
 
     def _metrics(self) -> dict[str, Metric]:
         """A pickle of release 0.2 has no throughput."""
         return {key: metric for key, metric in METRICS.items() if key != "throughput" or self._curves(key)}
+
+    def _curves(self, key: str) -> dict[str, dict[float, Estimate]]:
+        """One metric under each method's label. A method that was nowhere measured in it is left out."""
+        read = METRICS[key].read
+        curves = {self.labels[name]: {x: read(found) for x, found in row.items()} for name, row in self.items()}
+        if key == "excess":
+            least = {x: min(curve[x].value for curve in curves.values()) for x in self.settings}
+            for label, curve in curves.items():
+                curves[label] = {x: Estimate(100 * (mse.value / least[x] - 1)) for x, mse in curve.items()}
+        if key in ("rate", "uniform-rate"):
+            curves["capacity"] = self.capacity
+        return {label: curve for label, curve in curves.items() if not all(map(math.isnan, curve.values()))}
 
     def _loads(self) -> dict[str, dict[float, str]]:
         """Wherever a method serves fewer streams than the most that any has: how many, in words."""
@@ -133,92 +174,96 @@ class Results(ResultsBase[Measurement]):
         for x in self.settings:
             most = max(row[x].streams for row in self.values())
             for name, row in self.items():
-                if (served := row[x].streams_served) < most:
-                    shown = f"{served:.1f}" if served < most - 0.05 else f"{min(served, most - 0.01):.2f}"
-                    loads.setdefault(self.labels[name], {})[x] = f"{shown} of {most:g}"
+                if row[x].streams_served < most:
+                    loads.setdefault(self.labels[name], {})[x] = _load_in_words(row[x].streams_served, most)
         return loads
 
     def _tables_of(self, key: str) -> list[Table]:
         """One table. But an error rate is lower on fewer streams, so those at a part of the load get their own."""
-        metric = METRICS[key]
-        curves = self._curves(key)
+        title = METRICS[key].title
+        if key not in ERROR_RATES or not self._loads():
+            return [self._table(key, title)]
+        return [
+            self._table(key, f"{title}, all streams on", at_part_load=False),
+            self._table(key, f"{key.upper()} of fewer streams, not comparable", at_full_load=False),
+        ]
+
+    def _table(self, key: str, title: str, at_full_load: bool = True, at_part_load: bool = True) -> Table:
         loads = self._loads()
-        columns = [HEADINGS[self.axis].format(x) for x in self.settings]
         linear = [label for name, label in self.labels.items() if name in (self.linear or ())]
 
-        def block(title: str, shows: Callable[[bool], bool]) -> Table:
-            rows = {}
-            for label, curve in curves.items():
-                load = loads.get(label, {})
-                cells = [
-                    format(point, metric.digits) + (f" ({load[x]})" if x in load else "") if shows(x in load) else "-"
-                    for x, point in curve.items()
-                ]
-                if {*cells} != {"-"}:
-                    name = self._with_engines()[label] if key == "time" else label
-                    rows[f"{name} (linear)" if label in linear and "linear" not in label else name] = cells
-            return Table(f"{title}; {receivers_in_words(self.receivers)}", columns, rows)
+        def cell(label: str, x: float, estimate: Estimate) -> str:
+            number = format(estimate, METRICS[key].digits)
+            load = loads.get(label, {}).get(x)
+            if load is None:
+                return number if at_full_load else NOT_SHOWN
+            return f"{number} ({load})" if at_part_load else NOT_SHOWN
 
-        if key not in ERROR_RATES or not loads:
-            return [block(metric.title, lambda is_partial: True)]
-        return [
-            block(f"{metric.title}, all streams on", lambda is_partial: not is_partial),
-            block(f"{key.upper()} of fewer streams, not comparable", lambda is_partial: is_partial),
-        ]
+        rows = {}
+        for label, curve in self._curves(key).items():
+            name = self._with_engines()[label] if key == "time" else label
+            if label in linear and "linear" not in label:
+                name += " (linear)"
+            cells = [cell(label, x, estimate) for x, estimate in curve.items()]
+            if set(cells) != {NOT_SHOWN}:
+                rows[name] = cells
+        columns = [self._heading(x) for x in self.settings]
+        return Table(f"{title}; {receivers_in_words(self.receivers)}", columns, rows)
+
+    def _weights_table(self) -> list[Table]:
+        """Of the methods that have weights, if there are any. It has a column for each x only where they differ."""
+        counts = {self.labels[name]: by_x for name, by_x in (self.weights or {}).items() if any(by_x.values())}
+        if not counts:
+            return []
+        rows = {label: [f"{count or 0:,}" for count in by_x.values()] for label, by_x in counts.items()}
+        if any(len(set(cells)) > 1 for cells in rows.values()):
+            return [Table("Learnable weights", [self._heading(x) for x in self.settings], rows)]
+        return [Table("Learnable weights", ["number"], {label: cells[:1] for label, cells in rows.items()})]
 
     def _link(self) -> str:
         """Which receivers, and what the base station knew."""
-        words = receivers_in_words(self.receivers)
-        first = next(iter(self.settings.values()))
+        receivers = receivers_in_words(self.receivers)
+        first = self._first_settings()
         if "age_ms" not in first:
-            return words
+            return receivers
+        known = "a forecast from the soundings" if first["forecast"] else "the last sounding"
         age = "" if self.axis == "age_ms" else f", {first['age_ms']:g} ms old"
-        return f"{words}; {'a forecast from the soundings' if first['forecast'] else 'the last sounding'}{age}"
+        return f"{receivers}; {known}{age}"
 
     def _with_engines(self) -> dict[str, str]:
         """Each method's label, followed by the engine that its time is that of."""
-        names = {name: " and ".join(dict.fromkeys(found.values())) for name, found in (self.engines or {}).items()}
-        return {label: f"{label} [{names[name]}]" if names.get(name) else label for name, label in self.labels.items()}
+        named = {}
+        for name, label in self.labels.items():
+            by_x = (self.engines or {}).get(name, {})
+            engines = " and ".join(dict.fromkeys(by_x.values()))
+            named[label] = f"{label} [{engines}]" if engines else label
+        return named
 
-    def _curves(self, key: str) -> dict[str, dict[float, Estimate]]:
-        read = METRICS[key].read
-        curves = {self.labels[name]: {x: read(m) for x, m in row.items()} for name, row in self.items()}
-        if key == "excess":
-            least = {x: min(curve[x].value for curve in curves.values()) for x in self.settings}
-            curves = {
-                label: {x: Estimate(100 * (p.value / least[x] - 1)) for x, p in curve.items()}
-                for label, curve in curves.items()
-            }
-        if key in ("rate", "uniform-rate"):
-            curves["capacity"] = self.capacity
-        return {label: curve for label, curve in curves.items() if not all(math.isnan(p.value) for p in curve.values())}
 
-    def _row(self, name: str, x: float) -> dict[str, Any]:
-        """Columns are only ever added at the end."""
-        m = self[name][x]
-        settings = self.settings[x]
-        row = {
-            "method": name,
-            "snr_db": settings["snr_db"],
-            "mse": m.mse.value,
-            "mse_low": m.mse.low,
-            "mse_high": m.mse.high,
-        }
-        seconds = None if math.isnan(m.seconds_per_channel) else m.seconds_per_channel
-        row |= estimate_columns("ser", m.ser) | {"real_power_over_budget": m.power, "seconds_per_channel": seconds}
-        row |= {"format_version": RESULTS_VERSION, "label": self.labels[name]}
-        row |= {key: settings[key] for key in ("error_std", *SIZE_AXES)} | estimate_columns("ber", m.ber)
-        row |= {"rate": m.rate.value, "rate_low": m.rate.low, "rate_high": m.rate.high}
-        return row | {
-            "uniform_rate": m.uniform_rate.value,
-            "weakest_rate": m.weakest_rate.value,
-            "capacity": self.capacity[x].value,
-            "receivers": self.receivers,
-            "age_ms": settings.get("age_ms", 0.0),
-            "forecast": int(settings.get("forecast", False)),
-            "streams_served": None if math.isnan(m.streams_served) else m.streams_served,
-            "engine": self.engines[name][x] if self.engines else "",
-            "throughput": None if math.isnan(m.throughput.value) else m.throughput.value,
-            "capped_share": None if math.isnan(m.capped) else m.capped,
-            "linear": None if self.linear is None else int(name in self.linear),
-        }
+def in_brief(results: Results) -> str:
+    """The tables of the MSE and the time, a sentence that compares each method with the first, and the remarks."""
+    excess = results._curves("excess")
+    times = results._curves("time")
+    x = list(results.settings)[-1]
+    first, *others = (label for label in excess if label in times and ", " not in label)  # the controls have a comma
+    clauses = []
+    for label in others:
+        mse_ratio = (100 + excess[label][x].value) / (100 + excess[first][x].value)
+        time_ratio = times[label][x].value / times[first][x].value
+        clauses.append(f"{label} has {mse_ratio:.2f} times the MSE of {first} in {time_ratio:.2g} times its time")
+    blocks = [table(*each) for key in ("excess", "time") for each in results._tables_of(key)]
+    if clauses:
+        blocks.append(textwrap.fill(f"At {results._heading(x)}, {', and '.join(clauses)}.", LINE_WIDTH))
+    if results.remarks:
+        blocks.append("\n".join(results.remarks))
+    return "\n\n".join(blocks)
+
+
+def _load_in_words(served: float, most: float) -> str:
+    """With enough digits not to round up to the full load."""
+    shown = f"{served:.1f}" if served < most - 0.05 else f"{min(served, most - 0.01):.2f}"
+    return f"{shown} of {most:g}"
+
+
+def _if_known(value: float) -> float | None:
+    return None if math.isnan(value) else value

@@ -22,15 +22,14 @@ from thp_torch.solvers.fixed_analog import design_with_analog
 from thp_torch.solvers.iterative import Iterative
 from thp_torch.solvers.request import Request
 from thp_torch.studies.figure_config import FigureConfig
-from thp_torch.studies.measure import Estimate, Method, Samples, as_method, measure
+from thp_torch.studies.measure import ChunkDesigner, Estimate, Samples, as_method, measure
 from thp_torch.studies.store import Store
 from thp_torch.timescale.feedback import delay_ratio
 from thp_torch.timescale.two_timescale import TwoTimescale
 
 ANGLES, FRAME, SLOT = range(3)  # keep the random streams apart
 TWO_TIMESCALE = "two-timescale"
-# a gradient needs less accuracy than a reported design
-FRAME_ITERATIONS = 15
+FRAME_ITERATIONS = 15  # a gradient needs less accuracy than a reported design
 SLOT_ITERATIONS = 100
 SAVE_EVERY = 100
 CURVE_POINTS = 20
@@ -71,9 +70,10 @@ class Experiment:
             module.tolerance = 0.0
 
         def compute() -> list[Estimate]:
+            csi = self._csi(self.rays.channel(), self.config.snr_db[0])
             with torch.no_grad():
-                objective = module.trace(self._csi(self.rays.channel(), self.config.snr_db[0]))[1].objective
-            return [Estimate(value) for value in objective.mean(0).tolist()]
+                _, history = module.trace(csi)
+            return [Estimate(value) for value in history.objective.mean(0).tolist()]
 
         return self._kept(
             compute, history=method, weights=_digest(module), **self._named("iterations", "snr_db", "error_std")
@@ -92,9 +92,8 @@ class Experiment:
         settings = self._named("error_std", "doppler_hz", "slots") | {"frames": self.config.full.frames}
         if receivers != "designed":  # the points that earlier releases saved name none
             settings["receivers"] = receivers
-        return self._kept(
-            compute, delayed=method, weights=module and _digest(module), snr_db=snr_db, delay_ms=delay_ms, **settings
-        )
+        weights = None if module is None else _digest(module)
+        return self._kept(compute, delayed=method, weights=weights, snr_db=snr_db, delay_ms=delay_ms, **settings)
 
     def tosca_curve(self) -> dict[float, Estimate]:
         """The MSE on fresh slots after each of some 20 frame counts."""
@@ -107,11 +106,11 @@ class Experiment:
                 method = self._slot_method(self._trained(snr_db, count))
                 return self._on_slots(method, snr_db, delay_ms / delay_ratio(self.system))
 
-            return self._kept(
-                compute, after=count, **self._named("snr_db", "error_std", "delay_ms", "doppler_hz", "slots")
-            )[MSE]
+            settings = self._named("snr_db", "error_std", "delay_ms", "doppler_hz", "slots")
+            return self._kept(compute, after=count, **settings)[MSE]
 
-        return {count: after(count) for count in sorted({frames * k // CURVE_POINTS for k in range(CURVE_POINTS + 1)})}
+        counts = {frames * step // CURVE_POINTS for step in range(CURVE_POINTS + 1)}
+        return {count: after(count) for count in sorted(counts)}
 
     def _trained(self, snr_db: float, frames: int | None = None) -> TwoTimescale:
         """The phases after `frames` frames, from the latest state saved on the way there."""
@@ -125,15 +124,17 @@ class Experiment:
             return self.store.path(settings, f"-{frame}.safetensors")
 
         scheme = TwoTimescale(self.system, sample(0), Accelerated(self.system, FRAME_ITERATIONS, tolerance=0))
-        if saved := next((path(frame) for frame in range(frames, 0, -1) if path(frame).exists()), None):
-            scheme.load(saved)
+        saved = (path(frame) for frame in range(frames, 0, -1) if path(frame).exists())
+        latest = next(saved, None)
+        if latest is not None:
+            scheme.load(latest)
         while scheme.frames < frames:
             scheme.update(sample(scheme.frames + 1))
             if scheme.frames % SAVE_EVERY == 0 or scheme.frames == frames:
                 scheme.save(path(scheme.frames))
         return scheme
 
-    def _slot_method(self, scheme: TwoTimescale) -> Method:
+    def _slot_method(self, scheme: TwoTimescale) -> ChunkDesigner:
         solver = Accelerated(self.system, SLOT_ITERATIONS, tolerance=1e-5).solve_effective
 
         def design(csi: CSI, part: slice, generator: torch.Generator) -> Design:
@@ -143,7 +144,7 @@ class Experiment:
         return design
 
     def _on_slots(
-        self, method: Method, snr_db: float, delay_ms: float, receivers: Receivers = "designed"
+        self, method: ChunkDesigner, snr_db: float, delay_ms: float, receivers: Receivers = "designed"
     ) -> list[Estimate]:
         slots = [self.rays.redraw_gains(seeded(SLOT, self.config.seed, slot)) for slot in range(self.config.slots)]
         known = torch.stack([rays.channel() for rays in slots], 1)
@@ -153,7 +154,7 @@ class Experiment:
     def _csi(self, channel: Tensor, snr_db: float) -> CSI:
         return CSI.from_snr(channel, snr_db, self.config.error_std[0])
 
-    def _measure(self, method: Method, csi: CSI, actual: CSI | None = None, **link: Any) -> list[Estimate]:
+    def _measure(self, method: ChunkDesigner, csi: CSI, actual: CSI | None = None, **link: Any) -> list[Estimate]:
         config = self.config
         samples = Samples.of(csi, actual)
 

@@ -1,51 +1,25 @@
-"""MSE, error rates and time of a method over many channels, in chunks that can be shared out among processes."""
+"""Means over many channels with their intervals, and the chunks in which the channels come."""
 
 import inspect
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 
-from thp_torch.channels.nulls import is_live, row_norms
-from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.link.bit_errors import integrated_ber
-from thp_torch.link.capacity import sum_capacity
-from thp_torch.link.counting import count_errors
-from thp_torch.link.error_rates import ser
-from thp_torch.link.mcs import select_mcs, throughput_of
-from thp_torch.link.power import real_power
-from thp_torch.link.rates import rate, user_rates
-from thp_torch.link.receivers import Receivers, with_receivers
-from thp_torch.link.response import check_sizes, mse
-from thp_torch.support.tensors import check_finite, count_mask
-from thp_torch.system import System
+from thp_torch.studies.judging import Judge, Scores
 
 CHUNK_ENTRIES = 2**20
 CHUNK_SAMPLES = 256
 LOWEST_SER = 1e-12  # below it the rate rests on rarer symbols and channels than any run draws
 Z_95 = 1.96
-FIGURES = (
-    "mse",
-    "ser",
-    "ber",
-    "rate",
-    "uniform_rate",
-    "weakest_rate",
-    "power",
-    "throughput",
-    "capped",
-    "streams",
-    "all_streams",
-    "seconds",
-)  # what is kept of each channel
-Method = Callable[[CSI, slice, torch.Generator], Design]  # designs a chunk, and is told which it is
+ERRORS_95 = 3  # with no error among n symbols, the rate is below 3 / n with 95 % confidence
+ChunkDesigner = Callable[[CSI, slice, torch.Generator], Design]  # designs a chunk, and is told which it is
 
 
 @dataclass(frozen=True)
@@ -58,14 +32,18 @@ class Estimate:
     is_bound: bool = False
 
     @classmethod
-    def over_channels(cls, values: Tensor, floor: float | None = 0.0) -> "Estimate":
-        """The interval is symmetric in the logarithm, so it stays positive when a few channels hold the mean."""
+    def over_channels(cls, values: Tensor, floor: float | None = 0.0, groups: Tensor | None = None) -> "Estimate":
+        """The interval is symmetric in the logarithm, so it stays positive when a few channels hold the mean.
+
+        `groups` numbers each value's group from 0, where only values of different groups are independent.
+        """
         mean = float(values.mean())
         if floor is not None and mean <= floor:
             return cls(floor, is_bound=True)
-        if len(values) < 2 or mean == 0:
+        error = _standard_error(values, groups)
+        if error is None or mean == 0 or math.isnan(mean):
             return cls(mean)
-        spread = math.exp(Z_95 * float(values.std()) / math.sqrt(len(values)) / mean)
+        spread = math.exp(Z_95 * error / mean)
         return cls(mean, mean / spread, mean * spread)
 
     def __float__(self) -> float:
@@ -73,6 +51,16 @@ class Estimate:
 
     def __format__(self, specification: str) -> str:
         return f"{'<' if self.is_bound else ''}{self.value:{specification}}"
+
+
+def _standard_error(values: Tensor, groups: Tensor | None) -> float | None:
+    """Of the mean of N values in G groups: √(G / (G − 1) · Σ_g (Σ_{i in g} (x_i − mean))²) / N. None if G is 1."""
+    deviations = values - values.mean()
+    by_group = deviations if groups is None else torch.bincount(groups, deviations)
+    count = len(by_group)
+    if count < 2:
+        return None
+    return math.sqrt(count / (count - 1) * float(by_group.square().sum())) / len(values)
 
 
 @dataclass(frozen=True)
@@ -92,22 +80,35 @@ class Measurement:
     throughput: Estimate = Estimate(math.nan)  # the sum, at each user's best MCS of NR; NaN where it was not measured
     capped: float = math.nan  # the share of the users that have the highest MCS
 
-    def estimates(self) -> list[Estimate]:
-        """The fields in one form, for a Store."""
-        return [value if isinstance(value, Estimate) else Estimate(value) for value in vars(self).values()]
 
-    @classmethod
-    def from_estimates(cls, estimates: list[Estimate]) -> "Measurement":
-        pairs = zip(fields(cls), estimates, strict=True)
-        values: list[Any] = [each if field.type is Estimate else each.value for field, each in pairs]
-        return cls(*values)
+def summary(scores: Scores, seconds: float, groups: Tensor | None = None, lowest: float = LOWEST_SER) -> Measurement:
+    """The means of `scores`, which took `seconds` to design. An error rate up to `lowest` is given as that bound."""
+
+    def mean(values: Tensor, floor: float | None = None) -> Estimate:
+        return Estimate.over_channels(values, floor, groups)
+
+    return Measurement(
+        mse=mean(scores.mse, 0.0),
+        ser=mean(scores.ser, lowest),
+        ber=mean(scores.ber, lowest),
+        rate=mean(scores.rate),
+        uniform_rate=mean(scores.uniform_rate),
+        weakest_rate=mean(scores.weakest_rate),
+        power=float(scores.power.mean()),
+        seconds_per_channel=seconds / len(scores.mse),
+        streams_served=float(scores.streams_served.mean()),
+        streams=float(scores.streams.mean()),
+        throughput=mean(scores.throughput),
+        capped=float(scores.capped.mean()),
+    )
 
 
-def as_method(precoder: nn.Module) -> Method:
-    """A user's own `forward` may take no generator."""
+def as_method(precoder: nn.Module, call: Callable[..., Design] | None = None) -> ChunkDesigner:
+    """`precoder`, or `call` in its place. A user's own `forward` may take no generator."""
+    design_of = precoder if call is None else call
     if "generator" in inspect.signature(precoder.forward).parameters:
-        return lambda csi, part, generator: precoder(csi, generator=generator)
-    return lambda csi, part, generator: precoder(csi)
+        return lambda csi, part, generator: design_of(csi, generator=generator)
+    return lambda csi, part, generator: design_of(csi)
 
 
 def chunks(shape: Sequence[int]) -> list[slice]:
@@ -132,111 +133,31 @@ class Samples(NamedTuple):
         known, truth = self.load(chunks(self.shape)[0])
         return known[:count], truth[:count]
 
-
-def measure(
-    method: Method,
-    samples: Samples,
-    *,
-    seed: int = 0,
-    symbols: int = 256,
-    counted: bool = False,
-    with_throughput: bool = False,
-    receivers: Receivers = "designed",
-    shard: bool = False,
-    advance: Callable[[int], object] = lambda channels: None,
-) -> Measurement:
-    """Design on what is known of the samples, and judge on their truth, with these `receivers`.
-
-    Random numbers follow from the seed and the chunk, so with `shard` the ranks together give exactly the
-    figures of one process. Every method meets the same symbols.
-    """
-    rank, ranks = (dist.get_rank(), dist.get_world_size()) if shard else (0, 1)
-    table = torch.zeros(len(FIGURES), samples.shape[0], dtype=torch.float64)
-    rows = dict(zip(FIGURES, table, strict=True))
-    for index, part in enumerate(chunks(samples.shape)):
-        count = len(table[0, part])
-        if index % ranks == rank:
-            known, truth = samples.load(part)
-            with torch.no_grad():
-                start = time.perf_counter()
-                design = method(known, part, seeded(seed, index, 0))
-                rows["seconds"][part] = (time.perf_counter() - start) / count
-                design = with_receivers(design, truth, receivers, seeded(seed, index, 2))
-                figures = _judge(design, truth, symbols, counted, (seed, index, 1))
-                for name, values in (figures | (_at_best_mcs(design, truth) if with_throughput else {})).items():
-                    rows[name][part] = values.reshape(count, -1).double().mean(-1).cpu()
-        advance(count)
-    if shard:
-        dist.all_reduce(table)
-    # With no error among n symbols, the rate is below 3 / n with 95 % confidence.
-    sent = symbols * float(rows["streams"].mean()) * math.prod(samples.shape[:-3])
-    floor = 3 / sent if counted and not rows["ser"].any() else LOWEST_SER
-    return Measurement(
-        mse=Estimate.over_channels(rows["mse"]),
-        ser=Estimate.over_channels(rows["ser"], floor),
-        ber=Estimate.over_channels(rows["ber"], floor),
-        **{name: Estimate.over_channels(rows[name], None) for name in ("rate", "uniform_rate", "weakest_rate")},
-        power=float(rows["power"].mean()),
-        seconds_per_channel=float(rows["seconds"].mean()),
-        streams_served=float(rows["streams"].mean()),
-        streams=float(rows["all_streams"].mean()),
-        throughput=Estimate.over_channels(rows["throughput"], None) if with_throughput else Estimate(math.nan),
-        capped=float(rows["capped"].mean()) if with_throughput else math.nan,
-    )
+    def count_with(self, designs: int) -> int:
+        """How many samples hold this many designs, each subcarrier counted."""
+        return math.ceil(designs / math.prod(self.shape[1:-3]))
 
 
-def capacity(system: System, samples: Samples, shard: bool) -> Estimate:
-    """The dirty-paper bound on the sum rate."""
-    rank, ranks = (dist.get_rank(), dist.get_world_size()) if shard else (0, 1)
-    values = torch.zeros(samples.shape[0], dtype=torch.float64)
-    for part in chunks(samples.shape)[rank::ranks]:
-        truth = samples.load(part)[1]
-        present = count_mask(system.user_antennas, truth.channel.device)[..., None]
-        bound = _over_subcarriers(sum_capacity(truth.with_channel(truth.channel * present)), truth)
-        values[part] = bound.reshape(len(bound), -1).double().mean(-1).cpu()
-    if shard:
-        dist.all_reduce(values)
-    return Estimate.over_channels(values, None)
+def measure(method: ChunkDesigner, samples: Samples, **settings: Any) -> Measurement:
+    """Design on what is known of the samples, and judge on their truth. `settings` are those of a `Judge`."""
+    judge = Judge(**settings)
+    seconds = 0.0
+    by_chunk = []
+    for number, part in enumerate(chunks(samples.shape)):
+        known, truth = samples.load(part)
+        design, taken = timed(method, known, part, judge.generator_for_design(number))
+        seconds += taken
+        by_chunk.append(judge.scores(design, truth, number))
+    scores = Scores.joined(by_chunk)
+    if judge.counted and not scores.ser.any():
+        sent = judge.symbols * float(scores.streams_served.mean()) * math.prod(samples.shape[:-3])
+        return summary(scores, seconds, lowest=ERRORS_95 / sent)
+    return summary(scores, seconds)
 
 
-def _over_subcarriers(values: Tensor, truth: CSI) -> Tensor:
-    """The mean of `values` [..., subcarriers] over those that are live in each sample. Narrowband ones stay."""
-    if not truth.wideband:
-        return values
-    live = is_live(row_norms(truth.channel).sum((-2, -1)))
-    return (values * live).sum(-1) / live.sum(-1)
-
-
-def _at_best_mcs(design: Design, truth: CSI) -> dict[str, Tensor]:
-    mcs = select_mcs(design, truth)
-    return {"throughput": _over_subcarriers(throughput_of(design, mcs).sum(-1), truth), "capped": mcs.is_top}
-
-
-def _judge(design: Design, truth: CSI, symbols: int, counted: bool, key: tuple[int, ...]) -> dict[str, Tensor]:
-    """Each of FIGURES but the time, for each sample."""
-    check_sizes(design, truth)
-    if counted:
-        errors = count_errors(design, truth, symbols, generator=seeded(*key))
-        symbol_errors = errors.ser
-        bit_errors = errors.ber
-    else:
-        symbol_errors = ser(design, truth, symbols, generator=seeded(*key))
-        bit_errors = integrated_ber(design, truth, symbols, seeded(*key))
-    rates = rate(design, truth)
-    streams = design.active.sum(-1)
-    by_user = user_rates(rates, design.streams)
-    figures = {
-        "mse": mse(design, truth).sum(-1),
-        "ser": symbol_errors.sum(-1) / streams.clamp(min=1),
-        "ber": bit_errors.sum(-1) / streams.clamp(min=1),
-        "rate": rates.sum(-1),
-        "uniform_rate": rate(design, truth, "uniform").sum(-1),
-        "power": real_power(design) / truth.power,
-        "streams": streams,
-        "all_streams": torch.full_like(streams, sum(design.streams)),
-    }
-    figures = {name: _over_subcarriers(values.double(), truth) for name, values in figures.items()}
-    figures["weakest_rate"] = _over_subcarriers(by_user.movedim(-1, 0), truth).amin(0)
-    for name, values in figures.items():
-        check_finite(f"The {name} of this design", values)
-    return figures
+@torch.no_grad()
+def timed(method: ChunkDesigner, known: CSI, part: slice, generator: torch.Generator) -> tuple[Design, float]:
+    """The design of one chunk, and the seconds that it took."""
+    start = time.perf_counter()
+    design = method(known, part, generator)
+    return design, time.perf_counter() - start

@@ -13,7 +13,7 @@ from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI, check_fits
 from thp_torch.link.receivers import Receivers, drawn_truth
 from thp_torch.studies.measure import Samples
-from thp_torch.studies.sources import Channels, Source
+from thp_torch.studies.sources import Channels, Source, Windows
 from thp_torch.support.checks import check_choice, check_count, check_number
 from thp_torch.support.tensors import as_tensor
 from thp_torch.system import System
@@ -31,6 +31,7 @@ DEFAULT_SNRS_DB = (0.0, 10.0, 20.0, 30.0)
 SWEEP_SNR_DB = 10.0
 MODEL_ERROR_STD = 0.1
 ERROR_STREAM = 2025  # no training run draws from it
+Loader = Callable[[int, int], tuple[CSI, CSI]]  # from a chunk's start and stop to what is known of it, and its truth
 
 
 class Point(NamedTuple):
@@ -42,9 +43,10 @@ class Point(NamedTuple):
     error_std: float
     ageing: Ageing | None
     live: Tensor | None  # which of the user's subcarriers are in `samples`
+    windows: Windows | None
 
     def identity(self) -> str:
-        """With that of the source, all that decides a method's figures here."""
+        """With that of the source, all that decides a method's results here."""
         return repr((astuple(self.system), self.snr_db, self.error_std, self.ageing))
 
 
@@ -64,7 +66,8 @@ class Sweep(NamedTuple):
     ) -> "Sweep":
         if sweep is not None and (not isinstance(sweep, Mapping) or len(sweep) != 1):
             raise ValueError('A benchmark sweeps one thing at a time, as in sweep={"users": [2, 4, 8]}.')
-        swept: Mapping[str, Any] = sweep or {"snr_db": DEFAULT_SNRS_DB if snr_db is None else snr_db}
+        over_snr = {"snr_db": DEFAULT_SNRS_DB if snr_db is None else snr_db}
+        swept: Mapping[str, Any] = sweep or over_snr
         ((axis, values),) = swept.items()
         axis = check_choice("sweep", axis.replace("-", "_"), axes)
         snrs = _numbers("snr_db", SWEEP_SNR_DB if snr_db is None else snr_db)
@@ -74,6 +77,12 @@ class Sweep(NamedTuple):
 
     def ageing_at(self, value: float, ageing: Ageing | None) -> Ageing | None:
         return replace(ageing or Ageing(0), age_ms=value) if self.axis == "age_ms" else ageing
+
+    def sizes_at(self, value: float) -> dict[str, int]:
+        """The swept size, if it is a size that is swept."""
+        if self.axis not in SIZE_AXES:
+            return {}
+        return {self.axis: check_count(self.axis, int(value) if value.is_integer() else value)}
 
 
 def points(
@@ -85,33 +94,30 @@ def points(
     ageing: Ageing | None,
 ) -> dict[float, Point]:
     """The point at each value of the sweep."""
-    is_given = isinstance(source.channels, Tensor)
     if error_std is None:
-        error_std = 0.0 if is_given else MODEL_ERROR_STD
-    if is_given and noise_std is None:
-        check_unit_gain(source.channels, "Scale them, or give the noise in their units as noise_std.")  # type: ignore[arg-type]
+        error_std = 0.0 if isinstance(source.channels, Tensor) else MODEL_ERROR_STD
+    if isinstance(source.channels, Tensor) and noise_std is None:
+        check_unit_gain(source.channels, "Scale them, or give the noise in their units as noise_std.")
     noise = 1.0 if noise_std is None else check_number("noise_std", noise_std, 0, strict=True)
 
     @cache  # the points of an SNR sweep share their channels, and their forecast
-    def link(ageing: Ageing | None, error_std: float, **sizes: int) -> tuple[Channels, Callable[..., tuple[CSI, CSI]]]:
+    def loader(ageing: Ageing | None, error_std: float, **sizes: int) -> tuple[Channels, Loader]:
         channels = source.at(ageing, sizes)
-        load = partial(
-            _known_and_true, channels, ageing, check_number("error_std", error_std, 0), receivers, source.seed
-        )
+        check_number("error_std", error_std, 0)
+        load = partial(_known_and_true, channels, ageing, float(error_std), receivers, source.seed)
         return channels, cache(load) if channels.is_small else load
 
-    found = {}
-    axis = sweep.axis
-    for value in sweep.values:
-        sizes = {axis: check_count(axis, int(value) if value.is_integer() else value)} if axis in SIZE_AXES else {}
-        levels = {"snr_db": sweep.snr_db, "error_std": error_std} | {axis: value}
-        aged = sweep.ageing_at(value, ageing)
-        channels, load = link(aged, levels["error_std"], **sizes)
-        at_levels = partial(_at_levels, load, noise**2 * 10 ** (levels["snr_db"] / 10), noise)
-        samples = Samples(channels.shape, at_levels, wideband=len(channels.shape) == 5)
+    def point_at(value: float) -> Point:
+        snr_db = value if sweep.axis == "snr_db" else sweep.snr_db
+        own_error_std = value if sweep.axis == "error_std" else error_std
+        own_ageing = sweep.ageing_at(value, ageing)
+        channels, load = loader(own_ageing, own_error_std, **sweep.sizes_at(value))
+        power = noise**2 * 10 ** (snr_db / 10)
+        samples = Samples(channels.shape, partial(_at_levels, load, power, noise), wideband=len(channels.shape) == 5)
         check_fits(channels.system, samples.first(1)[0])
-        found[value] = Point(channels.system, samples, levels["snr_db"], levels["error_std"], aged, source.live)
-    return found
+        return Point(channels.system, samples, snr_db, own_error_std, own_ageing, source.live, source.windows)
+
+    return {value: point_at(value) for value in sweep.values}
 
 
 def _known_and_true(
@@ -124,10 +130,12 @@ def _known_and_true(
         known = ageing.known(chunk, error_std, errors)
         return known, known.with_channel(chunk[:, -1], error_std=0)
     known = CSI(chunk, error_std=error_std, wideband=chunk.ndim == 5)
-    return known, known if receivers == "designed" or not error_std else drawn_truth(known, errors)
+    if receivers == "designed" or not error_std:  # the measures then average over the error in closed form
+        return known, known
+    return known, drawn_truth(known, errors)
 
 
-def _at_levels(load: Callable[..., tuple[CSI, CSI]], power: float, noise_std: float, part: slice) -> tuple[CSI, CSI]:
+def _at_levels(load: Loader, power: float, noise_std: float, part: slice) -> tuple[CSI, CSI]:
     both = load(part.start, part.stop)
     known, truth = (CSI(csi.channel, power, noise_std, csi.error_std, wideband=csi.wideband) for csi in both)
     return known.with_hints(blocked_users_reported=True), truth  # the benchmark counts them once
