@@ -1,6 +1,6 @@
 """Redraw the paper's result figures, each as a plot and a CSV.
 
-A run that was stopped goes on when the same command is given again.
+A run that was stopped resumes when the same command is given again.
 
 examples:
   thp-torch reproduce --quick --out figures

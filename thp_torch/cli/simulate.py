@@ -12,12 +12,18 @@ examples:
 
 import argparse
 import inspect
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from thp_torch.channels.reading import SIZE_OPTIONS
 from thp_torch.cli import options as shared
 from thp_torch.solvers.options import FLAGS, those_set
+
+# The flags that take the place of the config's key of the same name.
+PLAIN_OPTIONS = ("methods", "link", "snr_db", "drops", "tuning_drops", "adapter", "seed", "impairments", "network")
+DRAWN_ONLY = ("tx_antennas", "rx_antennas")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,25 +57,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rx-antennas", type=int, metavar="N", help="antennas of each user (default: 8)")
     shared.add_method_options(parser)
     shared.add_file_options(parser)
-    parser.set_defaults(power_dbm=None)
 
 
 def run(options: argparse.Namespace) -> None:
-    with shared.ranks() as (shard, leader):
-        from thp_torch.simulation.config import SimulationConfig
-        from thp_torch.simulation.run import simulate
+    from thp_torch.simulation.run import simulate
 
-        arguments = SimulationConfig.read(options.config).arguments()
-        arguments |= shared.given(options, "methods", "link", "snr_db", "drops", "tuning_drops", "adapter", "seed")
-        arguments |= {"sweep": {"speed_kmh": options.speed_kmh}} if options.speed_kmh else {}
-        arguments |= _channels(options, leader) | those_set(options, FLAGS)
-        arguments |= shared.given(options, "impairments", "network")
-        arguments |= {"settings": dict(map(_setting, options.set))} if options.set else {}
+    with shared.joined_ranks() as ranks:
+        arguments = _arguments(options, verbose=ranks.is_leader)
+        if ranks.count > 1:
+            arguments["shard"] = True
         if options.fit_adapter:
-            return _fit_adapter(options.fit_adapter, arguments | ({"shard": True} if shard else {}))
-        results = simulate(**arguments, shard=shard, out=options.out)
-    if leader:
+            _fit_adapter(options.fit_adapter, arguments)
+            return
+        results = simulate(**arguments, out=options.out)
+    if ranks.is_leader:
         print(f"\n{results}\n\nWrote simulation.txt, simulation.csv and the plots, as PNG and PDF, to {options.out}.")
+
+
+def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
+    """Those of `simulate`: the config's, of which each flag changes only what it names."""
+    from thp_torch.simulation.config import SimulationConfig
+
+    config = SimulationConfig.read(options.config)
+    arguments = config.arguments() | shared.given(options, *PLAIN_OPTIONS) | those_set(options, FLAGS)
+    if options.speed_kmh:
+        arguments["sweep"] = {"speed_kmh": options.speed_kmh}
+    arguments["channels"], sizes = _channels_and_sizes(options, config.channels, config.system or {}, verbose)
+    arguments["system"] = sizes or None
+    arguments["settings"] = _settings(options, config.settings or {}, config.methods) or None
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
 def _fit_adapter(path: Path, arguments: dict[str, Any]) -> None:
@@ -79,7 +95,8 @@ def _fit_adapter(path: Path, arguments: dict[str, Any]) -> None:
     from thp_torch.support.seeds import own_draws
 
     start = arguments.pop("adapter", None)
-    if others := arguments.keys() - inspect.signature(LinkAdapter.fit).parameters.keys():
+    others = arguments.keys() - inspect.signature(LinkAdapter.fit).parameters.keys()
+    if others:
         raise ValueError(f"{min(others)} has no meaning with --fit-adapter, which runs in one process. Leave it out.")
     check_writable(path)
     with own_draws(arguments["seed"]):
@@ -88,17 +105,47 @@ def _fit_adapter(path: Path, arguments: dict[str, Any]) -> None:
     print(f"Wrote {path}. Give it as --adapter.")
 
 
-def _channels(options: argparse.Namespace, leader: bool) -> dict[str, Any]:
-    """`channels` and `system`, as far as the flags give them."""
-    is_file = options.channels is not None and (Path(options.channels).suffix or Path(options.channels).exists())
-    drawn_only = ("tx_antennas", "rx_antennas")
-    file_only = [name for name in shared.FILE_OPTIONS if name != "users"]
-    if misplaced := list(shared.given(options, *(drawn_only if is_file else file_only))):
-        flag = misplaced[0].replace("_", "-")
-        raise ValueError(f"--{flag} has no meaning {'with' if is_file else 'without'} a file of channels.")
-    sizes = shared.given(options, *SIZE_OPTIONS, *(() if is_file else ("users", *drawn_only)))
-    channels = shared.read_channels(options, leader, keep_time=True)[0].channels if is_file else options.channels
-    return {name: value for name, value in (("channels", channels), ("system", sizes or None)) if value is not None}
+def _channels_and_sizes(
+    options: argparse.Namespace, of_config: Any, config_sizes: dict[str, Any], verbose: bool
+) -> tuple[Any, dict[str, Any]]:
+    """The arguments `channels` and `system`."""
+    from thp_torch.channels.reading.fitting import CHANNEL_SIZES
+    from thp_torch.studies.sources import is_file_name
+
+    channels = options.channels or of_config
+    is_file = isinstance(channels, str) and is_file_name(channels)
+    misplaced = DRAWN_ONLY if is_file else shared.FILE_ONLY_OPTIONS
+    shared.refuse_flags(options, misplaced, f"{'with' if is_file else 'without'} a file of channels")
+    sizes = shared.given(options, *SIZE_OPTIONS)
+    if not is_file:
+        drawn = of_config if options.channels is None else _with_model(of_config, options.channels)
+        return drawn, config_sizes | sizes | shared.given(options, "users", *DRAWN_ONLY)
+    if options.channels or options.users:  # the flags then say how many users and antennas there are
+        config_sizes = {name: value for name, value in config_sizes.items() if name not in CHANNEL_SIZES}
+    content, _ = shared.read_channels(options, verbose, keep_time=True, path=channels)
+    return content.channels, config_sizes | sizes
+
+
+def _with_model(channels: Any, model: str) -> Any:
+    """The config's Scenario, or each of them, with another model. A file gives way to the model."""
+    if isinstance(channels, str):
+        return model
+    if isinstance(channels, tuple):
+        return tuple(replace(each, model=model) for each in channels)
+    return replace(channels, model=model)
+
+
+def _settings(options: argparse.Namespace, of_config: dict[str, Any], config_methods: Sequence[str]) -> dict[str, Any]:
+    """The config's, without those of methods that --methods left out. --set overrules them for every method."""
+    flagged = dict(map(_setting, options.set))
+    left_out = set(config_methods) - set(options.methods or config_methods)
+    settings = {}
+    for key, value in of_config.items():
+        if not isinstance(value, dict):
+            settings[key] = value
+        elif key not in left_out:
+            settings[key] = {name: each for name, each in value.items() if name not in flagged}
+    return settings | flagged
 
 
 def _setting(text: str) -> tuple[str, float]:

@@ -1,6 +1,6 @@
 """Train or fine-tune an unfolded network.
 
-A run that was stopped goes on when the same command is given again, and a finished one with more --steps.
+A run that was stopped resumes when the same command is given again, and a finished one with more --steps.
 If its settings, channels or code have changed, it is refused: give --restart.
 
 examples:
@@ -10,6 +10,7 @@ examples:
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from thp_torch.channels.reading import SIZE_OPTIONS
 from thp_torch.cli import options as shared
@@ -67,14 +68,12 @@ def run(options: argparse.Namespace) -> None:
     from thp_torch.learning.config import read_config
 
     changes = shared.given(options, *CONFIG_OPTIONS, "receivers") | those_set(options, NETWORK_OPTIONS)
-    if ageing := shared.given(options, *shared.AGEING_OPTIONS):
+    ageing = shared.given(options, *shared.AGEING_OPTIONS)
+    if ageing:
         changes["ageing"] = ageing
-    file = shared.given(options, *shared.FILE_OPTIONS, *SIZE_OPTIONS)
-    file |= {
-        key: text for key, text in {"path": options.channels, "validation_path": options.validation}.items() if text
-    }
-    if file.get("subcarrier", "").isdecimal():  # as a number, which is how a run that is to go on has recorded it
-        file["subcarrier"] = int(file["subcarrier"])
+    file = _channel_file(options)
+    if options.channels:
+        file = _sizes_of_scenarios(read_config(options.config, {})) | file
     if file:
         changes["channels"] = file
     read_config(options.config, changes)  # Lightning takes seconds to load, so mistakes in the config come first
@@ -82,3 +81,25 @@ def run(options: argparse.Namespace) -> None:
     from thp_torch.learning.run import train
 
     train(options.config, options.out, restart=options.restart, **changes)
+
+
+def _channel_file(options: argparse.Namespace) -> dict[str, Any]:
+    """The keys of the config's `channels` that the flags set."""
+    file = shared.given(options, *shared.FILE_OPTIONS, *SIZE_OPTIONS)
+    if options.channels:
+        file["path"] = options.channels
+    if options.validation:
+        file["validation_path"] = options.validation
+    if file.get("subcarrier", "").isdecimal():  # as a number, which is how a run that is to resume has recorded it
+        file["subcarrier"] = int(file["subcarrier"])
+    return file
+
+
+def _sizes_of_scenarios(config: Any) -> dict[str, Any]:
+    """What all of a config's scenarios set alike, and so keep when a file takes the place of their channels."""
+    from thp_torch.studies.sizes import kept_for_other_channels
+
+    if config.channels is not None:
+        return {}
+    first, *others = (kept_for_other_channels(each.system) for each in config.scenarios)
+    return {name: value for name, value in first.items() if all(other.get(name) == value for other in others)}

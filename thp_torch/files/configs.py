@@ -6,6 +6,8 @@ import re
 import types
 import typing
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -31,6 +33,7 @@ CHOICES = (
     "model",
     "objective",
     "power_limit",
+    "precision",
 )
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
@@ -66,22 +69,31 @@ def find_config(name_or_file: PathLike, folder: str = "") -> Path:
 
 
 def load_config(kind: type[Config], path: Path) -> Config:
-    """Read `path` as the dataclass `kind`. A file with no `version` is taken as version 1.
+    """Read `path` as the dataclass `kind`.
 
     If the class has `unused(content)`, what that says of the file's keys becomes a warning.
     """
+    with config_content(path) as content:
+        config: Config = build(kind, content)
+        unused = config.unused(content) if hasattr(config, "unused") else None
+    if unused:
+        warnings.warn(f"{path}: {unused}", stacklevel=2)
+    return config
+
+
+@contextmanager
+def config_content(path: Path) -> Iterator[dict[str, Any]]:
+    """The keys of a YAML file but its `version`, which is 1 if left out. An error in the block names the file."""
     try:
         text, guessed = decode(path.read_bytes())
         content = yaml.load(text, _Loader)
         if not isinstance(content, dict):
             raise ValueError("A config is a mapping of `key: value` lines.")
         if guessed and not str(content).isascii():  # in a comment a wrong guess does no harm
-            warnings.warn(f"{path} is not UTF-8, and was read as {guessed}. Save it as UTF-8 to be sure.", stacklevel=2)
-        check_version("the config", build(int, content.pop("version", 1), "version"), CONFIG_VERSION)
-        config = build(kind, content)
-        if hasattr(config, "unused") and (unused := config.unused(content)):
-            warnings.warn(f"{path}: {unused}", stacklevel=2)
-        return config
+            warnings.warn(f"{path} is not UTF-8, and was read as {guessed}. Save it as UTF-8 to be sure.", stacklevel=4)
+        version = build(int, content.pop("version", 1), "version")
+        check_version("the config", version, CONFIG_VERSION)
+        yield content
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
     except ValueError as error:
@@ -107,32 +119,89 @@ def _without_empty_lists(mapping: dict[str, Any]) -> dict[str, Any]:
 def build(kind: Any, value: Any, where: str = "") -> Any:
     """`value` as the annotated type `kind`, or an error that names the key at `where`."""
     origin = typing.get_origin(kind)
-    arguments = typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
-        if value is None and types.NoneType in arguments:
-            return None
-        fitting = (
-            o for o in arguments if o is type(value) or (typing.get_origin(o) and isinstance(value, list | tuple))
-        )
-        return build(next(fitting, arguments[0]), value, where)
+        return _build_union(typing.get_args(kind), value, where)
+    if origin is dict:
+        return _build_mapping(value, where)
+    if origin is not None:
+        return _build_tuple(kind, value, where)
     if dataclasses.is_dataclass(kind):
         return value if type(value) is kind else _build_dataclass(kind, value, where)
-    if origin is not None:
-        fixed = origin is tuple and ... not in arguments
-        if type(value) in (int, float, str):  # one value is a list of one, or a range of no width
-            value = [value] * (len(arguments) if fixed else 1)
-        if not isinstance(value, list | tuple) or not value or (fixed and len(value) != len(arguments)):
-            raise ValueError(f"{where} must be a list of {len(arguments) if fixed else 'one or more'}; got {value!r}.")
-        return tuple(build(arguments[0], item, f"{where}[{index}]") for index, item in enumerate(value))
+    return _build_scalar(kind, value, where)
+
+
+def build_fields(kind: Any, value: Any, where: str = "") -> dict[str, Any]:
+    """Some of the fields of the dataclass `kind`, each as its annotated type."""
+    _check_mapping(value, where)
+    hints = typing.get_type_hints(kind)
+    names = [field.name for field in dataclasses.fields(kind)]
+    for key in value:
+        check_choice(f"key in {where}:" if where else "key", key, names)
+    lowered = {key: _in_lower_case(item) if key in CHOICES else item for key, item in value.items()}
+    return {key: build(hints[key], item, _inside(where, key)) for key, item in lowered.items()}
+
+
+def _build_dataclass(kind: Any, value: Any, where: str) -> Any:
+    given = build_fields(kind, value, where)
+    for field in dataclasses.fields(kind):
+        has_default = field.default is not dataclasses.MISSING or field.default_factory is not dataclasses.MISSING
+        if field.name not in given and not has_default:
+            raise ValueError(f"The key {_inside(where, field.name)} is missing.")
+    return kind(**given)
+
+
+def _build_union(options: tuple[Any, ...], value: Any, where: str) -> Any:
+    """As the option that has the value's form, or else as the first."""
+    if value is None and types.NoneType in options:
+        return None
+    for option in options:
+        takes_list = typing.get_origin(option) is not None and isinstance(value, list | tuple)
+        if option is type(value) or takes_list:
+            return build(option, value, where)
+    return build(options[0], value, where)
+
+
+def _build_mapping(value: Any, where: str) -> dict[str, Any]:
+    """Of any keys. Its user checks the values, so only the quotes around numbers are taken off here."""
+    _check_mapping(value, where)
+    built = {}
+    for key, item in value.items():
+        if isinstance(item, dict):
+            built[str(key)] = _build_mapping(item, _inside(where, key))
+        else:
+            built[str(key)] = _unquoted(item) if isinstance(item, str) else item
+    return built
+
+
+def _build_tuple(kind: Any, value: Any, where: str) -> tuple[Any, ...]:
+    arguments = typing.get_args(kind)
+    is_fixed = typing.get_origin(kind) is tuple and ... not in arguments
+    if type(value) in (int, float, str):  # one value is a list of one, or a range of no width
+        value = [value] * (len(arguments) if is_fixed else 1)
+    is_list = isinstance(value, list | tuple) and len(value) > 0
+    if not is_list or (is_fixed and len(value) != len(arguments)):
+        raise ValueError(f"{where} must be a list of {len(arguments) if is_fixed else 'one or more'}; got {value!r}.")
+    return tuple(build(arguments[0], item, f"{where}[{index}]") for index, item in enumerate(value))
+
+
+def _build_scalar(kind: Any, value: Any, where: str) -> Any:
     if kind is str and isinstance(value, Path):
         return str(value)
-    if type(value) is kind or (kind is float and type(value) is int):
+    if kind is not str and isinstance(value, str):
+        value = _unquoted(value)
+    is_whole_float = kind is int and isinstance(value, float) and value.is_integer()
+    if type(value) is kind or (kind is float and type(value) is int) or is_whole_float:
         return kind(value)
-    if kind is not str and isinstance(value, str) and not isinstance(unquoted := _unquoted(value), str):
-        return build(kind, unquoted, where)
-    if kind is int and isinstance(value, float) and value.is_integer():
-        return int(value)
     raise ValueError(f"{where} must be {_KINDS[kind]}; got {value!r}.")
+
+
+def _check_mapping(value: Any, where: str) -> None:
+    if not isinstance(value, dict):
+        raise ValueError(f"{where} must be a mapping of keys to values; got {value!r}.")
+
+
+def _inside(where: str, key: str) -> str:
+    return f"{where}.{key}" if where else key
 
 
 def _unquoted(text: str) -> Any:
@@ -148,18 +217,3 @@ def _in_lower_case(value: Any) -> Any:
         return [_in_lower_case(item) for item in value]
     is_word = isinstance(value, str) and re.fullmatch(r"[A-Za-z-]+", value) and not Path(value).is_file()
     return value.lower() if is_word else value
-
-
-def _build_dataclass(kind: Any, value: Any, where: str) -> Any:
-    if not isinstance(value, dict):
-        raise ValueError(f"{where} must be a mapping of keys to values; got {value!r}.")
-    hints = typing.get_type_hints(kind)
-    prefix = f"{where}." if where else ""
-    fields = {field.name: field for field in dataclasses.fields(kind)}
-    for key in value:
-        check_choice(f"key in {where}:" if where else "key", key, fields)
-    for name, field in fields.items():
-        if name not in value and field.default is field.default_factory is dataclasses.MISSING:
-            raise ValueError(f"The key {prefix}{name} is missing.")
-    value = {key: _in_lower_case(item) if key in CHOICES else item for key, item in value.items()}
-    return kind(**{key: build(hints[key], item, prefix + key) for key, item in value.items()})
