@@ -190,3 +190,17 @@ def test_a_whole_number_of_steps_may_be_a_float_and_others_have_a_gradient():
     for ahead in (-0.5, math.nan, 1e9, True):
         with pytest.raises(ValueError, match="ahead"):
             thp.forecast(past, ahead)
+
+
+@pytest.mark.parametrize(("noise", "most_slope"), [(0.1, 0.1), (0.01, 0.1), (0.1, 3.0)])
+def test_no_user_is_lost_to_its_timing_offsets(noise, most_slope):
+    """Among many users some have one unusual offset, which must not be taken for a noisy sounding."""
+    scenario = thp.Scenario(thp.System(2, 8, 2, 2, 1, 1), "ray", sector_deg=60, subcarriers=16, spacing_hz=120e3)
+    h = scenario.history(48, generator(), [2.0 * k for k in range(9)], 40)
+    coherent = sounded(h[:, :-1], noise)
+    phases, slopes = 2 * torch.rand(2, 48, 8, 1, 2, generator=generator(2)) - 1
+    offsets = torch.exp(1j * (math.pi * phases + most_slope * slopes * torch.arange(16)[:, None]))
+    later = thp.forecast(coherent.with_channel(coherent.channel * offsets[..., None, None]))
+    errors = [squared_miss(later.channel[sample], h[sample, -1], True) for sample in range(48)]
+    assert max(errors) < 0.01
+    assert np.mean(errors) < 0.001 + 1.2 * squared_miss(thp.forecast(coherent).channel, h[:, -1], True)

@@ -58,24 +58,32 @@ def count_entries(is_live: Tensor, columns: int) -> Tensor:
     return is_live.sum((1, 2)).clamp(min=1).double() * columns
 
 
-def sounding_noise(gram: Tensor, stated: Tensor, entries: Tensor) -> tuple[Tensor, Tensor]:
-    """Each sounding's variance [users, times], and whether it is usable as it is."""
-    power = diagonal(gram)
-    is_lost = (power == 0) & (power != 0).any(-1, keepdim=True)
-    noise = stated.where(~is_lost, UNKNOWN * (stated + power).amax(-1, keepdim=True))
-    if gram.shape[-1] >= FEWEST_TIMES_TO_COMPARE:
-        noise = _with_unstated_noise(gram, noise, is_lost, entries)
-    typical = noise.masked_fill(is_lost, math.nan).nanmedian(-1, keepdim=True).values
-    return noise, noise <= FAR_NOISIER * typical
+def with_lost_soundings(stated_noise: Tensor, powers: Tensor) -> Tensor:
+    """Each sounding's variance [users, times], which is huge for one that is all zeros."""
+    return stated_noise.where(~_are_lost(powers), UNKNOWN * (stated_noise + powers).amax(-1, keepdim=True))
 
 
-def _with_unstated_noise(gram: Tensor, noise: Tensor, is_lost: Tensor, entries: Tensor) -> Tensor:
-    """The `noise`, raised for the soundings that are far noisier than they claim."""
+def are_usable(noise: Tensor, powers: Tensor) -> Tensor:
+    """[users, times]: whether each sounding can be used as it is."""
+    typical = noise.masked_fill(_are_lost(powers), math.nan).nanmedian(-1, keepdim=True).values
+    return noise <= FAR_NOISIER * typical
+
+
+def _are_lost(powers: Tensor) -> Tensor:
+    return (powers == 0) & (powers != 0).any(-1, keepdim=True)
+
+
+def with_unstated_noise(soundings: Soundings, gram: Tensor) -> Soundings:
+    """Raise the noise of the soundings that are far noisier than they claim, and mark those as not usable."""
+    if gram.shape[-1] < FEWEST_TIMES_TO_COMPARE:
+        return soundings
+    noise = soundings.noise
+    entries = soundings.entries()
     power = diagonal(gram)
     has_many_entries = (entries >= 2 * gram.shape[-1])[:, None]
 
     # What the other soundings cannot explain of one. The two ends have more of that, and are held to each other.
-    inverse = solve(gram + torch.diag_embed(noise * is_lost), identity_like(gram), LOADING * power.mean(-1))
+    inverse = solve(gram + torch.diag_embed(noise * _are_lost(power)), identity_like(gram), LOADING * power.mean(-1))
     unexplained = 1 / diagonal(inverse)
     usual = torch.maximum(unexplained.median(-1, keepdim=True).values, unexplained.flip(-1))
     is_noisy = has_many_entries & (unexplained > FAR_NOISIER * usual.maximum(noise))
@@ -85,7 +93,8 @@ def _with_unstated_noise(gram: Tensor, noise: Tensor, is_lost: Tensor, entries: 
     has_few_entries = ~has_many_entries & (entries >= 2 * FEWEST_ENTRIES)[:, None]
     median_power = power.median(-1, keepdim=True).values
     is_far_stronger = (power > FAR_NOISIER**2 * median_power) & (median_power > 0)
-    return noise.maximum((power - median_power) * (has_few_entries & is_far_stronger))
+    noise = noise.maximum((power - median_power) * (has_few_entries & is_far_stronger))
+    return soundings._replace(noise=noise, is_usable=are_usable(noise, power))
 
 
 def prediction_error(gram: Tensor, is_usable: Tensor) -> Tensor:

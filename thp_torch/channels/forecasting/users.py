@@ -46,8 +46,14 @@ def _screened(history: Tensor, stated_noise: Tensor, is_live: Tensor) -> Soundin
     gram = time_gram(history, entries)
     powers = diagonal(gram)
     typical_power = powers.median(-1, keepdim=True).values.maximum(powers.mean(-1, keepdim=True) / MEAN_OVER_MEDIAN)
-    noise, is_usable = repairs.sounding_noise(gram, stated_noise + LEAST_NOISE * typical_power + TINY, entries)
-    return Soundings(history, noise, is_usable, is_live)
+    noise = repairs.with_lost_soundings(stated_noise + LEAST_NOISE * typical_power + TINY, powers)
+    as_stated = Soundings(history, noise, repairs.are_usable(noise, powers), is_live)
+    screened = repairs.with_unstated_noise(as_stated, gram)
+    if torch.equal(screened.is_usable, as_stated.is_usable):
+        return screened
+    # The other soundings cannot explain one with an unusual timing offset either, although it is not noisy.
+    retimed = repairs.without_timing_offsets(as_stated)
+    return repairs.with_unstated_noise(retimed, retimed.gram())
 
 
 def _from_last_usable(soundings: Soundings, ahead: float) -> Prediction:
@@ -75,13 +81,23 @@ def _aligned_if_better(soundings: Soundings, ahead: float) -> Prediction:
     gram = soundings.gram()
     factors = repairs.aligning_factors(gram, soundings.noise, soundings.is_usable)
     is_suspect = repairs.may_be_incoherent(gram, factors, soundings.is_usable, soundings.entries())
-    if not is_suspect.any():
-        return plain
-    aligned = _with_factors(soundings.of_users(is_suspect), factors[is_suspect], ahead)
-    is_better = aligned.error < WORTH_ALIGNING * plain.error[is_suspect]
-    users = (is_suspect.nonzero()[is_better, 0],)
-    channel = plain.channel.index_put(users, aligned.channel[is_better])
-    return Prediction(channel, plain.error.index_put(users, aligned.error[is_better]))
+    best, is_aligned = _try_factors(plain, WORTH_ALIGNING, soundings, factors, is_suspect, ahead)
+    # Often only the phase jumps. Then the changes in gain are the channel's own, and help to predict it.
+    return _try_factors(best, 1.0, soundings, factors.sgn(), is_aligned, ahead)[0]
+
+
+def _try_factors(
+    best: Prediction, error_ratio: float, soundings: Soundings, factors: Tensor, is_tried: Tensor, ahead: float
+) -> tuple[Prediction, Tensor]:
+    """The `best` forecast, replaced where `factors` bring its error below this ratio; and for which users they do."""
+    if not is_tried.any():
+        return best, is_tried
+    aligned = _with_factors(soundings.of_users(is_tried), factors[is_tried], ahead)
+    is_better = aligned.error < error_ratio * best.error[is_tried]
+    users = (is_tried.nonzero()[is_better, 0],)
+    channel = best.channel.index_put(users, aligned.channel[is_better])
+    error = best.error.index_put(users, aligned.error[is_better])
+    return Prediction(channel, error), is_tried.masked_scatter(is_tried, is_better)
 
 
 def _with_factors(soundings: Soundings, factors: Tensor, ahead: float) -> Prediction:
