@@ -2,6 +2,8 @@
 
 | module | |
 |---|---|
+| combs.py | Soundings that leave out subcarriers. |
+| in_frequency.py | The interpolation that fills those in. |
 | users.py | The whole way, for a chunk of users. |
 | repairs.py | Lost and noisy soundings, timing offsets, and jumps in phase or gain. |
 | delay.py | From the subcarriers to the few delay components that they hold. |
@@ -19,7 +21,7 @@ import warnings
 
 import torch
 
-from thp_torch.channels.forecasting.users import forecast_users
+from thp_torch.channels.forecasting.combs import forecast_with_combs
 from thp_torch.csi import CSI
 from thp_torch.support.checks import check_number
 from thp_torch.support.linalg import TINY, root
@@ -48,6 +50,7 @@ def forecast(soundings: CSI, ahead: float = 1) -> CSI:
     was not fitted on. What cannot be predicted is left out of the channel and counted in `error_std`, so a robust
     design allows for it.
 
+    Soundings on a comb of subcarriers, with zeros between, are interpolated to the whole band. Guard bands stay null.
     A sounding that is all zeros, or far noisier than the rest, is filled in from the others. If a user's soundings jump
     in phase, gain or timing, they are aligned with the last one. Its forecast and its error then hold only up to a
     complex factor on each subcarrier, which receivers that adapt undo.
@@ -76,6 +79,7 @@ def forecast(soundings: CSI, ahead: float = 1) -> CSI:
     shape = (-1, recent.sample_shape[-1], recent.subcarriers, users)
     histories = recent.channel.reshape(*shape, rows, columns).movedim(3, 1)  # [samples, users, times, ...]
     noise_stds = recent.error_std.reshape(shape).movedim(3, 1)
+    sounded_by_any = (histories[..., 0] != 0).any((1, 2, 4))  # [samples, subcarriers]
 
     everyone = torch.arange(len(histories) * users, device=histories.device)
     users_in_chunk = max(1, CHUNK_ENTRIES // histories[0, 0].numel())
@@ -83,7 +87,8 @@ def forecast(soundings: CSI, ahead: float = 1) -> CSI:
     for chunk in everyone.split(users_in_chunk):
         sample = chunk // users
         user = chunk % users
-        predictions.append(forecast_users(histories[sample, user], noise_stds[sample, user].double().square(), ahead))
+        variances = noise_stds[sample, user].double().square()
+        predictions.append(forecast_with_combs(histories[sample, user], variances, ahead, sounded_by_any[sample]))
 
     channel = torch.cat([each.channel for each in predictions]).unflatten(0, (-1, users))
     channel = channel.movedim(1, 2).reshape(last.channel.shape)
