@@ -1,10 +1,12 @@
 """Channel files in every form, each written by the test that reads it."""
 
 import pickle
+import re
 import zipfile
 
 import numpy as np
 import pytest
+import scipy.io
 import torch
 
 import thp_torch as thp
@@ -179,3 +181,34 @@ def test_rows_of_real_and_imaginary_parts_are_doubted(path, axes):
     words = " ".join(str(warning.message) for warning in caught)
     assert "no imaginary part" in words
     assert ("512 is an unusual number of antennas" in words) == (axes is None)
+
+
+@pytest.mark.parametrize(
+    ("axes", "order", "shape"),
+    [
+        ("user+tx,sample", (1, 2, 3, 0), (6, 5)),
+        ("tx + user,sample", (3, 2, 1, 0), (6, 5)),
+        ("sample,user+rx,tx", (0, 1, 2, 3), (5, 8, 3)),
+        ("tx,rx+user,sample", (3, 2, 1, 0), (3, 8, 5)),
+    ],
+)
+def test_users_may_share_an_axis_with_antennas(axes, order, shape, tmp_path):
+    h = torch.randn(5, 2, 4 if "rx" in axes else 1, 3, dtype=torch.complex64)
+    scipy.io.savemat(tmp_path / "h.mat", {"H": h.permute(order).reshape(shape).numpy()})
+    assert torch.equal(thp.load_channels(tmp_path / "h.mat", axes=axes, users=2), h)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"axes": "tx,sample", "users": 2}, '"user+tx,sample" where each user'),
+        ({"axes": "user+tx,sample"}, "Give --users N"),
+        ({"axes": "user+tx,sample", "users": 3}, "that divides it"),
+        ({"axes": "rx+tx,sample", "users": 2}, "only by equal users and one other"),
+        ({"axes": "user+tx,user", "users": 2}, "must stand once"),
+    ],
+)
+def test_a_shared_axis_is_never_guessed(options, words, tmp_path):
+    np.save(tmp_path / "h.npy", np.ones((4, 30), complex))
+    with pytest.raises(ValueError, match=re.escape(words)):
+        thp.load_channels(tmp_path / "h.npy", **options)

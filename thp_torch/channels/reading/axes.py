@@ -38,20 +38,41 @@ class Layout:
             raise ValueError(f"Read as {self}, there is no time axis. Name it, as in --axes sample,time,user,rx,tx.")
         if 0 in self.shape:
             raise ValueError(f"The array is empty: its shape is {self.shape}.")
-        picked = self.subcarrier or slice(None)
-        count = self.size("subcarrier")
-        if not self.kept_subcarriers() or (picked.stop or 0) > count:
-            missing = picked.start if (picked.start or 0) >= count else max(picked.stop or 0, count + 1) - 1
-            raise ValueError(f"There is no subcarrier {missing} in {self}, or the range is empty. They count from 0.")
+        self._check_subcarriers()
         if self.users is not None and check_count("users", self.users) > self.size("user"):
-            raise ValueError(f"Samples of {self.users} users cannot be made from {self}.")
+            raise ValueError(f"Samples of {self.users} users cannot be made from {self}. {self._advice_on_users()}")
         self._check_station()
-        if (users := self.users or self.size("user")) > MAX_USERS:
+        users = self.users or self.size("user")
+        if users > MAX_USERS:
             raise ValueError(
                 f"Read as {self}, the users are above the limit of {MAX_USERS:,}. If they are a long list, group them "
                 f"into samples with --users N. Otherwise the axis order is wrong. {ORDER_HINT}"
             )
         check_channel_size(users, self.size("rx"), self.size("tx"))
+
+    def _check_subcarriers(self) -> None:
+        picked = self.subcarrier or slice(None)
+        start = picked.start or 0
+        stop = picked.stop or 0
+        count = self.size("subcarrier")
+        if not self.kept_subcarriers() or stop > count:
+            missing = start if start >= count else max(stop - 1, count)
+            raise ValueError(f"There is no subcarrier {missing} in {self}, or the range is empty. They count from 0.")
+
+    def _advice_on_users(self) -> str:
+        """How to name the axes, if the file has too few users."""
+        if "user" in self.names or self.users is None:
+            return "Ask for fewer users, or check which axis is named user."
+        advice = "No axis is named user. If one is a long list of users, name it so."
+        for axis, name in enumerate(self.names):
+            if name in ("rx", "tx") and self.shape[axis] % self.users == 0:
+                by_user = ",".join((*self.names[:axis], f"user+{name}", *self.names[axis + 1 :]))
+                by_antenna = by_user.replace(f"user+{name}", f"{name}+user")
+                advice += (
+                    f' If the users share the {name} axis, keep users={self.users} and give the axes "{by_user}" where '
+                    f'each user\'s antennas stand together, or "{by_antenna}" where the users alternate.'
+                )
+        return advice
 
     def _check_station(self) -> None:
         stations = self.size("station")
@@ -106,14 +127,22 @@ def _is_double(dtype: np.dtype) -> bool:
 
 def check_subcarriers(picked: Subcarriers | None) -> slice | None:
     """One subcarrier, a range, a slice, or "start:stop:step", as a slice."""
+    if picked is None:
+        return None
     if isinstance(picked, str):
-        if not re.fullmatch(r"\d+|(-?\d*)(:-?\d*){1,2}", picked := picked.replace(" ", "")):
-            raise ValueError(f"subcarrier must be a number, or start:stop:step as in 0:64:4 or ::8; got {picked!r}.")
-        picked = slice(*(int(part) if part else None for part in picked.split(":"))) if ":" in picked else int(picked)
+        picked = _parsed_subcarriers(picked.replace(" ", ""))
     if isinstance(picked, slice | range):
         step = None if picked.step is None else check_count("The step between subcarriers", picked.step)
         return slice(picked.start, picked.stop, step)
-    return None if picked is None else slice(check_count("subcarrier", picked, least=0), picked + 1)
+    return slice(check_count("subcarrier", picked, least=0), picked + 1)
+
+
+def _parsed_subcarriers(text: str) -> int | slice:
+    if not re.fullmatch(r"\d+|(-?\d*)(:-?\d*){1,2}", text):
+        raise ValueError(f"subcarrier must be a number, or start:stop:step as in 0:64:4 or ::8; got {text!r}.")
+    if ":" not in text:
+        return int(text)
+    return slice(*[int(part) if part else None for part in text.split(":")])
 
 
 def transposed(names: tuple[str, ...]) -> tuple[str, ...]:
@@ -122,25 +151,48 @@ def transposed(names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def name_axes(
-    array: Array, axes: str | None, real: bool, matlab: bool, uplink: bool, by_station: bool
+    array: Array, axes: str | None, real: bool, matlab: bool, uplink: bool, by_station: bool, users: int | None
 ) -> tuple[tuple[str, ...], tuple[int, ...]]:
     """The downlink's name for each axis, and the shape with the trailing ones that MATLAB drops or adds put right."""
     shape = array.shape
     if axes is not None:
         names, shape = _given_names(array, axes, real, matlab, by_station)
+        if any("+" in name for name in names):
+            names, shape = _split_shared_axis(array, names, shape, users)
         if uplink and axes.strip().lower() == "sionna":  # Sionna's receivers are then the stations
             names = tuple({"user": "station", "station": "user"}.get(name, name) for name in names)
         names = transposed(names) if uplink else names
     elif uplink and len(shape) > 1:
-        *others, second_last, last = _default_names(
-            (*shape[:-2], shape[-1], shape[-2]), real, array.unequal is not None
-        )
+        downlink_shape = (*shape[:-2], shape[-1], shape[-2])
+        *others, second_last, last = _default_names(downlink_shape, real, array.unequal is not None)
         names = (*others, last, second_last)
     else:
         names = _default_names(shape, real, array.unequal is not None)
     if array.unequal:
         _check_unequal(array, names, is_default=axes is None)
     return names, shape
+
+
+def _split_shared_axis(
+    array: Array, names: tuple[str, ...], shape: tuple[int, ...], users: int | None
+) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """Make two axes of one that is named like "user+tx". The first of the two changes more slowly along it."""
+    split_names: list[str] = []
+    split_shape: list[int] = []
+    for name, size in zip(names, shape, strict=True):
+        parts = name.split("+")
+        split_names += parts
+        if len(parts) == 1:
+            split_shape.append(size)
+            continue
+        if len(parts) > 2 or "user" not in parts or array.unequal:
+            raise ValueError(f"An axis can be shared only by equal users and one other, as in user+tx; got {name!r}.")
+        if users is None or size % check_count("users", users):
+            raise ValueError(
+                f"The axis {name!r} has length {size}. Give --users N (users=N), with an N that divides it."
+            )
+        split_shape += [users if part == "user" else size // users for part in parts]
+    return tuple(split_names), tuple(split_shape)
 
 
 def _check_unequal(array: Array, names: tuple[str, ...], is_default: bool) -> None:
@@ -163,11 +215,14 @@ def _given_names(
     if text in PRESETS:
         has_station_cells = text == "deepmimo" and by_station and array.cell_axes > 1
         text = _preset(text, shape, matlab, array.cell_axes).replace("sample", "station", has_station_cells)
-    names = tuple(check_choice("axis", name.strip(), (*AXIS_NAMES, *PRESETS)) for name in text.split(","))
-    for name in names:
-        if name in PRESETS or (names.count(name) > 1 and name not in REPEATABLE):
-            raise ValueError(f"In the axes {axes!r}, {name!r} must stand {'alone' if name in PRESETS else 'once'}.")
-    if "reim" in names and not real:
+    names = tuple(re.sub(r"\s*\+\s*", "+", name.strip()) for name in text.split(","))
+    parts = [check_choice("axis", part, (*AXIS_NAMES, *PRESETS)) for name in names for part in name.split("+")]
+    for part in parts:
+        if part in PRESETS:
+            raise ValueError(f"In the axes {axes!r}, {part!r} must stand alone.")
+        if parts.count(part) > 1 and part not in REPEATABLE:
+            raise ValueError(f"In the axes {axes!r}, {part!r} must stand once.")
+    if "reim" in parts and not real:
         raise ValueError("The channels are complex already, so they have no 'reim' axis. Leave it out.")
     if matlab and all(size == 1 for size in shape[len(names) :]):
         shape = (*shape, *[1] * len(names))[: len(names)]
@@ -178,24 +233,24 @@ def _given_names(
 
 def _preset(name: str, shape: tuple[int, ...], matlab: bool, cell_axes: int) -> str:
     """The axes of what a tool writes. Cells are counted apart, as MATLAB drops the trailing ones inside them."""
-    inner = len(shape) - cell_axes
-    samples = "sample," * cell_axes
+    inner_shape = shape[cell_axes:]
+    inner = len(inner_shape)
+    cells_of_samples = "sample," * cell_axes
+    cells_of_users = "sample," * (cell_axes - 1) + "user,"
+    sample_if_six = "sample," if inner == 6 else ""
     if name == "sionna":  # the PHY's h_freq has a batch axis, and the ray tracer's response has none
-        has_batch = inner == 7 or (matlab and (*shape[cell_axes:], 1, 1, 1, 1)[3] == 1)
-        return f"{samples}{'sample,' if has_batch else ''}user,rx,station,tx,time,subcarrier"
-    cell_of_users = f"{samples.removeprefix('sample,')}user,rx,tx,subcarrier"
+        has_one_station = inner < 4 or inner_shape[3] == 1  # if there is a batch axis
+        batch = "sample," if inner == 7 or (matlab and has_one_station) else ""
+        return f"{cells_of_samples}{batch}user,rx,station,tx,time,subcarrier"
     if name == "quadriga":  # each user's response; in cells, or joined by cat(5, ...)
-        return f"{cell_of_users},time" if cell_axes else f"{'sample,' if inner == 6 else ''}rx,tx,subcarrier,time,user"
+        response = "rx,tx,subcarrier,time"
+        return cells_of_users + response if cell_axes else f"{sample_if_six}{response},user"
     if name == "5g-toolbox":  # what nrPerfectChannelEstimate gives for one user; likewise in cells, or joined
         grid = "subcarrier,time,rx,tx"
-        return (
-            f"{samples.removeprefix('sample,')}user,{grid}"
-            if cell_axes
-            else grid + ",user" * (inner > 4) + ",sample" * (inner > 5)
-        )
+        return cells_of_users + grid if cell_axes else grid + ",user" * (inner > 4) + ",sample" * (inner > 5)
     if cell_axes > 1 or (cell_axes and inner <= 3):  # DeepMIMO in MATLAB: dataset{station}.user{k}.channel
-        return f"{cell_of_users},time" if inner == 4 else cell_of_users
-    return f"{samples}{'sample,' if inner == 6 else ''}user,rx,tx,subcarrier{',time' if inner >= 5 else ''}"
+        return f"{cells_of_users}rx,tx,subcarrier" + ",time" * (inner == 4)
+    return f"{cells_of_samples}{sample_if_six}user,rx,tx,subcarrier" + ",time" * (inner >= 5)
 
 
 def _default_names(shape: tuple[int, ...], real: bool, has_unequal_users: bool) -> tuple[str, ...]:
@@ -206,8 +261,7 @@ def _default_names(shape: tuple[int, ...], real: bool, has_unequal_users: bool) 
         )
     if not 2 <= len(shape) <= 4:
         raise ValueError(f"The array's shape is {shape}, not (sample, user, rx, tx). {ORDER_HINT}")
-    if (
-        len(shape) == 3 and shape[0] > shape[2] >= shape[1] and not has_unequal_users
-    ):  # too many to be the users of one channel
+    has_too_many_for_users = len(shape) == 3 and shape[0] > shape[2] >= shape[1]
+    if has_too_many_for_users and not has_unequal_users:
         return "sample", "user", "tx"
     return ("user", "tx") if len(shape) == 2 else ("sample", "user", "rx", "tx")[-len(shape) :]

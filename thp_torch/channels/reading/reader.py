@@ -45,7 +45,8 @@ def load_channels(
         variable: a name, `Data.Features.H`, `group/H`, one cell as `H{2}` (counted from 1), or `Hr,Hi`.
         axes: the stored axes as their author sees them, from sample, time, subcarrier, user, rx, tx, station, reim
             and one, where rx and tx may each name several axes of a panel; or "sionna", "deepmimo", "quadriga"
-            or "5g-toolbox".
+            or "5g-toolbox". An axis that holds one user's antennas after another's is "user+tx" or "user+rx", and
+            "tx+user" if the users alternate; give `users` with it.
         subcarrier: keep only this one, counted from 0; or those of a slice, which may be written as "0:64:4".
         users: cut a long list of users into samples of this many.
         conjugate: for files that hold the conjugate of the channel, as where the model is y = hᴴx.
@@ -97,7 +98,8 @@ def read_file(
 ) -> FileContent:
     """`load_channels`, without the scaling. `picks` are those of a Layout."""
     path = check_readable(path)
-    shuffle = {True: 0, False: None}[shuffle] if isinstance(shuffle, bool) else shuffle
+    if isinstance(shuffle, bool):
+        shuffle = 0 if shuffle else None
     if picks.get("users") is None and (shuffle is not None or drop_blocked):
         raise ValueError("Shuffling and dropping blocked users are for a long list of them. Give --users N too.")
     picks["subcarrier"] = check_subcarriers(picks.get("subcarrier"))
@@ -112,20 +114,30 @@ def read_file(
         worries += advice(lists, layout.users, shuffle, drop_blocked)
     channels = torch.from_numpy(np.ascontiguousarray(samples)).unflatten(1, arranged.shape[1:3]).squeeze(2)
     channels = channels if layout.keep_time else channels[:, 0]
-    if (gain := mean_gain_db(channels)) == -math.inf:
+    gain_db = mean_gain_db(channels)
+    if gain_db == -math.inf:
         raise ValueError(f"The samples made from {path} are all zeros. Give --drop-blocked.")
     if verbose:
-        labels = ["samples", *["times"] * layout.keep_time, *["subcarriers"] * (arranged.shape[2] > 1)]
-        sizes = zip((*labels, "users", "rx antennas", "tx antennas"), channels.shape, strict=True)
-        left_out = len(lists) * lists.shape[2] - index.size
-        left = f"; {left_out} users left out" if left_out else ""
+        users_left_out = len(lists) * lists.shape[2] - index.size
         print(f"Read {source}.")
-        print(f"Channels: {', '.join(f'{label} {size}' for label, size in sizes)}{left}; mean gain {gain:z.1f} dB.")
+        print(_summary(channels, layout, users_left_out, gain_db))
     for words in worries:
         warnings.warn(f"{path.name}: {words}", stacklevel=3)
     if conjugate:
         channels.conj_physical_()
     return FileContent(channels, torch.from_numpy(index), torch.tensor(layout.kept_subcarriers()))
+
+
+def _summary(channels: Tensor, layout: Layout, users_left_out: int, gain_db: float) -> str:
+    labels = ["samples"]
+    if layout.keep_time:
+        labels.append("times")
+    if len(layout.kept_subcarriers()) > 1:
+        labels.append("subcarriers")
+    labels += ["users", "rx antennas", "tx antennas"]
+    sizes = ", ".join(f"{label} {size}" for label, size in zip(labels, channels.shape, strict=True))
+    left_out = f"; {users_left_out} users left out" if users_left_out else ""
+    return f"Channels: {sizes}{left_out}; mean gain {gain_db:z.1f} dB."
 
 
 def _arranged(
@@ -137,14 +149,17 @@ def _arranged(
         real = len(parts) == 1 and not parts[0].is_complex()
         try:
             by_station = picks.get("station") is not None
-            layout = Layout(*name_axes(parts[0], axes, real, matlab, uplink, by_station), **picks)
+            names, shape = name_axes(parts[0], axes, real, matlab, uplink, by_station, picks.get("users"))
+            layout = Layout(names, shape, **picks)
             worries = doubts(layout, axes is None, uplink, real)
         except ValueError as error:
             raise DataError(f"{path}: {error}") from None
         arrays = [_checked(part.read(), f"{name} in {path}" if name else str(path)) for part in parts]
         arranged = layout.arrange(arrays[0], arrays[1] if len(arrays) > 1 else None)
-    notes = [", real"] * real + [", the uplink transposed"] * uplink + [", padded with zeros"] * bool(parts[0].unequal)
-    return arranged, layout, f"{f'{name} from ' if name else ''}{path.name} as {layout}{''.join(notes)}", worries
+    source = f"{name} from {path.name}" if name else path.name
+    notes = {"real": real, "the uplink transposed": uplink, "padded with zeros": parts[0].unequal}
+    words = ", ".join([f"{source} as {layout}", *(note for note, applies in notes.items() if applies)])
+    return arranged, layout, words, worries
 
 
 def _select(root: Node, variable: str | None) -> tuple[str, list[Array]]:
