@@ -1,7 +1,7 @@
 """Compare methods in MSE, error rates, rate and time, against SNR, the CSI's error or age, or a size.
 
-Exact BCD and a network are always among them. Each network comes with its untrained copy,
-and with BCD cut off at the network's own run time.
+Exact BCD, where it is affordable, and a network are always among them. Each network comes with
+its untrained copy, and with BCD cut off at the network's own run time.
 
 examples:
   thp-torch benchmark --out results
@@ -33,6 +33,8 @@ SCENARIO_OPTIONS = (
     "carrier_hz",
 )
 DRAWN_OPTIONS = (*SCENARIO_OPTIONS, "tx_antennas", "rx_antennas", "doppler_hz")
+# Iterations times channel entries, over all points. BCD has no kernel for wideband channels; this takes a minute or two.
+MOST_WIDEBAND_BCD_WORK = 300 * 2**20
 PLAIN_OPTIONS = (
     "error_std",
     "receivers",
@@ -128,7 +130,7 @@ def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
         channels = at_one_time = Scenario(**shared.given(options, *SCENARIO_OPTIONS))
         sizes |= shared.given(options, "users", "tx_antennas", "rx_antennas")
         rescaled_designs = {}
-    methods = _with_bcd_and_a_network(names, options, exact=_can_run_bcd(at_one_time, sizes, sweep))
+    methods = _with_a_network(_references(options, at_one_time, sizes, sweep) + names, options)
 
     return {
         "methods": methods | rescaled_designs,
@@ -162,26 +164,35 @@ def _levels(options: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _can_run_bcd(channels: Any, sizes: dict[str, Any], sweep: dict[str, list[float]] | None) -> bool:
-    """At every point."""
+def _references(
+    options: argparse.Namespace, channels: Any, sizes: dict[str, Any], sweep: dict[str, list[float]] | None
+) -> list[str]:
+    """Exact BCD, or `accelerated` where BCD cannot run. On wideband channels both, if BCD is affordable."""
     from thp_torch.solvers.bcd import has_exact_form
     from thp_torch.studies.sources import Source
     from thp_torch.studies.sweeps import Sweep
 
-    source = Source.of(channels, sizes, samples=None, seed=0, oldest=None)
-    swept = Sweep.of(sweep, snr_db=None)
+    source = Source.of(channels, sizes, options.samples, seed=0, oldest=None)
+    swept = Sweep.of(sweep, _levels(options)["snr_db"])
     places = [source.at(None, swept.sizes_at(value)) for value in swept.values]
-    return all(has_exact_form(each.system, wideband=len(each.shape) == 5) for each in places)
+    if not all(has_exact_form(each.system, wideband=False) for each in places):
+        return ["accelerated"]
+    if len(places[0].shape) == 4:
+        return ["bcd"]
+    work = options.iterations * sum(math.prod(each.shape) for each in places)
+    can_share = (options.subband or 1) == 1  # BCD has a precoder for each subcarrier
+    return ["bcd", "accelerated"] if can_share and work <= MOST_WIDEBAND_BCD_WORK else ["accelerated"]
 
 
-def _with_bcd_and_a_network(names: list[str], options: argparse.Namespace, exact: bool) -> dict[str, Any]:
-    """The named methods, after exact BCD (or `accelerated`, where BCD cannot run)."""
+def _with_a_network(names: list[str], options: argparse.Namespace) -> dict[str, Any]:
+    """The named methods, with the options that only the command has; and a network, if none of them is one."""
     from thp_torch.methods import is_checkpoint, precoder
-    from thp_torch.studies.contenders import is_design_file
+    from thp_torch.studies.contenders import is_design_file, taken_by
 
-    methods: dict[str, Any] = {name: name for name in ["bcd" if exact else "accelerated", *names]}
+    methods: dict[str, Any] = {name: name for name in names}
     if "bcd" in methods:
-        methods["bcd"] = lambda system: precoder("bcd", system, iterations=options.iterations)
+        of_bcd = taken_by("bcd", those_set(options, FLAGS), network=None)
+        methods["bcd"] = lambda system: precoder("bcd", system, iterations=options.iterations, **of_bcd)
     checkpoints = [name for name in names if is_checkpoint(name) and not is_design_file(name)]
     if not checkpoints and not any(name.startswith("unfolded") for name in names):
         methods["unfolded"] = "unfolded"
