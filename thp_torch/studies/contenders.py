@@ -133,9 +133,9 @@ def isolated(module: Precoder) -> Iterator[Callable[..., Design]]:
 
 
 def modules_of(module: Precoder) -> list[nn.Module]:
-    """`module`, and the network that its function is a method of, if it is one."""
-    owner = getattr(module.function, "__self__", None) if isinstance(module, Function) else None
-    return [module, owner] if isinstance(owner, nn.Module) else [module]
+    """`module`, and each network of which it holds only a method, such as `network.beams`."""
+    owners = [getattr(value, "__self__", None) for part in module.modules() for value in vars(part).values()]
+    return [module, *(owner for owner in owners if isinstance(owner, nn.Module))]
 
 
 def _with_function_on_a_copy(module: Function) -> Function:
