@@ -319,4 +319,4 @@ def test_what_cannot_fit_is_refused_and_the_rest_trains_under_a_cap(tmp_path):
     done = subprocess.run([sys.executable, "-c", CAPPED], cwd=tmp_path, env=loopback(), capture_output=True, text=True)
     assert done.stdout.endswith("[1, 1] 0\n"), done.stderr
     assert re.search("32 samples of 640 subcarriers needs about .* Lower --batch-size", done.stderr)
-    assert re.search("100,000,000 channels needs about .* Lower --samples", done.stderr)
+    assert re.search("100,000,000 channels needs about .* Take fewer samples", done.stderr)

@@ -33,7 +33,8 @@ SCENARIO_OPTIONS = (
     "carrier_hz",
 )
 DRAWN_OPTIONS = (*SCENARIO_OPTIONS, "tx_antennas", "rx_antennas", "doppler_hz")
-# Iterations times channel entries, over all points. BCD has no kernel for wideband channels; this takes a minute or two.
+# Iterations times channel entries, over all points. BCD has no kernel for wideband channels,
+# and this much takes it a minute or two.
 MOST_WIDEBAND_BCD_WORK = 300 * 2**20
 PLAIN_OPTIONS = (
     "error_std",
@@ -124,13 +125,12 @@ def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
         has_time = bool(ageing) or "age_ms" in (sweep or {})
         content, factor = shared.read_channels(options, verbose, keep_time=has_time)
         channels = content.channels
-        at_one_time = channels[:, 0] if has_time else channels
         rescaled_designs = _saved_designs(names, factor, content)
     else:
-        channels = at_one_time = Scenario(**shared.given(options, *SCENARIO_OPTIONS))
+        channels = Scenario(**shared.given(options, *SCENARIO_OPTIONS))
         sizes |= shared.given(options, "users", "tx_antennas", "rx_antennas")
         rescaled_designs = {}
-    methods = _with_a_network(_references(options, at_one_time, sizes, sweep) + names, options)
+    methods = _with_a_network(_references(options, channels, sizes, sweep) + names, options)
 
     return {
         "methods": methods | rescaled_designs,
@@ -168,13 +168,16 @@ def _references(
     options: argparse.Namespace, channels: Any, sizes: dict[str, Any], sweep: dict[str, list[float]] | None
 ) -> list[str]:
     """Exact BCD, or `accelerated` where BCD cannot run. On wideband channels both, if BCD is affordable."""
+    from thp_torch.channels.ageing import check_ageing
     from thp_torch.solvers.bcd import has_exact_form
     from thp_torch.studies.sources import Source
     from thp_torch.studies.sweeps import Sweep
 
-    source = Source.of(channels, sizes, options.samples, seed=0, oldest=None)
     swept = Sweep.of(sweep, _levels(options)["snr_db"])
-    places = [source.at(None, swept.sizes_at(value)) for value in swept.values]
+    ageing = check_ageing(shared.given(options, *shared.AGEING_OPTIONS) or None)
+    oldest = swept.ageing_at(max(swept.values), ageing)
+    source = Source.of(channels, sizes, options.samples, options.seed, oldest)
+    places = [source.at(oldest, swept.sizes_at(value)) for value in swept.values]
     if not all(has_exact_form(each.system, wideband=False) for each in places):
         return ["accelerated"]
     if len(places[0].shape) == 4:
