@@ -19,10 +19,10 @@ FOR_RATE: dict[str, dict[str, Any]] = {
     "accelerated": {"objective": "rate"},
     "unfolded-rate": {},
     "linear-accelerated": {"objective": "rate"},
-    **{name: {} for name in ("wmmse", "pe-altmin", "omp")},
+    **{name: {} for name in ("wmmse", "rzf", "pe-altmin", "omp")},
     "bd": {"select_users": True},
 }
-IN_TORCH = ("wmmse", "pe-altmin", "omp", "bd", "zf")
+IN_TORCH = ("wmmse", "rzf", "pe-altmin", "omp", "bd", "zf")
 
 
 def against_the_field() -> str:
@@ -42,8 +42,9 @@ def against_the_field() -> str:
             rows[f"{name}, {inputs}"] = [f"{thp.rate(*pair, inputs).sum(-1).mean():.2f}" for pair in pairs]
     pairs = [(thp.Accelerated(system, objective="rate", feedback="auto")(csi), csi) for system, csi in cases.values()]
     rows["auto, uniform"] = [f"{thp.rate(*pair, 'uniform').sum(-1).mean():.2f}" for pair in pairs]
-    pairs = [(thp.precoder("bd", system, select_users=True)(csi), csi) for system, csi in cases.values()]
-    rows["bd, uniform"] = [f"{thp.rate(*pair, 'uniform').sum(-1).mean():.2f}" for pair in pairs]
+    for name in ("bd", "rzf"):
+        pairs = [(thp.precoder(name, system, **FOR_RATE[name])(csi), csi) for system, csi in cases.values()]
+        rows[f"{name}, uniform"] = [f"{thp.rate(*pair, 'uniform').sum(-1).mean():.2f}" for pair in pairs]
     return table("Sum rate", list(cases), rows)
 
 

@@ -22,6 +22,11 @@ def by_user(problem: Problem, rows: Tensor, order: Tensor) -> Tensor:
     return split_streams(take_rows(rows, order.argsort(-1)), problem.system.user_streams)
 
 
+def received(channel: Tensor, transmit: Tensor) -> Tensor:
+    """Each user's `channel` [..., users, n, tx] times the beams [..., tx, D], as one product for all users."""
+    return (channel.flatten(-3, -2) @ transmit).unflatten(-2, channel.shape[-3:-1])
+
+
 def update_rx_digital(problem: Problem, state: State) -> State:
     r"""Step 1 of BCD: each user's MMSE filter P.
 
@@ -43,7 +48,7 @@ def update_rx_digital(problem: Problem, state: State) -> State:
     transmit = beams(problem, state)
     analog = state.rx_analog
     power = problem.shared(energy(transmit))[..., None]
-    seen = ((analog @ problem.channel).flatten(-3, -2) @ transmit).unflatten(-2, analog.shape[-3:-1])
+    seen = received(analog @ problem.channel, transmit)
     noise = power[..., None, None] * (analog @ analog.mH)
     targets = by_user(problem, state.feedback, state.order)
     loading = problem.ridge * problem.chain_energy * power
@@ -95,9 +100,10 @@ def update_rx_analog(problem: Problem, state: State) -> State:
     """
     transmit = beams(problem, state)
     digital = state.rx_digital
-    arriving = (problem.channel.flatten(-3, -2) @ transmit).unflatten(-2, problem.channel.shape[-3:-1])
+    arriving = received(problem.channel, transmit)
     covariance = arriving @ arriving.mH
-    covariance = covariance + energy(transmit)[..., None, None, None] * identity_like(covariance)
+    power = energy(transmit)[..., None, None, None]
+    covariance = covariance + power * identity_like(covariance)
     target = digital.mH @ by_user(problem, state.feedback, state.order) @ arriving.mH
     # The subcarriers of a group have one P, and so make one term of the sum.
     filters = digital[:, :: problem.rx_subband]
@@ -184,7 +190,8 @@ def with_plain_streams(best: Factorisation, count: Tensor) -> Factorisation:
 
     With C₁ the leading block of C, the first columns of U become C[:, :count] C₁⁻¹, and the others stay.
     """
-    is_plain = torch.arange(best.half.shape[-1], device=count.device)[:, None] < count[..., None, None]
+    rows = torch.arange(best.half.shape[-1], device=count.device)[:, None]
+    is_plain = rows < count[..., None, None]
     half = best.inverse.where(is_plain, best.half)
     feedback = torch.linalg.solve_triangular(best.inverse, half, upper=False).tril(-1) * ~is_plain
     return Factorisation(feedback + identity_like(half), best.inverse, half)
@@ -201,10 +208,16 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
     objective = problem.objective
     matched = whitened.mH * reduced.noise.reciprocal()
     is_joint = problem.feedback and (joint or objective.is_weighted)
-    held = None if is_joint else identity_like(state.feedback) if objective.is_weighted else state.feedback
-    factors = factorise(whitened @ matched, held)
-    is_mixed = is_joint and state.plain_count is not None
-    feedback, inverse, half = with_plain_streams(factors, state.plain_count) if is_mixed else factors  # type: ignore[arg-type]
+    gram = whitened @ matched
+    if is_joint:
+        factors = factorise(gram, None)
+        if state.plain_count is not None:
+            factors = with_plain_streams(factors, state.plain_count)
+    elif objective.is_weighted:  # a linear design, whose U is I until the weights are put on it
+        factors = factorise(gram, identity_like(state.feedback))
+    else:
+        factors = factorise(gram, state.feedback)
+    feedback, inverse, half = factors
     cost = energy(half)
     if objective.is_weighted:
         errors = abs2(half).sum(-2)  # each stream's MSE in the dual uplink
@@ -215,7 +228,8 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
         cost = total[:, None].expand_as(cost)
     residual = inverse.mH @ half
     digital = matched @ residual
-    digital = reduced.whitener.mH @ digital if problem.hybrid else digital
+    if problem.hybrid:
+        digital = reduced.whitener.mH @ digital
     return replace(state, tx_digital=digital, feedback=feedback, objective=cost), residual
 
 
@@ -228,8 +242,10 @@ def cost_and_weights(problem: Problem, errors: Tensor, order: Tensor, is_plain: 
     errors = problem.shared(errors, live_only=True)
     slopes = None
     if objective.inputs != "gaussian":
-        by_user = (each.gather(-1, order.argsort(-1)) for each in (errors, is_plain))
-        errors, slopes = (each.gather(-1, order) for each in equivalent_errors(problem, *by_user))
+        places = order.argsort(-1)  # the rate tables take the streams in the users' order
+        errors, slopes = equivalent_errors(problem, errors.gather(-1, places), is_plain.gather(-1, places))
+        errors = errors.gather(-1, order)
+        slopes = slopes.gather(-1, order)
     weights = objective.stream_weights(errors, order, slopes)
     if problem.rx_subband > 1:
         errors = errors.where(problem.is_live[..., None], 1)

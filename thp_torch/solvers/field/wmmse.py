@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from thp_torch.blocks.problem import Problem
+from thp_torch.blocks.steps import received
 from thp_torch.solvers.constrained.design import Constraints
 from thp_torch.solvers.field.base import (
     Baseline,
@@ -117,7 +118,7 @@ def wmmse(problem: Problem, channel: Tensor, beams: Tensor, iterations: int) -> 
 def mmse_receivers(problem: Problem, channel: Tensor, beams: Tensor) -> Receivers:
     """X_m = mean(H_m B_m)ᴴ (mean(H_m B Bᴴ H_mᴴ) + I)⁻¹, with the means taken over a group."""
     streams = problem.system.user_streams
-    arriving = (channel.flatten(-3, -2) @ beams).unflatten(-2, channel.shape[-3:-1])
+    arriving = received(channel, beams)
     covariance = group_mean(problem, arriving @ arriving.mH)
     own = own_columns(group_mean(problem, arriving), streams)
     combiners = solve(covariance, own, 1.0).mH
