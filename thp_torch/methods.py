@@ -64,6 +64,7 @@ def precoder(method: Any, system: System, **options: Any) -> Precoder:
     Every method takes `robust`. THP methods take `order`, and unlearned iterative ones `iterations` and
     `tolerance`. The networks and all that use the accelerated iteration take `objective`, `weights` and
     `subband`, `rx_subband` and `mcs_table`, and `accelerated` and the networks take `feedback` and `precision`.
+    BCD and the field's baselines take `rx_subband`, and `rzf` takes `loading`, a factor on its regularisation.
     `separate` and `digital` take `feedback` too. A method with "linear" in its name stays linear.
     `separate` and `linear-separate` take your own beams as `analog`: any precoder, or a function or a module from a
     CSI to (T, F). They then add our digital stage, and gradients pass through it to your weights.

@@ -194,3 +194,12 @@ def test_the_confidence_interval_covers_the_mean():
 def test_a_list_of_levels_may_begin_below_zero(cli):
     assert cli("benchmark", "--channels", "h.npy", "--snr-db", "-10,-5,0", "--cutoff", 1)[0] == 0
     assert [row["snr_db"] for row in rows("results/benchmark.csv")][:3] == ["-10.0", "-5.0", "0.0"]
+
+
+def test_a_wideband_benchmark_gives_its_rx_subband_to_bcd(cli):
+    np.save("wide.npy", channels(SMALL, (2, 3)))
+    flags = ["--channels", "wide.npy", "--axes", "sample,subcarrier,user,rx,tx", "--snr-db", 0, "--iterations", 3]
+    status, printed, _ = cli("benchmark", *flags, "--methods", "bcd", "rzf", "--rx-subband", 3)
+    assert status == 0
+    assert {"bcd", "rzf"} <= {row["method"] for row in rows("results/benchmark.csv")}
+    assert "does not apply" not in printed

@@ -178,7 +178,7 @@ def _references(
     oldest = swept.ageing_at(max(swept.values), ageing)
     source = Source.of(channels, sizes, options.samples, options.seed, oldest)
     places = [source.at(oldest, swept.sizes_at(value)) for value in swept.values]
-    if not all(has_exact_form(each.system, wideband=False) for each in places):
+    if not all(has_exact_form(each.system) for each in places):
         return ["accelerated"]
     if len(places[0].shape) == 4:
         return ["bcd"]

@@ -324,7 +324,7 @@ class PrecoderTraining(lightning.LightningModule):
             )
             if is_fitting:
                 self.summary.reference = reference[MEASURE]
-                self.summary.reference_name = " or, where that has no form, ".join(
+                self.summary.reference_name = " or, where that does not suit, ".join(
                     sorted({*names}, key=lambda x: EXACT not in x)
                 )
         if isinstance(self.logger, TensorBoardLogger):

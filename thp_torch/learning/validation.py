@@ -13,7 +13,7 @@ from thp_torch.learning.losses import GAINS, MEASURES, OwnLoss, mean_loss
 from thp_torch.link.receivers import Receivers, receivers_in_words
 from thp_torch.solvers.accelerated import Accelerated
 from thp_torch.solvers.base import Precoder
-from thp_torch.solvers.bcd import BCD, has_exact_form
+from thp_torch.solvers.bcd import BCD, is_default_reference
 from thp_torch.solvers.options import Options
 from thp_torch.support.modules import uncompiled
 from thp_torch.system import System
@@ -45,7 +45,7 @@ def summed_scores(loss: str | OwnLoss, design: Design, csi: CSI) -> Tensor:
 
 
 def reference_for(system: System, csi: CSI, loss: str | OwnLoss, network: nn.Module) -> tuple[str, Precoder]:
-    """What a network is shown beside: exact BCD, or the accelerated solver where BCD has no form.
+    """What a network is shown beside: exact BCD, or the accelerated solver where BCD is slow or cannot run.
 
     It is linear if the network is, and shares what the network shares among subcarriers.
     """
@@ -55,7 +55,7 @@ def reference_for(system: System, csi: CSI, loss: str | OwnLoss, network: nn.Mod
     shared = options.as_dict(("feedback", "subband", "rx_subband"))
     if loss == "throughput":
         return kind + STAND_IN, Accelerated(system, STAND_IN_ITERATIONS, objective=loss, **shared)
-    if has_exact_form(system, csi.wideband):
+    if is_default_reference(system, csi.wideband):
         return kind + EXACT, BCD(system, feedback=bool(options.feedback))
     objective = "rate" if loss == "rate" or system.total_streams > system.tx_chains else "mse"
     return kind + STAND_IN, Accelerated(system, STAND_IN_ITERATIONS, objective=objective, **shared)

@@ -72,9 +72,14 @@ class BCD(Iterative):
         return self._plan([self.iteration], self.iterations, tolerance=self.tolerance)
 
 
-def has_exact_form(system: System, wideband: bool) -> bool:
-    """Whether a benchmark or a training adds exact BCD unasked: where it can run, and has its compiled kernel.
+def has_exact_form(system: System) -> bool:
+    """Whether BCD can run for this system, on any number of subcarriers."""
+    return system.total_streams <= system.tx_chains
 
-    On wideband CSI it runs in torch, and its 300 iterations would take far longer than the rest of such a study.
+
+def is_default_reference(system: System, wideband: bool) -> bool:
+    """Whether a network is shown beside exact BCD, as its control or in training: where BCD is compiled.
+
+    On wideband CSI it runs in torch, so its time is no match for a compiled network's, and 300 iterations are slow.
     """
-    return not wideband and system.total_streams <= system.tx_chains
+    return has_exact_form(system) and not wideband

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from thp_torch.solvers.base import Precoder, configure, options_of
-from thp_torch.solvers.bcd import BCD, has_exact_form
+from thp_torch.solvers.bcd import BCD, is_default_reference
 from thp_torch.solvers.custom import with_settings
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.solvers.saving.architecture import Layout
@@ -46,7 +46,7 @@ def controls_for(
         untrained = _untrained(network)
         if untrained is not None:
             found[f"{name}, untrained"] = _beside(row, f"{first.label}, untrained", untrained)
-        if not all(has_exact_form(each.point.system, each.point.samples.wideband) for each in row.values()):
+        if not all(is_default_reference(each.point.system, each.point.samples.wideband) for each in row.values()):
             continue
         iterations = _iterations_in_time_of(first, network, runner) if cutoff is None else cutoff
         label = f"bcd, {iterations} iterations"
