@@ -193,3 +193,15 @@ def test_another_objective_is_refused_and_a_benchmark_says_so(name):
 def test_a_negative_loading_is_refused():
     with pytest.raises(ValueError, match="loading"):
         thp.precoder("rzf", SMALL, loading=-1)
+
+
+@pytest.mark.filterwarnings("ignore:The highest MCS")
+@pytest.mark.parametrize("name", ["rzf", "wmmse"])
+def test_the_throughput_objective_follows_its_mcs_table(name):
+    gains = torch.tensor([1.0, 1.0, 1.0, 0.1])[:, None, None]
+    csi = thp.CSI.from_snr(channels(PAPER, 6) * gains, 18)
+    right, wrong = (
+        thp.throughput(quick(name, PAPER, objective="throughput", mcs_table=table)(csi), csi, table=3).sum()
+        for table in (3, 4)
+    )
+    assert right > 1.02 * wrong
