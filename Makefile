@@ -17,13 +17,14 @@ test: .venv/installed-for-tests
 	$(PRECOMPILE) design gradient bcd search & $(PRECOMPILE) single-design single-gradient & $(BIN)/mypy && wait
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-# For use between commits: the maths of the link and of the solvers, and the layout.
+# For use between commits: the maths of the link and of the solvers, the coded link, and the layout.
 quick: .venv/installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet \
 		tests/link/test_link.py tests/solvers/test_bcd.py tests/solvers/test_methods.py tests/solvers/engines/test_blockwise.py \
-		tests/project/test_layout.py tests/test_inputs.py tests/test_matrices.py thp_torch/blocks thp_torch/link
+		tests/simulation/test_release_0_4.py tests/project/test_layout.py \
+		tests/test_inputs.py tests/test_matrices.py thp_torch/blocks thp_torch/link
 
 docs: .venv/installed-for-tests
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/site

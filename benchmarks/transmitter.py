@@ -11,7 +11,7 @@ import torch
 
 import thp_torch as thp
 from benchmarks.common import PAPER, TEST_STREAM, fresh, from_3gpp, median_seconds, run_parts
-from thp_torch.simulation.contenders import made
+from thp_torch.simulation.best_shot import module_for
 from thp_torch.studies.report import table
 
 SNRS_DB = (10, 20)
@@ -86,8 +86,8 @@ def on_the_link() -> str:
     later = thp.forecast(thp.Link().draw("umi", 16, TEST_STREAM).soundings)
     csi = thp.CSI.from_snr(later.channel, 20, later.error_std, wideband=True)
     designs = {
-        "accelerated": made("accelerated", PAPER, thp.Link(), {}, None),
-        "unfolded-link": made("unfolded-link", PAPER, thp.Link(), {}, None),
+        "accelerated": module_for("accelerated", PAPER, thp.Link(), {}, None),
+        "unfolded-link": module_for("unfolded-link", PAPER, thp.Link(), {}, None),
         "accelerated, subband=24": thp.Accelerated(PAPER, 60, objective="rate", feedback="auto", subband=24),
     }
     seconds = median_seconds({name: partial(method, csi) for name, method in designs.items()}, 5)

@@ -33,9 +33,10 @@ from .link.soft import (
 )
 from .link.transceiver import Receiver as Receiver, Transmitter as Transmitter, propagate as propagate
 from .methods import METHODS as METHODS, precoder as precoder
-from .simulation.adapter import LinkAdapter as LinkAdapter
-from .simulation.link import Link as Link
+from .simulation.adaptation.adapter import LinkAdapter as LinkAdapter
+from .simulation.link_settings import Link as Link
 from .simulation.run import simulate as simulate
+from .simulation.scheme import Scheme as Scheme
 from .simulation.slot import Slot as Slot
 from .sionna.ideal import SionnaPrecoder as SionnaPrecoder
 from .sionna.receiver import SionnaReceiver as SionnaReceiver

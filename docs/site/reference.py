@@ -23,7 +23,7 @@ PAGES = {
     "throughput real_power back_off energy_efficiency PowerModel plot_beams",
     "Channels": "ClusteredChannel Rays Scenario load_channels",
     "Sionna": "SionnaTransmitter SionnaReceiver SionnaPrecoder from_sionna",
-    "The coded link": "simulate Link Slot LinkAdapter",
+    "The coded link": "simulate Scheme Link Slot LinkAdapter",
     "Two timescales": "TwoTimescale TOSCA feedback_overhead delay_ratio",
     "Training and benchmarks": "train PrecoderTraining ChannelData save_checkpoint benchmark",
 }

@@ -64,7 +64,7 @@ def test_fitting_gains_on_new_drops_and_the_file_gives_the_same_margins(tmp_path
 
 
 def test_the_shipped_config_fits_one_from_the_command_line(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("thp_torch.simulation.adapter.STEPS", 5)
+    monkeypatch.setattr("thp_torch.simulation.adaptation.adapter.STEPS", 5)
     flags = ["simulate", "--config", "adapter", "--drops", "1", "--snr-db", "20", "--fit-adapter"]
     assert main([*flags, str(tmp_path / "mine.safetensors")]) == 0
     assert margins(thp.LinkAdapter.load(tmp_path / "mine.safetensors"), SMALL).isfinite().all()

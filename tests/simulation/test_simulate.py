@@ -11,27 +11,14 @@ import torch
 
 import thp_torch as thp
 from tests.helpers import ROOT, SMALL, generator, loopback, quick, torchrun
+from tests.simulation.small_link import FIXED, LINK, SINGLE, simulated, standing_still
 from thp_torch.cli.main import main
 from thp_torch.simulation.config import SimulationConfig
-from thp_torch.simulation.study import Study
-from thp_torch.solvers.method_table import TABLE
 
 pytest.importorskip("sionna.phy")
-LINK = {"subcarriers": 12, "subband": 12, "soundings": 4}
-FIXED = {"streams": 2, "pilots": 16, "degree": 0, "chains": 2, "subband": 12, "margin_db": 2}
-SINGLE = thp.System(1, 1, 1, 1, 1, 1)
 
 
-def simulated(methods, channels="ray", **arguments):
-    usual = {"snr_db": 10, "drops": 4, "system": SMALL, "link": LINK, "settings": FIXED, "verbose": False}
-    return thp.simulate(methods, channels, **usual | arguments)
-
-
-def standing_still(system, count, subcarriers=12):
-    rays = thp.ClusteredChannel(system, gains="ray").sample_rays(count, generator())
-    return rays.wideband_channel(subcarriers, 120e3)[:, None].expand(-1, 5, -1, -1, -1, -1)
-
-
+@pytest.mark.filterwarnings("ignore:The adapter's MCS has a `number`")
 @pytest.mark.parametrize("number", [4, 13])
 def test_one_user_on_a_flat_channel_loses_blocks_where_sionnas_tables_say(number):
     from sionna.phy.nr.utils import decode_mcs_index
@@ -114,25 +101,6 @@ def test_the_results_hold_differences_impairments_and_text(tmp_path):
     assert all(words in str(results) for words in ("=cmd (linear)", "Lost blocks", "margin_db", "each row adds"))
 
 
-def test_a_stopped_run_goes_on_but_not_with_another_method(tmp_path, monkeypatch):
-    monkeypatch.setattr("thp_torch.simulation.drops.CHUNK_DROPS", 2)
-    unbroken, counted, calls = simulated({"mine": "zf"}), Study._counted, []
-
-    def counting(*arguments):
-        calls.append(1)
-        if len(calls) == 2:
-            raise KeyboardInterrupt
-        return counted(*arguments)
-
-    monkeypatch.setattr(Study, "_counted", counting)
-    with pytest.raises(KeyboardInterrupt):
-        simulated({"mine": "zf"}, out=tmp_path)
-    assert simulated({"mine": "zf"}, out=tmp_path).rows() == unbroken.rows()
-    assert len(calls) == 3
-    simulated({"mine": "bd"}, out=tmp_path)
-    assert len(calls) == 5
-
-
 def test_two_processes_give_the_results_of_one(tmp_path):
     (link := tmp_path / "link.yaml").write_text("{subcarriers: 12, subband: 12, soundings: 2}")
     flags = ["simulate", "--methods", "zf", "--channels", "ray", "--link", str(link), "--users", "2", "--drops", "18"]
@@ -164,8 +132,8 @@ def test_a_users_own_parts_are_used_and_see_only_what_they_may():
     assert seen["control"]._fields == ("rx_analog", "qam", "active", "folded")
 
 
-def test_every_method_with_subcarriers_can_be_tuned_to_fewer_streams():
-    names = [name for name, row in TABLE.items() if row.wideband]
+def test_every_method_can_be_tuned_to_fewer_streams():
+    names = list(thp.METHODS)
     results = simulated(names, drops=2, snr_db=20, settings={"streams": 1, "pilots": 24, "degree": 0, "margin_db": 6})
     assert [name for name in names if not 1 < results[name][20].delivered.value < 2 * 7.5] == []
 
@@ -220,7 +188,7 @@ def test_a_slot_passes_gradients_to_the_precoder_and_the_csi():
         ({"settings": {"pilot": 3}}, "Did you mean"),
         ({"settings": {"pilots": 400}}, "room for data"),
         ({"link": {"speed": 3}}, "speed_kmh"),
-        ({"link": {"age_ms": 3}}, "interval_ms"),
+        ({"channels": standing_still(SMALL, 4), "link": LINK | {"age_ms": 3}}, "interval_ms"),
         ({"link": {"mcs_table": 5}}, "table must be"),
         ({"channels": "rayleigh"}, "no time axis"),
         ({"forecaster": lambda soundings, ahead: soundings}, "forecaster must return"),

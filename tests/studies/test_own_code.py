@@ -206,9 +206,11 @@ def test_advice_on_a_path_names_what_python_has(tmp_path):
 def test_every_long_history_counts_and_intervals_are_over_histories():
     tracks = H[:4, None].expand(-1, 27, -1, -1, -1)  # each gives three equal windows
     once = run(["zf"], H[:4])["zf"][10].rate
+    spread = (once.high / once.value) ** (3.182446 / 1.96)  # Student's quantile for four histories
+    expected = measure.Estimate(once.value, once.value / spread, once.value * spread)
     for samples in (None, 8, 4):
         found = run(["zf"], tracks, ageing={}, samples=samples)
-        assert vars(found["zf"][10].rate) == pytest.approx(vars(once))
+        assert vars(found["zf"][10].rate) == pytest.approx(vars(expected))
         assert "over the 4 histories" in found.remarks[0]
     assert run(["zf"], tracks[:1], ageing={})["zf"][10].rate.low is None
 

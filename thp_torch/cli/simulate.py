@@ -71,7 +71,7 @@ def run(options: argparse.Namespace) -> None:
             return
         results = simulate(**arguments, out=options.out)
     if ranks.is_leader:
-        print(f"\n{results}\n\nWrote simulation.txt, simulation.csv and the plots, as PNG and PDF, to {options.out}.")
+        print(f"\n{results}\n\nWrote simulation.txt, .tex and .csv, and the plots as PNG and PDF, to {options.out}.")
 
 
 def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
@@ -91,7 +91,7 @@ def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
 def _fit_adapter(path: Path, arguments: dict[str, Any]) -> None:
     """From the weights of --adapter, or from new ones."""
     from thp_torch.files.access import check_writable
-    from thp_torch.simulation.adapter import LinkAdapter
+    from thp_torch.simulation.adaptation.adapter import LinkAdapter
     from thp_torch.support.seeds import own_draws
 
     start = arguments.pop("adapter", None)

@@ -7,7 +7,7 @@ from typing import Any, Self
 from thp_torch.channels.scenarios import CHANNEL_MODELS, Scenario
 from thp_torch.files.access import PathLike
 from thp_torch.files.configs import build, build_fields, config_content, find_config
-from thp_torch.simulation.link import Link
+from thp_torch.simulation.link_settings import Link
 from thp_torch.solvers.options import FLAGS, checked_flags, those_set
 from thp_torch.studies.sources import is_file_name
 from thp_torch.support.checks import check_choice

@@ -1,25 +1,34 @@
-"""The drops of a simulation, drawn or a user's own, handed out in chunks with their forecast."""
+"""The drops of a simulation, drawn or a user's own, handed out in chunks."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
 from typing import Any, Self
 
 from torch import Tensor
 
-from thp_torch.channels.reading.fitting import check_unit_gain
+from thp_torch.channels.clustered import ClusteredChannel
+from thp_torch.channels.nulls import live_subcarriers
+from thp_torch.channels.reading.fitting import CHANNEL_SIZES, check_unit_gain, fit_system, system_of
 from thp_torch.channels.scenarios import Scenario, seeded
-from thp_torch.csi import CSI
-from thp_torch.simulation.link import Link
-from thp_torch.simulation.trial import Chunk
+from thp_torch.simulation.chunks import Chunk
+from thp_torch.simulation.histories import Histories
+from thp_torch.simulation.link_settings import Link
+from thp_torch.simulation.sounding import Sounding
 from thp_torch.solvers.saving.digests import digest
-from thp_torch.studies.sources import Source
-from thp_torch.support.seeds import own_draws
+from thp_torch.studies.given import given_channels
+from thp_torch.studies.sizes import Sizes
+from thp_torch.studies.sources import is_file_name
+from thp_torch.support.memory import check_memory
 from thp_torch.system import System
 
 SIMULATION_STREAM = 2026  # no training run draws from it
-CHUNK_ENTRIES = 2**20
+CHUNK_ENTRIES = 2**20  # of the channels at one time
 CHUNK_DROPS = 16
+BYTES_IN_ENTRY = 8
+HELD_TIMES = 6  # of a drop's channel, besides its soundings: the slot, the forecast, and their copies
+SLOT_COPIES = 8  # of the grids that are sent and received, and of a digital design
+BYTES_FOR_RESULTS = 256  # of each user in each drop
 
 
 def is_mixture(channels: Any) -> bool:
@@ -28,12 +37,11 @@ def is_mixture(channels: Any) -> bool:
 
 @dataclass(frozen=True)
 class DropSource:
-    """A scenario, or histories [samples, times, subcarriers, ...] of which the last are for tuning."""
+    """The drops to count on, and others to tune on. `link` has their grid."""
 
-    channels: Scenario | Tensor
+    channels: Scenario | Histories
     system: System
     link: Link
-    forecaster: Callable[[CSI, int], CSI]
     drops: int
     tuning_drops: int
     seed: int
@@ -42,73 +50,119 @@ class DropSource:
     def of(
         cls,
         channels: Any,
-        system: System | Mapping[str, Any] | None,
+        sizes: Sizes,
         link: Link,
-        forecaster: Callable[[CSI, int], CSI],
         drops: int,
         tuning_drops: int,
         seed: int,
+        soundings: Sequence[Sounding] = (),
     ) -> Self:
-        """The channels and the sizes are read as a benchmark reads them."""
+        """The channels and the sizes are read as a benchmark reads them.
+
+        A user's histories may hold fewer drops than are asked for. Their slots leave room for the link's sounding and
+        for the further `soundings`.
+        """
         if is_mixture(channels):
             raise ValueError("A simulation takes one Scenario. A list of them serves only to fit a LinkAdapter.")
-        sizes = getattr(channels, "system", None) if system is None else system
-        source = Source.of(channels, sizes, None, seed, link._ageing())
-        given = source.channels
-        fitted = source.at(link._ageing(), {}).system
-        if isinstance(given, Scenario):
-            if given.subcarriers not in (1, link.subcarriers):
-                raise ValueError("The link sets the subcarriers. Give them as `link`, and not in the Scenario.")
-            return cls(replace(given, system=fitted), fitted, link, forecaster, drops, tuning_drops, seed)
-        if not isinstance(given, Tensor):
-            raise TypeError('Give the model as a Scenario with the same arguments, as in Scenario(model="ray").')
-        check_unit_gain(given, "Scale them, as load_channels(..., normalize=True) and --normalize do.")
-        if len(given) < 2:
-            raise ValueError("A simulation needs at least two histories: one to tune on, and one to judge on.")
-        if given.ndim == 5:  # narrowband, and so flat over the link's subcarriers
-            given = given[:, :, None].expand(-1, -1, link.subcarriers, -1, -1, -1)
-        elif source.live is not None:
-            given = given[:, :, source.live]
-        tuning_drops = min(tuning_drops, max(len(given) - drops, len(given) // 3, 1))
-        link = replace(link, subcarriers=given.shape[2])
-        drops = min(drops, len(given) - tuning_drops)
-        return cls(given, fitted, link, forecaster, drops, tuning_drops, seed)
-
-    def at_speed(self, speed_kmh: float) -> Self:
-        """The same drops, with every user at this speed."""
-        if isinstance(self.channels, Tensor):
-            raise ValueError("Your histories have their own speeds, so a sweep over the speed needs drawn channels.")
-        return replace(self, link=replace(self.link, speed_kmh=(speed_kmh, speed_kmh)))
+        if _is_model(channels):
+            scenario = _scenario(channels, sizes, link)
+            return cls(scenario, scenario.system, link._with_spacing_of(scenario), drops, tuning_drops, seed)
+        tracks = _on_subcarriers(given_channels(channels, has_time=True), link)
+        check_unit_gain(tracks, "Scale them, as load_channels(..., normalize=True) and --normalize do.")
+        histories = Histories.of(tracks, link.interval_ms, [link._sounding(), *soundings], drops, tuning_drops)
+        on_their_grid = replace(link, subcarriers=tracks.shape[2])
+        fitted = system_of(tracks, **sizes.values)
+        return cls(histories, fitted, on_their_grid, len(histories.counted), len(histories.tuning), seed)
 
     def parts(self, for_tuning: bool) -> list[range]:
         """The drops of each chunk."""
-        size = max(1, min(CHUNK_DROPS, CHUNK_ENTRIES // (self.link.subcarriers * math.prod(self.system.channel_shape))))
+        size = self.chunk_size
         everything = range(self.tuning_drops if for_tuning else self.drops)
         return [everything[start : start + size] for start in everything[::size]]
+
+    @property
+    def chunk_size(self) -> int:
+        return max(1, min(CHUNK_DROPS, CHUNK_ENTRIES // self.entries_in_drop))
+
+    @property
+    def entries_in_drop(self) -> int:
+        """Of the channel at one time."""
+        return self.link.subcarriers * math.prod(self.system.channel_shape)
+
+    def check_memory(self, soundings: int) -> None:
+        """Refuse sizes that cannot fit, before anything is drawn. All drops for tuning are held at once."""
+        users, rx_antennas, tx_antennas = self.system.channel_shape
+        link = self.link
+        held = max(self.tuning_drops, min(self.chunk_size, self.drops))
+        in_slot = link.subcarriers * (link.symbols * (tx_antennas + users * rx_antennas) + tx_antennas**2)
+        channels_bytes = held * (soundings + HELD_TIMES) * self.entries_in_drop * BYTES_IN_ENTRY
+        slot_bytes = min(self.chunk_size, held) * in_slot * SLOT_COPIES * BYTES_IN_ENTRY
+        one_drop_bytes = channels_bytes / held + slot_bytes / min(self.chunk_size, held)
+        check_memory("One drop", one_drop_bytes, "Lower the link's subcarriers or symbols, or the number of antennas.")
+        check_memory(f"Tuning on {held} drops", channels_bytes + slot_bytes, "Lower tuning_drops.")
+        check_memory(f"Counting {self.drops:,} drops", self.drops * users * BYTES_FOR_RESULTS, "Lower drops.")
 
     def chunk(self, part: range, for_tuning: bool) -> Chunk:
         """It depends on the seed and on `part` alone, so any process may draw it."""
         seed = seeded(SIMULATION_STREAM, self.seed, int(for_tuning), part.start).initial_seed()
-        if isinstance(self.channels, Scenario):
-            soundings, channel = self.link.draw(self.channels, len(part), seed)
-        else:
-            places = [-1 - place if for_tuning else place for place in part]
-            soundings, channel = self.link._from_histories(self.channels[places], seed)
-        with own_draws(seed):
-            later = self.forecaster(soundings, self.link._ageing().steps())
-        if not isinstance(later, CSI) or later.channel.shape != channel[:, 0].shape or not later.wideband:
-            raise ValueError(
-                f"The forecaster must return a wideband CSI of shape {list(channel[:, 0].shape)}; got {later}."
-            )
-        return Chunk(later, soundings, channel, seed)
+        if isinstance(self.channels, Histories):
+            return self.channels.chunk(part, for_tuning, seed, self.link._timing())
+        return self.link._drawn_chunk(self.channels, len(part), seed)
+
+    def sounding_of(self, link: Link) -> Sounding:
+        """The sounding of a scheme with this link, as far as the channels can serve it."""
+        sounding = link._sounding()
+        return self.channels.fitted(sounding) if isinstance(self.channels, Histories) else sounding
+
+    def independent_groups(self) -> list[int] | None:
+        """The track of each counted drop, if some drops share one. Otherwise all drops are independent."""
+        if not isinstance(self.channels, Histories) or len(self.channels.tracks) == 1:
+            return None
+        tracks = [place.track for place in self.channels.counted]
+        return tracks if len(set(tracks)) < len(tracks) else None
 
     def identity(self) -> str:
         """Equal for two sources only if their tuning drops are, and the chunks in which their other drops come."""
-        channels = self.channels if isinstance(self.channels, Tensor) else repr(self.channels)
-        return digest(channels, repr((self.system, self.link, self.tuning_drops, self.seed)))
+        settings = repr((astuple(self.system), self.link, self.tuning_drops, self.seed))
+        if isinstance(self.channels, Histories):
+            places = repr((self.channels.counted, self.channels.tuning))
+            return digest(self.channels.tracks, places, settings)
+        return digest(repr(self.channels), settings)
 
     def words(self) -> str:
         """For the title of a table or a plot."""
-        model = getattr(self.channels, "model", "your channels")
-        side_m = getattr(self.channels, "hotspot_m", None)
-        return f"{self.drops} drops of {model}" + (f", users within {side_m:g} m" if side_m else "")
+        if isinstance(self.channels, Histories):
+            tracks = len({place.track for place in self.channels.counted})
+            origin = "" if tracks == self.drops else f", from {tracks} of their tracks"
+            return f"{self.drops} drops of your channels{origin}"
+        side_m = self.channels.hotspot_m
+        crowding = f", users within {side_m:g} m" if side_m else ""
+        return f"{self.drops} drops of {self.channels.model}{crowding}"
+
+
+def _is_model(channels: Any) -> bool:
+    if isinstance(channels, str):
+        return not is_file_name(channels)
+    return channels is None or isinstance(channels, Scenario | ClusteredChannel)
+
+
+def _scenario(channels: Any, sizes: Sizes, link: Link) -> Scenario:
+    """The model, with the sizes that were asked for."""
+    if isinstance(channels, ClusteredChannel):
+        raise TypeError('Give the model as a Scenario with the same arguments, as in Scenario(model="ray").')
+    scenario = channels if isinstance(channels, Scenario) else Scenario(model=channels or Scenario.model)
+    if scenario.subcarriers not in (1, link.subcarriers):
+        raise ValueError("The link sets the subcarriers. Give them as `link`, and not in the Scenario.")
+    values = dict(zip(CHANNEL_SIZES, System().channel_shape, strict=True)) | sizes.values
+    channel_shape = [values.pop(name) for name in CHANNEL_SIZES]
+    return replace(scenario, system=fit_system(channel_shape, **values))
+
+
+def _on_subcarriers(histories: Tensor, link: Link) -> Tensor:
+    """[tracks, times, subcarriers, users, rx, tx], without null subcarriers."""
+    if not histories.any():
+        raise ValueError("All of your histories are zeros. Check the file, and the variable that was read from it.")
+    if histories.ndim == 5:  # narrowband, and so flat over the link's subcarriers
+        return histories[:, :, None].expand(-1, -1, link.subcarriers, -1, -1, -1)
+    is_live = live_subcarriers(histories)
+    return histories if is_live.all() else histories[:, :, is_live]

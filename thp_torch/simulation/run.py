@@ -1,38 +1,52 @@
 """Methods side by side on the coded link."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-import torch.distributed as dist
 
 from thp_torch.channels.forecasting import forecast
 from thp_torch.csi import CSI
 from thp_torch.files.access import PathLike, check_writable
-from thp_torch.simulation.adapter import LinkAdapter
-from thp_torch.simulation.contenders import made
+from thp_torch.simulation import remarks
+from thp_torch.simulation.adaptation.adapter import LinkAdapter
+from thp_torch.simulation.adaptation.margins import Adapter
+from thp_torch.simulation.deliveries import Deliveries, Delivery
 from thp_torch.simulation.drops import DropSource
-from thp_torch.simulation.link import Link, as_link
-from thp_torch.simulation.results import Deliveries, Delivery
+from thp_torch.simulation.histories import Histories
+from thp_torch.simulation.link_settings import Link, as_link
+from thp_torch.simulation.scheme import Scheme, Setup, named_schemes
+from thp_torch.simulation.setups import setup_for, sizes_for
+from thp_torch.simulation.simulation import Simulation
+from thp_torch.simulation.sionna_rzf import SIONNA_RZF
 from thp_torch.simulation.slot import OwnReceiver
-from thp_torch.simulation.study import Study
-from thp_torch.simulation.trial import Adapter
-from thp_torch.simulation.tuning import Settings, check_fixed
-from thp_torch.solvers.base import Precoder
+from thp_torch.simulation.sweeps import AXES, link_at
 from thp_torch.solvers.options import checked_flags
-from thp_torch.studies.contenders import labels_of, named, remarks_on
+from thp_torch.studies.contenders import labels_of, remarks_on
+from thp_torch.studies.runner import Runner
 from thp_torch.studies.sweeps import Sweep
 from thp_torch.support.checks import check_choice, check_count
 from thp_torch.support.memory import explaining_memory
-from thp_torch.support.progress import progress
 from thp_torch.system import System
 
 MOST_TUNING_DROPS = 48
+USUAL_SNRS_DB = (10, 20)
+SWEEP_SNR_DB = 20
 
 
-@explaining_memory("The simulation", "Lower tuning_drops, or the link's subcarriers.")
+class Stage(NamedTuple):
+    """The points of a sweep that share their drops and their link: all SNRs, or one value of something else."""
+
+    simulation: Simulation
+    setups: list[Setup]
+    snrs_db: dict[float, float]  # at each swept value
+
+
+@explaining_memory("The simulation", "Lower tuning_drops, the link's subcarriers, or the number of antennas.")
 @torch.no_grad()
 def simulate(
     methods: Mapping[str, Any] | Iterable[Any],
@@ -62,11 +76,12 @@ def simulate(
     moving channel, the users' receivers and the decoder. Each method's settings are first tuned on other drops.
 
     Args:
-        methods: anything that `precoder` takes, or "sionna-rzf"; as a list, or under your own names. One that is given
-            by name designs for the throughput, with the link's subband as its `rx_subband` and with feedback="auto",
-            as far as it takes those.
+        methods: anything that `precoder` takes, or a `Scheme`, which gives a method its own parts; as a list, or under
+            your own names. One that is given by name designs for the throughput, with the link's subband as its
+            `rx_subband` and with feedback="auto", as far as it takes those. "sionna-rzf" is Sionna's zero-forcing.
         channels: "umi", "uma", "rma", "cluster", "ray", or a Scenario. Or your own histories, as a file or as
-            [samples, times, subcarriers, users, rx, tx], whose times are the link's `interval_ms` apart.
+            [samples, times, subcarriers, users, rx, tx], whose times are the link's `interval_ms` apart. The last
+            third of the samples is for tuning.
         snr_db: a subcarrier's power over the noise; by default 10 and 20, or 20 with `sweep`.
         system: a System, or some of its arguments. By default that of a module among the methods, or the paper's.
         link: a `Link`, a mapping of its attributes, or a YAML file of them.
@@ -81,54 +96,98 @@ def simulate(
         receiver: as for `Slot`.
         impairments: also find what each of the link's impairments costs.
         network, shard, options: as for `benchmark`.
-        out: a folder for the table, the CSV and the plots. A simulation that was stopped goes on from what is there.
+        out: a folder for the table, the CSV and the plots. A simulation that was stopped resumes from what is there.
 
     Returns:
         A mapping from each method, and then from each swept value, to its `delivered` bit/s/Hz, its share of
-        `lost_blocks`, and its `settings`. It prints as tables, and has `difference`, `rows()` and `save(out)`.
+        `lost_blocks`, its `settings`, and the bit/s/Hz of `each_drop` and `each_user`. It prints as tables, and has
+        `difference`, `rows()`, `latex()` and `save(out)`.
 
     >>> import thp_torch as thp
     >>> results = thp.simulate(["zf"], "ray", snr_db=10, drops=2, link={"subcarriers": 12}, verbose=False)
     >>> results["zf"][10].delivered.value > 0
     True
     """
-    methods = named(methods)
-    is_leader = not shard or dist.get_rank() == 0
-    folder = None if out is None else check_writable(Path(out) / "simulation.csv").parent
-    snr_db = ((10, 20) if sweep is None else 20) if snr_db is None else snr_db
-    swept = Sweep.of(sweep, snr_db, axes=("snr_db", "speed_kmh"))
-    fixed = _fixed_for(methods, settings or {})
+    runner = Runner(out, shard, verbose)
+    if out is not None:
+        check_writable(Path(out) / "simulation.csv")
+    if snr_db is None:
+        snr_db = USUAL_SNRS_DB if sweep is None else SWEEP_SNR_DB
+    swept = Sweep.of(sweep, snr_db, axes=AXES)
     wanted = checked_flags(options)
-    adapter = LinkAdapter.load(adapter) if isinstance(adapter, str | os.PathLike) else adapter
     drops = check_count("drops", drops)
     tuning_drops = min(drops, MOST_TUNING_DROPS) if tuning_drops is None else check_count("tuning_drops", tuning_drops)
-    if system is None:
-        system = next((each.system for each in methods.values() if isinstance(each, Precoder)), None)
-    source = DropSource.of(channels, system, as_link(link), forecaster, drops, tuning_drops, seed)
-    modules = {name: made(method, source.system, source.link, options, network) for name, method in methods.items()}
-    labels = labels_of(methods)
-    if swept.axis == "snr_db":
-        stages = [(source, {x: x for x in swept.values})]
-    else:
-        stages = [(source.at_speed(x), {x: swept.snr_db}) for x in swept.values]
-    if is_leader and verbose:
-        print(f"{source.system}\n{source.link}\nDrops {source.drops}, and {source.tuning_drops} others for tuning.")
-    total = len(modules) * len(swept.values) * (source.drops + Study.TUNING_COST * source.tuning_drops)
-    found: dict[str, dict[float, Delivery]] = {name: {} for name in modules}
-    with progress("Simulation", total, "slot", show=is_leader and verbose) as bar:
-        for stage, snrs_db in stages:
-            study = Study(stage, adapter, receiver, impairments, folder, shard, bar.update)
-            for (name, x), delivery in study.run(modules, snrs_db, fixed).items():
-                found[name][x] = delivery
-    remarks = remarks_on(wanted, {labels[name]: module for name, module in modules.items()})
-    results = Deliveries(swept.axis, found, labels, swept.snr_db, source.words(), remarks)
-    if is_leader and folder is not None:
-        results.save(folder)
+    call = Scheme(None, forecaster=forecaster, adapter=adapter, receiver=receiver, settings=settings)
+    schemes = _completed(named_schemes(methods), call)
+    sizes = sizes_for(system, channels, schemes.values())
+    link = as_link(link)
+    source = DropSource.of(channels, sizes, link, drops, tuning_drops, seed)
+
+    stages = []
+    for own_source, own_link, snrs_db in _points(source, swept):
+        setups = [
+            setup_for(name, scheme, own_source, own_link, sizes.asked, options, network)
+            for name, scheme in schemes.items()
+        ]
+        own_source.check_memory(soundings=sum(each.count for each in {setup.sounding for setup in setups}))
+        stages.append(Stage(Simulation(own_source, runner, impairments), setups, snrs_db))
+    too_coarse = list(remarks.on_interpolation(source))
+    for remark in too_coarse:
+        warnings.warn(remark, stacklevel=4)
+    runner.say(f"{source.system}\n{source.link}\nDrops {source.drops}, and {source.tuning_drops} others for tuning.")
+
+    results = Deliveries(swept.axis, _run(stages, runner), _labels(schemes), swept.snr_db, source.words())
+    setups = stages[0].setups
+    highest_snr_db = max(stages[0].snrs_db.values())
+    said = [
+        *remarks_on(wanted, {results.labels[setup.name]: setup.precoder for setup in setups}),
+        *remarks.on_the_methods(results, setups),
+        *remarks.on_the_channels(source, link, highest_snr_db, any(setup.adapter is not None for setup in setups)),
+        *too_coarse,
+    ]
+    results = replace(results, remarks=tuple(said))
+    if out is not None and runner.ranks.is_leader:
+        results.save(out)
     return results
 
 
-def _fixed_for(methods: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Settings]:
-    """Each method's fixed settings: the common ones, and its own."""
-    own = {check_choice("method", name, methods): x for name, x in settings.items() if isinstance(x, Mapping)}
-    common = {name: value for name, value in settings.items() if name not in own}
-    return {name: check_fixed(common | dict(own.get(name, {}))) for name in methods}
+def _completed(schemes: Mapping[str, Scheme], call: Scheme) -> dict[str, Scheme]:
+    """Each scheme with the call's parts where it has none, with all its fixed settings, and with its adapter loaded."""
+    given = call.settings or {}
+    by_method = {check_choice("method", name, schemes): own for name, own in given.items() if isinstance(own, Mapping)}
+    common = {name: value for name, value in given.items() if name not in by_method}
+    completed = {}
+    for name, scheme in schemes.items():
+        scheme = scheme._completed(call)
+        fixed = {**common, **by_method.get(name, {}), **(scheme.settings or {})}
+        is_file = isinstance(scheme.adapter, str | os.PathLike)
+        adapter = LinkAdapter.load(scheme.adapter) if is_file else scheme.adapter  # type: ignore[arg-type]
+        completed[name] = replace(scheme, settings=fixed, adapter=adapter)
+    return completed
+
+
+def _points(source: DropSource, swept: Sweep) -> list[tuple[DropSource, Link, dict[float, float]]]:
+    """For each stage: its drops, its link, and the SNR at each of its swept values."""
+    if swept.axis == "snr_db":
+        return [(source, source.link, {x: x for x in swept.values})]
+    if isinstance(source.channels, Histories):
+        raise ValueError("Your histories have their own speeds, so a sweep over the speed needs drawn channels.")
+    links = {x: link_at(source.link, swept.axis, x) for x in swept.values}
+    return [(replace(source, link=link), link, {x: swept.snr_db}) for x, link in links.items()]
+
+
+def _run(stages: list[Stage], runner: Runner) -> dict[str, dict[float, Delivery]]:
+    """Each scheme's delivery at each swept value."""
+    total = sum(len(stage.setups) * len(stage.snrs_db) * stage.simulation.steps_of_case() for stage in stages)
+    found: dict[str, dict[float, Delivery]] = {setup.name: {} for setup in stages[0].setups}
+    with runner.progress("Simulation", total, "slot"):
+        for simulation, setups, snrs_db in stages:
+            deliveries = simulation.run(setups, list(snrs_db.values()))
+            for setup in setups:
+                found[setup.name] |= {x: deliveries[setup, snr_db] for x, snr_db in snrs_db.items()}
+    return found
+
+
+def _labels(schemes: Mapping[str, Scheme]) -> dict[str, str]:
+    labels = labels_of({name: scheme.method for name, scheme in schemes.items()})
+    return {name: f"{label}, unadapted" if label == SIONNA_RZF else label for name, label in labels.items()}

@@ -8,14 +8,17 @@ from torch import Tensor, nn
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.simulation.link import Link, as_link
+from thp_torch.simulation.air import propagate_slot
+from thp_torch.simulation.link_settings import Link, as_link
 from thp_torch.sionna.receiver import Control, SionnaReceiver
 from thp_torch.sionna.transmitter import SionnaTransmitter
-from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.base import Precoder, options_of
 from thp_torch.support.checks import check_count
-from thp_torch.support.tensors import complex_noise
+from thp_torch.support.linalg import TINY, leading_eigenvectors
+from thp_torch.support.tensors import energy
 
 OwnReceiver = Callable[[Tensor, Control, SionnaReceiver], Tensor]
+TIE_BREAK = 1e-7  # of the energy of a user's filters: far above rounding, and far below any stream's share
 
 
 class Slot(nn.Module):
@@ -62,8 +65,9 @@ class Slot(nn.Module):
         if not isinstance(precoder, Precoder):
             raise TypeError(f"Expected a precoder; got {type(precoder).__name__}. thp.precoder(it, system) makes one.")
         link = as_link(link)
-        group = precoder._options.group
-        subband = subband or (group if group > 1 else link.subband)
+        if not subband:
+            group = options_of(precoder).group
+            subband = group if group > 1 else link.subband
         self.transmitter = SionnaTransmitter(precoder, link._grid(), pilots=pilots, subband=subband)
         self.built_in = self.transmitter.make_receiver(degree)
         self.receiver = receiver
@@ -78,25 +82,56 @@ class Slot(nn.Module):
         self, known: CSI, channel: Tensor, bits: Tensor, qam: Any = None, generator: torch.Generator | None = None
     ) -> Tensor:
         design = self.transmitter.precoder(known)
-        return self.send(design if qam is None else design.with_qam(qam), channel, bits, known.noise_std, generator)
+        if qam is not None:
+            design = design.with_qam(qam)
+        return self.send(design, channel, bits, known.noise_std, generator)
 
     def send(
         self, design: Design, channel: Tensor, bits: Tensor, noise_std: Tensor, generator: torch.Generator | None = None
     ) -> Tensor:
         """A call, for a design that is made already. `noise_std` is [drops, subcarriers, users], as in its CSI."""
+        sent, control = self._transmit(design, bits)
+        received = propagate_slot(sent, channel, noise_std, generator)
+        return self._receive(received, control, bits.shape)
+
+    def _carries(self, design: Design) -> Tensor:
+        """[drops, D, N]: which data symbols are really sent."""
+        return self.transmitter.carries(design)[:, 0]
+
+    def _transmit(self, design: Design, bits: Tensor) -> tuple[Tensor, Control]:
+        """The antennas' grid with its pilots, and what is signalled to the users."""
         sent, control = self.transmitter.send(design, bits)
         if design.rx_analog.shape[-2] > self.chains:
-            filters = (design.rx_digital @ design.rx_analog).detach().transpose(1, 2).flatten(2, 3)
-            control = control._replace(
-                rx_analog=torch.linalg.svd(filters, full_matrices=False).Vh[..., : self.chains, :]
-            )
-        first, last = torch.einsum("bekura,batk->eburtk", channel.to(sent.dtype), sent[:, 0])
-        y = first + torch.linspace(0, 1, sent.shape[-2]).to(first.real)[:, None] * (last - first)
-        y = y + noise_std.mT[:, :, None, None] * complex_noise(y, generator)
-        llrs = self.built_in(y, control) if self.receiver is None else self.receiver(y, control, self.built_in)
-        if not isinstance(llrs, Tensor) or llrs.shape != bits.shape or not llrs.isfinite().all():
-            found = (
-                f"{list(llrs.shape)}, or some that are not finite" if isinstance(llrs, Tensor) else type(llrs).__name__
-            )
-            raise ValueError(f"The receiver must return finite LLRs of shape {list(bits.shape)}; got {found}.")
+            control = control._replace(rx_analog=_best_combinations(design, self.chains))
+        return sent, control
+
+    def _receive(self, received: Tensor, control: Control, shape: torch.Size) -> Tensor:
+        """The LLRs, which must have the `shape` of the bits."""
+        if self.receiver is None:
+            llrs = self.built_in(received, control)
+        else:
+            copies = [None if field is None else field.clone() for field in control]  # they are parts of the design
+            llrs = self.receiver(received, control._make(copies), self.built_in)
+        wanted = f"The receiver must return finite LLRs of shape {list(shape)}"
+        if not isinstance(llrs, Tensor):
+            raise ValueError(f"{wanted}; got {type(llrs).__name__}.")
+        if llrs.shape != shape:
+            raise ValueError(f"{wanted}; got {list(llrs.shape)}.")
+        if not llrs.isfinite().all():
+            raise ValueError(f"{wanted}; got some that are NaN or infinite.")
         return llrs
+
+
+def _best_combinations(design: Design, chains: int) -> Tensor:
+    """[drops, users, chains, rx]: the orthonormal rows that hold the most of each user's filters PF over the band.
+
+    If the filters span fewer directions than that, the first antennas make up the rest. Rounding would otherwise
+    choose among the unused directions, and the slot's output would jump.
+    """
+    filters = (design.rx_digital @ design.rx_analog).to(torch.complex128)
+    rows = filters.transpose(1, 2).flatten(2, 3)  # [drops, users, subcarriers · streams, rx]
+    gram = rows.mH @ rows / (energy(rows) + TINY)[..., None, None]
+    antennas = rows.shape[-1]
+    preference = torch.linspace(2, 1, antennas, dtype=torch.float64, device=rows.device)
+    directions = leading_eigenvectors(gram + TIE_BREAK * preference.diag(), chains)
+    return directions.mH.to(design.rx_analog.dtype)

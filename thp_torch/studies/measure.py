@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor, nn
 
 from thp_torch.csi import CSI
@@ -40,11 +41,18 @@ class Estimate:
         mean = float(values.mean())
         if floor is not None and mean <= floor:
             return cls(floor, is_bound=True)
-        error = _standard_error(values, groups)
-        if error is None or mean == 0 or math.isnan(mean):
+        half_width = _half_width(values, groups)
+        if half_width is None or mean == 0 or math.isnan(mean):
             return cls(mean)
-        spread = math.exp(Z_95 * error / mean)
+        spread = math.exp(half_width / mean)
         return cls(mean, mean / spread, mean * spread)
+
+    @classmethod
+    def symmetric(cls, values: Tensor, groups: Tensor | None = None) -> "Estimate":
+        """With an interval that is symmetric about the mean, which may be negative."""
+        mean = float(values.mean())
+        half_width = _half_width(values, groups)
+        return cls(mean) if half_width is None else cls(mean, mean - half_width, mean + half_width)
 
     def __float__(self) -> float:
         return self.value
@@ -53,14 +61,20 @@ class Estimate:
         return f"{'<' if self.is_bound else ''}{self.value:{specification}}"
 
 
-def _standard_error(values: Tensor, groups: Tensor | None) -> float | None:
-    """Of the mean of N values in G groups: √(G / (G − 1) · Σ_g (Σ_{i in g} (x_i − mean))²) / N. None if G is 1."""
+def _half_width(values: Tensor, groups: Tensor | None) -> float | None:
+    """Of the 95 % interval of the mean of N values in G groups. None if G is 1.
+
+    The standard error is √(G / (G − 1) · Σ_g (Σ_{i in g} (x_i − mean))²) / N. Groups are often few, so with them the
+    quantile is Student's.
+    """
     deviations = values - values.mean()
     by_group = deviations if groups is None else torch.bincount(groups, deviations)
     count = len(by_group)
     if count < 2:
         return None
-    return math.sqrt(count / (count - 1) * float(by_group.square().sum())) / len(values)
+    standard_error = math.sqrt(count / (count - 1) * float(by_group.square().sum())) / len(values)
+    quantile = Z_95 if groups is None else float(stdtrit(count - 1, 0.975))
+    return quantile * standard_error
 
 
 @dataclass(frozen=True)

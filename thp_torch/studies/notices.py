@@ -117,12 +117,7 @@ def remarks_on_results(evaluations: Iterable[Evaluation], source: Source) -> tup
     highest: dict[str, float] = {}
     for each in evaluations:
         highest[each.label] = max(each.highest_power, highest.get(each.label, 0.0))
-    remarks = [
-        f"{label} sends up to {power:.3g} times the power budget, so its results are too good. "
-        "Scale its designs with design.with_power(csi.power)."
-        for label, power in highest.items()
-        if power > 1 + POWER_TOLERANCE
-    ]
+    remarks = over_budget(highest)
     if source.windows is not None:
         histories = len(source.windows.histories.unique())
         if histories == 1:
@@ -130,3 +125,13 @@ def remarks_on_results(evaluations: Iterable[Evaluation], source: Source) -> tup
         else:
             remarks.append(f"The intervals are over the {histories} histories, not their {source.samples} windows.")
     return tuple(remarks)
+
+
+def over_budget(highest_powers: Mapping[str, float]) -> list[str]:
+    """A remark on each method whose highest power, over the budget, is above 1."""
+    return [
+        f"{label} sends up to {power:.3g} times the power budget, so its results are too good. "
+        "Scale its designs with design.with_power(csi.power)."
+        for label, power in highest_powers.items()
+        if power > 1 + POWER_TOLERANCE
+    ]

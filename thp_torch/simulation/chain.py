@@ -1,0 +1,55 @@
+"""The coded link as one chain of stages, from the soundings to the decoded bits."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from thp_torch.channels.scenarios import seeded
+from thp_torch.simulation.air import propagate_slot
+from thp_torch.simulation.chunks import Chunk
+from thp_torch.simulation.own_parts import calling
+from thp_torch.simulation.scheme import Setup
+from thp_torch.simulation.settings import slot_for
+from thp_torch.simulation.sounding import sound
+from thp_torch.simulation.station import BaseStation, Decision
+from thp_torch.simulation.transport import CodeBlocks
+from thp_torch.simulation.tuning import Settings
+
+NOISE_STREAM = 1  # keeps the draws of the noise apart from those of the bits
+
+
+class Outcome(NamedTuple):
+    """What each user got in each drop. All are [drops, users]."""
+
+    delivered: Tensor  # bit/s/Hz
+    lost_blocks: Tensor
+    blocks: Tensor
+
+
+def run_chain(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> Outcome:
+    """Send one slot to the users of each drop, and count what they decode."""
+    station = BaseStation(setup, settings, snr_db, chunk.seed, chunk.memo)
+    slot = slot_for(setup, settings)
+
+    soundings = sound(chunk, setup.sounding)
+    csi = station.forecast(soundings)
+    design = station.design(csi)
+    mcs = station.adapt(design, csi, soundings).at(settings["margin_db"])
+    design = design.with_qam(mcs.qam)
+    blocks = CodeBlocks(slot._carries(design), design.streams, mcs, seeded(chunk.seed))
+    sent, control = slot._transmit(design, blocks.bits)
+    received = propagate_slot(sent, chunk.channel, csi.noise_std, seeded(chunk.seed, NOISE_STREAM))
+    with calling(setup.receiver, chunk.seed):
+        llrs = slot._receive(received, control, blocks.bits.shape)
+    decoded = blocks.decode(llrs)
+
+    return Outcome(decoded.data_bits / setup.link._elements(), decoded.lost_blocks, decoded.blocks)
+
+
+def decide(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> Decision:
+    """The chain up to the choice of the MCS, which the tuning then tries at every margin."""
+    station = BaseStation(setup, settings, snr_db, chunk.seed, chunk.memo)
+    soundings = sound(chunk, setup.sounding)
+    csi = station.forecast(soundings)
+    design = station.design(csi)
+    return Decision(soundings, csi, design, station.adapt(design, csi, soundings))

@@ -1,0 +1,234 @@
+"""The results of a simulation, as data, tables, a CSV and plots."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+
+from thp_torch.simulation.impairments import LAST_IMPAIRMENT
+from thp_torch.simulation.scheme import Setup
+from thp_torch.simulation.settings import SETTINGS
+from thp_torch.simulation.sweeps import AXES
+from thp_torch.studies.contenders import count_weights
+from thp_torch.studies.measure import Estimate
+from thp_torch.studies.report import RESULTS_VERSION, Axes, Table, plot
+from thp_torch.studies.results import ResultsBase
+
+
+class Counts(NamedTuple):
+    """What was counted for one scheme at one SNR, as plain lists with an entry for each drop."""
+
+    delivered: list[list[float]]  # each user's bit/s/Hz
+    lost_blocks: list[list[float]]
+    blocks: list[list[float]]
+    power: list[float]  # that the design takes, over the budget
+    impairments: dict[str, list[float]]  # the bit/s/Hz of all users, as each is added
+
+    @classmethod
+    def joined(cls, chunks: Sequence["Counts"]) -> "Counts":
+        return cls(
+            delivered=[drop for chunk in chunks for drop in chunk.delivered],
+            lost_blocks=[drop for chunk in chunks for drop in chunk.lost_blocks],
+            blocks=[drop for chunk in chunks for drop in chunk.blocks],
+            power=[drop for chunk in chunks for drop in chunk.power],
+            impairments={
+                name: [drop for chunk in chunks for drop in chunk.impairments[name]] for name in chunks[0].impairments
+            },
+        )
+
+
+class Means(NamedTuple):
+    """What a method had at its disposal. A comparison is equal only between methods with the same means."""
+
+    tx_chains: int
+    is_digital: bool  # whether it has an RF chain on every antenna
+    rx_subband: int  # the subcarriers for which it designs one receive filter
+    weights: int | None  # None for a plain function, whose weights cannot be seen
+
+    @classmethod
+    def of(cls, setup: Setup) -> Self:
+        traits = setup.traits
+        return cls(
+            tx_chains=traits.tx_chains,
+            is_digital=traits.tx_chains == setup.precoder.system.tx_antennas,
+            rx_subband=traits.rx_subband,
+            weights=count_weights(setup.precoder),
+        )
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """One method at one point. The fields that have a default are not known in a pickle of release 0.4."""
+
+    delivered: Estimate  # the bit/s/Hz of all users together
+    lost_blocks: float  # their share of the blocks that were sent
+    settings: dict[str, Any]
+    is_linear: bool
+    impairments: dict[str, float]  # the bit/s/Hz as each is added, if that was asked for
+    each_drop: list[float] = field(repr=False)
+    each_user: list[list[float]] | None = field(default=None, repr=False)  # [drop][user]
+    means: Means | None = None
+    highest_power: float | None = None  # that the design of any drop takes, over the budget
+    tracks: list[int] | None = field(default=None, repr=False)  # of each drop, if some drops share a user's history
+
+    @classmethod
+    def of(cls, setup: Setup, settings: dict[str, Any], counts: Counts, tracks: list[int] | None) -> Self:
+        each_drop = [sum(users) for users in counts.delivered]
+        blocks = sum(map(sum, counts.blocks))
+        return cls(
+            delivered=_mean(each_drop, tracks),
+            lost_blocks=sum(map(sum, counts.lost_blocks)) / max(blocks, 1),
+            settings=settings,
+            is_linear=not setup.traits.has_modulo,
+            impairments={name: sum(values) / len(values) for name, values in counts.impairments.items()},
+            each_drop=each_drop,
+            each_user=counts.delivered,
+            means=Means.of(setup),
+            highest_power=max(counts.power),
+            tracks=tracks,
+        )
+
+
+def _mean(values: Sequence[float], tracks: list[int] | None) -> Estimate:
+    groups = None if tracks is None else torch.tensor(tracks)
+    return Estimate.symmetric(torch.tensor(values, dtype=torch.float64), groups)
+
+
+def _with_interval(estimate: Estimate, sign: str = "") -> str:
+    interval = "" if estimate.high is None else f" ± {estimate.high - estimate.value:.1f}"
+    return f"{estimate.value:{sign}z.1f}{interval}"
+
+
+@dataclass(frozen=True, repr=False)
+class Deliveries(ResultsBase[Delivery]):
+    """`results[method][x]` is the Delivery at the value x of what was swept: `results["zf"][10].delivered.value`."""
+
+    axis: str
+    deliveries: dict[str, dict[float, Delivery]]
+    labels: dict[str, str]  # each method's short name
+    snr_db: float  # in a sweep over something else
+    drops: str  # in words
+    remarks: tuple[str, ...] = ()
+
+    _file_stem: ClassVar[str] = "simulation"
+
+    def difference(self, method: str, other: str, x: float) -> Estimate:
+        """How many bit/s/Hz more `method` delivers than `other`. Taken drop by drop, its interval is narrow."""
+        own = self[method][x]
+        pairs = zip(own.each_drop, self[other][x].each_drop, strict=True)
+        return _mean([mine - theirs for mine, theirs in pairs], own.tracks)
+
+    def _by_method(self) -> Mapping[str, Mapping[float, Delivery]]:
+        return self.deliveries
+
+    def _tables(self) -> list[Table]:
+        first, *others = self
+        tables = [
+            self._table("Delivered bit/s/Hz", list(self), lambda name, x: _with_interval(self[name][x].delivered))
+        ]
+        if others:
+            title = f"Over {self.labels[first]}, drop by drop"
+            tables.append(
+                self._table(title, others, lambda name, x: _with_interval(self.difference(name, first, x), "+"))
+            )
+        tables.append(
+            self._table("Lost blocks", list(self), lambda name, x: f"{100 * self[name][x].lost_blocks:.0f} %")
+        )
+        return [*tables, *self._means_table(), self._settings_table(), *self._impairment_tables()]
+
+    def _table(self, title: str, names: Sequence[str], cell: Callable[[str, float], str]) -> Table:
+        """A row for each method, and a column for each swept value."""
+        headings = self._headings()
+        rows = {self._row_name(name): [cell(name, x) for x in headings] for name in names}
+        return Table(title, list(headings.values()), rows)
+
+    def _means_table(self) -> list[Table]:
+        rows = {}
+        for name in self:
+            means = self._first_point(name).means
+            if means is None:
+                return []
+            rows[self._row_name(name)] = [
+                f"{means.tx_chains}, one on every antenna" if means.is_digital else f"{means.tx_chains}",
+                f"shared by {means.rx_subband}" if means.rx_subband > 1 else "not shared",
+                "unknown" if means.weights is None else f"{means.weights:,}",
+            ]
+        return [Table("What each method has", ["RF chains", "receive filter", "weights"], rows)]
+
+    def _settings_table(self) -> Table:
+        points = {
+            f"{self.labels[name]}, {heading}": self[name][x].settings
+            for name in self
+            for x, heading in self._headings().items()
+        }
+        columns = [setting for setting in SETTINGS if any(setting in settings for settings in points.values())]
+        rows = {
+            point: [f"{settings[setting]:g}" if setting in settings else "" for setting in columns]
+            for point, settings in points.items()
+        }
+        return Table("Settings", columns, rows)
+
+    def _impairment_tables(self) -> list[Table]:
+        headings = self._headings()
+        tables = []
+        for name, points in self.items():
+            steps = self._first_point(name).impairments
+            if steps:
+                rows = {step: [f"{points[x].impairments[step]:.1f}" for x in headings] for step in steps}
+                rows[LAST_IMPAIRMENT] = [f"{points[x].delivered:.1f}" for x in headings]
+                tables.append(Table(f"{self.labels[name]}: each row adds an impairment", [*headings.values()], rows))
+        return tables
+
+    def _notes(self) -> list[str]:
+        return [f"On {self._where()}. ± is a 95 % interval.", *self.remarks]
+
+    def _save_plots(self, folder: Path) -> None:
+        first = next(iter(self))
+        plots: dict[str, tuple[str, Callable[[str, float], Estimate]]] = {
+            "delivered": ("Delivered bit/s/Hz of all users", lambda name, x: self[name][x].delivered),
+            "difference": (f"Bit/s/Hz over {self.labels[first]}", lambda name, x: self.difference(name, first, x)),
+            "lost-blocks": ("Lost blocks (%)", lambda name, x: Estimate(100 * self[name][x].lost_blocks)),
+        }
+        title = f"A coded link: {self._where()}\nBands are 95 % intervals"
+        for stem, (quantity, read) in plots.items():
+            curves = {self.labels[name]: {x: read(name, x) for x in self[name]} for name in self}
+            plot(folder / f"{stem}.png", Axes(title, AXES[self.axis].title, quantity, log_y=False), curves)
+
+    def _row(self, name: str, x: float) -> dict[str, Any]:
+        """Columns are only ever added at the end."""
+        point = self[name][x]
+        row: dict[str, Any] = {
+            "method": name,
+            "label": self.labels[name],
+            "snr_db": self.snr_db,
+            "speed_kmh": None,
+        }
+        over_first = self.difference(name, next(iter(self)), x)
+        for column, estimate in (("delivered", point.delivered), ("over_first", over_first)):
+            row |= {column: estimate.value, f"{column}_low": estimate.low, f"{column}_high": estimate.high}
+        row |= {"lost_blocks": point.lost_blocks, "linear": int(point.is_linear), "drops": len(point.each_drop)}
+        row |= {setting: point.settings.get(setting) for setting in SETTINGS}
+        row |= {"format_version": RESULTS_VERSION}
+        means = point.means
+        row |= {
+            "tx_chains": means and means.tx_chains,
+            "rx_subband": means and means.rx_subband,
+            "weights": means and means.weights,
+        }
+        return row | {AXES[self.axis].column: x}
+
+    def _headings(self) -> dict[float, str]:
+        return {x: AXES[self.axis].heading.format(x) for x in self[next(iter(self))]}
+
+    def _first_point(self, name: str) -> Delivery:
+        return next(iter(self[name].values()))
+
+    def _where(self) -> str:
+        return self.drops if self.axis == "snr_db" else f"{self.drops}, at {self.snr_db:g} dB"
+
+    def _row_name(self, name: str) -> str:
+        label = self.labels[name]
+        needs_marking = self._first_point(name).is_linear and "linear" not in label
+        return f"{label} (linear)" if needs_marking else label

@@ -1,0 +1,81 @@
+"""The bits that each user would decode at every margin, from one slot and with no decoder. The tuning goes by these."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from thp_torch.channels.scenarios import seeded
+from thp_torch.design import Design
+from thp_torch.link.information import bit_information, sinr_for_information
+from thp_torch.link.mcs import needed_information
+from thp_torch.link.modulation import bits_per_symbol
+from thp_torch.link.rates import user_rates
+from thp_torch.simulation.adaptation.margins import SentMCS
+from thp_torch.simulation.chain import NOISE_STREAM, decide
+from thp_torch.simulation.chunks import Chunk
+from thp_torch.simulation.own_parts import calling
+from thp_torch.simulation.scheme import Setup
+from thp_torch.simulation.settings import slot_for
+from thp_torch.simulation.slot import Slot
+from thp_torch.simulation.tuning import Settings
+
+TARGET_BLER = 0.1  # the block error rate at `needed_information`
+WATERFALL = 0.009  # of information for each bit, over which the odds of a block change by the factor e
+
+
+class Reception(NamedTuple):
+    """What a user's LLRs show. Both are [drops, users]."""
+
+    information: Tensor  # the mean over its bits
+    symbols: Tensor  # the number that it was sent
+
+
+def expected_bits(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> Tensor:
+    """[drops, users, margins]: the bit/s/Hz at each of `MARGINS_DB`.
+
+    One slot of random bits is sent with the QAMs of the `margin_db` in `settings`. The information in a user's LLRs
+    gives the SINR that it really has, and that SINR gives its chance of decoding any other MCS.
+    """
+    decision = decide(setup, chunk, snr_db, settings)
+    qam = decision.mcs.at(settings["margin_db"], with_the_mix=False).qam
+    slot = slot_for(setup, settings)
+    reception = _reception(slot, decision.design.with_qam(qam), chunk, decision.csi.noise_std)
+    sinr = torch.zeros_like(reception.information)
+    for size in qam.unique().tolist():
+        sinr = sinr_for_information(size, reception.information).where(qam == size, sinr)
+    mcs = decision.mcs.by_margin
+    decoded_in_symbol = success_probability(sinr[..., None], mcs) * mcs.bits_per_symbol()
+    return decoded_in_symbol * reception.symbols[..., None] / setup.link._elements()
+
+
+def success_probability(sinr: Tensor, mcs: SentMCS) -> Tensor:
+    """The chance that a block decodes: a logistic curve in the information beyond what the code needs."""
+    information = torch.zeros(mcs.qam.shape, dtype=sinr.dtype)
+    for size in mcs.qam.unique().tolist():
+        information = bit_information(size, sinr).where(mcs.qam == size, information)
+    surplus = information - needed_information(mcs.qam, mcs.code_rate)
+    log_odds_at_threshold = math.log((1 - TARGET_BLER) / TARGET_BLER)
+    return torch.sigmoid(surplus / WATERFALL + log_odds_at_threshold)
+
+
+def _reception(slot: Slot, design: Design, chunk: Chunk, noise_std: Tensor) -> Reception:
+    """Send random bits. The information in an LLR L of a bit b is 1 − log₂(1 + exp((1 − 2b) L))."""
+    carries = slot._carries(design)
+    drops, streams, symbols = carries.shape
+    bits_in_symbol = bits_per_symbol(design)[:, 0, :, None]
+    places = torch.arange(symbols * int(bits_in_symbol.max()))
+    bits = torch.randint(2, (drops, 1, streams, len(places)), generator=seeded(chunk.seed))
+    with calling(slot.receiver, chunk.seed):
+        llrs = slot.send(design, chunk.channel, bits, noise_std, seeded(chunk.seed, NOISE_STREAM))
+    uncertainty = softplus(llrs * (1 - 2 * bits))[:, 0] / math.log(2)
+    symbol_of_bit = places // bits_in_symbol
+    is_sent = carries.gather(-1, symbol_of_bit.clamp(max=symbols - 1)) & (symbol_of_bit < symbols)
+
+    def sum_for_each_user(values: Tensor) -> Tensor:
+        return user_rates(values.sum(-1).double(), design.streams)
+
+    mean_uncertainty = sum_for_each_user(uncertainty * is_sent) / sum_for_each_user(is_sent).clamp(min=1)
+    return Reception(1 - mean_uncertainty, sum_for_each_user(carries))

@@ -1,0 +1,129 @@
+"""What must be said beside a simulation's results: unequal comparisons, unused settings, and the link's limits."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import torch
+
+from thp_torch.channels.delay_spread import prefix_interference
+from thp_torch.channels.scenarios import Scenario
+from thp_torch.simulation.deliveries import Deliveries
+from thp_torch.simulation.drops import DropSource
+from thp_torch.simulation.histories import Histories
+from thp_torch.simulation.link_settings import CYCLIC_PREFIX, Link
+from thp_torch.simulation.scheme import Setup
+from thp_torch.simulation.settings import design_choices
+from thp_torch.simulation.sionna_rzf import SionnaRZF
+from thp_torch.simulation.sweeps import AXES
+from thp_torch.solvers.base import options_of
+from thp_torch.studies.notices import over_budget
+
+MANY_LOST_BLOCKS = 0.3  # a tuned link loses a tenth to a fifth
+PREFIX_DROPS = 32  # over which the interference of late paths is averaged
+NOTABLE_NOISE_RISE_DB = 0.5
+
+
+def on_the_methods(results: Deliveries, setups: Sequence[Setup]) -> Iterator[str]:
+    """Where the comparison is unequal, or a method is not at its best."""
+    labels = results.labels
+    yield from _on_receive_filters(setups, labels)
+    yield from _on_unused_settings(setups, labels)
+    highest_powers = {labels[name]: max(each.highest_power or 0 for each in results[name].values()) for name in results}
+    yield from over_budget(highest_powers)
+    for setup in setups:
+        points = results[setup.name]
+        failing = [x for x in points if points[x].lost_blocks > MANY_LOST_BLOCKS]
+        if failing:
+            places = ", ".join(AXES[results.axis].heading.format(x) for x in failing)
+            yield f"{labels[setup.name]} loses over {MANY_LOST_BLOCKS:.0%} of its blocks at {places}. {_remedy(setup)}"
+
+
+def _on_receive_filters(setups: Sequence[Setup], labels: Mapping[str, str]) -> Iterator[str]:
+    widest = max(setup.traits.rx_subband for setup in setups)
+    for setup in setups:
+        label = labels[setup.name]
+        if isinstance(setup.precoder, SionnaRZF):
+            yield f'{label} is not adapted to this link, and loses much of the slot to pilots. Compare with "rzf".'
+        elif setup.traits.rx_subband == 1 and widest > 1:
+            yield (
+                f"The comparison is unequal: {label} does not design one receive filter for many subcarriers, as "
+                f"others here do, so its users need more pilots. Give it rx_subband={widest} if it takes that, or put "
+                f'our digital stage behind its analog beams: thp.precoder("separate", system, analog=..., '
+                f"rx_subband={widest})."
+            )
+
+
+def _on_unused_settings(setups: Sequence[Setup], labels: Mapping[str, str]) -> Iterator[str]:
+    without_loading = [each for each in setups if "loading" in each.fixed and "loading" not in design_choices(each)]
+    if without_loading:
+        yield f"The setting loading does not apply to {_listed(without_loading, labels)}."
+    without_margin = [each for each in setups if each.fixed.get("margin_db") and each.traits.has_own_mcs]
+    if without_margin:
+        yield f"The setting margin_db does not apply to {_listed(without_margin, labels)}, whose adapter sets the MCS."
+    for setup in setups:
+        options = options_of(setup.precoder)
+        if options.objective == "throughput" and options.mcs_table != setup.link.mcs_table:
+            yield (
+                f"{labels[setup.name]} designs for MCS table {options.mcs_table}, and the link has table "
+                f"{setup.link.mcs_table}. Make it with mcs_table={setup.link.mcs_table}."
+            )
+        if setup.sounding.count < setup.link.soundings:
+            yield f"Your histories are long enough for only {setup.sounding.count} soundings of {labels[setup.name]}."
+
+
+def _remedy(setup: Setup) -> str:
+    """For a method that loses many blocks."""
+    if setup.traits.has_own_mcs:
+        return "Its adapter should choose a lower MCS."
+    if "margin_db" in setup.fixed:
+        return "Raise its margin_db, or leave that to the tuning."
+    if setup.traits.rx_subband == 1:
+        return "Its users may not learn its receive filters from the pilots: design it with rx_subband."
+    return "Its CSI may be too old or too noisy for any margin: sound more often."
+
+
+def on_the_channels(source: DropSource, asked: Link, highest_snr_db: float, has_adapter: bool) -> Iterator[str]:
+    """Where the link's model of the channels is too kind, or does not use a setting of the link that was `asked`."""
+    if isinstance(source.channels, Scenario):
+        yield from _on_late_paths(source.channels, source.link, highest_snr_db)
+    else:
+        yield from _on_histories(source.channels, source.link, asked, has_adapter)
+
+
+def _on_late_paths(scenario: Scenario, link: Link, snr_db: float) -> Iterator[str]:
+    interference = prefix_interference(scenario, link.spacing_hz, CYCLIC_PREFIX, PREFIX_DROPS, seed=0)
+    noise_rise_db = float((10 * torch.log10(1 + interference * 10 ** (snr_db / 10))).mean())
+    if noise_rise_db > NOTABLE_NOISE_RISE_DB:
+        yield (
+            f"Paths later than the cyclic prefix cause no interference here. At {snr_db:g} dB they would raise a "
+            f"user's noise by about {noise_rise_db:.1f} dB on average, so all results there are too high. A smaller "
+            "spacing_hz has a longer prefix."
+        )
+
+
+def _on_histories(histories: Histories, link: Link, asked: Link, has_adapter: bool) -> Iterator[str]:
+    if asked.speed_kmh != Link.speed_kmh:
+        yield "The link's speed_kmh does not apply, since your histories have their own speeds."
+    if asked.subcarriers not in (Link.subcarriers, link.subcarriers):
+        yield f"The link has the {link.subcarriers} subcarriers that your histories use, and not {asked.subcarriers}."
+    if len(histories.tracks) == 1:
+        yield "All drops are from one history, so they are alike, and the intervals are too narrow. Give several."
+    if has_adapter and histories.counts_reserved_tracks():
+        yield (
+            "Some counted drops are from the last third of your histories, on which LinkAdapter.fit trains. If the "
+            "adapter was fitted on these histories, lower `drops`."
+        )
+
+
+def on_interpolation(source: DropSource) -> Iterator[str]:
+    """Where a user's histories are too coarse to tell how the channel moves during the slot."""
+    if isinstance(source.channels, Histories):
+        share = source.channels.share_too_coarse(source.link._timing())
+        if share > 0:
+            yield (
+                f"For {share:.0%} of the users, your histories' samples are too far apart to tell how the channel "
+                "moves during the slot, so the results may be too high. Give histories with a shorter interval_ms."
+            )
+
+
+def _listed(setups: Iterable[Setup], labels: Mapping[str, str]) -> str:
+    return ", ".join(labels[setup.name] for setup in setups)

@@ -1,0 +1,139 @@
+"""One entry of a comparison: a method with its own parts."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from types import EllipsisType
+from typing import Any, NamedTuple
+
+from thp_torch.csi import CSI
+from thp_torch.files.access import PathLike
+from thp_torch.simulation.adaptation.margins import Adapter
+from thp_torch.simulation.best_shot import with_most_streams
+from thp_torch.simulation.link_settings import SOUNDING_FIELDS, Link, as_link
+from thp_torch.simulation.slot import OwnReceiver
+from thp_torch.simulation.sounding import Sounding
+from thp_torch.simulation.tuning import Settings
+from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.custom import with_settings
+from thp_torch.studies.contenders import named
+from thp_torch.support.checks import check_choice
+
+Forecaster = Callable[[CSI, Any], CSI]
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """A method with its own parts, as one entry of `simulate`. What it leaves out comes from the call.
+
+    All schemes of a run meet the same channels, bits and noise, so their differences are paired. A scheme's result
+    does not depend on which others run beside it.
+
+    Attributes:
+        method: anything that `simulate` takes as a method.
+        link: those attributes of the call's `Link` that differ for this scheme. They may change only how the channel
+            is sounded.
+        forecaster, adapter, receiver: as for `simulate`. None stands for the built-in one.
+        settings: those that are not to be tuned, in addition to the call's.
+
+    >>> import thp_torch as thp
+    >>> schemes = {"fresh": "zf", "stale": thp.Scheme("zf", link={"age_ms": 10})}
+    >>> results = thp.simulate(schemes, "ray", snr_db=20, drops=2, link={"subcarriers": 12}, verbose=False)
+    >>> results.difference("fresh", "stale", 20).value > 0
+    True
+    """
+
+    method: Any
+    _: KW_ONLY
+    link: Link | Mapping[str, Any] | None = None
+    forecaster: Forecaster | EllipsisType | None = ...
+    adapter: Adapter | PathLike | EllipsisType | None = ...
+    receiver: OwnReceiver | EllipsisType | None = ...
+    settings: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.method, Scheme):
+            raise TypeError("A Scheme holds a method, and not another Scheme. Use dataclasses.replace to change one.")
+        if not isinstance(self.link, Link | Mapping | None):
+            raise TypeError(f"A Scheme's link is a mapping of the attributes that differ; got {self.link!r}.")
+        if not isinstance(self.settings, Mapping | None):
+            raise TypeError(f'settings is a mapping, such as {{"pilots": 32}}; got {self.settings!r}.')
+        for name in ("forecaster", "adapter", "receiver"):
+            part = getattr(self, name)
+            is_file = name == "adapter" and isinstance(part, str | os.PathLike)
+            if not (part is None or part is ... or callable(part) or is_file):
+                raise TypeError(f"{name} must be a function or a module; got {part!r}.")
+
+    def _completed(self, call: "Scheme") -> "Scheme":
+        """With the parts of the `call` in place of those that are left out."""
+        left_out = [name for name in ("forecaster", "adapter", "receiver") if getattr(self, name) is ...]
+        return replace(self, **{name: getattr(call, name) for name in left_out})
+
+    def _link_within(self, common: Link) -> Link:
+        """The call's link, with this scheme's sounding."""
+        if isinstance(self.link, Link):  # of a whole Link, what is at its default is taken as left out
+            changes = {name: x for name, x in vars(self.link).items() if x != getattr(Link, name)}
+        else:
+            changes = dict(self.link or {})
+        for name in changes:
+            check_choice("attribute of a link", name, [each.name for each in fields(Link)])
+        own = as_link(vars(common) | changes)
+        for name in changes:
+            if name not in SOUNDING_FIELDS and getattr(own, name) != getattr(common, name):
+                raise ValueError(
+                    f"All schemes meet the same channels and grid, so a Scheme's link cannot change {name}. Give that "
+                    f"to simulate itself. A Scheme may change: {', '.join(SOUNDING_FIELDS)}."
+                )
+        return own
+
+
+def named_schemes(methods: Mapping[str, Any] | Iterable[Any] | Any) -> dict[str, Scheme]:
+    """Each entry as a Scheme, under its name. A Scheme that comes without a name takes its method's."""
+    if isinstance(methods, Scheme):
+        methods = [methods]
+    if isinstance(methods, list | tuple) and any(isinstance(entry, Scheme) for entry in methods):
+        names = [next(iter(named([getattr(entry, "method", entry)]))) for entry in methods]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"Two schemes are named {name}. Give a mapping from your own names to the schemes.")
+        methods = dict(zip(names, methods, strict=True))
+    return {name: entry if isinstance(entry, Scheme) else Scheme(entry) for name, entry in named(methods).items()}
+
+
+class Traits(NamedTuple):
+    """What a method's designs are like. They are read from one design, since a user's function does not say."""
+
+    has_modulo: bool
+    streams: tuple[int, ...]
+    tx_chains: int
+    rx_chains: int  # of the user with the most
+    rx_subband: int
+    has_own_margins: bool  # whether the adapter sets each user's margin
+    has_own_mcs: bool  # whether it sets the MCS itself, so that no margin has an effect
+
+
+@dataclass(eq=False)
+class Setup:
+    """A Scheme as it is run: its method as a module, and all of its parts."""
+
+    name: str
+    precoder: Precoder
+    link: Link
+    sounding: Sounding
+    forecaster: Forecaster
+    adapter: Adapter | None = None
+    receiver: OwnReceiver | None = None
+    fixed: Settings = field(default_factory=dict)  # the settings that are not to be tuned
+    traits: Traits = field(init=False)  # set once the first design is made
+    _variants: dict[tuple[Any, ...], Precoder] = field(default_factory=dict, init=False)
+
+    def precoder_for(self, settings: Settings) -> Precoder:
+        """The module with those of the `settings` that belong to the design. Each variant is made once."""
+        streams = settings.get("streams", max(self.precoder.system.user_streams))
+        loading = settings.get("loading")
+        if (streams, loading) not in self._variants:
+            variant = with_most_streams(self.precoder, streams)
+            if loading is not None:
+                variant = with_settings(variant, loading=loading)
+            self._variants[streams, loading] = variant
+        return self._variants[streams, loading]

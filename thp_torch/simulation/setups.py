@@ -1,0 +1,74 @@
+"""From the arguments of `simulate` to each scheme as it is run."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from thp_torch.channels.forecasting import forecast
+from thp_torch.simulation.best_shot import module_for
+from thp_torch.simulation.chain import decide
+from thp_torch.simulation.drops import DropSource
+from thp_torch.simulation.link_settings import Link
+from thp_torch.simulation.scheme import Scheme, Setup, Traits
+from thp_torch.simulation.settings import check_fixed
+from thp_torch.simulation.station import Decision
+from thp_torch.solvers.base import Precoder, options_of
+from thp_torch.studies.contenders import fitted_to
+from thp_torch.studies.sizes import Sizes
+
+
+def sizes_for(system: Any, channels: Any, schemes: Iterable[Scheme]) -> Sizes:
+    """Those that were asked for; by default a Scenario's, or those of a module among the methods."""
+    modules = [scheme.method for scheme in schemes if isinstance(scheme.method, Precoder)]
+    return Sizes.of(system, getattr(channels, "system", None), modules[0].system if modules else None)
+
+
+def setup_for(
+    name: str,
+    scheme: Scheme,
+    source: DropSource,
+    link: Link,
+    asked_sizes: Iterable[str],
+    options: Mapping[str, Any],
+    network: Any = None,
+) -> Setup:
+    """`scheme` must leave no part out, and hold its adapter as a module or a function. `link` is the call's."""
+    own_link = scheme._link_within(link)
+    module = module_for(scheme.method, source.system, own_link, options, network)
+    module = fitted_to(module, source.system, asked_sizes)
+    if module.system.channel_shape != source.system.channel_shape:
+        raise ValueError(f"{name} is for {module.system}, but the link has {source.system}. Give it as `system`.")
+    assert scheme.forecaster is not ...
+    assert scheme.receiver is not ...
+    assert scheme.adapter is not ...
+    assert not isinstance(scheme.adapter, str | os.PathLike)
+    return Setup(
+        name,
+        module,
+        own_link,
+        source.sounding_of(own_link),
+        scheme.forecaster or forecast,
+        scheme.adapter,
+        scheme.receiver,
+        check_fixed(scheme.settings or {}),
+    )
+
+
+def read_traits(setups: Iterable[Setup], source: DropSource, snr_db: float) -> None:
+    """Set the `traits` of each from its design for one drop. A fault in its parts also shows here, early."""
+    chunk = source.chunk(range(1), for_tuning=True)
+    for setup in setups:
+        setup.traits = _traits(setup, decide(setup, chunk, snr_db, settings={}))
+
+
+def _traits(setup: Setup, decision: Decision) -> Traits:
+    design = decision.design
+    return Traits(
+        has_modulo=design.modulo or options_of(setup.precoder).feedback == "auto",
+        streams=design.streams,
+        tx_chains=design.tx_analog.shape[-1],
+        rx_chains=design.rx_analog.shape[-2],
+        rx_subband=design.rx_subband,
+        has_own_margins=bool(decision.mcs.own_margins_db.any()),
+        has_own_mcs=decision.mcs.dictated is not None,
+    )
