@@ -60,6 +60,15 @@ def test_code_blocks_carry_their_rate_to_the_right_user(code_rate):
     assert torch.equal(damaged.data_bits, whole.data_bits * (damaged.lost_blocks == 0))
 
 
+def test_a_low_rate_is_coded_and_not_merely_repeated():
+    """At this SNR a code of rate 1/5 loses a third of its blocks. One of rate 0.29 with repetition loses 60 %."""
+    snr = 10 ** (-3.5 / 10)
+    mcs = SentMCS(torch.full((120, 1), 4), torch.full((120, 1), 0.2))
+    blocks = transport.CodeBlocks(torch.ones(120, 1, 320, dtype=torch.bool), (1,), mcs, generator())
+    llrs = 2 * snr * (2 * blocks.bits - 1) + 2 * snr**0.5 * torch.randn_like(blocks.bits)
+    assert 0.1 < blocks.decode(llrs).lost_blocks.mean() < 0.45
+
+
 @pytest.mark.parametrize("method", ["unfolded-link", "zf"])
 def test_the_tunings_estimate_agrees_with_decoded_bits(method):
     link = thp.Link(subcarriers=24, subband=24, soundings=4, speed_kmh=5)

@@ -12,7 +12,7 @@ from thp_torch.simulation.adaptation.margins import SentMCS
 from thp_torch.sionna.models import sionna_phy
 
 BLOCK_SYMBOLS = 320  # about 2,400 coded bits at 256-QAM, for which the MCS's thresholds were fitted
-LOWEST_CODE_RATE = 0.29  # that Sionna's encoder takes; a lower rate repeats its coded bits
+STRONGEST_EXPANSION = 5  # NR's lowest code rate is 1/5; a lower rate repeats its coded bits
 FEWEST_DATA_BITS = 12  # that Sionna's encoder takes
 ITERATIONS = (8, 20)  # of belief propagation: a block that fails after the first number is decoded again
 
@@ -132,7 +132,7 @@ def _is_lost(code: Code, llrs: Tensor, data: Tensor) -> Tensor:
 
 def _codeword_length(code: Code) -> int:
     """The coded bits before any are repeated."""
-    most_symbols = math.floor(code.data_bits / LOWEST_CODE_RATE / code.bits_per_symbol)
+    most_symbols = STRONGEST_EXPANSION * code.data_bits // code.bits_per_symbol
     return min(code.coded_bits, most_symbols * code.bits_per_symbol)
 
 
