@@ -18,6 +18,8 @@ from thp_torch.support.importing import is_reference
 from thp_torch.system import System
 
 ITERATIONS = 24  # of the accelerated methods; more gain little on a link with old CSI
+SUBBAND_ITERATIONS = 48  # with a shared precoder, whose rounds count among them
+SLOWER_METHODS = {"bcd": 300, "linear": 300, "wmmse": 100, "omp": 100, "pe-altmin": 100}  # with their iterations
 
 
 def module_for(method: Any, system: System, link: Link, options: Mapping[str, Any], network: Any = None) -> Precoder:
@@ -36,15 +38,13 @@ def module_for(method: Any, system: System, link: Link, options: Mapping[str, An
 
 def _best_options(method: Any, link: Link, options: Mapping[str, Any]) -> dict[str, Any]:
     """The method takes those of them that it has."""
-    best: dict[str, Any]
-    if options.get("subband", 1) > 1 or (isinstance(method, str) and method == "wmmse"):
-        best = {"objective": "rate", "subband": max(2, link.subband // 2), "iterations": 2 * ITERATIONS}
-    else:
-        best = {"objective": "throughput", "rx_subband": link.subband, "iterations": ITERATIONS}
-    best["mcs_table"] = link.mcs_table
-    is_named = isinstance(method, str | os.PathLike) and not is_reference(method)
-    if not is_named:
-        del best["iterations"]
+    best: dict[str, Any] = {"objective": "throughput", "rx_subband": link.subband, "mcs_table": link.mcs_table}
+    iterations = ITERATIONS
+    if options.get("subband", 1) > 1:  # it can be combined with neither
+        best = {"objective": "rate"}
+        iterations = SUBBAND_ITERATIONS
+    if isinstance(method, str | os.PathLike) and not is_reference(method):
+        best["iterations"] = SLOWER_METHODS.get(str(method), iterations)
     return best
 
 
