@@ -3,7 +3,7 @@
 python train/remake.py unfolded
 python train/remake.py unfolded-ser --seed 1    # another seed stays in runs/
 
-A stopped run goes on when the command is given again, unless the config or the library has changed since.
+A stopped run resumes when the command is given again, unless the config or the library has changed since.
 """
 
 import argparse

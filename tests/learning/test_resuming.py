@@ -1,4 +1,4 @@
-"""A run goes on exactly where it stopped, and never from something else."""
+"""A run resumes exactly where it stopped, and never from something else."""
 
 import os
 import random

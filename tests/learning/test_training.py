@@ -121,9 +121,9 @@ def test_a_stopped_run_ends_with_the_weights_of_an_unbroken_one(tmp_path, cli):
         process.send_signal(stop)
         said = process.communicate(timeout=120)[1]
         assert process.returncode != 0
-        assert stop == signal.SIGKILL or f"go on from step {saved()}" in said
+        assert stop == signal.SIGKILL or f"resume from step {saved()}" in said
         assert before < saved() < 60
-    assert "Going on" in cli(*command, resume.parent)[1]
+    assert "Resuming" in cli(*command, resume.parent)[1]
     events = EventAccumulator(str(tmp_path / "broken/tensorboard")).Reload()
     for curve in ("train/loss", "train/learning_rate"):
         steps = [event.step for event in events.Scalars(curve)]
@@ -244,7 +244,7 @@ def test_a_run_under_the_home_folder_resumes_and_slurm_resumes_no_other(tmp_path
     (tmp_path / "c.yaml").write_text(CONFIG)
     (tmp_path / "hpc_ckpt_1.ckpt").write_text("another run's")
     command = ["train", "--config", "c.yaml", "--steps", 2, "--out=~/run"]
-    assert ["Going on" in cli(*command)[1] for _ in range(2)] == [False, True]
+    assert ["Resuming" in cli(*command)[1] for _ in range(2)] == [False, True]
     assert (tmp_path / "home/run/best.safetensors").exists()
     monkeypatch.setenv("SLURM_NTASKS", "3")
     assert "SLURM runs 3 tasks" in cli("train", "--config", "c.yaml", "--devices", 2)[2]

@@ -162,7 +162,7 @@ def test_pickled_data_works_as_new_data_does(tmp_path):
 def test_an_interrupted_run_ends_as_it_would_have(release, run, tmp_path, cli):
     folder = Path(shutil.copytree(release / run, tmp_path / run))
     status, out, _ = cli("train", "--config", folder / "config.yaml", "--out", folder)
-    assert (status, "Going on" in out) == (0, True)
+    assert (status, "Resuming" in out) == (0, True)
     found, expected = torch.load(folder / "resume.ckpt")["state_dict"], torch.load(folder / "unbroken.pt")
     layers = own.Gained if release in (THIRD, FOURTH) and run == "run" else None
     best = thp.precoder(folder / "best.safetensors", SMALL, network=layers).state_dict()

@@ -232,7 +232,7 @@ def test_the_main_job_on_the_command_line(tmp_path, monkeypatch, cli):
         "network: {layers: 2, iteration: beside:Stateful}\nloss: beside:worst_stream\nsteps: 2"
     )
     assert cli("train", "--config", "c.yaml", "--channels", "h.npy", "--out", "mine")[0] == 0
-    assert "Going on" in cli("train", "--config", "c.yaml", "--channels", "h.npy", "--out", "mine")[1]
+    assert "Resuming" in cli("train", "--config", "c.yaml", "--channels", "h.npy", "--out", "mine")[1]
     command = [
         "benchmark",
         "--channels",

@@ -134,7 +134,8 @@ def _scaled_by_sensitivity(network: nn.Module, csi: CSI, loss: Callable[[Outcome
     if not value.requires_grad:
         return value
     (gradient,) = torch.autograd.grad(value, probe, retain_graph=True, materialize_grads=True)
-    size, sensitivity = (x.reshape(*csi.sample_shape, -1).norm(dim=-1) for x in (probe.detach(), gradient))
+    size = probe.detach().reshape(*csi.sample_shape, -1).norm(dim=-1)
+    sensitivity = gradient.reshape(*csi.sample_shape, -1).norm(dim=-1)
     factors = _factors((size * sensitivity).nan_to_num(torch.nan, torch.nan), clip)
 
     def scaled(gradient: Tensor | None) -> Tensor | None:

@@ -132,10 +132,10 @@ class ChannelData(lightning.LightningDataModule):
     def val_dataloader(self) -> DataLoader[Any]:
         generator = seeded(VALIDATION)
         if self.validation_channels is None:
-            sets = [
-                (s, self._sample(s, round(VALIDATION_DRAWS * max(s.weight, 1) / s.subcarriers) or 1, generator))
-                for s in self.scenarios
-            ]
+            sets = []
+            for scenario in self.scenarios:
+                count = max(1, round(VALIDATION_DRAWS * max(scenario.weight, 1) / scenario.subcarriers))
+                sets.append((scenario, self._sample(scenario, count, generator)))
         else:
             sets = [(self.scenarios[0], chunk) for chunk in self.validation_channels.split(VALIDATION_CHUNK)]
         batches: Any = [
@@ -165,7 +165,8 @@ class ChannelData(lightning.LightningDataModule):
     def _picked(self, channels: Tensor, picks: Tensor, generator: torch.Generator) -> Tensor:
         """These samples; of wideband ones, each with its own draw of subcarriers."""
         subcarriers = channels.shape[-4] if self._is_wideband(channels) else 1
-        if (count := self.drawn_subcarriers(subcarriers)) == subcarriers:
+        count = self.drawn_subcarriers(subcarriers)
+        if count == subcarriers:
             return channels[picks]
         size = min(self.subband, subcarriers)  # whole groups are drawn, as their subcarriers must stay neighbours
         groups = torch.rand(len(picks), subcarriers // size, generator=generator).topk(max(1, count // size)).indices
@@ -175,9 +176,8 @@ class ChannelData(lightning.LightningDataModule):
     def _with_levels(self, scenario: Scenario, channel: Tensor, generator: torch.Generator) -> Batch:
         wideband = self._is_wideband(channel)
         shape = (len(channel), 1) if wideband else (len(channel),)
-        snr_db, error_std = (
-            low + (high - low) * torch.rand(shape, generator=generator) for low, high in (self.snr_db, self.error_std)
-        )
+        snr_db = _uniform(self.snr_db, shape, generator)
+        error_std = _uniform(self.error_std, shape, generator)
         if scenario.exact_csi:
             error_std = error_std * (torch.rand(shape, generator=generator) >= scenario.exact_csi)
         hints = {"blocked_users_reported": self.blocked_users_reported}
@@ -212,6 +212,11 @@ class ChannelData(lightning.LightningDataModule):
         return channels[shuffled[held:]], channels[shuffled[:held]]
 
 
+def _uniform(ends: tuple[float, float], shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    low, high = ends
+    return low + (high - low) * torch.rand(shape, generator=generator)
+
+
 def batches_done(trainer: lightning.Trainer) -> int:
     """How many batches have been trained on. With gradient accumulation that is more than `global_step`."""
     return trainer.fit_loop.epoch_loop.batch_progress.total.processed  # type: ignore[attr-defined]
@@ -228,7 +233,8 @@ class _Epoch:
 
     def __iter__(self) -> Iterator[Batch]:
         trainer = self.data.trainer
-        rank, first = (trainer.global_rank, batches_done(trainer)) if trainer else (0, 0)
-        first = 0 if getattr(trainer, "overfit_batches", 0) else first
+        rank = trainer.global_rank if trainer else 0
+        repeats_batches = getattr(trainer, "overfit_batches", 0)
+        first = batches_done(trainer) if trainer and not repeats_batches else 0
         for index in range(len(self)):
             yield self.data.batch(rank, first + index)

@@ -80,7 +80,7 @@ def loss_for(network: nn.Module) -> str:
     if trained_for not in LOSSES:  # a file never causes an import
         warnings.warn(
             f"This network was trained for {trained_for}, but no loss is named, so it now lowers the MSE. Name that "
-            'loss to go on with it, or "mse" to say that this is meant.',
+            'loss to continue with it, or "mse" to say that this is meant.',
             stacklevel=3,
         )
     return trained_for if trained_for in LOSSES else "mse"

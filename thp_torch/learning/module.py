@@ -2,12 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
-from dataclasses import asdict
+from collections.abc import Callable
 from typing import Any
 
-import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.tuner.lr_finder import _LRCallback
@@ -21,24 +18,36 @@ from thp_torch.files.access import PathLike
 from thp_torch.learning.clipping import MOST_OVER_MEDIAN, Outcome, clipped_loss
 from thp_torch.learning.data import Batch, batches_done
 from thp_torch.learning.losses import EVERY_LAYER, NOT_NAMED, OwnLoss, checked_loss, loss_for, mean_loss
-from thp_torch.learning.snapshots import in_present_order, restored, saved_places, snapshot
+from thp_torch.learning.snapshots import restored, snapshot
+from thp_torch.learning.state import TrainingState
 from thp_torch.learning.validation import EXACT, MEASURE, Summary, curve_name, reference_for, score_names, summed_scores
 from thp_torch.link.receivers import Receivers, check_receivers
 from thp_torch.solvers.custom import on_system
 from thp_torch.solvers.saving.checkpoints import write_checkpoint
-from thp_torch.solvers.saving.weights import fit_layers
 from thp_torch.support.checks import check_number
-from thp_torch.support.importing import reference_to
 from thp_torch.support.modules import evaluating, has_lazy_weights
 from thp_torch.support.tensors import check_device
 from thp_torch.support.threads import threads_for
-from thp_torch.system import System
 
 GRADIENT_NORM = 0.05  # keeps one scenario of a mixture from outweighing the others
-WARM_UP = 0.1
-# These are in the state_dict, but are no buffers: weight averaging would average them.
-RECORDS = ("best_weights", "best_loss", "skipped_steps")
-SETTINGS = ("loss", "learning_rate", "layer_weight", "clip", "receivers")
+WARM_UP = 0.1  # of the steps
+ADAM_BETAS = (0.9, 0.99)
+
+
+def training_loss(
+    loss: str | OwnLoss,
+    batch: Batch,
+    outcome: Outcome,
+    receivers: Receivers,
+    layer_weight: float,
+    draws: torch.Generator,
+) -> Tensor:
+    """What a step lowers: the loss on the link, and the term that gives every layer a gradient."""
+    design, truth = batch.on_the_link(outcome.design, receivers, draws)
+    value = mean_loss(loss, design, truth, draws)
+    if outcome.objectives is None:
+        return value
+    return value + layer_weight * outcome.objectives[..., 1:].log().mean()
 
 
 def initialise_lazy_weights(network: nn.Module, batch: Callable[[], Batch]) -> None:
@@ -57,7 +66,7 @@ def check_precision(precision: object) -> None:
         )
 
 
-class PrecoderTraining(lightning.LightningModule):
+class PrecoderTraining(TrainingState):
     r"""A Lightning module that trains `network`, which is any module from CSI to Design.
 
     Its batches come from `ChannelData`, or are a CSI. For a network of L layers, whose iterates have the sum MSE J, it
@@ -86,15 +95,6 @@ class PrecoderTraining(lightning.LightningModule):
     'rate'
     """
 
-    # in a pickle of release 0.1
-    layer_weight = EVERY_LAYER
-    clip = MOST_OVER_MEDIAN
-    receivers: Receivers = "designed"  # in one of release 0.2
-    _loaded_criterion: dict[str, Any] | None = None  # that of loaded best weights, if it is not this module's
-    best_weights: Tensor
-    best_loss: Tensor
-    skipped_steps: Tensor
-
     def __init__(
         self,
         network: nn.Module,
@@ -105,99 +105,29 @@ class PrecoderTraining(lightning.LightningModule):
         clip: float = MOST_OVER_MEDIAN,
         receivers: Receivers = "designed",
     ) -> None:
-        super().__init__()
         if not isinstance(network, nn.Module) or next(network.parameters(), None) is None:
             raise TypeError(f"Only a network with weights can be trained; got {type(network).__name__}.")
-        self.network = network
+        super().__init__(network)
         self.loss = checked_loss(loss_for(network) if loss is NOT_NAMED else loss)
         self.learning_rate = check_number("learning_rate", learning_rate, 0, strict=True)
         self.layer_weight = check_number("layer_weight", layer_weight, 0)
         self.clip = check_number("clip", clip, 0, strict=True)
         self.receivers = check_receivers(receivers)
-        self.best_weights = snapshot(network)
-        self.best_loss = torch.tensor(math.inf)
-        self.skipped_steps = torch.tensor(0)
         self._earlier_best: Tensor | None = None  # of an earlier fit, still to be judged on this one's data
-        self._unvalidated_steps = self._batch_entries = 0
-        self._start_afresh()
-
-    def _start_afresh(self) -> None:
-        self.summary = Summary()
-        self._scores: list[Tensor] = []
-        self._references: dict[int, tuple[str, Tensor]] = {}  # the name and the scores of each batch's
-        self._validated_weights = self.best_weights
-        self._system: System | None = None  # of the first validation batch
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "summary" not in state:  # a pickle of release 0.2 or earlier
-            vars(self).update({name: self._buffers.pop(name) for name in RECORDS})
-            self._start_afresh()
+        self._unvalidated_steps = 0
+        self._batch_entries = 0
 
     def save(self, path: PathLike, config: str = "") -> None:
         """Write the best validated weights, or the present ones if none were validated."""
-        is_validated = bool(self.best_loss.isfinite())
-        loss = ((is_validated and self._loaded_criterion) or self._criterion())["loss"]
-        if is_validated and self._unvalidated_steps:
+        if not self.best_loss.isfinite():
+            write_checkpoint(self.network, path, config, self._criterion()["loss"], self._system)
+            return
+        if self._unvalidated_steps:
             message = f"The last {self._unvalidated_steps} steps were not validated, so {path} is without them."
             warnings.warn(f"{message} thp.save_checkpoint(training.network, path) writes those.", stacklevel=2)
-        with restored(self.network, self.best_weights) if is_validated else nullcontext():
-            write_checkpoint(self.network, path, config, loss, self._system)
-
-    def _criterion(self) -> dict[str, Any]:
-        """What `best_loss` is a figure of."""
-        return {
-            "loss": self.loss if isinstance(self.loss, str) else reference_to(self.loss),
-            "receivers": self.receivers,
-        }
-
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        destination.update({prefix + name: getattr(self, name) for name in RECORDS})
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        missing_keys = arguments[2]
-        for name in RECORDS:
-            if (saved := state_dict.pop(prefix + name, None)) is None:
-                missing_keys.append(prefix + name)
-            elif name == "best_weights":
-                self.best_weights = in_present_order(saved, self.network, network_state(state_dict, prefix)).clone()
-            else:
-                setattr(self, name, saved.cpu().clone())
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["summary"] = asdict(self.summary)
-        checkpoint["criterion"] = self._loaded_criterion or self._criterion()
-        # `load_from_checkpoint` makes the module from these. A user's loss is left out: a file never causes an import.
-        settings = {name: getattr(self, name) for name in SETTINGS if not callable(getattr(self, name))}
-        settings |= {"loss": str(self.loss)} if isinstance(self.loss, str) else {}
-        checkpoint["hyper_parameters"] = checkpoint.get("hyper_parameters", {}) | settings
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Put each of Adam's moments on its own weight, whatever order the weights had when they were saved."""
-        self.summary = Summary(**checkpoint.get("summary", {}))
-        self._note_criterion(checkpoint.get("criterion"))
-        weights = network_state(checkpoint["state_dict"])
-        fit_layers(self.network, list(weights))
-        places = saved_places(self.network, weights).values()
-        for optimizer in checkpoint.get("optimizer_states", []):
-            for group in optimizer["param_groups"]:
-                if len(group["params"]) == len(places):
-                    group["params"] = [group["params"][place] for place in places]
-
-    def _note_criterion(self, saved: dict[str, Any] | None) -> None:
-        """If the saved best weights were judged otherwise than this module would, they keep their own label."""
-        if saved is None and self._trainer is None:  # `load_from_checkpoint`, of release 0.3 or earlier
-            saved = {"loss": getattr(self.network, "trained_for", None), "receivers": None}
-        self._loaded_criterion = None if saved == self._criterion() else saved
-        if self._loaded_criterion is not None:
-            then = "that it does not name" if self._loaded_criterion["receivers"] is None else saved
-            warnings.warn(
-                f"The checkpoint was trained with settings {then}, and this module has {self._criterion()}. Give "
-                "`loss` and `receivers` to go on as before. The next fit judges its best weights anew.",
-                stacklevel=2,
-            )
+        criterion = self._loaded_criterion or self._criterion()
+        with restored(self.network, self.best_weights):
+            write_checkpoint(self.network, path, config, criterion["loss"], self._system)
 
     def setup(self, stage: str) -> None:
         check_precision(self.trainer.precision)
@@ -218,20 +148,23 @@ class PrecoderTraining(lightning.LightningModule):
     def on_train_start(self) -> None:
         """A finished run has saved a learning rate of zero. When it is extended, the longer schedule sets it."""
         for config in self.trainer.lr_scheduler_configs:
-            if isinstance(schedule := config.scheduler, torch.optim.lr_scheduler.LambdaLR):
+            schedule = config.scheduler
+            if isinstance(schedule, torch.optim.lr_scheduler.LambdaLR):
                 for group, factor in zip(schedule.optimizer.param_groups, schedule.lr_lambdas, strict=True):
                     group["lr"] = group["initial_lr"] * factor(schedule.last_epoch)
 
     def configure_optimizers(self) -> Any:
         if not any(weights.requires_grad for weights in self.network.parameters()):
             raise ValueError("All of the network's weights are frozen. Call network.requires_grad_(True).")
-        optimizer = torch.optim.Adam(self.network.parameters(), self.learning_rate, betas=(0.9, 0.99))
+        optimizer = torch.optim.Adam(self.network.parameters(), self.learning_rate, betas=ADAM_BETAS)
         total = self.trainer.estimated_stepping_batches
 
         def rate(step: int) -> float:
             if not 0 < total < math.inf:
                 return 1.0
-            return min((step + 1) / (WARM_UP * total), (1 + math.cos(math.pi * min(step / total, 1))) / 2)
+            warm_up = (step + 1) / (WARM_UP * total)
+            cosine_decay = (1 + math.cos(math.pi * min(step / total, 1))) / 2
+            return min(warm_up, cosine_decay)
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
@@ -243,10 +176,11 @@ class PrecoderTraining(lightning.LightningModule):
 
     def backward(self, loss: Tensor, *arguments: Any, **named: Any) -> None:
         """Only as far as the weights. The clipping may have asked for a gradient in the channel, and has had it."""
-        optimised = (
-            weights for each in self.trainer.optimizers for group in each.param_groups for weights in group["params"]
-        )
-        wanted = [weights for weights in dict.fromkeys((*self.parameters(), *optimised)) if weights.requires_grad]
+        candidates = list(self.parameters())
+        for optimizer in self.trainer.optimizers:
+            for group in optimizer.param_groups:
+                candidates += group["params"]
+        wanted = [weights for weights in dict.fromkeys(candidates) if weights.requires_grad]
         super().backward(loss, *arguments, **{"inputs": wanted} | named)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
@@ -259,7 +193,8 @@ class PrecoderTraining(lightning.LightningModule):
         initialise_lazy_weights(self.network, lambda: batch)
 
         def total_loss(outcome: Outcome) -> Tensor:
-            return self._total_loss(self.loss, batch, outcome, seeded(batches_done(self.trainer)))
+            draws = seeded(batches_done(self.trainer))
+            return training_loss(self.loss, batch, outcome, self.receivers, self.layer_weight, draws)
 
         try:
             with on_system(self.network, system):
@@ -277,12 +212,6 @@ class PrecoderTraining(lightning.LightningModule):
             # `lr_find` stops when the loss is four times its best, which needs a positive one. The gradient stays.
             return loss - loss.detach() + loss.detach().exp() if isinstance(self.loss, str) else loss
         return loss
-
-    def _total_loss(self, loss: str | OwnLoss, batch: Batch, outcome: Outcome, draws: torch.Generator) -> Tensor:
-        value = mean_loss(loss, *batch.on_the_link(outcome.design, self.receivers, draws), draws)
-        if outcome.objectives is None:
-            return value
-        return value + self.layer_weight * outcome.objectives[..., 1:].log().mean()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         self._unvalidated_steps += 1
@@ -312,23 +241,25 @@ class PrecoderTraining(lightning.LightningModule):
         self.log("validation/measure", scores[MEASURE], sync_dist=True)
         self.log("step", float(self.global_step), sync_dist=True)
         self.log("train/skipped_steps", float(self.skipped_steps), sync_dist=True)
-        # validate() may be on other data
         curves = {"network": scores}
-        is_fitting = self.trainer.state.fn == "fit"
+        is_fitting = self.trainer.state.fn == "fit"  # validate() may be on other data
         if is_fitting:
             self._compete(scores, self._validated_weights)
         if self._references:
-            names, each = zip(*self._references.values(), strict=True)
-            reference = curves["exact_bcd" if all(EXACT in name for name in names) else "reference"] = self._mean(
-                list(each)
-            )
+            names = {name for name, _ in self._references.values()}
+            reference = self._mean([batch_scores for _, batch_scores in self._references.values()])
+            is_exact = all(EXACT in name for name in names)
+            curves["exact_bcd" if is_exact else "reference"] = reference
             if is_fitting:
+                exact_first = sorted(names, key=lambda name: EXACT not in name)
                 self.summary.reference = reference[MEASURE]
-                self.summary.reference_name = " or, where that does not suit, ".join(
-                    sorted({*names}, key=lambda x: EXACT not in x)
-                )
+                self.summary.reference_name = " or, where that does not suit, ".join(exact_first)
+        self._plot(curves)
+
+    def _plot(self, curves: dict[str, dict[str, float]]) -> None:
+        """In TensorBoard, each score of the network beside that of the reference."""
         if isinstance(self.logger, TensorBoardLogger):
-            for score in scores:
+            for score in curves["network"]:
                 points = {name: curve[score] for name, curve in curves.items()}
                 title = MEASURE if score == MEASURE else f"{score}_loss"
                 self.logger.experiment.add_scalars(title, points, self.global_step)
@@ -351,14 +282,16 @@ class PrecoderTraining(lightning.LightningModule):
 
     def _compete(self, scores: dict[str, float], weights: Tensor) -> None:
         """Keep `weights` if their validation loss is the best so far."""
-        self._unvalidated_steps, loss = 0, scores[curve_name(self.loss)]
+        self._unvalidated_steps = 0
+        loss = scores[curve_name(self.loss)]
         if self.global_step == 0:
             self.summary.start = scores[MEASURE]
         if loss < self.best_loss:
             with torch.inference_mode(False):
                 self.best_weights = weights
                 self.best_loss = torch.tensor(loss)
-            self.summary.best, self.summary.best_step = scores[MEASURE], self.global_step
+            self.summary.best = scores[MEASURE]
+            self.summary.best_step = self.global_step
 
     @torch.no_grad()
     def _validate(self) -> dict[str, float]:
@@ -388,9 +321,3 @@ class PrecoderTraining(lightning.LightningModule):
     def _mean(self, scores: list[Tensor]) -> dict[str, float]:
         *sums, count = self.trainer.strategy.reduce(torch.stack(scores).sum(0), reduce_op="sum").tolist()
         return {name: total / count for name, total in zip(score_names(self.loss), sums, strict=True)}
-
-
-def network_state(state_dict: Mapping[str, Any], prefix: str = "") -> dict[str, Tensor]:
-    """The network's part of this module's state_dict."""
-    start = f"{prefix}network."
-    return {key.removeprefix(start): value for key, value in state_dict.items() if key.startswith(start)}

@@ -13,6 +13,7 @@ from thp_torch.learning.config import TrainConfig
 from thp_torch.learning.losses import GAINS, loss_for
 from thp_torch.learning.resuming import RESULT, RESUME, SavedRun
 from thp_torch.methods import is_checkpoint, precoder
+from thp_torch.solvers.base import configure
 from thp_torch.solvers.custom import built, is_layer_class
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.solvers.own_analog import OwnAnalog
@@ -43,7 +44,8 @@ def network_of(config: TrainConfig, own: Any, system: System, saved: SavedRun | 
     inner = uncompiled(network)
     options = config.options()
     if isinstance(inner, Unfolded | OwnAnalog):
-        inner._configure(**({"objective": config.loss} if config.loss in GAINS else {}) | options)
+        implied = {"objective": config.loss} if config.loss in GAINS else {}
+        configure(inner, **(implied | options))
     elif options:
         raise ValueError(f"{min(options)} is for an Unfolded network. Set that of your own precoder where you make it.")
     return network
@@ -95,7 +97,7 @@ def _trained(init: str, own: Any, system: System, saved: SavedRun | None) -> nn.
     began_as = saved.config.network if saved and own is None else None
     if saved and isinstance(began_as, Architecture) and not is_reference(began_as.iteration):
         network = began_as.network(system)  # what `init` names may have changed since the run began
-        network._configure(objective=saved.objective, feedback=saved.feedback)
+        configure(network, objective=saved.objective, feedback=saved.feedback)
         network.trained_for = saved.trained_for
         apply_settings(network, saved.settings or {}, RESUME)
         return network

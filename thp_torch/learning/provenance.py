@@ -1,4 +1,4 @@
-"""What a run was made from, so that it never goes on from something else.
+"""What a run was made from, so that it never resumes from something else.
 
 Data is known by its digest, and code by what it does: the loss and its gradient on a few fixed channels, at the saved
 weights and under a fixed seed.
@@ -17,7 +17,7 @@ from thp_torch.channels.scenarios import seeded
 from thp_torch.files.access import shipped
 from thp_torch.learning.clipping import outcome_of
 from thp_torch.learning.data import Batch, ChannelData
-from thp_torch.learning.module import PrecoderTraining
+from thp_torch.learning.module import PrecoderTraining, training_loss
 from thp_torch.solvers.custom import on_system
 from thp_torch.solvers.saving.digests import digest, library_digest, weights_digest
 from thp_torch.solvers.saving.probe import runs_own_code
@@ -66,18 +66,20 @@ class Provenance:
         if not self.has_own_code:
             return None
         with own_draws():
-            network, loss = (_copy_on_cpu(part, self.is_double) for part in (self.module.network, self.module.loss))
+            network = _copy_on_cpu(self.module.network, self.is_double)
+            loss = _copy_on_cpu(self.module.loss, self.is_double)
         for name, part in (("network.", network), ("loss.", loss)):
             if weights is not None and isinstance(part, nn.Module):
-                load_weights(
-                    part, {key.removeprefix(name): x for key, x in weights.items() if key.startswith(name)}, source
-                )
+                own_weights = {key.removeprefix(name): x for key, x in weights.items() if key.startswith(name)}
+                load_weights(part, own_weights, source)
         batches = [self.data.trial_batch(scenario, PROBE_SAMPLES) for scenario in self.data.scenarios]
         batches = [batch.to(torch.complex128) if self.is_double else batch for batch in batches]
-        first, second = (self._tried(network.train(), loss, batches) for _ in range(2))
+        first = self._tried(network.train(), loss, batches)
+        second = self._tried(network.train(), loss, batches)
         return None if _differing(first, second, {}) else first
 
     def _tried(self, network: nn.Module, loss: Any, batches: list[Batch]) -> Probe:
+        module = self.module
         named = sorted(((plain_name(name), x) for name, x in network.named_parameters()), key=lambda pair: pair[0])
         weights = [x for _, x in named if x.requires_grad]
         buffers = [(x, x.clone()) for x in network.buffers()]
@@ -86,37 +88,40 @@ class Provenance:
         with own_draws(0), threads_for(0), torch.enable_grad(), warnings.catch_warnings(action="ignore"):
             for batch in batches:
                 with on_system(network, batch.system), suppress(FloatingPointError):
-                    losses.append(self.module._total_loss(loss, batch, outcome_of(network, batch.csi), seeded(0)))
-                    if losses[-1].requires_grad and weights:
-                        gradients += torch.autograd.grad(losses[-1], weights, materialize_grads=True)
+                    outcome = outcome_of(network, batch.csi)
+                    value = training_loss(loss, batch, outcome, module.receivers, module.layer_weight, seeded(0))
+                    losses.append(value)
+                    if value.requires_grad and weights:
+                        gradients += torch.autograd.grad(value, weights, materialize_grads=True)
         for buffer, before in buffers:  # such as running statistics
             buffer.detach().copy_(before)
-        return {
-            name: torch.cat([torch.zeros(1), *(x.detach().to(torch.complex128).flatten() for x in parts)]).nan_to_num()
-            for name, parts in (("loss", losses), ("gradient", gradients))
-        }
+        return {"loss": _joined(losses), "gradient": _joined(gradients)}
 
     def check(self, saved: Mapping[str, Any] | None, weights: Mapping[str, Tensor], file: Path) -> None:
-        """Refuse to go on from the run in `file` if it was made from something else. Warn of what cannot be told."""
+        """Refuse to resume the run in `file` if it was made from something else. Warn of what cannot be told."""
         out = file.parent
         own_code = ["your code"] if self.has_own_code else []
         if saved is None:
             _warn_of_doubt(out, [*self.files, *own_code], "an earlier release began it, and kept no record")
             return
-        if changed := [name for name, now in self.files.items() if saved["files"].get(name, now) != now]:
+        changed = [name for name, now in self.files.items() if saved["files"].get(name, now) != now]
+        if changed:
             _refuse(out, f"there is a change in {'; '.join(changed)}")
         _warn_of_doubt(out, [name for name in saved["files"] if name not in self.files], "that file is not there")
         is_same_library = saved["library"] == self.versions["library"]
         if "probe" not in saved:
             _warn_of_doubt(out, own_code, "an earlier release began it")
-        elif (now := self.probe(weights, str(file))) is None or saved["probe"] is None:
-            _warn_of_doubt(out, own_code, "it does not give the same result twice, even under one seed")
-        elif changed := _differing(
-            saved["probe"], now, {} if saved["machine"] == self.versions["machine"] else OTHER_MACHINE
-        ):
-            if is_same_library:
-                _refuse(out, f"your code, or a value that it reads, now gives another {' and '.join(changed)}")
-            _warn_of_doubt(out, own_code, "it gives other results, which may come from the new thp_torch")
+        else:
+            now = self.probe(weights, str(file))
+            if now is None or saved["probe"] is None:
+                _warn_of_doubt(out, own_code, "it does not give the same result twice, even under one seed")
+            else:
+                tolerances = {} if saved["machine"] == self.versions["machine"] else OTHER_MACHINE
+                changed = _differing(saved["probe"], now, tolerances)
+                if changed and is_same_library:
+                    _refuse(out, f"your code, or a value that it reads, now gives another {' and '.join(changed)}")
+                if changed:
+                    _warn_of_doubt(out, own_code, "it gives other results, which may come from the new thp_torch")
         if not is_same_library:
             reason = "it began under other sources or shipped networks of thp_torch"
             _warn_of_doubt(out, ["the library's results"], reason)
@@ -127,6 +132,12 @@ class Provenance:
                 stacklevel=4,
             )
         self.first_weights = saved["first_weights"]
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    """One finite vector, which is not empty even if there are no parts."""
+    vectors = [part.detach().to(torch.complex128).flatten() for part in parts]
+    return torch.cat([torch.zeros(1), *vectors]).nan_to_num()
 
 
 def _copy_on_cpu(thing: Any, is_double: bool) -> Any:
@@ -153,6 +164,6 @@ def _warn_of_doubt(out: Path, names: list[str], reason: str) -> None:
     if names:
         warnings.warn(
             f"Cannot tell whether there is a change in {' or '.join(dict.fromkeys(names))} since the run in {out} "
-            f"began: {reason}. It goes on; if there is one, give --restart (restart=True).",
+            f"began: {reason}. It resumes; if there is one, give --restart (restart=True).",
             stacklevel=5,
         )

@@ -1,4 +1,4 @@
-"""A run's folder: the file from which a stopped run goes on, and the way to start again."""
+"""A run's folder: the file from which a stopped run resumes, and the way to start again."""
 
 import json
 import re
@@ -67,14 +67,16 @@ def saved_run(out: Path) -> SavedRun | None:
 
 
 def check_same_config(saved: TrainConfig, config: TrainConfig, out: Path) -> None:
-    """Refuse to go on with other settings. Only `steps` may differ, and only by being more."""
+    """Refuse to resume with other settings. Only `steps` may differ, and only by being more."""
     before = _without_modules(as_mapping(saved))
     now = _without_modules(as_mapping(config))
-    differing = [key for key in now if now[key] != before[key] and (key != "steps" or now[key] < before[key])]
+    differing = [key for key in now if now[key] != before[key]]
+    if config.steps > saved.steps:
+        differing.remove("steps")
     if differing == ["steps"]:
         raise ValueError(
             f"{out} holds a run with another config: it has {saved.steps} steps, and can be extended but not cut to "
-            f"{config.steps}. To go on, give --steps {saved.steps} or more. To train anew: {START_AGAIN}"
+            f"{config.steps}. To resume, give --steps {saved.steps} or more. To train anew: {START_AGAIN}"
         )
     if differing:
         raise ValueError(f"{out} holds a run with another config: it differs in {', '.join(differing)}. {START_AGAIN}")
@@ -92,8 +94,9 @@ def set_aside(out: Path, keep_result: bool = False) -> None:
 
     `keep_result` leaves a copy of the best weights behind, as the new run may start from them.
     """
-    # The file that marks a run goes last, so that a run which is half moved can still go on.
-    if parts := [out / name for name in (LOGS, RESULT, RESUME) if (out / name).exists()]:
+    # The file that marks a run goes last, so that a run which is half moved can still resume.
+    parts = [out / name for name in (LOGS, RESULT, RESUME) if (out / name).exists()]
+    if parts:
         folder = unused_path(out / SET_ASIDE)
         folder.mkdir()
         for part in parts:

@@ -17,7 +17,7 @@ from thp_torch.files.access import PathLike, check_writable
 from thp_torch.files.configs import as_mapping, dump_config
 from thp_torch.learning.config import TrainConfig, earlier_config, read_config
 from thp_torch.learning.data import ChannelData
-from thp_torch.learning.module import PrecoderTraining, check_precision, initialise_lazy_weights, network_state
+from thp_torch.learning.module import PrecoderTraining, check_precision, initialise_lazy_weights
 from thp_torch.learning.networks import as_recorded, init_digests, network_of, starts_from_own_result
 from thp_torch.learning.processes import Stopped, StopTogether, cluster_plugins, launched_sizes
 from thp_torch.learning.provenance import Provenance
@@ -36,6 +36,7 @@ from thp_torch.learning.resuming import (
 from thp_torch.learning.seeding import Seeding
 from thp_torch.learning.sizing import LESS_MEMORY, check_pilots_suffice, check_step_fits
 from thp_torch.learning.sources import data_of
+from thp_torch.learning.state import network_state
 from thp_torch.solvers.saving.architecture import Architecture
 from thp_torch.solvers.saving.weights import load_weights
 from thp_torch.support.memory import explaining_memory
@@ -48,7 +49,7 @@ def train(
 ) -> Path:
     """Train as `thp-torch train` does, and return the path of the checkpoint.
 
-    A run in `out` goes on, if its settings, channels and code are the same; more `steps` extend it. The caller's
+    A run in `out` resumes, if its settings, channels and code are the same; more `steps` extend it. The caller's
     random generators are left as they were.
 
     Args:
@@ -84,16 +85,21 @@ def train(
 
 def _settings(config: PathLike | Mapping[str, Any], changes: Mapping[str, Any], saved: SavedRun | None) -> TrainConfig:
     settings = read_config(config, changes)
-    then = earlier_config(config, changes)
-    if saved and then and replace(saved.config, network=then.network) == replace(then, loss=then.loss or "mse"):
+    earlier = earlier_config(config, changes)
+    if saved and earlier and _began_with(saved, earlier):
         warnings.warn(
-            f"The run goes on under `{config}` as release 0.1 shipped it, since it began so. For today's network, give "
+            f"The run resumes under `{config}` as release 0.1 shipped it, since it began so. For today's network, give "
             "--restart (restart=True).",
             stacklevel=3,
         )
-        settings = then
+        settings = earlier
     devices, nodes = launched_sizes(settings.devices, settings.nodes)
     return replace(settings, devices=devices, nodes=nodes)
+
+
+def _began_with(saved: SavedRun, config: TrainConfig) -> bool:
+    """Whether the run has this config. It has recorded the loss and the network, which a config may leave open."""
+    return replace(saved.config, network=config.network) == replace(config, loss=config.loss or "mse")
 
 
 def _run(config: TrainConfig, own: Mapping[str, Any], out: Path, saved: SavedRun | None, restart: bool) -> None:
@@ -137,7 +143,7 @@ def _prepare(out: Path, config: TrainConfig, saved: SavedRun | None, restart: bo
     """Say what happens to what the folder holds."""
     if saved:
         extended = f" The run is extended to {config.steps} steps." if config.steps > saved.config.steps else ""
-        print(f"Going on from step {saved.step} of {out / RESUME}.{extended}")
+        print(f"Resuming from step {saved.step} of {out / RESUME}.{extended}")
         if saved.step >= config.steps:
             print("That run is finished, so nothing is trained. Give more --steps to extend it, or --restart.")
     elif restart:
@@ -162,7 +168,7 @@ def _fit(
             trainer.fit(module, data, ckpt_path=out / RESUME if resume else None, weights_only=True)
         except (Stopped, SIGTERMException) as stop:
             words = (
-                f"Stopped at step {trainer.global_step}. Run the same command again to go on from step {saving.step}."
+                f"Stopped at step {trainer.global_step}. Run the same command again to resume from step {saving.step}."
             )
             raise stopping.ending(stop, words if trainer.is_global_zero else None) from None
         if trainer.is_global_zero:
@@ -171,7 +177,7 @@ def _fit(
             print(f"Wrote {out / RESULT}. For the curves: tensorboard --logdir {out / LOGS}")
             print(skipped + module.summary.words(module.loss, module.receivers))
         trainer.strategy.barrier()  # every rank may load the result when this returns
-    if stopping.received:  # too late to stop the run, but the program that called it must not go on
+    if stopping.received:  # too late to stop the run, but the program that called it must not continue
         words = f"Stopped after the last step. The run is finished, and {out / RESULT} is written."
         raise stopping.ending(Stopped(stopping.received), words if trainer.is_global_zero else None)
 

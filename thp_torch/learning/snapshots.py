@@ -11,7 +11,7 @@ from thp_torch.support.modules import has_lazy_weights
 
 def snapshot(network: nn.Module) -> Tensor:
     """A copy of the present values; empty while some are lazy."""
-    with torch.inference_mode(False):  # validation takes it, and training goes on with it
+    with torch.inference_mode(False):  # validation takes it, and training continues with it
         if has_lazy_weights(network):
             return torch.empty(0)
         numbers, counts = _values(network)
@@ -21,7 +21,8 @@ def snapshot(network: nn.Module) -> Tensor:
 def restore(network: nn.Module, vector: Tensor) -> None:
     """Undo `snapshot`. One that release 0.3 took ends before the integer buffers, which then stay as they are."""
     numbers, counts = _values(network)
-    *parts, rest = vector.split([*(sizes := [x.numel() for x in numbers]), len(vector) - sum(sizes)])
+    sizes = [x.numel() for x in numbers]
+    *parts, rest = vector.split([*sizes, len(vector) - sum(sizes)])
     for target, values in zip(numbers, parts, strict=True):
         target.copy_(values.view_as(target))
     if len(rest):
@@ -51,20 +52,21 @@ def saved_places(network: nn.Module, saved: Mapping[str, Tensor]) -> dict[str, i
     In release 0.2 that order depended on how the network was built. A state_dict's keys show what it was.
     """
     first_names = {name for name, _ in network.named_parameters()}  # a shared parameter has several
-    names = [
-        key
-        for prefix, part in network.named_modules()
-        for name, parameter in part._parameters.items()
-        if (key := f"{prefix}.{name}".lstrip(".")) in saved and (parameter is None or key in first_names)
-    ]
-    then = [key for key in saved if key in names]
-    return {key: then.index(key) for key in names}
+    names = []
+    for prefix, part in network.named_modules():
+        for name, parameter in part._parameters.items():
+            key = f"{prefix}.{name}".lstrip(".")
+            if key in saved and (parameter is None or key in first_names):
+                names.append(key)
+    saved_order = [key for key in saved if key in names]
+    return {key: saved_order.index(key) for key in names}
 
 
 def in_present_order(vector: Tensor, network: nn.Module, saved: Mapping[str, Tensor]) -> Tensor:
     """A `snapshot` that was taken of the network that saved this state_dict, for `network`."""
     places = saved_places(network, saved)
-    sizes = [saved[key].numel() * (1 + saved[key].is_complex()) for key in sorted(places, key=places.__getitem__)]
+    saved_parameters = [saved[key] for key in sorted(places, key=places.__getitem__)]
+    sizes = [x.numel() * (2 if x.is_complex() else 1) for x in saved_parameters]
     if sum(sizes) > len(vector):
         return vector
     *parameters, buffers = vector.split([*sizes, len(vector) - sum(sizes)])

@@ -41,7 +41,8 @@ def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, d
     data = ChannelData(system, channels, validation, wideband=wideband, **options)
     data.blocked_users_reported = True
     live = int(live_subcarriers(channels).sum()) if wideband else 1
-    if (drawn := data.drawn_subcarriers(live)) < live:
+    drawn = data.drawn_subcarriers(live)
+    if drawn < live:
         print(f"Each step draws {drawn} of a sample's {live} subcarriers (--subcarriers-per-step).")
     return data, digests
 

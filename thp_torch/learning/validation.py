@@ -12,7 +12,7 @@ from thp_torch.design import Design
 from thp_torch.learning.losses import GAINS, MEASURES, OwnLoss, mean_loss
 from thp_torch.link.receivers import Receivers, receivers_in_words
 from thp_torch.solvers.accelerated import Accelerated
-from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.base import Precoder, options_of
 from thp_torch.solvers.bcd import BCD, is_default_reference
 from thp_torch.solvers.options import Options
 from thp_torch.support.modules import uncompiled
@@ -24,7 +24,7 @@ EXACT = "exact BCD"
 STAND_IN = "accelerated"
 STAND_IN_ITERATIONS = 100
 WHERE_IT_PAYS = 'See "Where training pays" in docs/training.md.'
-NEXT_TO_NOTHING = 1e-3  # of the start's figure
+NEXT_TO_NOTHING = 1e-3  # of the result at the start
 
 
 def curve_name(loss: str | OwnLoss) -> str:
@@ -49,8 +49,8 @@ def reference_for(system: System, csi: CSI, loss: str | OwnLoss, network: nn.Mod
 
     It is linear if the network is, and shares what the network shares among subcarriers.
     """
-    options = getattr(uncompiled(network), "_options", None)
-    options = options if isinstance(options, Options) else Options()
+    network = uncompiled(network)
+    options = options_of(network) if isinstance(network, Precoder) else Options()
     kind = "" if options.feedback else "linear "
     shared = options.as_dict(("feedback", "subband", "rx_subband"))
     if loss == "throughput":
@@ -67,7 +67,7 @@ def _measure_name(loss: str | OwnLoss) -> str:
 
 @dataclass
 class Summary:
-    """A run in the measure that its loss stands for. A run that an earlier release began lacks its start."""
+    """A run's results in the metric itself, not its logarithm. One that an earlier release began lacks its start."""
 
     start: float | None = None
     best: float | None = None
@@ -80,29 +80,26 @@ class Summary:
         return "" if self.best is None else f"best {_measure_name(loss)} {self.best:.4g}"
 
     def words(self, loss: str | OwnLoss, receivers: Receivers) -> str:
-        """One line of figures, and one that says what training gained."""
-        figures = {"start": self.start, "best": self.best, self.reference_name: self.reference}
+        """One line of results, one that says what training gained, and advice if that is nothing."""
+        results = {"start": self.start, "best": self.best, self.reference_name: self.reference}
         where = f"On the validation channels with {receivers_in_words(receivers)}"
-        known = [f"{label} {value:.4g}" for label, value in figures.items() if value is not None]
+        known = [f"{label} {value:.4g}" for label, value in results.items() if value is not None]
         lines = [f"{where}, {_measure_name(loss)}: {', '.join(known)}."] if known else []
-        if self.best_step == 0:
-            lines.append("Training gained nothing: no step beat the starting weights, so those are kept.")
-        elif self.start is not None and self.best is not None:
-            lines.append(self._gain(self.start, self.best, loss))
-        if lines and "nothing" in lines[-1]:
-            lines.append(WHERE_IT_PAYS)
-        return "\n".join(lines)
+        return "\n".join(lines + self._verdict(loss))
 
-    def _gain(self, start: float, best: float, loss: str | OwnLoss) -> str:
-        gain = best - start if loss in GAINS else start - best
+    def _verdict(self, loss: str | OwnLoss) -> list[str]:
+        if self.best_step == 0:
+            return ["Training gained nothing: no step beat the starting weights, so those are kept.", WHERE_IT_PAYS]
+        if self.start is None or self.best is None:
+            return []
+        gain = self.best - self.start if loss in GAINS else self.start - self.best
         step = f"The best weights are those of step {self.best_step}."
         if not math.isfinite(gain):
-            return step
+            return [step]
         if gain <= 0:
-            return (
-                f"Training gained nothing in this measure, though the loss, which counts all SNRs alike, fell. {step}"
-            )
-        amount = f"{100 * gain / start:.2g} %" if isinstance(loss, str) and start > 0 else f"{gain:.3g}"
-        if gain < NEXT_TO_NOTHING * abs(start):
-            return f"Training gained next to nothing: {amount}. {step}"
-        return f"Training gained {amount}. {step}"
+            nothing = "Training gained nothing in this measure, though the loss, which counts all SNRs alike, fell."
+            return [f"{nothing} {step}", WHERE_IT_PAYS]
+        amount = f"{100 * gain / self.start:.2g} %" if isinstance(loss, str) and self.start > 0 else f"{gain:.3g}"
+        if gain < NEXT_TO_NOTHING * abs(self.start):
+            return [f"Training gained next to nothing: {amount}. {step}", WHERE_IT_PAYS]
+        return [f"Training gained {amount}. {step}"]
