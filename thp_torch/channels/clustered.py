@@ -50,20 +50,21 @@ class Rays:
         return replace(self, gain=gain)
 
     def after(self, seconds: float, doppler_hz: Tensor | float = 10.0, heading: Tensor | float = 0.0) -> Self:
-        """The same rays later: each gain turns by 2π f_d t cos(arrival − heading).
+        """The same rays later: the phase of each gain rotates by 2π f_d t cos(arrival − heading).
 
         `heading` is the direction in which a user moves, in radians from its array's broadside: one, or [..., users].
         The paper's users move along their broadside. `doppler_hz` may be a tensor [..., users] too.
         """
-        each = (
-            doppler_hz[..., None, None] if isinstance(doppler_hz, Tensor) else check_number("doppler_hz", doppler_hz, 0)
-        )
-        turns = check_number("seconds", seconds) * each
+        if isinstance(doppler_hz, Tensor):
+            doppler_hz = doppler_hz[..., None, None]
+        else:
+            doppler_hz = check_number("doppler_hz", doppler_hz, 0)
+        cycles = check_number("seconds", seconds) * doppler_hz
         heading = as_tensor(heading).to(self.arrival)
         if not fits_into(heading.shape, self.arrival.shape[:-2]) or not heading.isfinite().all():
             raise ValueError(f"heading must be one finite angle, or {list(self.arrival.shape[:-2])} of them.")
         along = (self.arrival - heading[..., None, None]).cos()
-        return replace(self, gain=self.gain * torch.exp(2j * math.pi * turns * along))
+        return replace(self, gain=self.gain * torch.exp(2j * math.pi * cycles * along))
 
     def over_time(
         self,
@@ -94,8 +95,8 @@ class Rays:
         offset = (index - (subcarriers - 1) / 2).to(self.delay) * check_number("spacing_hz", spacing_hz, 0)
         carrier = self.model.carrier_hz
         squint = 1.0 if carrier is None else 1 + offset[:, None, None] / carrier
-        turns = offset[:, None, None] * self.delay.flatten(-2)[..., None, :, :]
-        return self._combine(self.gain.flatten(-2)[..., None, :, :] * torch.exp(-2j * math.pi * turns), squint)
+        cycles = offset[:, None, None] * self.delay.flatten(-2)[..., None, :, :]
+        return self._combine(self.gain.flatten(-2)[..., None, :, :] * torch.exp(-2j * math.pi * cycles), squint)
 
     def _combine(self, gain: Tensor, squint: Tensor | float = 1.0) -> Tensor:
         """Sum the paths, given their gains [..., subcarriers, users, paths] and each frequency over the carrier's."""
@@ -204,12 +205,9 @@ class ClusteredChannel:
             laplacian = (exponential(self.rays) - exponential(self.rays)) / math.sqrt(2)
             return torch.deg2rad(sector_deg * (2 * uniform(self.clusters, 1) - 1) + self.spread_deg * laplacian)
 
-        def with_direct(angle: Tensor | None, sector_deg: float) -> Tensor | None:
-            if angle is None:
-                return None
-            return torch.cat(
-                [angle, torch.deg2rad(sector_deg * (2 * uniform(1, 1) - 1)).expand_as(angle[..., :1, :])], -2
-            )
+        def with_direct(angle: Tensor, sector_deg: float) -> Tensor:
+            direct_angle = torch.deg2rad(sector_deg * (2 * uniform(1, 1) - 1))
+            return torch.cat([angle, direct_angle.expand_as(angle[..., :1, :])], -2)
 
         # What an option adds is drawn last, so that a seed gives the same clusters with and without it.
         departure = angles(self.sector_deg)
@@ -220,17 +218,16 @@ class ClusteredChannel:
         if self.k_factor_db is None:
             return Rays(self, departure, arrival, delay, gain, *elevations)
         low, high = check_range("k_factor_db", self.k_factor_db)
-        share = torch.sigmoid((low + (high - low) * uniform(1, 1)) * (math.log(10) / 10))  # K / (K + 1)
-        direct = torch.polar((share * (uniform(1, 1) < self.los_share)).sqrt(), 2 * math.pi * uniform(1, 1))
-        azimuths: list[Any] = [with_direct(angle, self.sector_deg) for angle in (departure, arrival)]
-        return Rays(
-            self,
-            azimuths[0],
-            azimuths[1],
-            pad(delay, (0, 0, 0, 1)),
-            _beside_line_of_sight(gain, pad(direct, (0, self.rays - 1))),
-            *(with_direct(angle, self.elevation_deg) for angle in elevations),
-        )
+        k_factor_db = low + (high - low) * uniform(1, 1)
+        direct_share = torch.sigmoid(k_factor_db * (math.log(10) / 10))  # K / (K + 1)
+        has_line_of_sight = uniform(1, 1) < self.los_share
+        direct_gain = torch.polar((direct_share * has_line_of_sight).sqrt(), 2 * math.pi * uniform(1, 1))
+        departure = with_direct(departure, self.sector_deg)
+        arrival = with_direct(arrival, self.sector_deg)
+        elevations = [None if angle is None else with_direct(angle, self.elevation_deg) for angle in elevations]
+        delay = pad(delay, (0, 0, 0, 1))
+        gain = _beside_line_of_sight(gain, pad(direct_gain, (0, self.rays - 1)))
+        return Rays(self, departure, arrival, delay, gain, *elevations)
 
     def _gains(self, shape: Sequence[int], dtype: torch.dtype, generator: torch.Generator | None) -> Tensor:
         drawn = (*shape[:-1], self.rays if self.gains == "ray" else 1)

@@ -42,16 +42,17 @@ def without_nulls(channels: Tensor) -> tuple[Tensor, Tensor]:
 def user_antennas(channels: Tensor) -> tuple[int, ...]:
     """Each user's antennas, less the last rows if they are zero in every sample. A blocked user keeps them all."""
     is_used = (row_norms(channels) > 0).reshape(-1, *channels.shape[-3:-1]).any(0)
-    return tuple((is_used.shape[-1] - is_used.flip(-1).int().argmax(-1)).tolist())
+    padded_rows = is_used.flip(-1).int().argmax(-1)
+    return tuple((is_used.shape[-1] - padded_rows).tolist())
 
 
-def with_nulls(design: Design, live: Tensor, subcarriers: int, **figures: Tensor) -> tuple[Design, dict[str, Tensor]]:
+def with_nulls(design: Design, live: Tensor, subcarriers: int, **results: Tensor) -> tuple[Design, dict[str, Tensor]]:
     """Undo `without_nulls` for a design [samples, live], and for its streams' `mse` and `rate`.
 
     On a null subcarrier every stream is off. Its other matrices are those of the next live one, so that they are valid.
     """
     if len(live) == subcarriers:
-        return design, figures
+        return design, results
     places = torch.searchsorted(live, torch.arange(subcarriers)).clamp(max=len(live) - 1)
     is_on = (live[places] == torch.arange(subcarriers))[:, None]
     whole = design.select_subcarriers(places)
@@ -59,7 +60,8 @@ def with_nulls(design: Design, live: Tensor, subcarriers: int, **figures: Tensor
     if design.power_limit == "antenna":  # that limit is on the sum over the subcarriers
         fields["tx_digital"] = whole.tx_digital * is_on[..., None]
     silent = {"mse": 1, "rate": 0}
-    return whole.with_fields(**fields), {name: f[:, places].where(is_on, silent[name]) for name, f in figures.items()}
+    results = {name: values[:, places].where(is_on, silent[name]) for name, values in results.items()}
+    return whole.with_fields(**fields), results
 
 
 def on_whole_carrier(csi: CSI, live: Tensor) -> CSI:

@@ -63,11 +63,17 @@ def write_design(path: PathLike, fields: Mapping[str, Any], notes: Mapping[str, 
     sizes = [*batch, *fields["tx_analog"].shape[-2:], *fields["rx_analog"].shape[-2:]]
     latest = _version_4_arrays(fields)
     later = _version_3_arrays(fields, is_needed=bool(latest)) | latest
-    version = 4 if latest else 3 if later else 1 if fields["active"].all() else 2
+    if latest:
+        version = 4
+    elif later:
+        version = 3
+    else:
+        version = 1 if fields["active"].all() else 2
     settings = {"format_version": version, "sizes": sizes} | {name: fields[name] for name in SETTINGS}
     arrays |= later
     arrays |= {name: np.asarray(value, np.int64) for name, value in settings.items()}
-    if taken := arrays.keys() & notes.keys():
+    taken = arrays.keys() & notes.keys()
+    if taken:
         raise ValueError(f"A design's file has its own {', '.join(sorted(taken))}. Give the note another name.")
     arrays |= {name: as_tensor(note).numpy(force=True) for name, note in notes.items()}
     is_matlab = path.suffix.lower() == ".mat"
@@ -116,7 +122,8 @@ def _version_3_arrays(fields: Mapping[str, Any], is_needed: bool) -> dict[str, n
 
 def _version_3_fields(read: Callable[[str], np.ndarray], batch: list[int], modulo: bool) -> dict[str, Any]:
     """Undo `_version_3_arrays`. `Design` checks their shapes and values."""
-    folded, user_qam = (as_tensor(read(name)) for name in ("folded", "user_qam"))
+    folded = as_tensor(read("folded"))
+    user_qam = as_tensor(read("user_qam"))
     if folded.numel() % math.prod(batch) or user_qam.numel() % math.prod(batch):
         raise DataError(f"folded and user_qam must begin with the design's batch, {batch}. Save the design again.")
     return {
@@ -149,13 +156,15 @@ def read_design(path: PathLike) -> dict[str, Any]:
         check_version(str(path), version, DESIGN_VERSION)
         sizes = [int(n) for n in read("sizes").ravel()]
         streams = tuple(int(n) for n in read("streams").ravel())
-        qam, modulo, wideband = (int(read(name).item()) for name in ("qam", "modulo", "wideband"))
+        batch = sizes[:-4]
+        qam = int(read("qam").item())
+        modulo = bool(int(read("modulo").item()))
+        wideband = bool(int(read("wideband").item()))
         arrays = {name: as_tensor(read(name)) for name in TENSOR_FIELDS if name != "active"}
         arrays["active"] = as_tensor(read("active")) if version > 1 else torch.ones(arrays["order"].shape)
-        later = _version_3_fields(read, sizes[:-4], bool(modulo)) if version > 2 else {}
-        later |= _version_4_fields(root, read, sizes[:-4]) if version > 3 else {}
+        later = _version_3_fields(read, batch, modulo) if version > 2 else {}
+        later |= _version_4_fields(root, read, batch) if version > 3 else {}
     dtype = torch.promote_types(arrays["tx_digital"].dtype, torch.complex64)  # MATLAB drops a zero imaginary part
-    batch = sizes[:-4]
     fields: dict[str, Any] = {}
     for name, shape in zip(TENSOR_FIELDS, field_shapes(sizes[-4:], streams), strict=True):
         stored = (*batch[:-1], 1, *shape) if wideband and name in ANALOG_FIELDS else (*batch, *shape)
@@ -168,4 +177,4 @@ def read_design(path: PathLike) -> dict[str, Any]:
         check_feedback(fields["feedback"])
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return fields | later | {"modulo": bool(modulo), "streams": streams, "qam": qam, "wideband": bool(wideband)}
+    return fields | later | {"modulo": modulo, "streams": streams, "qam": qam, "wideband": wideband}

@@ -52,11 +52,13 @@ def open_variables(path: Path) -> Iterator[tuple[Node, bool]]:
 
 def _npy(open_file: Callable[[], IO[bytes]], read: Callable[[], np.ndarray]) -> Node:
     with open_file() as file:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+        is_version_1 = np.lib.format.read_magic(file) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if is_version_1 else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(file)
     if dtype.hasobject:
         return Other(PICKLED)
-    if parts := complex_fields(dtype):
+    parts = complex_fields(dtype)
+    if parts:
         return Array(shape, lambda: True, lambda: _joined(read(), *parts))
     return numbers_or_other(Array(shape, lambda: dtype.kind == "c", read), dtype)
 

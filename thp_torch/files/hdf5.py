@@ -65,7 +65,8 @@ def hdf5_tree(item: Any, matlab: bool) -> Node:
 
 
 def _member(group: Any, name: str, matlab: bool) -> Node:
-    if (item := group.get(name)) is not None:
+    item = group.get(name)
+    if item is not None:
         return hdf5_tree(item, matlab)
     link = group.get(name, getlink=True)
     target = f"{link.path} in {link.filename}" if isinstance(link, h5py.ExternalLink) else link.path
@@ -85,8 +86,9 @@ def _octave_variable(kind: str, value: Any) -> Node:
         )
     if kind.endswith("struct") and isinstance(value, h5py.Group):
         return {name: partial(_member, value, name, True) for name in value}
-    if kind == "bool matrix" and isinstance(array := hdf5_tree(value, True), Array):
-        return Other(f"of type {kind}", booleans=array)
+    if kind == "bool matrix":
+        array = hdf5_tree(value, True)
+        return Other(f"of type {kind}", booleans=array if isinstance(array, Array) else None)
     is_numbers = kind.endswith(("matrix", "scalar")) and not kind.startswith(("sparse", "bool"))
     return hdf5_tree(value, True) if is_numbers else Other(f"of type {kind}")
 

@@ -29,8 +29,9 @@ def kind_of(path: Path) -> str | None:
     """Words that follow "the file is", or None if nothing is known."""
     with path.open("rb") as file:
         head = file.read(512)
-    if kind := next((kind for start, kind in SIGNATURES.items() if re.match(start, head, re.S)), None):
-        return kind
+    for signature, kind in SIGNATURES.items():
+        if re.match(signature, head, re.S):
+            return kind
     if _is_matlab_4(head):
         return "in MATLAB's v4 format (save -v4)"
     is_utf16 = re.match(rb"\xff\xfe|\xfe\xff|([ -~]\x00){3}|(\x00[ -~]){3}", head)

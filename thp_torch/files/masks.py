@@ -36,7 +36,8 @@ def _only_mask(path: Path) -> np.ndarray:
             array = node.booleans if isinstance(node, Other) else node
             if isinstance(array, Array) and (len(variables) == 1 or 1 < np.prod(array.shape) <= MOST_ENTRIES):
                 check_entries(array.shape)
-                if np.isin(values := array.read(), (0, 1)).all():
+                values = array.read()
+                if np.isin(values, (0, 1)).all():
                     masks[name] = np.real(values).reshape(array.shape[0] if array.shape else 1, -1)
         if len(masks) != 1:
             raise DataError(

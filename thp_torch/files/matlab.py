@@ -35,9 +35,8 @@ def _mat_variable(path: Path, name: str, shape: tuple[int, ...], kind: str) -> N
     if kind in MATLAB_NUMBERS:  # scipy's listing does not say what is complex
         return Array(shape, lambda: math.prod(shape) > MAX_ENTRIES or read().dtype.kind == "c", read)
     if kind not in ("cell", "struct"):
-        return Other(
-            f"of type {kind}", booleans=Array(shape, bool, lambda: _full(read())) if kind == "logical" else None
-        )
+        booleans = Array(shape, lambda: False, lambda: _full(read())) if kind == "logical" else None
+        return Other(f"of type {kind}", booleans=booleans)
     check_entries(shape)
     return _mat_value(read())
 

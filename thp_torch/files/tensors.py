@@ -24,7 +24,8 @@ def save_tensors(
     copies = {name: value.detach().cpu().clone().contiguous() for name, value in tensors.items()}
     for name, value in copies.items():
         check_finite(name, value)
-    if pairs := [name for name, value in copies.items() if value.is_complex()]:  # safetensors lacks complex128
+    pairs = [name for name, value in copies.items() if value.is_complex()]
+    if pairs:  # safetensors lacks complex128
         copies |= {name: torch.view_as_real(copies[name].resolve_conj()) for name in pairs}
         header = header | {"complex": pairs}
     metadata = {METADATA_KEY: json.dumps({"format": kind, "version": version, **header})}
@@ -49,7 +50,8 @@ def _header(file: Any) -> dict[str, Any]:
 def load_tensors(path: PathLike, kind: str, version: int) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors and the header, if the file is of this `kind` and no newer than `version`."""
     path = check_readable(path)
-    if (found := kinds.kind_of(path)) not in (kinds.SAFETENSORS, None):
+    found = kinds.kind_of(path)
+    if found not in (kinds.SAFETENSORS, None):
         raise DataError(
             f"{path} cannot be read as a {kind}: it is {found}, perhaps a design, channels or a run's resume.ckpt. "
             f"A {kind} is a .safetensors file."

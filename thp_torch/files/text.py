@@ -14,9 +14,8 @@ Value = TypeVar("Value")
 DELIMITERS = (";", "\t", "|", ",")
 # Blanks part two entries, except around the sign of an imaginary part, as in "1 + 2i".
 BLANKS = re.compile(r"(?<![-+ (]) +(?![-+] |[ )])")
-DATA = re.compile(
-    r"\d[ij]?\)?\"? *[,;\t|]|\d[ij]|\b(true|false)\b|\d +\d", re.IGNORECASE
-)  # the more, the less like a title
+# The more of these a line has, the less it is like a title.
+DATA = re.compile(r"\d[ij]?\)?\"? *[,;\t|]|\d[ij]|\b(true|false)\b|\d +\d", re.IGNORECASE)
 SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)  # Excel's
 SUMMARY_LABEL = re.compile(r"(sub|grand )?(total|sum|mean|average)s?\b.*", re.IGNORECASE)
 WHOLE_NUMBER = re.compile(r"\d+")
@@ -100,7 +99,8 @@ class _Table(Generic[Value]):
             others = _split(line, self._delimiter(line)) if len(cells) == 1 else cells
             return others if self._are_values(others) else cells  # a line that was typed with another delimiter
 
-        return [_Row(number, cells) for number, line in enumerate(lines, 1) if (cells := cells_of(line))]
+        rows = [_Row(number, cells_of(line)) for number, line in enumerate(lines, 1)]
+        return [row for row in rows if row.cells]
 
     def _delimiter(self, line: str) -> str | None:
         """That of a line of data; None for blanks. A comma comes last, since it may be a decimal mark."""
@@ -116,9 +116,8 @@ class _Table(Generic[Value]):
         return self.parse(cell) is None and re.match(r"[^\W\d]", cell) is not None
 
     def _is_heading(self, row: _Row) -> bool:
-        is_title = any(map(self._is_label, row.cells)) or (
-            len(row.cells) == 1 and not re.match(r"[-+(.\d]", row.cells[0])
-        )
+        is_one_phrase = len(row.cells) == 1 and not re.match(r"[-+(.\d]", row.cells[0])
+        is_title = is_one_phrase or any(map(self._is_label, row.cells))
         return is_title and all(self.parse(cell) is None and not cell.startswith("#") for cell in row.cells)
 
     def _is_numbered_header(self, body: list[_Row]) -> bool:

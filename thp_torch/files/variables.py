@@ -83,7 +83,8 @@ def find(root: Node, path: str) -> Node:
     node = root
     rest = path.strip().lstrip("/")
     while rest:
-        if index := re.match(r"[{(](\d+)[})]", rest):
+        index = re.match(r"[{(](\d+)[})]", rest)
+        if index:
             if not isinstance(node, Cells) or not 1 <= int(index[1]) <= len(node.items):
                 size = f"has cells 1 to {len(node.items)}" if isinstance(node, Cells) else "is not a cell array"
                 raise DataError(f"There is no {path}: {path[: -len(rest)]} {size}.")
@@ -97,8 +98,9 @@ def find(root: Node, path: str) -> Node:
             names = [name for name in fields if re.match(re.escape(name) + r"($|[./{(])", rest)]
             if not names:
                 raise DataError(f"There is no variable {path!r}. The file holds:\n{describe(dict(leaves(root)))}")
-            node = fields[max(names, key=len)]()
-            rest = rest[len(max(names, key=len)) :]
+            longest = max(names, key=len)
+            node = fields[longest]()
+            rest = rest[len(longest) :]
         rest = rest.lstrip("./")
     return node
 
@@ -137,7 +139,9 @@ def describe(variables: Mapping[str, Node]) -> str:
     def words(node: Node, depth: int = 0) -> str:
         if isinstance(node, Cells) and node.items and depth < MAX_DEPTH:
             return f"{len(node.items)} cells of {words(node.items[0](), depth + 1)}"
-        return str(node.shape) if isinstance(node, Array) else node.what if isinstance(node, Other) else "empty"
+        if isinstance(node, Array):
+            return str(node.shape)
+        return node.what if isinstance(node, Other) else "empty"
 
     return "\n".join(f"  {name or 'one array'}: {words(node)}" for name, node in variables.items()) or "  nothing"
 
@@ -149,6 +153,11 @@ def _holds_complex(node: Node, depth: int = 0) -> bool:
     return isinstance(node, Array) and node.is_complex()
 
 
+def _holds_several_numbers(node: Node) -> bool:
+    first = _first(node)
+    return isinstance(first, Array) and (math.prod(first.shape) > 1 or isinstance(node, Cells))
+
+
 def only_candidate(root: Node) -> tuple[str, Node]:
     """The one variable that could be channels: complex if any is, and more than a single number."""
     variables = dict(leaves(root))
@@ -157,9 +166,8 @@ def only_candidate(root: Node) -> tuple[str, Node]:
     for name, node in variables.items():
         if isinstance(node, Other) and node.is_missing:
             raise DataError(f"{name} is {node.what}. Put that back, or pick another variable with --variable.")
-    arrays = {name: first for name, node in variables.items() if isinstance(first := _first(node), Array)}
-    arrays = {name: a for name, a in arrays.items() if math.prod(a.shape) > 1 or isinstance(variables[name], Cells)}
-    names = [name for name in arrays if _holds_complex(variables[name])] or list(arrays)
+    arrays = [name for name, node in variables.items() if _holds_several_numbers(node)]
+    names = [name for name in arrays if _holds_complex(variables[name])] or arrays
     if not names:
         raise DataError(f"The file holds no array of numbers. It holds:\n{describe(variables)}")
     if len(names) > 1:
@@ -211,14 +219,13 @@ def _common_shapes(parts: list[Array], name: str, leading: int) -> tuple[list[tu
     if not axes:
         return shapes, None
     other = next((index for index, shape in enumerate(shapes) if shape != shapes[0]), None)
-    refusal = (
-        within[0].refusal
-        if other is None
-        else (
+    if other is None:
+        refusal = within[0].refusal
+    else:
+        refusal = (
             f"The cells of {name} are of unequal size: {name}{{1}} is {parts[0].shape} and {name}{{{other + 1}}} is "
             f"{parts[other].shape}. To read one of them, give --variable '{name}{{1}}'."
         )
-    )
     if any(0 in shape for shape in shapes):
         raise DataError(refusal)
     return shapes, Unequal(frozenset(leading + axis for axis in axes), refusal)

@@ -36,7 +36,9 @@ class GridLayout:
         carriers = torch.as_tensor(resource_grid.effective_subcarrier_ind).cpu()
         symbols = resource_grid.num_ofdm_symbols
         groups = torch.arange(len(carriers)).split(check_count("subband", subband))
-        if check_count("pilots", uses) >= symbols * len(groups[-1]) and len(groups) > 1 and uses < symbols * subband:
+        check_count("pilots", uses)
+        is_only_last_too_small = len(groups) > 1 and symbols * len(groups[-1]) <= uses < symbols * subband
+        if is_only_last_too_small:
             carriers = carriers[: -len(groups[-1])]
             groups = groups[:-1]
         if uses >= symbols * len(groups[-1]):
@@ -81,7 +83,9 @@ class GridLayout:
 
 def _pilot_places(group: Tensor, symbols: int, uses: int, subcarriers: int) -> Tensor:
     """Any run of successive pilots covers the subband evenly, and all lie near the middle of the slot."""
-    scattered = group[torch.from_numpy(np.argsort(np.argsort(np.arange(len(group)) * GOLDEN_RATIO % 1)))]
+    golden_sequence = np.arange(len(group)) * GOLDEN_RATIO % 1
+    ranks = np.argsort(np.argsort(golden_sequence))
+    scattered = group[torch.from_numpy(ranks)]
     from_the_middle = (torch.arange(symbols) - (symbols - 1) / 2).abs().argsort(stable=True)
     use = torch.arange(uses)
     return from_the_middle[use // len(group)] * subcarriers + scattered[use % len(group)]

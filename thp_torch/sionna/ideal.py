@@ -127,15 +127,17 @@ class SionnaPrecoder(SionnaTransmitter):
         Flatten the last three axes for a decoder. Pilots and guard carriers are the caller's to leave out.
         """
         if isinstance(csi, DriftingCSI):
-            levels = (level[:, None] for level in (csi.power, csi.noise_std, csi.error_std))
             design = design[:, None]
-            csi = CSI(csi.symbols.transpose(1, 2), *levels, wideband=True)
+            channels = csi.symbols.transpose(1, 2)
+            csi = CSI(channels, csi.power[:, None], csi.noise_std[:, None], csi.error_std[:, None], wideband=True)
         elif len(design.batch_shape) == 2:
             design = design[:, None]
             csi = csi[:, None]
         y = y.to(csi.channel.device)
         estimates = self.receiver(design, y.permute(0, 3, 4, 1, 2)[..., None])  # [batch, symbols, subcarriers, D, 1]
-        variance, gain = (part.expand(estimates.shape[:-1]) for part in equivalent_channel(design, csi))
+        variance, gain = equivalent_channel(design, csi)
+        variance = variance.expand(estimates.shape[:-1])
+        gain = gain.expand(estimates.shape[:-1])
         return Demapper.for_design(design)(estimates, variance, gain).permute(0, 3, 1, 2, 4)[:, None]
 
     def _sent(self, design: Design, x: Tensor) -> Tensor:
@@ -157,15 +159,13 @@ def _pilot_places(pilots: Tensor, x: Tensor) -> Tensor:
 
 
 def _warn_of_pilots(x: Tensor, design: Design) -> None:
-    # a guard carrier, which the modulo leaves empty
-    qam = design.qam
-    is_empty = (x == 0).all(2, keepdim=True)
+    is_empty = (x == 0).all(2, keepdim=True)  # a guard carrier, which the modulo leaves empty
     sizes = design.stream_qam.unique().tolist()
     off_grid = torch.stack([(QAM(q)(Slicer(q)(x), x.dtype) - x).abs() > OFF_GRID for q in sizes]).all(0)
     if (off_grid & ~is_empty).any():
         warnings.warn(
-            f"x holds values that are not {qam}-QAM points, as pilots are, and THP's feedback and modulo will change "
-            "them. Give pilots=(resource_grid.build_type_grid() == 1) to send them as they are.",
+            f"x holds values that are not {design.qam}-QAM points, as pilots are, and THP's feedback and modulo will "
+            "change them. Give pilots=(resource_grid.build_type_grid() == 1) to send them as they are.",
             stacklevel=2,
         )
 

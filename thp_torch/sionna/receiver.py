@@ -116,9 +116,14 @@ class SionnaReceiver(nn.Module):
             gains.append(learned.gain[:, groups])
         precision = control.rx_analog.dtype  # from here on each is [batch, N, D]
         symbols = fold(torch.cat(estimates, -1)[..., None], tau[:, groups])[..., 0].to(precision)
-        variance, gain = (torch.cat(parts, -1).to(precision.to_real()) for parts in (variances, gains))
-        parts = (symbols, variance, gain, folded[:, groups], control.active[:, groups])
-        return Equalized(*(part.mT for part in parts), control.qam)  # type: ignore[call-arg]
+        return Equalized(
+            symbols=symbols.mT,
+            variance=torch.cat(variances, -1).to(precision.to_real()).mT,
+            gain=torch.cat(gains, -1).to(precision.to_real()).mT,
+            folded=folded[:, groups].mT,
+            active=control.active[:, groups].mT,
+            qam=control.qam,
+        )
 
     def demap(self, equalized: Equalized) -> Tensor:
         """The second half of a call: the LLRs."""
@@ -149,7 +154,7 @@ class SionnaReceiver(nn.Module):
         return combined * torch.exp(-1j * slope[:, None, None] * (places - places.mean()))
 
     def _without_doppler(self, estimates: Tensor, qam: Tensor, is_sent: Tensor) -> Tensor:
-        """One user's estimates [batch, N, streams], less a turn of their phase that grows with the time."""
+        """One user's estimates [batch, N, streams], less a phase rotation that grows with the time."""
         times = self.layout.data_times.to(estimates.device)
         return estimates * torch.exp(
             -1j * doppler_rotation(estimates.mT, times, qam, is_sent.mT)[:, None] * times[:, None]

@@ -15,7 +15,7 @@ from thp_torch.link.transceiver import Transmitter
 from thp_torch.sionna.grid import GridLayout
 from thp_torch.sionna.receiver import DEFAULT_PILOTS, Control, SionnaReceiver
 from thp_torch.sionna.tensors import error_by_user, from_sionna, noise_variance
-from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.base import Precoder, options_of
 from thp_torch.solvers.custom import Function
 from thp_torch.structure.streams import first_streams
 from thp_torch.structure.subbands import grouped, on_subcarriers
@@ -70,9 +70,10 @@ class SionnaTransmitter(nn.Module):
             raise TypeError(f"precoder must be a module or a function of the CSI; got {type(precoder).__name__}.")
         system = system or getattr(precoder, "system", None) or System()
         self.precoder = precoder if isinstance(precoder, Precoder) else Function(system, precoder)
-        self.transmitter, self.power = Transmitter(), self.precoder.system.total_streams if power is None else power
+        self.transmitter = Transmitter()
+        self.power = self.precoder.system.total_streams if power is None else power
         if resource_grid is not None:
-            group = self.precoder._options.group
+            group = options_of(self.precoder).group
             self._layout = GridLayout.of(resource_grid, subband or (group if group > 1 else DEFAULT_SUBBAND), pilots)
             self.pilots = Pilots(self.precoder.system, pilots)
             vars(self)["resource_grid"] = resource_grid  # a module of Sionna's, which is no part of this one's state
@@ -110,7 +111,8 @@ class SionnaTransmitter(nn.Module):
         batch, subcarriers, users = channel.shape[:3]
         error_std = estimate.error_std if isinstance(estimate, CSI) else error_by_user(error_std, batch, users)
         whole = CSI(channel, self.power, noise_variance(no, batch, users, subcarriers).sqrt(), error_std, wideband=True)
-        return whole.select_subcarriers(carriers if subcarriers == fft_size != len(carriers) else slice(len(carriers)))
+        has_guards = subcarriers == fft_size and fft_size != len(carriers)
+        return whole.select_subcarriers(carriers if has_guards else slice(len(carriers)))
 
     def design(self, estimate: Tensor | CSI, no: Level, error_std: Level = 0.0) -> Design:
         """The precoder's design for `csi(...)`. Give it a QAM for each user with `with_qam`, if you like."""
@@ -129,18 +131,23 @@ class SionnaTransmitter(nn.Module):
         length = self.num_data_symbols * (1 if x.is_complex() else QAM(design.qam).bits_per_symbol)
         if x.shape != (batch, 1, streams, length):
             raise ValueError(f"x must be [batch, 1, D, data] = {[batch, 1, streams, length]}; got {list(x.shape)}.")
-        design, x, qam = back_off(design), x.to(design.order.device), design.stream_qam[:, 0]
+        design = back_off(design)
+        x = x.to(design.order.device)
+        qam = design.stream_qam[:, 0]
         symbols = x[:, 0] if x.is_complex() else map_bits(design.select_subcarriers(0), x)[:, 0]
+
+        # The data is precoded on the whole grid, with zeros in the pilots' places.
         elements = symbols.new_zeros(batch, streams, layout.symbols * len(layout.carriers))
         elements = elements.index_copy(-1, layout.data.to(x.device), symbols).unflatten(-1, (layout.symbols, -1))
         sent = self.transmitter(design, elements.permute(0, 3, 1, 2)).permute(0, 2, 3, 1).flatten(-2)
+
         with_sizes = design.with_qam(qam[:, None, first_streams(design.streams)])
         pilots = send_in_groups(self.pilots, with_sizes, layout.pilot_subcarriers(batch).to(x.device)).signal
-        grid = layout.on_grid(
-            sent.index_copy(-1, layout.pilots.flatten().to(x.device), pilots.transpose(1, 2).flatten(-2))
-        )
-        active, folded = (grouped(each, layout.subband, 1).any(2) for each in (design.active, design.folded))
-        return grid[:, None], Control(design.rx_analog[:, 0], qam, active, folded if design.modulo else None)
+        sent = sent.index_copy(-1, layout.pilots.flatten().to(x.device), pilots.transpose(1, 2).flatten(-2))
+
+        active = grouped(design.active, layout.subband, 1).any(2)
+        folded = grouped(design.folded, layout.subband, 1).any(2) if design.modulo else None
+        return layout.on_grid(sent)[:, None], Control(design.rx_analog[:, 0], qam, active, folded)
 
     def carries(self, design: Design) -> Tensor:
         """[batch, 1, D, N]: which data symbols are really sent.
@@ -177,8 +184,10 @@ class SionnaTransmitter(nn.Module):
         design = design.select_subcarriers(slice(count)).with_fields(
             subband=design.subband, rx_subband=design.rx_subband
         )
-        on, sending = (grouped(x, subband, 1).sum(2) for x in (design.active, design.active.any(-1, keepdim=True)))
-        active = design.active & on_subcarriers(2 * on > sending, subband, 1, count)
+        subcarriers_on = grouped(design.active, subband, 1).sum(2)
+        subcarriers_sending = grouped(design.active.any(-1, keepdim=True), subband, 1).sum(2)
+        is_mostly_on = 2 * subcarriers_on > subcarriers_sending
+        active = design.active & on_subcarriers(is_mostly_on, subband, 1, count)
         if design.plain is None:
             return design.with_fields(active=active)
         folded = on_subcarriers(grouped(design.folded, subband, 1).any(2), subband, 1, count)

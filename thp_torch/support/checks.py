@@ -38,7 +38,8 @@ def check_range(name: str, given: object, least: float = -math.inf) -> tuple[flo
 
 def check_share(name: str, value: object) -> float:
     """Return `value` as a float, if it is from 0 to 1."""
-    if (share := check_number(name, value, 0)) > 1:
+    share = check_number(name, value, 0)
+    if share > 1:
         raise ValueError(f"{name} must be from 0 to 1; got {value!r}.")
     return share
 

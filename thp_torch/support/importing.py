@@ -23,7 +23,8 @@ def imported(reference: str) -> Any:
     file = Path(module).expanduser().resolve() if module.endswith(".py") else None
     if file is not None and not file.is_file():
         raise ValueError(f"Cannot import {reference}: {file} does not exist.")
-    folder, module = (file.parent, file.stem) if file else (Path.cwd(), module)
+    folder = file.parent if file else Path.cwd()
+    module = file.stem if file else module
     if str(folder) not in sys.path:
         sys.path.append(str(folder))  # last, so that it hides no installed package
     importlib.invalidate_caches()
@@ -69,6 +70,6 @@ def moved(**homes: str) -> Callable[[str], Any]:
 
 
 def former_module(name: str, **homes: str) -> None:
-    """Let pickles go on finding these names in the module `name`, which no longer exists."""
+    """Let pickles still find these names in the module `name`, which no longer exists."""
     sys.modules[name] = ModuleType(name)
     vars(sys.modules[name])["__getattr__"] = moved(**homes)

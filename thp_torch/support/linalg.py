@@ -48,13 +48,16 @@ def phase_or(z: Tensor, fallback: Tensor, floor: Tensor | float | None = None) -
 
 def dft(rows: int, columns: int, period: Tensor | int, like: Tensor) -> Tensor:
     """exp(2πj · row · column / period): [rows, columns], or [..., rows, columns] for a period [..., 1, 1]."""
-    row, column = (torch.arange(n, dtype=like.dtype.to_real(), device=like.device) for n in (rows, columns))
+    row = torch.arange(rows, dtype=like.dtype.to_real(), device=like.device)
+    column = torch.arange(columns, dtype=like.dtype.to_real(), device=like.device)
     return torch.exp(2j * math.pi * (row[:, None] * column / period))
 
 
 def leading_eigenvectors(gram: Tensor, count: int) -> Tensor:
     """[..., n, count]: unit eigenvectors, strongest first, each with a real first entry. Null ones are zero."""
-    values, vectors = (part.flip(-1) for part in torch.linalg.eigh(gram.detach()))
+    rising = torch.linalg.eigh(gram.detach())
+    values = rising.eigenvalues.flip(-1)
+    vectors = rising.eigenvectors.flip(-1)
     leading = vectors[..., :count]
     largest = values[..., :1, None]
     small = tolerances(gram)

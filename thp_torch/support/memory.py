@@ -31,7 +31,8 @@ def _cgroup_limits() -> Iterator[Path]:
     """The files with the limit of this process's control group, and of each group above it."""
     groups = dict.fromkeys(LIMIT_FILES, "/")
     with suppress(OSError, ValueError):
-        for _, controllers, group in (line.split(":", 2) for line in OWN_CGROUPS.read_text().splitlines()):
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
             groups |= dict.fromkeys(controllers.split(","), group)
     for controller, name in LIMIT_FILES.items():
         own = Path(groups[controller].lstrip("/"))
@@ -51,7 +52,9 @@ class DoesNotFit(MemoryError):
 
 def check_memory(what: str, needed_bytes: float, remedy: str, left: float | None = None) -> None:
     """Refuse a job that needs more bytes than are `left`, which by default are the host's."""
-    if needed_bytes > (left := available_bytes() if left is None else left):
+    if left is None:
+        left = available_bytes()
+    if needed_bytes > left:
         raise DoesNotFit(f"{what} needs about {needed_bytes / 1e9:,.1f} GB, and {left / 1e9:.1f} GB are free. {remedy}")
 
 

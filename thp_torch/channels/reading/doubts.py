@@ -44,7 +44,8 @@ def doubts(layout: Layout, is_default: bool, uplink: bool, is_real: bool) -> lis
     rx = layout.size("rx")
     tx = layout.size("tx")
     found = []
-    if is_default and (reason := unusual(layout)):
+    reason = unusual(layout) if is_default else None
+    if reason:
         words = f"Read as {layout}, {reason}. {_advice(layout, uplink)}"
         if tx < min(users, rx):
             raise ValueError(f"{words} {UPLINK_HINT}")

@@ -70,15 +70,17 @@ def fit_system(
 
 def system_of(channels: Tensor, **sizes: Any) -> System:
     """`fit_system` for these channels, in which a user's last rows are padding if they are zero throughout."""
-    users, most, tx_antennas = (
-        sizes.pop(name, size) for name, size in zip(CHANNEL_SIZES, channels.shape[-3:], strict=True)
-    )
+    shape = [sizes.pop(name, size) for name, size in zip(CHANNEL_SIZES, channels.shape[-3:], strict=True)]
+    users, most_antennas, tx_antennas = shape
     given = [np.asarray(sizes[name]) for name in ("streams", "rx_chains") if sizes.get(name) is not None]
-    fits = users == channels.shape[-3] and most == channels.shape[-2] and all(n.size in (1, users) for n in given)
-    antennas = reduce(np.maximum, given, np.array(user_antennas(channels))) if fits else None
-    if antennas is None or antennas.max() != most or antennas.min() == most:
-        return fit_system((users, most, tx_antennas), **sizes)
+    has_channels_sizes = users == channels.shape[-3] and most_antennas == channels.shape[-2]
+    if not has_channels_sizes or any(counts.size not in (1, users) for counts in given):
+        return fit_system(shape, **sizes)
+    antennas = reduce(np.maximum, given, np.array(user_antennas(channels)))
+    has_padding = antennas.min() < antennas.max() == most_antennas
+    if not has_padding:
+        return fit_system(shape, **sizes)
     if not given:
-        usual = fit_system((users, most, tx_antennas), **sizes).user_streams
-        sizes["streams"] = np.minimum(usual, antennas).tolist()
+        usual_streams = fit_system(shape, **sizes).user_streams
+        sizes["streams"] = np.minimum(usual_streams, antennas).tolist()
     return fit_system((users, antennas.tolist(), tx_antennas), **sizes)

@@ -5,6 +5,7 @@ import numpy as np
 from thp_torch.support.checks import check_count
 
 ALIKE = 0.5  # mean squared cosine between the channels of neighbours in the list
+MORE_ALIKE = 1.5  # times that of users who are half of the list apart
 PAIRS = 256  # of users, from which that is judged
 
 
@@ -41,8 +42,9 @@ def advice(channels: np.ndarray, users: int, shuffle: int | None, drop_blocked: 
     rows = channels[0, 0, reached[0], 0]
     if shuffle is None and 1 < users < len(rows):
         firsts = np.linspace(0, len(rows) - 2, PAIRS).astype(int)
-        near, far = (_alike(rows[firsts], rows[(firsts + step) % len(rows)]) for step in (1, len(rows) // 2))
-        if near > max(ALIKE, 1.5 * far):
+        near = _alike(rows[firsts], rows[firsts + 1])
+        far = _alike(rows[firsts], rows[(firsts + len(rows) // 2) % len(rows)])
+        if near > max(ALIKE, MORE_ALIKE * far):
             found.append(
                 "Neighbours in the list have nearly the same channel, and each sample is made of neighbours. "
                 "--shuffle, or shuffle=SEED, draws the samples from the whole list."
@@ -54,4 +56,5 @@ def _alike(first: np.ndarray, second: np.ndarray) -> float:
     first = first.astype(complex)
     second = second.astype(complex)
     lengths = np.linalg.norm(first, axis=-1) * np.linalg.norm(second, axis=-1)
-    return float(np.mean((np.abs((first * second.conj()).sum(-1)) / np.where(lengths > 0, lengths, 1)) ** 2))
+    cosines = np.abs((first * second.conj()).sum(-1)) / np.where(lengths > 0, lengths, 1)
+    return float(np.mean(cosines**2))
