@@ -10,6 +10,7 @@ import torch
 import thp_torch as thp
 from tests.helpers import SMALL, UNEQUAL, generator
 from thp_torch.channels.scenarios import history_at_other_times
+from thp_torch.files.configs import build
 from thp_torch.sionna.models import sionna_defaults
 
 phy = pytest.importorskip("sionna.phy")
@@ -164,3 +165,13 @@ def test_the_same_drops_can_be_drawn_at_other_times(model):
     other = history_at_other_times(scenario, 2, torch.Generator().manual_seed(1), times_ms, 80.0, other_ms)
     torch.testing.assert_close(other[:, [4, 1, 3]], usual, atol=1e-4, rtol=0)
     assert (other[:, 0] - usual[:, 0]).abs().mean() > 0.1
+
+
+def test_the_rows_may_come_as_text_from_configs_and_flags(tmp_path, cli):
+    assert build(thp.Scenario, {"tx_rows": "linear", "rx_rows": "2"}) == thp.Scenario(tx_rows="linear", rx_rows=2)
+    drawn = ["--model", "umi", "--tx-rows", "linear", "--rx-rows", 2, "--samples", 2, "--snr-db", 10]
+    assert cli("benchmark", *drawn, "--methods", "zf", "--iterations", 2, "--cutoff", 1, "--out", tmp_path)[0] == 0
+    torch.save(thp.Scenario(SMALL).sample(2, generator()), tmp_path / "h.pt")
+    design = ["design", tmp_path / "h.pt", "--snr-db", 10, "--out", tmp_path / "d.npz", "--beam-model", "umi"]
+    assert "without --beams" in cli(*design)[2]
+    assert cli(*design, "--beams", tmp_path / "beams.png", "--tx-rows", 2)[0] == 0

@@ -28,6 +28,11 @@ def check_rows(name: str, rows: int, sizes: Iterable[int]) -> None:
         raise ValueError(f"{name} is {rows}, which does not divide {uneven[0]} antennas into whole columns.")
 
 
+def parse_rows(rows: Rows) -> Rows:
+    """A number that came as text, from a flag or in a config's quotes, as a number."""
+    return int(rows) if isinstance(rows, str) and rows.strip().isdecimal() else rows
+
+
 def count_rows(name: str, rows: Rows) -> int:
     """The number of rows that a setting stands for."""
     if rows == LINEAR:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thp_torch.channels.arrays import Rows, check_carrier, count_rows, panel_3gpp
+from thp_torch.channels.arrays import Rows, check_carrier, count_rows, panel_3gpp, parse_rows
 from thp_torch.channels.clustered import ClusteredChannel, Rays
 from thp_torch.sionna.models import MODELS_3GPP, Site, draw_3gpp
 from thp_torch.support.checks import check_choice, check_count, check_number, check_range, check_share
@@ -107,8 +107,9 @@ class Scenario:
         for name in ("twins", "exact_csi"):
             check_share(name, getattr(self, name))
         check_carrier(self.carrier_hz)
-        count_rows("tx_rows", self.tx_rows)
-        count_rows("rx_rows", self.rx_rows)
+        for name in ("tx_rows", "rx_rows"):
+            vars(self)[name] = parse_rows(getattr(self, name))
+            count_rows(name, getattr(self, name))
         check_number("hotspot_m", self.hotspot_m or 0, 0)
         self._refuse_unused_settings()
         if self.model in MODELS_3GPP:

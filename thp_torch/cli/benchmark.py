@@ -75,8 +75,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--model", help="gains per cluster (default) or ray; rayleigh; or 3GPP's umi, uma or rma")
     group.add_argument("--tx-antennas", type=int, metavar="N", help="default: 32")
     group.add_argument("--rx-antennas", type=int, metavar="N", help="antennas of each user (default: 8)")
-    group.add_argument("--tx-rows", type=int, metavar="N", help="rows of a planar array (default: 1, a linear one)")
-    group.add_argument("--rx-rows", type=int, metavar="N", help="rows of each user's array")
+    group.add_argument(
+        "--tx-rows",
+        metavar="N",
+        help="rows of a planar array, or linear (default: linear, but square in 3GPP's models)",
+    )
+    group.add_argument("--rx-rows", metavar="N", help="the same for each user's array")
     group.add_argument(
         "--sector-deg", type=float, metavar="DEG", help="paths lie within this angle of broadside (default: 22.5)"
     )

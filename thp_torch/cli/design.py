@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--phase-bits", type=int, metavar="B", help="bits of each phase shifter")
     parser.add_argument("--phase-sweeps", type=int, metavar="N", help="sweeps of the search for phases; 0 only rounds")
     parser.add_argument("--beams", metavar="FILE", help="plot the first design's beam patterns, as PNG and PDF")
-    parser.add_argument("--tx-rows", type=int, metavar="N", help="rows of a planar array, for that plot")
+    parser.add_argument("--tx-rows", metavar="N", help="rows of a planar array, or linear, for that plot")
     parser.add_argument(
         "--beam-model",
         metavar="MODEL",
@@ -69,6 +69,8 @@ def run(options: argparse.Namespace) -> None:
     shared.check_levels(options)
     if options.phase_bits is None:
         shared.refuse_flags(options, ["phase_sweeps"], "without --phase-bits")
+    if options.beams is None:
+        shared.refuse_flags(options, ["beam_model"], "without --beams")
     out = check_design_path(options.out)
     check_replaceable(out)
     (channels, user_index, subcarrier_index), factor = shared.read_channels(options)

@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from thp_torch.channels.arrays import Rows, check_rows, count_rows, panel_3gpp, response
+from thp_torch.channels.arrays import Rows, check_rows, count_rows, panel_3gpp, parse_rows, response
 from thp_torch.design import Design
 from thp_torch.files.access import PathLike
 from thp_torch.sionna.models import MODELS_3GPP
@@ -76,6 +76,7 @@ def plot_beams(
     )
     order, active = (v.reshape(-1, v.shape[-1])[design.subcarriers // 2].cpu() for v in (design.order, design.active))
     check_choice("channel model", model, BEAM_MODELS)
+    rows = parse_rows(rows)
     rows = panel_3gpp("rows", rows, len(analog))[0] if model in MODELS_3GPP else count_rows("rows", rows)
     check_rows("rows", rows, [len(analog)])
     azimuth = torch.linspace(-90, 90, ANGLES)
