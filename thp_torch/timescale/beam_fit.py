@@ -1,5 +1,7 @@
 """The beams that a link holds: T and F for the sum rate, from a few old sweeps of the whole channel."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -12,13 +14,18 @@ from thp_torch.system import System
 from thp_torch.timescale.sweeps import SamplePool, denoised_sweeps
 from thp_torch.timescale.two_timescale import TwoTimescale
 
-INITIAL_SAMPLES = 96
+INITIAL_SAMPLES = 128
 INITIAL_ITERATIONS = 24
-STEPS = 24
+STEPS = 16
 SAMPLES_IN_STEP = 16
-SLOT_ITERATIONS = 4
+SLOT_ITERATIONS = 8  # with fewer, a linear design is too far from its optimum for its gradient to help
+GAMMA_DELAY = 4  # the initialisation is near an optimum, so TOSCA's steps shrink early
 VALIDATION_SAMPLES = 96
-CHECK_EVERY = 12
+CHECK_EVERY = 8
+# The beams are fitted for an SNR this far below the link's. That allows for the CSI error of a slot, and keeps them
+# from relying on nulls that only the sweeps had. A linear design relies on those more. Chosen on UMi.
+THP_BACKOFF_DB = 9.0
+LINEAR_BACKOFF_DB = 15.0
 
 
 @torch.no_grad()
@@ -33,6 +40,9 @@ def fit_beams(
 ) -> tuple[Tensor, Tensor]:
     """T [drops, tx_antennas, tx_chains] and F [drops, users, rx_chains, rx_antennas].
 
+    The sweeps are denoised, and channels like them are drawn. One joint design for many of those initialises the beams.
+    TOSCA then steps on new draws, and each drop keeps the beams that do best on further ones.
+
     Args:
         sweeps: a wideband CSI [drops, sweeps, subcarriers] at the link's power and noise. Its `error_std` is the noise
             of the sounding.
@@ -44,14 +54,23 @@ def fit_beams(
     _check_sweeps(system, sweeps)
     check_count("steps", steps, least=0)
     pool = SamplePool(denoised_sweeps(sweeps.detach()))
-    options = {"tolerance": 0, "objective": "rate", "feedback": bool(feedback), "weights": weights}
-    first = pool.draw(INITIAL_SAMPLES)
-    joint = Accelerated(with_total_limit(system), INITIAL_ITERATIONS, **options)(first)
-    analog = (joint.tx_analog[:, 0], joint.rx_analog[:, 0])
-    solver = Accelerated(system, SLOT_ITERATIONS, **options)
-    scheme = TwoTimescale(system, first, solver, analog=analog, phase_bits=phase_bits)
-    validation = pool.draw(VALIDATION_SAMPLES)
-    scheme.fit((pool.draw(SAMPLES_IN_STEP) for _ in range(steps)), validation, check_every=CHECK_EVERY)
+    backoff_db = THP_BACKOFF_DB if feedback else LINEAR_BACKOFF_DB
+    draw = partial(pool.draw, backoff_db=backoff_db)
+    for_sum_rate = partial(Accelerated, tolerance=0, objective="rate", feedback=bool(feedback), weights=weights)
+
+    first = draw(INITIAL_SAMPLES)
+    joint = for_sum_rate(with_total_limit(system), INITIAL_ITERATIONS)(first)
+    scheme = TwoTimescale(
+        system,
+        first,
+        for_sum_rate(system, SLOT_ITERATIONS),
+        analog=(joint.tx_analog[:, 0], joint.rx_analog[:, 0]),
+        phase_bits=phase_bits,
+        gamma_delay=GAMMA_DELAY,
+    )
+    validation = draw(VALIDATION_SAMPLES)
+    frames = (draw(SAMPLES_IN_STEP) for _ in range(steps))
+    scheme.fit(frames, validation, check_every=CHECK_EVERY)
     return scheme.analog()
 
 

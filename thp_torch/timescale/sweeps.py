@@ -1,7 +1,10 @@
 """What a few noisy sweeps of the whole channel tell of its statistics."""
 
+import math
+
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from thp_torch.channels.forecasting.delay import in_delays
 from thp_torch.channels.forecasting.denoising import denoised
@@ -9,6 +12,7 @@ from thp_torch.csi import CSI
 from thp_torch.support.tensors import abs2
 
 LEAST_NOISE = 1e-6  # of a user's mean power, so that exact sweeps have a noise level to compare with
+MIXED_SWEEPS = 4  # in each sample that is drawn
 
 
 def denoised_sweeps(sweeps: CSI) -> CSI:
@@ -43,38 +47,58 @@ def _denoised_drop(channel: Tensor, error_std: Tensor) -> Tensor:
 
 
 class SamplePool:
-    """Draws channel samples from `sweeps` [drops, sweeps, subcarriers]. The draws are the same on every run.
+    """Draws channels like those of `sweeps` [drops, sweeps, subcarriers]. The draws are the same on every run.
 
-    The users fade independently, so any sample of one may stand beside any of another. That gives far more
-    combinations than there are sweeps.
+    Beams that are fitted to the few sweeps themselves would follow their fading, which is gone when the beams are used.
+    But the users fade independently, so any sample of one may stand beside any of another. And a sum of a user's sweeps
+    with random phases has the same paths with new fading.
     """
 
     def __init__(self, sweeps: CSI) -> None:
+        self.sweeps, self.subcarriers = sweeps.batch_shape[1:]
         self.channel = sweeps.channel.flatten(1, 2)
-        self.power = sweeps.power.flatten(1, 2)
-        self.noise_std = sweeps.noise_std.flatten(1, 2)
-        self.error_std = sweeps.error_std.flatten(1, 2)
-        is_live = (self.channel != 0).any((-2, -1))  # [drops, samples, users]
+        self.noise_over_power = (sweeps.noise_std / sweeps.power.sqrt()[..., None]).flatten(1, 2)
+        is_live = (self.channel != 0).any((-2, -1))  # [drops, sweeps · subcarriers, users]
         self.live_first = (~is_live).argsort(dim=1, stable=True)
         self.live_count = is_live.sum(1, keepdim=True)
         self.generator = torch.Generator().manual_seed(0)
 
-    def draw(self, count: int) -> CSI:
-        """[drops, count]: samples that are spread evenly over each user's live subcarriers of all sweeps.
+    def draw(self, count: int, backoff_db: float = 0.0) -> CSI:
+        """[drops, count], at an SNR that is `backoff_db` below the link's.
 
-        They take the place of subcarriers, since like those they share T and F.
+        The samples take the place of subcarriers, since like those they share T and F.
         """
-        users = self.channel.shape[2]
-        jitter, sort_keys = torch.rand(2, count, users, generator=self.generator, dtype=torch.float64, device="cpu")
-        shares = (sort_keys.argsort(0) + jitter) / count
-        among_live = (shares.to(self.channel.device) * self.live_count).long()
-        places = self.live_first.gather(1, among_live)
-        # Each sample keeps its own SNR, although the users' samples had budgets of their own.
-        power = self.power[..., None].expand_as(self.noise_std).gather(1, places)
-        return CSI(
-            self.channel.take_along_dim(places[..., None, None], 1),
-            power=1.0,
-            noise_std=self.noise_std.gather(1, places) / power.sqrt(),
-            error_std=self.error_std.gather(1, places),
-            wideband=True,
-        ).with_hints(blocked_users_reported=True)
+        places = self._spread_places(count)
+        own = self._at(places)
+        mixture = own
+        for _ in range(MIXED_SWEEPS - 1 if self.sweeps > 1 else 0):
+            sweeps_later = 1 + (self._uniform(count) * (self.sweeps - 1)).long()
+            others = (places + sweeps_later * self.subcarriers) % self.channel.shape[1]
+            rotation = torch.exp(2j * math.pi * self._uniform(count)).to(own)
+            mixture = mixture + rotation[..., None, None] * self._at(others)
+        # Each keeps the strength of its own sweep, or else a path in line of sight would fade too.
+        mixture_norm = _norms(mixture)
+        channel = mixture * (_norms(own) / mixture_norm.where(mixture_norm > 0, 1))
+        noise_std = self.noise_over_power.gather(1, places) * 10 ** (backoff_db / 20)
+        return CSI(channel, 1.0, noise_std, wideband=True).with_hints(blocked_users_reported=True)
+
+    def _spread_places(self, count: int) -> Tensor:
+        """[drops, count, users]: evenly over each user's live subcarriers of all sweeps, in an order of its own."""
+        strata = self._uniform(count).argsort(0)
+        shares = (strata + self._uniform(count)) / count
+        return self.live_first.gather(1, (shares * self.live_count).long())
+
+    def _at(self, places: Tensor) -> Tensor:
+        drops, _, users = places.shape
+        drop = torch.arange(drops, device=places.device)[:, None, None]
+        return self.channel[drop, places, torch.arange(users, device=places.device)]
+
+    def _uniform(self, count: int) -> Tensor:
+        """[count, users]. All drops get the same numbers, so that none depends on its place in the batch."""
+        shape = (count, self.channel.shape[2])
+        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device="cpu").to(self.channel.device)
+
+
+def _norms(channel: Tensor) -> Tensor:
+    """[..., 1, 1]: the Frobenius norm of each matrix."""
+    return vector_norm(torch.view_as_real(channel).flatten(-2), dim=(-2, -1), keepdim=True)
