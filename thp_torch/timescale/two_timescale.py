@@ -1,6 +1,7 @@
 """The paper's Algorithm 2: analog phases follow the channel's statistics, digital parts follow each slot."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any, Self
 
@@ -27,7 +28,13 @@ from thp_torch.solvers.warm import cost_of
 from thp_torch.support.checks import check_count
 from thp_torch.support.tensors import fits_into
 from thp_torch.system import System
-from thp_torch.timescale.behind_beams import design_on_whitened, lifted, over_subcarriers
+from thp_torch.timescale.behind_beams import (
+    design_on_whitened,
+    lifted,
+    orthonormal_bases,
+    over_subcarriers,
+    whitened_system,
+)
 from thp_torch.timescale.shifters import check_beams, shifters
 from thp_torch.timescale.tosca import TOSCA
 
@@ -61,7 +68,7 @@ class TwoTimescale(nn.Module):
             The default is 30 accelerated iterations. Its objective, `feedback`, `subband` and `rx_subband` are the
             scheme's, and a call may give `weights`.
         analog: an initial T and F of your own, in place of the matched ones.
-        phase_bits: the resolution of the phase shifters. The steps add up in continuous phases, and T and F are those
+        phase_bits: the resolution of the phase shifters. TOSCA steps continuous phases, and T and F are those
             rounded to the grid.
         tau: TOSCA's τ. With "auto" it follows the size of each super-frame's gradients, so that a step changes the
             phases by at most 0.15 rad in the root mean square. That is the default, except in the paper's case: the
@@ -164,7 +171,7 @@ class TwoTimescale(nn.Module):
         if not request.objective.is_weighted:
             sum_mse = mse(design, request.csi).sum(-1)
             return sum_mse.mean(-1) if csi.wideband else sum_mse
-        cost = cost_of(design, request).to(csi.power.dtype)
+        cost = self._cost(design, request).to(csi.power.dtype)
         if request.objective.exponent != 0:
             return cost
         # The mean of the rate over the frames is what counts, and that is the mean of this logarithm.
@@ -175,16 +182,13 @@ class TwoTimescale(nn.Module):
 
         With further leading axes, the step takes the mean gradient of those samples.
         """
-        self.optimizer.zero_grad()
-        with torch.inference_mode(False), torch.enable_grad():
-            samples = csi.detach().clone()  # a copy is no inference tensor
-            objective = self.objective(samples, generator, weights=weights)
-            loss = self._mean_of_samples(objective)
-            loss.sum().backward()  # a sum, so that no super-frame's step depends on how many there are
-            if self.optimizer.param_groups[0].get("follows_scale"):
-                self._normalise_gradients()
-            self.optimizer.step(lambda: loss.detach().mean())
-        return objective.detach()
+        if self.phase_bits is None:
+            return self._step(csi, generator, weights)
+        with torch.no_grad():
+            objective = self.objective(csi, generator, weights=weights)
+        with self._without_rounding():  # at one or two bits, the gradient at the rounded phases leads astray
+            self._step(csi, generator, weights)
+        return objective
 
     @torch.no_grad()
     def fit(
@@ -353,6 +357,37 @@ class TwoTimescale(nn.Module):
         with on_system(self.solver, self.system):
             small = design_on_whitened(self.solver, whitened, generator, weights=weights)
         return lifted(small, self.system, tx_analog, rx_analog, whitened)
+
+    def _step(self, csi: CSI, generator: torch.Generator | None, weights: Weights | None) -> Tensor:
+        self.optimizer.zero_grad()
+        with torch.inference_mode(False), torch.enable_grad():
+            samples = csi.detach().clone()  # a copy is no inference tensor
+            objective = self.objective(samples, generator, weights=weights)
+            loss = self._mean_of_samples(objective)
+            loss.sum().backward()  # a sum, so that no super-frame's step depends on how many there are
+            if self.optimizer.param_groups[0].get("follows_scale"):
+                self._normalise_gradients()
+            self.optimizer.step(lambda: loss.detach().mean())
+        return objective.detach()
+
+    def _cost(self, design: Design, request: Request) -> Tensor:
+        """The cost that the solver lowers. A choice of folded streams judges the CSI error behind the beams."""
+        if request.objective.inputs == "gaussian":
+            return cost_of(design, request)
+        csi = request.csi
+        tx_basis, rx_basis = over_subcarriers(*orthonormal_bases(self.system, *self.analog()), csi.wideband)
+        small = design.with_fields(tx_analog=tx_basis.mH @ design.tx_analog, rx_analog=design.rx_analog @ rx_basis.mH)
+        whitened = effective_csi(csi, tx_basis, rx_basis)
+        return cost_of(small, request._replace(system=whitened_system(self.system), csi=whitened))
+
+    @contextmanager
+    def _without_rounding(self) -> Iterator[None]:
+        bits = self.phase_bits
+        self.phase_bits = None
+        try:
+            yield
+        finally:
+            self.phase_bits = bits
 
     def _mean_of_samples(self, objective: Tensor) -> Tensor:
         """[..., *super_frames] to [*super_frames]."""
