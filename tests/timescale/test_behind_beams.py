@@ -64,7 +64,11 @@ def test_the_bases_are_orthonormal_and_span_the_beams():
         ("separate", {"rx_subband": 2}),
         ("bcd", {}),
         ("zf", {}),
+        ("bcd", {"rx_subband": 2}),
         ("wmmse", {}),
+        ("wmmse", {"rx_subband": 4, "weights": [1, 0, 2]}),
+        ("rzf", {"rx_subband": 2, "objective": "throughput"}),
+        ("bd", {}),
         (matched_filter, {}),
         (Own, {}),
     ],
@@ -155,12 +159,13 @@ def test_a_networks_hooks_see_the_whitened_channel_and_separate_is_its_solver():
     assert_same_design(*designs)
 
 
-@pytest.mark.parametrize("name", ["digital", "linear-digital", "omp", "pe-altmin", "quantized"])
-def test_a_method_that_cannot_hold_beams_is_refused(name):
+def test_a_method_that_cannot_hold_beams_is_refused():
     beams = random_beams(SMALL)
-    precoder = thp.QuantizedPhases(quick("unfolded", SMALL), 2) if name == "quantized" else quick(name, SMALL)
-    with pytest.raises(ValueError, match='sounding="sweep"'):
-        design_behind_beams(precoder, sounded(SMALL, beams)[1], *beams)
+    by_name = [quick(name, SMALL) for name in ("digital", "linear-digital", "omp", "pe-altmin")]
+    with_own_beams = [thp.QuantizedPhases(quick("zf", SMALL), 2), quick("separate", SMALL, analog="zf")]
+    for precoder in by_name + with_own_beams:
+        with pytest.raises(ValueError, match='sounding="sweep"'):
+            design_behind_beams(precoder, sounded(SMALL, beams)[1], *beams)
 
 
 def test_wrong_beams_channels_and_designs_are_refused():

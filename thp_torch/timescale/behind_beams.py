@@ -25,6 +25,7 @@ from thp_torch.solvers.field.factorised import Factorised
 from thp_torch.solvers.fixed_analog import effective_system, whiteners
 from thp_torch.solvers.iterative import Iterative
 from thp_torch.solvers.options import NAMES
+from thp_torch.solvers.own_analog import OwnAnalog
 from thp_torch.solvers.quantized import QuantizedPhases
 from thp_torch.solvers.request import Weights
 from thp_torch.support.tensors import count_mask, energy, fits_into
@@ -135,6 +136,11 @@ def check_designs_behind_beams(precoder: Precoder) -> None:
         raise ValueError(
             f"{type(precoder).__name__} finds its own analog beams from the whole channel, so it cannot design behind "
             'held ones. Give it sounding="sweep", or use wmmse, whose design it approximates.'
+        )
+    if isinstance(precoder, OwnAnalog):
+        raise ValueError(
+            "With `analog`, separate takes its beams from the whole channel, so it cannot design behind held ones. "
+            'Give it sounding="sweep". Or leave out `analog`, and give your beams as Scheme(beams=...).'
         )
     if isinstance(precoder, QuantizedPhases):
         raise ValueError(

@@ -5,8 +5,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from thp_torch.solvers.warm import MODULUS_TOLERANCE
-from thp_torch.support.tensors import check_finite, count_mask, everywhere
+from thp_torch.solvers.warm import MODULUS_TOLERANCE, wired_rx_entries
+from thp_torch.support.tensors import check_finite, everywhere
 from thp_torch.system import System
 
 
@@ -14,10 +14,7 @@ from thp_torch.system import System
 @torch.inference_mode(False)
 def shifters(system: System, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """The moduli of T and F: 1 where they have a phase shifter, and else 0."""
-    is_chain = count_mask(system.user_chains, device)
-    is_antenna = count_mask(system.user_antennas, device)
-    rx_moduli = is_chain[:, :, None] & is_antenna[:, None]
-    return torch.from_numpy(system.wiring).to(device, dtype), rx_moduli.to(dtype)
+    return torch.from_numpy(system.wiring).to(device, dtype), wired_rx_entries(system, device).to(dtype)
 
 
 def check_beams(system: System, tx_analog: Tensor, rx_analog: Tensor) -> None:
