@@ -53,7 +53,7 @@ MEMBERS = {
     "Link": "draw",
     "Slot": "send num_data_symbols",
     "LinkAdapter": "load save fit",
-    "TwoTimescale": "effective design_slot update run objective analog frames save load",
+    "TwoTimescale": "effective design_slot update fit run objective analog frames save load",
     "TOSCA": "step running_value",
     "PrecoderTraining": "save",
 }
