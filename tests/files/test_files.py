@@ -190,7 +190,7 @@ def test_mistakes_in_a_config_are_named(tmp_path, text, words):
 def test_each_shipped_checkpoint_was_trained_from_its_config(tmp_path, name):
     config = load_config(TrainConfig, ROOT / f"configs/{name}.yaml")
     (tmp_path / "c.yaml").write_text(
-        load_tensors(ROOT / f"checkpoints/{name}.safetensors", "checkpoint", 3)[1]["config"]
+        load_tensors(ROOT / f"checkpoints/{name}.safetensors", "checkpoint", 4)[1]["config"]
     )
     assert load_config(TrainConfig, tmp_path / "c.yaml") == config
     assert "version: 1" in dump_config(config)

@@ -72,7 +72,7 @@ def looked_up(inputs: str, gaussian: Tensor, is_plain: Tensor | bool, mcs_table:
 def relative_error(problem: Problem) -> Tensor:
     """[S, users]: the CSI error's share of each user's channel power, from 0 for exact CSI to 1 for none."""
     entries = problem.counts(problem.system.user_antennas) * problem.system.tx_antennas
-    error = _error_share(problem)
+    error = error_share(problem)
     gain = energy(problem.channel).mean(1) / entries
     return error / (error + gain + tiny(gain))
 
@@ -80,10 +80,10 @@ def relative_error(problem: Problem) -> Tensor:
 def feedback_penalty(problem: Problem, feedback: Tensor) -> Tensor:
     """[S, 1, 1]: a factor on the folded streams' MSE. Strong feedback amplifies the CSI error, and spoils pilots."""
     strongest = (abs2(feedback).sum(-1) - 1).amax(-1).reshape(len(problem.power), -1).mean(-1)
-    return (1 + _error_share(problem).mean(-1).clamp(min=0).sqrt() * strongest / DOUBLING_FEEDBACK)[:, None, None]
+    return (1 + error_share(problem).mean(-1).clamp(min=0).sqrt() * strongest / DOUBLING_FEEDBACK)[:, None, None]
 
 
-def _error_share(problem: Problem) -> Tensor:
+def error_share(problem: Problem) -> Tensor:
     """[S, users]: the CSI error's share of each user's noise."""
     return (1 - (problem.noise / problem.noise_scale).square()).mean(1)
 
@@ -95,7 +95,7 @@ def _margins(problem: Problem) -> Tensor:
     cancel. So the second factor grows with the error, both against the channel and against the noise. It takes the
     mean over the users, because one folded stream makes the pilots dearer for all of them.
     """
-    share = _error_share(problem)
+    share = error_share(problem)
     over_channel = relative_error(problem)
     over_noise = share / (1 - share).clamp(min=LEAST_NOISE_SHARE)
     excess = (over_channel.mean(-1) / HALVING_ERROR).square() + (over_noise.mean(-1) / HALVING_OVER_NOISE).square()

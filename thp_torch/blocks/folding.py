@@ -34,9 +34,17 @@ def errors_for_each_count(gram: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def with_best_folding(problem: Problem, state: State, reduced: Reduced, may_reorder: bool) -> State:
-    """The state with the best count of plain streams, in the present order or, if it `may_reorder`, in a greedy one."""
+    """The state with the best count of plain streams, in the present order or, if it `may_reorder`, in a greedy one.
+
+    Where the channel is crowded all streams are plain, and are chosen as for a linear design.
+    """
     order, count = _best_order_and_count(problem, state, reduced, may_reorder)
-    return replace(state, order=order, plain_count=count)
+    if problem.is_crowded is None:
+        return replace(state, order=order, plain_count=count)
+    linear = with_best_streams(replace(problem, feedback=False), state, reduced)
+    rx_digital = linear.rx_digital.where(problem.is_crowded[..., None, None, None], state.rx_digital)
+    count = count.masked_fill(problem.is_crowded, order.shape[-1])
+    return replace(state, order=order, plain_count=count, rx_digital=rx_digital)
 
 
 def with_best_streams(problem: Problem, state: State, reduced: Reduced) -> State:

@@ -176,6 +176,8 @@ def _solution(problem: Problem, state: State, joint: bool, reorder: bool, may_ch
         reduced = reduce(problem, state)
     elif may_choose and problem.chooses_folding:
         state = with_best_folding(problem, state, reduced, reorder)
+        if problem.is_crowded is not None:  # P may have changed
+            reduced = reduce(problem, state)
     elif reorder and not problem.chooses_folding:
         state = replace(state, order=best_order(problem, reduced, "greedy"))
     state, residual = update_tx_digital(problem, state, reduced, joint)

@@ -84,6 +84,7 @@ class Problem:
     make_compiled: Callable[["Problem"], Any] | None = None  # set by the engine that has compiled blocks
     rx_subband: int = 1
     chooses_folding: bool = False  # whether the solves choose which streams are folded
+    is_crowded: Tensor | None = None  # [samples, subcarriers]: where that choice must be none; see crowding.py
 
     @classmethod
     @_with_earlier_keywords

@@ -46,6 +46,8 @@ def network_of(config: TrainConfig, own: Any, system: System, saved: SavedRun | 
     if isinstance(inner, Unfolded | OwnAnalog):
         implied = {"objective": config.loss} if config.loss in GAINS else {}
         configure(inner, **(implied | options))
+        if config.init is not None:  # the result is a new network; a resumed run gets its own rule with its weights
+            configure(inner, guards_feedback=True)
     elif options:
         raise ValueError(f"{min(options)} is for an Unfolded network. Set that of your own precoder where you make it.")
     return network

@@ -44,6 +44,8 @@ class Accelerated(Iterative):
             hold is designed again in double.
         mcs_table: the table of TS 38.214 whose schemes the objective "throughput" counts on, as for `select_mcs`.
             The other objectives know no schemes.
+        guards_feedback: for that objective with "auto": fold no stream where users are so close together that THP
+            would need very strong feedback, which amplifies the CSI error.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -71,10 +73,12 @@ class Accelerated(Iterative):
         precision: str = "double",
         rx_subband: int = 1,
         mcs_table: int = 2,
+        guards_feedback: bool = True,
     ) -> None:
         super().__init__(system, order=order, robust=robust)
         self._configure(feedback=feedback, objective=objective, weights=weights, subband=subband, rx_subband=rx_subband)
-        self._configure(precision=precision, backprop_iterations=backprop_iterations, mcs_table=mcs_table)
+        self._configure(precision=precision, backprop_iterations=backprop_iterations)
+        self._configure(mcs_table=mcs_table, guards_feedback=guards_feedback)
         self.iterations = check_count("iterations", iterations, least=0)
         self.tolerance = check_number("tolerance", tolerance, 0)
         self.iteration = AcceleratedIteration()

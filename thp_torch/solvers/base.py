@@ -219,6 +219,7 @@ class Precoder(nn.Module):
         options = self._options
         if options.rx_subband == 1 and options.objective != "throughput":
             return request
+        request = request._replace(guards_feedback=options.uses_guard)
         rx_subband = options.rx_subband if csi.wideband else 1
         return request.with_shared_receivers(rx_subband, chooses_folding=options.feedback == "auto")
 

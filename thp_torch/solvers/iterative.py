@@ -34,6 +34,7 @@ class Iterative(Precoder):
     feedback = Forwarded("feedback")
     precision = Forwarded("precision")
     backprop_iterations = Forwarded("backprop_iterations")
+    guards_feedback = Forwarded("guards_feedback")
     call_options: ClassVar[tuple[str, ...]] = ("order", "start", "weights")
     _restarts: ClassVar[bool] = False  # whether it tries several initialisations on a sub-connected array
 
@@ -137,8 +138,8 @@ class Unfolded(Iterative):
         iteration: of the built-in layers: "accelerated", or "bcd" with W and U solved at once.
         balance: end with a learnable power loading that evens out the streams, for SER at a cost in MSE.
         order: by default the first layer's: "paper" for BCD's iteration, and else "greedy".
-        feedback, objective, weights, backprop_iterations, subband, rx_subband, precision, mcs_table: as for
-            `Accelerated`.
+        feedback, objective, weights, backprop_iterations, subband, rx_subband, precision, mcs_table,
+            guards_feedback: as for `Accelerated`.
         controller: give each accelerated layer a step controller, and the first a learned start.
 
     >>> import thp_torch as thp
@@ -168,12 +169,14 @@ class Unfolded(Iterative):
         precision: str = "double",
         rx_subband: int = 1,
         mcs_table: int = 2,
+        guards_feedback: bool = True,
     ) -> None:
         self.kind = check_choice("iteration", iteration, ("accelerated", "bcd"))
         listed = listed_layers(layers, self.kind, controller)
         super().__init__(system, order=listed[0].default_order if order is None else order, robust=robust)
         self._configure(feedback=feedback, objective=objective, weights=weights, subband=subband, rx_subband=rx_subband)
-        self._configure(precision=precision, backprop_iterations=backprop_iterations, mcs_table=mcs_table)
+        self._configure(precision=precision, backprop_iterations=backprop_iterations)
+        self._configure(mcs_table=mcs_table, guards_feedback=guards_feedback)
         if isinstance(listed[0], BCDIteration):
             self.kind = "bcd"
         self.has_wideband_form = all(layer.has_wideband_form for layer in listed)
@@ -187,6 +190,17 @@ class Unfolded(Iterative):
     def plan(self) -> Plan:
         layers = cast(Sequence[Iteration], list(self.layers))
         return self._plan(layers, len(layers), keep_best=True, balance=self.balance)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """Note the guard in the metadata. Release 0.4 had none, and its weights must go on giving their designs."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["guards_feedback"] = self.guards_feedback
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, metadata: dict[str, Any], *arguments: Any) -> None:
+        if "version" in metadata:  # a plain dict of weights has no metadata, and says nothing of the guard
+            self.guards_feedback = metadata.get("guards_feedback", False)
+        super()._load_from_state_dict(state_dict, prefix, metadata, *arguments)
 
 
 __getattr__ = moved(BCD="thp_torch.solvers.bcd", Accelerated="thp_torch.solvers.accelerated")

@@ -87,6 +87,7 @@ class Options:
     )
     backprop_iterations: int | None = _option(None, _check_optional_count)
     mcs_table: int = _option(2, _check_mcs_table)
+    guards_feedback: bool = _option(False, _check_flag)  # as in all that release 0.4 saved; a new precoder has True
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -100,6 +101,11 @@ class Options:
     def group(self) -> int:
         """The number of neighbouring subcarriers that share a precoder or a receive filter."""
         return max(self.subband, self.rx_subband)
+
+    @property
+    def uses_guard(self) -> bool:
+        """Whether the guard against strong feedback takes part in a design."""
+        return self.guards_feedback and self.objective == "throughput" and self.feedback == "auto"
 
     def as_dict(self, names: Iterable[str] | None = None) -> dict[str, Any]:
         """These options, or all, as values that can be compared and that a file can hold."""

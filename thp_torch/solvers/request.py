@@ -46,6 +46,7 @@ class Request(NamedTuple):
     linear: bool = False  # asks a THP precoder for its linear design
     rx_subband: int = 1  # the number of neighbouring subcarriers that share each user's P
     chooses_folding: bool = False  # whether the solves decide which streams get feedback and a modulo
+    guards_feedback: bool = False  # whether they then fold none where that needs strong feedback
     analog: AnalogParts | None = None  # a user's own, found from the whole CSI before any subcarriers were picked
     snr_check: SNRCheck | None = None
 

@@ -1,16 +1,19 @@
 """What an engine is asked to do. It is told nothing else, so a new option has to appear here."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.crowding import is_crowded
 from thp_torch.blocks.problem import Problem
 from thp_torch.design import Design
 from thp_torch.solvers.loop import History, Plan
 from thp_torch.solvers.request import Request
 from thp_torch.support.modules import has_tangent, in_forward_mode
+from thp_torch.support.tensors import anywhere
 
 
 class Designed(NamedTuple):
@@ -39,8 +42,14 @@ class Task(NamedTuple):
     sweep: tuple[int, float, int] | None = None  # of the phase search: its bits, temperature and first trial
 
     def problem(self) -> Problem:
-        """The normalised problem."""
-        return self.request.problem(self.plan.feedback, self.plan.precision)
+        """The normalised problem, for the layers to run on."""
+        problem = self.request.problem(self.plan.feedback, self.plan.precision)
+        if not (self.request.guards_feedback and problem.chooses_folding):
+            return problem
+        crowded = is_crowded(problem)
+        if crowded.is_cpu and not anywhere(crowded):  # only there is it cheap to look
+            return problem
+        return replace(problem, is_crowded=crowded)
 
     def inputs(self) -> list[Tensor]:
         """The tensors of the call. The layers' weights are not among them."""

@@ -9,14 +9,21 @@ from torch import Tensor, nn
 from thp_torch.files.access import PathLike
 from thp_torch.files.configs import as_mapping, build
 from thp_torch.files.tensors import load_tensors, save_tensors
-from thp_torch.solvers.base import Precoder
+from thp_torch.solvers.base import Precoder, options_of
 from thp_torch.solvers.custom import built, is_layer_class, precoders_in
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.solvers.own_analog import OwnAnalog
 from thp_torch.solvers.saving.architecture import BUILT_IN_LAYERS, Architecture, Layout, class_name
 from thp_torch.solvers.saving.digital_stage import analog_module, stage_of, with_stage
 from thp_torch.solvers.saving.probe import check_probe, probe_of, runs_own_code
-from thp_torch.solvers.saving.settings import apply_attributes, apply_settings, attributes_of, settings_of
+from thp_torch.solvers.saving.settings import (
+    apply_attributes,
+    apply_guards,
+    apply_settings,
+    attributes_of,
+    guarded_parts,
+    settings_of,
+)
 from thp_torch.solvers.saving.weights import load_weights, plain_name
 from thp_torch.support.checks import check_choice
 from thp_torch.support.importing import imported, is_reference
@@ -53,7 +60,11 @@ def write_checkpoint(
     header: dict[str, Any] = {"config": config, "loss": loss}
     if runs_own_code(whole):
         header["probe"] = probe_of(whole, next((part.system for part in precoders_in(whole)), system))
-    version, content = _described(uncompiled(analog_module(whole)))
+    described = uncompiled(analog_module(whole))
+    version, content = _described(described)
+    content["guarded"] = guarded_parts(described)
+    if any(options_of(part).uses_guard for part in precoders_in(described)):
+        version = 4
     if isinstance(whole, OwnAnalog):
         version = 4
         content["digital_stage"] = stage_of(whole)
@@ -127,6 +138,7 @@ def load_checkpoint(path: PathLike, system: System, network: Any = None) -> nn.M
             basics = VERSION_1_SETTINGS | header
             inner._configure(objective=str(basics["objective"]), feedback=bool(basics["feedback"]))
         apply_settings(inner, header.get("settings", {}), str(path))
+        apply_guards(inner, header.get("guarded", ()))
         if is_from_classes:  # an instance or a function brings the arguments that the user wants
             apply_attributes(inner, header.get("attributes", {}))
         if "digital_stage" in header:

@@ -21,7 +21,7 @@ from thp_torch.support.checks import check_choice
 
 ByModule = dict[str, dict[str, Any]]
 LIBRARIES = ("thp_torch", "torch")
-SAVED = [name for name in NAMES if name not in ("objective", "backprop_iterations")]
+SAVED = [name for name in NAMES if name not in ("objective", "backprop_iterations", "guards_feedback")]
 MOST_LISTED = 1024  # a longer list is data, and no setting
 
 
@@ -64,6 +64,18 @@ def apply_option(precoder: Precoder, name: str, value: Any, known: Collection[st
             f"`{name}` for this system.",
             stacklevel=3,
         )
+
+
+def guarded_parts(network: nn.Module) -> list[str]:
+    """The precoders with `guards_feedback`. That has a place of its own in a file, which earlier releases pass over."""
+    return [name for name, part in _parts(network) if isinstance(part, Precoder) and part._options.guards_feedback]
+
+
+def apply_guards(network: nn.Module, guarded: Collection[str]) -> None:
+    """Undo `guarded_parts`."""
+    for name, part in _parts(network):
+        if isinstance(part, Precoder):
+            part._configure(guards_feedback=name in guarded)
 
 
 def attributes_of(network: nn.Module) -> ByModule:
