@@ -121,7 +121,7 @@ def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
         shared.refuse_flags(options, shared.FILE_ONLY_OPTIONS, "without --channels")
     names = _method_names(options.methods)
     sizes = shared.given(options, *SIZE_OPTIONS)
-    sweep = _sweep(options.sweep)
+    sweep = shared.parsed_sweep(options.sweep, example="users 2 4 8")
     ageing = shared.given(options, *shared.AGEING_OPTIONS)
 
     channels: Any
@@ -204,18 +204,6 @@ def _with_a_network(names: list[str], options: argparse.Namespace) -> dict[str, 
     if not checkpoints and not any(name.startswith("unfolded") for name in names):
         methods["unfolded"] = "unfolded"
     return methods
-
-
-def _sweep(words: list[str] | None) -> dict[str, list[float]] | None:
-    if words is None:
-        return None
-    axis, *values = " ".join(words).replace(",", " ").replace("=", " ").split()
-    try:
-        return {axis.replace("-", "_"): [float(value) for value in values]}
-    except ValueError:
-        raise ValueError(
-            f"--sweep takes a name and numbers, as in --sweep users 2 4 8; got {' '.join(words)}."
-        ) from None
 
 
 def _saved_designs(names: list[str], factor: float, content: Any) -> dict[str, Any]:

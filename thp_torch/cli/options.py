@@ -224,3 +224,14 @@ def csi_at(channels: Tensor, level_db: float, options: argparse.Namespace, error
     if options.power_dbm is None:
         return CSI.from_snr(channels, level_db, error_std, wideband=wideband)
     return CSI(channels, watts(level_db), math.sqrt(watts(options.noise_dbm)), error_std, wideband=wideband)
+
+
+def parsed_sweep(words: list[str] | None, example: str) -> dict[str, list[float]] | None:
+    """The words of --sweep, as a study takes them."""
+    if words is None:
+        return None
+    axis, *values = " ".join(words).replace(",", " ").replace("=", " ").split()
+    try:
+        return {axis.replace("-", "_"): [float(value) for value in values]}
+    except ValueError:
+        raise ValueError(f"--sweep takes a name and numbers, as in --sweep {example}; got {' '.join(words)}.") from None

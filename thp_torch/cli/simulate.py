@@ -1,4 +1,4 @@
-"""Count the bits that each method delivers over a coded link, against the SNR or the users' speed.
+"""Count the bits that each method delivers over a coded link, against the SNR, the speed or the sounding.
 
 Each method's margin, pilots and number of streams are first tuned on other drops. It needs Sionna.
 
@@ -6,6 +6,7 @@ examples:
   thp-torch simulate --methods accelerated linear-accelerated --snr-db 10 20
   thp-torch simulate --methods mine:rzf unfolded-link --link link.yaml --users 2 --impairments
   thp-torch simulate --channels histories.npy --axes sample,time,subcarrier,user,rx,tx --normalize
+  thp-torch simulate --methods unfolded-link --sounding beams --sweep interval-ms 0.5 1 2
   thp-torch simulate --config snr --out results
   torchrun --nproc-per-node 2 -m thp_torch simulate --config speed
 """
@@ -35,9 +36,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--channels", metavar="CHANNELS", help="umi (default), uma, rma, cluster or ray; or a file with a time axis"
     )
     parser.add_argument("--link", metavar="FILE", help="a YAML file with the attributes of thp.Link")
+    parser.add_argument("--sounding", metavar="KIND", help="the link's: ideal (default), sweep or beams")
     parser.add_argument("--out", type=Path, default="results", metavar="DIR", help="default: %(default)s")
     parser.add_argument("--snr-db", nargs="+", type=shared.decibels, metavar="DB", help="default: 10 20")
     parser.add_argument("--speed-kmh", nargs="+", type=float, metavar="KMH", help="sweep over these, at one SNR")
+    parser.add_argument(
+        "--sweep",
+        nargs="+",
+        metavar=("WHAT", "VALUE"),
+        help="a number of the link's sounding and its values, at one SNR: interval-ms 0.5 1 2",
+    )
     parser.add_argument("--drops", type=int, metavar="N", help="placements of the users (default: 24)")
     parser.add_argument("--tuning-drops", type=int, metavar="N", help="drops to tune on (default: --drops, up to 48)")
     parser.add_argument(
@@ -77,9 +85,18 @@ def run(options: argparse.Namespace) -> None:
 def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
     """Those of `simulate`: the config's, of which each flag changes only what it names."""
     from thp_torch.simulation.config import SimulationConfig
+    from thp_torch.simulation.link_settings import as_link
 
     config = SimulationConfig.read(options.config)
     arguments = config.arguments() | shared.given(options, *PLAIN_OPTIONS) | those_set(options, FLAGS)
+    if options.methods and config.schemes:
+        arguments["methods"] = config.entries(options.methods)
+    if options.sounding:
+        arguments["link"] = replace(as_link(arguments["link"]), sounding=options.sounding)
+    if options.sweep and options.speed_kmh:
+        raise ValueError("--speed-kmh is a sweep too, and a simulation sweeps one thing. Leave one of them out.")
+    if options.sweep:
+        arguments["sweep"] = shared.parsed_sweep(options.sweep, example="interval-ms 0.5 1 2")
     if options.speed_kmh:
         arguments["sweep"] = {"speed_kmh": options.speed_kmh}
     arguments["channels"], sizes = _channels_and_sizes(options, config.channels, config.system or {}, verbose)

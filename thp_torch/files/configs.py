@@ -33,6 +33,7 @@ CHOICES = (
     "model",
     "objective",
     "power_limit",
+    "sounding",
     "precision",
 )
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}

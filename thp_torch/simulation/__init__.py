@@ -4,16 +4,19 @@
 |---|---|
 | chain.py | The link's stages, in order. |
 | link_settings.py | `Link`, which holds the settings. |
-| drops.py, drawn.py, histories.py, interpolation.py | The true channels: drawn from a model, or a user's own. |
-| sounding.py | What the base station measures, and the airtime that this costs. |
+| drops.py, chunks.py, drawn.py | The true channels, a few drops at a time. |
+| histories.py, interpolation.py | The same from a user's own histories. |
+| sounding.py, uplink.py, held_beams.py | What the base station measures, its pilots, and the beams that it holds. |
 | station.py | The base station: the forecast, the design and the choice of the MCS. |
 | adaptation/ | The MCS at a margin, and the network that sets each user's margin. |
 | transport.py | The LDPC code blocks of a slot. |
 | slot.py, air.py | From bits to LLRs; the channel at each OFDM symbol, and the noise. |
-| scheme.py, best_shot.py, sionna_rzf.py | A method with its own parts, and the options that it gets by name. |
-| tuning.py, settings.py, expected.py | The search for the best settings, their choices, and its score. |
+| scheme.py, setups.py, own_parts.py | A method with its own parts, and how those are called. |
+| best_shot.py, sionna_rzf.py | The options that a method gets by name; Sionna's zero-forcing. |
+| tuning.py, settings.py, score.py, expected.py | The search for the best settings, their choices, and its score. |
 | impairments.py | What each impairment costs. |
-| run.py, simulation.py, config.py | `simulate`, its work in chunks, and its YAML form. |
+| run.py, sweeps.py, config.py | `simulate`, what it can sweep, and its YAML form. |
+| simulation.py, keys.py | Its work in chunks, and when a saved piece of that still holds. |
 | deliveries.py, remarks.py | The results, and what must be said beside them. |
 """
 

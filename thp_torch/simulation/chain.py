@@ -10,8 +10,8 @@ from thp_torch.simulation.chunks import Chunk
 from thp_torch.simulation.own_parts import calling
 from thp_torch.simulation.scheme import Setup
 from thp_torch.simulation.settings import slot_for
-from thp_torch.simulation.sounding import sound
-from thp_torch.simulation.station import BaseStation, Decision
+from thp_torch.simulation.sounding import sound, sweep_for_beams
+from thp_torch.simulation.station import BaseStation, Decision, for_the_array
 from thp_torch.simulation.transport import CodeBlocks
 from thp_torch.simulation.tuning import Settings
 
@@ -31,11 +31,12 @@ def run_chain(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> 
     station = BaseStation(setup, settings, snr_db, chunk.seed, chunk.memo)
     slot = slot_for(setup, settings)
 
-    soundings = sound(chunk, setup.sounding)
+    beams = station.hold_beams(sweep_for_beams(chunk, setup.sounding, setup.array, snr_db))
+    soundings = sound(chunk, setup.sounding, setup.array, snr_db, beams)
     csi = station.forecast(soundings)
     design = station.design(csi)
-    mcs = station.adapt(design, csi, soundings).at(settings["margin_db"])
-    design = design.with_qam(mcs.qam)
+    mcs = station.adapt(design, csi, soundings, beams).at(settings["margin_db"])
+    design = for_the_array(design, csi, beams).with_qam(mcs.qam)
     blocks = CodeBlocks(slot._carries(design), design.streams, mcs, seeded(chunk.seed))
     sent, control = slot._transmit(design, blocks.bits)
     received = propagate_slot(sent, chunk.channel, csi.noise_std, seeded(chunk.seed, NOISE_STREAM))
@@ -43,13 +44,14 @@ def run_chain(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> 
         llrs = slot._receive(received, control, blocks.bits.shape)
     decoded = blocks.decode(llrs)
 
-    return Outcome(decoded.data_bits / setup.link._elements(), decoded.lost_blocks, decoded.blocks)
+    return Outcome(setup.spectral_efficiency(decoded.data_bits), decoded.lost_blocks, decoded.blocks)
 
 
 def decide(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> Decision:
     """The chain up to the choice of the MCS, which the tuning then tries at every margin."""
     station = BaseStation(setup, settings, snr_db, chunk.seed, chunk.memo)
-    soundings = sound(chunk, setup.sounding)
+    beams = station.hold_beams(sweep_for_beams(chunk, setup.sounding, setup.array, snr_db))
+    soundings = sound(chunk, setup.sounding, setup.array, snr_db, beams)
     csi = station.forecast(soundings)
     design = station.design(csi)
-    return Decision(soundings, csi, design, station.adapt(design, csi, soundings))
+    return Decision(beams, soundings, csi, design, station.adapt(design, csi, soundings, beams))

@@ -1,6 +1,8 @@
 """What the config of `thp-torch simulate` can say."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,10 +10,11 @@ from thp_torch.channels.scenarios import CHANNEL_MODELS, Scenario
 from thp_torch.files.access import PathLike
 from thp_torch.files.configs import build, build_fields, config_content, find_config
 from thp_torch.simulation.link_settings import Link
+from thp_torch.simulation.scheme import Scheme
 from thp_torch.solvers.options import FLAGS, checked_flags, those_set
 from thp_torch.studies.sources import is_file_name
 from thp_torch.support.checks import check_choice
-from thp_torch.support.importing import located
+from thp_torch.support.importing import imported, is_reference, located
 from thp_torch.system import System
 
 
@@ -19,7 +22,8 @@ from thp_torch.system import System
 class SimulationConfig:
     """The keys are the arguments of `simulate`, but for `speed_kmh`, which lists the speeds of a sweep.
 
-    Text in place of the channels, the link or the adapter is a name, or a path from the config's folder.
+    Text in place of the channels, the link or the adapter is a name, or a path from the config's folder. `schemes`
+    holds the arguments of each `Scheme` under its name. `methods` may name those, and by default lists them all.
     """
 
     methods: tuple[str, ...] = ("linear-accelerated", "accelerated")
@@ -41,6 +45,8 @@ class SimulationConfig:
     subband: int | None = None
     rx_subband: int | None = None
     precision: str | None = None
+    schemes: dict[str, Any] | None = None
+    sweep: dict[str, Any] | None = None
 
     @staticmethod
     def read(name_or_file: PathLike | None) -> "SimulationConfig":
@@ -53,32 +59,64 @@ class SimulationConfig:
                 content["feedback"] = build(bool, content["feedback"], "feedback")
             config: SimulationConfig = build(SimulationConfig, content)
             checked_flags(those_set(config, FLAGS))
+            if config.speed_kmh and config.sweep:
+                raise ValueError("speed_kmh is a sweep too, and a simulation sweeps one thing. Leave one of them out.")
+            if config.schemes:
+                schemes = {name: _scheme(name, keys, path.parent) for name, keys in config.schemes.items()}
+                methods = config.methods if "methods" in content else tuple(schemes)
+                config = replace(config, methods=methods, schemes=schemes)
             return replace(config, system=_written_sizes(content) or None)._beside(path.parent)
 
     def arguments(self) -> dict[str, Any]:
         """For `simulate`."""
         given = {name: value for name, value in vars(self).items() if value is not None}
+        if given.pop("schemes", None):
+            given["methods"] = self.entries(self.methods)
         if self.speed_kmh:
             given["sweep"] = {"speed_kmh": given.pop("speed_kmh")}
         if not self.impairments:
             given.pop("impairments", None)
         return given
 
+    def entries(self, names: Iterable[str]) -> dict[str, Any]:
+        """Each of these methods under its name: the config's scheme of that name, if it has one."""
+        return {name: (self.schemes or {}).get(name, name) for name in names}
+
     def _beside(self, folder: Path) -> Self:
         """With its files taken from `folder`, and the name of a channel model as a Scenario."""
-
-        def file_or_name(text: Any) -> Any:
-            if not isinstance(text, str):
-                return text
-            path = folder / Path(text).expanduser()
-            return str(path) if path.suffix or path.is_file() else text
-
+        file_or_name = partial(_file_or_name, folder=folder)
         channels = file_or_name(self.channels)
         if isinstance(channels, str) and not is_file_name(channels):
             channels = Scenario(model=check_choice("channel model", channels.lower(), CHANNEL_MODELS))
         network = None if self.network is None else tuple(located(each, folder) for each in self.network)
         link = file_or_name(self.link)
         return replace(self, channels=channels, link=link, adapter=file_or_name(self.adapter), network=network)
+
+
+def _file_or_name(text: Any, folder: Path) -> Any:
+    """The path from `folder`, if `text` is that of a file. All else stays as it is."""
+    if not isinstance(text, str):
+        return text
+    path = folder / Path(text).expanduser()
+    return str(path) if path.suffix or path.is_file() else text
+
+
+def _scheme(name: str, keys: Any, folder: Path) -> Scheme:
+    """A user's own function or module is given as `module:name`."""
+    if not isinstance(keys, dict) or not isinstance(keys.get("method"), str):
+        raise ValueError(f"schemes.{name} must be a mapping with a `method`, such as {{method: zf}}; got {keys!r}.")
+    arguments = {}
+    for key, value in keys.items():
+        check_choice(f"key in schemes.{name}:", key, [each.name for each in fields(Scheme)])
+        if is_reference(value):
+            reference = located(value, folder)
+            arguments[key] = reference if key == "method" else imported(reference)
+        else:
+            arguments[key] = _file_or_name(value, folder) if key in ("method", "adapter") else value
+    try:
+        return Scheme(**arguments)
+    except TypeError as error:
+        raise ValueError(f"schemes.{name}: {error}") from None
 
 
 def _written_sizes(content: dict[str, Any]) -> dict[str, Any]:

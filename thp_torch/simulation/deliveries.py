@@ -46,6 +46,8 @@ class Means(NamedTuple):
     is_digital: bool  # whether it has an RF chain on every antenna
     rx_subband: int  # the subcarriers for which it designs one receive filter
     weights: int | None  # None for a plain function, whose weights cannot be seen
+    sounding: str
+    airtime: float  # the share of the time that its soundings take
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
@@ -55,6 +57,8 @@ class Means(NamedTuple):
             is_digital=traits.tx_chains == setup.precoder.system.tx_antennas,
             rx_subband=traits.rx_subband,
             weights=count_weights(setup.precoder),
+            sounding=setup.sounding.kind,
+            airtime=setup.airtime,
         )
 
 
@@ -154,8 +158,15 @@ class Deliveries(ResultsBase[Delivery]):
                 f"{means.tx_chains}, one on every antenna" if means.is_digital else f"{means.tx_chains}",
                 f"shared by {means.rx_subband}" if means.rx_subband > 1 else "not shared",
                 "unknown" if means.weights is None else f"{means.weights:,}",
+                means.sounding,
+                self._airtimes(name),
             ]
-        return [Table("What each method has", ["RF chains", "receive filter", "weights"], rows)]
+        return [Table("What each method has", ["RF chains", "receive filter", "weights", "sounding", "airtime"], rows)]
+
+    def _airtimes(self, name: str) -> str:
+        """One share, or one for each swept value if they differ."""
+        shares = [f"{100 * point.means.airtime:.1f} %" for point in self[name].values() if point.means]
+        return shares[0] if len(set(shares)) == 1 else ", ".join(shares)
 
     def _settings_table(self) -> Table:
         points = {
@@ -216,8 +227,10 @@ class Deliveries(ResultsBase[Delivery]):
             "tx_chains": means and means.tx_chains,
             "rx_subband": means and means.rx_subband,
             "weights": means and means.weights,
+            "sounding": means and means.sounding,
+            "airtime": means and means.airtime,
         }
-        return row | {AXES[self.axis].column: x}
+        return row | {self.axis: x}
 
     def _headings(self) -> dict[float, str]:
         return {x: AXES[self.axis].heading.format(x) for x in self[next(iter(self))]}

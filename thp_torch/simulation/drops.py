@@ -1,7 +1,7 @@
 """The drops of a simulation, drawn or a user's own, handed out in chunks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import Any, Self
 
@@ -89,13 +89,14 @@ class DropSource:
         """Of the channel at one time."""
         return self.link.subcarriers * math.prod(self.system.channel_shape)
 
-    def check_memory(self, soundings: int) -> None:
+    def check_memory(self, soundings: Iterable[Sounding]) -> None:
         """Refuse sizes that cannot fit, before anything is drawn. All drops for tuning are held at once."""
         users, rx_antennas, tx_antennas = self.system.channel_shape
         link = self.link
+        times = sum(len(sounding.all_times_ms()) for sounding in soundings)
         held = max(self.tuning_drops, min(self.chunk_size, self.drops))
         in_slot = link.subcarriers * (link.symbols * (tx_antennas + users * rx_antennas) + tx_antennas**2)
-        channels_bytes = held * (soundings + HELD_TIMES) * self.entries_in_drop * BYTES_IN_ENTRY
+        channels_bytes = held * (times + HELD_TIMES) * self.entries_in_drop * BYTES_IN_ENTRY
         slot_bytes = min(self.chunk_size, held) * in_slot * SLOT_COPIES * BYTES_IN_ENTRY
         one_drop_bytes = channels_bytes / held + slot_bytes / min(self.chunk_size, held)
         check_memory("One drop", one_drop_bytes, "Lower the link's subcarriers or symbols, or the number of antennas.")

@@ -42,13 +42,14 @@ def expected_bits(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings)
     decision = decide(setup, chunk, snr_db, settings)
     qam = decision.mcs.at(settings["margin_db"], with_the_mix=False).qam
     slot = slot_for(setup, settings)
-    reception = _reception(slot, decision.design.with_qam(qam), chunk, decision.csi.noise_std)
+    design = decision.design_for_array().with_qam(qam)
+    reception = _reception(slot, design, chunk, decision.csi.noise_std)
     sinr = torch.zeros_like(reception.information)
     for size in qam.unique().tolist():
         sinr = sinr_for_information(size, reception.information).where(qam == size, sinr)
     mcs = decision.mcs.by_margin
     decoded_in_symbol = success_probability(sinr[..., None], mcs) * mcs.bits_per_symbol()
-    return decoded_in_symbol * reception.symbols[..., None] / setup.link._elements()
+    return setup.spectral_efficiency(decoded_in_symbol * reception.symbols[..., None])
 
 
 def success_probability(sinr: Tensor, mcs: SentMCS) -> Tensor:

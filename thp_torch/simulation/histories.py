@@ -48,7 +48,7 @@ class Histories:
         With `drops=0` the tuning drops are for training, and come only from the tracks that are reserved for that.
         """
         times = tracks.shape[1]
-        window = max(steps_back(sounding.times_ms(), step_ms)[0] for sounding in soundings) + 1
+        window = max(steps_back(sounding.all_times_ms(), step_ms)[0] for sounding in soundings) + 1
         slots = list(range(times - 1, window - 2, -window)) or [times - 1]  # from the last one backwards
         if len(tracks) > 1:
             groups = [[Place(track, time) for time in slots] for track in range(len(tracks))]
@@ -69,7 +69,7 @@ class Histories:
 
     def fitted(self, sounding: Sounding) -> Sounding:
         """`sounding`, with fewer soundings if the tracks are too short for all. What they cannot serve is refused."""
-        steps = steps_back(sounding.times_ms(), self.step_ms)
+        steps = steps_back(sounding.all_times_ms(), self.step_ms)
         times = self.tracks.shape[1]
         earliest = min(place.time for place in self.counted + self.tuning)
         available = sum(step <= earliest for step in steps)
@@ -80,12 +80,17 @@ class Histories:
                 f"A Scheme's soundings reach {steps[0]} times back, and the slots were placed in your histories for "
                 "the shorter past of the call's `link`. Give the call the soundings that reach furthest back."
             )
+        if sounding.kind == "beams":
+            raise ValueError(
+                f"The sweeps and the soundings behind their beams need {steps[0] + 1} times in each history, but yours "
+                f"have {times}. Lower the link's sweeps, sweep_interval_ms or soundings."
+            )
         if available < FEWEST_SOUNDINGS:
             raise ValueError(
                 f"Two soundings with an age of {sounding.age_ms:g} ms need {steps[-FEWEST_SOUNDINGS] + 1} times in "
                 f"each history, but yours have {times}. Lower the link's age_ms, or check which axis is the time."
             )
-        return sounding._replace(count=available)
+        return sounding._replace(soundings=available)
 
     def counts_reserved_tracks(self) -> bool:
         """Whether some counted drops are among those that `LinkAdapter.fit` trains on."""

@@ -1,8 +1,8 @@
 """What each impairment of the link costs, computed from the SINR."""
 
-import torch
 from torch import Tensor
 
+from thp_torch.design import Design
 from thp_torch.link.mcs import select_mcs, throughput_of
 from thp_torch.link.rates import rate
 from thp_torch.link.receivers import adapt_receivers
@@ -13,6 +13,7 @@ from thp_torch.simulation.scheme import Setup
 from thp_torch.simulation.settings import slot_for
 from thp_torch.simulation.station import BaseStation
 from thp_torch.simulation.tuning import Settings
+from thp_torch.studies.contenders import is_resizable
 
 LAST_IMPAIRMENT = "filters from those pilots, and the decoder"  # the row of the counted bits
 
@@ -21,14 +22,25 @@ def with_each_impairment(setup: Setup, chunk: Chunk, snr_db: float, settings: Se
     """The bit/s/Hz of each drop, as the impairments are added one by one. The keys name them."""
     table = setup.link.mcs_table
     decision = decide(setup, chunk, snr_db, settings)
-    truth = decision.csi.with_channel(_in_the_middle(chunk.channel), error_std=0)
+    station = BaseStation(setup, settings, snr_db, chunk.seed, chunk.memo)
+    channel = _in_the_middle(chunk.channel)
+    truth = decision.csi.with_channel(channel[:, 0], error_std=0)
+    beams = decision.beams
     rows = {}
 
-    exact = BaseStation(setup, settings, snr_db, chunk.seed, chunk.memo).new_design(truth)
-    rows["Gaussian inputs, exact CSI"] = rate(exact, truth)
-    rows["NR's codes and QAMs"] = throughput_of(exact, select_mcs(exact, truth, table=table))
+    def at_the_best_mcs(design: Design) -> Tensor:
+        return throughput_of(design, select_mcs(design, truth, table=table))
 
-    adapted = adapt_receivers(decision.design, truth)
+    if beams is None or is_resizable(setup.precoder):  # behind beams, a user's own code knows only the small system
+        exact = station.new_design(truth, is_whitened=False)
+        rows["Gaussian inputs, exact CSI"] = rate(exact, truth)
+        rows["NR's codes and QAMs"] = at_the_best_mcs(exact)
+    if beams is not None:
+        whitened = truth.with_channel(beams.whitened(channel)[:, 0])
+        exact = beams.behind(station.new_design(whitened, is_whitened=True), whitened)
+        rows["analog beams that are held from old sweeps"] = at_the_best_mcs(exact)
+
+    adapted = adapt_receivers(decision.design_for_array(), truth)
     best = select_mcs(adapted, truth, table=table)
     rows["a forecast from old, noisy soundings"] = throughput_of(adapted, best)
 
@@ -39,10 +51,12 @@ def with_each_impairment(setup: Setup, chunk: Chunk, snr_db: float, settings: Se
 
     data_share = slot_for(setup, settings).num_data_symbols / setup.link._elements()
     rows["the time that the pilots take"] = as_chosen * data_share
+    if setup.airtime:
+        rows["the time that the soundings take"] = as_chosen * data_share * (1 - setup.airtime)
     return {name: by_subcarrier.sum(-1).mean(-1).double() for name, by_subcarrier in rows.items()}
 
 
 def _in_the_middle(channel: Tensor) -> Tensor:
-    """The channel in the middle of the slot, from its samples [drops, times, ...]."""
+    """The channel in the middle of the slot, [drops, 1, ...], from its samples [drops, times, ...]."""
     times = channel.shape[1]
-    return torch.stack([channel[:, (times - 1) // 2], channel[:, times // 2]]).mean(0)
+    return channel[:, [(times - 1) // 2, times // 2]].mean(1, keepdim=True)

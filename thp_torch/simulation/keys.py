@@ -20,7 +20,7 @@ def scheme_key(setup: Setup, snr_db: float) -> dict[str, Any]:
         "name": setup.name,
         "precoder": settings_digest(setup.precoder),
         "adapter": weights_digest(setup.adapter) if isinstance(setup.adapter, nn.Module) else None,
-        "link": repr((setup.link, setup.sounding)),
+        "link": repr((setup.link, setup.sounding, setup.traits)),
         "fixed": setup.fixed,
         "snr_db": snr_db,
     }
@@ -29,11 +29,13 @@ def scheme_key(setup: Setup, snr_db: float) -> dict[str, Any]:
 def has_own_code(setup: Setup) -> bool:
     """Whether a user's code runs in the base station. Its key then also needs `decision_digest`."""
     has_own_adapter = setup.adapter is not None and not is_builtin(setup.adapter)
-    return has_own_adapter or setup.forecaster is not forecast or not is_builtin(setup.precoder)
+    has_own_stage = has_own_adapter or setup.forecaster is not forecast or setup.own_beams is not None
+    return has_own_stage or not is_builtin(setup.precoder)
 
 
 def decision_digest(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> str:
     """Of all that the base station hands on for this very chunk. Code is thus known by what it does."""
     decision = decide(setup, chunk, snr_db, settings)
     advice = decision.mcs.dictated or [decision.mcs.own_margins_db]
-    return digest(design_digest(decision.design), decision.csi.channel, decision.csi.error_std, *advice)
+    design = design_digest(decision.design_for_array())
+    return digest(design, decision.csi.channel, decision.csi.error_std, *advice)

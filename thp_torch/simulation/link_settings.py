@@ -1,7 +1,7 @@
 """The settings of a coded link."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -15,19 +15,37 @@ from thp_torch.files.configs import build, find_config, load_config
 from thp_torch.link.mcs import check_table
 from thp_torch.simulation.chunks import SlotTiming
 from thp_torch.simulation.drawn import DrawnChunk
-from thp_torch.simulation.sounding import Sounding, sound
+from thp_torch.simulation.held_beams import BeamMaker, HeldBeams
+from thp_torch.simulation.sounding import KINDS, POWER, Sounding, noise_std_at, sound, sweep_for_beams
 from thp_torch.sionna.models import sionna_defaults
-from thp_torch.support.checks import check_count, check_number, check_range
+from thp_torch.support.checks import check_choice, check_count, check_number, check_range
+from thp_torch.system import System
 
 CYCLIC_PREFIX = 1 / 14  # of an OFDM symbol's useful time, as in NR
-SOUNDING_FIELDS = ("soundings", "interval_ms", "age_ms", "sounding_noise")
+# The attributes of a Link that say how the channel is sounded, each with the kinds of sounding that use it.
+SOUNDING_FIELDS = {
+    "sounding": KINDS,
+    "soundings": KINDS,
+    "interval_ms": KINDS,
+    "age_ms": KINDS,
+    "sounding_noise": ("ideal",),
+    "uplink_db": ("sweep", "beams"),
+    "sweeps": ("beams",),
+    "sweep_interval_ms": ("beams",),
+}
+MOST_SWEEPS = 64
+MOST_UPLINK_DB = 100
 
 
-class Drops(NamedTuple):
-    """Some placements of the users."""
-
+class _SoundingsAndChannel(NamedTuple):
     soundings: CSI  # all that the base station knows: [drops, times, subcarriers], with their noise
     channel: Tensor  # the truth from the slot's first symbol to its last, [drops, times, subcarriers, users, rx, tx]
+
+
+class Drops(_SoundingsAndChannel):
+    """Some placements of the users. It unpacks into the soundings and the channel."""
+
+    beams: HeldBeams | None = None  # that the soundings were taken through
 
 
 @dataclass(frozen=True)
@@ -38,10 +56,16 @@ class Link:
         subcarriers, spacing_hz, symbols: the grid of one slot.
         subband: the number of neighbouring subcarriers for which a user learns one filter.
         speed_kmh: one speed, or the range from which each user draws its own.
-        soundings, interval_ms: how many the base station has, and the time between two.
+        soundings, interval_ms: how many the base station forecasts from, and the time between two.
         age_ms: from the last sounding to the middle of the slot.
-        sounding_noise: its standard deviation, relative to the channels' root mean square.
+        sounding_noise: the standard deviation of an ideal sounding's noise, relative to the channels' own.
         mcs_table: of TS 38.214, as for `select_mcs`.
+        sounding: what a sounding measures. "ideal" gives every antenna pair for free, which no hybrid array can
+            measure. "sweep" measures the whole channel, through as many beam pairs as the RF chains need. "beams"
+            holds T and F, which are fitted to a few old sweeps, and measures only FHT. With the last two the noise
+            follows the SNR, and the airtime is deducted.
+        uplink_db: a user's power on a subcarrier over the base station's, at equal noise.
+        sweeps, sweep_interval_ms: how many old sweeps the beams are fitted to, and the time between two.
 
     >>> import thp_torch as thp
     >>> drops = thp.Link(subcarriers=12, speed_kmh=(0, 10)).draw(thp.Scenario(model="ray"), 3)
@@ -59,30 +83,82 @@ class Link:
     age_ms: float = 2.0
     sounding_noise: float = 0.1
     mcs_table: int = 2
+    sounding: str = "ideal"
+    uplink_db: float = -7.0
+    sweeps: int = 8
+    sweep_interval_ms: float = 20.0
 
     def __post_init__(self) -> None:
         for name in ("subcarriers", "symbols", "subband"):
             check_count(name, getattr(self, name), least=2)
-        for name in ("spacing_hz", "interval_ms"):
+        for name in ("spacing_hz", "interval_ms", "sweep_interval_ms"):
             check_number(name, getattr(self, name), 0, strict=True)
         for name in ("age_ms", "sounding_noise"):
             check_number(name, getattr(self, name), 0)
         check_count("soundings", self.soundings, least=2, most=MOST_SOUNDINGS)
+        check_count("sweeps", self.sweeps, most=MOST_SWEEPS)
+        check_choice("sounding", self.sounding, KINDS)
+        if abs(check_number("uplink_db", self.uplink_db)) > MOST_UPLINK_DB:
+            raise ValueError(f"uplink_db must be within ±{MOST_UPLINK_DB} dB; got {self.uplink_db!r}.")
         check_table(self.mcs_table)
         vars(self)["speed_kmh"] = tuple(sorted(check_range("speed_kmh", self.speed_kmh, 0)))
 
-    def draw(self, channels: Scenario | str = "umi", count: int = 16, seed: int = 0) -> Drops:
+    def draw(
+        self,
+        channels: Scenario | str = "umi",
+        count: int = 16,
+        seed: int = 0,
+        *,
+        snr_db: float | None = None,
+        feedback: bool = True,
+        beams: BeamMaker | None = None,
+    ) -> Drops:
         """`count` drops of a Scenario, or of the model of that name, on this link's subcarriers.
+
+        Args:
+            snr_db: gives the soundings the link's power and noise. All soundings but ideal ones need it.
+            feedback: whether held beams are fitted for THP, or for a linear design.
+            beams: your own function from the sweeps to T and F, as for `Scheme`.
 
         Returns:
             `soundings`, a CSI [drops, times, subcarriers] as `forecast` takes it; and `channel`, the truth at equally
             spaced times from the slot's first symbol to its last, [drops, times, subcarriers, users, rx, tx]. Two
-            times are enough unless the users are fast.
+            times are enough unless the users are fast. With sounding="beams", the soundings are of the whitened FHT,
+            and the result also has `beams`, which a `Slot` needs.
         """
         scenario = Scenario(model=channels) if isinstance(channels, str) else channels
+        check_used(self._changes(), [self])
+        if snr_db is None and self.sounding != "ideal":
+            raise ValueError(f'The noise of sounding="{self.sounding}" follows the SNR. Give draw an snr_db.')
+        if self.sounding != "beams" and (beams is not None or not feedback):
+            raise ValueError('`beams` and `feedback` are for held beams. Give the link sounding="beams".')
         link = self._with_spacing_of(scenario)
+        system = scenario.system
+        link.airtime(system)  # refuses soundings that leave no time
+        level_db = 0.0 if snr_db is None else check_number("snr_db", snr_db)
         chunk = link._drawn_chunk(scenario, count, seed)
-        return Drops(sound(chunk, link._sounding()), chunk.channel)
+        sweeps = sweep_for_beams(chunk, link._sounding(), system, level_db)
+        held = None if sweeps is None else HeldBeams.from_sweeps(sweeps, system, feedback, beams)
+        measured = sound(chunk, link._sounding(), system, level_db, held)
+        soundings = CSI(measured.channel, POWER, noise_std_at(level_db), measured.error_std, wideband=True)
+        drops = Drops(soundings, chunk.channel)
+        drops.beams = held
+        return drops
+
+    def airtime(self, system: System) -> float:
+        """The share of the time that the soundings take, for an array with the RF chains of `system`."""
+        share = self._sounding().airtime(system, self._timing().symbol_ms)
+        if share >= 1:
+            interval = "interval_ms or sweep_interval_ms" if self.sounding == "beams" else "interval_ms"
+            raise ValueError(
+                f"The soundings of {system} would take {share:.0%} of the time, and leave none for data. Raise the "
+                f"link's {interval}."
+            )
+        return share
+
+    def _changes(self) -> dict[str, Any]:
+        """The attributes that are not at their default."""
+        return {name: value for name, value in vars(self).items() if value != getattr(Link, name)}
 
     def _with_spacing_of(self, scenario: Scenario) -> Self:
         """A spacing that only the scenario sets becomes the link's."""
@@ -97,10 +173,21 @@ class Link:
 
     def _drawn_chunk(self, scenario: Scenario, count: int, seed: int) -> DrawnChunk:
         on_grid = replace(scenario, subcarriers=self.subcarriers, spacing_hz=self.spacing_hz)
-        return DrawnChunk(on_grid, count, seed, self.speed_kmh, self._timing(), self._sounding().times_ms())
+        # Paid soundings of any timing get the drops of the default link, so that they can be compared across runs.
+        reference = self if self.sounding == "ideal" else Link()
+        return DrawnChunk(on_grid, count, seed, self.speed_kmh, self._timing(), reference._sounding().times_ms())
 
     def _sounding(self) -> Sounding:
-        return Sounding(self.soundings, self.interval_ms, self.age_ms, self.sounding_noise)
+        return Sounding(
+            self.sounding,
+            self.soundings,
+            self.interval_ms,
+            self.age_ms,
+            self.sounding_noise,
+            self.uplink_db,
+            self.sweeps,
+            self.sweep_interval_ms,
+        )
 
     def _timing(self) -> SlotTiming:
         return SlotTiming(self.symbols, symbol_ms=1e3 * (1 + CYCLIC_PREFIX) / self.spacing_hz)
@@ -121,3 +208,13 @@ def as_link(link: Link | Mapping[str, Any] | PathLike | None) -> Link:
     if isinstance(link, str | os.PathLike):
         return load_config(Link, find_config(link))
     return build(Link, dict(link or {}), "link")
+
+
+def check_used(names: Iterable[str], links: Iterable[Link]) -> None:
+    """Refuse an attribute that was set, but that the sounding of none of these links uses."""
+    kinds = {link.sounding for link in links}
+    for name in names:
+        users = SOUNDING_FIELDS.get(name, KINDS)
+        if kinds.isdisjoint(users):
+            wanted = " or ".join(f'"{kind}"' for kind in users)
+            raise ValueError(f"The link's {name} has an effect only with sounding={wanted}. Set that, or leave it out.")

@@ -25,6 +25,7 @@ NOTABLE_NOISE_RISE_DB = 0.5
 def on_the_methods(results: Deliveries, setups: Sequence[Setup]) -> Iterator[str]:
     """Where the comparison is unequal, or a method is not at its best."""
     labels = results.labels
+    yield from _on_ideal_soundings(setups, labels)
     yield from _on_receive_filters(setups, labels)
     yield from _on_unused_settings(setups, labels)
     highest_powers = {labels[name]: max(each.highest_power or 0 for each in results[name].values()) for name in results}
@@ -35,6 +36,16 @@ def on_the_methods(results: Deliveries, setups: Sequence[Setup]) -> Iterator[str
         if failing:
             places = ", ".join(AXES[results.axis].heading.format(x) for x in failing)
             yield f"{labels[setup.name]} loses over {MANY_LOST_BLOCKS:.0%} of its blocks at {places}. {_remedy(setup)}"
+
+
+def _on_ideal_soundings(setups: Sequence[Setup], labels: Mapping[str, str]) -> Iterator[str]:
+    ideal = [setup for setup in setups if setup.sounding.kind == "ideal"]
+    if ideal:
+        whom = "every method" if len(ideal) == len(setups) else _listed(ideal, labels)
+        yield (
+            f"Ideal soundings give {whom} all antenna pairs for free: in no airtime, and with a noise that does not "
+            'follow the SNR. A link with sounding="beams" or "sweep" pays for them.'
+        )
 
 
 def _on_receive_filters(setups: Sequence[Setup], labels: Mapping[str, str]) -> Iterator[str]:
@@ -66,8 +77,9 @@ def _on_unused_settings(setups: Sequence[Setup], labels: Mapping[str, str]) -> I
                 f"{labels[setup.name]} designs for MCS table {options.mcs_table}, and the link has table "
                 f"{setup.link.mcs_table}. Make it with mcs_table={setup.link.mcs_table}."
             )
-        if setup.sounding.count < setup.link.soundings:
-            yield f"Your histories are long enough for only {setup.sounding.count} soundings of {labels[setup.name]}."
+        if setup.sounding.soundings < setup.link.soundings:
+            count = setup.sounding.soundings
+            yield f"Your histories are long enough for only {count} soundings of {labels[setup.name]}."
 
 
 def _remedy(setup: Setup) -> str:

@@ -18,7 +18,7 @@ from thp_torch.simulation.adaptation.margins import Adapter
 from thp_torch.simulation.deliveries import Deliveries, Delivery
 from thp_torch.simulation.drops import DropSource
 from thp_torch.simulation.histories import Histories
-from thp_torch.simulation.link_settings import Link, as_link
+from thp_torch.simulation.link_settings import SOUNDING_FIELDS, Link, as_link, check_used
 from thp_torch.simulation.scheme import Scheme, Setup, named_schemes
 from thp_torch.simulation.setups import setup_for, sizes_for
 from thp_torch.simulation.simulation import Simulation
@@ -85,7 +85,8 @@ def simulate(
         snr_db: a subcarrier's power over the noise; by default 10 and 20, or 20 with `sweep`.
         system: a System, or some of its arguments. By default that of a module among the methods, or the paper's.
         link: a `Link`, a mapping of its attributes, or a YAML file of them.
-        sweep: {"speed_kmh": [...]}, at one SNR, in place of the sweep over the SNR.
+        sweep: the link's speed_kmh or a number of its sounding, with its values, as in {"interval_ms": [0.5, 1, 2]}.
+            It runs at one SNR. With the interval, the age stays the same number of intervals.
         tuning_drops: by default as many as `drops`, and at most 48.
         settings: those that are not to be tuned, such as {"pilots": 32}; or such a mapping under each method's name.
             They are streams, pilots, degree, chains and subband as for `Slot`, margin_db, and the loading of RZF.
@@ -121,7 +122,8 @@ def simulate(
     schemes = _completed(named_schemes(methods), call)
     sizes = sizes_for(system, channels, schemes.values())
     link = as_link(link)
-    source = DropSource.of(channels, sizes, link, drops, tuning_drops, seed)
+    swept_links = [] if swept.axis == "snr_db" else [link_at(link, swept.axis, x) for x in swept.values]
+    source = DropSource.of(channels, sizes, link, drops, tuning_drops, seed, [each._sounding() for each in swept_links])
 
     stages = []
     for own_source, own_link, snrs_db in _points(source, swept):
@@ -129,7 +131,8 @@ def simulate(
             setup_for(name, scheme, own_source, own_link, sizes.asked, options, network)
             for name, scheme in schemes.items()
         ]
-        own_source.check_memory(soundings=sum(each.count for each in {setup.sounding for setup in setups}))
+        check_used([*link._changes(), swept.axis], [setup.link for setup in setups])
+        own_source.check_memory({setup.sounding for setup in setups})
         stages.append(Stage(Simulation(own_source, runner, impairments), setups, snrs_db))
     too_coarse = list(remarks.on_interpolation(source))
     for remark in too_coarse:
@@ -170,9 +173,11 @@ def _points(source: DropSource, swept: Sweep) -> list[tuple[DropSource, Link, di
     """For each stage: its drops, its link, and the SNR at each of its swept values."""
     if swept.axis == "snr_db":
         return [(source, source.link, {x: x for x in swept.values})]
+    links = {x: link_at(source.link, swept.axis, x) for x in swept.values}
+    if swept.axis in SOUNDING_FIELDS:  # all its values meet the same drops
+        return [(source, link, {x: swept.snr_db}) for x, link in links.items()]
     if isinstance(source.channels, Histories):
         raise ValueError("Your histories have their own speeds, so a sweep over the speed needs drawn channels.")
-    links = {x: link_at(source.link, swept.axis, x) for x in swept.values}
     return [(replace(source, link=link), link, {x: swept.snr_db}) for x, link in links.items()]
 
 

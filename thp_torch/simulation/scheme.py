@@ -6,11 +6,14 @@ from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from types import EllipsisType
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from thp_torch.csi import CSI
 from thp_torch.files.access import PathLike
 from thp_torch.simulation.adaptation.margins import Adapter
 from thp_torch.simulation.best_shot import with_most_streams
-from thp_torch.simulation.link_settings import SOUNDING_FIELDS, Link, as_link
+from thp_torch.simulation.held_beams import BeamMaker
+from thp_torch.simulation.link_settings import SOUNDING_FIELDS, Link, as_link, check_used
 from thp_torch.simulation.slot import OwnReceiver
 from thp_torch.simulation.sounding import Sounding
 from thp_torch.simulation.tuning import Settings
@@ -18,6 +21,7 @@ from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.custom import with_settings
 from thp_torch.studies.contenders import named
 from thp_torch.support.checks import check_choice
+from thp_torch.system import System
 
 Forecaster = Callable[[CSI, Any], CSI]
 
@@ -35,6 +39,9 @@ class Scheme:
             is sounded.
         forecaster, adapter, receiver: as for `simulate`. None stands for the built-in one.
         settings: those that are not to be tuned, in addition to the call's.
+        beams: with sounding="beams", your own function or module in place of TOSCA. It is given the old sweeps, a CSI
+            [drops, sweeps, subcarriers], and returns T [drops, tx_antennas, tx_chains] and F [drops, users,
+            rx_chains, rx_antennas].
 
     >>> import thp_torch as thp
     >>> schemes = {"fresh": "zf", "stale": thp.Scheme("zf", link={"age_ms": 10})}
@@ -50,6 +57,7 @@ class Scheme:
     adapter: Adapter | PathLike | EllipsisType | None = ...
     receiver: OwnReceiver | EllipsisType | None = ...
     settings: Mapping[str, Any] | None = None
+    beams: BeamMaker | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.method, Scheme):
@@ -58,7 +66,7 @@ class Scheme:
             raise TypeError(f"A Scheme's link is a mapping of the attributes that differ; got {self.link!r}.")
         if not isinstance(self.settings, Mapping | None):
             raise TypeError(f'settings is a mapping, such as {{"pilots": 32}}; got {self.settings!r}.')
-        for name in ("forecaster", "adapter", "receiver"):
+        for name in ("forecaster", "adapter", "receiver", "beams"):
             part = getattr(self, name)
             is_file = name == "adapter" and isinstance(part, str | os.PathLike)
             if not (part is None or part is ... or callable(part) or is_file):
@@ -71,10 +79,8 @@ class Scheme:
 
     def _link_within(self, common: Link) -> Link:
         """The call's link, with this scheme's sounding."""
-        if isinstance(self.link, Link):  # of a whole Link, what is at its default is taken as left out
-            changes = {name: x for name, x in vars(self.link).items() if x != getattr(Link, name)}
-        else:
-            changes = dict(self.link or {})
+        # Of a whole Link, what is at its default is taken as left out.
+        changes = self.link._changes() if isinstance(self.link, Link) else dict(self.link or {})
         for name in changes:
             check_choice("attribute of a link", name, [each.name for each in fields(Link)])
         own = as_link(vars(common) | changes)
@@ -84,6 +90,9 @@ class Scheme:
                     f"All schemes meet the same channels and grid, so a Scheme's link cannot change {name}. Give that "
                     f"to simulate itself. A Scheme may change: {', '.join(SOUNDING_FIELDS)}."
                 )
+        check_used(changes, [own])
+        if self.beams is not None and own.sounding != "beams":
+            raise ValueError('A Scheme with `beams` holds them. Give it link={"sounding": "beams"} too.')
         return own
 
 
@@ -107,9 +116,9 @@ class Traits(NamedTuple):
     streams: tuple[int, ...]
     tx_chains: int
     rx_chains: int  # of the user with the most
-    rx_subband: int
-    has_own_margins: bool  # whether the adapter sets each user's margin
-    has_own_mcs: bool  # whether it sets the MCS itself, so that no margin has an effect
+    rx_subband: int = 1
+    has_own_margins: bool = False  # whether the adapter sets each user's margin
+    has_own_mcs: bool = False  # whether it sets the MCS itself, so that no margin has an effect
 
 
 @dataclass(eq=False)
@@ -124,8 +133,32 @@ class Setup:
     adapter: Adapter | None = None
     receiver: OwnReceiver | None = None
     fixed: Settings = field(default_factory=dict)  # the settings that are not to be tuned
-    traits: Traits = field(init=False)  # set once the first design is made
+    own_beams: BeamMaker | None = None
+    traits: Traits = field(init=False)  # presumed at first, and then read from a design
     _variants: dict[tuple[Any, ...], Precoder] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        system = self.precoder.system
+        self.traits = Traits(True, system.user_streams, system.tx_chains, max(system.user_chains))
+
+    @property
+    def array(self) -> System:
+        """The system with the RF chains that the method's designs need, which also take its soundings."""
+        system = self.precoder.system
+        if self.traits.tx_chains > system.tx_chains:
+            system = replace(system, tx_chains=min(self.traits.tx_chains, system.tx_antennas), connection="full")
+        if self.traits.rx_chains > max(system.user_chains):
+            system = replace(system, rx_chains=[min(self.traits.rx_chains, own) for own in system.user_antennas])
+        return system
+
+    @property
+    def airtime(self) -> float:
+        """The share of the time that its soundings take."""
+        return self.link.airtime(self.array)
+
+    def spectral_efficiency(self, bits_in_slot: Tensor) -> Tensor:
+        """The bit/s/Hz, after the soundings' airtime."""
+        return bits_in_slot / self.link._elements() * (1 - self.airtime)
 
     def precoder_for(self, settings: Settings) -> Precoder:
         """The module with those of the `settings` that belong to the design. Each variant is made once."""

@@ -15,6 +15,7 @@ from thp_torch.simulation.station import Decision
 from thp_torch.solvers.base import Precoder, options_of
 from thp_torch.studies.contenders import fitted_to
 from thp_torch.studies.sizes import Sizes
+from thp_torch.timescale.behind_beams import check_designs_behind_beams
 
 
 def sizes_for(system: Any, channels: Any, schemes: Iterable[Scheme]) -> Sizes:
@@ -38,6 +39,8 @@ def setup_for(
     module = fitted_to(module, source.system, asked_sizes)
     if module.system.channel_shape != source.system.channel_shape:
         raise ValueError(f"{name} is for {module.system}, but the link has {source.system}. Give it as `system`.")
+    if own_link.sounding == "beams":
+        check_designs_behind_beams(module)
     assert scheme.forecaster is not ...
     assert scheme.receiver is not ...
     assert scheme.adapter is not ...
@@ -51,6 +54,7 @@ def setup_for(
         scheme.adapter,
         scheme.receiver,
         check_fixed(scheme.settings or {}),
+        scheme.beams,
     )
 
 
@@ -59,10 +63,11 @@ def read_traits(setups: Iterable[Setup], source: DropSource, snr_db: float) -> N
     chunk = source.chunk(range(1), for_tuning=True)
     for setup in setups:
         setup.traits = _traits(setup, decide(setup, chunk, snr_db, settings={}))
+        setup.link.airtime(setup.array)  # refuses soundings that leave no time
 
 
 def _traits(setup: Setup, decision: Decision) -> Traits:
-    design = decision.design
+    design = decision.design_for_array()
     return Traits(
         has_modulo=design.modulo or options_of(setup.precoder).feedback == "auto",
         streams=design.streams,

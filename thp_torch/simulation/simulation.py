@@ -21,7 +21,7 @@ from thp_torch.simulation.scheme import Setup
 from thp_torch.simulation.score import best_settings
 from thp_torch.simulation.settings import design_choices
 from thp_torch.simulation.setups import read_traits
-from thp_torch.simulation.station import POWER
+from thp_torch.simulation.sounding import POWER
 from thp_torch.simulation.tuning import Settings
 from thp_torch.studies.runner import Key, Runner
 
@@ -105,7 +105,7 @@ class Simulation:
             delivered=outcome.delivered.tolist(),
             lost_blocks=outcome.lost_blocks.tolist(),
             blocks=outcome.blocks.tolist(),
-            power=_power_over_budget(decision.design).tolist(),
+            power=_power_over_budget(decision.design_for_array()).tolist(),
             impairments={name: values.tolist() for name, values in impairments.items()},
         )
         return counts._asdict()

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.simulation.air import propagate_slot
+from thp_torch.simulation.held_beams import HeldBeams
 from thp_torch.simulation.link_settings import Link, as_link
 from thp_torch.sionna.receiver import Control, SionnaReceiver
 from thp_torch.sionna.transmitter import SionnaTransmitter
@@ -16,6 +17,7 @@ from thp_torch.solvers.base import Precoder, options_of
 from thp_torch.support.checks import check_count
 from thp_torch.support.linalg import TINY, leading_eigenvectors
 from thp_torch.support.tensors import energy
+from thp_torch.timescale.behind_beams import design_behind_beams
 
 OwnReceiver = Callable[[Tensor, Control, SionnaReceiver], Tensor]
 TIE_BREAK = 1e-7  # of the energy of a user's filters: far above rounding, and far below any stream's share
@@ -37,7 +39,8 @@ class Slot(nn.Module):
 
     Shapes: a call takes (known, channel, bits). `known` is a wideband CSI [drops, subcarriers] with the link's power
     and noise, and `channel` is that of `Link.draw`. The bits and their LLRs are [drops, 1, D, num_data_symbols · b],
-    for the b bits of the largest QAM. `qam` is one size, or one for each user.
+    for the b bits of the largest QAM. `qam` is one size, or one for each user. On a link with sounding="beams",
+    `known` is the CSI of the whitened FHT, and a call also takes the `beams` of `Link.draw`.
 
     >>> import torch
     >>> import thp_torch as thp
@@ -49,6 +52,8 @@ class Slot(nn.Module):
     >>> slot(known, channel, torch.randint(2, (2, 1, 8, 4 * slot.num_data_symbols))).shape
     torch.Size([2, 1, 8, 544])
     """
+
+    _holds_beams = False
 
     def __init__(
         self,
@@ -71,6 +76,7 @@ class Slot(nn.Module):
         self.transmitter = SionnaTransmitter(precoder, link._grid(), pilots=pilots, subband=subband)
         self.built_in = self.transmitter.make_receiver(degree)
         self.receiver = receiver
+        self._holds_beams = link.sounding == "beams"
         self.chains = check_count("chains", chains or max(precoder.system.user_chains))
 
     @property
@@ -78,10 +84,26 @@ class Slot(nn.Module):
         """Of each stream."""
         return self.transmitter.num_data_symbols
 
+    def design(self, known: CSI, beams: HeldBeams | None = None) -> Design:
+        """The precoder's design for the whole array, which has the held `beams` as its T and F if there are any."""
+        precoder = self.transmitter.precoder
+        if beams is not None:
+            return design_behind_beams(precoder, known, beams.tx_analog, beams.rx_analog)
+        if self._holds_beams:
+            raise ValueError('On a link with sounding="beams", give the `beams` of Link.draw too.')
+        return precoder(known)
+
     def forward(
-        self, known: CSI, channel: Tensor, bits: Tensor, qam: Any = None, generator: torch.Generator | None = None
+        self,
+        known: CSI,
+        channel: Tensor,
+        bits: Tensor,
+        qam: Any = None,
+        generator: torch.Generator | None = None,
+        *,
+        beams: HeldBeams | None = None,
     ) -> Tensor:
-        design = self.transmitter.precoder(known)
+        design = self.design(known, beams)
         if qam is not None:
             design = design.with_qam(qam)
         return self.send(design, channel, bits, known.noise_std, generator)

@@ -6,26 +6,35 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.simulation.adaptation.margins import MCSChoice
 from thp_torch.simulation.chunks import Memo
+from thp_torch.simulation.held_beams import HeldBeams
 from thp_torch.simulation.own_parts import calling
 from thp_torch.simulation.scheme import Setup
+from thp_torch.simulation.sounding import POWER, noise_std_at
 from thp_torch.simulation.tuning import Settings
 from thp_torch.studies.contenders import isolated
 from thp_torch.support.seeds import own_draws
-
-POWER = 1.0  # of each subcarrier; the SNR sets the noise
+from thp_torch.timescale.behind_beams import design_on_whitened, lifted_csi
 
 
 class Decision(NamedTuple):
-    """What the base station has decided for some drops, and what it went by."""
+    """What the base station has decided for some drops, and what it went by.
 
+    Behind held `beams`, the soundings, the CSI and the design are those of the whitened FHT.
+    """
+
+    beams: HeldBeams | None
     soundings: CSI  # [drops, times, subcarriers]
     csi: CSI  # the forecast at the link's power and noise, [drops, subcarriers]
     design: Design
     mcs: MCSChoice
 
+    def design_for_array(self) -> Design:
+        return for_the_array(self.design, self.csi, self.beams)
 
-def noise_std_at(snr_db: float) -> float:
-    return 10 ** (-snr_db / 20)
+
+def for_the_array(design: Design, csi: CSI, beams: HeldBeams | None) -> Design:
+    """The design with the held beams as its T and F, if there are any."""
+    return design if beams is None else beams.behind(design, csi)
 
 
 class BaseStation:
@@ -42,24 +51,40 @@ class BaseStation:
         self._seed = seed
         self._memo = memo
 
+    def hold_beams(self, sweeps: CSI | None) -> HeldBeams | None:
+        """T and F from the old sweeps, if there are any. A linear method gets beams that are fitted for it."""
+        if sweeps is None:
+            return None
+        system = self._setup.precoder.system
+        for_thp = self._setup.traits.has_modulo
+        own = self._setup.own_beams
+
+        def fitted() -> HeldBeams:
+            with calling(own, self._seed):
+                return HeldBeams.from_sweeps(sweeps, system, for_thp, own)
+
+        return self._memo.once(("beams", sweeps, system, for_thp, id(own)), fitted, self._snr_db)
+
     def forecast(self, soundings: CSI) -> CSI:
         """The CSI for the middle of the slot, at the link's power and noise."""
         key = ("forecast", soundings, id(self._setup.forecaster))
-        later = self._memo.once(key, lambda: self._forecast(soundings))
+        later = self._memo.once(key, lambda: self._forecast(soundings), self._setup.sounding.depends_on(self._snr_db))
         return CSI(later.channel, POWER, noise_std_at(self._snr_db), later.error_std, wideband=True)
 
     def design(self, csi: CSI) -> Design:
         key = ("design", self._setup, self.precoder)
-        return self._memo.once(key, lambda: self.new_design(csi), self._snr_db)
+        is_whitened = self._setup.sounding.kind == "beams"
+        return self._memo.once(key, lambda: self.new_design(csi, is_whitened), self._snr_db)
 
-    def adapt(self, design: Design, csi: CSI, soundings: CSI) -> MCSChoice:
+    def adapt(self, design: Design, csi: CSI, soundings: CSI, beams: HeldBeams | None) -> MCSChoice:
         """Each user's MCS, as a function of the common margin."""
         key = ("mcs", self._setup, self.precoder)
-        return self._memo.once(key, lambda: self._adapt(design, csi, soundings), self._snr_db)
+        return self._memo.once(key, lambda: self._adapt(design, csi, soundings, beams), self._snr_db)
 
-    def new_design(self, csi: CSI) -> Design:
-        """The design for any CSI, which is not kept."""
-        with own_draws(self._seed), isolated(self.precoder) as design_for:
+    def new_design(self, csi: CSI, is_whitened: bool) -> Design:
+        """The design for any CSI, of the whole channel or of the whitened FHT. It is not kept."""
+        call = design_on_whitened if is_whitened else None
+        with own_draws(self._seed), isolated(self.precoder, call) as design_for:
             return design_for(csi)
 
     def _forecast(self, soundings: CSI) -> CSI:
@@ -71,10 +96,13 @@ class BaseStation:
             raise ValueError(f"The forecaster must return a wideband CSI of shape {list(shape)}; got {later}.")
         return later.clone()  # the forecaster may reuse its own
 
-    def _adapt(self, design: Design, csi: CSI, soundings: CSI) -> MCSChoice:
+    def _adapt(self, design: Design, csi: CSI, soundings: CSI, beams: HeldBeams | None) -> MCSChoice:
         adapter = self._setup.adapter
         advice = 0.0
         if adapter is not None:
             with calling(adapter, self._seed):
                 advice = adapter(design.clone(), csi.clone(), soundings.clone())
+        if beams is not None and beams.system.power_limit == "antenna":  # only the whole array shows that limit
+            design = beams.behind(design, csi)
+            csi = lifted_csi(csi, beams.bases())
         return MCSChoice(design, csi, self._setup.link.mcs_table, advice)

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -117,19 +118,23 @@ def _order_for(order: str | Tensor, old: System, new: System) -> str | Tensor | 
 
 
 @contextmanager
-def isolated(module: Precoder) -> Iterator[Callable[..., Design]]:
+def isolated(module: Precoder, call: Callable[..., Design] | None = None) -> Iterator[Callable[..., Design]]:
     """A way to call `module` that changes neither it nor the CSI: in eval mode, and a user's code on a copy.
 
-    It is called as `design_of(csi, **arguments)`. Afterwards every part is in its own mode again.
+    It is called as `design_of(csi, **arguments)`, and runs `call(module, csi, **arguments)` if that is given.
+    Afterwards every part is in its own mode again.
     """
+    is_own = not is_builtin(module)
+    called = _with_function_on_a_copy(module) if isinstance(module, Function) else module
+    design_of = called if call is None else partial(call, called)
+
+    def on_a_copy(csi: CSI, **arguments: Any) -> Design:
+        return design_of(csi.clone(), **arguments)
+
     with ExitStack() as stack:
         for each in modules_of(module):
             stack.enter_context(evaluating(each))
-        if is_builtin(module):
-            yield module
-            return
-        called = _with_function_on_a_copy(module) if isinstance(module, Function) else module
-        yield lambda csi, **arguments: called(csi.clone(), **arguments)
+        yield on_a_copy if is_own else design_of
 
 
 def modules_of(module: Precoder) -> list[nn.Module]:
