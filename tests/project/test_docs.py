@@ -25,6 +25,7 @@ NOT_RUN = (
     "results",
     "speed",
     "throughput",
+    "link",
 )  # the last one's example has its own test
 pytestmark = pytest.mark.filterwarnings("ignore")
 

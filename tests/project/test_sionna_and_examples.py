@@ -45,7 +45,7 @@ def test_the_coded_link_example(phy, tmp_path, monkeypatch):
     assert 2 < results["mine"][20].delivered.value < results["ours"][20].delivered.value < 8 * 7.5
     assert (tmp_path / "results/link/simulation.csv").exists()
     shown = (ROOT / "examples/sionna_link.py").read_text("utf-8").partition("\n\n")[2]
-    assert shown in (ROOT / "docs/throughput.md").read_text("utf-8")
+    assert shown in (ROOT / "docs/link.md").read_text("utf-8")
 
 
 def test_the_cell_example_serves_every_user_in_turn(phy, tmp_path):
