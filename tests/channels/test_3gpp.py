@@ -156,7 +156,8 @@ def test_a_plotted_beam_points_at_its_user(model, rows, panel):
     assert panel[0] == 1 or pattern(-elevation_deg)[1].max() < gains_db.max() - 3
 
 
-@pytest.mark.parametrize("model", ["umi", "ray"])
+@pytest.mark.filterwarnings("ignore:TR 38.901")
+@pytest.mark.parametrize("model", ["umi", "uma", "rma", "ray"])
 def test_the_same_drops_can_be_drawn_at_other_times(model):
     scenario = thp.Scenario(thp.System(2, 4, 2, 2, 1, 1), model=model, subcarriers=3, twins=1.0, near_far_db=6)
     times_ms = [-4.0, -2.0, 0.0]

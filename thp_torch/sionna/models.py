@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from thp_torch.sionna.ray_sums import sum_rays_early
 from thp_torch.support.seeds import own_draws
 from thp_torch.support.tensors import abs2, count_mask
 from thp_torch.system import System
@@ -108,24 +109,29 @@ def drops_of(
     is_present = count_mask(system.user_antennas, torch.device("cpu"))[..., None]
 
     def response_at(times: Sequence[float]) -> Tensor:
-        paths = draw_paths(site, system.users, count, seed, times)
+        paths = draw_paths(site, system.users, count, seed, times, quickly=bool(other_times_ms))
         rotations = torch.exp(-2j * math.pi * paths.delays[..., None].double() * frequencies_hz).to(paths.gains.dtype)
         return torch.einsum("buratp,bupk->btkura", paths.gains.mT, rotations) * is_present
 
-    channel = response_at(times_ms)
-    mean_gain = abs2(channel).mean((1, 2, 4, 5), keepdim=True) / is_present.float().mean(-2, keepdim=True)
-    if other_times_ms:
-        # A few times at once bound the memory. Each group begins with the time that the paths' phases refer to.
-        starts = range(0, len(other_times_ms), len(times_ms))
-        groups = [[times_ms[0], *other_times_ms[start : start + len(times_ms)]] for start in starts]
-        channel = torch.cat([response_at(group)[:, 1:] for group in groups], 1)
-    return (channel * mean_gain.rsqrt()).to(torch.complex64).contiguous()
+    # The paths' phases refer to the first time, so the other times are drawn together with `times_ms`.
+    channel = response_at([*times_ms, *other_times_ms])
+    at_times = channel[:, : len(times_ms)]
+    mean_gain = abs2(at_times).mean((1, 2, 4, 5), keepdim=True) / is_present.float().mean(-2, keepdim=True)
+    wanted = channel[:, len(times_ms) :] if other_times_ms else at_times
+    return (wanted * mean_gain.rsqrt()).to(torch.complex64).contiguous()
 
 
-def draw_paths(site: Site, users: int, count: int, seed: int, times_ms: Sequence[float]) -> Paths:
-    """The paths of `count` drops, without path loss. They depend on the seed, and on none of Sionna's settings."""
+def draw_paths(
+    site: Site, users: int, count: int, seed: int, times_ms: Sequence[float], quickly: bool = False
+) -> Paths:
+    """The paths of `count` drops, without path loss. They depend on the seed, and on none of Sionna's settings.
+
+    `quickly` changes their rounding, so the drops that a seed has always given are drawn without it.
+    """
     with sionna_defaults() as phy, own_draws(seed):
         model = _model(phy.channel.tr38901, site)
+        if quickly:
+            sum_rays_early(model)
         _place_users(phy, model, site, users, count)
         # Sionna samples at n / rate. A rate for each n gives any times.
         seconds = (torch.tensor(times_ms, dtype=torch.float32) - times_ms[0]) / 1e3
