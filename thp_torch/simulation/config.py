@@ -105,7 +105,7 @@ def _scheme(name: str, keys: Any, folder: Path) -> Scheme:
     """A user's own function or module is given as `module:name`."""
     if not isinstance(keys, dict) or not isinstance(keys.get("method"), str):
         raise ValueError(f"schemes.{name} must be a mapping with a `method`, such as {{method: zf}}; got {keys!r}.")
-    arguments = {}
+    arguments: dict[str, Any] = {}
     for key, value in keys.items():
         check_choice(f"key in schemes.{name}:", key, [each.name for each in fields(Scheme)])
         if is_reference(value):

@@ -132,8 +132,8 @@ class Slot(nn.Module):
         if self.receiver is None:
             llrs = self.built_in(received, control)
         else:
-            copies = [None if field is None else field.clone() for field in control]  # they are parts of the design
-            llrs = self.receiver(received, control._make(copies), self.built_in)
+            copies: list[Any] = [None if field is None else field.clone() for field in control]  # it may change them
+            llrs = self.receiver(received, Control(*copies), self.built_in)
         wanted = f"The receiver must return finite LLRs of shape {list(shape)}"
         if not isinstance(llrs, Tensor):
             raise ValueError(f"{wanted}; got {type(llrs).__name__}.")

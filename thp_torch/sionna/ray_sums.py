@@ -15,7 +15,7 @@ STEPS = ("_step_11_phase_matrix", "_step_11_field_matrix", "_step_11_array_offse
 
 def sum_rays_early(model: Any) -> None:
     """Change a UMi, UMa or RMa `model` in place. One whose parts are not the expected ones is left as it is."""
-    sampler = getattr(model, "_cir_sampler", None)
+    sampler: Any = getattr(model, "_cir_sampler", None)
     if not all(hasattr(sampler, name) for name in (*SUB_CLUSTERS, *STEPS, "_step_11_nlos")):
         return
     sub_clusters = [getattr(sampler, name) for name in SUB_CLUSTERS]
