@@ -26,6 +26,9 @@ LEAST_SLOPE = 0.05  # a weak folded stream has next to no slope, and is not to b
 BEYOND_THE_TOP = 0.03  # of the Gaussian rate still counts above the highest MCS, as a margin
 CODE_RATE_UNIT = 1024  # the MCS tables give their code rates times this
 HIGHEST_CODE_RATE = 948 / CODE_RATE_UNIT  # the codes themselves hardly work beyond it
+CODE_RATE_POINTS = 200
+LOW_CODE_RATE = 0.05  # below it a code's gap to the capacity is faded out
+LEAST_VARIANCE = 1e-30
 QAM_SOFTNESS = 0.1  # in nats: of the soft maximum over the QAMs
 # The CSI errors that halve a folded stream's SINR: over the channel's power, and over the noise. Tuned on UMi.
 HALVING_ERROR = 0.02
@@ -38,23 +41,27 @@ def equivalent_errors(problem: Problem, errors: Tensor, is_plain: Tensor) -> tup
     """e^−r and its derivative in the MSE, for `errors` [S, K, ..., D] in the users' order."""
     errors = errors.clamp(min=tiny(errors), max=1)
     inputs = problem.objective.inputs
-    margins = _margins(problem).reshape(2, len(errors), *[1] * (errors.ndim - 2), -1)
-    margins = margins[0].where(is_plain, margins[1])
+    plain_margin, folded_margin = _margins(problem).reshape(2, len(errors), *[1] * (errors.ndim - 2), -1)
+    margins = plain_margin.where(is_plain, folded_margin)
     signal = (1 - errors) / margins  # the SINR is this over the MSE
-    nats, slopes = looked_up(inputs, torch.log1p(signal / errors), is_plain, problem.objective.mcs_table)
+    gaussian_nats = torch.log1p(signal / errors)
+    nats, slopes = looked_up(inputs, gaussian_nats, is_plain, problem.objective.mcs_table)
     if inputs == "coded":
         shares = qam_shares(nats, problem.system.user_streams)
         nats = nats * shares
         slopes = slopes * shares
     equivalent = (-nats.sum(-1)).exp()
-    return equivalent, equivalent * slopes.sum(-1).clamp(min=LEAST_SLOPE) / (margins * errors * (errors + signal))
+    slope = slopes.sum(-1).clamp(min=LEAST_SLOPE)
+    error_per_nat = margins * errors * (errors + signal)  # −dm / d(Gaussian rate)
+    return equivalent, equivalent * slope / error_per_nat
 
 
 def qam_shares(nats: Tensor, streams: tuple[int, ...]) -> Tensor:
     """A soft choice of each user's one QAM, for all its streams and subcarriers, from [S, K, ..., D, QAMs]."""
     owners = stream_owners(streams, nats.device)
-    totals = nats.mean(1, keepdim=True).mT @ (owners[:, None] == owners).to(nats)
-    return (totals.mT / QAM_SOFTNESS).softmax(-1)
+    is_same_user = (owners[:, None] == owners).to(nats)
+    user_totals = nats.mean(1, keepdim=True).mT @ is_same_user
+    return (user_totals.mT / QAM_SOFTNESS).softmax(-1)
 
 
 def looked_up(inputs: str, gaussian: Tensor, is_plain: Tensor | bool, mcs_table: int = 2) -> tuple[Tensor, Tensor]:
@@ -64,9 +71,11 @@ def looked_up(inputs: str, gaussian: Tensor, is_plain: Tensor | bool, mcs_table:
     below = place.clamp(max=TABLE_LENGTH - 2).long()
     rows = below + TABLE_LENGTH * is_plain
     share = (place - below)[..., None]
-    first = tables[rows]
-    second = tables[rows + 1]
-    return first[..., 0].lerp(second[..., 0], share), first[..., 1].lerp(second[..., 1], share.clamp(max=1))
+    lower_nats, lower_slopes = tables[rows].unbind(-1)
+    upper_nats, upper_slopes = tables[rows + 1].unbind(-1)
+    nats = lower_nats.lerp(upper_nats, share)
+    slopes = lower_slopes.lerp(upper_slopes, share.clamp(max=1))
+    return nats, slopes
 
 
 def relative_error(problem: Problem) -> Tensor:
@@ -79,8 +88,14 @@ def relative_error(problem: Problem) -> Tensor:
 
 def feedback_penalty(problem: Problem, feedback: Tensor) -> Tensor:
     """[S, 1, 1]: a factor on the folded streams' MSE. Strong feedback amplifies the CSI error, and spoils pilots."""
-    strongest = (abs2(feedback).sum(-1) - 1).amax(-1).reshape(len(problem.power), -1).mean(-1)
-    return (1 + error_share(problem).mean(-1).clamp(min=0).sqrt() * strongest / DOUBLING_FEEDBACK)[:, None, None]
+    row_powers = abs2(feedback).sum(-1) - 1
+    strongest = row_powers.amax(-1).reshape(len(problem.power), -1).mean(-1)
+    return (1 + error_amplitude(problem) * strongest / DOUBLING_FEEDBACK)[:, None, None]
+
+
+def error_amplitude(problem: Problem) -> Tensor:
+    """[S]: the root of the CSI error's mean share of the users' noise."""
+    return error_share(problem).mean(-1).clamp(min=0).sqrt()
 
 
 def error_share(problem: Problem) -> Tensor:
@@ -96,11 +111,12 @@ def _margins(problem: Problem) -> Tensor:
     mean over the users, because one folded stream makes the pilots dearer for all of them.
     """
     share = error_share(problem)
-    over_channel = relative_error(problem)
-    over_noise = share / (1 - share).clamp(min=LEAST_NOISE_SHARE)
-    excess = (over_channel.mean(-1) / HALVING_ERROR).square() + (over_noise.mean(-1) / HALVING_OVER_NOISE).square()
+    over_channel = relative_error(problem).mean(-1)
+    over_noise = (share / (1 - share).clamp(min=LEAST_NOISE_SHARE)).mean(-1)
+    excess = (over_channel / HALVING_ERROR).square() + (over_noise / HALVING_OVER_NOISE).square()
     plain = 1 + share  # such an error counts twice as much as white noise would
-    both = torch.stack([plain, plain * (1 + excess[:, None])])
+    folded = plain * (1 + excess[:, None])
+    both = torch.stack([plain, folded])
     return both[..., stream_owners(problem.system.user_streams, both.device)]
 
 
@@ -110,12 +126,16 @@ def _tables(inputs: str, mcs_table: int) -> Tensor:
     gaussian = TABLE_STEP * torch.arange(TABLE_LENGTH, dtype=torch.float64)
     error = (-gaussian).exp()
     if inputs == "uniform":
-        folded = folded_nats(-error.to(torch.complex128), error * (1 - error) + 1e-30, "uniform").clamp(min=0)
-        rates = torch.stack([folded, linear_nats(1 / error - 1, "uniform")])[..., None]
+        bias = -error.to(torch.complex128)  # of an MMSE estimate, beside which it has this variance
+        variance = error * (1 - error) + LEAST_VARIANCE
+        folded = folded_nats(bias, variance, "uniform").clamp(min=0)
+        plain = linear_nats(1 / error - 1, "uniform")
+        rates = torch.stack([folded, plain])[..., None]
     else:
         rates = _capped(torch.stack([_coded_nats(qam, error) for qam in TABLES[mcs_table]], -1), mcs_table)
         rates = rates + BEYOND_THE_TOP * gaussian[:, None]
-    return torch.stack([rates, torch.gradient(rates, spacing=TABLE_STEP, dim=1)[0]], -1).flatten(0, 1)
+    (slopes,) = torch.gradient(rates, spacing=TABLE_STEP, dim=1)
+    return torch.stack([rates, slopes], -1).flatten(0, 1)
 
 
 def _capped(nats: Tensor, mcs_table: int) -> Tensor:
@@ -129,8 +149,10 @@ def _coded_nats(qam: int, error: Tensor) -> Tensor:
     """[2, ...]: what a folded and a plain stream carry with this QAM, at the code rate that they allow."""
     sinr = 1 / error - 1
     as_plain = folded_as_plain(qam, sinr * (1 - 1 / qam) + 1, torch.ones_like(sinr)) * (1 - error)
-    code_rates = torch.linspace(0, 1, 200, dtype=torch.float64)
+    code_rates = torch.linspace(0, 1, CODE_RATE_POINTS, dtype=torch.float64)
     needed = needed_information(torch.tensor(qam), code_rates).clamp(max=1)
-    needed = needed - needed[0] * (-code_rates / 0.05).exp()  # so that the weakest stream still has a slope
+    needed = needed - needed[0] * (-code_rates / LOW_CODE_RATE).exp()  # so that the weakest stream still has a slope
     information = bit_information(qam, torch.stack([as_plain, sinr]))
-    return math.log(qam) * torch.from_numpy(np.interp(information, needed[needed < 1], code_rates[needed < 1]))
+    is_reachable = needed < 1
+    code_rate = np.interp(information, needed[is_reachable], code_rates[is_reachable])
+    return math.log(qam) * torch.from_numpy(code_rate)

@@ -8,7 +8,7 @@ the channel and not at an iterate, because the feedback swings widely from one l
 import torch
 from torch import Tensor
 
-from thp_torch.blocks.coding import error_share
+from thp_torch.blocks.coding import error_amplitude
 from thp_torch.blocks.initial_combiners import receive_directions
 from thp_torch.blocks.problem import Problem
 from thp_torch.structure.streams import stack_streams
@@ -35,7 +35,6 @@ def is_crowded(problem: Problem) -> Tensor:
     gram = rows @ rows.mH / sum(streams)
     errors = abs2(invert_lower(cholesky(gram, 1.0))).sum(-2)
     feedback_power = problem.shared((1 + diagonal(gram)) * errors - 1, live_only=True)
-    error_amplitude = error_share(problem).mean(-1).clamp(min=0).sqrt()[:, None, None]
-    needs_strong_feedback = feedback_power * error_amplitude > MOST_FEEDBACK
+    needs_strong_feedback = feedback_power * error_amplitude(problem)[:, None, None] > MOST_FEEDBACK
     is_weak = problem.shared(errors, live_only=True) > WEAK_ERROR
     return (needs_strong_feedback & is_weak).any(-1)

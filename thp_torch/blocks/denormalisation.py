@@ -27,27 +27,9 @@ OVERFLOW = (
 
 def denormalise(problem: Problem, state: State, csi: CSI) -> Design:
     """Theorem 1: with a = √P_t / ‖TW‖, W becomes aW and P_m becomes P_m / (a √ν_m)."""
-    if problem.objective.is_weighted:  # back to a unit diagonal
-        roots = diagonal(state.feedback)[..., None]
-        rx_digital = state.rx_digital * by_user(problem, 1 / roots, state.order)
-        state = replace(
-            state, rx_digital=rx_digital, feedback=state.feedback.tril(-1) / roots + identity_like(state.feedback)
-        )
-    analog = state.tx_analog if problem.hybrid else None
-    silent = tolerances(problem.power).silent
-    is_live = problem.is_live if problem.rx_subband > 1 else None
-    tx_digital, rx_factor = scaled_to_budget(
-        analog, state.tx_digital, problem.power, silent, problem.rx_subband, is_live
-    )
-    state = replace(state, tx_digital=tx_digital, rx_digital=state.rx_digital * rx_factor)
-    gain = torch.ones_like(state.order, dtype=problem.power.dtype)
-    plain = None
-    if not problem.feedback or state.plain_count is not None:
-        channels = stream_channels(problem, combiners(problem, state), state.order)
-        places = state.order.argsort(-1)
-        bias = problem.shared((channels * beams(problem, state).mT).real.sum(-1).gather(-1, places), live_only=True)
-        plain = plain_streams(problem, state).gather(-1, places)
-        gain = bias.where(plain & (bias > LEAST_GAIN), gain)
+    if problem.objective.is_weighted:
+        state = _with_unit_diagonal(problem, state)
+    state = _at_budget(problem, state)
     fields = {
         "tx_analog": state.tx_analog,
         "tx_digital": state.tx_digital,
@@ -55,19 +37,52 @@ def denormalise(problem: Problem, state: State, csi: CSI) -> Design:
         "rx_analog": state.rx_analog,
         "rx_digital": state.rx_digital / problem.noise_scale[..., None, None],
         "order": state.order,
-        "rx_gain": gain,
+        "rx_gain": torch.ones_like(state.order, dtype=problem.power.dtype),
     }
-    fields |= {"plain": plain} if problem.feedback and plain is not None else {}
+    if not problem.feedback or state.plain_count is not None:
+        plain = plain_streams(problem, state).gather(-1, state.order.argsort(-1))
+        bias = _bias(problem, state)
+        fields["rx_gain"] = bias.where(plain & (bias > LEAST_GAIN), fields["rx_gain"])
+        if problem.feedback:
+            fields["plain"] = plain
     shaped: dict[str, Any] = {name: _unflatten(field, csi) for name, field in fields.items()}
     system = problem.system
     design = Design.unchecked(
         **shaped, modulo=problem.feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
     )
     design = with_active(design, problem.objective)
-    if is_live is None:
+    if problem.rx_subband == 1:
         return design
-    is_on = design.active & is_live.reshape(*csi.batch_shape, 1)
+    is_on = design.active & problem.is_live.reshape(*csi.batch_shape, 1)
     return design.with_fields(rx_subband=problem.rx_subband, active=is_on)
+
+
+def _with_unit_diagonal(problem: Problem, state: State) -> State:
+    """Take the roots of the streams' weights off the rows of U and P."""
+    roots = diagonal(state.feedback)[..., None]
+    rx_digital = state.rx_digital * by_user(problem, 1 / roots, state.order)
+    feedback = state.feedback.tril(-1) / roots + identity_like(state.feedback)
+    return replace(state, rx_digital=rx_digital, feedback=feedback)
+
+
+def _at_budget(problem: Problem, state: State) -> State:
+    """W scaled to the power budget, and P the other way."""
+    tx_digital, rx_factor = scaled_to_budget(
+        state.tx_analog if problem.hybrid else None,
+        state.tx_digital,
+        problem.power,
+        tolerances(problem.power).silent,
+        problem.rx_subband,
+        problem.is_live if problem.rx_subband > 1 else None,
+    )
+    return replace(state, tx_digital=tx_digital, rx_digital=state.rx_digital * rx_factor)
+
+
+def _bias(problem: Problem, state: State) -> Tensor:
+    """[S, K, D] in the users' order: the gain from each stream's symbol to its own estimate."""
+    channels = stream_channels(problem, combiners(problem, state), state.order)
+    gains = (channels * beams(problem, state).mT).real.sum(-1)
+    return problem.shared(gains.gather(-1, state.order.argsort(-1)), live_only=True)
 
 
 def is_finite(design: Design) -> Tensor:
@@ -92,16 +107,21 @@ def with_silent_streams_off(design: Design) -> Design:
 
 
 def state_of(problem: Problem, design: Design, constant: bool = True) -> State:
-    """A design as a state, from which the iterations can go on after a solve. It undoes `denormalise`.
+    """A design as a state, from which the iterations can resume after a solve. It undoes `denormalise`.
 
     No gradient passes through a `constant` one.
     """
+    scale = problem.noise_scale
+    if constant:
+        design = design.detach()
+        scale = scale.detach()
     flat = {}
-    design, scale = (design.detach(), problem.noise_scale.detach()) if constant else (design, problem.noise_scale)
     for name in ("rx_digital", "rx_analog", "tx_analog", "order", "tx_digital", "feedback"):
         field = getattr(design, name)
         field = field.reshape(-1, design.subcarriers, *field.shape[len(design.batch_shape) :])
-        flat[name] = move(field[:, :1] if name in ANALOG_FIELDS else field, problem.channel.dtype)
+        if name in ANALOG_FIELDS:
+            field = field[:, :1]
+        flat[name] = move(field, problem.channel.dtype)
     flat["rx_digital"] = flat["rx_digital"] * scale[..., None, None]
     if problem.rx_subband > 1:  # a null subcarrier holds no filter
         flat["rx_digital"] = problem.shared(flat["rx_digital"], live_only=True)

@@ -65,15 +65,18 @@ def rx_digital_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTR
     torch.Size([3, 1, 4, 1, 1])
     """
     iterate = solved(problem, iterate)
-    if found := _compiled(problem, iterate, steps, P):
-        return found
+    compiled = _compiled(problem, iterate, steps, P)
+    if compiled is not None:
+        return compiled
     digital = iterate.state.rx_digital
     analog = iterate.state.rx_analog
     norm2 = energy(digital)[..., None, None] + tiny(digital)
     direction = solution_of(problem, iterate).negative_gradient @ analog.mH / problem.chain_energy[:, None, None]
     rotation = direction @ digital.mH
-    direction = direction + (rotation - rotation.mH) @ digital * (per_sample(steps.rotation, norm2) / norm2)
-    return _editable(direction, (energy(direction)[..., None, None] / norm2 + tiny(direction)).sqrt())
+    stretch = per_sample(steps.rotation, norm2) / norm2
+    direction = direction + (rotation - rotation.mH) @ digital * stretch
+    size = (energy(direction)[..., None, None] / norm2 + tiny(direction)).sqrt()
+    return _editable(direction, size)
 
 
 def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
@@ -98,8 +101,9 @@ def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     torch.Size([3, 1, 4, 2, 1])
     """
     iterate = solved(problem, iterate)
-    if found := _compiled(problem, iterate, steps, F):
-        return found
+    compiled = _compiled(problem, iterate, steps, F)
+    if compiled is not None:
+        return compiled
     solution = solution_of(problem, iterate)
     system = problem.system
     digital = solution.state.rx_digital
@@ -108,9 +112,11 @@ def rx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     gram = _band_mean(adjoint @ digital, power)
     descent = _band_mean(adjoint @ solution.negative_gradient, power)
     mean = diagonal(gram).sum(-1) / problem.counts(system.user_chains)
-    angle = (solve(gram, descent, per_sample(steps.loading_f, mean) * mean) * solution.state.rx_analog.conj()).imag
+    change = solve(gram, descent, per_sample(steps.loading_f, mean) * mean)
+    angle = (change * solution.state.rx_analog.conj()).imag
     antennas = problem.counts(system.user_antennas)[:, None, None]
-    return _editable(angle, (angle.square().sum(-1, keepdim=True) / antennas + tiny(angle)).sqrt())
+    size = (angle.square().sum(-1, keepdim=True) / antennas + tiny(angle)).sqrt()
+    return _editable(angle, size)
 
 
 def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRAINED) -> Direction:
@@ -137,8 +143,9 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     torch.Size([3, 1, 1, 8])
     """
     iterate = solved(problem, iterate)
-    if found := _compiled(problem, iterate, steps, T):
-        return found
+    compiled = _compiled(problem, iterate, steps, T)
+    if compiled is not None:
+        return compiled
     solution = solution_of(problem, iterate)
     analog = solution.state.tx_analog
     digital = solution.state.tx_digital
@@ -148,19 +155,20 @@ def tx_analog_direction(problem: Problem, iterate: Iterate, steps: Steps = UNTRA
     mean = diagonal(gram).mean(-1)
     loading = per_sample(steps.loading_t, mean) * mean
     # From here on the large matrices are conjugated, which spares torch a copy of each.
-    towards = _band_mean(
-        reduced.channels.mT @ (solution.weighted_residual * reduced.noise.reciprocal()).conj(), reduced.noise
-    )
+    residual = (solution.weighted_residual * reduced.noise.reciprocal()).conj()
+    towards = _band_mean(reduced.channels.mT @ residual, reduced.noise)
     if problem.wiring is None:  # this is ΔT + T, and T itself adds nothing to the angles
         inverse = solve(gram, identity_like(gram), loading)
         change = (towards + loading[..., None, None] * conjugate) @ inverse.mT
     else:  # an antenna cannot follow the chains that it is not wired to, so each chain moves alone
-        change = (towards - conjugate @ gram.mT) / (diagonal(gram) + loading[..., None] + tiny(gram))[..., None, :]
+        curvature = diagonal(gram) + loading[..., None] + tiny(gram)
+        change = (towards - conjugate @ gram.mT) / curvature[..., None, :]
     angle = -(change * analog).imag
     inside = reduced.whitener.mH @ reduced.whitener @ (reduced.adjoint @ (analog * angle))
     angle = angle + per_sample(steps.in_span, angle) * (analog @ inside * conjugate).real
     antennas = angle.shape[-2] if problem.wiring is None else problem.wiring.sum(0)
-    return _editable(angle, (angle.square().sum(-2, keepdim=True) / antennas + tiny(angle)).sqrt())
+    size = (angle.square().sum(-2, keepdim=True) / antennas + tiny(angle)).sqrt()
+    return _editable(angle, size)
 
 
 def _compiled(problem: Problem, iterate: Iterate, steps: Steps, block: int) -> Direction | None:
@@ -171,8 +179,10 @@ def _compiled(problem: Problem, iterate: Iterate, steps: Steps, block: int) -> D
         return None
     waiting = solution.unclaimed
     # The kernel gives all three directions at once. The other two are kept for later calls with the same steps.
-    stamp = [torch.is_grad_enabled(), *(x._version for x in numbers if isinstance(x, Tensor) and not x.is_inference())]
-    if block not in waiting or waiting["steps"] is not steps or waiting["stamp"] != stamp or may_be_recomputed():
+    versions = [number._version for number in numbers if isinstance(number, Tensor) and not number.is_inference()]
+    stamp = [torch.is_grad_enabled(), *versions]
+    is_waiting = block in waiting and waiting["steps"] is steps and waiting["stamp"] == stamp
+    if not is_waiting or may_be_recomputed():
         waiting.clear()
         waiting.update(enumerate(problem.compiled.directions(solution, steps) or ()))
         waiting.update(steps=steps, stamp=stamp)
@@ -192,7 +202,7 @@ def _band_mean(values: Tensor, weights: Tensor) -> Tensor:
 
 
 def turn(phases: Tensor, angle: Tensor | float) -> Tensor:
-    r"""Turn each phase by the arctangent of its angle, so that even a long step stays below a quarter turn.
+    r"""Rotate each phase by the arctangent of its angle, so that even a long step stays below 90°.
 
     .. math::
 

@@ -30,7 +30,9 @@ def final_update(problem: Problem, state: State, balance: Tensor | None = None) 
         state = match_uplink(problem, state)
     state = update_rx_digital(problem, state)
     if problem.objective.is_weighted:
-        state = update_rx_digital(problem, switch_off(problem, update_feedback(problem, state)))
+        state = update_feedback(problem, state)
+        state = switch_off(problem, state)
+        state = update_rx_digital(problem, state)
     elif balance is not None:
         exponent = at_feature(balance[..., None, :], state)[0]
         state = update_rx_digital(problem, balance_streams(problem, state, exponent))
@@ -89,7 +91,8 @@ def worth_sending(objective: Objective, errors: Tensor, order: Tensor) -> Tensor
     if objective.priorities is not None:
         is_on = objective.priorities.expand_as(rates).gather(-1, order) > 0
     if objective.exponent == 0:
-        is_on = is_on & (rates > (LEAST_SHARE * rates.amax(-1, keepdim=True)).clamp(max=LEAST_RATE))
+        least = (LEAST_SHARE * rates.amax(-1, keepdim=True)).clamp(max=LEAST_RATE)
+        is_on = is_on & (rates > least)
     return is_on
 
 

@@ -20,7 +20,7 @@ from thp_torch.structure.subbands import on_subcarriers
 from thp_torch.support.tensors import abs2, identity_like, take_rows
 
 CHOICE_EVERY = 4  # iterations of the built-in layer; the powers need a few to follow a choice
-LEAST_KEPT = 0.05  # of the filter of a stream that is turned down, so that it can come back
+LEAST_KEPT = 0.05  # of the filter of a stream that is scaled down, so that it can come back
 
 
 def errors_for_each_count(gram: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,7 +30,9 @@ def errors_for_each_count(gram: Tensor) -> tuple[Tensor, Tensor]:
     """
     squares = abs2(factorise(gram, None).inverse)
     is_plain = torch.ones(squares.shape[-2:], dtype=torch.bool, device=gram.device).tril()
-    return squares.cumsum(-2).where(is_plain, squares.diagonal(dim1=-2, dim2=-1)[..., None, :]), is_plain
+    if_plain = squares.cumsum(-2)
+    if_folded = squares.diagonal(dim1=-2, dim2=-1)[..., None, :]
+    return if_plain.where(is_plain, if_folded), is_plain
 
 
 def with_best_folding(problem: Problem, state: State, reduced: Reduced, may_reorder: bool) -> State:
@@ -48,36 +50,56 @@ def with_best_folding(problem: Problem, state: State, reduced: Reduced, may_reor
 
 
 def with_best_streams(problem: Problem, state: State, reduced: Reduced) -> State:
-    """The same choice for a linear design: the streams after the plain ones are turned down, and so fade out."""
+    """The same choice for a linear design: the streams after the plain ones are scaled down, and so fade out."""
     order, count = _best_order_and_count(problem, state, reduced, may_reorder=True)
-    is_kept = split_streams((order.argsort(-1) < count[..., None])[..., None], problem.system.user_streams)
+    is_plain = order.argsort(-1) < count[..., None]
+    is_kept = split_streams(is_plain[..., None], problem.system.user_streams)
     factor = relative_error(problem).clamp(min=LEAST_KEPT)[:, None, :, None, None]  # poor CSI may mislead the choice
     return replace(state, rx_digital=state.rx_digital.where(is_kept, factor * state.rx_digital))
 
 
 @torch.no_grad()
 def _best_order_and_count(problem: Problem, state: State, reduced: Reduced, may_reorder: bool) -> tuple[Tensor, Tensor]:
+    """Each subcarrier's order [S, K, D] and count of plain streams [S, K]. A group shares both."""
     gram = reduced.whitened @ reduced.whitened.mH / reduced.noise
-    orders = [state.order]
-    if may_reorder:
-        loaded = gram + identity_like(gram)
-        orders += [
-            greedy_order(loaded, each, problem.shared) for each in (SUM_MSE, problem.objective._replace(exponent=0))
-        ]
-    order = torch.stack(orders, 2)
-    errors, is_plain = errors_for_each_count(take_rows(take_rows(gram[:, :, None], order).mH, order))
-    firsts = slice(None, None, problem.rx_subband)
-    subcarriers = order.shape[1]
-    errors = problem.shared(errors, live_only=True)[:, firsts]
-    order = order[:, firsts]
-    places = order.argsort(-1)[..., None, :].expand_as(errors)
-    errors, is_plain = errors.gather(-1, places), is_plain.expand_as(errors).gather(-1, places)
-    errors = equivalent_errors(problem, errors if problem.feedback else errors.where(is_plain, 1), is_plain)[0]
-    terms = problem.objective.terms(errors)
-    priorities = problem.objective.priorities
-    costs = (terms if priorities is None else terms * priorities[:, :, None, None]).sum(-1)
-    best = costs.flatten(-2).argmin(-1)
-    streams = order.shape[-1]
-    chosen = take_rows(order, (best // streams)[..., None])[..., 0, :], best % streams + 1
-    order, count = (on_subcarriers(each, problem.rx_subband, 1, subcarriers) for each in chosen)
+    orders = _candidate_orders(problem, gram, state.order, may_reorder)  # [S, K, orders, D]
+    ordered_gram = take_rows(take_rows(gram[:, :, None], orders).mH, orders)
+    errors, is_plain = errors_for_each_count(ordered_gram)
+
+    # From here on, one subcarrier stands for each group, and the streams are in the users' order.
+    errors = problem.shared(errors, live_only=True)[:, :: problem.rx_subband]
+    orders = orders[:, :: problem.rx_subband]
+    places = orders.argsort(-1)[..., None, :].expand_as(errors)
+    is_plain = is_plain.expand_as(errors).gather(-1, places)
+    errors = errors.gather(-1, places)
+    if not problem.feedback:  # the streams after the plain ones are off
+        errors = errors.where(is_plain, 1)
+    equivalent, _ = equivalent_errors(problem, errors, is_plain)
+    terms = problem.objective.terms(equivalent)
+    if problem.objective.priorities is not None:
+        terms = terms * problem.objective.priorities[:, :, None, None]
+    order, count = cheapest_choice(terms.sum(-1), orders)
+
+    subcarriers = state.order.shape[1]
+    order = on_subcarriers(order, problem.rx_subband, 1, subcarriers)
+    count = on_subcarriers(count, problem.rx_subband, 1, subcarriers)
     return order, count
+
+
+def _candidate_orders(problem: Problem, gram: Tensor, present: Tensor, may_reorder: bool) -> Tensor:
+    """The present order, and if it `may_reorder` the greedy ones for the MSE and for the rate."""
+    if not may_reorder:
+        return present[:, :, None]
+    loaded = gram + identity_like(gram)
+    for_mse = greedy_order(loaded, SUM_MSE, problem.shared)
+    for_rate = greedy_order(loaded, problem.objective._replace(exponent=0), problem.shared)
+    return torch.stack([present, for_mse, for_rate], 2)
+
+
+def cheapest_choice(costs: Tensor, orders: Tensor) -> tuple[Tensor, Tensor]:
+    """The order [..., D] and the count [...] with the least of `costs` [..., orders, counts]. Counts begin at 1."""
+    counts = costs.shape[-1]
+    best = costs.flatten(-2).argmin(-1)
+    which_order = best // counts
+    order = take_rows(orders, which_order[..., None])[..., 0, :]
+    return order, best % counts + 1

@@ -33,18 +33,19 @@ def receive_directions(problem: Problem, in_turn: bool = False) -> tuple[Tensor,
     chain = torch.arange(vectors.shape[-1], device=channel.device)
     streams = problem.counts(system.user_streams).long()[:, None]
     present = problem.mask(system.user_chains, system.user_antennas)
-    rows = take_rows(vectors.mH, torch.where(chain < streams, streams - 1 - chain, chain)) * present
+    strength_rank = torch.where(chain < streams, streams - 1 - chain, chain)
+    rows = take_rows(vectors.mH, strength_rank) * present
     if not problem.hybrid:
         return rows, (identity_like(rows) * present).expand(len(rows), 1, -1, -1, -1)
     antennas = problem.counts(system.user_antennas)[:, None, None]
-    return rows, phase_or(rows, dft(present.shape[1], present.shape[2], antennas, rows) * present)
+    fallback = dft(present.shape[1], present.shape[2], antennas, rows) * present
+    return rows, phase_or(rows, fallback)
 
 
 def _singular_vectors(problem: Problem, gram: Tensor) -> Tensor:
     """[..., rx, rx_chains], from HHᴴ. In a hybrid design all subcarriers share them, as they share F."""
-    return leading_eigenvectors(
-        gram.sum(1, keepdim=True) if problem.hybrid else problem.shared(gram), max(problem.system.user_chains)
-    )
+    pooled = gram.sum(1, keepdim=True) if problem.hybrid else problem.shared(gram)
+    return leading_eigenvectors(pooled, max(problem.system.user_chains))
 
 
 def _singular_vectors_in_turn(problem: Problem) -> Tensor:
@@ -108,8 +109,9 @@ def matched_beams(problem: Problem, combiners: Tensor) -> Tensor:
     beams = _unit_rows(beam).transpose(1, 2)
     if problem.objective.priorities is not None:
         beams = beams * (problem.objective.priorities[..., None] > 0)
-    repeated = (abs2(beams.detach() @ beams.detach().mH).tril(-1) > tolerances(beams).parallel).any(-1, keepdim=True)
-    return beams * ~repeated
+    overlaps = abs2(beams.detach() @ beams.detach().mH).tril(-1)  # with each earlier beam
+    is_repeated = (overlaps > tolerances(beams).parallel).any(-1, keepdim=True)
+    return beams * ~is_repeated
 
 
 def has_direction(rows: Tensor) -> Tensor:

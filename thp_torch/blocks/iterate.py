@@ -61,9 +61,9 @@ class Solution:
     @property
     def negative_gradient(self) -> Tensor:
         """g_m = R_m (H_m B)ᴴ / ‖B‖² − X_m: minus the gradient in X_m, scaled by the noise term's curvature."""
-        weighted_residual = (
-            self.weighted_residual @ self.reduced.adjoint if self.problem.hybrid else self.weighted_residual
-        )
+        weighted_residual = self.weighted_residual
+        if self.problem.hybrid:
+            weighted_residual = weighted_residual @ self.reduced.adjoint
         arriving = split_streams(weighted_residual, self.problem.system.user_streams) @ self.problem.adjoint
         return self.problem.shared(arriving) * self.power.reciprocal() - self.reduced.combiner
 

@@ -60,7 +60,8 @@ class Objective(NamedTuple):
     def stream_weights(self, errors: Tensor, order: Tensor | None, slopes: Tensor | None = None) -> Tensor:
         """w, shaped like `errors`, with a mean of 1. If those stand for the MSEs, `slopes` are their derivatives."""
         weights = self._shares(errors, order) * errors ** (self.exponent - 1)
-        weights = weights if slopes is None else weights * slopes
+        if slopes is not None:
+            weights = weights * slopes
         return weights / weights.mean((1, 2), keepdim=True) + tiny(errors)
 
     def delays(self) -> Tensor | None:
@@ -68,7 +69,8 @@ class Objective(NamedTuple):
         if self.priorities is None:
             return None
         ratio = self.priorities.amax(-1, keepdim=True) / (self.priorities + tiny(self.priorities))
-        return (ratio.log() / (self.exponent or RATE_ORDER_EXPONENT)).clamp(max=tolerances(ratio).most_delay).exp()
+        log_delays = ratio.log() / (self.exponent or RATE_ORDER_EXPONENT)
+        return log_delays.clamp(max=tolerances(ratio).most_delay).exp()
 
     def _shares(self, errors: Tensor, order: Tensor | None) -> Tensor:
         """The priorities with a mean of 1."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,16 +34,19 @@ def check_order(system: System, order: Order) -> str | Tensor:
         return check_choice("order", order, ORDER_RULES)
     given = as_tensor(order)
     length = given.shape[-1] if given.ndim else 0
-    if (
-        length not in (system.users, system.total_streams)
-        or given.is_floating_point()
-        or (given.sort(-1).values != torch.arange(length, device=given.device)).any()
-    ):
+    if length not in (system.users, system.total_streams) or not _is_permutation(given):
         raise ValueError(
             f"order must be a permutation of the {system.users} users or of the {system.total_streams} "
             f"streams, counted from 0, or one of {ORDER_RULES}."
         )
     return given.long() if length == system.total_streams else _users_by(system, given.argsort(-1))
+
+
+def _is_permutation(given: Tensor) -> bool:
+    """Whether each row holds every whole number from 0 to its length less one."""
+    if given.is_floating_point():
+        return False
+    return bool((given.sort(-1).values == torch.arange(given.shape[-1], device=given.device)).all())
 
 
 def resolve_order(system: System, csi: CSI, order: Order, generator: torch.Generator | None) -> str | Tensor:
@@ -52,9 +56,8 @@ def resolve_order(system: System, csi: CSI, order: Order, generator: torch.Gener
     if isinstance(order, str):
         if order != "random":
             return order
-        keys = torch.rand(
-            *csi.batch_shape, system.users, generator=generator, device=generator.device if generator else device
-        )
+        draws_on = generator.device if generator else device
+        keys = torch.rand(*csi.batch_shape, system.users, generator=generator, device=draws_on)
         order = _users_by(system, keys)
     if order.ndim > 1 and order.shape[:-1] != csi.batch_shape:
         raise ValueError(f"order has batch {list(order.shape[:-1])}, but the CSI has {list(csi.batch_shape)}.")
@@ -93,44 +96,63 @@ def greedy_order(gram: Tensor, objective: Objective, pooled: Callable[[Tensor], 
     fewer, stronger streams. Subcarriers that share an order go by the `pooled` pivots.
     """
     penalty = _tie_break(diagonal(gram)).expand(gram.shape[:-1])
-    picks = []
     delays = objective.delays()
-    penalty = (penalty if delays is None else penalty * delays)[..., None, :]
+    if delays is not None:
+        penalty = penalty * delays
+    penalty = penalty[..., None, :]  # a factor on each stream's key; infinite once it is taken
     streams = gram.shape[-1]
     gram = gram.clone()
     remaining = diagonal(gram)[..., None, :]  # a view, which follows the eliminations
+    picks = []
     for _ in range(streams - 1):
         pivots = remaining.clamp(min=1)
-        keys = pooled(pivots)
-        picks.append((penalty * keys if objective.exponent else penalty / keys).argmin(-1, keepdim=True))
-        penalty = penalty.scatter(-1, picks[-1], math.inf)
+        keys = penalty * pooled(pivots) if objective.exponent else penalty / pooled(pivots)
+        pick = keys.argmin(-1, keepdim=True)
+        picks.append(pick)
+        penalty = penalty.scatter(-1, pick, math.inf)
         # `eliminate`, in place and in half the calls: every layer of a training step runs this loop.
-        row = gram.gather(-2, picks[-1].expand_as(pivots))
-        scaled = row / pivots.gather(-1, picks[-1])
+        row = gram.gather(-2, pick.expand_as(pivots))
+        scaled = row / pivots.gather(-1, pick)
         if is_transformed():  # vmap has no rule for addcmul_
             gram -= row.mH * scaled
         else:
             gram.addcmul_(row.mH, scaled, value=-1)
-    return torch.cat([*picks, penalty.argmin(-1, keepdim=True)], -1)[..., 0, :]
+    last = penalty.argmin(-1, keepdim=True)
+    return torch.cat([*picks, last], -1)[..., 0, :]
+
+
+class _Prefix(NamedTuple):
+    """The best order of a set of streams that go first."""
+
+    rest: Tensor  # what their elimination leaves of the Gram matrix
+    cost: Tensor  # [..., 1]
+    picks: Tensor  # [..., size of the set]
 
 
 def _exhaustive(gram: Tensor, objective: Objective) -> Tensor:
     """The best of all D! orders in 2^D steps, as a pivot depends on the set before it and not on its order."""
-    size = gram.shape[-1]
+    streams = frozenset(range(gram.shape[-1]))
+    no_cost = torch.zeros_like(diagonal(gram)[..., :1])
     no_picks = torch.zeros(*gram.shape[:-2], 0, dtype=torch.long, device=gram.device)
-    level = {frozenset[int](): (gram, torch.zeros_like(diagonal(gram)[..., :1]), no_picks)}
-    for _ in range(size):
-        following: dict[frozenset[int], tuple[Tensor, Tensor, Tensor]] = {}
-        for taken, (rest, cost, picks) in level.items():
-            for k in set(range(size)) - taken:
-                pick = torch.full_like(cost, k, dtype=torch.long)
-                term = objective.term(1 / diagonal(rest)[..., k, None].clamp(min=1), k)
-                total = cost + term
-                path = torch.cat([picks, pick], -1)
-                smaller, rival, rival_path = following.get(taken | {k}) or (eliminate(rest, pick), total, path)
-                following[taken | {k}] = smaller, total.minimum(rival), path.where(total < rival, rival_path)
-        level = following
-    return level[frozenset(range(size))][2]
+    prefixes = {frozenset[int](): _Prefix(gram, no_cost, no_picks)}
+    for _ in streams:
+        longer: dict[frozenset[int], _Prefix] = {}
+        for taken, prefix in prefixes.items():
+            for k in sorted(streams - taken):
+                longer[taken | {k}] = _extended(prefix, k, objective, rival=longer.get(taken | {k}))
+        prefixes = longer
+    return prefixes[streams].picks
+
+
+def _extended(prefix: _Prefix, stream: int, objective: Objective, rival: _Prefix | None) -> _Prefix:
+    """`prefix` followed by `stream`; or a `rival` order of the same streams, where that costs no more."""
+    pick = torch.full_like(prefix.cost, stream, dtype=torch.long)
+    error = 1 / diagonal(prefix.rest)[..., stream, None].clamp(min=1)
+    cost = prefix.cost + objective.term(error, stream)
+    picks = torch.cat([prefix.picks, pick], -1)
+    if rival is None:
+        return _Prefix(eliminate(prefix.rest, pick), cost, picks)
+    return _Prefix(rival.rest, cost.minimum(rival.cost), picks.where(cost < rival.cost, rival.picks))
 
 
 def eliminate(gram: Tensor, pick: Tensor) -> Tensor:

@@ -109,15 +109,19 @@ class Problem:
         if min(system.user_antennas) < max(system.user_antennas):
             channel = channel * count_mask(system.user_antennas, channel.device)[..., None]
         power = csi.power.reshape(-1, csi.subcarriers).double()
-        noise_std, error_std = (x.reshape(channel.shape[:3]).double() for x in (csi.noise_std, csi.error_std))
         gain = energy(channel)
-        error = error_std.square()
-        noise = noise_std.square()
+        error = csi.error_std.reshape(gain.shape).double().square()
+        noise = csi.noise_std.reshape(gain.shape).double().square()
         if rx_subband > 1:  # a shared filter is designed for the mean noise level of its group
             counts = counted_subcarriers(gain.detach().sum(-1) > 0, rx_subband)
-            gain, error, noise, power = (mean_in_subband(x, rx_subband, 1, counts) for x in (gain, error, noise, power))
+            gain = mean_in_subband(gain, rx_subband, 1, counts)
+            error = mean_in_subband(error, rx_subband, 1, counts)
+            noise = mean_in_subband(noise, rx_subband, 1, counts)
+            power = mean_in_subband(power, rx_subband, 1, counts)
         noise = torch.maximum(noise / power[..., None], LEAST_NOISE * gain) + TINY
-        noise_scale = (noise + (error.maximum(error_floor**2 * gain) if error_floor else error)).sqrt()
+        if error_floor:
+            error = error.maximum(error_floor**2 * gain)
+        noise_scale = (noise + error).sqrt()
         dtype = PRECISIONS[precision]
         channel = (channel * noise_scale.reciprocal()[..., None, None]).to(dtype)
         channel = channel.contiguous()  # or else every product with it would make its own copy
@@ -125,17 +129,17 @@ class Problem:
         if objective.priorities is not None:
             objective = objective._replace(priorities=objective.priorities.to(real))
         return cls(
-            system,
-            channel,
-            noise_scale.to(real),
-            noise.sqrt().to(real),
-            power.to(real),
-            max(RIDGE[csi.channel.dtype], tolerances(channel).least_ridge),
-            feedback,
-            hybrid,
-            objective,
-            csi.hints.training,
-            csi.hints.start_probe,
+            system=system,
+            channel=channel,
+            noise_scale=noise_scale.to(real),
+            noise=noise.sqrt().to(real),
+            power=power.to(real),
+            ridge=max(RIDGE[csi.channel.dtype], tolerances(channel).least_ridge),
+            feedback=feedback,
+            hybrid=hybrid,
+            objective=objective,
+            training=csi.hints.training,
+            start_probe=csi.hints.start_probe,
             rx_subband=rx_subband,
             chooses_folding=chooses_folding,
         )

@@ -9,6 +9,8 @@ from thp_torch.blocks.order import eliminate
 from thp_torch.blocks.problem import Problem
 from thp_torch.support.tensors import diagonal, identity_like
 
+LEAST_GAIN = 1e-12  # in nats; among streams that add nothing, the priorities then decide
+
 
 def with_selection(problem: Problem) -> Objective:
     """The problem's objective, in which only `tx_chains` streams keep a priority above zero.
@@ -30,7 +32,8 @@ def _chosen(problem: Problem, priorities: Tensor, count: int) -> Tensor:
     gram = gram + identity_like(gram)
     chosen = torch.zeros_like(priorities, dtype=torch.bool)
     for _ in range(count):
-        gains = priorities * (diagonal(gram).clamp(min=1).log().mean(1, keepdim=True) + 1e-12)
+        added_nats = diagonal(gram).clamp(min=1).log().mean(1, keepdim=True)
+        gains = priorities * (added_nats + LEAST_GAIN)
         pick = gains.masked_fill(chosen, -1).argmax(-1, keepdim=True)
         chosen = chosen.scatter(-1, pick, True)
         gram = eliminate(gram, pick.expand(-1, gram.shape[1], -1))

@@ -53,15 +53,16 @@ def accelerated_start(problem: Problem, order: str | Tensor, settings: StartSett
     P then mixes each user's directions, because THP does best on streams of equal gain, and the unmixed directions are
     a saddle point. The rate needs no mixing, and may drop a direction.
     """
-    found = problem.compiled and problem.compiled.start(settings)
-    state = _unsolved(problem, *(found or start_matrices(problem, settings)))
-    return state if isinstance(order, str) and order == "greedy" else _in_order(problem, state, order)
+    compiled = problem.compiled and problem.compiled.start(settings)
+    rx_digital, rx_analog, tx_analog = compiled or start_matrices(problem, settings)
+    state = _unsolved(problem, rx_digital, rx_analog, tx_analog)
+    if isinstance(order, str) and order == "greedy":  # each solve takes that order anew
+        return state
+    return _in_order(problem, state, order)
 
 
 def start_matrices(problem: Problem, settings: StartSettings) -> tuple[Tensor, Tensor, Tensor]:
     """P, F and T of `accelerated_start`."""
-    streams = problem.system.user_streams
-    objective = problem.objective
     rows, analog = receive_directions(problem, settings.refined)
     if settings.refined and problem.hybrid:
         analog, digital = fitted_receivers(problem, rows, analog)
@@ -71,24 +72,33 @@ def start_matrices(problem: Problem, settings: StartSettings) -> tuple[Tensor, T
         combiners = own_rows(problem, rows, analog) if problem.hybrid else digital
     matched = matched_beams(problem, combiners)
     matched = solve(matched @ matched.mH, matched, per_sample(settings.beam_loading, matched[..., 0, 0]))
-    counts = problem.counts(streams)[:, None, None]
     chain_energy = problem.chain_energy[:, None, None]
     gain = problem.shared(abs2(combiners @ problem.channel).sum(-1, keepdim=True), live_only=True)
     gain = gain / chain_energy + tiny(combiners)
-    mean = gain.sum(-2, keepdim=True) / counts
-    knee, sharpness, tilt = (per_sample(x, gain) for x in (settings.knee, settings.sharpness, settings.tilt))
-    filled = gain / (gain + knee * sum(streams))
-    lean = -objective.exponent / (objective.exponent + 1)
-    bend = (filled + LEAST_BENT) ** (sharpness - 1) * (mean + LEAST_BENT) ** ((tilt - 1) * lean)
-    power = filled * mean**lean * bend
-    if objective.priorities is not None:
-        least = max(tiny(gain) ** 3, torch.finfo(gain.dtype).tiny)  # a root of zero has no derivative
-        priorities = split_streams(objective.priorities[..., None], streams) + least
-        power = power * priorities ** (1 / (objective.exponent + 1))
-    digital = digital * root(power / chain_energy)
-    if problem.feedback and objective.exponent:
+    digital = digital * root(_initial_powers(problem, gain, settings) / chain_energy)
+    if problem.feedback and problem.objective.exponent:
         digital = _evening_rotation(problem, gain, per_sample(settings.evening, gain)) @ digital
-    return digital, analog, _tx_analog(problem, matched, settings.refined) if problem.hybrid else _no_tx_analog(problem)
+    tx_analog = _tx_analog(problem, matched, settings.refined) if problem.hybrid else _no_tx_analog(problem)
+    return digital, analog, tx_analog
+
+
+def _initial_powers(problem: Problem, gain: Tensor, settings: StartSettings) -> Tensor:
+    """The smooth water-filling of `accelerated_start`, from each direction's `gain` [S, K, users, streams, 1]."""
+    streams = problem.system.user_streams
+    objective = problem.objective
+    knee = per_sample(settings.knee, gain)
+    sharpness = per_sample(settings.sharpness, gain)
+    tilt = per_sample(settings.tilt, gain)
+    user_mean = gain.sum(-2, keepdim=True) / problem.counts(streams)[:, None, None]
+    filled = gain / (gain + knee * sum(streams))
+    lean = -objective.exponent / (objective.exponent + 1)  # the exponent by which weak users get more
+    bend = (filled + LEAST_BENT) ** (sharpness - 1) * (user_mean + LEAST_BENT) ** ((tilt - 1) * lean)
+    power = filled * user_mean**lean * bend
+    if objective.priorities is None:
+        return power
+    least = max(tiny(gain) ** 3, torch.finfo(gain.dtype).tiny)  # a root of zero has no derivative
+    priorities = split_streams(objective.priorities[..., None], streams) + least
+    return power * priorities ** (1 / (objective.exponent + 1))
 
 
 def _evening_rotation(problem: Problem, gain: Tensor, exponent: Tensor) -> Tensor:
@@ -113,11 +123,13 @@ def _tx_analog(problem: Problem, matched: Tensor, refined: bool = False) -> Tens
     antennas = problem.system.tx_antennas
     chains = problem.system.tx_chains
     if matched.shape[-2] > chains:  # the streams that are served get the chains
-        matched = take_rows(matched, (~has_direction(matched)[..., 0]).argsort(dim=-1, stable=True))
+        served_first = (~has_direction(matched)[..., 0]).argsort(dim=-1, stable=True)
+        matched = take_rows(matched, served_first)
     columns = matched.mH[..., :chains]
     if columns.shape[-1] < chains:
-        missed = columns - columns.abs().mean(-2, keepdim=True) * phase_or(columns, columns.new_zeros(()))
-        columns = torch.nn.functional.pad(torch.cat([columns, missed], -1), (0, chains))[..., :chains]
+        nearest = columns.abs().mean(-2, keepdim=True) * phase_or(columns, columns.new_zeros(()))
+        remainder = columns - nearest
+        columns = torch.nn.functional.pad(torch.cat([columns, remainder], -1), (0, chains))[..., :chains]
     phases = phase_or(columns, dft(antennas, chains, antennas, matched))
     if problem.wiring is not None:
         return _fitted_to_wiring(phases * problem.wiring, matched, problem.wiring)
@@ -139,7 +151,8 @@ def _fitted_to_wiring(analog: Tensor, matched: Tensor, wiring: Tensor) -> Tensor
     scale = (wiring.shape[-1] / 2 / wiring.sum(0).to(analog.dtype.to_real())).sqrt()
     for _ in range(WIRING_PASSES):
         for j, wired in enumerate(wiring.split(1, -1)):
-            others = matched @ torch.cat(columns, -1) * scale.index_fill(0, scale.new_tensor(j).long(), 0)
+            without_own = scale.index_fill(0, scale.new_tensor(j).long(), 0)
+            others = matched @ torch.cat(columns, -1) * without_own
             whitened = invert_lower(cholesky(others @ others.mH, 1.0)) @ matched
             for _ in range(WIRING_ITERATIONS):
                 columns[j] = phase_or(whitened.mH @ (whitened @ columns[j]), columns[j]) * wired

@@ -59,7 +59,8 @@ class State:
         for name in (field.name for field in fields(self)):
             mine = getattr(self, name)
             theirs = getattr(other, name)
-            chosen[name] = mine if mine is theirs or mine is None else mine.where(per_sample(condition, mine), theirs)
+            is_common = mine is theirs or mine is None
+            chosen[name] = mine if is_common else mine.where(per_sample(condition, mine), theirs)
         return State(**chosen)
 
     @property
@@ -90,11 +91,9 @@ def per_sample(values: Tensor | float, like: Tensor) -> Tensor:
     torch.Size([3, 1, 1, 1])
     """
     if not isinstance(values, Tensor):
-        values = torch.tensor(
-            values,
-            dtype=like.dtype.to_real() if like.is_floating_point() or like.is_complex() else torch.float64,
-            device=like.device,
-        )
+        has_precision = like.is_floating_point() or like.is_complex()
+        dtype = like.dtype.to_real() if has_precision else torch.float64
+        values = torch.tensor(values, dtype=dtype, device=like.device)
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
