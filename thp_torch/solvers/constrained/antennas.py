@@ -1,6 +1,6 @@
 """A limit on each antenna.
 
-A design must back off by κ, the power of its fullest antenna over the mean. That is as if its noise were κ times as
+A design must back off by κ, the highest antenna power over the mean. That is as if its noise were κ times as
 strong, and κ‖B‖² is the largest of Σ π_n ‖row n of B‖² over all prices π with a mean of 1. For given prices the best
 precoder has a closed form. So the rounds solve with prices, and then raise those of the antennas that send too much.
 """
@@ -31,6 +31,11 @@ def next_prices(prices: Tensor, loads: Tensor, step: float) -> Tensor:
     return (raised / raised.mean(-1, keepdim=True)).clamp(min=LEAST_PRICE)
 
 
+def _any_in_subband(mask: Tensor, subband: int) -> Tensor:
+    """Whether `mask` holds on any subcarrier of each one's subband."""
+    return least_in_subband((~mask).float(), subband) == 0
+
+
 def scaled_down(design: Design, csi: CSI) -> Design:
     """Any design, with W scaled by one factor for each sample so that no antenna sends more than its share.
 
@@ -38,7 +43,7 @@ def scaled_down(design: Design, csi: CSI) -> Design:
     """
     reaches = (design.rx_digital != 0).any((-3, -2, -1))
     if design.subband > 1:
-        reaches = least_in_subband(-reaches.float(), design.subband) < 0
+        reaches = _any_in_subband(reaches, design.subband)
     tx_digital = design.tx_digital * reaches[..., None, None]
     powers = abs2(design.tx_analog @ tx_digital).sum(-1)
     budget = mean_over_rx_subband(design, csi.power) * reaches
@@ -47,7 +52,8 @@ def scaled_down(design: Design, csi: CSI) -> Design:
     if design.wideband:
         powers = powers.sum(-2, keepdim=True)
         budget = budget.sum(-1, keepdim=True)
-    excess = powers.amax(-1) * powers.shape[-1] / budget.where(budget > 0, 1)
+    antennas = powers.shape[-1]
+    excess = powers.amax(-1) * antennas / budget.where(budget > 0, 1)  # the highest power over an antenna's share
     amplitude = excess.clamp(min=1).rsqrt()[..., None, None]
     return design.with_fields(
         tx_digital=tx_digital * amplitude, rx_digital=design.rx_digital / amplitude[..., None], power_limit="antenna"

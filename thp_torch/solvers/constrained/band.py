@@ -53,7 +53,8 @@ class Band:
         channel = grouped(problem.channel, subband, 1)
         is_live = (channel.detach() != 0).flatten(3).any(-1, keepdim=True)
         noise_share = grouped((problem.noise / problem.noise_scale).square(), subband, 1)
-        budgets = grouped(problem.power, subband, 1).sum(-1) * is_live.any(-2)[..., 0]
+        has_live_subcarrier = is_live.any(-2)[..., 0]
+        budgets = grouped(problem.power, subband, 1).sum(-1) * has_live_subcarrier
         return cls(problem, channel, is_live, noise_share, budgets, basis)
 
     @property
@@ -64,6 +65,11 @@ class Band:
     def streams(self) -> tuple[int, ...]:
         return self.problem.system.user_streams
 
+    @property
+    def has_subbands(self) -> bool:
+        """Whether a group has more than one subcarrier."""
+        return self.channel.shape[2] > 1
+
     def receive(self, shared: GroupPrecoder, back_off: Tensor | None) -> Reception:
         """Each user's MMSE filter on each subcarrier, P = U_m Sᴴ (SSᴴ + ‖V‖² I)⁻¹ with S = H_m V, and its errors.
 
@@ -73,11 +79,13 @@ class Band:
         noise = energy(shared.precoder)[..., None, None]
         if back_off is not None:
             noise = noise * (1 + self.noise_share * (back_off[:, None, None, None] - 1))
-        targets = split_streams(take_rows(shared.feedback, shared.order.argsort(-1)), self.streams)[:, :, None]
+        feedback_rows = take_rows(shared.feedback, shared.order.argsort(-1))  # in the users' order
+        targets = split_streams(feedback_rows, self.streams)[:, :, None]
         filters = wiener_filter(seen, 0.0, targets, noise)
         leakage = filters @ seen - targets
-        errors = abs2(leakage).sum(-1) + abs2(filters).sum(-1) * noise[..., None]
-        return Reception(filters, stack_streams(errors[..., None], self.streams)[..., 0] + TINY, seen, leakage, noise)
+        by_user = abs2(leakage).sum(-1) + abs2(filters).sum(-1) * noise[..., None]
+        errors = stack_streams(by_user[..., None], self.streams)[..., 0] + TINY
+        return Reception(filters, errors, seen, leakage, noise)
 
     def cost(self, errors: Tensor) -> Tensor:
         """[S, G]: a number that rises with each group's share of the objective."""

@@ -1,4 +1,4 @@
-"""Turning the users' analog combiners towards the paths that stay alike over a subband.
+"""Rotating the users' analog combiners towards the paths that stay alike over a subband.
 
 F was designed as if each subcarrier had its own precoder. Under a shared one, what matters more is how little a
 user's channel behind F changes within a group. So these rounds also take a gradient step in the phases of F.
@@ -12,16 +12,16 @@ from torch import Tensor
 from thp_torch.blocks.directions import turn
 from thp_torch.blocks.state import per_sample
 from thp_torch.solvers.constrained.band import Band, GroupPrecoder, Reception
-from thp_torch.solvers.constrained.rounds import MOMENTUM, ahead, chosen, damped, mean_rows, solved
+from thp_torch.solvers.constrained.rounds import MOMENTUM, chosen, damped, extrapolated, mean_rows, solved
 from thp_torch.solvers.fixed_analog import whitener
 from thp_torch.structure.streams import split_streams
 
-FIRST_STEP = 0.3  # the root mean square turn of a user's phases, in radians; it falls to zero over the rounds
+FIRST_STEP = 0.3  # the root mean square rotation of a user's phases, in radians; it falls to zero over the rounds
 SMOOTHING = 0.8  # the share of the last direction in the next
 FLAT = 1e-12  # a squared gradient below this is rounding, as on a flat channel, and is not scaled up
 
 
-def with_turned_combiners(
+def with_rotated_combiners(
     at_antennas: Band, rx_analog: Tensor, shared: GroupPrecoder, count: int, ridge: float
 ) -> tuple[Tensor, GroupPrecoder]:
     """The best F [S, 1, users, rx_chains, rx_antennas] of `count` rounds, and its precoder.
@@ -40,16 +40,23 @@ def with_turned_combiners(
         band = replace(at_antennas, channel=combiners[:, :, None] @ at_antennas.channel)
         reception = band.receive(shared, None)
         cost = band.cost(reception.errors.detach()).sum(1, keepdim=True)  # F ties the groups together
-        least = torch.full_like(cost, torch.inf) if least is None else least
-        best = chosen(cost < least, shared, best)
-        best_analog = rx_analog.where(per_sample(cost < least, rx_analog), best_analog)
+        if least is None:
+            least = torch.full_like(cost, torch.inf)
+        is_better = cost < least
+        best = chosen(is_better, shared, best)
+        best_analog = rx_analog.where(per_sample(is_better, rx_analog), best_analog)
         least = cost.fmin(least)
+
         weights = damped(band, band.weights(reception.errors), weights)
         descent = whiteners.mH @ _negative_gradient(at_antennas, combiners, shared, reception, weights)
-        direction = SMOOTHING * direction + (1 - SMOOTHING) * _at_unit_size((descent * rx_analog.conj()).imag)
-        rx_analog = turn(rx_analog, FIRST_STEP * (1 - index / count) * direction)
-        step = solved(mean_rows(band, reception.filters, weights, None), shared.order, shared.plain_count)
-        shared = ahead(step, earlier, MOMENTUM if index else 0.0)
+        angles = _at_unit_size((descent * rx_analog.conj()).imag)
+        direction = SMOOTHING * direction + (1 - SMOOTHING) * angles
+        step_size = FIRST_STEP * (1 - index / count)
+        rx_analog = turn(rx_analog, step_size * direction)
+
+        mean = mean_rows(band, reception.filters, weights, prices=None)
+        step = solved(mean, shared.order, shared.plain_count)
+        shared = extrapolated(step, earlier, MOMENTUM if index else 0.0)
         earlier = step
     return best_analog, best
 
@@ -61,8 +68,10 @@ def _negative_gradient(
     weighted = reception.filters * split_streams(weights[..., None], band.streams)
     leakage = reception.leakage
     towards_chains = (leakage.flatten(2, 4) @ shared.precoder.mH).unflatten(2, leakage.shape[2:5])
+    # The axes are the sample, group, subcarrier, user, stream k, receive chains r and q, transmit chain and antenna.
     interference = torch.einsum("sgnmrc,sgnmac->smra", weighted.mH @ towards_chains, band.channel.conj())
-    noise = torch.einsum("sgnmkr,sgnmkq->smrq", weighted.conj() * reception.noise[..., None, None], reception.filters)
+    noisy = weighted.conj() * reception.noise[..., None, None]
+    noise = torch.einsum("sgnmkr,sgnmkq->smrq", noisy, reception.filters)
     return -(interference[:, None] + noise[:, None] @ combiners)
 
 

@@ -16,7 +16,7 @@ from thp_torch.design import Design
 from thp_torch.matrices import without_bias
 from thp_torch.solvers.constrained.antennas import scaled_down
 from thp_torch.solvers.constrained.band import Band, GroupPrecoder, Reception
-from thp_torch.solvers.constrained.combiners import with_turned_combiners
+from thp_torch.solvers.constrained.combiners import with_rotated_combiners
 from thp_torch.solvers.constrained.folding_rounds import with_best_folding
 from thp_torch.solvers.constrained.representatives import representatives
 from thp_torch.solvers.constrained.rounds import received, run_rounds
@@ -24,13 +24,13 @@ from thp_torch.solvers.fixed_analog import design_on_effective, design_with_anal
 from thp_torch.solvers.request import Request
 from thp_torch.structure.limits import RIDGE
 from thp_torch.structure.subbands import on_subcarriers
-from thp_torch.support.tensors import anywhere, take_rows
+from thp_torch.support.tensors import anywhere
 
 
 class Rounds(NamedTuple):
     """How many rounds of each kind to run, in this order."""
 
-    combiners: int = 0  # that also turn F
+    combiners: int = 0  # that also rotate the phases of F
     folding: int = 0  # that choose each group's order and folded streams
     digital: int = 0  # of W and U alone
     may_reorder: bool = True  # whether the folding rounds may change the order
@@ -39,27 +39,35 @@ class Rounds(NamedTuple):
 def fitted(design: Design, request: Request, subband: int, rounds: Rounds) -> Design:
     """`design`, with digital parts that suit the subbands and the power limit of the request's system."""
     csi = request.csi
-    axis = len(request.csi.sample_shape)
     ridge = RIDGE[design.tx_analog.dtype]
-    analog = [part.narrow(axis, 0, 1) if csi.wideband else part for part in (design.tx_analog, design.rx_analog)]
-    tx_analog, rx_analog = (
-        _flat(part, design)[:, :1].to(torch.complex128) for part in (design.tx_analog, design.rx_analog)
-    )
-    basis = tx_analog @ whitener(tx_analog.mH, ridge).mH
-    shared = _start(design, csi, subband, basis.mH @ tx_analog)
+    tx_analog = _of_first_subcarrier(design.tx_analog, csi)
+    rx_analog = _of_first_subcarrier(design.rx_analog, csi)
+    flat_tx_analog = _flat(design.tx_analog, design)[:, :1].to(torch.complex128)
+    basis = flat_tx_analog @ whitener(flat_tx_analog.mH, ridge).mH  # orthonormal, and with the span of T
+    shared = _initial_precoder(design, csi, subband, to_whitened=basis.mH @ flat_tx_analog)
     if rounds.combiners:
         problem = request.problem(feedback=True)
-        at_antennas = Band.of(replace(problem, channel=problem.channel @ basis[:, :, None]), subband, None)
-        rx_analog, shared = with_turned_combiners(at_antennas, rx_analog, shared, rounds.combiners, ridge)
-        analog[1] = rx_analog.reshape(analog[1].shape).to(analog[1].dtype)
-    solver = partial(_digital_parts, shared, basis, subband, rounds, design.modulo or rounds.folding > 0)
-    result = design_with_analog(partial(design_on_effective, solver), request, *analog).with_fields(subband=subband)
+        behind_basis = replace(problem, channel=problem.channel @ basis[:, :, None])
+        at_antennas = Band.of(behind_basis, subband, basis=None)
+        flat_rx_analog = _flat(design.rx_analog, design)[:, :1].to(torch.complex128)
+        rotated, shared = with_rotated_combiners(at_antennas, flat_rx_analog, shared, rounds.combiners, ridge)
+        rx_analog = rotated.reshape(rx_analog.shape).to(rx_analog.dtype)
+
+    modulo = design.modulo or rounds.folding > 0
+    on_whitened = partial(_digital_parts, shared, basis, subband, rounds, modulo)
+    on_effective = partial(design_on_effective, on_whitened)
+    result = design_with_analog(on_effective, request, tx_analog, rx_analog).with_fields(subband=subband)
     if request.system.power_limit == "antenna":
         result = scaled_down(result, csi)
     if subband == 1:
         return result
     firsts = result.tx_digital[..., ::subband, :, :]  # so that not even rounding tells a group's subcarriers apart
-    return result.with_fields(tx_digital=on_subcarriers(firsts, subband, axis, csi.subcarriers))
+    return result.with_fields(tx_digital=on_subcarriers(firsts, subband, len(csi.sample_shape), csi.subcarriers))
+
+
+def _of_first_subcarrier(field: Tensor, csi: CSI) -> Tensor:
+    """With the subcarriers' axis, if there is one, cut to a length of 1."""
+    return field.narrow(len(csi.sample_shape), 0, 1) if csi.wideband else field
 
 
 def _digital_parts(
@@ -74,7 +82,8 @@ def _digital_parts(
         if has_limit:  # the prices are no part of a design, and have to be found again
             shared, prices = run_rounds(band, shared, rounds.digital, prices)
         shared = with_best_folding(band, shared, rounds.folding, prices, rounds.may_reorder)
-    shared = run_rounds(band, shared, rounds.digital, prices)[0] if rounds.digital else shared
+    if rounds.digital:
+        shared, prices = run_rounds(band, shared, rounds.digital, prices)
     shared, reception = _without_idle_streams(band, shared)
     return _as_design(band, shared, reception, whitened, modulo)
 
@@ -84,12 +93,13 @@ def _flat(field: Tensor, design: Design) -> Tensor:
     return field.reshape(-1, design.subcarriers, *field.shape[len(design.batch_shape) :])
 
 
-def _start(design: Design, csi: CSI, subband: int, to_whitened: Tensor) -> GroupPrecoder:
+def _initial_precoder(design: Design, csi: CSI, subband: int, to_whitened: Tensor) -> GroupPrecoder:
     """Each group takes the design of the subcarrier nearest its middle, of those that serve the most streams."""
-    samples, picks = representatives(csi, subband, merit=_flat(design.active, design).sum(-1) + 1)
-    precoder, feedback, order = (
-        _flat(field, design)[samples, picks] for field in (design.tx_digital, design.feedback, design.order)
-    )
+    served = _flat(design.active, design).sum(-1)
+    samples, picks = representatives(csi, subband, merit=served + 1)
+    precoder = _flat(design.tx_digital, design)[samples, picks]
+    feedback = _flat(design.feedback, design)[samples, picks]
+    order = _flat(design.order, design)[samples, picks]
     plain_count = None if design.modulo else torch.full_like(picks, order.shape[-1])
     return GroupPrecoder(to_whitened @ precoder.to(to_whitened), feedback.to(to_whitened), order, plain_count)
 
@@ -97,10 +107,12 @@ def _start(design: Design, csi: CSI, subband: int, to_whitened: Tensor) -> Group
 def _without_idle_streams(band: Band, shared: GroupPrecoder) -> tuple[GroupPrecoder, Reception]:
     """Switch off the streams that are worth sending on no subcarrier of their group."""
     reception = received(band, shared)
-    is_on = worth_sending(band.objective, reception.errors.amin(2).gather(-1, shared.order), shared.order)
+    least_errors = reception.errors.amin(2).gather(-1, shared.order)
+    is_on = worth_sending(band.objective, least_errors, shared.order)
     if not anywhere(~is_on):
         return shared, reception
-    feedback = shared.feedback.tril(-1) * (is_on[..., None] & is_on[..., None, :]) + shared.feedback.triu()
+    are_both_on = is_on[..., None] & is_on[..., None, :]
+    feedback = shared.feedback.tril(-1) * are_both_on + shared.feedback.triu()
     shared = shared._replace(precoder=shared.precoder * is_on[..., None, :], feedback=feedback)
     return shared, received(band, shared)
 
@@ -121,17 +133,26 @@ def _as_design(band: Band, shared: GroupPrecoder, reception: Reception, whitened
         return field.reshape(*csi.batch_shape, -1)
 
     filters = reception.filters
-    changes = {}
+    places = order.argsort(-1)  # of each of the users' streams in the order
+    changes: dict[str, Tensor | None] = {}
     if shared.plain_count is not None:
-        plain = order.argsort(-1) < shared.plain_count[..., None]
-        filters, gain = without_bias(
-            filters, reception.seen, order[:, :, None].expand_as(reception.errors), band.streams, ~plain[:, :, None]
-        )
-        changes = {"rx_gain": in_batch(of_subcarriers(gain)), "plain": in_batch(of_groups(plain)) if modulo else None}
+        plain = places < shared.plain_count[..., None]
+        orders = order[:, :, None].expand_as(reception.errors)
+        filters, gain = without_bias(filters, reception.seen, orders, band.streams, ~plain[:, :, None])
+        changes["rx_gain"] = in_batch(of_subcarriers(gain))
+        changes["plain"] = in_batch(of_groups(plain)) if modulo else None
     if band.objective.is_weighted:
-        is_on = take_rows((shared.precoder != 0).any(-2)[..., None], order.argsort(-1))[..., 0]
+        is_on = (shared.precoder != 0).any(-2).gather(-1, places)
         changes["active"] = in_batch(of_groups(is_on & band.is_live.any(2)))
-    none = filters.new_ones(len(filters), 1, 1, 1)
-    digital = (of_groups(field) for field in (order, shared.precoder, shared.feedback))
-    state = State(of_subcarriers(filters), none, none, *digital, objective=band.problem.power)  # type: ignore[misc]
-    return denormalise(replace(band.problem, objective=SUM_MSE), state, csi).with_fields(modulo=modulo, **changes)
+    no_analog = filters.new_ones(len(filters), 1, 1, 1)
+    state = State(
+        rx_digital=of_subcarriers(filters),
+        rx_analog=no_analog,
+        tx_analog=no_analog,
+        order=of_groups(order),
+        tx_digital=of_groups(shared.precoder),
+        feedback=of_groups(shared.feedback),
+        objective=band.problem.power,
+    )
+    unweighted = replace(band.problem, objective=SUM_MSE)  # since U has a unit diagonal here
+    return denormalise(unweighted, state, csi).with_fields(modulo=modulo, **changes)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from thp_torch.blocks.coding import LEAST_SLOPE, looked_up
-from thp_torch.blocks.folding import errors_for_each_count
+from thp_torch.blocks.folding import cheapest_choice, errors_for_each_count
 from thp_torch.blocks.objective import SUM_MSE, Objective
 from thp_torch.blocks.order import greedy_order
 from thp_torch.solvers.constrained.band import Band, GroupPrecoder
@@ -18,7 +18,8 @@ from thp_torch.solvers.constrained.rounds import MeanRows, mean_rows, received, 
 from thp_torch.support.tensors import identity_like, take_rows
 
 ROUNDS_PER_CHOICE = 4
-SLOPE_STEP = 0.1
+SLOPE_STEP = 0.1  # in nats of Gaussian rate, for a finite difference
+LEAST_ERROR = 1e-30
 
 
 def with_best_folding(
@@ -35,8 +36,10 @@ def with_best_folding(
             weights = weights * _uniform_factor(band.objective, reception.errors, is_plain)
         mean = mean_rows(band, reception.filters, weights, prices)
         if index % ROUNDS_PER_CHOICE == 0 or count is None:
-            order, count = _best_choice(band, mean, order, reception.errors.mean(2) if may_reorder else None)
-        shared = solved(mean, order, count, partial(_uplink_weights, band.objective, order, count))
+            mean_errors = reception.errors.mean(2) if may_reorder else None
+            order, count = _best_choice(band, mean, order, mean_errors)
+        reweigh = partial(_uplink_weights, band.objective, order, count)
+        shared = solved(mean, order, count, reweigh)
     return shared
 
 
@@ -50,9 +53,10 @@ def _uniform_factor(objective: Objective, errors: Tensor, is_plain: Tensor) -> T
 
     With r the uniform rate, e^−r stands in for the MSE m. The chain rule gives (e^−r / m)^p · dr / d(−log m).
     """
-    both = torch.stack([errors, errors * math.exp(-SLOPE_STEP)])
-    nats, better = _uniform_nats(both, is_plain)
-    return ((-nats).exp() / errors) ** objective.exponent * ((better - nats) / SLOPE_STEP).clamp(min=LEAST_SLOPE)
+    smaller_errors = errors * math.exp(-SLOPE_STEP)
+    nats, higher_nats = _uniform_nats(torch.stack([errors, smaller_errors]), is_plain)
+    slope = ((higher_nats - nats) / SLOPE_STEP).clamp(min=LEAST_SLOPE)
+    return ((-nats).exp() / errors) ** objective.exponent * slope
 
 
 @torch.no_grad()
@@ -66,19 +70,21 @@ def _best_choice(band: Band, mean: MeanRows, order: Tensor, errors: Tensor | Non
     if errors is not None:
         gram = mean.rows @ mean.rows.mH
         weakest_first = errors.argsort(dim=-1, descending=True, stable=True)
-        orders = torch.stack([order, weakest_first, greedy_order(gram + identity_like(gram), SUM_MSE)], 2)
+        greedy = greedy_order(gram + identity_like(gram), SUM_MSE)
+        orders = torch.stack([order, weakest_first, greedy], 2)
     rows = take_rows(mean.rows[:, :, None], orders)
     errors, is_plain = errors_for_each_count(rows @ rows.mH)  # [S, G, orders, counts, D]
     nats = _uniform_nats(errors, is_plain)
     objective = band.objective
     terms = (-objective.exponent * nats).exp() if objective.exponent else -nats
     if objective.priorities is not None:
-        terms = terms * objective.priorities[:, :, None].expand_as(orders).gather(-1, orders)[..., None, :]
-    best = terms.sum(-1).flatten(-2).argmin(-1)
-    streams = order.shape[-1]
-    return take_rows(orders, (best // streams)[..., None])[..., 0, :], best % streams + 1
+        priorities = objective.priorities[:, :, None].expand_as(orders).gather(-1, orders)
+        terms = terms * priorities[..., None, :]
+    return cheapest_choice(terms.sum(-1), orders)
 
 
 def _uniform_nats(errors: Tensor, is_plain: Tensor) -> Tensor:
     """The rate with uniform inputs of MMSE streams with these errors."""
-    return looked_up("uniform", -errors.clamp(min=1e-30, max=1).log(), is_plain)[0][..., 0]
+    gaussian_nats = -errors.clamp(min=LEAST_ERROR, max=1).log()
+    nats, _ = looked_up("uniform", gaussian_nats, is_plain)
+    return nats[..., 0]

@@ -4,14 +4,12 @@ The rounds start each group from the design of one subcarrier. The others matter
 of many groups one subcarrier from each gives nearly the same T and F, in a fraction of the time.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.solvers.request import Request
+from thp_torch.solvers.request import Request, Solve
 from thp_torch.structure.subbands import grouped
 from thp_torch.support.tensors import energy
 
@@ -27,18 +25,25 @@ def representatives(csi: CSI, subband: int, merit: Tensor | None = None) -> tupl
     strength = energy(csi.channel.detach()).sum(-1).reshape(-1, csi.subcarriers)
     merit = grouped(torch.ones_like(strength) if merit is None else merit, subband, 1)
     strength = grouped(strength, subband, 1)
-    distance = (torch.arange(merit.shape[-1], device=merit.device).double() - (subband - 1) / 2).abs()
-    rank = merit.double() * (strength >= FAINT * strength.amax(-1, keepdim=True)) * subband - distance
-    picks = rank.argmax(-1) + subband * torch.arange(rank.shape[1], device=rank.device)
-    return torch.arange(len(picks), device=picks.device)[:, None], picks
+    device = strength.device
+    is_strong = strength >= FAINT * strength.amax(-1, keepdim=True)
+    middle = (subband - 1) / 2
+    distance = (torch.arange(merit.shape[-1], device=device).double() - middle).abs()
+    score = merit.double() * is_strong * subband - distance  # a step of merit outweighs any distance
+    group_offsets = subband * torch.arange(score.shape[1], device=device)
+    picks = score.argmax(-1) + group_offsets
+    samples = torch.arange(len(picks), device=device)[:, None]
+    return samples, picks
 
 
-def solve_for_groups(solve: Callable[[Request], Design], subband: int, request: Request) -> Design:
+def solve_for_groups(solve: Solve, subband: int, request: Request) -> Design:
     """`solve`; on a carrier of many groups only for their representatives, whose designs the others copy."""
     csi = request.csi
     is_by_subcarrier = request.start is not None or isinstance(request.order, Tensor)
     if subband == 1 or csi.subcarriers < MANY_GROUPS * subband or is_by_subcarrier:
         return solve(request)
-    picks = representatives(csi, subband)[1].reshape(*csi.sample_shape, -1)
-    design = solve(request._replace(csi=csi.select_subcarriers(picks)))
-    return design.select_subcarriers(torch.arange(csi.subcarriers) // subband)
+    _, picks = representatives(csi, subband)
+    sampled = csi.select_subcarriers(picks.reshape(*csi.sample_shape, -1))
+    design = solve(request._replace(csi=sampled))
+    own_group = torch.arange(csi.subcarriers) // subband
+    return design.select_subcarriers(own_group)

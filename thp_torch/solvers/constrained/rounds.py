@@ -42,7 +42,7 @@ def mean_rows(band: Band, filters: Tensor, weights: Tensor, prices: Tensor | Non
     mean = (rows * weights).sum(2) / total
     noise = (abs2(filters) * split_streams(weights, band.streams)).sum((-2, -1))  # [S, G, N, users]
     gram = rows.new_zeros(*total.shape[:2], rows.shape[-1], rows.shape[-1])
-    if rows.shape[2] > 1:
+    if band.has_subbands:
         spread = ((rows - mean[:, :, None]) * weights.sqrt()).flatten(2, 3)
         gram = spread.mH @ spread
     if prices is not None and band.basis is not None:
@@ -66,10 +66,15 @@ def solved(
     rows = take_rows(mean.rows, order)
     roots = take_rows(mean.roots, order)
     factors = factorise(rows @ rows.mH, None)
-    feedback, inverse, half = factors if plain_count is None else with_plain_streams(factors, plain_count)
-    roots = roots if reweigh is None else reweigh(abs2(half).sum(-2)).sqrt()[..., None]
-    precoder = (rows @ mean.whitener).mH @ (inverse.mH @ half) * roots.mT
-    return GroupPrecoder(precoder, feedback.tril(-1) * (roots.mT / roots) + identity_like(feedback), order, plain_count)
+    if plain_count is not None:
+        factors = with_plain_streams(factors, plain_count)
+    if reweigh is not None:
+        uplink_errors = abs2(factors.half).sum(-2)
+        roots = reweigh(uplink_errors).sqrt()[..., None]
+    residual = factors.inverse.mH @ factors.half
+    precoder = (rows @ mean.whitener).mH @ residual * roots.mT
+    feedback = factors.feedback.tril(-1) * (roots.mT / roots) + identity_like(factors.feedback)
+    return GroupPrecoder(precoder, feedback, order, plain_count)
 
 
 def run_rounds(
@@ -79,32 +84,41 @@ def run_rounds(
 
     A round gives each subcarrier its receivers and weights, and then each group its V and U, with momentum.
     """
-    momentum, price_step = (MOMENTUM, PRICE_STEP_WITH_MOMENTUM) if band.channel.shape[2] > 1 else (0.0, PRICE_STEP)
+    momentum = MOMENTUM if band.has_subbands else 0.0
+    price_step = PRICE_STEP_WITH_MOMENTUM if band.has_subbands else PRICE_STEP
     best = shared
     earlier = shared
     least = None
     weights = None
     for index in range(count + 1):
         loads = None if prices is None else antenna_loads(band, shared.precoder)
-        reception = band.receive(shared, None if loads is None else loads.amax(-1))
+        back_off = None if loads is None else loads.amax(-1)
+        reception = band.receive(shared, back_off)
         cost = band.cost(reception.errors.detach())
-        cost = cost if prices is None else cost.sum(1, keepdim=True)  # the antennas tie the groups together
-        best = shared if least is None else chosen(cost < least, shared, best)
-        least = cost if least is None else cost.fmin(least)
+        if prices is not None:  # the antennas tie the groups together
+            cost = cost.sum(1, keepdim=True)
+        if least is None:
+            least = cost
+        else:
+            best = chosen(cost < least, shared, best)
+            least = cost.fmin(least)
         if index == count:
             break
+
         weights = damped(band, band.weights(reception.errors), weights)
         if prices is not None and loads is not None:
             prices = next_prices(prices, loads, price_step)
-        step = solved(mean_rows(band, reception.filters, weights, prices), shared.order, shared.plain_count)
-        shared = ahead(step, earlier, momentum if index else 0.0)
+        mean = mean_rows(band, reception.filters, weights, prices)
+        step = solved(mean, shared.order, shared.plain_count)
+        shared = extrapolated(step, earlier, momentum if index else 0.0)
         earlier = step
     return best, prices
 
 
 def received(band: Band, shared: GroupPrecoder) -> Reception:
     """`Band.receive`, at the power that the antennas' limit leaves."""
-    return band.receive(shared, None if band.basis is None else antenna_loads(band, shared.precoder).amax(-1))
+    back_off = None if band.basis is None else antenna_loads(band, shared.precoder).amax(-1)
+    return band.receive(shared, back_off)
 
 
 def chosen(condition: Tensor, first: GroupPrecoder, second: GroupPrecoder) -> GroupPrecoder:
@@ -115,7 +129,7 @@ def chosen(condition: Tensor, first: GroupPrecoder, second: GroupPrecoder) -> Gr
     )
 
 
-def ahead(new: GroupPrecoder, old: GroupPrecoder, momentum: float) -> GroupPrecoder:
+def extrapolated(new: GroupPrecoder, old: GroupPrecoder, momentum: float) -> GroupPrecoder:
     """A step beyond `new`, away from `old`."""
     return new._replace(
         precoder=new.precoder + momentum * (new.precoder - old.precoder),
@@ -126,4 +140,6 @@ def ahead(new: GroupPrecoder, old: GroupPrecoder, momentum: float) -> GroupPreco
 def damped(band: Band, new: Tensor, old: Tensor | None) -> Tensor:
     """The weights of the fair objective grow so steeply with the errors that a whole step would overshoot."""
     exponent = band.objective.exponent
-    return new if old is None or exponent <= 1 else old * (new / old) ** (1 / exponent)
+    if old is None or exponent <= 1:
+        return new
+    return old * (new / old) ** (1 / exponent)
