@@ -37,7 +37,9 @@ def row_of(method: Any) -> Method:
 
 def _trained(path: PathLike, system: System, network: Any = None, robust: bool | None = None, **given: Any) -> Precoder:
     module = as_precoder(load_checkpoint(path, system, network), system)
-    module = with_settings(module, system=system, **({} if robust is None else {"robust": robust}))
+    module = with_settings(module, system=system)
+    if robust is not None:
+        module = with_settings(module, robust=robust)
     options = {name: value for name, value in given.items() if value is not None}
     if options.keys() - {"order"} and not isinstance(module, Unfolded | OwnAnalog):
         raise ValueError(f"{path} holds no Unfolded network, and so takes only order, robust and network.")

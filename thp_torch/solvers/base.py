@@ -49,7 +49,8 @@ class Forwarded:
         self.option = option
 
     def __get__(self, precoder: "Precoder | None", kind: type["Precoder"]) -> Any:
-        return getattr((kind if precoder is None else precoder)._options, self.option)
+        holder = kind if precoder is None else precoder
+        return getattr(holder._options, self.option)
 
     def __set__(self, precoder: "Precoder", value: Any) -> None:
         precoder._configure(**{self.option: value})
@@ -57,7 +58,8 @@ class Forwarded:
 
 def _taken_options(kind: type, values: Mapping[str, Any]) -> dict[str, str]:
     """Those attributes among `values` that the bases of `kind` forward, each with its option's name."""
-    forwarded = {name: x.option for base in kind.__mro__ for name, x in vars(base).items() if isinstance(x, Forwarded)}
+    members = (member for base in kind.__mro__ for member in vars(base).items())
+    forwarded = {name: member.option for name, member in members if isinstance(member, Forwarded)}
     return {name: forwarded[name] for name in values if name in forwarded}
 
 
@@ -139,7 +141,7 @@ class Precoder(nn.Module):
 
         Args:
             order: replaces the module's, and may be one for each sample.
-            start: an earlier design to go on from. The result is never worse on `csi` than that design.
+            start: an earlier design to resume from. The result is never worse on `csi` than that design.
             weights: the priority of each user in the objective, [users] or [..., users]. 0 switches a user off.
         """
         refuse_graph_capture()

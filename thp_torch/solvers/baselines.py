@@ -9,6 +9,7 @@ from torch import Tensor
 from thp_torch.blocks.denormalisation import denormalise, with_silent_streams_off
 from thp_torch.blocks.start import matched_analog, matched_start
 from thp_torch.blocks.state import stream_channels
+from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.solvers.base import Forwarded, Precoder
 from thp_torch.solvers.constrained.design import Constraints
@@ -104,9 +105,14 @@ class ZeroForcing(Precoder):
 
 def _with_analog(solver: EffectiveSolver, request: Request, analog: tuple[Tensor, Tensor]) -> Design:
     """The design with this T and F, each [samples, 1, ...]."""
-    csi = request.csi
+    tx_analog, rx_analog = analog
+    return design_with_analog(solver, request, in_batch_of(request.csi, tx_analog), in_batch_of(request.csi, rx_analog))
+
+
+def in_batch_of(csi: CSI, analog: Tensor) -> Tensor:
+    """T or F [samples, 1, ...] with the batch axes and the precision of `csi`, and one entry for all subcarriers."""
     batch = (*csi.sample_shape, 1) if csi.wideband else csi.batch_shape
-    return design_with_analog(solver, request, *(p.reshape(*batch, *p.shape[2:]).to(csi.channel.dtype) for p in analog))
+    return analog.reshape(*batch, *analog.shape[2:]).to(csi.channel.dtype)
 
 
 def _force_zeros(request: Request) -> Design:
@@ -121,7 +127,8 @@ def _force_zeros(request: Request) -> Design:
     gain = abs2((channels * inverse.mT).sum(-1))
     precoder = inverse * _least_mse_amplitudes(gain)[..., None, :]
     response = channels @ precoder
-    wiener = response.diagonal(dim1=-2, dim2=-1).conj() / (abs2(response).sum(-1) + energy(precoder)[..., None] + TINY)
+    received_power = abs2(response).sum(-1) + energy(precoder)[..., None] + TINY
+    wiener = response.diagonal(dim1=-2, dim2=-1).conj() / received_power
     rows = rows * wiener.gather(-1, state.order.argsort(-1))[..., None]
     state = replace(state, rx_digital=split_streams(rows, streams), tx_digital=precoder)
     return with_silent_streams_off(denormalise(problem, state, request.csi))

@@ -36,9 +36,8 @@ class Function(Precoder):
                 f"but returned {type(result).__name__}."
             )
         fits = result.shape[-1:] == (self.system.total_streams,)
-        return Design.from_matrices(
-            csi, result, streams=self.system.user_streams if fits else None, qam=self.system.qam
-        )
+        streams = self.system.user_streams if fits else None
+        return Design.from_matrices(csi, result, streams=streams, qam=self.system.qam)
 
 
 def is_layer_class(thing: object) -> bool:
@@ -67,7 +66,8 @@ def new_layer(kind: type[Iteration]) -> Iteration:
 def built(thing: Any, system: System, **options: Any) -> nn.Module:
     """The module that `thing` is or makes: a layer's class makes an untrained network of such layers."""
     if is_layer_class(thing):
-        return Unfolded(system, [new_layer(thing) for _ in range(options.pop("layers", DEFAULT_LAYERS))], **options)
+        count = options.pop("layers", DEFAULT_LAYERS)
+        return Unfolded(system, [new_layer(thing) for _ in range(count)], **options)
     if isinstance(thing, Iteration) or not callable(thing):
         raise TypeError(f"A method is a name, a precoder, a class or a function; got {thing!r}.")
     if is_maker(thing):

@@ -192,7 +192,7 @@ class Unfolded(Iterative):
         return self._plan(layers, len(layers), keep_best=True, balance=self.balance)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """Note the guard in the metadata. Release 0.4 had none, and its weights must go on giving their designs."""
+        """Note the guard in the metadata. Release 0.4 had none, and its weights must still give their designs."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if hasattr(destination, "_metadata"):
             destination._metadata[prefix[:-1]]["guards_feedback"] = self.guards_feedback

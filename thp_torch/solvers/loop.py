@@ -25,7 +25,7 @@ class Plan(NamedTuple):
     layers: Sequence[Iteration]  # taken in turn, and again from the first if there are more iterations
     iterations: int
     tolerance: float = 0.0  # a sample stops when J falls by less than this share in each iteration
-    window: int = 1  # iterations over which that fall is averaged
+    window: int = 1  # iterations over which that relative decrease is averaged
     keep_best: bool = False  # return each sample's best iterate, after a final MMSE update, and not its last
     balance: Tensor | None = None  # offset and slope of the exponent of the power loading for SER
     feedback: bool = True  # False holds U at I: a linear design
@@ -50,13 +50,19 @@ class History:
 
     def where(self, condition: Tensor, other: "History") -> "History":
         """This history in the samples where `condition` [samples] holds, and `other` in the rest."""
-        columns = torch.arange(max(self.objective.shape[1], other.objective.shape[1]))
-        mine, theirs = (each.objective[:, columns.clamp(max=each.objective.shape[1] - 1)] for each in (self, other))
+        length = max(self.objective.shape[1], other.objective.shape[1])
+        mine = _continued(self.objective, length)
+        theirs = _continued(other.objective, length)
         return History(
             mine.where(condition[:, None], theirs),
             self.iterations.where(condition, other.iterations),
             self.converged.where(condition, other.converged),
         )
+
+
+def _continued(objective: Tensor, length: int) -> Tensor:
+    """[samples, length], with the last column repeated."""
+    return objective[:, torch.arange(length).clamp(max=objective.shape[1] - 1)]
 
 
 def begin(problem: Problem, plan: Plan, request: Request) -> Iterate:
@@ -67,7 +73,8 @@ def begin(problem: Problem, plan: Plan, request: Request) -> Iterate:
         return cold
     # A stream that was blocked has no power in the earlier design, and no step would ever give it any.
     warm = layer.resume(problem, state_of(problem, request.start), request.order).state
-    return layer.resume(problem, warm.where(warm.score < cold.state.score, cold.state), request.order)
+    better = warm.where(warm.score < cold.state.score, cold.state)
+    return layer.resume(problem, better, request.order)
 
 
 class RunResult(NamedTuple):
@@ -91,7 +98,7 @@ def run(
     if best is not None:
         kept.take(best, ~(iterate.state.score <= best.score))
     scores = [iterate.state.score]
-    mark = kept.score
+    mark = kept.score  # at the beginning of the window
     running = torch.ones_like(mark, dtype=torch.bool)
     counts = torch.zeros_like(mark, dtype=torch.long)
     for index in range(plan.iterations):
@@ -101,7 +108,8 @@ def run(
         if record:
             scores.append(state.score.where(running, scores[-1]) if plan.tolerance else state.score)
         if plan.keep_best or plan.tolerance:
-            kept.take(state, running & (state.score < kept.score) if plan.keep_best else running)
+            is_accepted = running & (state.score < kept.score) if plan.keep_best else running
+            kept.take(state, is_accepted)
         counts = counts + running
         if plan.tolerance and (index + 1) % plan.window == 0:
             # An iterate that is still well above the best one is exploring, and has not settled.
@@ -110,8 +118,10 @@ def run(
             mark = kept.score
             if not anywhere(running):
                 break
-    result = kept.state() if plan.keep_best or plan.tolerance or not plan.iterations else iterate.state
-    return RunResult(result, iterate, History(torch.stack(scores, -1), counts, ~running) if record else None)
+    takes_last = plan.iterations > 0 and not (plan.keep_best or plan.tolerance)
+    result = iterate.state if takes_last else kept.state()
+    history = History(torch.stack(scores, -1), counts, converged=~running) if record else None
+    return RunResult(result, iterate, history)
 
 
 class _Kept:

@@ -91,7 +91,8 @@ class Options:
 
     def __post_init__(self) -> None:
         for option in fields(self):
-            if check := option.metadata.get("check"):
+            check = option.metadata.get("check")
+            if check is not None:
                 vars(self)[option.name] = check(option.name, getattr(self, option.name))
         if self.subband > 1 and (self.rx_subband > 1 or self.objective == "throughput"):
             other = "rx_subband" if self.rx_subband > 1 else 'objective="throughput"'
@@ -119,9 +120,12 @@ FLAGS = {option.name: option.metadata["flag"] for option in fields(Options) if o
 
 def checked_flags(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that a study gives to all its methods, checked, and in the form of `Options.as_dict`."""
-    return Options(**{check_choice("option", name, FLAGS): value for name, value in options.items()}).as_dict(options)
+    for name in options:
+        check_choice("option", name, FLAGS)
+    return Options(**options).as_dict(options)
 
 
 def those_set(holder: object, names: Iterable[str] = NAMES) -> dict[str, Any]:
     """The options that parsed flags or a config hold. None stands for one that was left out."""
-    return {name: value for name in names if (value := getattr(holder, name, None)) is not None}
+    values = {name: getattr(holder, name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}

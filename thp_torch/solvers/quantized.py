@@ -9,7 +9,7 @@ from torch import Tensor
 from thp_torch.design import Design
 from thp_torch.solvers.accelerated import Accelerated
 from thp_torch.solvers.base import Precoder, delegate, has_plain_call
-from thp_torch.solvers.baselines import Digital
+from thp_torch.solvers.baselines import Digital, in_batch_of
 from thp_torch.solvers.constrained.design import Constraints
 from thp_torch.solvers.engines import lists, select
 from thp_torch.solvers.engines.select import EngineChoice
@@ -21,6 +21,8 @@ from thp_torch.solvers.warm import cost_of, has_feasible_analog, no_worse_than_s
 from thp_torch.support.checks import check_count
 
 GRID_TOLERANCE = 0.01  # in steps of the grid
+SWEEPS_FOR_FEW_BITS = {1: 20, 2: 10}
+USUAL_SWEEPS = 6
 SWEEP_ITERATIONS = 8  # of the digital parts, between two sweeps
 COLD_SWEEPS = 3  # the last ones only descend
 TEMPERATURE = 8.0  # of the first sweep, times the number of phase shifters and the square of the number of levels
@@ -64,7 +66,9 @@ class QuantizedPhases(Precoder):
         self._options = precoder._options
         self.bits = check_count("bits", bits, most=16)
         self.iterations = check_count("iterations", iterations, least=0)
-        self.sweeps = {1: 20, 2: 10}.get(self.bits, 6) if sweeps is None else check_count("sweeps", sweeps, least=0)
+        if sweeps is None:
+            sweeps = SWEEPS_FOR_FEW_BITS.get(self.bits, USUAL_SWEEPS)
+        self.sweeps = check_count("sweeps", sweeps, least=0)
         self.eases_in = True
 
     def solve_request(self, request: Request) -> Design:
@@ -125,11 +129,12 @@ class QuantizedPhases(Precoder):
         least = torch.full(csi.sample_shape, math.inf, device=csi.channel.device)
         for index in range(self.sweeps):
             heat = max(0.0, 1 - index / (self.sweeps - COLD_SWEEPS)) if self.sweeps > COLD_SWEEPS else 0.0
-            sweep = (self.bits, heat * TEMPERATURE / (shifters * 4**self.bits), 1 + 2 * shifters * index)
+            temperature = heat * TEMPERATURE / (shifters * 4**self.bits)
+            first_trial = 1 + 2 * shifters * index  # a sweep tries two neighbours of each phase
+            sweep = (self.bits, temperature, first_trial)
             task = Task(request._replace(start=design), Plan([], 0, feedback=design.modulo), sweep=sweep)
             analog = select.run(task, lists.ANALOG_PARTS)
-            batch = (*csi.sample_shape, 1) if csi.wideband else csi.batch_shape
-            snapped = [_snapped(p, self.bits).reshape(*batch, *p.shape[2:]).to(csi.channel.dtype) for p in analog]
+            snapped = [in_batch_of(csi, _snapped(phases, self.bits)) for phases in analog]
             design = design_with_analog(solver, request, *snapped)
             cost = cost_of(design, request)
             best = design.where(cost < least, best)
@@ -158,7 +163,7 @@ def _on_grid(phases: Tensor, bits: int) -> bool:
 
 
 def rounded_phases(chains: Tensor, bits: int) -> Tensor:
-    """Round each row, after the common turn that brings it nearest the grid: the digital parts undo a turn."""
+    """Round each row, after the common phase rotation that brings it nearest the grid. The digital parts undo that."""
     levels = 2**bits
     angle = chains.detach().to(torch.complex128).angle()
     present = chains.detach() != 0

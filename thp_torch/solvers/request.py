@@ -68,8 +68,9 @@ class Request(NamedTuple):
         """With these two set. A choice of folded streams must count the modulo's loss, which Gaussian inputs hide."""
         if rx_subband == 1 and self.objective.inputs == "gaussian":
             return self  # the rounds of `constrained` then choose
-        inputs = "uniform" if chooses_folding and self.objective.inputs == "gaussian" else self.objective.inputs
-        objective = self.objective._replace(inputs=inputs)
+        objective = self.objective
+        if chooses_folding and objective.inputs == "gaussian":
+            objective = objective._replace(inputs="uniform")
         return self._replace(rx_subband=rx_subband, chooses_folding=chooses_folding, objective=objective)
 
     @property
@@ -148,5 +149,6 @@ def objective_of(system: System, csi: CSI, name: str, weights: Weights | None, m
     shape = (*csi.sample_shape, system.users)
     if not fits_into(values.shape, shape):
         raise ValueError(f"weights has shape {list(values.shape)}. Give [{system.users}], or {list(shape)}.")
-    values = (values / torch.amax(values.detach(), -1, keepdim=True)).expand(shape).reshape(-1, 1, system.users)
-    return objective._replace(priorities=values[..., stream_owners(system.user_streams, values.device)])
+    relative = values / torch.amax(values.detach(), -1, keepdim=True)
+    by_user = relative.expand(shape).reshape(-1, 1, system.users)
+    return objective._replace(priorities=by_user[..., stream_owners(system.user_streams, values.device)])

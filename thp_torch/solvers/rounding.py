@@ -4,9 +4,6 @@ To separate nearly equal users at a very high SNR, W and P grow until their roun
 Such a sample is designed again, with that rounding counted as an error in the CSI.
 """
 
-import math
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
@@ -14,22 +11,25 @@ from torch.linalg import vector_norm
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.response import unchecked_mse
-from thp_torch.solvers.request import Request
+from thp_torch.solvers.request import Request, Solve
 from thp_torch.structure.limits import SAFE_SNR
 from thp_torch.support.tensors import anywhere, identity_like
 
 DISAGREEMENT = 0.02  # between a design's MSE in single and in double precision, which shows that rounding matters
+LEAST_DISAGREEMENT = 1e-4
+WORSE_THAN_SILENCE = 1 + 1e-5  # an MSE
 ERROR_FLOORS = (1e-5, 1e-4, 1e-3, 1e-2)  # of the channel's norm, to try in turn
 
 
-def safely_rounded(design: Design, request: Request, solve: Callable[[Request], Design]) -> Design:
+def safely_rounded(design: Design, request: Request, solve: Solve) -> Design:
     """`design`, with each sample that rounding has spoiled replaced by a sturdier one, never worse than silence."""
     csi = request.csi
     if csi.channel.dtype != torch.complex64 or not _has_extreme_snr(request):
         return design
     single, double = _mean_errors(design, csi)
-    spoiled = ((single - double).abs() > DISAGREEMENT * double + 1e-4) | (single.maximum(double) > 1 + 1e-5)
     best = single.maximum(double)
+    disagree = (single - double).abs() > DISAGREEMENT * double + LEAST_DISAGREEMENT
+    spoiled = disagree | (best > WORSE_THAN_SILENCE)
     if not anywhere(spoiled):
         return design
     sturdier = [solve(request._replace(error_floor=floor)) for floor in ERROR_FLOORS]
@@ -54,13 +54,17 @@ def _has_extreme_snr(request: Request) -> bool:
 @torch.no_grad()
 def _mean_errors(design: Design, csi: CSI) -> tuple[Tensor, Tensor]:
     """Each sample's mean MSE as single and as double precision find it, [*sample_shape]."""
-    # Where shared feedback meets a null or a deep fade, an error above 1 is no sign of rounding.
-    most = 1 if max(design.subband, design.rx_subband) > 1 else math.inf
-    single, double = (
-        unchecked_mse(design.to(dtype), csi.to(dtype)).clamp(max=most).reshape(*csi.sample_shape, -1).double().mean(-1)
-        for dtype in (torch.complex64, torch.complex128)
-    )
+    single = _mean_error(design.to(torch.complex64), csi.to(torch.complex64))
+    double = _mean_error(design.to(torch.complex128), csi.to(torch.complex128))
     return single, double
+
+
+def _mean_error(design: Design, csi: CSI) -> Tensor:
+    errors = unchecked_mse(design, csi)
+    if max(design.subband, design.rx_subband) > 1:
+        # Where shared feedback meets a null or a deep fade, an error above 1 is no sign of rounding.
+        errors = errors.clamp(max=1)
+    return errors.reshape(*csi.sample_shape, -1).double().mean(-1)
 
 
 def _silenced(design: Design) -> Design:

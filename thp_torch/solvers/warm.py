@@ -1,4 +1,4 @@
-"""Going on from an earlier design."""
+"""Warm starts: resuming from an earlier design."""
 
 import torch
 from torch import Tensor
@@ -75,12 +75,13 @@ def cost_of(design: Design, request: Request) -> Tensor:
     csi = request.csi
     errors = unchecked_mse(design, csi).reshape(-1, csi.subcarriers, request.system.total_streams)
     if request.layers_choose:
-        order = torch.arange(errors.shape[-1]).expand_as(errors)
+        order = torch.arange(errors.shape[-1], device=errors.device).expand_as(errors)
         is_plain = ~design.folded.reshape(errors.shape)
         problem = request.problem(design.modulo)
         if request.objective.inputs == "coded":
             errors = errors.where(is_plain, errors * feedback_penalty(problem, design.feedback))
-        return cost_and_weights(problem, errors.double(), order.to(errors.device), is_plain)[0].view(csi.sample_shape)
+        cost, _ = cost_and_weights(problem, errors.double(), order, is_plain)
+        return cost.view(csi.sample_shape)
     if request.objective.exponent == 0:  # a stream that is worse than silence has no rate, and no less than none
         errors = errors.clamp(max=1)
     return request.objective.cost(errors.double()).reshape(csi.sample_shape)

@@ -65,8 +65,11 @@ def _first_iterations(task: Task) -> RunResult:
 
 def _with_gradient_of(moved: State, state: State) -> State:
     """`state` in value, with the gradients that P, F and T have in `moved`."""
-    changes = {name: getattr(moved, name) - getattr(moved, name).detach() for name in Moves._fields}
-    return replace(state, **{name: getattr(state, name) + change for name, change in changes.items()})
+    matrices = {}
+    for name in Moves._fields:
+        zero_with_gradient = getattr(moved, name) - getattr(moved, name).detach()
+        matrices[name] = getattr(state, name) + zero_with_gradient
+    return replace(state, **matrices)
 
 
 FIRST_ITERATIONS = (

@@ -44,7 +44,7 @@ class AcceleratedIteration(Iteration):
 
         v \leftarrow \text{momentum} \cdot v + \frac{\text{step}}{1 + \text{damping} \cdot \text{size}} \, d .
 
-    P moves by its v, and the phases of F and T turn by theirs. The numbers are the 13 of `blocks.Steps`. Override
+    P moves by its v, and the phases of F and T rotate by theirs. The numbers are the 13 of `blocks.Steps`. Override
     `steps` for other ones, `velocity` for other moves, or `next_tx_analog` for another update of T.
 
     Args:
@@ -80,9 +80,13 @@ class AcceleratedIteration(Iteration):
 
     def equip(self, controller: bool, learned_start: bool) -> None:
         """Give the layer these parts, untrained, or take them away. Those that it has and keeps stay as they are."""
-        hidden, output = first_weights(torch.Generator().manual_seed(0)) if controller else (None, None)
-        start = torch.zeros(LEARNED_SETTINGS, 2) if learned_start else None
-        for name, first in zip(OPTIONAL_WEIGHTS, (hidden, output, start), strict=True):
+        initial = {}
+        if controller:
+            initial["control_hidden"], initial["control_output"] = first_weights(torch.Generator().manual_seed(0))
+        if learned_start:
+            initial["start_weights"] = torch.zeros(LEARNED_SETTINGS, 2)
+        for name in OPTIONAL_WEIGHTS:
+            first = initial.get(name)
             if hasattr(self, name) and name not in self._parameters:
                 continue  # pruned or parametrised, and so no longer this layer's to replace
             if first is None or self.weights is None:
@@ -98,18 +102,20 @@ class AcceleratedIteration(Iteration):
                     hook(self, ())
             offset, slope = self.start_weights.to(problem.power.dtype).unbind(-1)
             untrained = offset.new_tensor(settings[:LEARNED_SETTINGS])
-            settings = StartSettings(
-                *(untrained * (START_SCALE * (offset + slope * strength(problem)[:, None])).exp()).T
-            )
+            log_factors = START_SCALE * (offset + slope * strength(problem)[:, None])
+            settings = StartSettings(*(untrained * log_factors.exp()).T)
         return self.resume(problem, accelerated_start(problem, order, settings), order)
 
     def forward(self, problem: Problem, iterate: Iterate) -> Iterate:
         iterate = solved(problem, iterate)
-        if found := problem.compiled and problem.compiled.step(self, iterate):
-            velocity, matrices = found
+        compiled = problem.compiled and problem.compiled.step(self, iterate)
+        if compiled:
+            velocity, matrices = compiled
             moved = _stepped(iterate, replace(iterate.state, **matrices._asdict()), velocity)
         else:
-            moved = self.moved(problem, iterate, self.velocity(problem, iterate, self.steps(problem, iterate)))
+            steps = self.steps(problem, iterate)
+            velocity = self.velocity(problem, iterate, steps)
+            moved = self.moved(problem, iterate, velocity)
         following = solve(problem, moved)
         if self.weights is not None:
             return following
@@ -130,35 +136,33 @@ class AcceleratedIteration(Iteration):
             return RELEASED_STEPS
         if self.weights is None:
             share = easing(iterate.count)
-            return Steps(
-                *(short + share * (long - short) for short, long in zip(Steps(), CONVERGING_STEPS, strict=True))
-            )
+            ends = zip(Steps(), CONVERGING_STEPS, strict=True)
+            return Steps._make(short + share * (long - short) for short, long in ends)
         untrained = iterate.state.objective.new_tensor(Steps())[:, None]
         return Steps(*(untrained * at_feature(self.weights, iterate.state).exp()))
 
     def velocity(self, problem: Problem, iterate: Iterate, steps: Steps) -> Moves:
-        """The change of P, and the angles by which F and T turn."""
-        free = (
-            (rx_digital_direction, rx_analog_direction, tx_analog_direction)
-            if problem.hybrid
-            else (rx_digital_direction,)
-        )
-        return self.heavy_ball(problem, iterate, steps, [direction(problem, iterate, steps) for direction in free])
+        """The change of P, and the angles by which the phases of F and T rotate."""
+        directions = [rx_digital_direction(problem, iterate, steps)]
+        if problem.hybrid:
+            directions.append(rx_analog_direction(problem, iterate, steps))
+            directions.append(tx_analog_direction(problem, iterate, steps))
+        return self.heavy_ball(problem, iterate, steps, directions)
 
     def heavy_ball(self, problem: Problem, iterate: Iterate, steps: Steps, directions: list[Direction]) -> Moves:
         """The velocity that these directions give."""
-        numbers = [
-            (steps.step_p, steps.momentum_p, steps.damping_p),
-            (steps.step_f, steps.momentum_f, steps.damping_f),
-            (steps.step_t, steps.momentum_t, steps.damping_t),
-        ]
+        step_sizes = (steps.step_p, steps.step_f, steps.step_t)
+        momenta = (steps.momentum_p, steps.momentum_f, steps.momentum_t)
+        dampings = (steps.damping_p, steps.damping_f, steps.damping_t)
         controls = None
         if self.control_hidden is not None and self.control_output is not None:
             controls = factors(problem, iterate, directions, self.control_hidden, self.control_output)
         shortening = iterate.trust * problem.objective.caution
         moves = []
         for block, (value, size) in enumerate(directions):
-            step, momentum, damping = (per_sample(number, size) for number in numbers[block])
+            step = per_sample(step_sizes[block], size)
+            momentum = per_sample(momenta[block], size)
+            damping = per_sample(dampings[block], size)
             if controls is not None:
                 own = controls[block]
                 step = step * own.step
@@ -170,7 +174,7 @@ class AcceleratedIteration(Iteration):
         return Moves(*moves)
 
     def next_tx_analog(self, problem: Problem, iterate: Iterate, angle: Tensor | float) -> Tensor:
-        """The new T, of unit modulus. The built-in one is the old T turned by `angle`, its velocity."""
+        """The new T, of unit modulus. The built-in one is the old T rotated by `angle`, its velocity."""
         return turn(iterate.state.tx_analog, angle)
 
     def fit_to(self, names: Collection[str], prefix: str, drop: bool = True) -> None:
@@ -199,7 +203,7 @@ class AcceleratedIteration(Iteration):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "eases_in" not in state:  # a pickle of release 0.1, which goes on giving its designs
+        if "eases_in" not in state:  # a pickle of release 0.1, which still gives its designs
             self.eases_in = False
             self.equip(controller=False, learned_start=False)
 
@@ -207,8 +211,8 @@ class AcceleratedIteration(Iteration):
 def _stepped(iterate: Iterate, moved: State, velocity: Moves) -> Iterate:
     """The iterate that a step of this velocity leads to, with the scores that the next controller looks back on."""
     score = iterate.state.score
-    earlier = (score, score.minimum(iterate.earlier[1]) if iterate.earlier else score)
-    return replace(iterate, state=moved, velocity=velocity, count=iterate.count + 1, earlier=earlier)
+    best = score.minimum(iterate.earlier[1]) if iterate.earlier else score
+    return replace(iterate, state=moved, velocity=velocity, count=iterate.count + 1, earlier=(score, best))
 
 
 def _restarted(iterate: Iterate, rose: Tensor) -> Iterate:

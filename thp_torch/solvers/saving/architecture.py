@@ -39,10 +39,9 @@ class Architecture:
         kind = layout.layers[0].kind
         controller = layout.layers[0].controller
         usual = Layer(kind, learnable=True, joint=kind == "bcd", controller=controller)
-        if kind not in BUILT_IN_LAYERS or layout.layers != (
-            replace(usual, learned_start=controller),
-            *[usual] * (count - 1),
-        ):
+        first = replace(usual, learned_start=controller)
+        expected = (first, *[usual] * (count - 1))
+        if kind not in BUILT_IN_LAYERS or layout.layers != expected:
             return None
         return cls(count, kind, layout.balance, controller)
 
@@ -81,8 +80,14 @@ class Layer:
         is_built_in = isinstance(layer, AcceleratedIteration | BCDIteration)
         learnable = is_built_in and layer.weights is not None
         joint = isinstance(layer, BCDIteration) and bool(layer.joint)
-        parts = [getattr(layer, name, None) is not None for name in ("control_output", "start_weights")]
-        return cls(names.get(type(layer)) or reference_to(layer), learnable, joint, same_as, *parts)  # type: ignore[arg-type]
+        return cls(
+            kind=names.get(type(layer)) or reference_to(layer),  # type: ignore[arg-type]
+            learnable=learnable,
+            joint=joint,
+            same_as=same_as,
+            controller=getattr(layer, "control_output", None) is not None,
+            learned_start=getattr(layer, "start_weights", None) is not None,
+        )
 
     def made(self, classes: dict[str, type[Iteration]]) -> Iteration:
         """An untrained layer. `classes` holds the user's, by `class_name`."""

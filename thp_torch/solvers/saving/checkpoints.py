@@ -90,7 +90,8 @@ def _checked_weights(network: nn.Module) -> dict[str, Tensor]:
     weights = network.state_dict() if isinstance(network, nn.Module) else {}
     if not weights:
         raise TypeError(f"Only a network has weights to save; got {type(network).__name__}, which has none.")
-    if others := [name for name, value in weights.items() if not isinstance(value, Tensor)]:
+    others = [name for name, value in weights.items() if not isinstance(value, Tensor)]
+    if others:
         raise TypeError(
             f"A checkpoint holds only tensors, but {others[0]} in the state_dict is none. Make it a buffer."
         )

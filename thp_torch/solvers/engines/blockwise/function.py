@@ -85,13 +85,8 @@ class _Node(torch.autograd.Function):
         given = {name: each for name, each in zip(block.results, gradients, strict=True) if each is not None}
         wanted = [name for name, needed in zip(names, ctx.needs_input_grad[2:], strict=True) if needed]
         found: Tensors = {}
-        # A backward pass that is itself differentiated, or batched, has to go through torch.
-        if (
-            torch.is_grad_enabled()
-            or in_forward_mode()
-            or is_transformed()
-            or any(map(is_batched_gradient, given.values()))
-        ):
+        is_differentiated = torch.is_grad_enabled() or in_forward_mode() or is_transformed()
+        if is_differentiated or any(map(is_batched_gradient, given.values())):  # only torch can do those
             by_torch = {name: given.pop(name) for name in list(given) if name != "products"}
             found = _by_torch(block, inputs | {name: outputs[name] for name in block.constants}, by_torch, wanted)
         if given:

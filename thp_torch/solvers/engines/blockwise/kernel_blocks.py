@@ -101,7 +101,7 @@ class KernelBlocks:
         return list(block({"channel": self.channels["channel"].detach(), "settings": table}).values())
 
     def solve(self, state: State, joint: bool, reorder: bool) -> tuple[State, Tensor] | None:
-        """The solved state, and the products that the directions and the step go on from."""
+        """The solved state, and the products that the directions and the step build on."""
         problem = self.problem
         inputs = _free_parts(state)
         holds_feedback = not problem.objective.is_weighted and not (problem.feedback and joint)
@@ -157,7 +157,7 @@ class KernelBlocks:
         )
 
     def _after(self, solution: CompiledSolution) -> Tensors:
-        """The inputs of a block that goes on from a solve."""
+        """The inputs of a block that follows a solve."""
         if torch.is_grad_enabled():
             self.bypassed.append(solution)
         return self.channels | _free_parts(solution.state) | {"products": solution.products}
@@ -179,7 +179,8 @@ class KernelBlocks:
 
     def _weights(self, layer: AcceleratedIteration) -> Tensors | None:
         """The layer's, if they are of one type, and the same for all samples."""
-        found = {name: weights for name in WEIGHTS if (weights := getattr(layer, name)) is not None}
+        held = {name: getattr(layer, name) for name in WEIGHTS}
+        found = {name: weights for name, weights in held.items() if weights is not None}
         if tuple(found) not in (WEIGHTS, ("weights",)):
             return None
         dtype = found["weights"].dtype
@@ -199,23 +200,27 @@ def _layouts(system: System, samples: int, dtype: torch.dtype) -> dict[str, Shap
     tx_chains = system.tx_chains
     chains = max(system.user_chains)
     real = dtype.to_real()
-    p = (users, max(system.user_streams), chains)
-    f = (users, chains, antennas)
-    t = (tx_antennas, tx_chains)
-    moves = [(p, dtype), (f, real), (t, real)]
-    each_sample = {
+    p_shape = (users, max(system.user_streams), chains)
+    f_shape = (users, chains, antennas)
+    t_shape = (tx_antennas, tx_chains)
+    each_sample: dict[str, ShapeAndType] = {
         PLAIN_CHANNEL: (system.channel_shape, dtype),
         "priorities": ((streams,), real),
         "order": ((streams,), torch.long),
-        **dict(zip(MATRICES, [(p, dtype), (f, dtype), (t, dtype)], strict=True)),
-        **dict(
-            zip(SOLVED_NAMES, [((tx_chains, streams), dtype), ((streams, streams), dtype), ((), real)], strict=True)
-        ),
-        **dict(zip(DIRECTION_NAMES + VELOCITY_NAMES, moves + moves, strict=True)),
-        **dict(
-            zip(SIZE_NAMES, [((users, 1, 1), real), ((users, chains, 1), real), ((1, tx_chains), real)], strict=True)
-        ),
+        "rx_digital": (p_shape, dtype),
+        "rx_analog": (f_shape, dtype),
+        "tx_analog": (t_shape, dtype),
+        "tx_digital": ((tx_chains, streams), dtype),
+        "feedback": ((streams, streams), dtype),
+        "score": ((), real),
+        "size_p": ((users, 1, 1), real),
+        "size_f": ((users, chains, 1), real),
+        "size_t": ((1, tx_chains), real),
     }
+    for kind in ("direction", "velocity"):  # a complex change of P, and angles for F and T
+        each_sample[f"{kind}_p"] = (p_shape, dtype)
+        each_sample[f"{kind}_f"] = (f_shape, real)
+        each_sample[f"{kind}_t"] = (t_shape, real)
     layouts: dict[str, ShapeAndType] = {
         name: ((samples, 1, *shape), kind) for name, (shape, kind) in each_sample.items()
     }

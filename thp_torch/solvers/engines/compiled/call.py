@@ -66,9 +66,9 @@ class KernelCall:
         return {name: torch.empty(*specified[name][0], dtype=specified[name][1], device=_CPU) for name in names}
 
     def history_table(self, plan: Plan) -> Tensor:
-        return torch.empty(
-            self.request.csi.sample_shape.numel(), plan.iterations + 3, dtype=torch.float64, device="cpu"
-        )
+        """Each sample's J at the start and after each iteration, its count of those, and whether it converged."""
+        samples = self.request.csi.sample_shape.numel()
+        return torch.empty(samples, plan.iterations + 3, dtype=torch.float64, device=_CPU)
 
     def schedule(self, plan: Plan) -> Schedule:
         """The plan, with the addresses of its weights, whose types and shapes `declines_run` has checked."""
@@ -110,14 +110,14 @@ class KernelCall:
         request = self.request
         system = self.request.system
         csi = self.request.csi
-        start = request.start
+        start = NO_FIELDS
+        if request.start is not None:
+            start = Fields(*(self.address(getattr(request.start, name)) for name in STATE_FIELDS))
         job = Job(
             sizes=sizes_of(system, csi.sample_shape.numel(), csi.subcarriers, self.held),
             plan=schedule,
             request=self._inputs(),
-            start=NO_FIELDS
-            if start is None
-            else Fields(*(self.address(getattr(start, name)) for name in STATE_FIELDS)),
+            start=start,
             fixed_analog=fixed_analog,
             design=design,
             handover=handover,
@@ -131,7 +131,10 @@ class KernelCall:
         request = self.request
         csi = self.request.csi
         objective = self.request.objective
-        has_order = isinstance(self.order, Tensor)
+        order = self.order if isinstance(self.order, Tensor) else None
+        priorities = objective.priorities
+        if priorities is not None:
+            priorities = priorities.expand(-1, csi.subcarriers, -1)
         return Inputs(
             channel=self.address(csi.channel),
             power=self.address(csi.power),
@@ -144,11 +147,9 @@ class KernelCall:
             hybrid=request.hybrid,
             exponent=objective.exponent,
             caution=objective.caution,
-            priorities=0
-            if objective.priorities is None
-            else self.address(objective.priorities.expand(-1, csi.subcarriers, -1)),
-            greedy=not has_order and self.order == "greedy",
-            order=self.address(self.order) if isinstance(self.order, Tensor) else 0,
+            priorities=self.address(priorities),
+            greedy=order is None and self.order == "greedy",
+            order=self.address(order),
         )
 
 

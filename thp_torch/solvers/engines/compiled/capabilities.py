@@ -80,7 +80,8 @@ def declines_problem(task: Task) -> str | None:
     """Why no kernel can work on this call's problem, with or without gradients."""
     system = task.request.system
     channel = task.request.csi.channel
-    if reason := why_off() or _unknown_option(task):
+    reason = why_off() or _unknown_option(task)
+    if reason:
         return reason
     if not channel.is_cpu:
         return f"the kernels are for the CPU, and the CSI is on {channel.device}"
@@ -125,7 +126,8 @@ def changed_layer(layers: Sequence[Iteration]) -> str | None:
             return f"layer {index} has a hook, or is pruned"
         if not (own.keys() <= _KNOWN_IN_LAYER[kind] and own["_parameters"].keys() <= WEIGHT_SHAPES[kind].keys()):
             known = _KNOWN_IN_LAYER[kind] | {name for name in WEIGHT_SHAPES[kind] if own.get(name) is None}
-            if others := [name for name in (*own, *own["_parameters"]) if name not in known and name[0] != "_"]:
+            others = [name for name in (*own, *own["_parameters"]) if name not in known and name[0] != "_"]
+            if others:
                 return f"layer {index} has its own `{others[0]}`"
     for name, method in _METHODS[kind]:
         if getattr(kind, name) is not method:
@@ -147,7 +149,8 @@ def _unusual_weights(task: Task) -> str | None:
     known = WEIGHT_SHAPES[kind]
     flag = FLAGS[kind]
     learnable = 0
-    tensors, shapes = ([], []) if plan.balance is None else ([plan.balance], [BALANCE_SHAPE])
+    tensors = [] if plan.balance is None else [plan.balance]
+    shapes = [] if plan.balance is None else [BALANCE_SHAPE]
     for layer in plan.layers:
         held = layer._parameters
         learnable += held.get("weights") is not None

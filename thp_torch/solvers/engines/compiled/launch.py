@@ -41,43 +41,40 @@ def design(task: Task) -> Designed:
         fixed = FixedAnalog(*addresses, *sizes, RIDGE[csi.channel.dtype])
     fields = call.outputs([name for name in Fields._fields if name not in given], csi.channel.dtype)
     table = call.history_table(plan) if task.record else None
-    reliable = (
-        None if plan.precision == "double" else torch.empty(csi.sample_shape.numel(), dtype=torch.float64, device="cpu")
-    )
+    reliable = None
+    if plan.precision != "double":
+        reliable = torch.empty(csi.sample_shape.numel(), dtype=torch.float64, device="cpu")
     status = call.run(variant_of(plan), call.schedule(plan), _addresses(fields), fixed, table=table, reliable=reliable)
     if status & OVERFLOWED:
         raise FloatingPointError(OVERFLOW)
     if request.snr_check is not None and analog is None and not status & EXTREME_SNR:
         request.snr_check.passed_by = csi
     if csi.wideband:
-        fields |= {
-            name: fields[name].expand(*csi.batch_shape, *fields[name].shape[len(csi.batch_shape) :])
-            for name in fields.keys() & ANALOG_FIELDS
-        }
+        for name in fields.keys() & ANALOG_FIELDS:  # the kernel has written them once for all subcarriers
+            matrix_shape = fields[name].shape[len(csi.batch_shape) :]
+            fields[name] = fields[name].expand(*csi.batch_shape, *matrix_shape)
     system = request.system
     made = Design.unchecked(
         **fields, **given, modulo=plan.feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
     )
-    return Designed(
-        with_active(made, request.objective),
-        None if table is None else _history(table),
-        reliable != 0 if reliable is not None and status & UNRELIABLE else None,
-    )
+    history = None if table is None else _history(table)
+    is_reliable = reliable != 0 if reliable is not None and status & UNRELIABLE else None
+    return Designed(with_active(made, request.objective), history, is_reliable)
 
 
 def first_iterations(task: Task) -> RunResult:
-    """A run that stops before the final update, for torch to go on from. Its states must be solved again."""
+    """A run that stops before the final update, for torch to resume from. Its states must be solved again."""
     request = task.request
     plan = task.plan
     call = KernelCall(task.request, task.plan)
-    kept, last, moves = (
-        call.outputs(names, PRECISIONS[plan.precision], flat=True)
-        for names in (STATE_FIELDS, STATE_FIELDS, Moves._fields)
-    )
+    dtype = PRECISIONS[plan.precision]
+    kept = call.outputs(STATE_FIELDS, dtype, flat=True)
+    last = call.outputs(STATE_FIELDS, dtype, flat=True)
+    moves = call.outputs(Moves._fields, dtype, flat=True)
     table = call.history_table(plan)
     handover = Handover(*map(_addresses, (kept, last, moves)))
     call.run(variant_of(plan), call.schedule(plan), handover=handover, table=table)
-    table = table.to(PRECISIONS[plan.precision].to_real())
+    table = table.to(dtype.to_real())
     unknown = table.new_zeros(len(table), request.csi.subcarriers)
     history = _history(table)
     best = State(**kept, objective=unknown)
@@ -92,8 +89,8 @@ def first_iterations(task: Task) -> RunResult:
         earlier=(scores[:, -2], scores[:, :-1].amin(-1)) if scores.shape[1] > 1 else None,
         reorder=plan.feedback and isinstance(request.order, str) and request.order == "greedy",
     )
-    goes_on_untrained = plan.layers[0].weights is None and plan.window == 1  # a solver that settles starts afresh
-    return RunResult(best, with_trust_after(iterate, scores) if goes_on_untrained else iterate, history)
+    resumes_untrained = plan.layers[0].weights is None and plan.window == 1  # a solver that settles starts afresh
+    return RunResult(best, with_trust_after(iterate, scores) if resumes_untrained else iterate, history)
 
 
 def analog_parts(task: Task) -> tuple[Tensor, Tensor]:
