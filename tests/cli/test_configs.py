@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from thp_torch.simulation.link import as_link
 
 import thp_torch as thp
 from tests.helpers import channels
+from thp_torch.simulation.link_settings import as_link
 from thp_torch.studies.sources import Source
 
 SIZES = "{users: 2, tx_antennas: 16, tx_chains: 6, rx_antennas: 4, power_limit: antenna}"
