@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import thp_torch as thp
-from examples import csi_compression, own_layer
+from examples import csi_compression, own_beams, own_layer
 from tests.helpers import ROOT, SMALL, make_csi, quick
 
 
@@ -81,3 +81,13 @@ def test_the_own_layer_example_trains_reloads_and_is_the_one_in_the_docs(tmp_pat
     trained, untrained = (results[name][20].mse.value for name in results if name.startswith("runs"))
     assert trained < untrained
     assert inspect.getsource(own_layer.ChainSteps) in (ROOT / "docs/extending.md").read_text("utf-8")
+
+
+def test_the_own_beams_example_trains_and_meets_the_baselines_on_the_link(phy, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    settings = {"streams": 2, "degree": 0, "pilots": 24, "chains": 2, "subband": 12, "margin_db": 3}
+    monkeypatch.setattr("thp_torch.learning.validation.STAND_IN_ITERATIONS", 1)  # the reference is not under test
+    link = {"subcarriers": 12}
+    results = own_beams.main(SMALL, 2, channels="ray", link=link, drops=2, tuning_drops=1, settings=settings)
+    assert list(results) == ["mine", "bcd", "rzf", "unfolded-link"]
+    assert results["mine"][20].delivered.value > 0.7 * results["unfolded-link"][20].delivered.value > 2
