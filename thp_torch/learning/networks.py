@@ -17,7 +17,7 @@ from thp_torch.solvers.base import configure
 from thp_torch.solvers.custom import built, is_layer_class
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.solvers.own_analog import OwnAnalog
-from thp_torch.solvers.saving.architecture import Architecture, Layout
+from thp_torch.solvers.saving.architecture import Architecture, NetworkLayout
 from thp_torch.solvers.saving.checkpoints import (
     CHECKPOINT_FORMAT,
     CHECKPOINT_VERSION,
@@ -81,7 +81,7 @@ def _untrained(shape: Architecture, own: Any, system: System) -> nn.Module:
     if own is None:
         return shape.network(system)
     network = shape.network_of(own, system) if is_layer_class(own) else built(own, system)
-    layout = Layout.of(network)
+    layout = NetworkLayout.of(network)
     if shape.controller and not any(layer.controller for layer in layout.layers):
         warnings.warn(
             f"The config has `controller: true`, but {layout} is trained without one. The controller is added only to "

@@ -1,7 +1,7 @@
 """The accelerated solver, which runs until it converges."""
 
 from thp_torch.blocks.order import Order
-from thp_torch.solvers.constrained.design import Constraints
+from thp_torch.solvers.constrained.constraints import Constraints
 from thp_torch.solvers.iterative import Iterative
 from thp_torch.solvers.layers.accelerated import AcceleratedIteration
 from thp_torch.solvers.loop import Plan

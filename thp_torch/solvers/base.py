@@ -14,7 +14,7 @@ from thp_torch.blocks.order import Order, check_order, resolve_order
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design
 from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
-from thp_torch.solvers.constrained.design import Constraints, constrained_design, with_total_limit
+from thp_torch.solvers.constrained.constraints import Constraints, constrained_design, with_total_limit
 from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.options import Options
 from thp_torch.solvers.request import Request, SNRCheck, Weights, check_weights, objective_of

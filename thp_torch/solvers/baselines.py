@@ -12,7 +12,7 @@ from thp_torch.blocks.state import stream_channels
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.solvers.base import Forwarded, Precoder
-from thp_torch.solvers.constrained.design import Constraints
+from thp_torch.solvers.constrained.constraints import Constraints
 from thp_torch.solvers.engines import lists, select
 from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.engines.task import Task

@@ -10,7 +10,7 @@ from thp_torch.blocks.order import Order
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.solvers.base import Forwarded, Precoder
-from thp_torch.solvers.constrained.design import Constraints
+from thp_torch.solvers.constrained.constraints import Constraints
 from thp_torch.solvers.engines import lists, select
 from thp_torch.solvers.engines.fallback import with_unreliable_in_double
 from thp_torch.solvers.engines.select import EngineChoice

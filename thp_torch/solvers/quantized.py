@@ -10,7 +10,7 @@ from thp_torch.design import Design
 from thp_torch.solvers.accelerated import Accelerated
 from thp_torch.solvers.base import Precoder, delegate, has_plain_call
 from thp_torch.solvers.baselines import Digital, in_batch_of
-from thp_torch.solvers.constrained.design import Constraints
+from thp_torch.solvers.constrained.constraints import Constraints
 from thp_torch.solvers.engines import lists, select
 from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.engines.task import Task

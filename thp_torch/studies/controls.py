@@ -10,7 +10,7 @@ from thp_torch.solvers.base import Precoder, configure, options_of
 from thp_torch.solvers.bcd import BCD, is_default_reference
 from thp_torch.solvers.custom import with_settings
 from thp_torch.solvers.iterative import Unfolded
-from thp_torch.solvers.saving.architecture import Layout
+from thp_torch.solvers.saving.architecture import NetworkLayout
 from thp_torch.solvers.saving.settings import apply_attributes, attributes_of
 from thp_torch.studies.contenders import isolated
 from thp_torch.studies.entries import Entry
@@ -64,7 +64,7 @@ def _beside(row: Mapping[float, Evaluation], label: str, control: Precoder) -> E
 
 def _untrained(network: Unfolded) -> Precoder | None:
     """The same layers with their first weights; None if they have none, or cannot be made without arguments."""
-    layout = Layout.of(network)
+    layout = NetworkLayout.of(network)
     if not layout.is_unfolded or next(network.parameters(), None) is None:
         return None
     classes = {type(layer).__name__: type(layer) for layer in network.layers}

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from thp_torch.csi import CSI, check_fits
 from thp_torch.solvers.accelerated import Accelerated
-from thp_torch.solvers.constrained.design import with_total_limit
+from thp_torch.solvers.constrained.constraints import with_total_limit
 from thp_torch.solvers.request import Weights
 from thp_torch.support.checks import check_count
 from thp_torch.system import System

@@ -19,7 +19,7 @@ from thp_torch.link.power import back_off_share
 from thp_torch.solvers.base import Precoder, configure, has_plain_call, options_of
 from thp_torch.solvers.baselines import Digital, Separate
 from thp_torch.solvers.constrained.antennas import scaled_down
-from thp_torch.solvers.constrained.design import with_total_limit
+from thp_torch.solvers.constrained.constraints import with_total_limit
 from thp_torch.solvers.custom import on_system
 from thp_torch.solvers.field.factorised import Factorised
 from thp_torch.solvers.fixed_analog import effective_system, whiteners

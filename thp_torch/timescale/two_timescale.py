@@ -18,7 +18,7 @@ from thp_torch.link.response import mse
 from thp_torch.solvers.accelerated import Accelerated
 from thp_torch.solvers.base import options_of
 from thp_torch.solvers.constrained.antennas import scaled_down
-from thp_torch.solvers.constrained.design import with_total_limit
+from thp_torch.solvers.constrained.constraints import with_total_limit
 from thp_torch.solvers.custom import on_system
 from thp_torch.solvers.fixed_analog import effective_csi, effective_system, whitened_csi, whiteners
 from thp_torch.solvers.iterative import Iterative

@@ -5,7 +5,7 @@ fit the digital parts to the constraints, in torch, with T held.
 
 | module | |
 |---|---|
-| design.py | The constraints, and the choice between the next two files. |
+| constraints.py | The constraints, and the choice between the next two files. |
 | by_layers.py | The way for `rx_subband` and the throughput, which the layers know, and which need no rounds. |
 | by_rounds.py | The way for all else. It uses the files below. |
 | fit.py | From a design to the rounds, and back. |

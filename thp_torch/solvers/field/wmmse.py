@@ -14,7 +14,7 @@ from torch import Tensor
 
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.steps import received
-from thp_torch.solvers.constrained.design import Constraints
+from thp_torch.solvers.constrained.constraints import Constraints
 from thp_torch.solvers.field.base import (
     Baseline,
     block_diagonal,

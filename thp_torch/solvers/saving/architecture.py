@@ -34,7 +34,7 @@ class Architecture:
         """None unless `network` is as `Unfolded` makes it from a count."""
         if type(network) is not Unfolded:
             return None
-        layout = Layout.of(network)
+        layout = NetworkLayout.of(network)
         count = len(layout.layers)
         kind = layout.layers[0].kind
         controller = layout.layers[0].controller
@@ -107,7 +107,7 @@ class Layer:
 
 
 @dataclass(frozen=True)
-class Layout:
+class NetworkLayout:
     """Any module: its class, and its layers if it is an `Unfolded`. Names are only compared, never imported."""
 
     kind: str

@@ -13,7 +13,7 @@ from thp_torch.solvers.base import Precoder, options_of
 from thp_torch.solvers.custom import built, is_layer_class, precoders_in
 from thp_torch.solvers.iterative import Unfolded
 from thp_torch.solvers.own_analog import OwnAnalog
-from thp_torch.solvers.saving.architecture import BUILT_IN_LAYERS, Architecture, Layout, class_name
+from thp_torch.solvers.saving.architecture import BUILT_IN_LAYERS, Architecture, NetworkLayout, class_name
 from thp_torch.solvers.saving.digital_stage import analog_module, stage_of, with_stage
 from thp_torch.solvers.saving.probe import check_probe, probe_of, runs_own_code
 from thp_torch.solvers.saving.settings import (
@@ -77,7 +77,7 @@ def _described(network: nn.Module) -> tuple[int, dict[str, Any]]:
     if isinstance(network, Unfolded):
         basics = {"objective": network.objective, "feedback": bool(network.feedback)}
     settings = {"settings": settings_of(network), "attributes": attributes_of(network)}
-    layout = {"layout": as_mapping(Layout.of(network))}
+    layout = {"layout": as_mapping(NetworkLayout.of(network))}
     if any(settings.values()):
         return 3, layout | basics | settings
     architecture = Architecture.of(network)
@@ -164,15 +164,15 @@ def _loss_in(config: Any) -> str | None:
     return loss if isinstance(loss, str) else None
 
 
-def _layout(path: PathLike, header: dict[str, Any]) -> Layout:
+def _layout(path: PathLike, header: dict[str, Any]) -> NetworkLayout:
     if "layout" in header:
-        layout = build(Layout, header["layout"], f"{path}: layout")
+        layout = build(NetworkLayout, header["layout"], f"{path}: layout")
         if any(not 0 <= layer.same_as < k for k, layer in enumerate(layout.layers) if layer.same_as is not None):
             raise ValueError(f"{path} shares a layer with one that does not come before it. Save the network again.")
         return layout
     architecture = build(Architecture, header.get("network"), f"{path}: network")
     check_choice(f"iteration in {path}:", architecture.iteration, BUILT_IN_LAYERS)
-    return Layout.of(architecture.network(System()))
+    return NetworkLayout.of(architecture.network(System()))
 
 
 def _matching(path: PathLike, header: dict[str, Any], system: System, supplied: list[Any]) -> tuple[nn.Module, bool]:
@@ -189,7 +189,7 @@ def _matching(path: PathLike, header: dict[str, Any], system: System, supplied: 
             module = copied(thing) if isinstance(thing, nn.Module) else built(thing, system)
             if is_analog:  # the user may have supplied the whole, with its digital stage
                 module = analog_module(module)
-            offers.append(str(Layout.of(module)))
+            offers.append(str(NetworkLayout.of(module)))
             if str(layout) in (offers[-1], COMPILED_WRAPPER):
                 return module, isinstance(thing, type)
     if offers:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from torch import Tensor, nn
 
 from thp_torch.solvers.layers.accelerated import AcceleratedIteration
-from thp_torch.solvers.saving.architecture import Layout
+from thp_torch.solvers.saving.architecture import NetworkLayout
 from thp_torch.support.modules import COMPILED_PART
 
 MOST_KEYS_NAMED = 4
@@ -46,8 +46,8 @@ def load_weights(module: nn.Module, saved: Mapping[str, Tensor], source: str) ->
     if any(faults.values()):
         words = "; it ".join(f"{fault} {_some(names)}" for fault, names in faults.items() if names)
         raise ValueError(
-            f"{source} does not fit {Layout.of(module)}: it {words}. Supply the class as it was when saved, or a "
-            "function of `system` that makes the whole network as it was."
+            f"{source} does not fit {NetworkLayout.of(module)}: it {words}. Supply the class as it was when saved, "
+            "or a function of `system` that makes the whole network as it was."
         )
     for name in shared:
         own[name].data = own[name].data.to(weights[name].dtype)
