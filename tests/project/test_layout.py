@@ -61,3 +61,24 @@ def test_no_imports_form_a_cycle():
 def test_the_vector_machinery_knows_no_precoding():
     machinery = [module for module in MODULES if module.startswith("kernels.simd.")]
     assert {name for module in machinery for name in imports_of(module)} < {*machinery, "support.locks"}
+
+
+def test_private_names_stay_in_their_folder():
+    def folder_of(module):
+        top = module.split(".")[0]
+        return "data" if TIER[top] == TIER["system"] else top
+
+    defined = {}
+    used = set()
+    for module, path in MODULES.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            is_stored = isinstance(getattr(node, "ctx", None), ast.Store)
+            name = getattr(node, "attr", None) or getattr(node, "id", None) or getattr(node, "name", None)
+            if not isinstance(name, str) or not name.startswith("_") or name.startswith("__"):
+                continue
+            if is_stored or isinstance(node, ast.FunctionDef | ast.ClassDef):
+                defined.setdefault(name, set()).add(folder_of(module))
+            elif isinstance(node, ast.Attribute | ast.alias):
+                used.add((name, module))
+    strays = [(name, module) for name, module in used if name in defined and folder_of(module) not in defined[name]]
+    assert strays == []
