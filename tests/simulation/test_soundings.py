@@ -14,7 +14,7 @@ from thp_torch.simulation.chain import decide
 from thp_torch.simulation.chunks import Chunk
 from thp_torch.simulation.drops import DropSource
 from thp_torch.simulation.setups import setup_for
-from thp_torch.studies.sizes import Sizes
+from thp_torch.studies.sizes import StudySizes
 
 pytest.importorskip("sionna.phy")
 BEAMS = {"sounding": "beams", "sweeps": 2, "interval_ms": 1, "age_ms": 1}
@@ -118,7 +118,7 @@ class GivenChunk(Chunk):
 @pytest.mark.parametrize("method", ["unfolded-link", "zf"])
 def test_a_change_outside_the_held_beams_changes_no_design(method):
     link = thp.Link(**LINK | BEAMS)
-    source = DropSource.of("ray", Sizes.of(SMALL, None), link, 1, 1, seed=0)
+    source = DropSource.of("ray", StudySizes.of(SMALL, None), link, 1, 1, seed=0)
     scheme = thp.Scheme(method, forecaster=None, adapter=None, receiver=None)
     setup = setup_for(method, scheme, source, link, (), {})
     times_ms = setup.sounding.all_times_ms()

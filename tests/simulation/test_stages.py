@@ -18,7 +18,7 @@ from thp_torch.simulation.drops import DropSource
 from thp_torch.simulation.expected import expected_bits
 from thp_torch.simulation.setups import setup_for
 from thp_torch.simulation.tuning import CoordinateSearch
-from thp_torch.studies.sizes import Sizes
+from thp_torch.studies.sizes import StudySizes
 
 sionna = pytest.importorskip("sionna.phy")
 
@@ -72,7 +72,7 @@ def test_a_low_rate_is_coded_and_not_merely_repeated():
 @pytest.mark.parametrize("method", ["unfolded-link", "zf"])
 def test_the_tunings_estimate_agrees_with_decoded_bits(method):
     link = thp.Link(subcarriers=24, subband=24, soundings=4, speed_kmh=5)
-    source = DropSource.of("ray", Sizes.of(SMALL, None), link, 16, 1, seed=0)
+    source = DropSource.of("ray", StudySizes.of(SMALL, None), link, 16, 1, seed=0)
     setup = setup_for(method, thp.Scheme(method, forecaster=None, adapter=None, receiver=None), source, link, (), {})
     chunk = source.chunk(range(16), for_tuning=False)
     settings = FIXED | {"pilots": 24, "subband": 24, "margin_db": 3}

@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_file_options(parser)
 
 
-class Designed(NamedTuple):
+class MeasuredDesign(NamedTuple):
     """The designs of a file's channels, with each stream's results."""
 
     design: Design
@@ -122,7 +122,7 @@ def _method(options: argparse.Namespace, system: System) -> Precoder:
     return QuantizedPhases(method, options.phase_bits, sweeps=options.phase_sweeps)
 
 
-def _designed(method: Precoder, csi: CSI, seed: int) -> Designed:
+def _designed(method: Precoder, csi: CSI, seed: int) -> MeasuredDesign:
     """Chunk by chunk, with one warning for the blocked users of all."""
     import torch
 
@@ -153,10 +153,10 @@ def _designed(method: Precoder, csi: CSI, seed: int) -> Designed:
         design_of(csi[:1])  # compiles, or refuses, before the bar appears
         with progress("Design", count, "channel") as bar:
             design = join_designs(map(design_chunk, chunks(csi.channel.shape)), count)
-    return Designed(design, errors, rates)
+    return MeasuredDesign(design, errors, rates)
 
 
-def _report(found: Designed, subcarriers: Tensor | slice) -> None:
+def _report(found: MeasuredDesign, subcarriers: Tensor | slice) -> None:
     active = found.design.active[:, subcarriers]
     sum_mse = found.errors[:, subcarriers].double().sum(-1)
     sum_rate = found.rates[:, subcarriers].double().sum(-1)

@@ -15,7 +15,7 @@
 | best_shot.py, sionna_rzf.py | The options that a method gets by name; Sionna's zero-forcing. |
 | tuning.py, settings.py, score.py, expected.py | The search for the best settings, their choices, and its score. |
 | impairments.py | What each impairment costs. |
-| run.py, sweeps.py, config.py | `simulate`, what it can sweep, and its YAML form. |
+| run.py, swept.py, config.py | `simulate`, what it can sweep, and its YAML form. |
 | simulation.py, keys.py | Its work in chunks, and when a saved piece of that still holds. |
 | deliveries.py, remarks.py | The results, and what must be said beside them. |
 """

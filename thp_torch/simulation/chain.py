@@ -18,7 +18,7 @@ from thp_torch.simulation.tuning import Settings
 NOISE_STREAM = 1  # keeps the draws of the noise apart from those of the bits
 
 
-class Outcome(NamedTuple):
+class Throughput(NamedTuple):
     """What each user got in each drop. All are [drops, users]."""
 
     delivered: Tensor  # bit/s/Hz
@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
     blocks: Tensor
 
 
-def run_chain(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> Outcome:
+def run_chain(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> Throughput:
     """Send one slot to the users of each drop, and count what they decode."""
     station = BaseStation(setup, settings, snr_db, chunk.seed, chunk.memo)
     slot = slot_for(setup, settings)
@@ -44,7 +44,7 @@ def run_chain(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> 
         llrs = slot._receive(received, control, blocks.bits.shape)
     decoded = blocks.decode(llrs)
 
-    return Outcome(setup.spectral_efficiency(decoded.data_bits), decoded.lost_blocks, decoded.blocks)
+    return Throughput(setup.spectral_efficiency(decoded.data_bits), decoded.lost_blocks, decoded.blocks)
 
 
 def decide(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> Decision:

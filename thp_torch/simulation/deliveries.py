@@ -10,7 +10,7 @@ import torch
 from thp_torch.simulation.impairments import LAST_IMPAIRMENT
 from thp_torch.simulation.scheme import Setup
 from thp_torch.simulation.settings import SETTINGS
-from thp_torch.simulation.sweeps import AXES
+from thp_torch.simulation.swept import AXES
 from thp_torch.studies.contenders import count_weights
 from thp_torch.studies.measure import Estimate
 from thp_torch.studies.report import RESULTS_VERSION, Axes, Table, plot

@@ -17,7 +17,7 @@ from thp_torch.simulation.link_settings import Link
 from thp_torch.simulation.sounding import Sounding
 from thp_torch.solvers.saving.digests import digest
 from thp_torch.studies.given import given_channels
-from thp_torch.studies.sizes import Sizes
+from thp_torch.studies.sizes import StudySizes
 from thp_torch.studies.sources import is_file_name
 from thp_torch.support.memory import check_memory
 from thp_torch.system import System
@@ -50,7 +50,7 @@ class DropSource:
     def of(
         cls,
         channels: Any,
-        sizes: Sizes,
+        sizes: StudySizes,
         link: Link,
         drops: int,
         tuning_drops: int,
@@ -147,7 +147,7 @@ def _is_model(channels: Any) -> bool:
     return channels is None or isinstance(channels, Scenario | ClusteredChannel)
 
 
-def _scenario(channels: Any, sizes: Sizes, link: Link) -> Scenario:
+def _scenario(channels: Any, sizes: StudySizes, link: Link) -> Scenario:
     """The model, with the sizes that were asked for."""
     if isinstance(channels, ClusteredChannel):
         raise TypeError('Give the model as a Scenario with the same arguments, as in Scenario(model="ray").')

@@ -26,7 +26,7 @@ TARGET_BLER = 0.1  # the block error rate at `needed_information`
 WATERFALL = 0.009  # of information for each bit, over which the odds of a block change by the factor e
 
 
-class Reception(NamedTuple):
+class SoftBits(NamedTuple):
     """What a user's LLRs show. Both are [drops, users]."""
 
     information: Tensor  # the mean over its bits
@@ -43,13 +43,13 @@ def expected_bits(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings)
     qam = decision.mcs.at(settings["margin_db"], with_the_mix=False).qam
     slot = slot_for(setup, settings)
     design = decision.design_for_array().with_qam(qam)
-    reception = _reception(slot, design, chunk, decision.csi.noise_std)
-    sinr = torch.zeros_like(reception.information)
+    soft_bits = _soft_bits(slot, design, chunk, decision.csi.noise_std)
+    sinr = torch.zeros_like(soft_bits.information)
     for size in qam.unique().tolist():
-        sinr = sinr_for_information(size, reception.information).where(qam == size, sinr)
+        sinr = sinr_for_information(size, soft_bits.information).where(qam == size, sinr)
     mcs = decision.mcs.by_margin
     decoded_in_symbol = success_probability(sinr[..., None], mcs) * mcs.bits_per_symbol()
-    return setup.spectral_efficiency(decoded_in_symbol * reception.symbols[..., None])
+    return setup.spectral_efficiency(decoded_in_symbol * soft_bits.symbols[..., None])
 
 
 def success_probability(sinr: Tensor, mcs: SentMCS) -> Tensor:
@@ -62,7 +62,7 @@ def success_probability(sinr: Tensor, mcs: SentMCS) -> Tensor:
     return torch.sigmoid(surplus / WATERFALL + log_odds_at_threshold)
 
 
-def _reception(slot: Slot, design: Design, chunk: Chunk, noise_std: Tensor) -> Reception:
+def _soft_bits(slot: Slot, design: Design, chunk: Chunk, noise_std: Tensor) -> SoftBits:
     """Send random bits. The information in an LLR L of a bit b is 1 − log₂(1 + exp((1 − 2b) L))."""
     carries = slot._carries(design)
     drops, streams, symbols = carries.shape
@@ -79,4 +79,4 @@ def _reception(slot: Slot, design: Design, chunk: Chunk, noise_std: Tensor) -> R
         return user_rates(values.sum(-1).double(), design.streams)
 
     mean_uncertainty = sum_for_each_user(uncertainty * is_sent) / sum_for_each_user(is_sent).clamp(min=1)
-    return Reception(1 - mean_uncertainty, sum_for_each_user(carries))
+    return SoftBits(1 - mean_uncertainty, sum_for_each_user(carries))

@@ -13,7 +13,7 @@ from thp_torch.simulation.link_settings import CYCLIC_PREFIX, Link
 from thp_torch.simulation.scheme import Setup
 from thp_torch.simulation.settings import design_choices
 from thp_torch.simulation.sionna_rzf import SionnaRZF
-from thp_torch.simulation.sweeps import AXES
+from thp_torch.simulation.swept import AXES
 from thp_torch.solvers.base import options_of
 from thp_torch.studies.notices import over_budget
 

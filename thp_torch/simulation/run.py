@@ -24,7 +24,7 @@ from thp_torch.simulation.setups import setup_for, sizes_for
 from thp_torch.simulation.simulation import Simulation
 from thp_torch.simulation.sionna_rzf import SIONNA_RZF
 from thp_torch.simulation.slot import OwnReceiver
-from thp_torch.simulation.sweeps import AXES, link_at
+from thp_torch.simulation.swept import AXES, link_at
 from thp_torch.solvers.options import checked_flags
 from thp_torch.studies.contenders import labels_of, remarks_on
 from thp_torch.studies.runner import Runner

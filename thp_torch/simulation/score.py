@@ -21,7 +21,7 @@ def best_settings(setup: Setup, expected_bits: Callable[[Settings], Tensor]) -> 
     """
     choices = choices_for(setup)
     start = first_settings(setup)
-    score = _Score(setup, expected_bits)
+    score = Score(setup, expected_bits)
     is_all_fixed = not score.is_margin_free and all(len(values) == 1 for values in choices.values())
     if is_all_fixed:
         return start | {"margin_db": score.margin_db}
@@ -30,7 +30,7 @@ def best_settings(setup: Setup, expected_bits: Callable[[Settings], Tensor]) -> 
     return best | {"margin_db": score.best_margin_of(best)}
 
 
-class _Score:
+class Score:
     """The bit/s/Hz of some settings at their best margin. One slot gives the bits at all margins.
 
     That slot is sent at the margin of the best settings so far, since the estimate is most exact near it.

@@ -14,14 +14,14 @@ from thp_torch.simulation.settings import check_fixed
 from thp_torch.simulation.station import Decision
 from thp_torch.solvers.base import Precoder, options_of
 from thp_torch.studies.contenders import fitted_to
-from thp_torch.studies.sizes import Sizes
+from thp_torch.studies.sizes import StudySizes
 from thp_torch.timescale.behind_beams import check_designs_behind_beams
 
 
-def sizes_for(system: Any, channels: Any, schemes: Iterable[Scheme]) -> Sizes:
+def sizes_for(system: Any, channels: Any, schemes: Iterable[Scheme]) -> StudySizes:
     """Those that were asked for; by default a Scenario's, or those of a module among the methods."""
     modules = [scheme.method for scheme in schemes if isinstance(scheme.method, Precoder)]
-    return Sizes.of(system, getattr(channels, "system", None), modules[0].system if modules else None)
+    return StudySizes.of(system, getattr(channels, "system", None), modules[0].system if modules else None)
 
 
 def setup_for(

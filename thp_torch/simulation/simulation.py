@@ -98,13 +98,13 @@ class Simulation:
 
     def _count(self, setup: Setup, snr_db: float, settings: Settings, chunk: Callable[[], Chunk]) -> dict[str, Any]:
         """The fields of `Counts`."""
-        outcome = run_chain(setup, chunk(), snr_db, settings)
+        throughput = run_chain(setup, chunk(), snr_db, settings)
         decision = decide(setup, chunk(), snr_db, settings)
         impairments = with_each_impairment(setup, chunk(), snr_db, settings) if self.impairments else {}
         counts = Counts(
-            delivered=outcome.delivered.tolist(),
-            lost_blocks=outcome.lost_blocks.tolist(),
-            blocks=outcome.blocks.tolist(),
+            delivered=throughput.delivered.tolist(),
+            lost_blocks=throughput.lost_blocks.tolist(),
+            blocks=throughput.blocks.tolist(),
             power=_power_over_budget(decision.design_for_array()).tolist(),
             impairments={name: values.tolist() for name, values in impairments.items()},
         )

@@ -13,7 +13,7 @@ from thp_torch.system import System
 SYSTEM_FIELDS = tuple(field.name for field in fields(System))
 
 
-class Sizes(NamedTuple):
+class StudySizes(NamedTuple):
     """Arguments of a System. Those that are left out are later fitted to the channels."""
 
     values: dict[str, Any]

@@ -17,7 +17,7 @@ from thp_torch.channels.reading.fitting import CHANNEL_SIZES, fit_system, system
 from thp_torch.channels.scenarios import CHANNEL_MODELS, Scenario, moving_rays, seeded
 from thp_torch.solvers.saving.digests import digest
 from thp_torch.studies.given import given_channels
-from thp_torch.studies.sizes import Sizes
+from thp_torch.studies.sizes import StudySizes
 from thp_torch.support.checks import check_choice, check_count
 from thp_torch.support.memory import check_memory
 from thp_torch.system import System
@@ -51,7 +51,7 @@ class Source:
     """A user's channels, or a model to draw them from, and the sizes that the user fixed."""
 
     channels: Tensor | Scenario | ClusteredChannel
-    sizes: Sizes
+    sizes: StudySizes
     samples: int
     seed: int
     live: Tensor | None = None  # of a user's wideband channels: which subcarriers are not null
@@ -75,7 +75,7 @@ class Source:
             of_module: the system of a module among the methods.
         """
         samples = None if samples is None else check_count("samples", samples)
-        sizes = Sizes.of(system, getattr(channels, "system", None), of_module)
+        sizes = StudySizes.of(system, getattr(channels, "system", None), of_module)
         if channels is None:
             channels = Scenario()
         elif isinstance(channels, str) and not is_file_name(channels):

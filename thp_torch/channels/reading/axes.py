@@ -19,7 +19,7 @@ ORDER_HINT = "Name the axes in the order that the file's author sees, as in --ax
 
 
 @dataclass(frozen=True)
-class Layout:
+class AxisLayout:
     """A name and a size for each stored axis, and what to take from them."""
 
     names: tuple[str, ...]

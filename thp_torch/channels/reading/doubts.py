@@ -4,7 +4,7 @@ The rule for a default reading: it is doubted if it gives an axis a length that 
 length is never unusual merely for being large if there are still more samples.
 """
 
-from thp_torch.channels.reading.axes import ORDER_HINT, Layout, transposed
+from thp_torch.channels.reading.axes import ORDER_HINT, AxisLayout, transposed
 
 SYMBOLS_IN_A_SLOT = 14
 MOST_USUAL_USERS = 16
@@ -38,7 +38,7 @@ OTHER_LAYOUTS = {
 UPLINK_HINT = "If the file holds the uplink, give --uplink (uplink=True)."
 
 
-def doubts(layout: Layout, is_default: bool, uplink: bool, is_real: bool) -> list[str]:
+def doubts(layout: AxisLayout, is_default: bool, uplink: bool, is_real: bool) -> list[str]:
     """What to warn of. A default reading that is wrong in two ways at once is refused."""
     users = layout.users or layout.size("user")
     rx = layout.size("rx")
@@ -63,7 +63,7 @@ def doubts(layout: Layout, is_default: bool, uplink: bool, is_real: bool) -> lis
     return found
 
 
-def unusual(layout: Layout) -> str | None:
+def unusual(layout: AxisLayout) -> str | None:
     """Which length is unusual for its axis, if any is."""
     users = layout.users or layout.size("user")
     rx = layout.size("rx")
@@ -89,7 +89,7 @@ def unusual(layout: Layout) -> str | None:
     return None
 
 
-def _advice(layout: Layout, uplink: bool) -> str:
+def _advice(layout: AxisLayout, uplink: bool) -> str:
     """The other common layouts under which no length is unusual, and the way to confirm this one."""
 
     def typed(names: tuple[str, ...]) -> str:
@@ -103,7 +103,7 @@ def _advice(layout: Layout, uplink: bool) -> str:
         if names == layout.names or sizes.get("time", 0) % SYMBOLS_IN_A_SLOT:
             continue
         try:
-            if not unusual(Layout(names, layout.shape, users=1 if is_list else None)):
+            if not unusual(AxisLayout(names, layout.shape, users=1 if is_list else None)):
                 offers.append(f"--axes {typed(names)}{' --users N' if is_list else ''}")
         except ValueError:  # beyond the limits of a channel
             continue

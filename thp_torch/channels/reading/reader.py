@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thp_torch.channels.reading.axes import Layout, Subcarriers, check_subcarriers, name_axes
+from thp_torch.channels.reading.axes import AxisLayout, Subcarriers, check_subcarriers, name_axes
 from thp_torch.channels.reading.doubts import doubts
 from thp_torch.channels.reading.fitting import mean_gain_db, normalize_in_place
 from thp_torch.channels.reading.grouping import advice, group_users
@@ -96,7 +96,7 @@ def read_file(
     drop_blocked: Any = False,
     **picks: Any,
 ) -> FileContent:
-    """`load_channels`, without the scaling. `picks` are those of a Layout."""
+    """`load_channels`, without the scaling. `picks` are those of an AxisLayout."""
     path = check_readable(path)
     if isinstance(shuffle, bool):
         shuffle = 0 if shuffle else None
@@ -128,7 +128,7 @@ def read_file(
     return FileContent(channels, torch.from_numpy(index), torch.tensor(layout.kept_subcarriers()))
 
 
-def _summary(channels: Tensor, layout: Layout, users_left_out: int, gain_db: float) -> str:
+def _summary(channels: Tensor, layout: AxisLayout, users_left_out: int, gain_db: float) -> str:
     labels = ["samples"]
     if layout.keep_time:
         labels.append("times")
@@ -142,7 +142,7 @@ def _summary(channels: Tensor, layout: Layout, users_left_out: int, gain_db: flo
 
 def _arranged(
     path: Path, variable: str | None, axes: str | None, uplink: bool, picks: dict[str, Any]
-) -> tuple[np.ndarray, Layout, str, list[str]]:
+) -> tuple[np.ndarray, AxisLayout, str, list[str]]:
     """The array [samples, times, subcarriers, users, rx, tx]; how it was read, also in words; and any doubts."""
     with open_variables(path) as (root, matlab):
         name, parts = _select(root, variable)
@@ -150,7 +150,7 @@ def _arranged(
         try:
             by_station = picks.get("station") is not None
             names, shape = name_axes(parts[0], axes, real, matlab, uplink, by_station, picks.get("users"))
-            layout = Layout(names, shape, **picks)
+            layout = AxisLayout(names, shape, **picks)
             worries = doubts(layout, axes is None, uplink, real)
         except ValueError as error:
             raise DataError(f"{path}: {error}") from None
