@@ -53,6 +53,7 @@ DASHES = ["--", ":", "-.", (0, (6, 1, 1, 1, 1, 1))]
 def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
     """Matplotlib's settings for each label. `name, variant` takes the look of `name`, with dashes.
 
+    If `name` itself is not in the plot, its first variant has the solid line.
     A user's method gets its look from its name, and so keeps it, unless another in the plot looks like that.
     """
     labels = list(labels)
@@ -65,7 +66,8 @@ def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
             looks[name] = _own_look(name, list(looks.values()))
         color, marker = looks[name]
         style: dict[str, Any] = {"color": color, "marker": marker}
-        if label != name:
+        is_first_of_name = names.index(name) == labels.index(label) and name not in labels
+        if label != name and not is_first_of_name:
             style["linestyle"] = DASHES[variants_so_far[name] % len(DASHES)]
             style["markerfacecolor"] = "white"
             variants_so_far[name] += 1
