@@ -1,11 +1,10 @@
 """The beams that a link holds: T and F for the sum rate, from a few old sweeps of the whole channel."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
 from thp_torch.csi import CSI, check_fits
+from thp_torch.design import Design
 from thp_torch.solvers.accelerated import Accelerated
 from thp_torch.solvers.constrained.constraints import with_total_limit
 from thp_torch.solvers.request import Weights
@@ -16,6 +15,7 @@ from thp_torch.timescale.two_timescale import TwoTimescale
 
 INITIAL_SAMPLES = 128
 INITIAL_ITERATIONS = 24
+LINEAR_ITERATIONS = 16
 STEPS = 16
 SAMPLES_IN_STEP = 16
 SLOT_ITERATIONS = 8  # with fewer, a linear design is too far from its optimum for its gradient to help
@@ -23,9 +23,8 @@ GAMMA_DELAY = 4  # the initialisation is near an optimum, so TOSCA's steps shrin
 VALIDATION_SAMPLES = 96
 CHECK_EVERY = 8
 # The beams are fitted for an SNR this far below the link's. That allows for the CSI error of a slot, and keeps them
-# from relying on nulls that only the sweeps had. A linear design relies on those more. Chosen on UMi.
-THP_BACKOFF_DB = 9.0
-LINEAR_BACKOFF_DB = 15.0
+# from relying on nulls that only the sweeps had. Chosen on UMi, where the rate hardly changes from 6 to 12 dB.
+BACKOFF_DB = 9.0
 
 
 @torch.no_grad()
@@ -54,24 +53,38 @@ def fit_beams(
     _check_sweeps(system, sweeps)
     check_count("steps", steps, least=0)
     pool = SamplePool(denoised_sweeps(sweeps.detach()))
-    backoff_db = THP_BACKOFF_DB if feedback else LINEAR_BACKOFF_DB
-    draw = partial(pool.draw, backoff_db=backoff_db)
-    for_sum_rate = partial(Accelerated, tolerance=0, objective="rate", feedback=bool(feedback), weights=weights)
-
-    first = draw(INITIAL_SAMPLES)
-    joint = for_sum_rate(with_total_limit(system), INITIAL_ITERATIONS)(first)
+    first = pool.draw(INITIAL_SAMPLES, BACKOFF_DB)
     scheme = TwoTimescale(
         system,
         first,
-        for_sum_rate(system, SLOT_ITERATIONS),
-        analog=(joint.tx_analog[:, 0], joint.rx_analog[:, 0]),
+        _for_sum_rate(system, SLOT_ITERATIONS, feedback, weights),
+        analog=_initial_beams(with_total_limit(system), first, feedback, weights),
         phase_bits=phase_bits,
         gamma_delay=GAMMA_DELAY,
     )
-    validation = draw(VALIDATION_SAMPLES)
-    frames = (draw(SAMPLES_IN_STEP) for _ in range(steps))
+    validation = pool.draw(VALIDATION_SAMPLES, BACKOFF_DB)
+    frames = (pool.draw(SAMPLES_IN_STEP, BACKOFF_DB) for _ in range(steps))
     scheme.fit(frames, validation, check_every=CHECK_EVERY)
     return scheme.analog()
+
+
+def _initial_beams(system: System, samples: CSI, feedback: bool, weights: Weights | None) -> tuple[Tensor, Tensor]:
+    """T and F of one joint design for all `samples`."""
+    thp_design = _for_sum_rate(system, INITIAL_ITERATIONS, True, weights)(samples)
+    if feedback:
+        return _beams_of(thp_design)
+    # On the coded link, a linear design that continues from THP's beams does a little better than one that does not.
+    linear = _for_sum_rate(system, LINEAR_ITERATIONS, False, weights)
+    behind_thps_beams = TwoTimescale(system, samples, linear, analog=_beams_of(thp_design))(samples)
+    return _beams_of(linear(samples, start=behind_thps_beams))
+
+
+def _for_sum_rate(system: System, iterations: int, feedback: bool, weights: Weights | None) -> Accelerated:
+    return Accelerated(system, iterations, tolerance=0, objective="rate", feedback=bool(feedback), weights=weights)
+
+
+def _beams_of(design: Design) -> tuple[Tensor, Tensor]:
+    return design.tx_analog[:, 0], design.rx_analog[:, 0]
 
 
 def _check_sweeps(system: System, sweeps: CSI) -> None:
