@@ -70,7 +70,7 @@ def test_the_readmes_ten_lines_detect_the_symbols():
 
 def test_the_readmes_own_precoder_stands_beside_bcd():
     results = runpy.run_path(str(ROOT / "examples/own_precoder.py"))["results"]
-    assert results["bcd"][10].mse.value < results["rzf"][10].mse.value < 2 * results["bcd"][10].mse.value
+    assert results["bcd"][10].mse.value < results["mine"][10].mse.value < 2 * results["bcd"][10].mse.value
     shown = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0]
     assert shown in (ROOT / "examples/own_precoder.py").read_text("utf-8")
 
