@@ -184,6 +184,20 @@ def test_a_users_function_gets_the_small_system_and_a_users_beams_are_held():
     assert next(iter(results["fitted"][15].impairments)) == "analog beams that are held from old sweeps"
 
 
+def test_held_beams_follow_the_methods_weights():
+    system = thp.System(2, 8, 2, 1, 1, 1)
+    link = thp.Link(**LINK | BEAMS)
+    source = DropSource.of("ray", StudySizes.of(system, None), link, 4, 1, seed=0)
+    chunk = source.chunk(range(4), for_tuning=False)
+    gains = []
+    for weights in ([1, 0.05], [0.05, 1]):
+        scheme = thp.Scheme("accelerated", forecaster=None, adapter=None, receiver=None)
+        beams = decide(setup_for("weighted", scheme, source, link, (), {"weights": weights}), chunk, 10, {}).beams
+        gains.append(beams.whitened(chunk.channel).abs().square().mean((0, 1, 2, 4, 5)))
+    assert gains[0][0] > 1.1 * gains[1][0]
+    assert gains[1][1] > 1.1 * gains[0][1]
+
+
 def test_a_sweep_over_the_interval_has_its_best_in_the_middle(tmp_path):
     link = LINK | SWEEP | {"speed_kmh": 10}
     results = simulated(["zf"], link=link, snr_db=20, drops=8, sweep={"interval_ms": [0.05, 0.4, 5]}, out=tmp_path)

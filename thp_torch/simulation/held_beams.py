@@ -25,10 +25,15 @@ class HeldBeams:
     system: System
 
     @classmethod
-    def from_sweeps(cls, sweeps: CSI, system: System, for_thp: bool, own: BeamMaker | None = None) -> Self:
-        """Those of a user's `own` function, or else fitted by TOSCA. `sweeps` is [drops, sweeps, subcarriers]."""
+    def from_sweeps(
+        cls, sweeps: CSI, system: System, for_thp: bool, own: BeamMaker | None = None, weights: Tensor | None = None
+    ) -> Self:
+        """Those of a user's `own` function, or else fitted by TOSCA for the sum rate with the users' `weights`.
+
+        `sweeps` is [drops, sweeps, subcarriers].
+        """
         if own is None:
-            return cls(*fit_beams(system, sweeps, feedback=for_thp), system)
+            return cls(*fit_beams(system, sweeps, feedback=for_thp, weights=weights), system)
         given = own(sweeps.clone())
         if not isinstance(given, tuple | list) or len(given) != 2:
             raise TypeError(f"`beams` must return the pair (T, F); got {type(given).__name__}.")

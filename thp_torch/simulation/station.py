@@ -11,6 +11,7 @@ from thp_torch.simulation.own_parts import calling
 from thp_torch.simulation.scheme import Setup
 from thp_torch.simulation.sounding import POWER, noise_std_at
 from thp_torch.simulation.tuning import Settings
+from thp_torch.solvers.base import options_of
 from thp_torch.studies.contenders import isolated
 from thp_torch.support.seeds import own_draws
 from thp_torch.timescale.behind_beams import design_on_whitened, lifted_csi
@@ -58,12 +59,14 @@ class BaseStation:
         system = self._setup.precoder.system
         for_thp = self._setup.traits.has_modulo
         own = self._setup.own_beams
+        weights = options_of(self.precoder).weights
 
         def fitted() -> HeldBeams:
             with calling(own, self._seed):
-                return HeldBeams.from_sweeps(sweeps, system, for_thp, own)
+                return HeldBeams.from_sweeps(sweeps, system, for_thp, own, weights)
 
-        return self._memo.once(("beams", sweeps, system, for_thp, id(own)), fitted, self._snr_db)
+        priorities = None if weights is None else tuple(weights.flatten().tolist())
+        return self._memo.once(("beams", sweeps, system, for_thp, priorities, id(own)), fitted, self._snr_db)
 
     def forecast(self, soundings: CSI) -> CSI:
         """The CSI for the middle of the slot, at the link's power and noise."""
