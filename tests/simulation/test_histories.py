@@ -84,3 +84,12 @@ def test_settings_that_histories_overrule_are_remarked_on():
     link = {"subcarriers": 24, "subband": 12, "speed_kmh": 30}
     remarks = " ".join(simulated_miso(["zf"], LONG_TRACKS[:1, :6].expand(2, *[-1] * 5), link=link).remarks)
     assert all(words in remarks for words in ("speed_kmh does not apply", "and not 24", "only 5 soundings"))
+
+
+def test_a_weak_user_is_not_taken_for_a_blocked_one_and_a_nan_is_refused(recwarn):
+    gains = torch.tensor([1, 0.003])[:, None, None]
+    assert not any("zeros" in remark for remark in simulated_miso(["zf"], LONG_TRACKS * gains).remarks)
+    assert any("zeros" in remark for remark in simulated_miso(["zf"], LONG_TRACKS * (gains == 1)).remarks)
+    assert not recwarn
+    with pytest.raises(ValueError, match="NaN"):
+        simulated_miso(["zf"], LONG_TRACKS / (gains == 1))

@@ -190,3 +190,51 @@ def test_a_scheme_takes_from_the_call_what_it_leaves_out():
 def test_a_bad_scheme_is_explained(methods, words):
     with pytest.raises(ValueError, match=words):
         simulated(methods, system=MISO)
+
+
+def test_a_module_that_counts_its_calls_gives_every_method_the_same():
+    class Counting(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("calls", torch.zeros(()))
+
+        def forward(self, design, csi, soundings):
+            self.calls += 1
+            return self.calls
+
+    adapter = Counting()
+    results = simulated_miso({"first": "zf", "second": "zf"}, adapter=adapter)
+    assert each_drop(results, "first") == each_drop(results, "second")
+    assert adapter.calls == 0
+
+
+def test_a_named_method_takes_nothing_on_which_the_modules_differ():
+    total = thp.precoder("zf", SMALL)
+    limited = thp.precoder("zf", replace(SMALL, power_limit="antenna"))
+    results = simulated({"limited": limited, "total": total, "named": "zf"}, system=None)
+    assert each_drop(results, "named") == each_drop(results, "total") != each_drop(results, "limited")
+    assert any(remark.startswith("limited has its own power_limit") for remark in results.remarks)
+
+
+def test_a_function_may_send_other_streams_than_the_system_has():
+    one_each = simulated({"mine": zero_forcing})
+    assert each_drop(one_each) == each_drop(
+        simulated({"mine": zero_forcing}, system=replace(SMALL, streams=1), settings=FIXED | {"streams": 1})
+    )
+    assert any("has its own streams" in remark for remark in one_each.remarks)
+
+
+def test_a_checkpoint_of_own_beams_runs_by_its_path(tmp_path):
+    network = thp.precoder("separate", SMALL, analog=thp.Unfolded(SMALL, 1), iterations=2)
+    thp.save_checkpoint(network, tmp_path / "beams.safetensors")
+    assert sum(each_drop(simulated([tmp_path / "beams.safetensors"]))) > 4
+
+
+def test_a_whole_link_in_a_scheme_brings_its_default_sounding():
+    schemes = {
+        "whole": thp.Scheme("zf", link=thp.Link()),
+        "named": thp.Scheme("zf", link={"age_ms": 2, "soundings": 8}),
+    }
+    results = simulated_miso(schemes | {"call": "zf"}, snr_db=20, sweep={"age_ms": [8, 10]})
+    assert results["whole"][8] == results["named"][8] != results["call"][8]
+    assert "The sweep does not apply to whole, named, whose Scheme sets age_ms itself." in results.remarks

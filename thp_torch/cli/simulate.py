@@ -89,8 +89,10 @@ def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
 
     config = SimulationConfig.read(options.config)
     arguments = config.arguments() | shared.given(options, *PLAIN_OPTIONS) | those_set(options, FLAGS)
-    if options.methods and config.schemes:
-        arguments["methods"] = config.entries(options.methods)
+    if config.schemes:
+        flagged = dict(map(_setting, options.set))
+        entries = config.entries(options.methods or config.methods)
+        arguments["methods"] = {name: _overruled(entry, flagged) for name, entry in entries.items()}
     if options.sounding:
         arguments["link"] = replace(as_link(arguments["link"]), sounding=options.sounding)
     if options.sweep and options.speed_kmh:
@@ -163,6 +165,13 @@ def _settings(options: argparse.Namespace, of_config: dict[str, Any], config_met
         elif key not in left_out:
             settings[key] = {name: each for name, each in value.items() if name not in flagged}
     return settings | flagged
+
+
+def _overruled(entry: Any, flagged: dict[str, float]) -> Any:
+    """A scheme with the settings of --set in place of its own."""
+    if isinstance(entry, str):
+        return entry
+    return replace(entry, settings={**(entry.settings or {}), **flagged})
 
 
 def _setting(text: str) -> tuple[str, float]:

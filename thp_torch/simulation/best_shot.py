@@ -1,20 +1,18 @@
 """The module for a method, with the options that suit the link."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from thp_torch.blocks.order import check_order
 from thp_torch.design import Design
-from thp_torch.methods import precoder
+from thp_torch.methods import METHODS, precoder
 from thp_torch.simulation.link_settings import Link
 from thp_torch.simulation.sionna_rzf import SIONNA_RZF, SionnaRZF
 from thp_torch.solvers.base import Precoder, configure
 from thp_torch.solvers.custom import with_settings
 from thp_torch.structure.streams import stream_owners
 from thp_torch.studies.contenders import is_design_file, taken_by
-from thp_torch.support.importing import is_reference
 from thp_torch.system import System
 
 ITERATIONS = 24  # of the accelerated methods; more gain little on a link with old CSI
@@ -43,8 +41,8 @@ def _best_options(method: Any, link: Link, options: Mapping[str, Any]) -> dict[s
     if options.get("subband", 1) > 1:  # it can be combined with neither
         best = {"objective": "rate"}
         iterations = SUBBAND_ITERATIONS
-    if isinstance(method, str | os.PathLike) and not is_reference(method):
-        best["iterations"] = SLOWER_METHODS.get(str(method), iterations)
+    if isinstance(method, str) and method in METHODS:
+        best["iterations"] = SLOWER_METHODS.get(method, iterations)
     return best
 
 

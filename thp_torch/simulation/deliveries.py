@@ -55,7 +55,7 @@ class Means(NamedTuple):
         return cls(
             tx_chains=traits.tx_chains,
             is_digital=traits.tx_chains == setup.precoder.system.tx_antennas,
-            rx_subband=traits.rx_subband,
+            rx_subband=min(traits.rx_subband, setup.link.subcarriers),
             weights=count_weights(setup.precoder),
             sounding=setup.sounding.kind,
             airtime=setup.airtime,

@@ -6,17 +6,17 @@ from functools import partial
 
 from torch import nn
 
-from thp_torch.support.modules import evaluating
+from thp_torch.support.modules import unchanged
 from thp_torch.support.seeds import own_draws
 
 
 @contextmanager
 def calling(part: object, seed: int) -> Iterator[None]:
-    """The part is in eval mode, and its random numbers follow from the seed."""
+    """The part is in eval mode and keeps its buffers, and its random numbers follow from the seed."""
     with ExitStack() as stack:
         stack.enter_context(own_draws(seed))
         for module in _modules_in(part):
-            stack.enter_context(evaluating(module))
+            stack.enter_context(unchanged(module))
         yield
 
 

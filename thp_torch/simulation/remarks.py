@@ -16,17 +16,20 @@ from thp_torch.simulation.sionna_rzf import SionnaRZF
 from thp_torch.simulation.swept import AXES
 from thp_torch.solvers.base import options_of
 from thp_torch.studies.notices import over_budget
+from thp_torch.system import System
 
 MANY_LOST_BLOCKS = 0.3  # a tuned link loses a tenth to a fifth
+COMPARED_FIELDS = ("tx_chains", "rx_chains", "streams", "connection", "power_limit")
 PREFIX_DROPS = 32  # over which the interference of late paths is averaged
 NOTABLE_NOISE_RISE_DB = 0.5
 
 
-def on_the_methods(results: Deliveries, setups: Sequence[Setup]) -> Iterator[str]:
+def on_the_methods(results: Deliveries, setups: Sequence[Setup], system: System) -> Iterator[str]:
     """Where the comparison is unequal, or a method is not at its best."""
     labels = results.labels
     yield from _on_ideal_soundings(setups, labels)
     yield from _on_receive_filters(setups, labels)
+    yield from _on_systems(setups, labels, system)
     yield from _on_unused_settings(setups, labels)
     highest_powers = {labels[name]: max(each.highest_power or 0 for each in results[name].values()) for name in results}
     yield from over_budget(highest_powers)
@@ -61,6 +64,24 @@ def _on_receive_filters(setups: Sequence[Setup], labels: Mapping[str, str]) -> I
                 f'our digital stage behind its analog beams: thp.precoder("separate", system, analog=..., '
                 f"rx_subband={widest})."
             )
+
+
+def _on_systems(setups: Sequence[Setup], labels: Mapping[str, str], system: System) -> Iterator[str]:
+    for setup in setups:
+        own = setup.served
+        differing = [name for name in COMPARED_FIELDS if getattr(own, name) != getattr(system, name)]
+        if differing:
+            yield f"{labels[setup.name]} has its own {' and '.join(differing)}: {own}."
+    if system.qam != System.qam:
+        yield "The system's qam does not apply, since the link picks each user's QAM with its MCS."
+
+
+def on_the_sweep(axis: str, stages: Sequence[Sequence[Setup]], labels: Mapping[str, str]) -> Iterator[str]:
+    """`stages` holds the setups at each swept value."""
+    if len(stages) > 1:
+        unmoved = [each[0] for each in zip(*stages, strict=True) if len({getattr(x.link, axis) for x in each}) == 1]
+        if unmoved:
+            yield f"The sweep does not apply to {_listed(unmoved, labels)}, whose Scheme sets {axis} itself."
 
 
 def _on_unused_settings(setups: Sequence[Setup], labels: Mapping[str, str]) -> Iterator[str]:
@@ -119,6 +140,11 @@ def _on_histories(histories: Histories, link: Link, asked: Link, has_adapter: bo
         yield f"The link has the {link.subcarriers} subcarriers that your histories use, and not {asked.subcarriers}."
     if len(histories.tracks) == 1:
         yield "All drops are from one history, so they are alike, and the intervals are too narrow. Give several."
+    elif len({place.track for place in histories.counted}) == 1:
+        yield "Only one of your histories is counted, so there are no intervals. Give more."
+    blocked = sum(int((~histories.tracks[track, time].any((0, 2, 3))).sum()) for track, time in histories.counted)
+    if blocked:
+        yield f"In {blocked} cases a counted user's channel is all zeros, so it gets nothing."
     if has_adapter and histories.counts_reserved_tracks():
         yield (
             "Some counted drops are from the last third of your histories, on which LinkAdapter.fit trains. If the "

@@ -144,7 +144,8 @@ def simulate(
     highest_snr_db = max(stages[0].snrs_db.values())
     said = [
         *remarks_on(wanted, {results.labels[setup.name]: setup.precoder for setup in setups}),
-        *remarks.on_the_methods(results, setups),
+        *remarks.on_the_methods(results, setups, source.system),
+        *remarks.on_the_sweep(swept.axis, [stage.setups for stage in stages], results.labels),
         *remarks.on_the_channels(source, link, highest_snr_db, any(setup.adapter is not None for setup in setups)),
         *too_coarse,
     ]

@@ -19,7 +19,7 @@ from thp_torch.simulation.sounding import Sounding
 from thp_torch.simulation.tuning import Settings
 from thp_torch.solvers.base import Precoder
 from thp_torch.solvers.custom import with_settings
-from thp_torch.studies.contenders import named
+from thp_torch.studies.contenders import is_resizable, named
 from thp_torch.support.checks import check_choice
 from thp_torch.system import System
 
@@ -36,7 +36,7 @@ class Scheme:
     Attributes:
         method: anything that `simulate` takes as a method.
         link: those attributes of the call's `Link` that differ for this scheme. They may change only how the channel
-            is sounded.
+            is sounded. A whole `Link` brings all of its sounding, defaults included.
         forecaster, adapter, receiver: as for `simulate`. None stands for the built-in one.
         settings: those that are not to be tuned, in addition to the call's.
         beams: with sounding="beams", your own function or module in place of TOSCA. It is given the old sweeps, a CSI
@@ -79,11 +79,11 @@ class Scheme:
 
     def _link_within(self, common: Link) -> Link:
         """The call's link, with this scheme's sounding."""
-        # Of a whole Link, what is at its default is taken as left out.
         changes = self.link._changes() if isinstance(self.link, Link) else dict(self.link or {})
         for name in changes:
             check_choice("attribute of a link", name, [each.name for each in fields(Link)])
-        own = as_link(vars(common) | changes)
+        whole = {name: getattr(self.link, name) for name in SOUNDING_FIELDS} if isinstance(self.link, Link) else {}
+        own = as_link(vars(common) | whole | changes)
         for name in changes:
             if name not in SOUNDING_FIELDS and getattr(own, name) != getattr(common, name):
                 raise ValueError(
@@ -152,6 +152,14 @@ class Setup:
         return system
 
     @property
+    def served(self) -> System:
+        """The system with the streams that the method really sends, which a user's own code chooses itself."""
+        system = self.precoder.system
+        streams = self.traits.streams
+        chains = [max(pair) for pair in zip(streams, system.user_chains, strict=True)]
+        return replace(system, streams=streams, rx_chains=chains)
+
+    @property
     def airtime(self) -> float:
         """The share of the time that its soundings take."""
         return self.link.airtime(self.array)
@@ -162,10 +170,12 @@ class Setup:
 
     def precoder_for(self, settings: Settings) -> Precoder:
         """The module with those of the `settings` that belong to the design. Each variant is made once."""
-        streams = settings.get("streams", max(self.precoder.system.user_streams))
+        streams = settings.get("streams") if is_resizable(self.precoder) else None
+        if streams == max(self.precoder.system.user_streams):
+            streams = None
         loading = settings.get("loading")
         if (streams, loading) not in self._variants:
-            variant = with_most_streams(self.precoder, streams)
+            variant = self.precoder if streams is None else with_most_streams(self.precoder, streams)
             if loading is not None:
                 variant = with_settings(variant, loading=loading)
             self._variants[streams, loading] = variant

@@ -10,6 +10,7 @@ from thp_torch.simulation.sionna_rzf import SionnaRZF
 from thp_torch.simulation.slot import Slot
 from thp_torch.simulation.tuning import Settings, nearest_allowed
 from thp_torch.solvers.base import options_of
+from thp_torch.solvers.custom import Function
 from thp_torch.solvers.field.rzf import RZF
 from thp_torch.studies.contenders import is_resizable
 from thp_torch.support.checks import check_choice, check_count, check_number
@@ -58,19 +59,22 @@ def choices_for(setup: Setup) -> dict[str, tuple[Any, ...]]:
 def design_choices(setup: Setup) -> dict[str, tuple[Any, ...]]:
     """The values of the settings that change the design itself."""
     module = setup.precoder
-    most = max(module.system.user_streams)
+    most = max(setup.traits.streams)
     choices: dict[str, tuple[Any, ...]] = {"streams": tuple(range(most, 0, -1)) if is_resizable(module) else (most,)}
-    if setup.fixed.get("streams", most) not in choices["streams"]:
+    fixed = dict(setup.fixed)
+    if most < fixed.get("streams", 0) <= max(module.system.user_streams):  # a user's code that sends fewer anyway
+        fixed["streams"] = most
+    if fixed.get("streams", most) not in choices["streams"]:
         raise ValueError(
-            f"streams={setup.fixed['streams']} cannot be set for {setup.name}, which takes only {choices['streams']}."
+            f"streams={fixed['streams']} cannot be set for {setup.name}, which takes only {choices['streams']}."
         )
     if isinstance(module, RZF | SionnaRZF):
         choices["loading"] = RZF_LOADINGS if module.loading == USUAL_LOADING else (module.loading,)
-    return choices | {name: (value,) for name, value in setup.fixed.items() if name in choices}
+    return choices | {name: (value,) for name, value in fixed.items() if name in choices}
 
 
 def _chain_choices(setup: Setup) -> tuple[int, ...]:
-    own = max(setup.precoder.system.user_chains)
+    own = max(setup.served.user_chains)
     most = setup.traits.rx_chains
     return tuple(sorted({min(count, most) for count in (own, own + 1, 2 * own, most)}))
 
@@ -108,7 +112,7 @@ def can_run(setup: Setup, settings: Settings) -> bool:
     if pilots >= setup.link.symbols * min(settings["subband"], setup.link.subcarriers):
         return False
     streams = sum(min(own, settings["streams"]) for own in setup.traits.streams)
-    chains = max(setup.precoder.system.user_chains)
+    chains = max(setup.served.user_chains)
     for_the_filter = (settings["degree"] + 1) * settings["chains"] + SPARE_USES
     if not setup.traits.has_modulo:
         return pilots >= max(streams, for_the_filter, chains + SPARE_USES)
@@ -119,4 +123,7 @@ def can_run(setup: Setup, settings: Settings) -> bool:
 def slot_for(setup: Setup, settings: Settings) -> Slot:
     """The slot with these settings."""
     of_the_slot = {name: settings[name] for name in OF_THE_SLOT}
-    return Slot(setup.precoder_for(settings), setup.link, receiver=setup.receiver, **of_the_slot)
+    precoder = setup.precoder_for(settings)
+    if setup.traits.streams != setup.precoder.system.user_streams:  # the pilots must be for the streams that are sent
+        precoder = Function(setup.served, precoder)
+    return Slot(precoder, setup.link, receiver=setup.receiver, **of_the_slot)

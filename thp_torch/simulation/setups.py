@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from thp_torch.channels.forecasting import forecast
+from thp_torch.channels.reading.fitting import CHANNEL_SIZES
 from thp_torch.simulation.best_shot import module_for
 from thp_torch.simulation.chain import decide
 from thp_torch.simulation.drops import DropSource
@@ -19,9 +20,18 @@ from thp_torch.timescale.behind_beams import check_designs_behind_beams
 
 
 def sizes_for(system: Any, channels: Any, schemes: Iterable[Scheme]) -> StudySizes:
-    """Those that were asked for; by default a Scenario's, or those of a module among the methods."""
-    modules = [scheme.method for scheme in schemes if isinstance(scheme.method, Precoder)]
-    return StudySizes.of(system, getattr(channels, "system", None), modules[0].system if modules else None)
+    """Those that were asked for. By default they are a Scenario's, or those on which all modules agree."""
+    of_scenario = getattr(channels, "system", None)
+    of_modules = [scheme.method.system for scheme in schemes if isinstance(scheme.method, Precoder)]
+    if system is not None or of_scenario is not None or not of_modules:
+        return StudySizes.of(system, of_scenario)
+    first = StudySizes.of(None, None, of_modules[0])
+    agreed = {
+        name: value
+        for name, value in first.values.items()
+        if name in CHANNEL_SIZES or all(getattr(each, name) == value for each in of_modules)
+    }
+    return first._replace(values=agreed)
 
 
 def setup_for(

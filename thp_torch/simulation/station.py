@@ -72,7 +72,8 @@ class BaseStation:
         """The CSI for the middle of the slot, at the link's power and noise."""
         key = ("forecast", soundings, id(self._setup.forecaster))
         later = self._memo.once(key, lambda: self._forecast(soundings), self._setup.sounding.depends_on(self._snr_db))
-        return CSI(later.channel, POWER, noise_std_at(self._snr_db), later.error_std, wideband=True)
+        csi = CSI(later.channel, POWER, noise_std_at(self._snr_db), later.error_std, wideband=True)
+        return csi.with_hints(blocked_users_reported=True)  # a forecast of zeros does not mean a blocked user
 
     def design(self, csi: CSI) -> Design:
         key = ("design", self._setup, self.precoder)

@@ -85,7 +85,8 @@ def _for_each_sample(matrix: Any, shape: torch.Size, csi: CSI, name: str, axes: 
     if values.shape not in [(*batch, *shape) for batch in batches]:
         raise ValueError(
             f"{name} has shape {list(values.shape)}, but must have {[*csi.sample_shape, *shape]}: the samples, and "
-            f"then {axes}. A fully digital design has no analog parts to give."
+            f"then {axes}. Analog parts must follow the sizes of the CSI, which in training are those of the config's "
+            "scenarios. A fully digital design has none to give."
         )
     if not everywhere(values.isfinite()):
         raise FloatingPointError(f"{name} is not finite. Its weights may have diverged, or it may divide by zero.")

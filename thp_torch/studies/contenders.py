@@ -22,7 +22,7 @@ from thp_torch.solvers.saving.architecture import class_name
 from thp_torch.solvers.saving.checkpoints import holds_unfolded, own_classes
 from thp_torch.structure.streams import stream_owners
 from thp_torch.support.importing import imported, is_reference, reference_to
-from thp_torch.support.modules import copied, evaluating, has_hooks
+from thp_torch.support.modules import copied, has_hooks, unchanged
 from thp_torch.system import System
 
 BEST_SHOT = {"select_users": True}  # for each named method that takes them
@@ -133,7 +133,7 @@ def isolated(module: Precoder, call: Callable[..., Design] | None = None) -> Ite
 
     with ExitStack() as stack:
         for each in modules_of(module):
-            stack.enter_context(evaluating(each))
+            stack.enter_context(unchanged(each))
         yield on_a_copy if is_own else design_of
 
 

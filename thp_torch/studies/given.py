@@ -15,6 +15,7 @@ from thp_torch.csi import CSI, as_channel
 from thp_torch.files.access import PathLike, check_readable
 from thp_torch.files.formats import open_variables
 from thp_torch.files.variables import find, only_candidate, stacked
+from thp_torch.support.tensors import check_finite
 
 # By whether there is a time axis, and by the number of axes. The reader itself knows those with fewer.
 DOCUMENTED_AXES = {
@@ -39,6 +40,7 @@ def given_channels(channels: Any, has_time: bool) -> Tensor:
             found = load_channels(channels, axes=documented_axes(channels, has_time), keep_time=has_time)
     else:
         found = as_channel(channels).detach()
+        check_finite("channels", found)
     if has_time:
         check_histories(found)
     elif isinstance(channels, list | tuple) and found.ndim == 3:

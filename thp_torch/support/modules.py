@@ -102,6 +102,21 @@ def evaluating(module: nn.Module) -> Iterator[None]:
             part.training = training
 
 
+@contextmanager
+def unchanged(module: nn.Module) -> Iterator[None]:
+    """`evaluating`, after which the module's buffers have their earlier values too."""
+    buffers = {name: buffer.clone() for name, buffer in module.named_buffers() if not nn.parameter.is_lazy(buffer)}
+    try:
+        with evaluating(module):
+            yield
+    finally:
+        for name, earlier in buffers.items():
+            present = module.get_buffer(name)
+            if present is None or not torch.equal(present, earlier):
+                owner, _, own_name = name.rpartition(".")
+                setattr(module.get_submodule(owner), own_name, earlier)
+
+
 def uncompiled(module: nn.Module) -> nn.Module:
     """The module that `torch.compile` wrapped, or `module` itself."""
     inner = module._modules.get(COMPILED_PART)

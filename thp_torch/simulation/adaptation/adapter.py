@@ -90,7 +90,7 @@ class LinkAdapter(nn.Module):
         seed: int = 0,
         verbose: bool = True,
     ) -> Self:
-        """Train the present weights for the most bits on this link. The arguments are those of `simulate`.
+        """Train the present weights for the most bits on this link. Each argument is as for `simulate`.
 
         Each drop is sent once for each method and SNR. Its LLRs tell what each user would have decoded at every margin.
         The drops are those that `simulate` tunes on, and never those that it counts: of your own histories, the last
