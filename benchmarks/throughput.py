@@ -1,6 +1,6 @@
 """`thp.throughput` and the link adapter on a coded link. Prints figures of docs/throughput.md; it needs Sionna.
 
-python -m benchmarks.throughput [code_gaps] [against_ldpc] [adapter]
+python -m benchmarks.throughput [code_gaps] [against_ldpc] [adapter] [baselines]
 """
 
 import math
@@ -135,5 +135,19 @@ def adapter() -> str:
     return table("Delivered bit/s/Hz", ["one margin", "the adapter", "gain"], rows)
 
 
+def baselines() -> str:
+    """Those that the config `snr` leaves out, on its drops at 20 dB; and one network in two forms."""
+    network = thp.precoder("unfolded-rate", PAPER)
+    for_the_link: dict[str, Any] = {"objective": "throughput", "rx_subband": 48, "feedback": "auto", "iterations": 24}
+    methods = {
+        "wmmse": "wmmse",
+        "bcd": thp.Scheme("bcd", settings={"streams": 2}),
+        "sionna-rzf": "sionna-rzf",
+        "unfolded-rate as a module": network,
+        "its beams with our digital stage": thp.precoder("separate", PAPER, analog=network, **for_the_link),
+    }
+    return str(thp.simulate(methods, snr_db=20, drops=96, tuning_drops=32, verbose=False))
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, code_gaps, against_ldpc, adapter)
+    run_parts(__doc__, code_gaps, against_ldpc, adapter, baselines)

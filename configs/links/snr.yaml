@@ -1,6 +1,6 @@
-# The README's plot: thp-torch simulate --config snr
+# With ideal soundings, which are free: thp-torch simulate --config snr
 version: 1
-methods: [linear-accelerated, accelerated, unfolded-link, sionna-rzf, linear-digital]
+methods: [linear-accelerated, accelerated, unfolded-link, rzf, linear-digital]
 channels: {model: umi}
 snr_db: [0, 10, 20, 30]
 drops: 96
