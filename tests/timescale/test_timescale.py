@@ -171,3 +171,24 @@ def test_the_phases_learn_the_statistics_and_withstand_delay():
 
 def test_overhead_counts_the_entries_fed_back():
     assert thp.feedback_overhead(UNEQUAL, frames=3, slots=4) == (3 * 4 * 12 * 9, 3 * (12 * 9 + 3 * 7 * 6))
+
+
+def test_the_gradient_is_right_under_a_limit_on_each_antenna():
+    system = thp.System(2, 8, 2, 4, 1, 1, power_limit="antenna")
+    rays = thp.ClusteredChannel(system).sample_rays(1)
+    first, csi = (thp.CSI.from_snr(rays.redraw_gains().channel().cdouble(), 15, 0.1) for _ in range(2))
+    scheme = thp.TwoTimescale(system, first, thp.Accelerated(system, 10, tolerance=0, objective="rate"))
+    (gradient,) = torch.autograd.grad(scheme.objective(csi).sum(), scheme.tx_phases)
+    with torch.no_grad():
+        scheme.tx_phases += 1e-6 * gradient
+        above = scheme.objective(csi).sum()
+        scheme.tx_phases -= 2e-6 * gradient
+        below = scheme.objective(csi).sum()
+    torch.testing.assert_close((above - below) / 2e-6, gradient.square().sum(), rtol=1e-3, atol=0)
+
+
+def test_a_file_for_another_wiring_is_refused(tmp_path):
+    csi = thp.CSI.from_snr(thp.ClusteredChannel(thp.System()).sample(1), 10)
+    thp.TwoTimescale(thp.System(), csi).save(tmp_path / "phases.safetensors")
+    with pytest.raises(ValueError, match="another `connection`"):
+        thp.TwoTimescale(thp.System(connection="blocks"), csi).load(tmp_path / "phases.safetensors")

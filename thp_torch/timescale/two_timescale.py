@@ -24,6 +24,7 @@ from thp_torch.solvers.fixed_analog import effective_csi, effective_system, whit
 from thp_torch.solvers.iterative import Iterative
 from thp_torch.solvers.quantized import rounded_phases
 from thp_torch.solvers.request import Request, Weights
+from thp_torch.solvers.saving.digests import digest
 from thp_torch.solvers.warm import cost_of
 from thp_torch.support.checks import check_count
 from thp_torch.support.tensors import fits_into
@@ -159,14 +160,13 @@ class TwoTimescale(nn.Module):
         With another objective it is that one's cost; for the rate, minus the mean rate of a stream in nats.
 
         At an optimum the digital parts can be held fixed, as long as Theorem 1's scaling follows T. That
-        scaling supplies the power constraint's multiplier, which the paper's Appendix B leaves out.
+        scaling supplies the power constraint's multiplier, which the paper's Appendix B leaves out. A design that
+        is scaled down to a limit on each antenna is no optimum, so there the gradient passes through the solver.
         """
-        with torch.no_grad():
+        if self.system.power_limit == "antenna":
             design = self(csi, generator, weights=weights)
-        tx_analog, rx_analog = over_subcarriers(*self.analog(), csi.wideband)
-        design = design.with_fields(
-            tx_analog=tx_analog.expand_as(design.tx_analog), rx_analog=rx_analog.expand_as(design.rx_analog)
-        ).with_power(csi.power)
+        else:
+            design = self._with_fixed_digital_parts(csi, generator, weights)
         request = self._request(csi, weights)
         if not request.objective.is_weighted:
             sum_mse = mse(design, request.csi).sum(-1)
@@ -176,6 +176,15 @@ class TwoTimescale(nn.Module):
             return cost
         # The mean of the rate over the frames is what counts, and that is the mean of this logarithm.
         return (cost / self.system.total_streams).log()
+
+    def _with_fixed_digital_parts(self, csi: CSI, generator: torch.Generator | None, weights: Weights | None) -> Design:
+        """The slot's design, of which only T, F and the scaling to the budget depend on the phases."""
+        with torch.no_grad():
+            design = self(csi, generator, weights=weights)
+        tx_analog, rx_analog = over_subcarriers(*self.analog(), csi.wideband)
+        return design.with_fields(
+            tx_analog=tx_analog.expand_as(design.tx_analog), rx_analog=rx_analog.expand_as(design.rx_analog)
+        ).with_power(csi.power)
 
     def update(self, csi: CSI, generator: torch.Generator | None = None, *, weights: Weights | None = None) -> Tensor:
         """End a frame: one TOSCA step from one full sample for each super-frame. Returns `objective` before it.
@@ -251,6 +260,7 @@ class TwoTimescale(nn.Module):
             "frames": self.frames,
             "param_groups": self.optimizer.state_dict()["param_groups"],
             "phase_bits": self.phase_bits,
+            "wiring": digest(self.system.wiring),
         }
         save_tensors(path, STATE_FORMAT, STATE_VERSION, tensors, header)
 
@@ -263,6 +273,9 @@ class TwoTimescale(nn.Module):
                 found = list(tensors[name].shape)
                 own = list(getattr(self, name).shape)
                 raise ValueError(f"{path} holds {name} of shape {found}, but this module's are {own}.")
+        own_wiring = digest(self.system.wiring)
+        if header.get("wiring", own_wiring) != own_wiring:  # release 0.4 did not record it
+            raise ValueError(f"{path} was saved for another `connection`. Make the TwoTimescale with the same System.")
         saved_bits = header.get("phase_bits")
         if saved_bits != self.phase_bits:
             raise ValueError(f"{path} was saved with phase_bits={saved_bits}. Make the TwoTimescale with the same.")
