@@ -146,7 +146,7 @@ def test_airtime_is_deducted_and_a_digital_method_pays_for_its_own_sweep():
     exact = {"speed_kmh": 0, "interval_ms": 0.25, "age_ms": 0.25}
     ideal = simulated(["zf", "rzf"], link=LINK | exact | {"sounding_noise": 0})
     swept = simulated(["zf", "rzf"], link=LINK | exact | SWEEP | {"uplink_db": 100}, impairments=True)
-    for method, symbols in {"zf": 4, "rzf": 1}.items():
+    for method, symbols in {"zf": 4, "rzf": 2}.items():
         assert swept[method][10].means.airtime == pytest.approx(symbols / 28)
         assert each_drop(swept, method) == pytest.approx(np.multiply(each_drop(ideal, method), 1 - symbols / 28))
         *_, after_pilots, after_soundings = swept[method][10].impairments.values()
@@ -208,6 +208,23 @@ def test_a_sweep_over_the_interval_has_its_best_in_the_middle(tmp_path):
     assert rows == [(interval, pytest.approx(4 / 112 / interval)) for interval in (0.05, 0.4, 5)]
 
 
+def test_a_scheme_with_its_own_interval_is_flat_in_a_sweep_over_that():
+    own = thp.Scheme("zf", link={"interval_ms": 2})
+    short, long = simulated_miso([own], link=LINK | SWEEP, snr_db=20, sweep={"interval_ms": [0.5, 8]})["zf"].values()
+    assert short == long
+
+
+def test_a_digital_methods_soundings_are_no_noisier_than_a_hybrid_ones():
+    noises = []
+
+    def recording(soundings, ahead):
+        noises.append(float(soundings.error_std.max()))
+        return soundings[:, -1]
+
+    simulated(["zf", "rzf"], system=replace(SMALL, rx_antennas=8), link=LINK | SWEEP, forecaster=recording, drops=1)
+    assert noises == pytest.approx([(2 * 0.1 / 10**-0.7) ** 0.5] * len(noises))
+
+
 def test_beams_are_held_on_a_users_histories_if_those_are_long_enough():
     link = LINK | BEAMS | {"sweep_interval_ms": 5}
     histories = moving(MISO, 6, range(11))
@@ -232,6 +249,11 @@ def test_a_slot_behind_beams_delivers_bits_and_passes_gradients(system):
     assert network.layers[0].weights.grad.abs().sum() > 0
     with pytest.raises(ValueError, match="give the `beams`"):
         slot(known, drops.channel[:2], bits)
+    sub_connected = thp.Slot(thp.Unfolded(replace(system, connection="interleaved"), 1), link)
+    with pytest.raises(ValueError, match="zero elsewhere"):
+        sub_connected.design(known, drops.beams[:2])
+    batch = torch.utils.data.default_collate([drops._make(part[drop] for part in drops) for drop in range(3)])
+    assert torch.equal(batch.beams.tx_analog, drops.beams.tx_analog)
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,10 @@ def _fit_adapter(path: Path, arguments: dict[str, Any]) -> None:
     start = arguments.pop("adapter", None)
     others = arguments.keys() - inspect.signature(LinkAdapter.fit).parameters.keys()
     if others:
-        raise ValueError(f"{min(others)} has no meaning with --fit-adapter, which runs in one process. Leave it out.")
+        raise ValueError(
+            f"{min(others)} has no meaning with --fit-adapter, which tunes and counts nothing, and runs in one "
+            "process. Leave it out."
+        )
     check_writable(path)
     with own_draws(arguments["seed"]):
         adapter = LinkAdapter() if start is None else LinkAdapter.load(start)

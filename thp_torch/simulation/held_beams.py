@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
+import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
@@ -18,7 +20,7 @@ BeamMaker = Callable[[CSI], Any]  # from the sweeps to T and F
 
 @dataclass(frozen=True, eq=False)
 class HeldBeams:
-    """T and F for each drop. It can be indexed like the drops."""
+    """T and F for each drop. It can be indexed like the drops, and a DataLoader batches it."""
 
     tx_analog: Tensor  # [drops, tx_antennas, tx_chains]
     rx_analog: Tensor  # [drops, users, rx_chains, rx_antennas]
@@ -62,3 +64,12 @@ class HeldBeams:
     def behind(self, design: Design, csi: CSI) -> Design:
         """The design for the whole array, from the `design` for the `csi` of the whitened channel."""
         return lifted(design, self.system, self.tx_analog, self.rx_analog, csi)
+
+
+def _collate(samples: list[HeldBeams], **_: Any) -> HeldBeams:
+    tx_analog = torch.stack([beams.tx_analog for beams in samples])
+    rx_analog = torch.stack([beams.rx_analog for beams in samples])
+    return HeldBeams(tx_analog, rx_analog, samples[0].system)
+
+
+default_collate_fn_map[HeldBeams] = _collate

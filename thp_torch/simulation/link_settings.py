@@ -37,15 +37,24 @@ MOST_SWEEPS = 64
 MOST_UPLINK_DB = 100
 
 
-class _SoundingsAndChannel(NamedTuple):
+class Drops(NamedTuple):
+    """Some placements of the users."""
+
     soundings: CSI  # all that the base station knows: [drops, times, subcarriers], with their noise
     channel: Tensor  # the truth from the slot's first symbol to its last, [drops, times, subcarriers, users, rx, tx]
 
+    @property
+    def beams(self) -> None:
+        """None, so that code which passes on the beams serves every sounding."""
+        return None
 
-class Drops(_SoundingsAndChannel):
-    """Some placements of the users. It unpacks into the soundings and the channel."""
 
-    beams: HeldBeams | None = None  # that the soundings were taken through
+class DropsBehindBeams(NamedTuple):
+    """The same, with soundings of the whitened FHT, and the beams that they were taken through."""
+
+    soundings: CSI
+    channel: Tensor
+    beams: HeldBeams
 
 
 @dataclass(frozen=True)
@@ -112,7 +121,7 @@ class Link:
         snr_db: float | None = None,
         feedback: bool = True,
         beams: BeamMaker | None = None,
-    ) -> Drops:
+    ) -> Drops | DropsBehindBeams:
         """`count` drops of a Scenario, or of the model of that name, on this link's subcarriers.
 
         Args:
@@ -124,7 +133,7 @@ class Link:
             `soundings`, a CSI [drops, times, subcarriers] as `forecast` takes it; and `channel`, the truth at equally
             spaced times from the slot's first symbol to its last, [drops, times, subcarriers, users, rx, tx]. Two
             times are enough unless the users are fast. With sounding="beams", the soundings are of the whitened FHT,
-            and the result also has `beams`, which a `Slot` needs.
+            and the result has a third part, `beams`, which a `Slot` needs.
         """
         scenario = Scenario(model=channels) if isinstance(channels, str) else channels
         check_used(self._changes(), [self])
@@ -141,9 +150,7 @@ class Link:
         held = None if sweeps is None else HeldBeams.from_sweeps(sweeps, system, feedback, beams)
         measured = sound(chunk, link._sounding(), system, level_db, held)
         soundings = CSI(measured.channel, POWER, noise_std_at(level_db), measured.error_std, wideband=True)
-        drops = Drops(soundings, chunk.channel)
-        drops.beams = held
-        return drops
+        return Drops(soundings, chunk.channel) if held is None else DropsBehindBeams(soundings, chunk.channel, held)
 
     def airtime(self, system: System) -> float:
         """The share of the time that the soundings take, for an array with the RF chains of `system`."""

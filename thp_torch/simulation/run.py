@@ -127,10 +127,10 @@ def simulate(
 
     stages = []
     for own_source, own_link, snrs_db in _points(source, swept):
-        setups = [
-            setup_for(name, scheme, own_source, own_link, sizes.asked, options, network)
-            for name, scheme in schemes.items()
-        ]
+        setups = []
+        for name, scheme in schemes.items():
+            common = source.link if scheme._sets(swept.axis) else own_link  # such a scheme keeps its age too
+            setups.append(setup_for(name, scheme, own_source, common, sizes.asked, options, network))
         check_used([*link._changes(), swept.axis], [setup.link for setup in setups])
         own_source.check_memory({setup.sounding for setup in setups})
         stages.append(Stage(Simulation(own_source, runner, impairments), setups, snrs_db))

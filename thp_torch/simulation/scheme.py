@@ -77,6 +77,10 @@ class Scheme:
         left_out = [name for name in ("forecaster", "adapter", "receiver") if getattr(self, name) is ...]
         return replace(self, **{name: getattr(call, name) for name in left_out})
 
+    def _sets(self, name: str) -> bool:
+        """Whether its link has its own value for this attribute of the sounding."""
+        return name in SOUNDING_FIELDS and (isinstance(self.link, Link) or name in (self.link or {}))
+
     def _link_within(self, common: Link) -> Link:
         """The call's link, with this scheme's sounding."""
         changes = self.link._changes() if isinstance(self.link, Link) else dict(self.link or {})
@@ -143,13 +147,14 @@ class Setup:
 
     @property
     def array(self) -> System:
-        """The system with the RF chains that the method's designs need, which also take its soundings."""
+        """The system with the base station's RF chains that the method's designs need, which take its soundings too.
+
+        The users' pilots are the same for all methods. More ports at once would only weaken each of them.
+        """
         system = self.precoder.system
-        if self.traits.tx_chains > system.tx_chains:
-            system = replace(system, tx_chains=min(self.traits.tx_chains, system.tx_antennas), connection="full")
-        if self.traits.rx_chains > max(system.user_chains):
-            system = replace(system, rx_chains=[min(self.traits.rx_chains, own) for own in system.user_antennas])
-        return system
+        if self.traits.tx_chains <= system.tx_chains:
+            return system
+        return replace(system, tx_chains=min(self.traits.tx_chains, system.tx_antennas), connection="full")
 
     @property
     def served(self) -> System:

@@ -56,6 +56,7 @@ def orthonormal_bases(system: System, tx_analog: Tensor, rx_analog: Tensor) -> B
 
 def design_behind_beams(precoder: Precoder, csi: CSI, tx_analog: Tensor, rx_analog: Tensor) -> Design:
     """The design for the precoder's system with this T and F, from the `csi` of the whitened channel."""
+    check_beams(precoder.system, tx_analog, rx_analog)
     return lifted(design_on_whitened(precoder, csi), precoder.system, tx_analog, rx_analog, csi)
 
 
