@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from thp_torch.simulation.settings import can_run, choices_for, first_settings
 from thp_torch.simulation.tuning import CoordinateSearch, Settings
 
 SMOOTHING_DB = 0.5  # of the bits against the margin, which are rough as each user's MCS changes in steps
+FAR_MARGIN_DB = 1.0  # from the margin that a slot was sent at, beyond which its estimate is worth making again
 COUPLED = ("subband", "degree")  # both decide how closely a filter follows the channel, and both cost pilots
 
 
@@ -27,7 +29,16 @@ def best_settings(setup: Setup, expected_bits: Callable[[Settings], Tensor]) -> 
         return start | {"margin_db": score.margin_db}
     search = CoordinateSearch(score, choices, partial(can_run, setup), inner="pilots", coupled=COUPLED)
     best = search.best_from(start)
+    if best != start and score.was_sent_far_from_its_margin(best):
+        score.send_at_margin_of(best)
     return best | {"margin_db": score.best_margin_of(best)}
+
+
+class Margins(NamedTuple):
+    """Of one choice of the settings."""
+
+    sent_db: float
+    best_db: float
 
 
 class Score:
@@ -43,7 +54,7 @@ class Score:
         self.is_margin_free = "margin_db" not in setup.fixed and not traits.has_own_mcs
         self._expected_bits = expected_bits
         self._most_bits = -1.0
-        self._best_margins_db: dict[frozenset[tuple[str, float]], float] = {}
+        self._margins: dict[frozenset[tuple[str, float]], Margins] = {}
 
     def __call__(self, settings: Settings) -> float:
         bits = _smoothed(self._expected_bits(settings | {"margin_db": self.margin_db}))
@@ -53,7 +64,7 @@ class Score:
         else:
             place = (MARGINS_DB - self.margin_db).abs().argmin()
             margin_db = self.margin_db
-        self._best_margins_db[frozenset(settings.items())] = margin_db
+        self._margins[frozenset(settings.items())] = Margins(self.margin_db, margin_db)
         if bits[place] > self._most_bits:
             self._most_bits = float(bits[place])
             self.margin_db = margin_db
@@ -61,7 +72,17 @@ class Score:
 
     def best_margin_of(self, settings: Settings) -> float:
         """For settings that have been scored."""
-        return self._best_margins_db[frozenset(settings.items())]
+        return self._margins[frozenset(settings.items())].best_db
+
+    def was_sent_far_from_its_margin(self, settings: Settings) -> bool:
+        """That happens after a move from much worse settings, which needed a wide margin."""
+        margins = self._margins[frozenset(settings.items())]
+        return abs(margins.sent_db - margins.best_db) > FAR_MARGIN_DB
+
+    def send_at_margin_of(self, settings: Settings) -> None:
+        """Score these settings again, at the margin that was found best for them."""
+        self.margin_db = self.best_margin_of(settings)
+        self(settings)
 
 
 def _smoothed(bits: Tensor) -> Tensor:
