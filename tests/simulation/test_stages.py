@@ -101,6 +101,15 @@ def test_the_search_follows_a_ridge_that_no_single_move_climbs():
     assert all(pilots >= degree for degree, pilots, _, _ in tried)
 
 
+def test_a_scanned_setting_is_found_beyond_a_dip_and_with_its_own_pilots():
+    def score(settings):
+        chains, pilots = settings.values()
+        return [100, 95, 90, 110][chains] - 10 * abs(pilots - 2 * chains)
+
+    search = CoordinateSearch(score, {"chains": range(4), "pilots": range(8)}, bool, "pilots", scanned=("chains",))
+    assert search.best_from({"chains": 0, "pilots": 0}) == {"chains": 3, "pilots": 6}
+
+
 def test_a_scenarios_spacing_is_obeyed():
     from_scenario = simulated(["zf"], thp.Scenario(model="ray", spacing_hz=2e6))
     assert each_drop(from_scenario) == each_drop(simulated(["zf"], link=LINK | {"spacing_hz": 2e6}))

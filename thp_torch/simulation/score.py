@@ -14,6 +14,7 @@ from thp_torch.simulation.tuning import CoordinateSearch, Settings
 SMOOTHING_DB = 0.5  # of the bits against the margin, which are rough as each user's MCS changes in steps
 FAR_MARGIN_DB = 1.0  # from the margin that a slot was sent at, beyond which its estimate is worth making again
 COUPLED = ("subband", "degree")  # both decide how closely a filter follows the channel, and both cost pilots
+SCANNED = ("chains",)  # one more costs pilots and may gain nothing, where all of a user's antennas gain much
 
 
 def best_settings(setup: Setup, expected_bits: Callable[[Settings], Tensor]) -> Settings:
@@ -27,7 +28,7 @@ def best_settings(setup: Setup, expected_bits: Callable[[Settings], Tensor]) -> 
     is_all_fixed = not score.is_margin_free and all(len(values) == 1 for values in choices.values())
     if is_all_fixed:
         return start | {"margin_db": score.margin_db}
-    search = CoordinateSearch(score, choices, partial(can_run, setup), inner="pilots", coupled=COUPLED)
+    search = CoordinateSearch(score, choices, partial(can_run, setup), inner="pilots", coupled=COUPLED, scanned=SCANNED)
     best = search.best_from(start)
     if best != start and score.was_sent_far_from_its_margin(best):
         score.send_at_margin_of(best)

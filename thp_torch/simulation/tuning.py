@@ -8,15 +8,17 @@ Settings = dict[str, Any]
 Choices = Mapping[str, Sequence[Any]]  # each setting's values, in an order in which neighbours are alike
 Move = dict[str, int]  # the number of places by which some settings move among their values
 
-# A setting that loses this much of the best score is not rescued by another value of the inner setting.
+# A setting that is neither coupled nor scanned, and that loses this much of the best score, is not rescued by
+# another value of the inner setting.
 HOPELESS_SHARE = 0.9
 
 
 class CoordinateSearch:
     """Moves one setting at a time to a neighbouring value, until no move raises the score.
 
-    Two refinements keep it from stopping early where settings interact. After each move the `inner` setting is
-    searched anew, and the `coupled` settings also move together.
+    Three refinements keep it from stopping early where settings interact. After each move the `inner` setting is
+    searched anew. The `coupled` settings also move together. A `scanned` setting jumps to all of its values, since
+    the score need not rise steadily along it.
 
     Args:
         score: to be maximised. It is called at most once for each combination of values.
@@ -30,12 +32,14 @@ class CoordinateSearch:
         is_allowed: Callable[[Settings], bool],
         inner: str,
         coupled: Sequence[str] = (),
+        scanned: Sequence[str] = (),
     ) -> None:
         self._score = score
         self._choices = choices
         self._is_allowed = is_allowed
         self._inner = inner
         self._coupled = coupled
+        self._scanned = scanned
         self._scores: dict[tuple[Any, ...], float] = {}
 
     def best_from(self, start: Settings) -> Settings:
@@ -50,10 +54,12 @@ class CoordinateSearch:
                 return best
 
     def _moves(self) -> Iterator[Move]:
-        for name in self._choices:
+        for name, values in self._choices.items():
             if name != self._inner:
-                yield {name: 1}
-                yield {name: -1}
+                farthest = len(values) - 1 if name in self._scanned else 1
+                for step in range(farthest, 0, -1):
+                    yield {name: step}
+                    yield {name: -step}
         if self._coupled:
             for steps in itertools.product((1, -1), repeat=len(self._coupled)):
                 yield dict(zip(self._coupled, steps, strict=True))
@@ -74,8 +80,8 @@ class CoordinateSearch:
         allowed = nearest_allowed(moved, self._inner, self._choices[self._inner], self._is_allowed)
         if allowed is None:
             return None
-        is_coupled = any(name in self._coupled for name in move)
-        if not is_coupled and self._scored(allowed) < HOPELESS_SHARE * self._scored(best):
+        interacts = any(name in self._coupled or name in self._scanned for name in move)
+        if not interacts and self._scored(allowed) < HOPELESS_SHARE * self._scored(best):
             return None
         return self._with_best_inner(allowed)
 
