@@ -1,8 +1,12 @@
-# Against the users' speed: thp-torch simulate --config speed
+# Against the users' speed, with soundings that are paid for: thp-torch simulate --config speed
 version: 1
-methods: [linear-accelerated, accelerated, unfolded-link, sionna-rzf, linear-digital]
-channels: {model: umi}
+schemes:
+  linear, held beams: {method: linear-accelerated}
+  THP, held beams: {method: accelerated}
+  rzf, sweeps: {method: rzf, link: {sounding: sweep}}
+channels: umi
+link: {sounding: beams, soundings: 32, interval_ms: 0.25, age_ms: 0.25}
 snr_db: 20
-speed_kmh: [0, 6, 15, 30]
+speed_kmh: [0, 15, 30]
 drops: 96
-tuning_drops: 32
+tuning_drops: 16

@@ -209,11 +209,19 @@ def test_without_sionna_it_says_how_to_install_it(monkeypatch):
             call()
 
 
-@pytest.mark.parametrize("name", ["snr", "speed", "hotspot"])
-def test_the_shipped_configs_run(name, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "points"),
+    [
+        ("soundings", ["--snr-db", "20"]),
+        ("snr", ["--snr-db", "20"]),
+        ("speed", ["--speed-kmh", "3"]),
+        ("hotspot", ["--snr-db", "20"]),
+        ("interval", ["--sweep", "interval-ms", "0.25"]),
+    ],
+)
+def test_the_shipped_configs_run(name, points, tmp_path):
     config = SimulationConfig.read(name)
-    assert config.drops >= 96
-    points = ["--speed-kmh", "3"] if config.speed_kmh else ["--snr-db", "20"]
+    assert config.drops >= (48 if name == "interval" else 96)
     fixed = [f"{key}={value}" for key, value in (FIXED | {"pilots": 32, "subband": 48, "loading": 1}).items()]
     main(["simulate", "--config", name, "--drops=1", "--tuning-drops=1", *points, "--set", *fixed, f"--out={tmp_path}"])
     with (tmp_path / "simulation.csv").open() as file:

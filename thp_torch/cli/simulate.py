@@ -7,7 +7,7 @@ examples:
   thp-torch simulate --methods mine:rzf unfolded-link --link link.yaml --users 2 --impairments
   thp-torch simulate --channels histories.npy --axes sample,time,subcarrier,user,rx,tx --normalize
   thp-torch simulate --methods unfolded-link --sounding beams --sweep interval-ms 0.5 1 2
-  thp-torch simulate --config snr --out results
+  thp-torch simulate --config soundings --out results
   torchrun --nproc-per-node 2 -m thp_torch simulate --config speed
 """
 
@@ -29,7 +29,7 @@ DRAWN_ONLY = ("tx_antennas", "rx_antennas")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--config", metavar="CONFIG", help="a YAML file, or a shipped one: snr, speed, hotspot. Flags overrule it."
+        "--config", metavar="CONFIG", help="a YAML file, or a shipped one: soundings, snr, speed, hotspot, interval. Flags overrule it."
     )
     parser.add_argument("--methods", nargs="+", metavar="METHOD", help=f"{shared.METHOD_HELP}; or sionna-rzf")
     parser.add_argument(
