@@ -29,7 +29,9 @@ DRAWN_ONLY = ("tx_antennas", "rx_antennas")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--config", metavar="CONFIG", help="a YAML file, or a shipped one: soundings, snr, speed, hotspot, interval. Flags overrule it."
+        "--config",
+        metavar="CONFIG",
+        help="a YAML file, or a shipped one: soundings, snr, speed, hotspot, interval. Flags overrule it.",
     )
     parser.add_argument("--methods", nargs="+", metavar="METHOD", help=f"{shared.METHOD_HELP}; or sionna-rzf")
     parser.add_argument(

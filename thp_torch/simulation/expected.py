@@ -19,7 +19,6 @@ from thp_torch.simulation.chunks import Chunk
 from thp_torch.simulation.own_parts import calling
 from thp_torch.simulation.scheme import Setup
 from thp_torch.simulation.settings import slot_for
-from thp_torch.simulation.slot import Slot
 from thp_torch.simulation.tuning import Settings
 
 TARGET_BLER = 0.1  # the block error rate at `needed_information`
@@ -41,9 +40,13 @@ def expected_bits(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings)
     """
     decision = decide(setup, chunk, snr_db, settings)
     qam = decision.mcs.at(settings["margin_db"], with_the_mix=False).qam
-    slot = slot_for(setup, settings)
     design = decision.design_for_array().with_qam(qam)
-    soft_bits = _soft_bits(slot, design, chunk, decision.csi.noise_std)
+    slot = slot_for(setup, settings)
+    carries = slot._carries(design)
+    bits = _random_bits(design, carries, seeded(chunk.seed))
+    with calling(setup.receiver, chunk.seed):
+        llrs = slot.send(design, chunk.channel, bits, decision.csi.noise_std, seeded(chunk.seed, NOISE_STREAM))
+    soft_bits = _soft_bits(design, carries, bits, llrs)
     sinr = torch.zeros_like(soft_bits.information)
     for size in qam.unique().tolist():
         sinr = sinr_for_information(size, soft_bits.information).where(qam == size, sinr)
@@ -62,17 +65,17 @@ def success_probability(sinr: Tensor, mcs: SentMCS) -> Tensor:
     return torch.sigmoid(surplus / WATERFALL + log_odds_at_threshold)
 
 
-def _soft_bits(slot: Slot, design: Design, chunk: Chunk, noise_std: Tensor) -> SoftBits:
-    """Send random bits. The information in an LLR L of a bit b is 1 − log₂(1 + exp((1 − 2b) L))."""
-    carries = slot._carries(design)
+def _random_bits(design: Design, carries: Tensor, generator: torch.Generator) -> Tensor:
+    """As `Slot.send` takes them. `carries` [drops, D, N] says which data symbols are sent."""
     drops, streams, symbols = carries.shape
-    bits_in_symbol = bits_per_symbol(design)[:, 0, :, None]
-    places = torch.arange(symbols * int(bits_in_symbol.max()))
-    bits = torch.randint(2, (drops, 1, streams, len(places)), generator=seeded(chunk.seed))
-    with calling(slot.receiver, chunk.seed):
-        llrs = slot.send(design, chunk.channel, bits, noise_std, seeded(chunk.seed, NOISE_STREAM))
+    return torch.randint(2, (drops, 1, streams, symbols * int(bits_per_symbol(design).max())), generator=generator)
+
+
+def _soft_bits(design: Design, carries: Tensor, bits: Tensor, llrs: Tensor) -> SoftBits:
+    """The information in an LLR L of a bit b is 1 − log₂(1 + exp((1 − 2b) L))."""
+    symbols = carries.shape[-1]
     uncertainty = softplus(llrs * (1 - 2 * bits))[:, 0] / math.log(2)
-    symbol_of_bit = places // bits_in_symbol
+    symbol_of_bit = torch.arange(bits.shape[-1]) // bits_per_symbol(design)[:, 0, :, None]
     is_sent = carries.gather(-1, symbol_of_bit.clamp(max=symbols - 1)) & (symbol_of_bit < symbols)
 
     def sum_for_each_user(values: Tensor) -> Tensor:

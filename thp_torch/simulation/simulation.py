@@ -68,18 +68,17 @@ class Simulation:
 
     def _mean_expected_bits(self, setup: Setup, snr_db: float, settings: Settings) -> Tensor:
         """[margins]: of all users together, over the tuning drops."""
-        by_chunk = self._over_tuning_chunks(lambda chunk: expected_bits(setup, chunk, snr_db, settings))
-        return torch.cat(by_chunk).sum(1).mean(0)
+        on_part = partial(self._expected_bits, setup, snr_db, settings)
+        return torch.cat(self.runner.over_chunks(self.source.parts(for_tuning=True), on_part)).sum(1).mean(0)
 
-    def _over_tuning_chunks(self, work: Callable[[Chunk], Any]) -> list[Any]:
+    def _expected_bits(self, setup: Setup, snr_db: float, settings: Settings, part: range) -> Tensor:
+        return expected_bits(setup, self._tuning_chunk(part), snr_db, settings)
+
+    def _tuning_chunk(self, part: range) -> Chunk:
         """Each rank keeps its chunks, since the search comes back to them many times."""
-
-        def on_part(part: range) -> Any:
-            if part not in self._tuning_chunks:
-                self._tuning_chunks[part] = self.source.chunk(part, for_tuning=True)
-            return work(self._tuning_chunks[part])
-
-        return self.runner.over_chunks(self.source.parts(for_tuning=True), on_part)
+        if part not in self._tuning_chunks:
+            self._tuning_chunks[part] = self.source.chunk(part, for_tuning=True)
+        return self._tuning_chunks[part]
 
     def _count_all(self, settings: Mapping[Case, Settings], part: range) -> list[Counts]:
         """Every case on one chunk, which is drawn only if some result is not saved."""
@@ -117,10 +116,11 @@ class Simulation:
             return key
         choices = design_choices(setup)
         variants = [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
-        digests = self._over_tuning_chunks(
-            lambda chunk: [decision_digest(setup, chunk, snr_db, variant) for variant in variants]
-        )
-        return key | {"decisions": digests}
+
+        def digests(part: range) -> list[str]:
+            return [decision_digest(setup, self._tuning_chunk(part), snr_db, variant) for variant in variants]
+
+        return key | {"decisions": self.runner.over_chunks(self.source.parts(for_tuning=True), digests)}
 
     def _counting_key(
         self, setup: Setup, snr_db: float, settings: Settings, part: range, chunk: Callable[[], Chunk]

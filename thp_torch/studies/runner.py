@@ -106,7 +106,7 @@ class Runner:
 
     def over_chunks(self, parts: Sequence[Part], work: Callable[[Part], Value]) -> list[Value]:
         """`work(part)` for each part, in their order. Each rank computes its share, and all get every result."""
-        mine = [work(part) for part in self.ranks.share(parts)]
+        mine = list(map(work, self.ranks.share(parts)))
         by_rank = self.ranks.gather(mine)
         count = self.ranks.count
         return [by_rank[index % count][index // count] for index in range(len(parts))]
