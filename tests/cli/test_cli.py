@@ -114,13 +114,13 @@ def test_both_commands_take_subcarriers(cli):
     cli("design", "wide.npy", *axes, "--method", "bcd", "--iterations", 3, "--rx-subband", 3, "--out", "bcd.npz")
     assert thp.Design.load("bcd.npz").rx_subband == 3
     benchmark = ["benchmark", "--channels", "wide.npy", *axes, "--snr-db", 0]
-    cli(*benchmark, "--iterations", 3, "--rx-subband", 3)
+    cli(*benchmark, "--methods", "bcd", "--iterations", 3, "--rx-subband", 3)
     found = rows("results/benchmark.csv")
-    assert [row["method"] for row in found] == ["bcd", "accelerated", "unfolded", "unfolded, untrained"]
+    assert [row["method"] for row in found] == ["accelerated", "bcd", "unfolded", "unfolded, untrained"]
     csi = thp.CSI.from_snr(channels(SMALL, (2, 3)), 0, wideband=True)
     exact = thp.precoder("bcd", SMALL, iterations=3, rx_subband=3)(csi)
-    assert float(found[0]["mse"]) == pytest.approx(thp.mse(exact, csi).sum(-1).mean().item())
-    cli(*benchmark, "--iterations", 10**7)  # too many to add it unasked
+    assert float(found[1]["mse"]) == pytest.approx(thp.mse(exact, csi).sum(-1).mean().item())
+    cli(*benchmark)
     assert [row["method"] for row in rows("results/benchmark.csv")] == [
         "accelerated",
         "unfolded",

@@ -1,6 +1,6 @@
 """Compare methods in MSE, error rates, rate and time, against SNR, the CSI's error or age, or a size.
 
-Exact BCD, where it is affordable, and a network are always among them. Each network comes with
+Exact BCD, on narrowband channels, and a network are always among them. Each network comes with
 its untrained copy, and with BCD cut off at the network's own run time.
 
 examples:
@@ -33,9 +33,6 @@ SCENARIO_OPTIONS = (
     "carrier_hz",
 )
 DRAWN_OPTIONS = (*SCENARIO_OPTIONS, "tx_antennas", "rx_antennas", "doppler_hz")
-# Iterations times channel entries, over all points. BCD has no kernel for wideband channels,
-# and this much takes it a minute or two.
-MOST_WIDEBAND_BCD_WORK = 300 * 2**20
 PLAIN_OPTIONS = (
     "error_std",
     "receivers",
@@ -171,7 +168,7 @@ def _levels(options: argparse.Namespace) -> dict[str, Any]:
 def _references(
     options: argparse.Namespace, channels: Any, sizes: dict[str, Any], sweep: dict[str, list[float]] | None
 ) -> list[str]:
-    """Exact BCD, or `accelerated` where BCD cannot run. On wideband channels both, if BCD is affordable."""
+    """Exact BCD; or `accelerated` where BCD cannot run, and on wideband channels, where it is slow."""
     from thp_torch.channels.ageing import check_ageing
     from thp_torch.solvers.bcd import has_exact_form
     from thp_torch.studies.sources import Source
@@ -182,13 +179,8 @@ def _references(
     oldest = swept.ageing_at(max(swept.values), ageing)
     source = Source.of(channels, sizes, options.samples, options.seed, oldest)
     places = [source.at(oldest, swept.sizes_at(value)) for value in swept.values]
-    if not all(has_exact_form(each.system) for each in places):
-        return ["accelerated"]
-    if len(places[0].shape) == 4:
-        return ["bcd"]
-    work = options.iterations * sum(math.prod(each.shape) for each in places)
-    can_share = (options.subband or 1) == 1  # BCD has a precoder for each subcarrier
-    return ["bcd", "accelerated"] if can_share and work <= MOST_WIDEBAND_BCD_WORK else ["accelerated"]
+    is_narrowband = len(places[0].shape) == 4
+    return ["bcd"] if is_narrowband and all(has_exact_form(each.system) for each in places) else ["accelerated"]
 
 
 def _with_a_network(names: list[str], options: argparse.Namespace) -> dict[str, Any]:
