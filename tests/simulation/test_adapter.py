@@ -43,10 +43,8 @@ def test_a_blocked_user_gets_a_finite_margin():
 def test_the_shipped_adapter_beats_the_best_single_margin():
     arguments = {"snr_db": 20, "drops": 32, "link": {"speed_kmh": (0, 10)}, "verbose": False, "tuning_drops": 16}
     settings = {"streams": 2, "pilots": 24, "degree": 0}
-    single, adapted = (
-        thp.simulate(["unfolded-link"], "umi", adapter=adapter, settings=settings, **arguments)["unfolded-link"][20]
-        for adapter in (None, "link-adapter")
-    )
+    schemes = {"single": "unfolded-link", "adapted": thp.Scheme("unfolded-link", adapter="link-adapter")}
+    single, adapted = (points[20] for points in thp.simulate(schemes, "umi", settings=settings, **arguments).values())
     assert adapted.delivered.value > 1.02 * single.delivered.value
 
 
