@@ -10,3 +10,4 @@ snr_db: 20
 speed_kmh: [0, 15, 30]
 drops: 96
 tuning_drops: 16
+settings: {streams: 2}  # the designs switch weak streams off themselves, and few drops tune this unreliably
