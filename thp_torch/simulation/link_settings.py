@@ -121,7 +121,7 @@ class Link:
         snr_db: float | None = None,
         feedback: bool = True,
         beams: BeamMaker | None = None,
-    ) -> Drops | DropsBehindBeams:
+    ) -> Any:  # Drops or DropsBehindBeams; a type checker would refuse to unpack their union
         """`count` drops of a Scenario, or of the model of that name, on this link's subcarriers.
 
         Args:
