@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 from thp_torch.channels.ageing import Ageing
 from thp_torch.channels.scenarios import Scenario
@@ -17,6 +17,28 @@ from thp_torch.solvers.options import NAMES, those_set
 from thp_torch.solvers.saving.architecture import Architecture
 from thp_torch.support.checks import check_count
 from thp_torch.support.importing import imported, is_reference, located
+
+
+class RunConfig(Protocol):
+    """What the Trainer and the run's folder need of a config, whatever it trains."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    trains: ClassVar[str]
+
+    @property
+    def steps(self) -> int: ...
+    @property
+    def validate_every(self) -> int: ...
+    @property
+    def seed(self) -> int: ...
+    @property
+    def devices(self) -> int: ...
+    @property
+    def nodes(self) -> int: ...
+    @property
+    def accelerator(self) -> str: ...
+    @property
+    def precision(self) -> int | str: ...
 
 
 @dataclass(frozen=True)
@@ -47,6 +69,8 @@ class ChannelFile:
 @dataclass(frozen=True)
 class TrainConfig:
     """One training run. docs/training.md explains each key."""
+
+    trains: ClassVar[str] = "precoder"
 
     network: Architecture | str = field(default_factory=Architecture)
     init: str | None = None

@@ -126,8 +126,8 @@ class ChannelData(lightning.LightningDataModule):
         usual = subcarriers if subcarriers <= MOST_WHOLE_SUBCARRIERS else DRAWN_SUBCARRIERS
         return min(subcarriers, self.subcarriers_per_step or usual)
 
-    def train_dataloader(self) -> "_Epoch":
-        return _Epoch(self)
+    def train_dataloader(self) -> "Epoch":
+        return Epoch(self)
 
     def val_dataloader(self) -> DataLoader[Any]:
         generator = seeded(VALIDATION)
@@ -138,12 +138,11 @@ class ChannelData(lightning.LightningDataModule):
                 sets.append((scenario, self._sample(scenario, count, generator)))
         else:
             sets = [(self.scenarios[0], chunk) for chunk in self.validation_channels.split(VALIDATION_CHUNK)]
-        batches: Any = [
+        batches = [
             self._with_levels(scenario, self._picked(channel, torch.arange(len(channel)), generator), generator)
             for scenario, channel in sets
         ]
-        # Every rank validates on all of them: a sampler of our own keeps Lightning from sharding.
-        return DataLoader(batches, batch_size=None, sampler=DistributedSampler(batches, 1, 0, shuffle=False))
+        return on_every_rank(batches)
 
     def _sample(self, scenario: Scenario, count: int, generator: torch.Generator) -> Tensor:
         if self.ageing is None:
@@ -176,8 +175,8 @@ class ChannelData(lightning.LightningDataModule):
     def _with_levels(self, scenario: Scenario, channel: Tensor, generator: torch.Generator) -> Batch:
         wideband = self._is_wideband(channel)
         shape = (len(channel), 1) if wideband else (len(channel),)
-        snr_db = _uniform(self.snr_db, shape, generator)
-        error_std = _uniform(self.error_std, shape, generator)
+        snr_db = uniform(self.snr_db, shape, generator)
+        error_std = uniform(self.error_std, shape, generator)
         if scenario.exact_csi:
             error_std = error_std * (torch.rand(shape, generator=generator) >= scenario.exact_csi)
         hints = {"blocked_users_reported": self.blocked_users_reported}
@@ -212,7 +211,12 @@ class ChannelData(lightning.LightningDataModule):
         return channels[shuffled[held:]], channels[shuffled[:held]]
 
 
-def _uniform(ends: tuple[float, float], shape: Sequence[int], generator: torch.Generator) -> Tensor:
+def on_every_rank(batches: Any) -> DataLoader[Any]:
+    """Every rank validates on all these batches: a sampler of our own keeps Lightning from sharding."""
+    return DataLoader(batches, batch_size=None, sampler=DistributedSampler(batches, 1, 0, shuffle=False))
+
+
+def uniform(ends: tuple[float, float], shape: Sequence[int], generator: torch.Generator) -> Tensor:
     low, high = ends
     return low + (high - low) * torch.rand(shape, generator=generator)
 
@@ -222,16 +226,16 @@ def batches_done(trainer: lightning.Trainer) -> int:
     return trainer.fit_loop.epoch_loop.batch_progress.total.processed  # type: ignore[attr-defined]
 
 
-class _Epoch:
+class Epoch:
     """Lightning saves no generator, so batches follow from its count of them, which it does save."""
 
-    def __init__(self, data: ChannelData) -> None:
-        self.data = data
+    def __init__(self, data: Any) -> None:
+        self.data = data  # a data module with `steps_per_epoch` and `batch(rank, step)`
 
     def __len__(self) -> int:
         return self.data.steps_per_epoch
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Any]:
         trainer = self.data.trainer
         rank = trainer.global_rank if trainer else 0
         repeats_batches = getattr(trainer, "overfit_batches", 0)

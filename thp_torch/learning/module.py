@@ -6,11 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.tuner.lr_finder import _LRCallback
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
-from torch.nn.utils import clip_grad_norm_
 
 from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI
@@ -18,20 +16,14 @@ from thp_torch.files.access import PathLike
 from thp_torch.learning.clipping import MOST_OVER_MEDIAN, Outcome, clipped_loss
 from thp_torch.learning.data import Batch, batches_done
 from thp_torch.learning.losses import EVERY_LAYER, NOT_NAMED, OwnLoss, checked_loss, loss_for, mean_loss
+from thp_torch.learning.optimisation import Training
 from thp_torch.learning.snapshots import restored, snapshot
-from thp_torch.learning.state import TrainingState
-from thp_torch.learning.validation import EXACT, MEASURE, Summary, curve_name, reference_for, score_names, summed_scores
+from thp_torch.learning.validation import EXACT, MEASURE, reference_for, score_names, summed_scores
 from thp_torch.link.receivers import Receivers, check_receivers
 from thp_torch.solvers.custom import on_system
 from thp_torch.solvers.saving.checkpoints import write_checkpoint
 from thp_torch.support.checks import check_number
 from thp_torch.support.modules import evaluating, has_lazy_weights
-from thp_torch.support.tensors import check_device
-from thp_torch.support.threads import threads_for
-
-GRADIENT_NORM = 0.05  # keeps one scenario of a mixture from outweighing the others
-WARM_UP = 0.1  # of the steps
-ADAM_BETAS = (0.9, 0.99)
 
 
 def training_loss(
@@ -58,15 +50,7 @@ def initialise_lazy_weights(network: nn.Module, batch: Callable[[], Batch]) -> N
             network(first.csi.clone())
 
 
-def check_precision(precision: object) -> None:
-    """Refuse every precision but single and double."""
-    if str(precision) not in ("32", "64", "32-true", "64-true"):
-        raise ValueError(
-            f"precision is {precision}, but half precision cannot hold these complex solves. Use 32-true or 64-true."
-        )
-
-
-class PrecoderTraining(TrainingState):
+class PrecoderTraining(Training):
     r"""A Lightning module that trains `network`, which is any module from CSI to Design.
 
     Its batches come from `ChannelData`, or are a CSI. For a network of L layers, whose iterates have the sum MSE J, it
@@ -113,9 +97,6 @@ class PrecoderTraining(TrainingState):
         self.layer_weight = check_number("layer_weight", layer_weight, 0)
         self.clip = check_number("clip", clip, 0, strict=True)
         self.receivers = check_receivers(receivers)
-        self._earlier_best: Tensor | None = None  # of an earlier fit, still to be judged on this one's data
-        self._unvalidated_steps = 0
-        self._batch_entries = 0
 
     def save(self, path: PathLike, config: str = "") -> None:
         """Write the best validated weights, or the present ones if none were validated."""
@@ -129,59 +110,11 @@ class PrecoderTraining(TrainingState):
         with restored(self.network, self.best_weights):
             write_checkpoint(self.network, path, config, criterion["loss"], self._system)
 
-    def setup(self, stage: str) -> None:
-        check_precision(self.trainer.precision)
-        check_device(self.trainer.strategy.root_device, 'Give the Trainer accelerator="cpu".')
-        # this stage may validate on other data
-        self._scores = []
-        self._references = {}
+    def _progress_words(self) -> str:
+        return self.summary.best_so_far(self.loss)
 
-    def on_fit_start(self) -> None:
-        if not self.network.training:  # a loaded checkpoint; Lightning leaves the mode as it finds it
-            self.network.train()
-        if (self.trainer.ckpt_path is None or self._loaded_criterion) and self.best_loss.isfinite():
-            self._earlier_best = self.best_weights.clone()
-            self.best_loss = torch.tensor(math.inf)
-            self.summary = Summary()
-        self._loaded_criterion = None
-
-    def on_train_start(self) -> None:
-        """A finished run has saved a learning rate of zero. When it is extended, the longer schedule sets it."""
-        for config in self.trainer.lr_scheduler_configs:
-            schedule = config.scheduler
-            if isinstance(schedule, torch.optim.lr_scheduler.LambdaLR):
-                for group, factor in zip(schedule.optimizer.param_groups, schedule.lr_lambdas, strict=True):
-                    group["lr"] = group["initial_lr"] * factor(schedule.last_epoch)
-
-    def configure_optimizers(self) -> Any:
-        if not any(weights.requires_grad for weights in self.network.parameters()):
-            raise ValueError("All of the network's weights are frozen. Call network.requires_grad_(True).")
-        optimizer = torch.optim.Adam(self.network.parameters(), self.learning_rate, betas=ADAM_BETAS)
-        total = self.trainer.estimated_stepping_batches
-
-        def rate(step: int) -> float:
-            if not 0 < total < math.inf:
-                return 1.0
-            warm_up = (step + 1) / (WARM_UP * total)
-            cosine_decay = (1 + math.cos(math.pi * min(step / total, 1))) / 2
-            return min(warm_up, cosine_decay)
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-    def optimizer_step(self, *arguments: Any, **named: Any) -> None:
-        """Lightning runs the forward and the backward pass in here. Spare threads slow both down on a busy machine."""
-        with threads_for(self._batch_entries):
-            super().optimizer_step(*arguments, **named)
-
-    def backward(self, loss: Tensor, *arguments: Any, **named: Any) -> None:
-        """Only as far as the weights. The clipping may have asked for a gradient in the channel, and has had it."""
-        candidates = list(self.parameters())
-        for optimizer in self.trainer.optimizers:
-            for group in optimizer.param_groups:
-                candidates += group["params"]
-        wanted = [weights for weights in dict.fromkeys(candidates) if weights.requires_grad]
-        super().backward(loss, *arguments, **{"inputs": wanted} | named)
+    def _closing_words(self) -> str:
+        return self.summary.words(self.loss, self.receivers)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._batch_entries = self._unpack(batch).csi.channel.numel()
@@ -202,23 +135,12 @@ class PrecoderTraining(TrainingState):
         except FloatingPointError:
             loss = torch.tensor(math.nan)
         if not loss.isfinite():
-            # A NaN gradient reaches every rank, so that all of them skip this step together.
-            return torch.stack([weights.sum().real.float() for weights in self.network.parameters()]).sum() * math.nan
-        self.log("train/loss", loss, batch_size=csi.batch_shape.numel())
-        # Every curve counts the steps done. Lightning's own count is one less, and gains one with each resume.
-        self.log("step", self.global_step + 1.0, batch_size=1)
-        self.log("train/learning_rate", self.trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
+            return self._skipped_loss()
+        self._log_step(loss, csi.batch_shape.numel())
         if any(isinstance(callback, _LRCallback) for callback in self.trainer.callbacks):  # type: ignore[attr-defined]
             # `lr_find` stops when the loss is four times its best, which needs a positive one. The gradient stays.
             return loss - loss.detach() + loss.detach().exp() if isinstance(self.loss, str) else loss
         return loss
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        self._unvalidated_steps += 1
-        if not clip_grad_norm_(self.network.parameters(), GRADIENT_NORM).isfinite():
-            optimizer.zero_grad(set_to_none=True)
-            self.skipped_steps = self.skipped_steps + 1
-            warnings.warn(f"Skipped step {self.global_step}: its loss or gradient is not finite.", stacklevel=1)
 
     def validation_step(self, batch: Batch | CSI, batch_idx: int, dataloader_idx: int = 0) -> None:
         batch = self._unpack(batch)
@@ -237,10 +159,7 @@ class PrecoderTraining(TrainingState):
         self._scores = []
         if self.trainer.sanity_checking and self.trainer.num_sanity_val_steps != math.inf:
             return  # only a part of the validation set, which cannot be compared with the whole
-        self.log("validation/loss", scores[curve_name(self.loss)], prog_bar=True, sync_dist=True)
-        self.log("validation/measure", scores[MEASURE], sync_dist=True)
-        self.log("step", float(self.global_step), sync_dist=True)
-        self.log("train/skipped_steps", float(self.skipped_steps), sync_dist=True)
+        self._log_validation(scores)
         curves = {"network": scores}
         is_fitting = self.trainer.state.fn == "fit"  # validate() may be on other data
         if is_fitting:
@@ -254,15 +173,7 @@ class PrecoderTraining(TrainingState):
                 exact_first = sorted(names, key=lambda name: EXACT not in name)
                 self.summary.reference = reference[MEASURE]
                 self.summary.reference_name = " or, where that does not suit, ".join(exact_first)
-        self._plot(curves)
-
-    def _plot(self, curves: dict[str, dict[str, float]]) -> None:
-        """In TensorBoard, each score of the network beside that of the reference."""
-        if isinstance(self.logger, TensorBoardLogger):
-            for score in curves["network"]:
-                points = {name: curve[score] for name, curve in curves.items()}
-                title = MEASURE if score == MEASURE else f"{score}_loss"
-                self.logger.experiment.add_scalars(title, points, self.global_step)
+        self._plot(curves, scores)
 
     def on_train_end(self) -> None:
         """Let the present weights compete too if they were not validated, and the best weights of an earlier fit."""
@@ -279,19 +190,6 @@ class PrecoderTraining(TrainingState):
         if self.summary.best is None:  # the best weights are from before an upgrade, which kept only their loss
             with restored(self.network, self.best_weights):
                 self.summary.best = self._validate()[MEASURE]
-
-    def _compete(self, scores: dict[str, float], weights: Tensor) -> None:
-        """Keep `weights` if their validation loss is the best so far."""
-        self._unvalidated_steps = 0
-        loss = scores[curve_name(self.loss)]
-        if self.global_step == 0:
-            self.summary.start = scores[MEASURE]
-        if loss < self.best_loss:
-            with torch.inference_mode(False):
-                self.best_weights = weights
-                self.best_loss = torch.tensor(loss)
-            self.summary.best = scores[MEASURE]
-            self.summary.best_step = self.global_step
 
     @torch.no_grad()
     def _validate(self) -> dict[str, float]:

@@ -18,6 +18,7 @@ from thp_torch.files.access import shipped
 from thp_torch.learning.clipping import outcome_of
 from thp_torch.learning.data import Batch, ChannelData
 from thp_torch.learning.module import PrecoderTraining, training_loss
+from thp_torch.learning.optimisation import Training
 from thp_torch.solvers.custom import on_system
 from thp_torch.solvers.saving.digests import digest, library_digest, weights_digest
 from thp_torch.solvers.saving.probe import runs_own_code
@@ -34,7 +35,7 @@ Probe = dict[str, Tensor]
 
 
 class Provenance:
-    """The data and the code of a run. Its settings are in its config.
+    """The data and the code of a run. Its settings are in its config. A subclass says how its code is tried.
 
     Args:
         files: the digest of each file's content, by what it is for, such as "the channels in H.mat".
@@ -43,13 +44,12 @@ class Provenance:
     """
 
     def __init__(
-        self, module: PrecoderTraining, data: ChannelData, files: Mapping[str, str], is_given: bool, is_double: bool
+        self, module: Training, files: Mapping[str, str], has_own_code: bool, is_given: bool, is_double: bool
     ) -> None:
         self.module = module
-        self.data = data
         self.files = dict(files)
         self.is_double = is_double
-        self.has_own_code = runs_own_code(module.network) or callable(module.loss)
+        self.has_own_code = has_own_code
         self.first_weights = weights_digest(module.network) if is_given else None
         shipped_files = (path.read_bytes() for path in sorted(shipped("checkpoints").glob("*.safetensors")))
         self.versions = {
@@ -72,14 +72,18 @@ class Provenance:
             if weights is not None and isinstance(part, nn.Module):
                 own_weights = {key.removeprefix(name): x for key, x in weights.items() if key.startswith(name)}
                 load_weights(part, own_weights, source)
-        batches = [self.data.trial_batch(scenario, PROBE_SAMPLES) for scenario in self.data.scenarios]
-        batches = [batch.to(torch.complex128) if self.is_double else batch for batch in batches]
+        batches = [batch.to(torch.complex128) if self.is_double else batch for batch in self._trial_batches()]
         first = self._tried(network.train(), loss, batches)
         second = self._tried(network.train(), loss, batches)
         return None if _differing(first, second, {}) else first
 
-    def _tried(self, network: nn.Module, loss: Any, batches: list[Batch]) -> Probe:
-        module = self.module
+    def _trial_batches(self) -> list[Any]:
+        raise NotImplementedError
+
+    def _loss_on(self, network: nn.Module, loss: Any, batch: Any) -> Tensor:
+        raise NotImplementedError
+
+    def _tried(self, network: nn.Module, loss: Any, batches: list[Any]) -> Probe:
         named = sorted(((plain_name(name), x) for name, x in network.named_parameters()), key=lambda pair: pair[0])
         weights = [x for _, x in named if x.requires_grad]
         buffers = [(x, x.clone()) for x in network.buffers()]
@@ -87,9 +91,8 @@ class Provenance:
         gradients = list[Tensor]()
         with own_draws(0), threads_for(0), torch.enable_grad(), warnings.catch_warnings(action="ignore"):
             for batch in batches:
-                with on_system(network, batch.system), suppress(FloatingPointError):
-                    outcome = outcome_of(network, batch.csi)
-                    value = training_loss(loss, batch, outcome, module.receivers, module.layer_weight, seeded(0))
+                with suppress(FloatingPointError):
+                    value = self._loss_on(network, loss, batch)
                     losses.append(value)
                     if value.requires_grad and weights:
                         gradients += torch.autograd.grad(value, weights, materialize_grads=True)
@@ -129,9 +132,30 @@ class Provenance:
             warnings.warn(
                 f"The weights of the network that you gave are not those that the run in {out} began with. They are "
                 "replaced by the run's. To train from yours, give restart=True.",
-                stacklevel=4,
+                stacklevel=5,
             )
         self.first_weights = saved["first_weights"]
+
+
+class PrecoderProvenance(Provenance):
+    """Tries a precoder on a few channels of each scenario."""
+
+    module: PrecoderTraining
+
+    def __init__(
+        self, module: PrecoderTraining, data: ChannelData, files: Mapping[str, str], is_given: bool, is_double: bool
+    ) -> None:
+        has_own_code = runs_own_code(module.network) or callable(module.loss)
+        super().__init__(module, files, has_own_code, is_given, is_double)
+        self.data = data
+
+    def _trial_batches(self) -> list[Batch]:
+        return [self.data.trial_batch(scenario, PROBE_SAMPLES) for scenario in self.data.scenarios]
+
+    def _loss_on(self, network: nn.Module, loss: Any, batch: Batch) -> Tensor:
+        with on_system(network, batch.system):
+            outcome = outcome_of(network, batch.csi)
+            return training_loss(loss, batch, outcome, self.module.receivers, self.module.layer_weight, seeded(0))
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
@@ -165,5 +189,5 @@ def _warn_of_doubt(out: Path, names: list[str], reason: str) -> None:
         warnings.warn(
             f"Cannot tell whether there is a change in {' or '.join(dict.fromkeys(names))} since the run in {out} "
             f"began: {reason}. It resumes; if there is one, give --restart (restart=True).",
-            stacklevel=5,
+            stacklevel=6,
         )

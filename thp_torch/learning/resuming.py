@@ -18,7 +18,7 @@ from torch import Tensor
 
 from thp_torch.files.access import atomic, check_readable, reading, unused_path
 from thp_torch.files.configs import as_mapping, build, dump_config
-from thp_torch.learning.config import TrainConfig
+from thp_torch.learning.config import RunConfig
 from thp_torch.learning.provenance import START_AGAIN, Provenance
 from thp_torch.solvers.saving.architecture import class_name
 from thp_torch.solvers.saving.settings import ByModule, settings_of
@@ -36,9 +36,9 @@ RESUME_VERSION = 3
 class SavedRun(NamedTuple):
     """What a run had reached. A file of version 1 lacks the fields that have a default."""
 
-    config: TrainConfig
+    config: Any  # a RunConfig, of the kind that was asked for
     step: int
-    weights: dict[str, Tensor]  # the state_dict of the `PrecoderTraining`
+    weights: dict[str, Tensor]  # the state_dict of the Lightning module
     objective: str = "mse"  # the network's, like the next three
     feedback: bool = True
     settings: ByModule | None = None
@@ -47,8 +47,8 @@ class SavedRun(NamedTuple):
     provenance: dict[str, Any] | None = None
 
 
-def saved_run(out: Path) -> SavedRun | None:
-    """The run in the folder `out`, if there is one."""
+def saved_run(out: Path, kind: type[RunConfig]) -> SavedRun | None:
+    """The run in the folder `out`, if there is one. Its config must be of this `kind`."""
     if not (out / RESUME).exists():
         return None
     try:
@@ -62,11 +62,14 @@ def saved_run(out: Path) -> SavedRun | None:
             step = content["global_step"]
     except ValueError as error:
         raise ValueError(f"{error} To train anew: {START_AGAIN}") from error
+    trains = header.get("trains", "precoder")
+    if trains != kind.trains:
+        raise ValueError(f"{out} holds the training of a {trains}, and not of a {kind.trains}. {START_AGAIN}")
     others = {name: header[name] for name in SavedRun._field_defaults if name in header}
-    return SavedRun(build(TrainConfig, config), step, state, **others)
+    return SavedRun(build(kind, config), step, state, **others)
 
 
-def check_same_config(saved: TrainConfig, config: TrainConfig, out: Path) -> None:
+def check_same_config(saved: RunConfig, config: RunConfig, out: Path) -> None:
     """Refuse to resume with other settings. Only `steps` may differ, and only by being more."""
     before = _without_modules(as_mapping(saved))
     now = _without_modules(as_mapping(config))
@@ -125,7 +128,7 @@ def claimed(out: Path) -> Iterator[None]:
 class Saving(lightning.Callback):
     """Writes the run and its best weights after each validation."""
 
-    def __init__(self, out: Path, config: TrainConfig, provenance: Provenance, step: int) -> None:
+    def __init__(self, out: Path, config: RunConfig, provenance: Provenance, step: int) -> None:
         self.out = out
         self.config = config
         self.provenance = provenance
@@ -141,6 +144,7 @@ class Saving(lightning.Callback):
         checkpoint["thp_torch"] = {
             "version": RESUME_VERSION,
             "config": json.dumps(asdict(self.config)),
+            "trains": self.config.trains,
             "objective": str(getattr(network, "objective", "mse")),
             "feedback": getattr(network, "feedback", True) is not False,
             "settings": settings_of(network),
@@ -162,3 +166,12 @@ class AtomicCheckpoints(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         with atomic(path) as temporary:
             torch.save(checkpoint, temporary)
+
+
+def steps_per_epoch(config: RunConfig, saved: SavedRun | None) -> int:
+    """Validation ends an epoch, so epochs are cut to divide the steps, and the last weights are validated."""
+    is_extended = saved is not None and config.steps > saved.config.steps
+    if saved and saved.steps_per_epoch and not is_extended:
+        return saved.steps_per_epoch
+    steps = config.steps - saved.step if saved and is_extended else config.steps
+    return max(count for count in range(1, config.validate_every + 1) if steps % count == 0)

@@ -12,7 +12,7 @@ from thp_torch.channels.reading.reader import load_channels
 from thp_torch.csi import CSI
 from thp_torch.learning.config import ChannelFile, TrainConfig
 from thp_torch.learning.data import ChannelData
-from thp_torch.learning.resuming import SavedRun
+from thp_torch.learning.resuming import SavedRun, steps_per_epoch
 from thp_torch.solvers.blocked import count_blocked_users, warn_of_blocked_users
 from thp_torch.solvers.saving.digests import digest
 
@@ -21,7 +21,7 @@ def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, d
     """The data, and the digest of the channels in each of its files."""
     names = ("snr_db", "error_std", "batch_size", "seed", "subcarriers_per_step", "ageing")
     options: dict[str, Any] = {name: getattr(config, name) for name in names}
-    options["steps_per_epoch"] = _steps_per_epoch(config, saved)
+    options["steps_per_epoch"] = steps_per_epoch(config, saved)
     options["subband"] = max(config.subband or 1, config.rx_subband or 1)
     file = config.channels
     digests = dict[str, str]()
@@ -45,15 +45,6 @@ def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, d
     if drawn < live:
         print(f"Each step draws {drawn} of a sample's {live} subcarriers (--subcarriers-per-step).")
     return data, digests
-
-
-def _steps_per_epoch(config: TrainConfig, saved: SavedRun | None) -> int:
-    """Validation ends an epoch, so epochs are cut to divide the steps, and the last weights are validated."""
-    is_extended = saved is not None and config.steps > saved.config.steps
-    if saved and saved.steps_per_epoch and not is_extended:
-        return saved.steps_per_epoch
-    steps = config.steps - saved.step if saved and is_extended else config.steps
-    return max(count for count in range(1, config.validate_every + 1) if steps % count == 0)
 
 
 def _read(file: ChannelFile, path: str, keep_time: bool) -> tuple[Tensor, str]:
