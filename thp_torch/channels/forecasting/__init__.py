@@ -1,4 +1,4 @@
-"""From noisy past soundings to the channel at a later time. Each user is forecast alone, and nothing is trained.
+"""From noisy past soundings to the channel at a later time. Each user is forecast alone.
 
 | module | |
 |---|---|
@@ -13,6 +13,7 @@
 | doppler.py | A filter in time for a Doppler spectrum, where there is too little to fit that recursion on. |
 | between.py | Times between two whole steps. |
 | prediction.py | A channel with its expected error. |
+| learned/ | `Forecaster`, whose networks refine the forecast of in_time.py. Nothing else here is trained. |
 
 In these modules a history is [users, times, subcarriers, rx, tx], with the users of all samples along one axis.
 """
@@ -22,6 +23,7 @@ import warnings
 import torch
 
 from thp_torch.channels.forecasting.combs import forecast_with_combs
+from thp_torch.channels.forecasting.prediction import Refinement
 from thp_torch.csi import CSI
 from thp_torch.support.checks import check_number
 from thp_torch.support.linalg import TINY, root
@@ -71,6 +73,11 @@ def forecast(soundings: CSI, ahead: float = 1) -> CSI:
     >>> thp.forecast(thp.CSI.from_snr(rays.channel(), snr_db=10), ahead=1).channel.shape
     torch.Size([5, 4, 8, 32])
     """
+    return refined_forecast(soundings, ahead, refine=None)
+
+
+def refined_forecast(soundings: CSI, ahead: float, refine: Refinement | None) -> CSI:
+    """`forecast`, in which `refine` may improve on the forecast of each user's delay components."""
     _check_soundings(soundings)
     ahead = _check_ahead(ahead)
     recent = soundings[..., -MOST_SOUNDINGS:]
@@ -88,13 +95,23 @@ def forecast(soundings: CSI, ahead: float = 1) -> CSI:
         sample = chunk // users
         user = chunk % users
         variances = noise_stds[sample, user].double().square()
-        predictions.append(forecast_with_combs(histories[sample, user], variances, ahead, sounded_by_any[sample]))
+        predictions.append(
+            forecast_with_combs(histories[sample, user], variances, ahead, sounded_by_any[sample], refine)
+        )
 
     channel = torch.cat([each.channel for each in predictions]).unflatten(0, (-1, users))
     channel = channel.movedim(1, 2).reshape(last.channel.shape)
     error = torch.cat([each.error for each in predictions]).unflatten(0, (-1, users))
     error_std = root(error)[:, None].expand(-1, last.subcarriers, -1).reshape(last.error_std.shape)
     return CSI(channel, last.power, last.noise_std, error_std, wideband=last.wideband)
+
+
+def check_forecast(later: object, soundings: CSI) -> CSI:
+    """What a user's forecaster has returned for wideband `soundings` [drops, times, subcarriers], if it fits them."""
+    shape = soundings.channel[:, 0].shape
+    if not isinstance(later, CSI) or later.channel.shape != shape or not later.wideband:
+        raise ValueError(f"The forecaster must return a wideband CSI of shape {list(shape)}; got {later}.")
+    return later
 
 
 def whole_if_close(steps: float) -> float:
@@ -125,7 +142,7 @@ def _check_soundings(soundings: CSI) -> None:
             f"The last batch axis, of length {soundings.batch_shape[-1]}, is taken for the times. But the axis before "
             "it does not seem to hold independent samples. If the batch is [..., times, subcarriers], make the CSI "
             "with wideband=True.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

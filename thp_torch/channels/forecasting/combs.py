@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from thp_torch.channels.forecasting.in_frequency import interpolate
-from thp_torch.channels.forecasting.prediction import Prediction
+from thp_torch.channels.forecasting.prediction import Prediction, Refinement
 from thp_torch.channels.forecasting.users import forecast_users
 
 WIDEST_SPACING = 24  # two resource blocks, as for NR's sparsest reference signal
@@ -26,7 +26,9 @@ class Comb(NamedTuple):
     gaps: Tensor  # the other subcarriers of the band
 
 
-def forecast_with_combs(history: Tensor, variances: Tensor, ahead: float, sounded_by_any: Tensor) -> Prediction:
+def forecast_with_combs(
+    history: Tensor, variances: Tensor, ahead: float, sounded_by_any: Tensor, refine: Refinement | None
+) -> Prediction:
     """`forecast_users`, also between the subcarriers of a comb.
 
     `sounded_by_any` [users, subcarriers] tells where any user of the same sample is sounded.
@@ -36,7 +38,7 @@ def forecast_with_combs(history: Tensor, variances: Tensor, ahead: float, sounde
         moved, moved_variances = _on_last_offset(history[comb.users], variances[comb.users], comb)
         history = history.index_copy(0, comb.users, moved)
         variances = variances.index_copy(0, comb.users, moved_variances)
-    channel, error = forecast_users(history, variances, ahead)
+    channel, error = forecast_users(history, variances, ahead, refine)
     for comb in combs:
         filled = _filled_in(Prediction(channel[comb.users], error[comb.users]), comb)
         channel = channel.index_copy(0, comb.users, filled.channel)

@@ -6,7 +6,7 @@ from thp_torch.channels.forecasting.autoregression import fit_recursions, predic
 from thp_torch.channels.forecasting.between import allowing_for_aliasing, interpolated
 from thp_torch.channels.forecasting.denoising import denoised
 from thp_torch.channels.forecasting.doppler import channel_at, fit_spectra, time_gram
-from thp_torch.channels.forecasting.prediction import Prediction, blended
+from thp_torch.channels.forecasting.prediction import Candidate, Prediction, Refinement, blended
 from thp_torch.support.linalg import TINY
 from thp_torch.support.tensors import abs2, diagonal
 
@@ -16,8 +16,14 @@ FILTER_PENALTY = 2.0  # on a Doppler filter's error: the recursions' is cross-va
 
 
 def forecast_components(
-    history: Tensor, noise: Tensor, rows: Tensor, components: Tensor, ahead: float, has_subcarriers: bool
-) -> Prediction:
+    history: Tensor,
+    noise: Tensor,
+    rows: Tensor,
+    components: Tensor,
+    ahead: float,
+    has_subcarriers: bool,
+    refine: Refinement | None,
+) -> Candidate:
     """The blend of three forecasts: a Doppler filter's, before and after denoising, and the recursions'.
 
     `noise` is the variance of an entry, and `rows` and `components` count the live ones. All three are [users].
@@ -62,7 +68,9 @@ def forecast_components(
         predictions.append(from_recursions)
         scores.append(from_recursions.error)
 
-    later = blended(predictions, scores)
+    hand_made = blended(predictions, scores)
+    later = hand_made if refine is None else refine(history, noise, entries, ahead, hand_made)
     if not is_whole_step:
+        hand_made = allowing_for_aliasing(hand_made, spectra, ahead)
         later = allowing_for_aliasing(later, spectra, ahead)
-    return Prediction(later.channel * power.sqrt()[:, None, None, None], later.error * power)
+    return Candidate(later.channel * power.sqrt()[:, None, None, None], later.error * power, hand_made.error * power)

@@ -1,6 +1,6 @@
 """A predicted channel with its expected error, and the blend of several."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -16,6 +16,19 @@ class Prediction(NamedTuple):
 
     channel: Tensor  # [users, subcarriers, rx, tx]
     error: Tensor  # [users]
+
+
+class Candidate(NamedTuple):
+    """A prediction, with the error by which the repairs of the soundings judge it."""
+
+    channel: Tensor
+    error: Tensor
+    hand_made_error: Tensor  # before any refinement, so that a refinement never changes which repairs are made
+
+
+# Improves the forecast of some users' delay components. It is given their history, the variance of its noise and the
+# number of its live entries for each user, how far ahead the forecast is, and that forecast.
+Refinement = Callable[[Tensor, Tensor, Tensor, float, Prediction], Prediction]
 
 
 def blended(predictions: Sequence[Prediction], scores: Sequence[Tensor]) -> Prediction:

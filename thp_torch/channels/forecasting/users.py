@@ -7,7 +7,7 @@ from thp_torch.channels.forecasting import repairs
 from thp_torch.channels.forecasting.delay import in_delays
 from thp_torch.channels.forecasting.doppler import filtered, fit_spectra, time_gram, wiener_taps
 from thp_torch.channels.forecasting.in_time import LEAST_NOISE, forecast_components
-from thp_torch.channels.forecasting.prediction import Prediction
+from thp_torch.channels.forecasting.prediction import Candidate, Prediction, Refinement
 from thp_torch.channels.forecasting.repairs import Soundings
 from thp_torch.support.linalg import TINY
 from thp_torch.support.tensors import diagonal
@@ -16,7 +16,7 @@ WORTH_ALIGNING = 0.5  # a ratio of errors; aligning also hides a part of a coher
 MEAN_OVER_MEDIAN = 1e3  # the most that is believed of the soundings' powers; the median is zero if most are lost
 
 
-def forecast_users(history: Tensor, variances: Tensor, ahead: float) -> Prediction:
+def forecast_users(history: Tensor, variances: Tensor, ahead: float, refine: Refinement | None) -> Prediction:
     """The channel [users, subcarriers, rx, tx] and its mean squared error [users].
 
     `variances` [users, times, subcarriers] is the stated noise of the soundings.
@@ -34,7 +34,7 @@ def forecast_users(history: Tensor, variances: Tensor, ahead: float) -> Predicti
     history = history * unit.reciprocal()[:, None, None, None, None]
 
     soundings = _screened(history, stated_noise / unit_power[:, None], is_live)
-    later = _from_last_usable(soundings, ahead)
+    later = _from_last_usable(soundings, ahead, refine)
     is_blocked = ~is_live.any((1, 2))
     channel = later.channel * (unit[:, None, None] * is_live)[..., None]
     return Prediction(channel, later.error.masked_fill(is_blocked, 0) * unit_power)
@@ -56,7 +56,7 @@ def _screened(history: Tensor, stated_noise: Tensor, is_live: Tensor) -> Soundin
     return repairs.with_unstated_noise(retimed, retimed.gram())
 
 
-def _from_last_usable(soundings: Soundings, ahead: float) -> Prediction:
+def _from_last_usable(soundings: Soundings, ahead: float, refine: Refinement | None) -> Prediction:
     """Soundings after a user's last usable one are left out, and its forecast reaches further."""
     times = soundings.history.shape[1]
     unusable_at_end = soundings.is_usable.flip(-1).int().argmax(-1)
@@ -66,50 +66,51 @@ def _from_last_usable(soundings: Soundings, ahead: float) -> Prediction:
         is_member = unusable_at_end == skipped
         users = slice(None) if is_member.all() else is_member  # a slice copies nothing
         group = soundings.of_users(users).until(times - skipped)
-        channel[users], error[users] = _aligned_if_better(group, ahead + skipped)
+        channel[users], error[users] = _aligned_if_better(group, ahead + skipped, refine)
     return Prediction(channel, error)
 
 
-def _aligned_if_better(soundings: Soundings, ahead: float) -> Prediction:
+def _aligned_if_better(soundings: Soundings, ahead: float, refine: Refinement | None) -> Prediction:
     """The forecast from the soundings as they are, or aligned in phase and gain where that clearly lowers the error."""
     if soundings.history.shape[1] == 1:  # nothing tells how fast the channel moves
         power = diagonal(soundings.gram())[:, 0]
         return Prediction(soundings.history[:, 0], soundings.noise[:, 0] + power * min(ahead, 1) / 2)
     soundings = repairs.without_timing_offsets(soundings)
-    plain = _by_delay(soundings, ahead)
+    plain = _by_delay(soundings, ahead, refine)
 
     gram = soundings.gram()
     factors = repairs.aligning_factors(gram, soundings.noise, soundings.is_usable)
     is_suspect = repairs.may_be_incoherent(gram, factors, soundings.is_usable, soundings.entries())
     best, is_aligned = _try_factors(plain, WORTH_ALIGNING, soundings, factors, is_suspect, ahead)
     # Often only the phase jumps. Then the changes in gain are the channel's own, and help to predict it.
-    return _try_factors(best, 1.0, soundings, factors.sgn(), is_aligned, ahead)[0]
+    best, _ = _try_factors(best, 1.0, soundings, factors.sgn(), is_aligned, ahead)
+    return Prediction(best.channel, best.error)
 
 
 def _try_factors(
-    best: Prediction, error_ratio: float, soundings: Soundings, factors: Tensor, is_tried: Tensor, ahead: float
-) -> tuple[Prediction, Tensor]:
+    best: Candidate, error_ratio: float, soundings: Soundings, factors: Tensor, is_tried: Tensor, ahead: float
+) -> tuple[Candidate, Tensor]:
     """The `best` forecast, replaced where `factors` bring its error below this ratio; and for which users they do."""
     if not is_tried.any():
         return best, is_tried
     aligned = _with_factors(soundings.of_users(is_tried), factors[is_tried], ahead)
-    is_better = aligned.error < error_ratio * best.error[is_tried]
+    is_better = aligned.hand_made_error < error_ratio * best.hand_made_error[is_tried]
     users = (is_tried.nonzero()[is_better, 0],)
-    channel = best.channel.index_put(users, aligned.channel[is_better])
-    error = best.error.index_put(users, aligned.error[is_better])
-    return Prediction(channel, error), is_tried.masked_scatter(is_tried, is_better)
+    fields = [old.index_put(users, new[is_better]) for old, new in zip(best, aligned, strict=True)]
+    return Candidate(*fields), is_tried.masked_scatter(is_tried, is_better)
 
 
-def _with_factors(soundings: Soundings, factors: Tensor, ahead: float) -> Prediction:
+def _with_factors(soundings: Soundings, factors: Tensor, ahead: float) -> Candidate:
     """The forecast from soundings that these `factors` [users, times] align with the last one."""
-    later = _by_delay(soundings.scaled(factors), ahead)
+    # Aligned soundings carry the factors' own errors, which a learned refinement has not been trained on.
+    later = _by_delay(soundings.scaled(factors), ahead, refine=None)
     # Aligning has also taken out the channel's mean Doppler shift, which continues.
     rotation_in_interval = (factors[:, :-1] * factors[:, 1:].conj()).sum(-1).sgn()
     rotation = (rotation_in_interval**ahead).to(later.channel.dtype)
-    return Prediction(later.channel * rotation[:, None, None, None], later.error)
+    return later._replace(channel=later.channel * rotation[:, None, None, None])
 
 
-def _by_delay(soundings: Soundings, ahead: float) -> Prediction:
+def _by_delay(soundings: Soundings, ahead: float, refine: Refinement | None) -> Candidate:
     """Fill in the soundings that are not usable, forecast the delay components, and go back to the subcarriers."""
     history, noise, is_usable, is_live = soundings
     rows = is_live.any(1).sum(-1).clamp(min=1).double()
@@ -123,10 +124,11 @@ def _by_delay(soundings: Soundings, ahead: float) -> Prediction:
     components = (delays.history.detach() != 0).any(1).flatten(2).any(-1).sum(-1).clamp(min=1).double()
     has_subcarriers = history.shape[2] > 1
     reduced = delays.history.to(torch.complex128)
-    later = forecast_components(reduced, usable_noise, rows, components, ahead, has_subcarriers)
+    later = forecast_components(reduced, usable_noise, rows, components, ahead, has_subcarriers, refine)
 
     channel = delays.on_subcarriers(later.channel).to(history.dtype)
-    return Prediction(channel, (later.error * components + delays.dropped) / subcarriers)
+    errors = [(each * components + delays.dropped) / subcarriers for each in (later.error, later.hand_made_error)]
+    return Candidate(channel, *errors)
 
 
 def _filled_in(soundings: Soundings, examples: Tensor) -> Tensor:

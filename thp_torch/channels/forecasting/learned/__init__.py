@@ -1,0 +1,9 @@
+"""The learned forecast, which refines the hand-made one.
+
+| module | |
+|---|---|
+| forecaster.py | `Forecaster`: the stages in order, the blend with the hand-made forecast, and its file. |
+| coefficients.py | A user's history as a few time series, in its own eigenvectors. |
+| spectra.py | The networks that give each of those a Doppler spectrum. |
+| wiener.py | The best linear prediction for such a spectrum. |
+"""
