@@ -4,6 +4,7 @@ from . import blocks as blocks
 from .channels.ageing import Ageing as Ageing
 from .channels.clustered import ClusteredChannel as ClusteredChannel, Rays as Rays
 from .channels.forecasting import forecast as forecast
+from .channels.forecasting.learned.forecaster import Forecaster as Forecaster
 from .channels.reading.reader import load_channels as load_channels
 from .channels.scenarios import Scenario as Scenario
 from .csi import CSI as CSI
@@ -34,6 +35,7 @@ from .link.soft import (
 from .link.transceiver import Receiver as Receiver, Transmitter as Transmitter, propagate as propagate
 from .methods import METHODS as METHODS, precoder as precoder
 from .simulation.adaptation.adapter import LinkAdapter as LinkAdapter
+from .simulation.forecaster_training import train_forecaster as train_forecaster
 from .simulation.link_settings import Link as Link
 from .simulation.run import simulate as simulate
 from .simulation.scheme import Scheme as Scheme

@@ -23,7 +23,18 @@ from thp_torch.cli import options as shared
 from thp_torch.solvers.options import FLAGS, those_set
 
 # The flags that take the place of the config's key of the same name.
-PLAIN_OPTIONS = ("methods", "link", "snr_db", "drops", "tuning_drops", "adapter", "seed", "impairments", "network")
+PLAIN_OPTIONS = (
+    "methods",
+    "link",
+    "snr_db",
+    "drops",
+    "tuning_drops",
+    "forecaster",
+    "adapter",
+    "seed",
+    "impairments",
+    "network",
+)
 DRAWN_ONLY = ("tx_antennas", "rx_antennas")
 
 
@@ -56,6 +67,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="NAME=VALUE",
         help="settings that are not to be tuned: streams, pilots, degree, chains, subband, margin_db, loading",
+    )
+    parser.add_argument(
+        "--forecaster", metavar="FILE", help="a saved Forecaster, or learned-forecast for the shipped one"
     )
     parser.add_argument("--adapter", metavar="FILE", help="a saved LinkAdapter, or link-adapter for the shipped one")
     parser.add_argument(
@@ -113,9 +127,13 @@ def _fit_adapter(path: Path, arguments: dict[str, Any]) -> None:
     """From the weights of --adapter, or from new ones."""
     from thp_torch.files.access import check_writable
     from thp_torch.simulation.adaptation.adapter import LinkAdapter
+    from thp_torch.simulation.scheme import Scheme, completed_schemes
     from thp_torch.support.seeds import own_draws
 
     start = arguments.pop("adapter", None)
+    if "forecaster" in arguments:  # an adapter is fitted on schemes, which carry their own
+        call = Scheme(None, forecaster=arguments.pop("forecaster"))
+        arguments["methods"] = completed_schemes(arguments["methods"], call)
     others = arguments.keys() - inspect.signature(LinkAdapter.fit).parameters.keys()
     if others:
         raise ValueError(

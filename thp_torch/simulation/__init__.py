@@ -17,6 +17,7 @@
 | impairments.py | What each impairment costs. |
 | run.py, swept.py, config.py | `simulate`, what it can sweep, and its YAML form. |
 | simulation.py, keys.py | Its work in chunks, and when a saved piece of that still holds. |
+| forecaster_training.py, forecaster_config.py, forecaster_drops.py | `train_forecaster`, its config and its drops. |
 | deliveries.py, remarks.py | The results, and what must be said beside them. |
 """
 

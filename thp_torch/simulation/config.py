@@ -22,8 +22,9 @@ from thp_torch.system import System
 class SimulationConfig:
     """The keys are the arguments of `simulate`, but for `speed_kmh`, which lists the speeds of a sweep.
 
-    Text in place of the channels, the link or the adapter is a name, or a path from the config's folder. `schemes`
-    holds the arguments of each `Scheme` under its name. `methods` may name those, and by default lists them all.
+    Text in place of the channels, the link, the forecaster or the adapter is a name, or a path from the config's
+    folder. `schemes` holds the arguments of each `Scheme` under its name. `methods` may name those, and by default
+    lists them all.
     """
 
     methods: tuple[str, ...] = ("linear-accelerated", "accelerated")
@@ -36,6 +37,7 @@ class SimulationConfig:
     seed: int = 0
     system: dict[str, Any] | None = None
     settings: dict[str, Any] | None = None
+    forecaster: str | None = None
     adapter: str | None = None
     impairments: bool | None = None
     network: tuple[str, ...] | None = None
@@ -84,16 +86,17 @@ class SimulationConfig:
 
     def _beside(self, folder: Path) -> Self:
         """With its files taken from `folder`, and the name of a channel model as a Scenario."""
-        file_or_name = partial(_file_or_name, folder=folder)
-        channels = file_or_name(self.channels)
+        beside = partial(file_or_name, folder=folder)
+        channels = beside(self.channels)
         if isinstance(channels, str) and not is_file_name(channels):
             channels = Scenario(model=check_choice("channel model", channels.lower(), CHANNEL_MODELS))
         network = None if self.network is None else tuple(located(each, folder) for each in self.network)
-        link = file_or_name(self.link)
-        return replace(self, channels=channels, link=link, adapter=file_or_name(self.adapter), network=network)
+        link = beside(self.link)
+        parts = {name: beside(getattr(self, name)) for name in ("forecaster", "adapter")}
+        return replace(self, channels=channels, link=link, network=network, **parts)
 
 
-def _file_or_name(text: Any, folder: Path) -> Any:
+def file_or_name(text: Any, folder: Path) -> Any:
     """The path from `folder`, if `text` is that of a file. All else stays as it is."""
     if not isinstance(text, str):
         return text
@@ -112,7 +115,7 @@ def _scheme(name: str, keys: Any, folder: Path) -> Scheme:
             reference = located(value, folder)
             arguments[key] = reference if key == "method" else imported(reference)
         else:
-            arguments[key] = _file_or_name(value, folder) if key in ("method", "adapter") else value
+            arguments[key] = file_or_name(value, folder) if key in ("method", "forecaster", "adapter") else value
     try:
         return Scheme(**arguments)
     except TypeError as error:

@@ -93,7 +93,7 @@ class Histories:
         return sounding._replace(soundings=available)
 
     def counts_reserved_tracks(self) -> bool:
-        """Whether some counted drops are among those that `LinkAdapter.fit` trains on."""
+        """Whether some counted drops are among those that an adapter or a forecaster is trained on."""
         tracks = len(self.tracks)
         first_reserved = tracks - max(1, tracks // RESERVED_PART)
         return tracks > 1 and any(place.track >= first_reserved for place in self.counted)

@@ -19,6 +19,7 @@ def scheme_key(setup: Setup, snr_db: float) -> dict[str, Any]:
     return {
         "name": setup.name,
         "precoder": settings_digest(setup.precoder),
+        "forecaster": weights_digest(setup.forecaster) if isinstance(setup.forecaster, nn.Module) else None,
         "adapter": weights_digest(setup.adapter) if isinstance(setup.adapter, nn.Module) else None,
         "link": repr((setup.link, setup.sounding, setup.traits)),
         "fixed": setup.fixed,
@@ -29,7 +30,8 @@ def scheme_key(setup: Setup, snr_db: float) -> dict[str, Any]:
 def has_own_code(setup: Setup) -> bool:
     """Whether a user's code runs in the base station. Its key then also needs `decision_digest`."""
     has_own_adapter = setup.adapter is not None and not is_builtin(setup.adapter)
-    has_own_stage = has_own_adapter or setup.forecaster is not forecast or setup.own_beams is not None
+    has_own_forecaster = setup.forecaster is not forecast and not is_builtin(setup.forecaster)
+    has_own_stage = has_own_adapter or has_own_forecaster or setup.own_beams is not None
     return has_own_stage or not is_builtin(setup.precoder)
 
 

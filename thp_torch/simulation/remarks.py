@@ -114,12 +114,12 @@ def _remedy(setup: Setup) -> str:
     return "Its CSI may be too old or too noisy for any margin: sound more often."
 
 
-def on_the_channels(source: DropSource, asked: Link, highest_snr_db: float, has_adapter: bool) -> Iterator[str]:
+def on_the_channels(source: DropSource, asked: Link, highest_snr_db: float, has_trained_part: bool) -> Iterator[str]:
     """Where the link's model of the channels is too kind, or does not use a setting of the link that was `asked`."""
     if isinstance(source.channels, Scenario):
         yield from _on_late_paths(source.channels, source.link, highest_snr_db)
     else:
-        yield from _on_histories(source.channels, source.link, asked, has_adapter)
+        yield from _on_histories(source.channels, source.link, asked, has_trained_part)
 
 
 def _on_late_paths(scenario: Scenario, link: Link, snr_db: float) -> Iterator[str]:
@@ -133,7 +133,7 @@ def _on_late_paths(scenario: Scenario, link: Link, snr_db: float) -> Iterator[st
         )
 
 
-def _on_histories(histories: Histories, link: Link, asked: Link, has_adapter: bool) -> Iterator[str]:
+def _on_histories(histories: Histories, link: Link, asked: Link, has_trained_part: bool) -> Iterator[str]:
     if asked.speed_kmh != Link.speed_kmh:
         yield "The link's speed_kmh does not apply, since your histories have their own speeds."
     if asked.subcarriers not in (Link.subcarriers, link.subcarriers):
@@ -145,10 +145,10 @@ def _on_histories(histories: Histories, link: Link, asked: Link, has_adapter: bo
     blocked = sum(int((~histories.tracks[track, time].any((0, 2, 3))).sum()) for track, time in histories.counted)
     if blocked:
         yield f"In {blocked} cases a counted user's channel is all zeros, so it gets nothing."
-    if has_adapter and histories.counts_reserved_tracks():
+    if has_trained_part and histories.counts_reserved_tracks():
         yield (
-            "Some counted drops are from the last third of your histories, on which LinkAdapter.fit trains. If the "
-            "adapter was fitted on these histories, lower `drops`."
+            "Some counted drops are from the last third of your histories, on which LinkAdapter.fit trains, as "
+            "train_forecaster does. If a part was trained on these histories, lower `drops`."
         )
 
 

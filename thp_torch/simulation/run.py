@@ -20,7 +20,7 @@ from thp_torch.simulation.drops import DropSource
 from thp_torch.simulation.histories import Histories
 from thp_torch.simulation.link_settings import SOUNDING_FIELDS, Link, as_link, check_used
 from thp_torch.simulation.scheme import Scheme, Setup, named_schemes
-from thp_torch.simulation.setups import setup_for, sizes_for
+from thp_torch.simulation.setups import setup_for, sizes_for, with_loaded_forecasters
 from thp_torch.simulation.simulation import Simulation
 from thp_torch.simulation.sionna_rzf import SIONNA_RZF
 from thp_torch.simulation.slot import OwnReceiver
@@ -59,7 +59,7 @@ def simulate(
     sweep: Mapping[str, Iterable[float]] | None = None,
     tuning_drops: int | None = None,
     settings: Mapping[str, Any] | None = None,
-    forecaster: Callable[[CSI, int], CSI] = forecast,
+    forecaster: Callable[[CSI, int], CSI] | PathLike = forecast,
     adapter: Adapter | PathLike | None = None,
     receiver: OwnReceiver | None = None,
     impairments: bool = False,
@@ -90,7 +90,8 @@ def simulate(
         tuning_drops: by default as many as `drops`, and at most 48.
         settings: those that are not to be tuned, such as {"pilots": 32}; or such a mapping under each method's name.
             They are streams, pilots, degree, chains and subband as for `Slot`, margin_db, and the loading of RZF.
-        forecaster: called as `forecaster(soundings, ahead)`, like `forecast`.
+        forecaster: called as `forecaster(soundings, ahead)`, like `forecast`. A `Forecaster` may be given as its
+            file, or as "learned-forecast" for the shipped one.
         adapter: called as `adapter(design, csi, soundings)`, with the forecast and its soundings. It returns
             each user's margin in dB, to which a common one is tuned; or the result of `select_mcs`. A `LinkAdapter`
             does this, and may be given as its file, or as "link-adapter" for the shipped one.
@@ -146,7 +147,7 @@ def simulate(
         *remarks_on(wanted, {results.labels[setup.name]: setup.precoder for setup in setups}),
         *remarks.on_the_methods(results, setups, source.system),
         *remarks.on_the_sweep(swept.axis, [stage.setups for stage in stages], results.labels),
-        *remarks.on_the_channels(source, link, highest_snr_db, any(setup.adapter is not None for setup in setups)),
+        *remarks.on_the_channels(source, link, highest_snr_db, any(setup.has_trained_part for setup in setups)),
         *too_coarse,
     ]
     results = replace(results, remarks=tuple(said))
@@ -156,7 +157,7 @@ def simulate(
 
 
 def _completed(schemes: Mapping[str, Scheme], call: Scheme) -> dict[str, Scheme]:
-    """Each scheme with the call's parts where it has none, with all its fixed settings, and with its adapter loaded."""
+    """Each scheme with the call's parts where it has none, with all its fixed settings, and with its files loaded."""
     given = call.settings or {}
     by_method = {check_choice("method", name, schemes): own for name, own in given.items() if isinstance(own, Mapping)}
     common = {name: value for name, value in given.items() if name not in by_method}
@@ -167,7 +168,7 @@ def _completed(schemes: Mapping[str, Scheme], call: Scheme) -> dict[str, Scheme]
         is_file = isinstance(scheme.adapter, str | os.PathLike)
         adapter = LinkAdapter.load(scheme.adapter) if is_file else scheme.adapter  # type: ignore[arg-type]
         completed[name] = replace(scheme, settings=fixed, adapter=adapter)
-    return completed
+    return with_loaded_forecasters(completed)
 
 
 def _points(source: DropSource, swept: Sweep) -> list[tuple[DropSource, Link, dict[float, float]]]:

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from types import EllipsisType
 from typing import Any, NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from thp_torch.csi import CSI
 from thp_torch.files.access import PathLike
@@ -23,7 +23,7 @@ from thp_torch.studies.contenders import is_resizable, named
 from thp_torch.support.checks import check_choice
 from thp_torch.system import System
 
-Forecaster = Callable[[CSI, Any], CSI]
+ForecastFunction = Callable[[CSI, Any], CSI]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Scheme:
     method: Any
     _: KW_ONLY
     link: Link | Mapping[str, Any] | None = None
-    forecaster: Forecaster | EllipsisType | None = ...
+    forecaster: ForecastFunction | PathLike | EllipsisType | None = ...
     adapter: Adapter | PathLike | EllipsisType | None = ...
     receiver: OwnReceiver | EllipsisType | None = ...
     settings: Mapping[str, Any] | None = None
@@ -68,7 +68,7 @@ class Scheme:
             raise TypeError(f'settings is a mapping, such as {{"pilots": 32}}; got {self.settings!r}.')
         for name in ("forecaster", "adapter", "receiver", "beams"):
             part = getattr(self, name)
-            is_file = name == "adapter" and isinstance(part, str | os.PathLike)
+            is_file = name in ("forecaster", "adapter") and isinstance(part, str | os.PathLike)
             if not (part is None or part is ... or callable(part) or is_file):
                 raise TypeError(f"{name} must be a function or a module; got {part!r}.")
 
@@ -113,6 +113,11 @@ def named_schemes(methods: Mapping[str, Any] | Iterable[Any] | Any) -> dict[str,
     return {name: entry if isinstance(entry, Scheme) else Scheme(entry) for name, entry in named(methods).items()}
 
 
+def completed_schemes(methods: Any, call: Scheme) -> dict[str, Scheme]:
+    """`named_schemes`, with the parts of the `call` in place of those that are left out."""
+    return {name: scheme._completed(call) for name, scheme in named_schemes(methods).items()}
+
+
 class Traits(NamedTuple):
     """What a method's designs are like. They are read from one design, since a user's function does not say."""
 
@@ -133,7 +138,7 @@ class Setup:
     precoder: Precoder
     link: Link
     sounding: Sounding
-    forecaster: Forecaster
+    forecaster: ForecastFunction
     adapter: Adapter | None = None
     receiver: OwnReceiver | None = None
     fixed: Settings = field(default_factory=dict)  # the settings that are not to be tuned
@@ -168,6 +173,11 @@ class Setup:
     def airtime(self) -> float:
         """The share of the time that its soundings take."""
         return self.link.airtime(self.array)
+
+    @property
+    def has_trained_part(self) -> bool:
+        """Whether it has an adapter or a forecaster that may have been trained on the link's channels."""
+        return self.adapter is not None or isinstance(self.forecaster, nn.Module)
 
     def spectral_efficiency(self, bits_in_slot: Tensor) -> Tensor:
         """The bit/s/Hz, after the soundings' airtime."""

@@ -2,9 +2,12 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from thp_torch.channels.forecasting import forecast
+from thp_torch.channels.forecasting.learned.forecaster import Forecaster
 from thp_torch.channels.reading.fitting import CHANNEL_SIZES
 from thp_torch.simulation.best_shot import module_for
 from thp_torch.simulation.chain import decide
@@ -34,6 +37,17 @@ def sizes_for(system: Any, channels: Any, schemes: Iterable[Scheme]) -> StudySiz
     return first._replace(values=agreed)
 
 
+def with_loaded_forecasters(schemes: Mapping[str, Scheme]) -> dict[str, Scheme]:
+    """Schemes that name the same file get the same module, and so share its forecasts."""
+    load = cache(Forecaster.load)
+    loaded = {}
+    for name, scheme in schemes.items():
+        if isinstance(scheme.forecaster, str | os.PathLike):
+            scheme = replace(scheme, forecaster=load(os.fspath(scheme.forecaster)))
+        loaded[name] = scheme
+    return loaded
+
+
 def setup_for(
     name: str,
     scheme: Scheme,
@@ -43,7 +57,7 @@ def setup_for(
     options: Mapping[str, Any],
     network: Any = None,
 ) -> Setup:
-    """`scheme` must leave no part out, and hold its adapter as a module or a function. `link` is the call's."""
+    """`scheme` must leave no part out, and give none as a file. `link` is the call's."""
     own_link = scheme._link_within(link)
     module = module_for(scheme.method, source.system, own_link, options, network)
     module = fitted_to(module, source.system, asked_sizes)
@@ -54,6 +68,7 @@ def setup_for(
     assert scheme.forecaster is not ...
     assert scheme.receiver is not ...
     assert scheme.adapter is not ...
+    assert not isinstance(scheme.forecaster, str | os.PathLike)
     assert not isinstance(scheme.adapter, str | os.PathLike)
     return Setup(
         name,

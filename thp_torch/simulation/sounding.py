@@ -82,11 +82,11 @@ def sweep_for_beams(chunk: Chunk, sounding: Sounding, array: System, snr_db: flo
     times_ms = sounding.old_sweeps_ms()
     pilots = uplink.for_a_sweep(array)
 
-    def measured() -> CSI:
+    def measure() -> CSI:
         generator = seeded(chunk.seed, OLD_SWEEPS_STREAM)
         return _with_uplink_noise(_truth(chunk, times_ms), pilots, sounding, snr_db, generator)
 
-    return chunk.memo.once(("old sweeps", tuple(times_ms), pilots, sounding.uplink_db), measured, snr_db)
+    return chunk.memo.once(("old sweeps", tuple(times_ms), pilots, sounding.uplink_db), measure, snr_db)
 
 
 def sound(chunk: Chunk, sounding: Sounding, array: System, snr_db: float, beams: HeldBeams | None) -> CSI:
@@ -95,12 +95,27 @@ def sound(chunk: Chunk, sounding: Sounding, array: System, snr_db: float, beams:
         return chunk.memo.once(sounding, lambda: _ideal(chunk, sounding))
     pilots = uplink.for_a_sweep(array) if beams is None else uplink.behind_beams(array)
 
-    def measured() -> CSI:
+    def measure() -> CSI:
         truth = _truth(chunk, sounding.times_ms())
         seen = truth if beams is None else beams.whitened(truth)
         return _with_uplink_noise(seen, pilots, sounding, snr_db, chunk.noise_generator())
 
-    return chunk.memo.once((sounding, pilots, beams), measured, snr_db)
+    return chunk.memo.once((sounding, pilots, beams), measure, snr_db)
+
+
+def measured(
+    sounding: Sounding, array: System, amplitude: float, channel: Tensor, snr_db: Tensor, generator: torch.Generator
+) -> CSI:
+    """What `sound` gives of a `channel` that is whitened already, with an SNR [drops] for each drop."""
+    noise_std = 10 ** (-snr_db[:, None, None, None] / 20)
+    pilots = uplink.behind_beams(array) if sounding.kind == "beams" else uplink.for_a_sweep(array)
+    error_std = noise_std * pilots.noise_std(1.0, sounding.uplink_db)
+    if sounding.kind == "ideal":
+        error_std = torch.full_like(error_std, sounding.ideal_noise * amplitude)
+    levels = channel.shape[:-2]
+    return _with_noise(
+        CSI(channel, POWER, noise_std.expand(levels), error_std.expand(levels), wideband=True), generator
+    )
 
 
 def _ideal(chunk: Chunk, sounding: Sounding) -> CSI:

@@ -1,10 +1,14 @@
 """The base station's stages. They are given the soundings, and never the true channel."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from torch import Tensor
+
+from thp_torch.channels.forecasting import check_forecast
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.simulation.adaptation.margins import MCSChoice
+from thp_torch.simulation.adaptation.features import last_prediction_error
+from thp_torch.simulation.adaptation.margins import MCSChoice, UsesLastError
 from thp_torch.simulation.chunks import Memo
 from thp_torch.simulation.held_beams import HeldBeams
 from thp_torch.simulation.own_parts import calling
@@ -12,7 +16,7 @@ from thp_torch.simulation.scheme import Setup
 from thp_torch.simulation.sounding import POWER, noise_std_at
 from thp_torch.simulation.tuning import Settings
 from thp_torch.solvers.base import options_of
-from thp_torch.studies.contenders import isolated
+from thp_torch.studies.contenders import is_builtin, isolated
 from thp_torch.support.seeds import own_draws
 from thp_torch.timescale.behind_beams import design_on_whitened, lifted_csi
 
@@ -85,6 +89,11 @@ class BaseStation:
         key = ("mcs", self._setup, self.precoder)
         return self._memo.once(key, lambda: self._adapt(design, csi, soundings, beams), self._snr_db)
 
+    def last_error(self, soundings: CSI) -> Tensor:
+        """What a `LinkAdapter` goes by. It takes two forecasts, and is the same for every method."""
+        snr_db = self._setup.sounding.depends_on(self._snr_db)
+        return self._memo.once(("last prediction error", soundings), lambda: last_prediction_error(soundings), snr_db)
+
     def new_design(self, csi: CSI, is_whitened: bool) -> Design:
         """The design for any CSI, of the whole channel or of the whitened FHT. It is not kept."""
         call = design_on_whitened if is_whitened else None
@@ -95,15 +104,14 @@ class BaseStation:
         forecaster = self._setup.forecaster
         with calling(forecaster, self._seed):
             later = forecaster(soundings.clone(), self._setup.sounding.ahead)
-        shape = soundings.channel[:, 0].shape
-        if not isinstance(later, CSI) or later.channel.shape != shape or not later.wideband:
-            raise ValueError(f"The forecaster must return a wideband CSI of shape {list(shape)}; got {later}.")
-        return later.clone()  # the forecaster may reuse its own
+        return check_forecast(later, soundings).clone()  # the forecaster may reuse its own
 
     def _adapt(self, design: Design, csi: CSI, soundings: CSI, beams: HeldBeams | None) -> MCSChoice:
         adapter = self._setup.adapter
-        advice = 0.0
-        if adapter is not None:
+        advice: Any = 0.0
+        if isinstance(adapter, UsesLastError) and is_builtin(adapter):
+            advice = adapter._margins_given(design, csi, soundings, self.last_error(soundings))
+        elif adapter is not None:
             with calling(adapter, self._seed):
                 advice = adapter(design.clone(), csi.clone(), soundings.clone())
         if beams is not None and beams.system.power_limit == "antenna":  # only the whole array shows that limit

@@ -63,7 +63,7 @@ class LinkAdapter(nn.Module):
         )
 
     def forward(self, design: Design, csi: CSI, soundings: CSI) -> Tensor:
-        return self._margins(user_features(design, csi, soundings, last_prediction_error(soundings)))
+        return self._margins_given(design, csi, soundings, last_prediction_error(soundings))
 
     @classmethod
     def load(cls, path: PathLike = SHIPPED) -> Self:
@@ -114,6 +114,9 @@ class LinkAdapter(nn.Module):
             loss.backward()
             optimizer.step()
             schedule.step()
+
+    def _margins_given(self, design: Design, csi: CSI, soundings: CSI, last_error: Tensor) -> Tensor:
+        return self._margins(user_features(design, csi, soundings, last_error))
 
     def _margins(self, features: Tensor) -> Tensor:
         output = self.network(features.to(next(self.parameters())))[..., 0]

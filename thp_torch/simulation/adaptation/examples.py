@@ -3,22 +3,22 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from thp_torch.simulation.adaptation.features import last_prediction_error, user_features
+from thp_torch.simulation.adaptation.features import user_features
 from thp_torch.simulation.adaptation.margins import USUAL_MARGIN_DB
 from thp_torch.simulation.chain import decide
 from thp_torch.simulation.chunks import Chunk
 from thp_torch.simulation.drops import DropSource, is_mixture
 from thp_torch.simulation.expected import expected_bits
 from thp_torch.simulation.link_settings import Link
-from thp_torch.simulation.scheme import Scheme, Setup, named_schemes
+from thp_torch.simulation.scheme import Scheme, Setup, completed_schemes
 from thp_torch.simulation.settings import first_settings
-from thp_torch.simulation.setups import read_traits, setup_for, sizes_for
+from thp_torch.simulation.setups import read_traits, setup_for, sizes_for, with_loaded_forecasters
+from thp_torch.simulation.station import BaseStation
 from thp_torch.support.progress import progress
 
 FEWEST_BITS = 1e-4  # keeps a case that delivers nothing from a division by zero
@@ -44,9 +44,10 @@ def examples_for(
 ) -> Examples:
     """With one axis for all examples. The arguments are those of `LinkAdapter.fit`."""
     built_in_parts = Scheme(None, forecaster=None, adapter=None, receiver=None)
-    schemes = {name: scheme._completed(built_in_parts) for name, scheme in named_schemes(methods).items()}
+    schemes = completed_schemes(methods, built_in_parts)
     if any(scheme.adapter is not None for scheme in schemes.values()):
         raise ValueError("A Scheme that an adapter is fitted on cannot have an adapter of its own. Leave that out.")
+    schemes = with_loaded_forecasters(schemes)
     found = []
     for own_channels, own_link, own_drops, own_seed in _mixture(channels, link, drops, seed):
         sizes = sizes_for(system, own_channels, schemes.values())
@@ -89,6 +90,6 @@ def _of_chunk(setup: Setup, chunk: Chunk, snr_db: float) -> Examples:
     settings = first_settings(setup) | {"margin_db": USUAL_MARGIN_DB}
     decision = decide(setup, chunk, snr_db, settings)
     soundings = decision.soundings
-    last_error = chunk.memo.once(("last prediction error", soundings), partial(last_prediction_error, soundings))
+    last_error = BaseStation(setup, settings, snr_db, chunk.seed, chunk.memo).last_error(soundings)
     features = user_features(decision.design, decision.csi, soundings, last_error)
     return Examples(features, expected_bits(setup, chunk, snr_db, settings))

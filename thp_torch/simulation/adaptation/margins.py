@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -18,6 +18,13 @@ MARGINS_DB = torch.arange(-3, 15.1, 0.25, dtype=torch.float64)  # among which th
 USUAL_MARGIN_DB = 3.0
 HIGHEST_CODE_RATE = 948 / 1024  # of NR's LDPC code
 Adapter = Callable[[Design, CSI, CSI], Any]
+
+
+@runtime_checkable
+class UsesLastError(Protocol):
+    """An adapter that can be handed the last prediction error, which all methods share."""
+
+    def _margins_given(self, design: Design, csi: CSI, soundings: CSI, last_error: Tensor) -> Tensor: ...
 
 
 class SentMCS(NamedTuple):
