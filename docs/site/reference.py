@@ -18,14 +18,14 @@ PAGES = {
         ["Iteration AcceleratedIteration BCDIteration", *(f"blocks.{name}" for name in thp.blocks.__all__)]
     ),
     "The link": "QAM map_bits Transmitter THPEncoder Modulo propagate Receiver Slicer Demapper equivalent_channel",
-    "Receivers and moving channels": "adapt_receivers Pilots forecast Ageing",
+    "Receivers and moving channels": "adapt_receivers Pilots forecast Forecaster Ageing",
     "Measures": "mse ser SERProxyLoss count_errors ber rate achievable_rate sum_capacity effective_sinr select_mcs "
     "throughput real_power back_off energy_efficiency PowerModel plot_beams",
     "Channels": "ClusteredChannel Rays Scenario load_channels",
     "Sionna": "SionnaTransmitter SionnaReceiver SionnaPrecoder from_sionna",
     "The coded link": "simulate Scheme Link Slot LinkAdapter",
     "Two timescales": "TwoTimescale TOSCA feedback_overhead delay_ratio",
-    "Training and benchmarks": "train PrecoderTraining ChannelData save_checkpoint benchmark",
+    "Training and benchmarks": "train train_forecaster PrecoderTraining ChannelData save_checkpoint benchmark",
 }
 # The members that are public too. All others are the library's own.
 MEMBERS = {
@@ -52,6 +52,7 @@ MEMBERS = {
     "SionnaPrecoder": "forward demap",
     "Link": "draw airtime",
     "Slot": "design send num_data_symbols",
+    "Forecaster": "load save",
     "LinkAdapter": "load save fit",
     "TwoTimescale": "effective design_slot update fit run objective analog frames save load",
     "TOSCA": "step running_value",

@@ -25,6 +25,7 @@ NOT_RUN = (
     "results",
     "speed",
     "throughput",
+    "forecaster",
     "link",
 )  # the last one's example has its own test
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -138,10 +139,10 @@ def test_the_sionna_tutorial_decodes_at_a_high_snr():
     assert errors[0] > 0.5 > 0.2 > errors[-1]
 
 
-def test_the_demapper_tutorial_delivers_more_than_the_built_in_demapper():
+def test_the_forecaster_tutorial_delivers_more_than_the_hand_made_forecast():
     pytest.importorskip("sionna.phy")
-    delivered = tutorial("6_neural_demapper")["delivered"]
-    assert delivered["neural"] > 1.04 * delivered["built-in"] > 0
+    delivered = tutorial("6_learned_forecast")["delivered"]
+    assert delivered["trained"] > 1.04 * delivered["hand-made"] > 0
 
 
 @pytest.mark.parametrize(("script", "result"), [(train, "best"), (plain_loop, "last")])
