@@ -11,6 +11,7 @@ import thp_torch as thp
 from tests.helpers import SMALL, UNEQUAL, generator
 from thp_torch.channels.scenarios import history_at_other_times
 from thp_torch.files.configs import build
+from thp_torch.sionna import models, ray_sums
 from thp_torch.sionna.models import sionna_defaults
 
 phy = pytest.importorskip("sionna.phy")
@@ -26,6 +27,40 @@ def test_drops_are_seeded_fit_any_system_and_leave_other_generators_alone(model)
     gains = first.abs().square().mean((1, 4))
     torch.testing.assert_close(gains.sum(-1), torch.tensor([4.0, 3, 2]).expand(2, -1))
     assert (gains > 0).sum(-1).tolist() == [[4, 3, 2]] * 2
+
+
+@pytest.mark.parametrize(("model", "hotspot_m"), [("umi", None), ("umi", 10), ("uma", None), ("rma", None)])
+def test_drops_are_those_of_sionnas_own_steps(model, hotspot_m, monkeypatch):
+    site = models.Site(model, 3.5e9, rx_panel=(2, 2), tx_panel=(2, 3), speeds=(1, 20), hotspot_m=hotspot_m)
+    times_ms = [0, 3, -100]
+    with monkeypatch.context() as patch:
+        patch.setattr(phy.channel.tr38901.ChannelCoefficientsGenerator, "_step_11_reduce_nlos", None)  # not needed
+        paths = models.draw_paths(site, UNEQUAL.users, 4, 7, times_ms)
+        drops = models.drops_of(site, UNEQUAL, 4, 7, times_ms, subcarriers=4, spacing_hz=1e6)
+
+    monkeypatch.setattr(models, "sum_rays_early", lambda model: None)
+    sionnas = models.draw_paths(site, UNEQUAL.users, 4, 7, times_ms)
+    assert torch.equal(paths.delays, sionnas.delays)
+    torch.testing.assert_close(paths.gains, sionnas.gains, atol=1e-5, rtol=0)
+
+    frequencies_hz = 1e6 * torch.arange(-2, 2, dtype=torch.float64)
+    rotations = torch.exp(-2j * math.pi * sionnas.delays[..., None].double() * frequencies_hz)
+    expected = torch.einsum("burapt,bupk->btkura", sionnas.gains.cdouble(), rotations)
+    for user, antennas in enumerate(UNEQUAL.user_antennas):
+        expected[:, :, :, user, antennas:] = 0
+        own = expected[:, :, :, user, :antennas]
+        own /= own.abs().square().mean((1, 2, 3, 4), keepdim=True).sqrt()
+    torch.testing.assert_close(drops.cdouble(), expected, atol=2e-5, rtol=0)
+
+
+def test_a_sionna_with_other_private_steps_keeps_its_own(monkeypatch):
+    scenario = thp.Scenario(SMALL, model="umi")
+    expected = scenario.sample(2, generator())
+    sampler = phy.channel.tr38901.ChannelCoefficientsGenerator
+    known_step = sampler._step_11_los
+    monkeypatch.setattr(sampler, "_step_11_los", lambda self, topology, t, new=None: known_step(self, topology, t))
+    monkeypatch.setattr(ray_sums, "RaySums", None)  # not used
+    torch.testing.assert_close(scenario.sample(2, generator()), expected, atol=2e-5, rtol=0)
 
 
 def test_a_history_at_uneven_times_is_that_of_even_ones():

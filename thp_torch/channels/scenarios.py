@@ -196,6 +196,8 @@ class Scenario:
         """With the twins, and with each user's mean gain."""
         if self.twins and self.system.users > 1:
             channel = self._with_twins(channel, generator)
+        if not self.near_far_db:
+            return channel
         return channel * 10 ** (torch.linspace(0, -self.near_far_db, self.system.users) / 20)[:, None, None]
 
     def _with_twins(self, channel: Tensor, generator: torch.Generator) -> Tensor:

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from thp_torch.sionna.ray_sums import sum_rays_early
 from thp_torch.support.seeds import own_draws
-from thp_torch.support.tensors import abs2, count_mask
+from thp_torch.support.tensors import count_mask
 from thp_torch.system import System
 
 MODELS_3GPP = {"umi": "UMi", "uma": "UMa", "rma": "RMa"}
-ENTRIES_AT_ONCE = 2**16  # of the channels at all times; Sionna holds about 500 rays for each
+ENTRIES_AT_ONCE = 2**16  # of the channels at all times. Each part has its own seed, so this defines the drops
 
 
 class Site(NamedTuple):
@@ -87,7 +87,7 @@ def draw_3gpp(
     drops = [
         drops_of(site, system, size, seed, times_ms, subcarriers, spacing_hz, other_times_ms) for size, seed in parts
     ]
-    return torch.cat(drops)
+    return drops[0] if len(drops) == 1 else torch.cat(drops)
 
 
 def drops_of(
@@ -107,31 +107,36 @@ def drops_of(
     """
     frequencies_hz = (torch.arange(subcarriers, dtype=torch.float64) - subcarriers // 2) * spacing_hz
     is_present = count_mask(system.user_antennas, torch.device("cpu"))[..., None]
-
-    def response_at(times: Sequence[float]) -> Tensor:
-        paths = draw_paths(site, system.users, count, seed, times, quickly=bool(other_times_ms))
-        rotations = torch.exp(-2j * math.pi * paths.delays[..., None].double() * frequencies_hz).to(paths.gains.dtype)
-        return torch.einsum("buratp,bupk->btkura", paths.gains.mT, rotations) * is_present
-
     # The paths' phases refer to the first time, so the other times are drawn together with `times_ms`.
-    channel = response_at([*times_ms, *other_times_ms])
-    at_times = channel[:, : len(times_ms)]
-    mean_gain = abs2(at_times).mean((1, 2, 4, 5), keepdim=True) / is_present.float().mean(-2, keepdim=True)
-    wanted = channel[:, len(times_ms) :] if other_times_ms else at_times
-    return (wanted * mean_gain.rsqrt()).to(torch.complex64).contiguous()
+    paths = draw_paths(site, system.users, count, seed, [*times_ms, *other_times_ms])
+    channel = _frequency_response(paths, frequencies_hz)
+
+    row_gains = _mean_square(channel[:, : len(times_ms)]).mean((1, 2), keepdim=True)
+    mean_gain = (row_gains * is_present).sum(-2, keepdim=True) / is_present.sum(-2, keepdim=True)
+    wanted = channel[:, len(times_ms) :] if other_times_ms else channel
+    # One pass over the large tensor both scales it and puts its axes in order.
+    return torch.mul(wanted, is_present * mean_gain.rsqrt(), out=wanted.new_empty(wanted.shape))
 
 
-def draw_paths(
-    site: Site, users: int, count: int, seed: int, times_ms: Sequence[float], quickly: bool = False
-) -> Paths:
-    """The paths of `count` drops, without path loss. They depend on the seed, and on none of Sionna's settings.
+def _frequency_response(paths: Paths, frequencies_hz: Tensor) -> Tensor:
+    """H(f) = Σ gain · exp(−j 2π f delay) over the paths, as a view [drops, times, subcarriers, users, rx, tx]."""
+    rotations = torch.exp(-2j * math.pi * paths.delays[..., None].double() * frequencies_hz).to(paths.gains.dtype)
+    gains = paths.gains.permute(0, 1, 4, 5, 2, 3)  # [drops, users, paths, times, rx, tx], as they lie in memory
+    response = (rotations.mT @ gains.flatten(3)).unflatten(-1, gains.shape[3:])
+    return response.permute(0, 3, 2, 1, 4, 5)
 
-    `quickly` changes their rounding, so the drops that a seed has always given are drawn without it.
-    """
+
+def _mean_square(channel: Tensor) -> Tensor:
+    """[..., rx, 1]: the mean of |h|² over the transmit antennas, without a temporary of the channel's size."""
+    norms = torch.linalg.vector_norm(torch.view_as_real(channel).flatten(-2), dim=-1, keepdim=True)
+    return norms.square() / channel.shape[-1]
+
+
+def draw_paths(site: Site, users: int, count: int, seed: int, times_ms: Sequence[float]) -> Paths:
+    """The paths of `count` drops, without path loss. They depend on the seed, and on none of Sionna's settings."""
     with sionna_defaults() as phy, own_draws(seed):
         model = _model(phy.channel.tr38901, site)
-        if quickly:
-            sum_rays_early(model)
+        sum_rays_early(model)
         _place_users(phy, model, site, users, count)
         # Sionna samples at n / rate. A rate for each n gives any times.
         seconds = (torch.tensor(times_ms, dtype=torch.float32) - times_ms[0]) / 1e3
