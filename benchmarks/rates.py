@@ -3,6 +3,7 @@
 python -m benchmarks.rates [against_the_field] [fairness] [tradeoff]
 """
 
+import time
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -15,6 +16,7 @@ from thp_torch.studies.styles import styles
 CROWDED = thp.System(16, 32, 16, 1, 1, 1)
 SNRS_DB = (0, 10, 20)
 SAMPLES = 128
+TIMED_CALLS = 3
 FOR_RATE: dict[str, dict[str, Any]] = {
     "accelerated": {"objective": "rate"},
     "unfolded-rate": {},
@@ -23,6 +25,11 @@ FOR_RATE: dict[str, dict[str, Any]] = {
     "bd": {"select_users": True},
 }
 IN_TORCH = ("wmmse", "rzf", "pe-altmin", "omp", "bd", "zf")
+# Where a label stands beside its point in the trade-off plot: its offset in points, and its alignment.
+RIGHT = ((7, 0), "left")
+LEFT = ((-7, 0), "right")
+BELOW = ((0, -11), "center")
+LABEL_PLACES = {"unfolded-fast": BELOW, "linear-accelerated": LEFT, "bcd": LEFT}
 
 
 def against_the_field() -> str:
@@ -55,9 +62,19 @@ def fairness() -> str:
         design = thp.Accelerated(PAPER, objective=objective)(csi)
         users = thp.rate(design, csi).unflatten(-1, (4, 2)).sum(-1)
         errors = thp.mse(design, csi)
-        figures = (users.sum(-1), users.amin(-1), errors.sum(-1), errors.amax(-1))
-        rows[objective] = [f"{figure.mean():.3g}" for figure in figures]
+        measures = (users.sum(-1), users.amin(-1), errors.sum(-1), errors.amax(-1))
+        rows[objective] = [f"{values.mean():.3g}" for values in measures]
     return table("Users 15 dB apart, 10 dB", ["sum rate", "weakest user", "sum MSE", "worst MSE"], rows)
+
+
+def _processor_seconds(method: thp.Precoder, csi: thp.CSI) -> float:
+    """The shortest of a few calls."""
+    seconds = []
+    for _ in range(TIMED_CALLS):
+        began = time.process_time()
+        method(csi)
+        seconds.append(time.process_time() - began)
+    return min(seconds)
 
 
 def tradeoff() -> str:
@@ -67,21 +84,25 @@ def tradeoff() -> str:
         | {"bcd": {}, "zf": {}}
     )
     methods = {name: thp.precoder(name, PAPER, **settings) for name, settings in options.items()}
-    results = thp.benchmark(methods, fresh(RAY, 512), snr_db=10, symbols=1, verbose=False)
-    figure = Figure(figsize=(8.5, 4.6), layout="constrained")
-    rows = {}
+    csi = thp.CSI.from_snr(fresh(RAY, 256), snr_db=10, error_std=0.1)
+    rates = {name: thp.rate(method(csi), csi).sum(-1).mean().item() for name, method in methods.items()}
+    seconds = {name: _processor_seconds(method, csi) for name, method in methods.items()}
+
+    figure = Figure(figsize=(7.5, 4.8), layout="constrained")
     panel = figure.subplots(subplot_kw={"xscale": "log", "title": "Sum rate against run time at 10 dB"})
+    rows = {}
     for name, style in styles(methods).items():
-        found = results[name][10]
-        look: dict[str, Any] = style | ({"markerfacecolor": "white"} if name in IN_TORCH else {})
-        label = f"{name} ({'torch' if name in IN_TORCH else 'compiled'})"
-        panel.plot(found.seconds_per_channel * 1e3, found.rate.value, linestyle="", markersize=8, label=label, **look)
-        rows[name] = [f"{found.seconds_per_channel * 1e3:.3f}", f"{found.rate:.2f}"]
-    panel.set(xlabel="Milliseconds per channel", ylabel="Sum rate (bit/s/Hz)")
+        point = (seconds[name] / seconds["bcd"], rates[name])
+        fill = "white" if name in IN_TORCH else style["color"]
+        panel.plot(*point, "o", markersize=7, color=style["color"], markerfacecolor=fill)
+        offset, alignment = LABEL_PLACES.get(name, RIGHT)
+        panel.annotate(name, point, offset, textcoords="offset points", ha=alignment, va="center", fontsize="small")
+        rows[name] = [f"{point[0]:.3f}", f"{point[1]:.2f}"]
+    panel.set(xlabel="Processor time relative to bcd (filled: compiled; open: torch)", ylabel="Sum rate (bit/s/Hz)")
+    panel.margins(x=0.16, y=0.08)
     panel.grid(which="both", alpha=0.25)
-    figure.legend(loc="outside right upper", fontsize="small")
     save_figure(figure, ROOT / "results" / "tradeoff.png")
-    return table("Drawn in results/tradeoff.png", ["ms per channel", "sum rate"], rows)
+    return table("Drawn in results/tradeoff.png", ["time over bcd", "sum rate"], rows)
 
 
 if __name__ == "__main__":
