@@ -1,5 +1,6 @@
 """The benchmark from Python: own methods, sweeps, saved designs and plots."""
 
+import itertools
 import math
 import re
 from dataclasses import replace
@@ -13,6 +14,7 @@ import thp_torch as thp
 from tests import own
 from tests.helpers import SMALL, channels, generator, make_csi, quick, sum_mse
 from thp_torch.link.bit_errors import integrated_ber
+from thp_torch.studies import report
 from thp_torch.studies.judging import Judge
 from thp_torch.studies.styles import BUILT_IN, styles
 
@@ -84,6 +86,22 @@ def test_a_saved_design_is_judged_on_its_own_channels(tmp_path, monkeypatch, cli
 def test_mistakes_are_named(options, words):
     with pytest.raises(ValueError, match=words):
         run(["zf"], **options)
+
+
+def test_the_methods_of_the_links_plots_have_distinct_colours():
+    names = ["accelerated", "unfolded", "unfolded-link", "linear-accelerated", "linear-digital", "rzf", "wmmse", "bcd"]
+    colors = [to_rgb(style["color"]) for style in styles(names).values()]
+    assert min(math.dist(one, other) for one, other in itertools.combinations(colors, 2)) >= 0.3
+
+
+def test_the_legend_counts_streams_in_one_line_and_only_where_they_matter(tmp_path, monkeypatch):
+    figures = {}
+    monkeypatch.setattr(report, "save_figure", lambda figure, path: figures.update({path.stem: figure}))
+    results = run(["bd", "bcd"], thp.Scenario(near_far_db=40), snr_db=[-10, 0], out=tmp_path)
+    legends = {name: [text.get_text() for text in figure.legends[0].get_texts()] for name, figure in figures.items()}
+    fewest = results["bd"][-10].streams_served
+    assert legends["rate"] == ["bd", "bcd", "capacity"]
+    assert legends["mse"] == [f"bd (down to {fewest:.1f} of 8 streams)", "bcd"]
 
 
 def test_a_method_keeps_its_look_and_its_controls_are_dashed():

@@ -1,7 +1,7 @@
 """The results of a simulation, as data, tables, a CSV and plots."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,7 +13,7 @@ from thp_torch.simulation.settings import SETTINGS
 from thp_torch.simulation.swept import AXES
 from thp_torch.studies.contenders import count_weights
 from thp_torch.studies.measure import Estimate
-from thp_torch.studies.report import RESULTS_VERSION, Axes, Table, plot
+from thp_torch.studies.report import RESULTS_VERSION, Axes, Curves, Table, plot, plot_side_by_side
 from thp_torch.studies.results import ResultsBase
 
 
@@ -196,16 +196,32 @@ class Deliveries(ResultsBase[Delivery]):
         return [f"On {self._where()}. ± is a 95 % interval.", *self.remarks]
 
     def _save_plots(self, folder: Path) -> None:
+        """The totals with the paired gains beside them, the gains alone, and the lost blocks."""
         first = next(iter(self))
-        plots: dict[str, tuple[str, Callable[[str, float], Estimate]]] = {
-            "delivered": ("Delivered bit/s/Hz of all users", lambda name, x: self[name][x].delivered),
-            "difference": (f"Bit/s/Hz over {self.labels[first]}", lambda name, x: self.difference(name, first, x)),
-            "lost-blocks": ("Lost blocks (%)", lambda name, x: Estimate(100 * self[name][x].lost_blocks)),
-        }
-        title = f"A coded link: {self._where()}\nBands are 95 % intervals"
-        for stem, (quantity, read) in plots.items():
-            curves = {self.labels[name]: {x: read(name, x) for x in self[name]} for name in self}
-            plot(folder / f"{stem}.png", Axes(title, AXES[self.axis].title, quantity, log_y=False), curves)
+        title = f"A coded link: {self._where()}. Bands are 95 % intervals."
+        legend = {self.labels[name]: self._legend_name(name) for name in self}
+        x_title = AXES[self.axis].title
+
+        totals = self._curves(lambda name, x: self[name][x].delivered)
+        gains = self._curves(lambda name, x: self.difference(name, first, x))
+        lost = self._curves(lambda name, x: Estimate(100 * self[name][x].lost_blocks))
+        total_axes = Axes("Throughput of all users", x_title, "Delivered bit/s/Hz", log_y=False)
+        gain_axes = Axes(f"Paired gain over {self.labels[first]}", x_title, "Gain (bit/s/Hz)", log_y=False)
+
+        panels = [(total_axes, totals), (gain_axes, gains)] if len(self) > 1 else [(total_axes, totals)]
+        plot_side_by_side(folder / "delivered.png", title, panels, legend)
+        plot(folder / "difference.png", replace(gain_axes, title=f"{title}\n{gain_axes.title}"), gains, legend)
+        lost_axes = Axes(f"A coded link: {self._where()}", x_title, "Lost blocks (%)", log_y=False)
+        plot(folder / "lost-blocks.png", lost_axes, lost, legend)
+
+    def _curves(self, read: Callable[[str, float], Estimate]) -> Curves:
+        return {self.labels[name]: {x: read(name, x) for x in self[name]} for name in self}
+
+    def _legend_name(self, name: str) -> str:
+        """The label, followed by "(THP)" or "(linear)" unless it says so already."""
+        label = self.labels[name]
+        kind = "linear" if self._first_point(name).is_linear else "THP"
+        return label if kind.lower() in label.lower() else f"{label} ({kind})"
 
     def _row(self, name: str, x: float) -> dict[str, Any]:
         """Columns are only ever added at the end."""

@@ -35,6 +35,7 @@ METRICS = {
     "time": Metric("Milliseconds per channel", ".3f", lambda m: Estimate(m.seconds_per_channel * 1e3)),
 }
 ERROR_RATES = ("ser", "ber")
+DEPEND_ON_LOAD = ("mse", "excess", *ERROR_RATES)  # these mislead if a method serves fewer streams; a rate does not
 NOTABLE_SHARE = 0.02  # of the users
 LINEAR_EXCESS = 10  # per cent, up to which the plot of the excess MSE is linear
 NOT_SHOWN = "-"
@@ -109,8 +110,22 @@ class Results(ResultsBase[Measurement]):
                 x_ticks=list(self.settings) if self.axis in SIZE_AXES else [],
                 linear_below=LINEAR_EXCESS if is_excess else None,
             )
-            names = self._with_engines() if key == "time" else None
-            plot(folder / f"{key}.png", axes, self._curves(key), self._loads(), apart=key in ERROR_RATES, names=names)
+            fewer_streams = self._loads() if key in ERROR_RATES else None
+            plot(folder / f"{key}.png", axes, self._curves(key), self._legend(key), fewer_streams)
+
+    def _legend(self, key: str) -> dict[str, str]:
+        """The legend's entries that say more than the label: the engine that was timed, or the streams served."""
+        if key == "time":
+            return self._with_engines()
+        if key not in DEPEND_ON_LOAD:
+            return {}
+        legend = {}
+        for name, label in self.labels.items():
+            loads = self._loads().get(label)
+            if loads:
+                _, fewest_at = min((self[name][x].streams_served, x) for x in loads)
+                legend[label] = f"{label} (down to {loads[fewest_at]} streams)"
+        return legend
 
     def _row(self, name: str, x: float) -> dict[str, Any]:
         """Columns are only ever added at the end."""

@@ -1,7 +1,6 @@
 """Tables, CSV files and plots. Text that comes from a user stays text in all of them."""
 
 import csv
-import textwrap
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -140,40 +139,72 @@ def plot(
     path: Path,
     axes: Axes,
     curves: Curves,
-    loads: Mapping[str, Mapping[float, str]] | None = None,
-    apart: bool = False,
     names: Mapping[str, str] | None = None,
+    fewer_streams: Mapping[str, Collection[float]] | None = None,
 ) -> None:
-    """One line for each curve, with its confidence band. A bound is an open triangle, off the line.
+    """One line for each curve, with its confidence band. An upper bound is an open triangle, off the line.
 
-    `loads` holds the streams served, at the points where some are off. The legend gives them and, with `apart`, such a
-    point is left off the line. `names` stand in the legend in place of the curves' own.
+    `names` stand in the legend in place of the curves' own. `fewer_streams` holds each curve's x values at which it
+    serves too few streams to be compared with the others. Those points are left off the line.
     """
-    loads = loads or {}
     figure = Figure(figsize=(7.5, 4.4 + 0.07 * len(curves)), layout="constrained")
     panel = figure.subplots()
-    handles = []
-    labels = []
-    for name, style in styles(curves).items():
-        load = loads.get(name, {})
-        handles.append(_draw_curve(panel, curves[name], style, off_the_line=load.keys() if apart else ()))
-        labels.append((names or {}).get(name, name) + _streams_served(load))
+    lines = _draw_panel(panel, axes, curves, fewer_streams or {})
+    legend = _legend_entries(lines, names or {})
     if any(point.is_bound for points in curves.values() for point in points.values()):
-        handles += panel.plot([], [], "v", color="gray", markerfacecolor="none")
-        labels.append("upper bound")
-    if loads and apart:
-        handles += panel.plot([], [], "o", color="gray", markerfacecolor="none")
-        labels.append("off the line: fewer streams, not comparable")
-    _set_scales(panel, axes)
+        legend.append((_open_marker("v"), "upper bound"))
+    if fewer_streams:
+        legend.append((_open_marker("o"), "off the line: fewer streams, not comparable"))
+    _finish(figure, legend, path, most_columns=3)
 
-    columns = 3 if max(map(len, labels), default=0) <= LONGEST_SHORT_LABEL else 2
+
+def plot_side_by_side(path: Path, title: str, panels: Sequence[tuple[Axes, Curves]], names: Mapping[str, str]) -> None:
+    """Several plots of the same curves, with one title and one legend."""
+    figure = Figure(figsize=(4.6 + 2.9 * len(panels), 4.6 + 0.07 * len(names)), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    lines: dict[str, Line2D] = {}
+    for place, (axes, curves) in enumerate(panels, start=1):
+        lines |= _draw_panel(figure.add_subplot(1, len(panels), place), axes, curves, {})
+    _finish(figure, _legend_entries(lines, names), path, most_columns=4)
+
+
+def _draw_panel(
+    panel: Panel, axes: Axes, curves: Curves, off_the_line: Mapping[str, Collection[float]]
+) -> dict[str, Line2D]:
+    """Draw the curves, set the scales and the words, and return each curve's line."""
+    lines = {
+        name: _draw_curve(panel, curves[name], style, off_the_line.get(name, ()))
+        for name, style in styles(curves).items()
+    }
+    _set_scales(panel, axes)
+    panel.set_title(axes.title, parse_math=False)  # a $ in a user's name must not start maths
+    panel.set_xlabel(axes.x, parse_math=False)
+    panel.set_ylabel(axes.y, parse_math=False)
+    return lines
+
+
+def _legend_entries(lines: Mapping[str, Line2D], names: Mapping[str, str]) -> list[tuple[Line2D, str]]:
+    return [(line, names.get(name, name)) for name, line in lines.items()]
+
+
+def _open_marker(marker: str) -> Line2D:
+    return Line2D([], [], linestyle="", marker=marker, color="gray", markerfacecolor="none")
+
+
+def _finish(figure: Figure, entries: Sequence[tuple[Line2D, str]], path: Path, most_columns: int) -> None:
+    """Put the legend under the panels, and save the figure."""
+    labels = [label for _, label in entries]
+    has_long_label = any(len(label) > LONGEST_SHORT_LABEL for label in labels)
     legend = figure.legend(
-        handles, ["."] * len(labels), loc="outside lower center", ncols=columns, fontsize="small", handlelength=5.5
+        [line for line, _ in entries],
+        ["."] * len(entries),
+        loc="outside lower center",
+        ncols=most_columns - 1 if has_long_label else most_columns,
+        fontsize="small",
+        handlelength=4,
     )
-    # Set afterwards, as a legend drops labels that begin with an underscore; and a $ must not start maths.
-    texts = [*legend.get_texts(), panel.title, panel.xaxis.label, panel.yaxis.label]
-    for text, words in zip(texts, [*labels, axes.title, axes.x, axes.y], strict=True):
-        text.set(text=words, parse_math=False)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)  # set afterwards, as a legend drops labels that begin with an underscore
     ConstrainedLayoutEngine().execute(figure)  # once, where each savefig would draw the whole figure again for it
     figure.set_layout_engine(None)
     save_figure(figure, path)
@@ -214,11 +245,6 @@ def _set_scales(panel: Panel, axes: Axes) -> None:
     if axes.x_ticks:
         panel.set_xticks(axes.x_ticks, [f"{tick:g}" for tick in axes.x_ticks])
     panel.grid(which="both", alpha=0.25)
-
-
-def _streams_served(load: Mapping[float, str]) -> str:
-    words = "; ".join(f"{served} at {x:g}" for x, served in load.items())
-    return "".join(f"\n{line}" for line in textwrap.wrap(f"streams: {words}", 44)) if load else ""
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -8,16 +8,17 @@ from typing import Any
 
 from matplotlib.colors import to_rgb
 
-# The main THP designs are warm and the linear ones blue, from palettes that need no colour vision to tell apart.
+# The main THP designs are red, orange or purple, and the main linear ones blue or green. The markers differ too,
+# for readers who cannot tell the colours apart.
 BUILT_IN = {
     "bcd": ("#332288", "o"),
     "unfolded": ("#e69f00", "s"),
-    "accelerated": ("#d55e00", "^"),
+    "accelerated": ("#c81e1e", "^"),
     "unfolded-ser": ("#882255", "D"),
     "unfolded-bcd": ("#999933", "P"),
     "unfolded-fast": ("#cc79a7", "d"),
     "unfolded-rate": ("#882255", "H"),
-    "unfolded-link": ("#e69f00", "D"),
+    "unfolded-link": ("#8a2be2", "D"),
     "unfolded-linear": ("#56b4e9", "D"),
     "digital": ("#4d4d4d", "*"),
     "linear-digital": ("#000000", "v"),
@@ -26,14 +27,14 @@ BUILT_IN = {
     "linear": ("#56b4e9", "h"),
     "linear-separate": ("#44aa99", "<"),
     "linear-accelerated": ("#0072b2", "o"),
-    "rzf": ("#7f4f00", "*"),
+    "rzf": ("#009e73", "*"),
     "zf": ("#999999", ">"),
-    "wmmse": ("#117733", "p"),
+    "wmmse": ("#7f4f00", "p"),
     "bd": ("#bbbbbb", "x"),
     "omp": ("#88ccee", "+"),
     "pe-altmin": ("#44aa99", "8"),
     "two-timescale": ("#006d5b", "p"),
-    "THP": ("#d55e00", "s"),
+    "THP": ("#c81e1e", "s"),
     "capacity": ("#000000", ""),
 }
 OWN = [
