@@ -94,13 +94,13 @@ def hard_cases() -> str:
         method = solver(single if history.shape[-2] == 1 else PAPER)
         later = thp.forecast(soundings, ahead)
         rates = [thp.rate(thp.adapt_receivers(method(csi), truth), truth) for csi in (soundings[:, -1], later)]
-        misses = (later.channel - truth.channel).abs().square().mean(), later.error_std.square().mean()
-        rows[name] = [*(f"{Estimate.over_channels(r.sum(-1)):.1f}" for r in rates), *(f"{m:.3f}" for m in misses)]
-    return table("", ["rate, last sounding", "rate, forecast", "squared miss", "expected"], rows)
+        errors = (later.channel - truth.channel).abs().square().mean(), later.error_std.square().mean()
+        rows[name] = [*(f"{Estimate.over_channels(r.sum(-1)):.1f}" for r in rates), *(f"{m:.3f}" for m in errors)]
+    return table("", ["rate, last sounding", "rate, forecast", "squared error", "stated"], rows)
 
 
 def wide_carrier() -> str:
-    """The miss on 48 subcarriers, and on a whole carrier also the time over that of an `unfolded` design."""
+    """The prediction error on wide carriers, and the time over that of an `unfolded` design."""
     network = thp.precoder("unfolded", PAPER)
     rows = {}
     for subcarriers, drops in ((1, 64), (48, 64), (792, 4)):
@@ -108,11 +108,11 @@ def wide_carrier() -> str:
         exact = thp.CSI.from_snr(history[:, :8], 20, NOISE, wideband=True)
         soundings = exact.with_channel(exact.sample_channel(seeded(0)))
         later = thp.forecast(soundings)
-        misses = (later.channel - history[:, 8]).abs().square().mean((1, 2, 3, 4))
+        errors = (later.channel - history[:, 8]).abs().square().mean((1, 2, 3, 4))
         seconds = median_seconds({"design": partial(network, later), "forecast": partial(thp.forecast, soundings)}, 3)
-        figures = (misses.mean(), misses.median(), later.error_std.square().mean())
-        rows[str(subcarriers)] = [*(f"{x:.4f}" for x in figures), f"{seconds['forecast'] / seconds['design']:.0f}"]
-    return table("Subcarriers", ["mean miss", "median", "expected", "times a design"], rows)
+        summary = (errors.mean(), errors.median(), later.error_std.square().mean())
+        rows[str(subcarriers)] = [*(f"{x:.4f}" for x in summary), f"{seconds['forecast'] / seconds['design']:.0f}"]
+    return table("Subcarriers", ["mean error", "median", "stated", "times a design"], rows)
 
 
 def times() -> str:

@@ -1,6 +1,6 @@
 """How near the best the designs are in MSE and SER. Prints the tables of docs/results.md; it needs Sionna.
 
-python -m benchmarks.quality [yardstick] [linear] [parts] [generalisation] [ser]
+python -m benchmarks.quality [mse] [linear] [parts] [generalisation] [ser]
 """
 
 from typing import Any
@@ -40,7 +40,7 @@ def over_accelerated(methods: dict[str, Any], cases: dict[str, tuple[Any, ...]])
     return table("MSE over accelerated", list(cases), rows)
 
 
-def yardstick() -> str:
+def mse() -> str:
     methods = {name: thp.precoder(name, PAPER) for name in ("unfolded", "unfolded-fast", "unfolded-ser", "bcd")}
     drops = {name: from_3gpp(name, 256) for name in ("umi", "uma", "rma")}
     real = {f"{name} {label}": (channel, *level) for name, channel in drops.items() for label, level in LEVELS.items()}
@@ -63,29 +63,23 @@ def linear() -> str:
 
 
 def parts() -> str:
-    """The shipped `unfolded` with its parts added one by one."""
+    """Two shipped networks, with their learned parts added one by one."""
 
-    def with_only(*kept: str) -> thp.Precoder:
-        network = thp.precoder("unfolded", PAPER)
-        for name, weights in network.named_parameters():
-            if not name.endswith((*kept, "control_hidden")):
+    def with_only(name: str, *kept: str) -> thp.Precoder:
+        network = thp.precoder(name, PAPER)
+        for key, weights in network.named_parameters():
+            if not key.endswith((*kept, "control_hidden")):
                 weights.zero_()
         return network
 
-    methods = {
-        "the start alone": thp.Accelerated(PAPER, 0),
-        "13 untrained layers": with_only(),
-        "with the learned table": with_only(".weights"),
-        "and the controller": with_only(".weights", "control_output"),
-        "and the learned start": thp.precoder("unfolded", PAPER),
-    }
-    cases: dict[str, tuple[Any, ...]] = {
-        f"umi {label}": (from_3gpp("umi", 256), *level) for label, level in LEVELS.items()
-    }
-    twins = fresh(RAY, 256)[:, [0, 0, 1, 2]]
-    return over_accelerated(
-        methods, cases | {"per-ray 20 dB": (fresh(RAY, 512), 20), "identical 40 dB": (twins, 40, 0.0)}
-    )
+    methods: dict[str, thp.Precoder] = {"bcd": thp.BCD(PAPER), "the initialisation alone": thp.Accelerated(PAPER, 0)}
+    for name in ("unfolded", "unfolded-fast"):
+        methods[f"{name}, untrained"] = with_only(name)
+        methods[f"{name}, with the learned step sizes"] = with_only(name, ".weights")
+        methods[f"{name}, and the controller"] = with_only(name, ".weights", "control_output")
+        methods[f"{name}, and the learned initialisation"] = thp.precoder(name, PAPER)
+    channels = {"per-cluster": fresh(Scenario(), 512), "per-ray": fresh(RAY, 512), "umi": from_3gpp("umi", 256)}
+    return over_accelerated(methods, {f"{name}, 30 dB": (channel, 30) for name, channel in channels.items()})
 
 
 def generalisation() -> str:
@@ -137,4 +131,4 @@ def ser() -> str:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, yardstick, linear, parts, generalisation, ser)
+    run_parts(__doc__, mse, linear, parts, generalisation, ser)

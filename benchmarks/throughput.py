@@ -1,4 +1,4 @@
-"""`thp.throughput` and the link adapter on a coded link. Prints figures of docs/throughput.md; it needs Sionna.
+"""`thp.throughput` and the link adapter on a coded link. Prints results of docs/throughput.md; it needs Sionna.
 
 python -m benchmarks.throughput [code_gaps] [against_ldpc] [adapter] [baselines]
 """

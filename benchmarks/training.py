@@ -77,12 +77,12 @@ def where_it_pays() -> str:
         options = {"feedback": trained.feedback, "objective": trained.objective}
         init = changes["init"]
         start = thp.precoder(init, PAPER, **options) if init else thp.Unfolded(PAPER, 6, controller=True)
-        best = figures(thp.Accelerated(PAPER, 200, **options), unseen)
-        rows[name] = [f"{(figures(each, unseen) / best).mean() - 1:+.1%}" for each in (start, trained)]
+        best = scores(thp.Accelerated(PAPER, 200, **options), unseen)
+        rows[name] = [f"{(scores(each, unseen) / best).mean() - 1:+.1%}" for each in (start, trained)]
     return table("Over `accelerated`, as a mean over the SNRs", ["before", "after"], rows)
 
 
-def figures(precoder: Any, channel: Tensor) -> Tensor:
+def scores(precoder: Any, channel: Tensor) -> Tensor:
     """The mean throughput or sum MSE at each SNR, whichever the precoder is designed for."""
     measure = MEASURES[precoder.objective].of
     known = [thp.CSI.from_snr(channel, snr_db, 0.1) for snr_db in (0, 10, 20, 30)]

@@ -15,7 +15,7 @@ class Hints(NamedTuple):
     # The call is a training step. Its design is differentiated only once, and no gradient is to pass through the
     # controller's inputs: that is not exact, but far steadier.
     training: bool = False
-    start_probe: Tensor | None = None  # ones that multiply the start's P; their gradient shows a sample's sensitivity
+    start_probe: Tensor | None = None  # ones that multiply the initial P; their gradient shows a sample's sensitivity
     blocked_users_reported: bool = False  # the caller has warned once for all its chunks and inner precoders
     engine: str | None = None  # this engine must run, or the call fails; for tests and benchmarks
 

@@ -23,9 +23,9 @@ _ = torch.manual_seed(0)
 # -----------------
 # A layer gets an *iterate*, which holds the matrices so far, and returns a better one. It moves three of them: the
 # users' digital filters P, their analog combiners F, and the base station's analog precoder T. `thp.blocks.solve` then
-# finds the best digital precoder and feedback for those, and their sum MSE, which is called J.
+# finds the best digital precoder and THP feedback for them, and their sum MSE, which is called J.
 #
-# The blocks give a *direction* for each of the three. That has a `value`, shaped like the matrix, and a `size` that
+# The blocks give a *direction* for each of the three. It has a `value`, shaped like the matrix, and a `size` that
 # says how large the value is for each user or RF chain. All tensors begin [samples, subcarriers].
 
 
@@ -47,16 +47,16 @@ class UserSteps(thp.Iteration):
         sizes = torch.stack([p.size, f.size.mean(-2, keepdim=True)], -1)
         step_p, step_f = self.user_steps((sizes.detach() + 1e-4).log().float() / 3).exp().unbind(-1)
 
-        # `memory` is what the last layer left for this one: T's turn. Before the first layer it is None.
-        turn_t = self.log_step_t.exp() * t.value / (1 + t.size)
+        # `memory` is what the last layer left for this one: the phase rotation of T. Before the first layer it is None.
+        rotation_t = self.log_step_t.exp() * t.value / (1 + t.size)
         if iterate.memory is not None:
-            turn_t = turn_t + self.momentum * iterate.memory
+            rotation_t = rotation_t + self.momentum * iterate.memory
 
         moved = iterate.updated(
             rx_digital=state.rx_digital + 0.1 * step_p * p.value / (1 + p.size),
             rx_analog=blocks.turn(state.rx_analog, 0.3 * step_f * f.value / (1 + f.size)),
-            tx_analog=blocks.turn(state.tx_analog, turn_t),
-            memory=turn_t,
+            tx_analog=blocks.turn(state.tx_analog, rotation_t),
+            memory=rotation_t,
         )
         return blocks.solve(problem, moved)
 
@@ -65,7 +65,7 @@ class UserSteps(thp.Iteration):
 # Train it
 # --------
 # `thp.Unfolded` makes a network of any layers. `thp.train` draws channels of the paper's model, and returns the path
-# of the weights that validated best. `restart=True` trains anew each time; without it a stopped run would go on.
+# of the weights that validated best. `restart=True` trains anew each time; without it a stopped run would resume.
 
 system = thp.System()
 untrained = thp.Unfolded(system, [UserSteps() for _ in range(6)])
@@ -73,8 +73,8 @@ config = {"steps": 200, "network": {"layers": 6}}
 checkpoint = thp.train(config, OUT / "user-steps", network=UserSteps, restart=True)
 
 # %%
-# Load it, and watch J fall
-# -------------------------
+# Load it, and follow J
+# ---------------------
 # A checkpoint holds no code, so give it your class. `trace` returns the design, and J after each layer.
 
 trained = thp.precoder(checkpoint, system, network=UserSteps)

@@ -30,7 +30,7 @@ results = thp.benchmark(methods, "ray", snr_db=snrs_db, samples=64, verbose=Fals
 print(str(results).split("\n\n")[0])  # the first of its tables
 
 # %%
-# Use the figures
+# Use the results
 # ---------------
 # The result maps a method, and then an SNR, to the measures. Each has a `value` and a 95 % interval. `rows()` gives
 # them all as dictionaries, ready for pandas.

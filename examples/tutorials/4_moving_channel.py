@@ -31,10 +31,10 @@ soundings = exact.with_channel(exact.sample_channel())
 precoder = thp.precoder("unfolded-rate", system).requires_grad_(False)
 
 # %%
-# Three ways to meet it
-# ---------------------
-# A Design holds the filters that the base station computed for the users. Those are soon out of date.
-# `thp.adapt_receivers` gives each user the filter that it learns from pilots on the true channel. `thp.forecast` mends
+# Three ways to cope
+# ------------------
+# A Design holds the filters that the base station computed for the users. These filters are soon out of date.
+# `thp.adapt_receivers` gives each user the filter that it learns from pilots on the true channel. `thp.forecast` helps
 # the base station's side too: it predicts the channel, and puts what it cannot predict into `error_std`.
 
 
@@ -46,10 +46,10 @@ rates: dict[str, list[float]] = {"frozen filters": [], "32 pilots": [], "32 pilo
 stale = precoder(soundings[:, -1])
 for age in ages_ms:
     truth = thp.CSI.from_snr(history[:, 7 + age], snr_db=20)
-    foreseen = precoder(thp.forecast(soundings, ahead=age))
+    from_forecast = precoder(thp.forecast(soundings, ahead=age))
     rates["frozen filters"].append(sum_rate(stale, truth))
     rates["32 pilots"].append(sum_rate(thp.adapt_receivers(stale, truth, pilots=32), truth))
-    rates["32 pilots and a forecast"].append(sum_rate(thp.adapt_receivers(foreseen, truth, pilots=32), truth))
+    rates["32 pilots and a forecast"].append(sum_rate(thp.adapt_receivers(from_forecast, truth, pilots=32), truth))
 
 figure, panel = plt.subplots(figsize=(6, 4), layout="constrained")
 for name, values in rates.items():
@@ -65,10 +65,10 @@ figure.savefig(OUT / "ageing.png")
 # pilots serves 336 channel uses: 14 OFDM symbols on 24 subcarriers.
 
 counts = [12, 16, 24, 32, 48, 64]
-gross = [sum_rate(thp.adapt_receivers(foreseen, truth, pilots=count), truth) for count in counts]
+gross = [sum_rate(thp.adapt_receivers(from_forecast, truth, pilots=count), truth) for count in counts]
 figure, panel = plt.subplots(figsize=(6, 4), layout="constrained")
 panel.axhline(
-    sum_rate(thp.adapt_receivers(foreseen, truth), truth), color="gray", linestyle="--", label="exact filters"
+    sum_rate(thp.adapt_receivers(from_forecast, truth), truth), color="gray", linestyle="--", label="exact filters"
 )
 panel.plot(counts, gross, "o-", label="from pilots")
 panel.plot(

@@ -22,7 +22,7 @@ _ = torch.manual_seed(0)
 # %%
 # The two ends
 # ------------
-# The grid has 24 subcarriers in use, between guards and around a DC null. It gets no pilots from Sionna, since those
+# The grid has 24 subcarriers in use, between guards and around a DC null. It gets no pilots from Sionna, as they
 # cannot serve THP. `thp.SionnaTransmitter` places 40 of its own. With ``rx_subband=24`` each subcarrier gets a precoder
 # of its own, designed so that a user needs only one filter for all 24. `make_receiver` gives the users' end, which
 # takes the place of Sionna's channel estimator, equaliser and demapper.

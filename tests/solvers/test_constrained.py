@@ -68,7 +68,7 @@ def test_a_subband_shares_its_precoder_and_beats_a_copied_one(name):
 def test_turning_the_combiners_gains_and_keeps_their_modulus():
     class HoldsCombiners(thp.Accelerated):
         def constraints(self):
-            return super().constraints()._replace(may_turn_combiners=False)
+            return super().constraints()._replace(may_rotate_combiners=False)
 
     system = replace(PAPER, rx_antennas=(8, 6, 8, 4), streams=(2, 1, 2, 2))
     csi = wideband(system, 7, spacing_hz=5e6)

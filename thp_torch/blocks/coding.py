@@ -1,7 +1,7 @@
 """What a stream of a given MSE really carries: with uniform inputs, or with NR's QAMs and codes.
 
 An objective then takes e^−r in the place of the MSE m, where r is that rate in nats. Its weights follow by the chain
-rule. The rates are tables over the Gaussian rate −log m, one for a plain stream and one for a folded one.
+rule. The rates are tables over the Gaussian rate −log m, one for a linear stream and one for a folded one.
 """
 
 import math
@@ -104,7 +104,7 @@ def error_share(problem: Problem) -> Tensor:
 
 
 def _margins(problem: Problem) -> Tensor:
-    """[2, S, D]: the factor by which the SINR of a plain and of a folded stream is expected to fall short.
+    """[2, S, D]: the factor by which the SINR of a linear and of a folded stream is expected to fall short.
 
     A real CSI error lies in the channel's own subspace, where THP leaves strong interference for the feedback to
     cancel. So the second factor grows with the error, both against the channel and against the noise. It takes the
@@ -122,7 +122,7 @@ def _margins(problem: Problem) -> Tensor:
 
 @constant_table
 def _tables(inputs: str, mcs_table: int) -> Tensor:
-    """[2 · TABLE_LENGTH, QAMs, 2]: the rate and its slope, first of a folded stream and then of a plain one."""
+    """[2 · TABLE_LENGTH, QAMs, 2]: the rate and its slope, first of a folded stream and then of a linear one."""
     gaussian = TABLE_STEP * torch.arange(TABLE_LENGTH, dtype=torch.float64)
     error = (-gaussian).exp()
     if inputs == "uniform":
@@ -146,7 +146,7 @@ def _capped(nats: Tensor, mcs_table: int) -> Tensor:
 
 
 def _coded_nats(qam: int, error: Tensor) -> Tensor:
-    """[2, ...]: what a folded and a plain stream carry with this QAM, at the code rate that they allow."""
+    """[2, ...]: what a folded and a linear stream carry with this QAM, at the code rate that they allow."""
     sinr = 1 / error - 1
     as_plain = folded_as_plain(qam, sinr * (1 - 1 / qam) + 1, torch.ones_like(sinr)) * (1 - error)
     code_rates = torch.linspace(0, 1, CODE_RATE_POINTS, dtype=torch.float64)

@@ -77,7 +77,7 @@ def _factors_of(outputs: Tensor, seen: Observation, direction: Direction) -> Fac
 
 
 def strength(problem: Problem) -> Tensor:
-    """[samples]: the log of the users' mean SNR, mapped to about ±1. The learned start depends on it."""
+    """[samples]: the log of the users' mean SNR, mapped to about ±1. The learned initialisation depends on it."""
     snr = energy(problem.channel).mean((1, 2)) / problem.system.total_streams
     return (torch.log1p(snr) / 6 - 1).clamp(max=1.5)
 

@@ -22,7 +22,7 @@ P, F, T = range(3)
 
 
 class Direction(NamedTuple):
-    """A way in which P, F or T lowers J, and how large it is.
+    """A descent direction of J in P, F or T, with its size.
 
     Attributes:
         value: shaped like its matrix. For P it is a complex change, and for F and T a real angle in radians.

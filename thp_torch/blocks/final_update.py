@@ -22,9 +22,9 @@ MOST_CODED_ERROR = {1: WEAK_ERROR, 2: WEAK_ERROR, 3: 0.944, 4: WEAK_ERROR}
 
 
 def final_update(problem: Problem, state: State, balance: Tensor | None = None) -> State:
-    """Steps 1 and 2, which can only lower J; between them the power loading for SER, if `balance` is given.
+    """Steps 1 and 2, which can only lower J; between them the power allocation for SER, if `balance` is given.
 
-    A weighted objective has no such loading. It runs both steps twice, and switches streams off between.
+    A weighted objective has no such allocation. It runs both steps twice, and switches streams off between.
     """
     if problem.objective.exponent > 1 or problem.objective.inputs != "gaussian":
         state = match_uplink(problem, state)

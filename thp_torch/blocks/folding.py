@@ -24,9 +24,9 @@ LEAST_KEPT = 0.05  # of the filter of a stream that is scaled down, so that it c
 
 
 def errors_for_each_count(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """From EEᴴ / c in encoding order: the uplink's MSEs [..., counts, D] and which streams are plain, [counts, D].
+    """From EEᴴ / c in encoding order: the uplink's MSEs [..., counts, D] and which streams are linear, [counts, D].
 
-    Row c is for c + 1 plain streams. The very first stream never needs a modulo.
+    Row c is for c + 1 linear streams. The very first stream never needs a modulo.
     """
     squares = abs2(factorise(gram, None).inverse)
     is_plain = torch.ones(squares.shape[-2:], dtype=torch.bool, device=gram.device).tril()
@@ -36,9 +36,9 @@ def errors_for_each_count(gram: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def with_best_folding(problem: Problem, state: State, reduced: Reduced, may_reorder: bool) -> State:
-    """The state with the best count of plain streams, in the present order or, if it `may_reorder`, in a greedy one.
+    """The state with the best count of linear streams, in the present order or, if it `may_reorder`, in a greedy one.
 
-    Where the channel is crowded all streams are plain, and are chosen as for a linear design.
+    Where the channel is crowded all streams are linear, and are chosen as for a linear design.
     """
     order, count = _best_order_and_count(problem, state, reduced, may_reorder)
     if problem.is_crowded is None:
@@ -50,7 +50,7 @@ def with_best_folding(problem: Problem, state: State, reduced: Reduced, may_reor
 
 
 def with_best_streams(problem: Problem, state: State, reduced: Reduced) -> State:
-    """The same choice for a linear design: the streams after the plain ones are scaled down, and so fade out."""
+    """The same choice for a linear design: the streams after the linear ones are scaled down, and so fade out."""
     order, count = _best_order_and_count(problem, state, reduced, may_reorder=True)
     is_plain = order.argsort(-1) < count[..., None]
     is_kept = split_streams(is_plain[..., None], problem.system.user_streams)
@@ -60,7 +60,7 @@ def with_best_streams(problem: Problem, state: State, reduced: Reduced) -> State
 
 @torch.no_grad()
 def _best_order_and_count(problem: Problem, state: State, reduced: Reduced, may_reorder: bool) -> tuple[Tensor, Tensor]:
-    """Each subcarrier's order [S, K, D] and count of plain streams [S, K]. A group shares both."""
+    """Each subcarrier's order [S, K, D] and count of linear streams [S, K]. A group shares both."""
     gram = reduced.whitened @ reduced.whitened.mH / reduced.noise
     orders = _candidate_orders(problem, gram, state.order, may_reorder)  # [S, K, orders, D]
     ordered_gram = take_rows(take_rows(gram[:, :, None], orders).mH, orders)
@@ -72,7 +72,7 @@ def _best_order_and_count(problem: Problem, state: State, reduced: Reduced, may_
     places = orders.argsort(-1)[..., None, :].expand_as(errors)
     is_plain = is_plain.expand_as(errors).gather(-1, places)
     errors = errors.gather(-1, places)
-    if not problem.feedback:  # the streams after the plain ones are off
+    if not problem.feedback:  # the streams after the linear ones are off
         errors = errors.where(is_plain, 1)
     equivalent, _ = equivalent_errors(problem, errors, is_plain)
     terms = problem.objective.terms(equivalent)

@@ -15,7 +15,7 @@ RX_SPAN_LOADING = 1e-3
 
 
 def strongest_rows(problem: Problem) -> Tensor:
-    """[samples, subcarriers, D, tx]: each stream's channel behind a combiner of unit norm, as the starts see it."""
+    """[samples, subcarriers, D, tx]: each stream's channel behind an initial combiner of unit norm."""
     rows, analog = receive_directions(problem)
     combiners = _unit_rows(analog * has_direction(rows) if problem.hybrid else rows)
     streams = problem.system.user_streams

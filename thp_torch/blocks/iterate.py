@@ -86,7 +86,7 @@ class CompiledSolution:
 
 @dataclass(frozen=True)
 class Iterate:
-    """What one layer hands to the next: a state, and what is remembered of the way there. Change it with `updated`.
+    """What one layer hands to the next: the state, and the layers' memory of earlier steps. Change it with `updated`.
 
     Attributes:
         state: the matrices, a `State`.
@@ -144,15 +144,15 @@ def solve(problem: Problem, iterate: Iterate, *, joint: bool = True, keep_order:
 
     Args:
         joint: False holds U as it is, which is step 5 of the paper.
-        keep_order: True holds the order. Else a network with the greedy order first takes that anew.
+        keep_order: True holds the order. Otherwise a network with the greedy order first sorts the streams again.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
     >>> csi = thp.CSI.from_snr(thp.ClusteredChannel(system).sample(3), snr_db=20)
     >>> problem = thp.blocks.Problem.of(system, csi)
     >>> iterate = thp.Iteration().begin(problem, "greedy")
-    >>> turned = iterate.updated(tx_analog=iterate.state.tx_analog.conj())
-    >>> bool((thp.blocks.solve(problem, turned).state.score > iterate.state.score).all())
+    >>> rotated = iterate.updated(tx_analog=iterate.state.tx_analog.conj())
+    >>> bool((thp.blocks.solve(problem, rotated).state.score > iterate.state.score).all())
     True
     """
     reorder = iterate.reorder and joint and not keep_order

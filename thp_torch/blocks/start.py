@@ -1,4 +1,4 @@
-"""Where the iterations begin: analog parts matched to each user's strongest directions."""
+"""The initialisation: analog parts matched to each user's strongest directions."""
 
 from dataclasses import replace
 
@@ -31,7 +31,7 @@ WIRING_ITERATIONS = 3
 
 
 def matched_start(problem: Problem, order: str | Tensor) -> State:
-    """BCD's start: F and T matched to the channel, P = I in the paper's units, and U = I. W is left for step 5."""
+    """BCD's initialisation: F and T matched to the channel, P = I in the paper's units, and U = I. Step 5 finds W."""
     rows, analog = receive_directions(problem)
     matched = matched_beams(problem, own_rows(problem, rows, analog))
     scale = problem.noise_scale / problem.noise
@@ -46,7 +46,7 @@ def matched_start(problem: Problem, order: str | Tensor) -> State:
 
 
 def accelerated_start(problem: Problem, order: str | Tensor, settings: StartSettings = RELEASED_START) -> State:
-    """A start that knows about interference and power. W and U are left for the first solve.
+    """An initialisation that allows for interference and power. W and U are left for the first solve.
 
     T leans towards zero-forcing. A direction of gain λ, of a user whose mean gain is μ, gets the power
     λ / (λ + D) · (a / μ^p)^(1 / (p + 1)), a smooth water-filling that `settings` can bend.
@@ -113,7 +113,7 @@ def _evening_rotation(problem: Problem, gain: Tensor, exponent: Tensor) -> Tenso
 
 
 def matched_analog(problem: Problem) -> tuple[Tensor, Tensor]:
-    """T and F of BCD's start, for the designs that keep them."""
+    """T and F of BCD's initialisation, for the designs that keep them."""
     rows, analog = receive_directions(problem)
     return _tx_analog(problem, matched_beams(problem, own_rows(problem, rows, analog))), analog
 

@@ -22,10 +22,10 @@ class Ageing:
     Your own channels then need a time axis after the samples.
 
     Attributes:
-        age_ms: from the last sounding to the data. With your own channels, a multiple of `interval_ms`.
+        age_ms: the time from the last sounding to the data. With your own channels, a multiple of `interval_ms`.
         forecast: design from `thp.forecast` of the soundings, and not from the last one.
-        soundings: the number that a forecast takes, if the history has that many.
-        interval_ms: between two soundings, and between two times of your own channels.
+        soundings: the number of soundings that a forecast takes, if the history has that many.
+        interval_ms: the time between two soundings, and between two times of your own channels.
         doppler_hz: of drawn channels, in which each user moves its own way. The default is 3 km/h at 28 GHz.
 
     >>> import thp_torch as thp

@@ -59,9 +59,9 @@ class Scenario:
 
     Attributes:
         model: the clustered model with one gain for each "cluster" or each "ray", or i.i.d. "rayleigh". Or 3GPP's
-            "umi", "uma" or "rma", which need Sionna: outdoor users of one sector, each at a mean gain of 1. Those have
-            panels that are as square as they can be, and a carrier of 28 GHz, unless you set the rows or `carrier_hz`.
-            TR 38.901 specifies "rma" only up to 7 GHz, so it warns at that default.
+            "umi", "uma" or "rma", which need Sionna: outdoor users of one sector, each at a mean gain of 1. These three
+            have panels that are as square as they can be, and a carrier of 28 GHz, unless you set the rows or
+            `carrier_hz`. TR 38.901 specifies "rma" only up to 7 GHz, so it warns at that default.
         tx_rows, rx_rows: the rows of a planar array, or "linear". The default of 1 is a linear array in the clustered
             model, and a square panel in 3GPP's.
         near_far_db: the users' mean gains are spread evenly from 0 dB down by this much.
@@ -71,7 +71,7 @@ class Scenario:
         exact_csi: the share of the training samples that have no CSI error.
         hotspot_m: for 3GPP's models, the users stand in a square of this side, in sight of the base station.
 
-    The rest are those of `ClusteredChannel`.
+    The other attributes are the arguments of `ClusteredChannel`.
 
     >>> import torch
     >>> import thp_torch as thp

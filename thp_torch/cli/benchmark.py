@@ -1,6 +1,6 @@
 """Compare methods in MSE, error rates, rate and time, against SNR, the CSI's error or age, or a size.
 
-Exact BCD, on narrowband channels, and a network are always among them. Each network comes with
+A network is always included, and so is exact BCD on narrowband channels. Each network comes with
 its untrained copy, and with BCD cut off at the network's own run time.
 
 examples:
@@ -62,7 +62,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--samples", type=int, metavar="N", help="channels to draw (256), or to take from the file (all)"
     )
     parser.add_argument("--iterations", type=int, default=300, metavar="N", help="iterations of bcd (default: 300)")
-    parser.add_argument("--cutoff", type=int, metavar="N", help="cut BCD off after N iterations, not by the clock")
+    parser.add_argument(
+        "--cutoff", type=int, metavar="N", help="cut BCD off after N iterations, not at the network's time"
+    )
     parser.add_argument(
         "--symbols", type=int, default=256, metavar="N", help="symbols on each stream, for error rates (default: 256)"
     )
@@ -77,13 +79,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="rows of a planar array, or linear (default: linear, but square in 3GPP's models)",
     )
-    group.add_argument("--rx-rows", metavar="N", help="the same for each user's array")
+    group.add_argument("--rx-rows", metavar="N", help="rows of each user's array, as for --tx-rows")
     group.add_argument(
         "--sector-deg", type=float, metavar="DEG", help="paths lie within this angle of broadside (default: 22.5)"
     )
-    group.add_argument(
-        "--k-factor-db", type=float, metavar="DB", help="add a line of sight, this far above the clusters"
-    )
+    group.add_argument("--k-factor-db", type=float, metavar="DB", help="add a line of sight with this Rician K factor")
     group.add_argument("--subcarriers", type=int, metavar="N", help="draw wideband channels")
     group.add_argument("--spacing-hz", type=float, metavar="HZ", help="subcarrier spacing (default: 1e6)")
     group.add_argument("--carrier-hz", type=float, metavar="HZ", help="carrier frequency, which adds beam squint")
@@ -214,7 +214,7 @@ def _saved_designs(names: list[str], factor: float, content: Any) -> dict[str, A
             then = read_note(name, note)
             now = getattr(content, note).numpy()
             if then is not None and then.size == now.size and (then.ravel() != now.ravel()).any():
-                raise ValueError(f"{name} was made for other {what}. Give {options} as then.")
+                raise ValueError(f"{name} was made for other {what}. Give {options} as you did for `thp-torch design`.")
         scale = read_note(name, "channel_scale")
         if scale is None or math.isclose(scale.item(), factor, rel_tol=1e-4):
             continue

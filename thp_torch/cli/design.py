@@ -31,19 +31,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", default="design.npz", metavar="FILE", help=".npz or .mat (default: %(default)s)")
     parser.add_argument("--method", default="unfolded", help=f"{shared.METHOD_HELP} (default: %(default)s)")
     shared.add_method_options(parser)
-    parser.add_argument("--iterations", type=int, metavar="N", help="iterations, except of a network (bcd: 300)")
     parser.add_argument(
-        "--tolerance", type=float, help="stop a channel when its objective falls by less than this share"
+        "--iterations", type=int, metavar="N", help="iterations of a solver (bcd: 300); not for a network"
+    )
+    parser.add_argument(
+        "--tolerance", type=float, help="stop when the relative decrease of the objective is below this"
     )
     parser.add_argument("--order", help="paper, greedy, exhaustive or random (default: the method's own)")
     parser.add_argument("--phase-bits", type=int, metavar="B", help="bits of each phase shifter")
     parser.add_argument("--phase-sweeps", type=int, metavar="N", help="sweeps of the search for phases; 0 only rounds")
     parser.add_argument("--beams", metavar="FILE", help="plot the first design's beam patterns, as PNG and PDF")
-    parser.add_argument("--tx-rows", metavar="N", help="rows of a planar array, or linear, for that plot")
+    parser.add_argument("--tx-rows", metavar="N", help="rows of a planar array, or linear, for --beams")
     parser.add_argument(
         "--beam-model",
         metavar="MODEL",
-        help="where the channels came from, for that plot's angles: cluster (default), umi, uma, rma or sionna",
+        help="where the channels came from, for the angles of --beams: cluster (default), umi, uma, rma or sionna",
     )
     parser.add_argument("--seed", type=int, default=0, help="seed of the random order (default: 0)")
     shared.add_level_options(parser, f"default: {DEFAULT_SNR_DB:g}", "0")
@@ -165,7 +167,7 @@ def _report(found: MeasuredDesign, subcarriers: Tensor | slice) -> None:
     print(f"Sum rate: mean {sum_rate.mean():.4g} bit/s/Hz, on {streams_on:.3g} streams.")
     if found.design.plain is not None:
         folded = (found.design.folded[:, subcarriers] & active).sum(-1).double().mean()
-        print(f"Of those, {folded:.3g} have feedback and a modulo.")
+        print(f"Of these streams, {folded:.3g} have feedback and a modulo.")
 
 
 def _plot_beams(design: Design, options: argparse.Namespace) -> None:

@@ -98,12 +98,21 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         "or sionna, deepmimo, quadriga, 5g-toolbox (default: sample,user,rx,tx)",
     )
     group.add_argument(
-        "--subcarrier", metavar="K", help="keep only this one, counted from 0; or start:stop:step, as in 0:64 or ::8"
+        "--subcarrier", metavar="K", help="keep one subcarrier, counted from 0; or start:stop:step, as in 0:64 or ::8"
     )
     group.add_argument("--station", type=int, metavar="B", help="the base station to read, counted from 0")
     group.add_argument("--users", type=int, metavar="N", help="cut a long list of users into samples of N")
-    group.add_argument("--shuffle", type=int, nargs="?", const=0, metavar="SEED", help="shuffle that list first")
-    group.add_argument("--drop-blocked", action="store_true", help="leave the all-zero users out of that list")
+    group.add_argument(
+        "--shuffle",
+        type=int,
+        nargs="?",
+        const=0,
+        metavar="SEED",
+        help="shuffle the list of users before --users cuts it",
+    )
+    group.add_argument(
+        "--drop-blocked", action="store_true", help="drop the all-zero users before --users cuts the list"
+    )
     group.add_argument("--conjugate", action="store_true", help="the file holds the conjugate, as for y = h^H x")
     group.add_argument(
         "--uplink", action="store_true", help="the file holds the uplink, of which the transpose is taken"
@@ -121,15 +130,19 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--qam", type=counts, metavar="Q", help="4, 16 (default), 64, 256 or 1024; or each user's, as in 4,16,64,16"
     )
-    group.add_argument("--power-limit", metavar="KIND", help="total (default), or antenna: an equal share on each")
+    group.add_argument(
+        "--power-limit", metavar="KIND", help="total (default), or antenna, which limits each antenna to P_t / N"
+    )
 
 
 def add_level_options(parser: argparse.ArgumentParser, snr_help: str, error_default: str, many: bool = False) -> None:
     level: dict[str, Any] = {"type": decibel_list, "nargs": "+", "action": _Joined} if many else {"type": decibels}
     group = parser.add_argument_group("levels: an SNR, or physical units")
-    group.add_argument("--snr-db", metavar="DB", help=f"power over noise; {snr_help}", **level)
+    group.add_argument("--snr-db", metavar="DB", help=f"transmit power over noise; {snr_help}", **level)
     group.add_argument("--power-dbm", metavar="DBM", help="transmit power, on each subcarrier", **level)
-    group.add_argument("--noise-dbm", type=decibels, metavar="DBM", help="noise at each antenna, likewise")
+    group.add_argument(
+        "--noise-dbm", type=decibels, metavar="DBM", help="noise power at each antenna, on each subcarrier"
+    )
     group.add_argument(
         "--error-std",
         type=float,
@@ -140,7 +153,7 @@ def add_level_options(parser: argparse.ArgumentParser, snr_help: str, error_defa
 
 
 def add_link_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("the receivers, and old CSI (all but --receivers make it old)")
+    group = parser.add_argument_group("receivers, and CSI ageing (any flag here but --receivers turns ageing on)")
     group.add_argument(
         "--receivers",
         metavar="KIND_OR_N",

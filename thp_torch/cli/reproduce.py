@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(default: all nine)",
     )
     parser.add_argument("--out", type=Path, default="results/figures", metavar="DIR", help="default: %(default)s")
-    parser.add_argument("--quick", action="store_true", help="few channels and frames: minutes for all nine")
+    parser.add_argument("--quick", action="store_true", help="use fewer channels and frames, for a quick look")
 
 
 def run(options: argparse.Namespace) -> None:

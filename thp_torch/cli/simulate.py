@@ -49,10 +49,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--channels", metavar="CHANNELS", help="umi (default), uma, rma, cluster or ray; or a file with a time axis"
     )
     parser.add_argument("--link", metavar="FILE", help="a YAML file with the attributes of thp.Link")
-    parser.add_argument("--sounding", metavar="KIND", help="the link's: ideal (default), sweep or beams")
+    parser.add_argument("--sounding", metavar="KIND", help="kind of sounding: ideal (default), sweep or beams")
     parser.add_argument("--out", type=Path, default="results", metavar="DIR", help="default: %(default)s")
     parser.add_argument("--snr-db", nargs="+", type=shared.decibels, metavar="DB", help="default: 10 20")
-    parser.add_argument("--speed-kmh", nargs="+", type=float, metavar="KMH", help="sweep over these, at one SNR")
+    parser.add_argument("--speed-kmh", nargs="+", type=float, metavar="KMH", help="sweep over these speeds, at one SNR")
     parser.add_argument(
         "--sweep",
         nargs="+",

@@ -37,10 +37,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a YAML file; or demo, fine-tune, or the name of a shipped network, such as unfolded",
     )
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: runs/ and the config's name")
-    parser.add_argument("--restart", action="store_true", help="set the run in that folder aside, and train anew")
+    parser.add_argument(
+        "--restart", action="store_true", help="set the run in --out aside, and train from the beginning"
+    )
     group = parser.add_argument_group("in place of the config's values")
     group.add_argument("--channels", metavar="CHANNELS", help=shared.FILE_HELP)
-    group.add_argument("--validation", metavar="CHANNELS", help="a second file (default: a tenth of the first)")
+    group.add_argument(
+        "--validation", metavar="CHANNELS", help="channels to validate on (default: a tenth of --channels)"
+    )
     group.add_argument(
         "--network", metavar="MODULE:NAME", help="your layer or precoder class, or a function of `system`"
     )

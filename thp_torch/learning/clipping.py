@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
     """What a loss is made from."""
 
     design: Design
-    objectives: Tensor | None  # J of the start and of each layer, [..., layers + 1], if the network has layers
+    objectives: Tensor | None  # J initially and after each layer, [..., layers + 1], if the network has layers
 
 
 def clipped_loss(
@@ -64,7 +64,7 @@ def _behaves_as(module: nn.Module, kind: type) -> bool:
 
 
 def _has_built_in_start(network: nn.Module) -> TypeGuard[Unfolded]:
-    """Whether a call is one differentiated run from one of the library's own starts."""
+    """Whether a call is one differentiated run from one of the library's own initialisations."""
     if not (isinstance(network, Unfolded) and _behaves_as(network, Unfolded) and network.backprop_iterations is None):
         return False
     if network.constraints().apply_to(network.system):
@@ -115,7 +115,7 @@ class _Caller(nn.Module):
 
 
 def _scaled_by_sensitivity(network: nn.Module, csi: CSI, loss: Callable[[Outcome], Tensor], clip: float) -> Tensor:
-    """Any other network: a sample's gradient in its start, or else in its channel, stands in for that in the weights.
+    """Any other network: a sample's gradient in its initialisation, or its channel, stands in for that in the weights.
 
     Both pass back through the same layers, and are large together. One extra backward pass gives it for every sample.
     """

@@ -62,16 +62,16 @@ class PrecoderTraining(Training):
 
     The network returns its best iterate, so later layers would get no gradient. The second term gives them one.
 
-    Adam's rate warms up, and then falls to zero over the Trainer's steps. A step with a non-finite loss or gradient is
-    skipped, with a warning, and counted in `skipped_steps`. `save` writes the weights that validated best, whose loss
-    is `best_loss`.
+    Adam's learning rate warms up, and then decays to zero over the Trainer's steps. A step with a non-finite loss or
+    gradient is skipped, with a warning, and counted in `skipped_steps`. `save` writes the weights that validated best,
+    whose loss is `best_loss`.
 
     Args:
         loss: "mse", "ser", "rate", "throughput", or your function of (design, csi), which returns one value or one
             for each sample. Left out, it is the one that a loaded network was trained for, and else the MSE.
         clip: each sample's gradient is limited to this multiple of the batch's median norm.
-        receivers: those that the loss is taken with. They are "designed" by the base station, "adapted" to the true
-            channel, or learned from that number of pilots.
+        receivers: the receivers with which the loss is computed. They are "designed" by the base station, "adapted" to
+            the true channel, or learned from that number of pilots.
 
     >>> import thp_torch as thp
     >>> training = thp.PrecoderTraining(thp.precoder("unfolded-rate", thp.System()))

@@ -35,8 +35,8 @@ def ser(
 ) -> Tensor:
     r"""Each stream's symbol error rate, [..., D] in the users' order and in float64.
 
-    It draws `symbols` random vectors s and passes them through the encoder. Given those, the noise and the CSI error
-    are Gaussian, and are integrated exactly, so it reaches rates that counting cannot:
+    It draws `symbols` random vectors s and passes them through the encoder. Given the symbols, the noise and the CSI
+    error are Gaussian, and are integrated exactly, so it reaches rates that counting cannot:
 
     .. math::
 
@@ -66,8 +66,8 @@ class SERProxyLoss(nn.Module):
 
     Args:
         reduction: "mean" is the mean of these logarithms, which rewards a gain on a good channel as much as one on a
-            poor channel. "log-mean" is the logarithm of the samples' mean SER. It weighs each sample by its errors, and
-            so is the one to lower the mean SER at one SNR. "none" keeps the samples apart.
+            poor channel. "log-mean" is the logarithm of the samples' mean SER. It weighs each sample by its errors, so
+            use it to lower the mean SER at one SNR. "none" keeps the samples apart.
 
     Shapes: a call takes (design, csi), and returns one number; or [...] if `reduction` is "none".
 

@@ -1,7 +1,7 @@
 """The mutual information of bit-wise decoding, and the SINR of an AWGN link with the same information.
 
 A code block is decoded roughly when that information exceeds the code's rate, whatever the kind of noise. So it is the
-common measure of a plain stream and a folded one. Both are tabulated once, by quadrature through `Demapper`.
+common measure of a linear stream and a folded one. Both are tabulated once, by quadrature through `Demapper`.
 """
 
 import numpy as np
@@ -43,7 +43,7 @@ def effective_sinr(design: Design, csi: CSI, *, layout: str = "streams") -> Tens
 
     .. math::
 
-        I_{\text{plain}}(\mathrm{SINR}_{\text{effective}}) = I_{\text{folded}}(g^2 / v)
+        I_{\text{linear}}(\mathrm{SINR}_{\text{effective}}) = I_{\text{folded}}(g^2 / v)
 
     A stream that is off has 0.
 

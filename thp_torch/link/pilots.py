@@ -118,7 +118,7 @@ class Pilots(nn.Module):
         Args:
             user: which user this is, from 0. That says which rows of the sequence are its own.
             combined: F_m y_m, its pilots behind its analog combiner, [..., rx_chains, uses].
-            offset: what `send` returned with the signal, [...].
+            offset: the amplitude of the first stage, which `send` returned with the signal, [...].
             qam: this user's constellation, one size or [...], if it is not the system's.
             folded: [..., streams], which of this user's streams have a modulo, if not all have.
 

@@ -34,8 +34,8 @@ def rate(design: Design, csi: CSI, inputs: str = "gaussian") -> Tensor:
         R_{\text{linear}} = \log_2 (1 + \mathrm{SINR}), \qquad R_{\text{folded}} = -\log_2 \mathrm{MSE} .
 
     With "uniform" inputs, the limit of a large QAM, it is the mutual information of the real link, dithered if it
-    has a modulo: up to 0.51 bit less. THP loses most of that at any SNR, and a linear stream only at a high SNR. Use
-    uniform inputs to compare THP with a linear design.
+    has a modulo: up to 0.51 bit less. A folded stream has most of that loss at any SNR, and a linear stream only at a
+    high SNR. Use uniform inputs to compare THP with a linear design.
 
     >>> import torch
     >>> import thp_torch as thp

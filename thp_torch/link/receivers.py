@@ -45,8 +45,8 @@ def adapt_receivers(
 
     Args:
         truth: the channel when the data is sent. Its batch may be larger than the design's, if that broadcasts.
-        pilots: a number of channel uses, or a `Pilots`. Each user then estimates its receiver from those noisy pilots.
-            The measures do not deduct the time that those take.
+        pilots: a number of channel uses, or a `Pilots`. Each user then estimates its receiver from the noisy pilots.
+            The measures do not deduct the pilots' airtime.
         spread: the subcarriers of a subband share out the pilots, and a user learns one filter for all of them.
             That divides the overhead by `design.subband`, but suits only a channel that is flat over a subband.
         generator: for the noise on the pilots.

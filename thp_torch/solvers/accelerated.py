@@ -20,32 +20,33 @@ class Accelerated(Iterative):
         J = \|GTW - U\|^2 + \|X\|^2 \, \|TW\|^2 ,
 
     where X stacks the users' combiners P F, and G their rows P F H̄ of the channel, which is divided by its noise
-    level. J is the sum MSE. Each sample returns its best iterate, which is never worse than the start.
+    level. J is the sum MSE. Each sample returns its best iterate, which is never worse than the initialisation.
 
     A call takes a CSI of any batch shape, and returns a Design of the same. A sub-connected array has many local
-    minima, so there each sample keeps the best of up to eight starts.
+    minima, so there each sample keeps the best of up to eight initialisations.
 
     Args:
-        iterations: the most to run.
-        tolerance: a sample stops once its best J falls by less than this share in each iteration, averaged over 20, and
-            its iterate is as close to that best.
+        iterations: the largest number to run.
+        tolerance: a sample stops once the relative decrease of its best J, averaged over 20 iterations, is below this
+            value, and its iterate is within this tolerance of its best.
         order, robust: as for `Precoder`.
         feedback: True for THP, and False for a linear design. "auto" gives feedback and a modulo to just the streams
             that gain by them.
-        objective: the sum "mse", the sum "rate", "fair", which minds the worst streams, or "throughput", the
+        objective: the sum "mse", the sum "rate", "fair", which favours the worst streams, or "throughput", the
             bits of each user's best MCS.
         weights: the users' priorities in the objective, for a call that gives none.
         backprop_iterations: makes the gradient cheap, but not exact. The run itself is then not differentiated. When it
-            has converged it runs this many more iterations, and only those and the closing solve are differentiated.
+            has converged it runs this many more iterations, and only these iterations and the closing solve are
+            differentiated.
         subband: the number of neighbouring subcarriers that share W, U and the order.
         rx_subband: the number of neighbouring subcarriers that share each user's P, the order, which streams are on and
             folded, and their budget. Each has its own W and U.
         precision: "double", or "single" to work in complex64, which is faster. A sample that single precision cannot
             hold is designed again in double.
         mcs_table: the table of TS 38.214 whose schemes the objective "throughput" counts on, as for `select_mcs`.
-            The other objectives know no schemes.
-        guards_feedback: for that objective with "auto": fold no stream where users are so close together that THP
-            would need very strong feedback, which amplifies the CSI error.
+            It has no effect on the other objectives.
+        guards_feedback: for the throughput with feedback="auto": fold no stream where users are so close together that
+            THP would need very strong feedback, which amplifies the CSI error.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -84,7 +85,7 @@ class Accelerated(Iterative):
         self.iteration = AcceleratedIteration()
 
     def constraints(self) -> Constraints:
-        return Constraints(self._options, rounds=self.iterations, may_turn_combiners=True)
+        return Constraints(self._options, rounds=self.iterations, may_rotate_combiners=True)
 
     def plan(self) -> Plan:
         return self._plan([self.iteration], self.iterations, tolerance=self.tolerance, window=20, keep_best=True)

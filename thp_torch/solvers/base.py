@@ -141,7 +141,7 @@ class Precoder(nn.Module):
 
         Args:
             order: replaces the module's, and may be one for each sample.
-            start: an earlier design to resume from. The result is never worse on `csi` than that design.
+            start: an earlier design, for a warm start. The result is never worse on `csi` than that design.
             weights: the priority of each user in the objective, [users] or [..., users]. 0 switches a user off.
         """
         refuse_graph_capture()
@@ -203,7 +203,7 @@ class Precoder(nn.Module):
                 stacklevel=5,
             )
         if start is not None and order is not None:
-            raise ValueError("A start brings its own cancellation order. Leave out `order` or `start`.")
+            raise ValueError("A warm start brings its own cancellation order. Leave out `order` or `start`.")
         if not csi.hints.blocked_users_reported:
             warn_of_blocked_users(count_blocked_users(self.system, csi))
         order = resolve_order(self.system, csi, self.order if order is None else order, generator)

@@ -49,7 +49,7 @@ class DigitalParts(Precoder):
             self.solver._options = replace(self.solver._options, **checked)
 
     def constraints(self) -> Constraints:
-        return self.solver.constraints()._replace(may_turn_combiners=False)
+        return self.solver.constraints()._replace(may_rotate_combiners=False)
 
 
 class Digital(DigitalParts):
@@ -72,7 +72,7 @@ def _fully_digital(request: Request) -> Request:
 
 
 class Separate(DigitalParts):
-    """T and F stay matched to the channel, as at BCD's start."""
+    """T and F stay matched to the channel, as in BCD's initialisation."""
 
     call_options = ("order", "weights")
 
@@ -90,7 +90,7 @@ class Separate(DigitalParts):
 
 
 class ZeroForcing(Precoder):
-    """Matched analog parts, and W = the pseudo-inverse of the effective channel, loaded for least MSE."""
+    """Matched analog parts, and W = the pseudo-inverse of the effective channel, with the powers of least MSE."""
 
     call_options = ("order",)
 

@@ -27,8 +27,8 @@ class BCD(Iterative):
     is scaled down to the limit.
 
     Args:
-        iterations: how many to run; with a `tolerance`, the most.
-        tolerance: a sample stops once an iteration lowers its objective by less than this share.
+        iterations: how many to run; with a `tolerance`, the largest number.
+        tolerance: a sample stops once the relative decrease of its objective in one iteration is below this value.
         feedback: False holds U at I, which gives the linear joint design.
         joint: step 5 solves for W and U at once. This is no longer the paper's algorithm.
         backprop_iterations: differentiate only the last solve for W and this number of iterations, taking the state

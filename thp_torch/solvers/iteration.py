@@ -18,8 +18,8 @@ class Iteration(nn.Module):
     >>> class MoveT(thp.Iteration):
     ...     def forward(self, problem, iterate):
     ...         angle = thp.blocks.tx_analog_direction(problem, iterate).value
-    ...         turned = thp.blocks.turn(iterate.state.tx_analog, angle)
-    ...         return thp.blocks.solve(problem, iterate.updated(tx_analog=turned))
+    ...         rotated = thp.blocks.turn(iterate.state.tx_analog, angle)
+    ...         return thp.blocks.solve(problem, iterate.updated(tx_analog=rotated))
 
     Attributes:
         has_wideband_form: set it to False if the layer cannot handle several subcarriers.

@@ -49,8 +49,8 @@ class Iterative(Precoder):
     ) -> tuple[Design, History]:
         """The design, and each sample's history. The arguments are those of a call.
 
-        The history has `objective` [..., iterations + 1], which is J of the start and of each iterate; `iterations`
-        [...]; and `converged` [...]. It ends before the rounds for subbands or antenna limits.
+        The history has `objective` [..., iterations + 1], which is J of the initialisation and of each iterate;
+        `iterations` [...]; and `converged` [...]. It ends before the rounds for subbands or antenna limits.
         """
         request = self.validate_call(csi, order, generator, start, weights)
         histories: list[History] = []
@@ -121,7 +121,8 @@ def _shaped_like(history: History, csi: CSI) -> History:
 class Unfolded(Iterative):
     r"""An unfolded network: a few iterations, each of which is a layer with its own learnable steps.
 
-    From a start z₀ that is matched to the channel, the layers f make iterates, and each sample gets its best one:
+    From an initialisation z₀ that is matched to the channel, the layers f make iterates, and each sample gets its best
+    one:
 
     .. math::
 
@@ -136,11 +137,11 @@ class Unfolded(Iterative):
         layers: how many built-in layers; or any list of layers, in which one that stands twice shares its
             weights.
         iteration: of the built-in layers: "accelerated", or "bcd" with W and U solved at once.
-        balance: end with a learnable power loading that evens out the streams, for SER at a cost in MSE.
+        balance: end with a learnable power allocation that evens out the streams, for SER at a cost in MSE.
         order: by default the first layer's: "paper" for BCD's iteration, and else "greedy".
         feedback, objective, weights, backprop_iterations, subband, rx_subband, precision, mcs_table,
             guards_feedback: as for `Accelerated`.
-        controller: give each accelerated layer a step controller, and the first a learned start.
+        controller: give each accelerated layer a step controller, and the first a learned initialisation.
 
     >>> import thp_torch as thp
     >>> system = thp.System()

@@ -24,10 +24,10 @@ class Plan(NamedTuple):
 
     layers: Sequence[Iteration]  # taken in turn, and again from the first if there are more iterations
     iterations: int
-    tolerance: float = 0.0  # a sample stops when J falls by less than this share in each iteration
+    tolerance: float = 0.0  # a sample stops when the relative decrease of J in an iteration is below this
     window: int = 1  # iterations over which that relative decrease is averaged
     keep_best: bool = False  # return each sample's best iterate, after a final MMSE update, and not its last
-    balance: Tensor | None = None  # offset and slope of the exponent of the power loading for SER
+    balance: Tensor | None = None  # offset and slope of the exponent of the power allocation for SER
     feedback: bool = True  # False holds U at I: a linear design
     backprop_iterations: int | None = None  # the number of iterations at the end that are differentiated
     precision: str = "double"
@@ -38,7 +38,7 @@ class History:
     """How each sample's run went.
 
     Attributes:
-        objective: [..., iterations + 1], the sum MSE of the start and of each iterate. A sample that has
+        objective: [..., iterations + 1], the sum MSE of the initialisation and of each iterate. A sample that has
             stopped repeats its last value. For wideband CSI it is the mean over the subcarriers.
         iterations: [...], how many iterations each sample ran.
         converged: [...], whether it met the tolerance.

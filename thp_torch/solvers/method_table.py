@@ -54,7 +54,7 @@ TABLE = {
     "separate": _digital_parts("THP behind matched analog parts", "Separate", True),
     "digital": _digital_parts("THP with an RF chain on every antenna", "Digital", True),
     "linear": Method(
-        "the paper's algorithm without feedback",
+        "the paper's algorithm as a linear design",
         "bcd:BCD",
         _OF_BCD,
         {"iterations": 3000, "tolerance": 1e-6, "feedback": False},

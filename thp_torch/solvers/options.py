@@ -71,7 +71,7 @@ class Options:
         _check_feedback,
         type=kind_of_feedback,
         metavar="KIND",
-        help="true (THP), false (linear), or auto, for a modulo only where it pays",
+        help="true (THP), false (linear), or auto, for a modulo only on the streams that gain by it",
     )
     subband: int = _option(
         1, check_count, type=int, metavar="N", help="the number of neighbouring subcarriers that share a precoder"

@@ -106,7 +106,7 @@ class QuantizedPhases(Precoder):
         return self.precoder._with_analog_parts(request) if has_plain_call(self.precoder) else request
 
     def constraints(self) -> Constraints:
-        return self.precoder.constraints()._replace(may_turn_combiners=False)
+        return self.precoder.constraints()._replace(may_rotate_combiners=False)
 
     def engine_for(self, request: Request) -> EngineChoice:
         """That of the inner precoder. The search is compiled wherever the kernels take the call."""

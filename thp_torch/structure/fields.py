@@ -79,7 +79,9 @@ def checked_plain(design: Any, plain: Tensor) -> Tensor:
         raise ValueError(f"plain has shape {list(plain.shape)}, but the other fields need {list(design.order.shape)}.")
     rows = take_rows(design.feedback.detach().tril(-1), design.order.argsort(-1))
     if not everywhere(rows.abs() * plain[..., None] <= TRIANGLE_TOLERANCE):
-        raise ValueError("A plain stream has no modulo, and so its row of feedback must be that of the identity.")
+        raise ValueError(
+            "A `plain` stream is linear: it has no modulo, and so its row of feedback must be that of the identity."
+        )
     return plain.expand_as(design.order)
 
 

@@ -66,12 +66,13 @@ def benchmark(
         error_std: by default 0.1 for drawn channels and 0 for yours.
         sweep: one of users, tx_antennas, tx_chains, error_std, age_ms and snr_db, with its values, as in
             {"users": [2, 4, 8]}.
-        system: a System, or some of its arguments. The rest are those of the Scenario or of your module; or else they
-            fit the channels, with a chain for each stream. Your modules follow what you set, or are refused.
+        system: a System, or some of its arguments. The other arguments come from the Scenario or your module, or else
+            are fitted to the channels, with an RF chain for each stream. Your modules follow what you set, or are
+            refused.
         samples: how many channels to draw (256), or to take (all).
         noise_std: for channels in physical units. The power is then noise_std² · 10^(snr_db / 10).
-        objective, weights, feedback, subband, precision, options: for each name, checkpoint and layer class that takes
-            them. Exact BCD keeps its feedback. A note under the tables names the methods that keep their own.
+        objective, weights, feedback, subband, precision, options: passed to each name, checkpoint and layer class that
+            takes them. Exact BCD keeps its feedback. A note under the tables names the methods that keep their own.
         network: the classes that your checkpoints need, as for `precoder`.
         controls: add each network's untrained copy, and BCD cut off at its run time, or after `cutoff` iterations.
         shard: share the channels among the ranks of torch.distributed.

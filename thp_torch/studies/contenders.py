@@ -25,7 +25,7 @@ from thp_torch.support.importing import imported, is_reference, reference_to
 from thp_torch.support.modules import copied, has_hooks, unchanged
 from thp_torch.system import System
 
-BEST_SHOT = {"select_users": True}  # for each named method that takes them
+PREFERRED_OPTIONS = {"select_users": True}  # for each named method that takes them
 DESIGN_SUFFIXES = (".npz", ".mat")
 SIZE_FREE_FIELDS = ("qam", "power_limit")  # of a System: any module can follow these, as they change no shape
 LIBRARY_FOLDER = Path(__file__).resolve().parents[1]
@@ -213,7 +213,7 @@ def taken_by(method: Any, options: Mapping[str, Any], network: Any) -> dict[str,
     takes = [name for name in row_of(method).takes if (method, name) != ("bcd", "feedback")]
     if options.get("objective") not in row_of(method).objectives:
         takes = [name for name in takes if name != "objective"]
-    return {name: value for name, value in (BEST_SHOT | dict(options)).items() if name in takes}
+    return {name: value for name, value in (PREFERRED_OPTIONS | dict(options)).items() if name in takes}
 
 
 def _short(name: str) -> str:

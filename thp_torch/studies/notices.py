@@ -62,7 +62,9 @@ def say_how_long(runner: Runner, evaluations: Sequence[Evaluation]) -> None:
         runner.say(f"{older} saved points are from another version of thp_torch. They are kept, but measured anew.")
     finished = len(evaluations) - len(to_do)
     if finished:
-        runner.say(f"Resuming: {finished} of the {len(evaluations)} points are finished, with the times of then.")
+        runner.say(
+            f"Resuming: {finished} of the {len(evaluations)} points are finished, and keep the times measured earlier."
+        )
     if not to_do:
         return
     pace = {}  # the seconds for a sample, which depend on the method and the sizes

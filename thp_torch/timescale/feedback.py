@@ -1,4 +1,4 @@
-"""How much CSI each scheme feeds back, and how late it arrives."""
+"""The CSI feedback of one and of two timescales: how much there is, and how late it arrives."""
 
 from typing import NamedTuple
 
@@ -7,16 +7,16 @@ from thp_torch.system import System
 
 
 class Overhead(NamedTuple):
-    """Complex channel entries fed back in one super-frame."""
+    """The CSI feedback of one super-frame, in complex channel entries."""
 
     single_timescale: int
     two_timescale: int
 
 
 def feedback_overhead(system: System, frames: int = 1000, slots: int = 10) -> Overhead:
-    r"""How many channel entries are fed back in a super-frame, with one timescale and with two.
+    r"""The CSI feedback of a super-frame in channel entries, with one timescale and with two.
 
-    With A the entries of the full channel, and B those of the effective one, they are
+    With A entries in the full channel and B in the effective channel, the two counts are
 
     .. math::
 

@@ -60,7 +60,7 @@ class TwoTimescale(nn.Module):
     Each slot then needs only the small effective channel FH̄T.
 
     On OFDM all subcarriers share T and F, and the objective is their mean. Under a limit on each antenna, each slot's
-    design is scaled down to that.
+    design is scaled down to the limit.
 
     Args:
         start: one full channel sample for each super-frame. Its batch shape, without the subcarriers, is that of the
@@ -69,7 +69,7 @@ class TwoTimescale(nn.Module):
             The default is 30 accelerated iterations. Its objective, `feedback`, `subband` and `rx_subband` are the
             scheme's, and a call may give `weights`.
         analog: an initial T and F of your own, in place of the matched ones.
-        phase_bits: the resolution of the phase shifters. TOSCA steps continuous phases, and T and F are those
+        phase_bits: the resolution of the phase shifters. TOSCA steps continuous phases, and T and F hold those phases
             rounded to the grid.
         tau: TOSCA's τ. With "auto" it follows the size of each super-frame's gradients, so that a step changes the
             phases by at most 0.15 rad in the root mean square. That is the default, except in the paper's case: the
@@ -130,7 +130,7 @@ class TwoTimescale(nn.Module):
         return _on_grid(tx_analog.mT, self.phase_bits).mT, _on_grid(rx_analog, self.phase_bits)
 
     def effective(self, csi: CSI) -> CSI:
-        """What a slot feeds back: FH̄T, [..., *super_frames, users, rx_chains, tx_chains], with any subcarriers."""
+        """A slot's CSI: FH̄T, [..., *super_frames, users, rx_chains, tx_chains], with any subcarriers."""
         check_fits(self.system, csi)
         self._check_batch(csi)
         return effective_csi(csi, *over_subcarriers(*self.analog(), csi.wideband))
@@ -157,7 +157,7 @@ class TwoTimescale(nn.Module):
     ) -> Tensor:
         """The sum MSE at the short-timescale optimum, with its gradient in the phases; one value for each sample.
 
-        With another objective it is that one's cost; for the rate, minus the mean rate of a stream in nats.
+        With another objective it is that objective's cost; for the rate, minus the mean rate of a stream in nats.
 
         At an optimum the digital parts can be held fixed, as long as Theorem 1's scaling follows T. That
         scaling supplies the power constraint's multiplier, which the paper's Appendix B leaves out. A design that

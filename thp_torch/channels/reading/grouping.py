@@ -31,7 +31,7 @@ def group_users(
 
 
 def advice(channels: np.ndarray, users: int, shuffle: int | None, drop_blocked: bool) -> list[str]:
-    """What the options of `group_users` would mend, for these lists."""
+    """The problems of these lists that an option of `group_users` would solve."""
     found = []
     reached = np.asarray(channels.any(axis=(1, 3, 4)))
     if not drop_blocked and not reached.all():

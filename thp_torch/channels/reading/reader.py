@@ -47,15 +47,15 @@ def load_channels(
             and one, where rx and tx may each name several axes of a panel; or "sionna", "deepmimo", "quadriga"
             or "5g-toolbox". An axis that holds one user's antennas after another's is "user+tx" or "user+rx", and
             "tx+user" if the users alternate; give `users` with it.
-        subcarrier: keep only this one, counted from 0; or those of a slice, which may be written as "0:64:4".
+        subcarrier: keep one subcarrier, counted from 0; or a slice of them, which may be written as "0:64:4".
         users: cut a long list of users into samples of this many.
         conjugate: for files that hold the conjugate of the channel, as where the model is y = hᴴx.
         normalize: scale the whole file, by one factor, to a mean gain of 1.
         verbose: print the sizes and the mean gain as understood.
         shuffle: with `users`, a seed by which the list is shuffled first.
-        drop_blocked: with `users`, leave out those whose channel is all zeros.
+        drop_blocked: with `users`, leave out the users whose channel is all zeros.
         return_users: also return each sample's users, [samples, users], as places in the file's list from 0.
-        keep_time: keep the file's time axis, after the samples, as `forecast` needs. Else each time is a sample.
+        keep_time: keep the file's time axis, after the samples, as `forecast` needs. Otherwise each time is a sample.
         uplink: the file holds the uplink, so its rx axis is the base station's. By reciprocity the downlink is the
             plain transpose, with no conjugate.
         station: which base station to read, counted from 0, if the file holds several.

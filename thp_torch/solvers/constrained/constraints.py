@@ -22,7 +22,7 @@ class Constraints(NamedTuple):
     options: Options = Options()
     rounds: int | None = None  # for subbands; None for a method with no constrained form, which is only scaled down
     digital_system: System | None = None  # the system that a fully digital precoder really designs for
-    may_turn_combiners: bool = False  # whether F is free to leave the phases that it was designed with
+    may_rotate_combiners: bool = False  # whether F is free to leave the phases that it was designed with
     is_network: bool = False  # which must be quick, and so does not also try a linear design for a choice by layers
     own_order: str = "greedy"  # its default, which "auto" may change; any other order was asked for, and stays
 
@@ -46,7 +46,7 @@ def constrained_design(solve: Solve, constraints: Constraints, request: Request)
     settings = RoundSettings(
         subband=subband,
         most_rounds=constraints.rounds,
-        may_rotate_combiners=constraints.may_turn_combiners,
+        may_rotate_combiners=constraints.may_rotate_combiners,
         chooses_folding=constraints.options.feedback == "auto",
         may_reorder=isinstance(request.order, str) and request.order == constraints.own_order,
     )

@@ -45,15 +45,15 @@ class AcceleratedIteration(Iteration):
         v \leftarrow \text{momentum} \cdot v + \frac{\text{step}}{1 + \text{damping} \cdot \text{size}} \, d .
 
     P moves by its v, and the phases of F and T rotate by theirs. The numbers are the 13 of `blocks.Steps`. Override
-    `steps` for other ones, `velocity` for other moves, or `next_tx_analog` for another update of T.
+    `steps` for other step sizes, `velocity` for other moves, or `next_tx_analog` for another update of T.
 
     Args:
         learnable: adds `weights` [13, 2], which scale each of the numbers by exp(offset + slope ·
             `state.log_mse_feature`). Without them the steps and momenta grow over the first 60 iterations, and a sample
             whose J rises drops its velocity and shortens its steps.
         controller: adds a small network that fits the steps to each sample, user and RF chain.
-        learned_start: for a first layer, adds weights for the start. Loading a state_dict adds this and the controller
-            if it holds them, and a strict load drops them if it does not.
+        learned_start: for a first layer, adds weights for the initialisation. Loading a state_dict adds these and the
+            controller if it holds them, and a strict load drops them if it does not.
 
     >>> import thp_torch as thp
     >>> system = thp.System()
@@ -195,7 +195,7 @@ class AcceleratedIteration(Iteration):
         self.fit_to(state_dict, prefix, drop=is_loading_strictly())
         if len(list(self.parameters())) > before:
             warnings.warn(
-                "This state_dict adds a controller or a learned start to the network. An optimiser that was made "
+                "This state_dict adds a controller or a learned initialisation to the network. An optimiser made "
                 "before the load will never train them: make it afterwards, or build the network with controller=True.",
                 stacklevel=1,
             )

@@ -17,7 +17,7 @@ def plain_name(key: str) -> str:
 
 
 def fit_layers(module: nn.Module, keys: list[str]) -> None:
-    """Give each accelerated layer the controller and the learned start that a state_dict with these keys has."""
+    """Give each accelerated layer the controller and the learned initialisation of a state_dict with these keys."""
     names = [plain_name(key) for key in keys]
     for name, part in module.named_modules():
         if isinstance(part, AcceleratedIteration):
