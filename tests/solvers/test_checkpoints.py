@@ -114,7 +114,7 @@ def test_a_loose_load_keeps_the_controller_and_a_load_that_adds_one_warns(wrap):
     missing = trained.load_state_dict(plain.state_dict(), strict=False).missing_keys
     assert all(weights is before[name] for name, weights in trained.named_parameters())
     assert (len(missing), len(list(trained.parameters()))) == (13, 19)
-    with pytest.warns(UserWarning, match="optimiser that was made before the load"):
+    with pytest.warns(UserWarning, match="optimiser made before the load"):
         plain.load_state_dict(trained.state_dict())
     assert_same(plain, trained)
 
