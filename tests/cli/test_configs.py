@@ -7,6 +7,7 @@ import pytest
 
 import thp_torch as thp
 from tests.helpers import channels
+from thp_torch.learning.config import read_config
 from thp_torch.simulation.link_settings import as_link
 from thp_torch.studies.sources import Source
 
@@ -98,4 +99,5 @@ def test_a_mistake_in_a_config_is_named(called, text, words):
 
 def test_training_on_a_file_keeps_what_the_scenarios_set(called):
     found = called(f"scenarios: [{{system: {SIZES}}}]", "--channels", "h.npy", "--qam", 4, command="train")
-    assert found["channels"] == {"path": "h.npy", "tx_chains": 6, "power_limit": "antenna", "qam": 4}
+    file = read_config("mine/c.yaml", found).channels
+    assert (file.tx_chains, file.power_limit, file.qam) == (6, "antenna", 4)

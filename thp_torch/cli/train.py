@@ -76,8 +76,6 @@ def run(options: argparse.Namespace) -> None:
     if ageing:
         changes["ageing"] = ageing
     file = _channel_file(options)
-    if options.channels:
-        file = _sizes_of_scenarios(read_config(options.config, {})) | file
     if file:
         changes["channels"] = file
     read_config(options.config, changes)  # Lightning takes seconds to load, so mistakes in the config come first
@@ -97,13 +95,3 @@ def _channel_file(options: argparse.Namespace) -> dict[str, Any]:
     if file.get("subcarrier", "").isdecimal():  # as a number, which is how a run that is to resume has recorded it
         file["subcarrier"] = int(file["subcarrier"])
     return file
-
-
-def _sizes_of_scenarios(config: Any) -> dict[str, Any]:
-    """What all of a config's scenarios set alike, and so keep when a file takes the place of their channels."""
-    from thp_torch.studies.sizes import kept_for_other_channels
-
-    if config.channels is not None:
-        return {}
-    first, *others = (kept_for_other_channels(each.system) for each in config.scenarios)
-    return {name: value for name, value in first.items() if all(other.get(name) == value for other in others)}

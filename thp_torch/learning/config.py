@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
 from thp_torch.channels.ageing import Ageing
+from thp_torch.channels.reading.fitting import kept_for_other_channels
 from thp_torch.channels.scenarios import Scenario
 from thp_torch.files.access import PathLike, shipped
 from thp_torch.files.configs import as_mapping, build, find_config, load_config
@@ -136,30 +137,50 @@ class TrainConfig:
 def read_config(source: PathLike | Mapping[str, Any], changes: Mapping[str, Any]) -> TrainConfig:
     """The config in a file, of a shipped name, or of a mapping, with `changes` in place of its values.
 
-    `channels` among the changes is a path, or a mapping of the keys to change.
+    `channels` among the changes is a path, or a mapping of the keys to change. A file that takes the place of the
+    config's scenarios keeps the sizes that all of those set.
     """
+    config = _as_written(source)
+    return _changed(config, changes, _sizes_of_scenarios(config))
+
+
+def earlier_configs(source: PathLike | Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, TrainConfig]:
+    """What `read_config` gave in earlier releases, each under words for how it differs."""
+    found = {}
+    config = _as_written(source)
+    if changes.get("channels") is not None and _sizes_of_scenarios(config):
+        found["without the sizes of its config's scenarios"] = _changed(config, changes, sizes={})
+    if not isinstance(source, Mapping) and find_config(source).resolve().parent == shipped("configs"):
+        path = shipped("configs") / "earlier" / find_config(source).name
+        if path.is_file():
+            found[f"under `{source}` as release 0.1 shipped it"] = _changed(_as_written(path), changes, sizes={})
+    return found
+
+
+def _as_written(source: PathLike | Mapping[str, Any]) -> TrainConfig:
     if isinstance(source, Mapping):
-        return _changed(_changed(TrainConfig(), {key: source[key] for key in source if key != "version"}), changes)
+        return _changed(TrainConfig(), {key: source[key] for key in source if key != "version"}, sizes={})
     path = find_config(source)
-    return _changed(load_config(TrainConfig, path).beside(path.parent), changes)
+    return load_config(TrainConfig, path).beside(path.parent)
 
 
-def earlier_config(source: PathLike | Mapping[str, Any], changes: Mapping[str, Any]) -> TrainConfig | None:
-    """What `read_config` gave in release 0.1, if `source` names a shipped config that has changed since."""
-    if isinstance(source, Mapping) or find_config(source).resolve().parent != shipped("configs"):
-        return None
-    path = shipped("configs") / "earlier" / find_config(source).name
-    return read_config(path, changes) if path.is_file() else None
+def _sizes_of_scenarios(config: TrainConfig) -> dict[str, Any]:
+    """What all of the scenarios set alike, if the config draws its channels from those."""
+    if config.channels is not None or not config.scenarios:
+        return {}
+    first, *others = (kept_for_other_channels(each.system) for each in config.scenarios)
+    return {name: value for name, value in first.items() if all(other.get(name) == value for other in others)}
 
 
-def _changed(config: TrainConfig, changes: Mapping[str, Any]) -> TrainConfig:
+def _changed(config: TrainConfig, changes: Mapping[str, Any], sizes: Mapping[str, Any]) -> TrainConfig:
+    """`sizes` are for a channel file among the changes, where that gives none of its own."""
     changes = dict(changes)
     file = changes.get("channels")
     if file is not None:
         file = dict(file) if isinstance(file, Mapping) else {"path": file}
         if config.channels is None and "path" not in file:
             raise ValueError("The options for a channel file need --channels. Drawn channels are set in the config.")
-        changes["channels"] = (as_mapping(config.channels) if config.channels else {}) | file
+        changes["channels"] = (as_mapping(config.channels) if config.channels else dict(sizes)) | file
     if isinstance(changes.get("ageing"), Mapping) and config.ageing:
         changes["ageing"] = as_mapping(config.ageing) | dict(changes["ageing"])
     if isinstance(changes.get("network"), str) and isinstance(config.network, Architecture):

@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 
 from thp_torch.files.access import PathLike, check_writable
-from thp_torch.learning.config import TrainConfig, earlier_config, read_config
+from thp_torch.learning.config import TrainConfig, earlier_configs, read_config
 from thp_torch.learning.data import ChannelData
 from thp_torch.learning.fitting import Run
 from thp_torch.learning.module import PrecoderTraining, initialise_lazy_weights
@@ -17,11 +17,7 @@ from thp_torch.learning.networks import as_recorded, init_digests, network_of, s
 from thp_torch.learning.optimisation import check_precision
 from thp_torch.learning.processes import launched_sizes
 from thp_torch.learning.provenance import PrecoderProvenance
-from thp_torch.learning.resuming import (
-    RESULT,
-    SavedRun,
-    saved_run,
-)
+from thp_torch.learning.resuming import RESULT, SavedRun, saved_run
 from thp_torch.learning.sizing import LESS_MEMORY, check_pilots_suffice, check_step_fits
 from thp_torch.learning.sources import data_of
 from thp_torch.solvers.saving.architecture import Architecture
@@ -70,21 +66,21 @@ def train(
 
 def _settings(config: PathLike | Mapping[str, Any], changes: Mapping[str, Any], saved: SavedRun | None) -> TrainConfig:
     settings = read_config(config, changes)
-    earlier = earlier_config(config, changes)
-    if saved and earlier and _began_with(saved, earlier):
-        warnings.warn(
-            f"The run resumes under `{config}` as release 0.1 shipped it, since it began so. For today's network, give "
-            "--restart (restart=True).",
-            stacklevel=3,
-        )
-        settings = earlier
+    for difference, earlier in earlier_configs(config, changes).items():
+        if saved and _began_with(saved, earlier) and not _began_with(saved, settings):
+            warnings.warn(
+                f"The run resumes {difference}, since it began so. To train as today, give --restart (restart=True).",
+                stacklevel=3,
+            )
+            settings = earlier
     devices, nodes = launched_sizes(settings.devices, settings.nodes)
     return replace(settings, devices=devices, nodes=nodes)
 
 
 def _began_with(saved: SavedRun, config: TrainConfig) -> bool:
-    """Whether the run has this config. It has recorded the loss and the network, which a config may leave open."""
-    return replace(saved.config, network=config.network) == replace(config, loss=config.loss or "mse")
+    """Whether the run has this config. The loss, the network and the steps are checked when it resumes."""
+    recorded = replace(saved.config, network=config.network, loss=config.loss, steps=config.steps)
+    return recorded == config
 
 
 def _run(config: TrainConfig, own: Mapping[str, Any], out: Path, saved: SavedRun | None, restart: bool) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from thp_torch.channels.reading.fitting import fit_system
+from thp_torch.channels.reading.fitting import unusual_fields
 from thp_torch.support.checks import check_choice, check_count
 from thp_torch.system import System
 
@@ -30,7 +30,7 @@ class StudySizes(NamedTuple):
         if not isinstance(system, Mapping | None):
             raise TypeError(f"system must be a thp.System or a mapping of its arguments; got {system!r}.")
         changes = {check_choice("size", name, SYSTEM_FIELDS): value for name, value in (system or {}).items()}
-        asked = frozenset(changes) | frozenset(_unusual_fields(of_scenario or System()))
+        asked = frozenset(changes) | frozenset(unusual_fields(of_scenario or System()))
         base = of_scenario or of_module
         if base is None:
             return cls(changes, asked)
@@ -46,18 +46,6 @@ class StudySizes(NamedTuple):
         if "users" in swept and self.chains_follow_users:
             del values["tx_chains"]
         return values
-
-
-def kept_for_other_channels(system: System) -> dict[str, Any]:
-    """The fields that were set, and neither belong to the channels' shape nor follow from it."""
-    fitted = fit_system((system.users, system.rx_antennas, system.tx_antennas))
-    return {name: value for name, value in _unusual_fields(system).items() if value != getattr(fitted, name)}
-
-
-def _unusual_fields(system: System) -> dict[str, Any]:
-    """The fields in which `system` differs from the default one."""
-    default = System()
-    return {name: value for name, value in _fields_of(system).items() if value != getattr(default, name)}
 
 
 def _has_chain_for_each_stream(system: System) -> bool:

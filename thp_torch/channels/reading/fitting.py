@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import fields
 from functools import reduce
 from typing import Any
 
@@ -66,6 +67,19 @@ def fit_system(
     rx_chains = streams if rx_chains is None else rx_chains
     tx_chains = min(max(total, 1), tx_antennas) if tx_chains is None else tx_chains
     return System(users, tx_antennas, tx_chains, rx_antennas, rx_chains, streams, **others)
+
+
+def unusual_fields(system: System) -> dict[str, Any]:
+    """The fields in which `system` differs from the default one."""
+    default = System()
+    values = {field.name: getattr(system, field.name) for field in fields(System)}
+    return {name: value for name, value in values.items() if value != getattr(default, name)}
+
+
+def kept_for_other_channels(system: System) -> dict[str, Any]:
+    """The fields that were set, and neither belong to the channels' shape nor follow from it."""
+    fitted = fit_system((system.users, system.rx_antennas, system.tx_antennas))
+    return {name: value for name, value in unusual_fields(system).items() if value != getattr(fitted, name)}
 
 
 def system_of(channels: Tensor, **sizes: Any) -> System:
