@@ -99,5 +99,5 @@ def test_a_mistake_in_a_config_is_named(called, text, words):
 
 def test_training_on_a_file_keeps_what_the_scenarios_set(called):
     found = called(f"scenarios: [{{system: {SIZES}}}]", "--channels", "h.npy", "--qam", 4, command="train")
-    file = read_config("mine/c.yaml", found).channels
+    file = read_config("mine/c.yaml", {"channels": found["channels"]}).channels
     assert (file.tx_chains, file.power_limit, file.qam) == (6, "antenna", 4)

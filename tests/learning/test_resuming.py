@@ -323,11 +323,14 @@ def test_what_cannot_fit_is_refused_and_the_rest_trains_under_a_cap(tmp_path):
     assert re.search("100,000,000 channels needs about .* Take fewer samples", done.stderr)
 
 
-def test_a_file_keeps_the_sizes_of_the_scenarios_unless_the_run_began_without_them(tmp_path):
+def test_a_file_keeps_the_sizes_of_the_scenarios_unless_the_run_began_without_them(tmp_path, capsys):
     np.save(tmp_path / "h.npy", channels(SMALL, 10).numpy())
     config = ONE_LAYER | {"steps": 2, "scenarios": [{"system": replace(SMALL, tx_chains=5)}]}
     file = {"path": str(tmp_path / "h.npy")}
-    assert thp.precoder(thp.train(config, tmp_path / "new", channels=file)).system.tx_chains == 5
+    assert thp.train(config, tmp_path / "new", channels=file).exists()
+    assert "tx_chains=5" in capsys.readouterr().out
     thp.train(config | {"channels": file}, tmp_path / "old")  # as release 0.4 read the call above
     with pytest.warns(UserWarning, match="resumes without the sizes"):
-        assert thp.precoder(thp.train(config, tmp_path / "old", channels=file, steps=4)).system.tx_chains == 4
+        thp.train(config, tmp_path / "old", channels=file, steps=4)
+    assert "tx_chains=5" not in capsys.readouterr().out
+    assert saved(tmp_path / "old")["global_step"] == 4

@@ -1,6 +1,7 @@
 """Soundings that a hybrid array can take: their noise and airtime, and that a method sees nothing else."""
 
 import csv
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -252,8 +253,11 @@ def test_a_slot_behind_beams_delivers_bits_and_passes_gradients(system):
     sub_connected = thp.Slot(thp.Unfolded(replace(system, connection="interleaved"), 1), link)
     with pytest.raises(ValueError, match="zero elsewhere"):
         sub_connected.design(known, drops.beams[:2])
-    batch = torch.utils.data.default_collate([drops._make(part[drop] for part in drops) for drop in range(3)])
-    assert torch.equal(batch.beams.tx_analog, drops.beams.tx_analog)
+    soundings, channel = drops
+    each_drop = [type(drops)(soundings[drop], channel[drop], drops.beams[drop]) for drop in range(3)]
+    for again in (torch.utils.data.default_collate(each_drop), deepcopy(drops)):
+        assert torch.equal(again.channel, channel)
+        assert torch.equal(again.beams.tx_analog, drops.beams.tx_analog)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 | module | |
 |---|---|
 | chain.py | The link's stages, in order. |
-| link_settings.py | `Link`, which holds the settings. |
+| link_settings.py, drop_pair.py | `Link`, which holds the settings, and what its `draw` returns. |
 | drops.py, chunks.py, drawn.py | The true channels, a few drops at a time. |
 | histories.py, interpolation.py | The same from a user's own histories. |
 | sounding.py, uplink.py, held_beams.py | What the base station measures, its pilots, and the beams that it holds. |

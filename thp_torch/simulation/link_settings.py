@@ -3,9 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
-
-from torch import Tensor
+from typing import Any, Self
 
 from thp_torch.channels.forecasting import MOST_SOUNDINGS
 from thp_torch.channels.scenarios import Scenario
@@ -15,6 +13,7 @@ from thp_torch.files.configs import build, find_config, load_config
 from thp_torch.link.mcs import check_table
 from thp_torch.simulation.chunks import SlotTiming
 from thp_torch.simulation.drawn import DrawnChunk
+from thp_torch.simulation.drop_pair import Drops
 from thp_torch.simulation.held_beams import BeamMaker, HeldBeams
 from thp_torch.simulation.sounding import KINDS, POWER, Sounding, noise_std_at, sound, sweep_for_beams
 from thp_torch.sionna.models import sionna_defaults
@@ -35,26 +34,6 @@ SOUNDING_FIELDS = {
 }
 MOST_SWEEPS = 64
 MOST_UPLINK_DB = 100
-
-
-class Drops(NamedTuple):
-    """Some placements of the users."""
-
-    soundings: CSI  # all that the base station knows: [drops, times, subcarriers], with their noise
-    channel: Tensor  # the truth from the slot's first symbol to its last, [drops, times, subcarriers, users, rx, tx]
-
-    @property
-    def beams(self) -> None:
-        """None, so that code which passes on the beams serves every sounding."""
-        return None
-
-
-class DropsBehindBeams(NamedTuple):
-    """The same, with soundings of the whitened FHT, and the beams that they were taken through."""
-
-    soundings: CSI
-    channel: Tensor
-    beams: HeldBeams
 
 
 @dataclass(frozen=True)
@@ -121,7 +100,7 @@ class Link:
         snr_db: float | None = None,
         feedback: bool = True,
         beams: BeamMaker | None = None,
-    ) -> Any:  # Drops or DropsBehindBeams; a type checker would refuse to unpack their union
+    ) -> Drops:
         """`count` drops of a Scenario, or of the model of that name, on this link's subcarriers.
 
         Args:
@@ -133,7 +112,7 @@ class Link:
             `soundings`, a CSI [drops, times, subcarriers] as `forecast` takes it; and `channel`, the truth at equally
             spaced times from the slot's first symbol to its last, [drops, times, subcarriers, users, rx, tx]. Two
             times are enough unless the users are fast. With sounding="beams", the soundings are of the whitened FHT,
-            and the result has a third part, `beams`, which a `Slot` needs.
+            and the result also has the attribute `beams`, which a `Slot` needs. It always unpacks into two parts.
         """
         scenario = Scenario(model=channels) if isinstance(channels, str) else channels
         check_used(self._changes(), [self])
@@ -150,7 +129,7 @@ class Link:
         held = None if sweeps is None else HeldBeams.from_sweeps(sweeps, system, feedback, beams)
         measured = sound(chunk, link._sounding(), system, level_db, held)
         soundings = CSI(measured.channel, POWER, noise_std_at(level_db), measured.error_std, wideband=True)
-        return Drops(soundings, chunk.channel) if held is None else DropsBehindBeams(soundings, chunk.channel, held)
+        return Drops(soundings, chunk.channel, held)
 
     def airtime(self, system: System) -> float:
         """The share of the time that the soundings take, for an array with the RF chains of `system`."""
