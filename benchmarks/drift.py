@@ -1,4 +1,4 @@
-"""What `start=` saves on a drifting channel. Prints the table of docs/pipelines.md.
+"""What `start=` saves on a drifting channel. Prints results of docs/pipelines.md.
 
 python benchmarks/drift.py
 """

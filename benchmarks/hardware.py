@@ -1,4 +1,4 @@
-"""What wiring and few-bit phases cost and save. Prints the tables of docs/arrays.md.
+"""What wiring and few-bit phases cost and save. Prints results of docs/results.md.
 
 python -m benchmarks.hardware [losses] [efficiency]
 """

@@ -1,4 +1,4 @@
-"""Receivers and forecasts on moving channels. Prints the tables of docs/moving.md, and draws its plot.
+"""Receivers and forecasts on moving channels. Prints results of docs/results.md, and draws its plot.
 
 python -m benchmarks.moving [against_age] [pilots] [hard_cases] [wide_carrier] [times]
 """

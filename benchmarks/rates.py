@@ -1,4 +1,4 @@
-"""The sum rate, beside the field's baselines and the capacity. Prints the tables of docs/rates.md; it needs Sionna.
+"""The sum rate, beside the field's baselines and the capacity. Prints the tables of docs/results.md; it needs Sionna.
 
 python -m benchmarks.rates [against_the_field] [fairness] [tradeoff]
 """

@@ -1,4 +1,4 @@
-"""Held beams. Prints the tables of docs/timescales.md.
+"""Held beams. Prints results of docs/timescales.md.
 
 python -m benchmarks.timescales
 """

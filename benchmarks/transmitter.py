@@ -1,4 +1,4 @@
-"""What a real transmitter's constraints cost. Prints the tables of docs/transmitter.md; it needs Sionna.
+"""What a real transmitter's constraints cost. Prints results of docs/results.md; it needs Sionna.
 
 python -m benchmarks.transmitter [subbands] [antennas] [times] [on_the_link]
 """

@@ -117,3 +117,9 @@ def torchrun(processes=2):
         port = free.getsockname()[1]
     options = [f"--nproc-per-node={processes}", "--master-addr=127.0.0.1", f"--master-port={port}"]
     return [sys.executable, "-m", "torch.distributed.run", *options, "-m", "thp_torch"]
+
+
+def readme_python(heading):
+    """The first block of Python under this heading of the README."""
+    section = (ROOT / "README.md").read_text("utf-8").partition(heading)[2]
+    return section.partition("```python\n")[2].partition("```")[0]

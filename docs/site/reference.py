@@ -10,23 +10,7 @@ from sphinx.application import Sphinx
 
 import thp_torch as thp
 
-# The public names of each page. The build fails if one is missing here.
-PAGES = {
-    "Data": "System CSI Design",
-    "Precoders": "precoder METHODS Precoder Unfolded Accelerated BCD QuantizedPhases use_fused BlockedUserWarning",
-    "Layers and blocks": " ".join(
-        ["Iteration AcceleratedIteration BCDIteration", *(f"blocks.{name}" for name in thp.blocks.__all__)]
-    ),
-    "The link": "QAM map_bits Transmitter THPEncoder Modulo propagate Receiver Slicer Demapper equivalent_channel",
-    "Receivers and moving channels": "adapt_receivers Pilots forecast Forecaster Ageing",
-    "Measures": "mse ser SERProxyLoss count_errors ber rate achievable_rate sum_capacity effective_sinr select_mcs "
-    "throughput real_power back_off energy_efficiency PowerModel plot_beams",
-    "Channels": "ClusteredChannel Rays Scenario load_channels",
-    "Sionna": "SionnaTransmitter SionnaReceiver SionnaPrecoder from_sionna",
-    "The coded link": "simulate Scheme Link Slot LinkAdapter",
-    "Two timescales": "TwoTimescale TOSCA feedback_overhead delay_ratio",
-    "Training and benchmarks": "train train_forecaster PrecoderTraining ChannelData save_checkpoint benchmark",
-}
+REFERENCE = Path(__file__).parents[1] / "reference.md"
 # The members that are public too. All others are the library's own.
 MEMBERS = {
     "System": "total_streams channel_shape wiring user_antennas user_chains user_streams user_qam",
@@ -60,6 +44,18 @@ MEMBERS = {
 }
 
 
+def groups() -> dict[str, list[str]]:
+    """The names of each page, from the table in reference.md. The build fails if a public name is missing there."""
+    found = {}
+    for title, cell in re.findall(r"^\| (.+?) \| (`thp\..+) \|$", REFERENCE.read_text("utf-8"), re.M):
+        names = re.findall(r"`thp\.(\w+)`", cell)
+        if "blocks" in names:
+            names.remove("blocks")
+            names += [f"blocks.{name}" for name in thp.blocks.__all__]
+        found[title] = names
+    return found
+
+
 def entry(name: str) -> str:
     """The directive that documents one public name."""
     found = attrgetter(name)(thp)
@@ -78,14 +74,15 @@ def _kind(owner: type, member: str) -> str:
 
 
 def write_pages(app: Sphinx) -> None:
-    listed = {name for names in PAGES.values() for name in names.split()}
+    pages = groups()
+    listed = {name for names in pages.values() for name in names}
     if missing := set(vars(thp)["__all__"]) - listed - {"blocks"}:
-        raise ValueError(f"Give these public names a page in {__file__}: {sorted(missing)}.")
+        raise ValueError(f"Give these public names a group in {REFERENCE}: {sorted(missing)}.")
     folder = Path(app.srcdir, "docs/generated/reference")
     folder.mkdir(parents=True, exist_ok=True)
-    for title, names in PAGES.items():
-        module = ".. py:module:: thp_torch.blocks\n" if "blocks." in names else ""
-        text = "\n".join([title, "=" * len(title), "", module, *map(entry, names.split())])
+    for title, names in pages.items():
+        module = ".. py:module:: thp_torch.blocks\n" if "blocks.solve" in names else ""
+        text = "\n".join([title, "=" * len(title), "", module, *map(entry, names)])
         (folder / f"{_file_name(title)}.rst").write_text(text, "utf-8")
 
 
@@ -95,8 +92,8 @@ def _file_name(title: str) -> str:
 
 def list_pages(app: Sphinx, page: str, source: list[str]) -> None:
     if page == "docs/reference":
-        entries = (f"generated/reference/{_file_name(title)}" for title in PAGES)
-        source[0] += "\n".join(["\n```{toctree}", ":maxdepth: 2", *entries, "```\n"])
+        entries = (f"generated/reference/{_file_name(title)}" for title in groups())
+        source[0] += "\n".join(["\n```{toctree}", ":hidden:", *entries, "```\n"])
 
 
 def keep_as_text(app: Sphinx, kind: str, name: str, found: Any, options: Any, lines: list[str]) -> None:

@@ -1,6 +1,5 @@
 """The power that is really sent, counted at the antennas."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import torch
 from torch.utils.data import default_collate
 
 import thp_torch as thp
-from tests.helpers import PAPER, ROOT, SMALL, assert_same_design, channels, make_csi, quick
+from tests.helpers import PAPER, SMALL, assert_same_design, channels, make_csi, quick, readme_python
 
 
 def counted_power(design):
@@ -60,6 +59,6 @@ def test_a_stream_that_is_off_sends_no_power(name):
 
 def test_the_readmes_link_sends_its_budget():
     names = {}
-    exec(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[-1], names)
+    exec(readme_python("## Embed"), names)
     assert names["design"].streams == PAPER.user_streams
     assert counted_power(names["design"][:20]).sum(-1).mean() == pytest.approx(10, rel=0.01)

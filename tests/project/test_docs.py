@@ -14,12 +14,13 @@ import torch
 import yaml
 
 import thp_torch as thp
-from tests.helpers import ROOT, SMALL, generator, make_csi
+from tests.helpers import ROOT, SMALL, generator, make_csi, readme_python
 from thp_torch.cli.main import main
 from train import plain_loop, train
 
 PAGES = sorted(page.stem for page in (ROOT / "docs").glob("*.md"))
 NOT_RUN = (
+    "glossary",
     "paper",
     "upgrading",
     "results",
@@ -67,9 +68,31 @@ def test_the_readmes_training_commands_gain(place, capsys):
     assert float(re.search(r"Training gained ([\d.]+) %", capsys.readouterr().out)[1]) > 0.2
 
 
+def test_the_readmes_first_lines_reach_the_channel_and_the_weights():
+    names = {}
+    exec(readme_python("# thp_torch"), names)
+    weights = [each.grad for each in names["precoder"].parameters()]
+    for gradient in (names["channel"].grad, torch.cat([each.flatten() for each in weights])):
+        assert gradient.isfinite().all()
+        assert gradient.abs().max() > 0
+
+
 def test_the_docs_name_every_block_and_every_number_of_a_step():
     page = (ROOT / "docs/extending.md").read_text("utf-8")
-    assert [name for name in (*thp.blocks.__all__, *thp.blocks.Steps._fields) if f"`{name}" not in page] == []
+    assert [name for name in thp.blocks.__all__ if f"`{name}`" not in page] == []
+    assert [name for name in thp.blocks.Steps._fields if name not in thp.blocks.Steps.__doc__] == []
+
+
+def test_the_table_of_options_is_current():
+    page = (ROOT / "docs/algorithms.md").read_text("utf-8")
+    with_current_table = runpy.run_path(str(ROOT / "docs/site/options_table.py"))["with_current_table"]
+    assert page == with_current_table(page), "Run python docs/site/options_table.py."
+    assert "| `zf` |  |  |  |  |  |  |  |" in page
+
+
+def test_the_reference_lists_every_public_name_once():
+    table = (ROOT / "docs/reference.md").read_text("utf-8").partition("## Public names")[2]
+    assert sorted(re.findall(r"`thp\.(\w+)`", table)) == sorted(thp.__all__)
 
 
 def test_every_public_docstring_has_an_example():
@@ -80,7 +103,8 @@ def test_every_public_docstring_has_an_example():
 def test_the_citation_names_the_paper_and_this_version():
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
     assert citation["version"] == thp.__version__
-    assert citation["preferred-citation"]["title"] in " ".join((ROOT / "docs/model.md").read_text("utf-8").split())
+    for page in ("README.md", "docs/model.md"):
+        assert citation["preferred-citation"]["title"] in " ".join((ROOT / page).read_text("utf-8").split())
 
 
 def test_the_site_builds_needs_no_network_and_fails_on_a_broken_link(tmp_path):

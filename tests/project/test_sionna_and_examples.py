@@ -1,7 +1,6 @@
 """Against the real Sionna, and the examples at a small size."""
 
 import inspect
-import re
 import runpy
 from functools import partial
 
@@ -10,7 +9,7 @@ import torch
 
 import thp_torch as thp
 from examples import csi_compression, own_beams, own_layer
-from tests.helpers import ROOT, SMALL, make_csi, quick
+from tests.helpers import ROOT, SMALL, make_csi, quick, readme_python
 
 
 @pytest.fixture
@@ -64,14 +63,14 @@ def test_the_compression_example_learns_through_the_precoder():
 def test_the_readmes_ten_lines_detect_the_symbols():
     names = runpy.run_path(str(ROOT / "examples/quickstart.py"))
     assert (names["detected"] != names["labels"]).float().mean() < 0.02
-    shown = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[-1]
+    shown = readme_python("## Embed")
     assert shown in (ROOT / "examples/quickstart.py").read_text("utf-8")
 
 
 def test_the_readmes_own_precoder_stands_beside_bcd():
     results = runpy.run_path(str(ROOT / "examples/own_precoder.py"))["results"]
     assert results["bcd"][10].mse.value < results["mine"][10].mse.value < 2 * results["bcd"][10].mse.value
-    shown = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0]
+    shown = readme_python("## Benchmark")
     assert shown in (ROOT / "examples/own_precoder.py").read_text("utf-8")
 
 
