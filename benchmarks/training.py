@@ -1,8 +1,10 @@
 """What a training step costs, and where training pays. Prints the tables of docs/speed.md and docs/training.md.
 
-python -m benchmarks.training [cost] [where_it_pays]
+python -m benchmarks.training [cost] [where_it_pays] [on_3gpp]
 """
 
+import statistics
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -27,6 +29,7 @@ FINE_TUNES: dict[str, dict[str, Any]] = {
     "unfolded-fast": {"init": "unfolded-fast"},
     "unfolded": {"init": "unfolded"},
 }
+SEEDS = (0, 1, 2)
 
 
 def in_a_plain_loop(network: nn.Module, loss: str, csi: thp.CSI) -> None:
@@ -82,6 +85,39 @@ def where_it_pays() -> str:
     return table("Over `accelerated`, as a mean over the SNRs", ["before", "after"], rows)
 
 
+def on_3gpp() -> str:
+    """The time of 300 steps of the default config on UMi, and the MSE that the network reaches on other drops."""
+    torch.set_num_threads(1)
+    own, unseen = fresh(thp.Scenario(model="umi"), 3072).split([2048, 1024])
+    best = scores(thp.Accelerated(PAPER, 200), unseen)
+    drawn = {"scenarios": [{"model": "umi"}]}
+    with TemporaryDirectory() as folder, torch.enable_grad():
+        file = Path(folder) / "umi.npy"
+        np.save(file, own.numpy())
+        thp.train({"steps": 1}, folder)  # loads the kernels
+        configs = {
+            "a file": {"channels": file},
+            "drawn": drawn,
+            "drawn, uses_per_drop: 1": drawn | {"uses_per_drop": 1},
+        }
+        seconds: dict[str, list[float]] = {name: [] for name in configs}
+        excess: dict[str, list[str]] = {name: [] for name in configs}
+        for seed in SEEDS:
+            for name, config in configs.items():
+                start = time.process_time()
+                checkpoint = thp.train(config, folder, restart=True, seed=seed)
+                seconds[name].append(time.process_time() - start)
+                with torch.no_grad():
+                    ratios = scores(thp.precoder(checkpoint, PAPER), unseen) / best
+                excess[name].append(f"{ratios.mean() - 1:+.2%}")
+    medians = {name: statistics.median(found) for name, found in seconds.items()}
+    rows = {
+        name: [f"{medians[name]:.1f}", f"{medians[name] / medians['a file']:.1f}", *excess[name]] for name in configs
+    }
+    columns = ["seconds", "over a file", *(f"seed {seed}" for seed in SEEDS)]
+    return table("300 training steps on UMi, and the MSE over that of `accelerated`", columns, rows)
+
+
 def scores(precoder: Any, channel: Tensor) -> Tensor:
     """The mean throughput or sum MSE at each SNR, whichever the precoder is designed for."""
     measure = MEASURES[precoder.objective].of
@@ -90,4 +126,4 @@ def scores(precoder: Any, channel: Tensor) -> Tensor:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, cost, where_it_pays)
+    run_parts(__doc__, cost, where_it_pays, on_3gpp)

@@ -98,6 +98,7 @@ class TrainConfig:
     nodes: int = 1
     accelerator: str = "cpu"
     precision: int | str = "32-true"
+    uses_per_drop: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("steps", "validate_every", "devices", "nodes"):

@@ -15,7 +15,9 @@ from thp_torch.channels.nulls import without_nulls
 from thp_torch.channels.scenarios import Scenario, seeded
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design
+from thp_torch.learning.reuse import USES_OF_3GPP_DROPS, ReusedDrops
 from thp_torch.link.receivers import Receivers, drawn_truth, with_receivers
+from thp_torch.sionna.models import MODELS_3GPP
 from thp_torch.support.checks import check_count, check_range
 from thp_torch.system import System
 
@@ -61,6 +63,8 @@ class ChannelData(lightning.LightningDataModule):
             default all of up to 64, and else 16, since a step's memory and time grow with them.
         ageing: makes the CSI old, or a forecast. `channels` then has a time axis, straight after the samples.
         subband: that of the network. Subcarriers are then drawn in whole groups of this size.
+        uses_per_drop: in how many steps a drawn channel is used, each time with a new SNR and a new error. By default
+            4 for 3GPP's models, whose drawing takes longer than a step, and 1 for the others.
 
     >>> import thp_torch as thp
     >>> data = thp.ChannelData(thp.System(), snr_db=(0, 20), batch_size=16)
@@ -71,6 +75,7 @@ class ChannelData(lightning.LightningDataModule):
     subcarriers_per_step: int | None = None  # in a pickle of release 0.2, like the next two
     ageing: Ageing | None = None
     subband = 1
+    uses_per_drop: int | None = 1  # in a pickle of release 0.4
     blocked_users_reported = False  # by whoever read the channels, so that no batch need warn again
 
     def __init__(
@@ -88,6 +93,7 @@ class ChannelData(lightning.LightningDataModule):
         subcarriers_per_step: int | None = None,
         ageing: Ageing | Mapping[str, Any] | None = None,
         subband: int = 1,
+        uses_per_drop: int | None = None,
     ) -> None:
         super().__init__()
         self.scenarios = [Scenario(system)] if isinstance(system, System) else list(system)
@@ -101,17 +107,31 @@ class ChannelData(lightning.LightningDataModule):
         self.subband = check_count("subband", subband)
         if subcarriers_per_step is not None:
             self.subcarriers_per_step = check_count("subcarriers_per_step", subcarriers_per_step)
+        self.uses_per_drop = None if uses_per_drop is None else check_count("uses_per_drop", uses_per_drop)
+        self._reused = ReusedDrops()
         self.train_channels = self.validation_channels = None
         if channels is not None:
+            if uses_per_drop not in (None, 1):
+                raise ValueError("uses_per_drop is for drawn channels, and not for your own. Leave it out.")
             self.train_channels, self.validation_channels = self._split(self._checked(channels), validation)
 
     def batch(self, rank: int, step: int) -> Batch:
         """The training batch of one rank at one step."""
         generator = seeded(TRAINING, self.seed, rank, step)
-        # Ranks share the scenario, so that none waits for another's larger system.
-        weights = torch.tensor([scenario.weight for scenario in self.scenarios])
-        scenario = self.scenarios[int(weights.multinomial(1, generator=seeded(MIXTURE, self.seed, step)))]
-        return self._drawn(scenario, self.samples_per_step(scenario), generator)
+        index = self._scenario_at(step)
+        scenario = self.scenarios[index]
+        samples = self.samples_per_step(scenario)
+        uses = self._uses(scenario)
+        if uses == 1:
+            return self._drawn(scenario, samples, generator)
+
+        first_step = self._reused.first_use(step, uses, self._scenario_at)
+        if first_step == step:
+            channels = self._sample(scenario, samples, generator)
+            self._reused.keep(index, rank, step, channels)
+        else:
+            channels = self._drawn_earlier(index, rank, first_step)
+        return self._with_levels(scenario, self._picked(channels, torch.arange(samples), generator), generator)
 
     def trial_batch(self, scenario: Scenario, samples: int) -> Batch:
         """A few samples like those of a training batch, to try the network on."""
@@ -143,6 +163,26 @@ class ChannelData(lightning.LightningDataModule):
             for scenario, channel in sets
         ]
         return on_every_rank(batches)
+
+    def _scenario_at(self, step: int) -> int:
+        """Its index. Ranks share the scenario, so that none waits for another's larger system."""
+        weights = torch.tensor([scenario.weight for scenario in self.scenarios])
+        return int(weights.multinomial(1, generator=seeded(MIXTURE, self.seed, step)))
+
+    def _uses(self, scenario: Scenario) -> int:
+        if self.train_channels is not None:
+            return 1
+        usual = USES_OF_3GPP_DROPS if scenario.model in MODELS_3GPP else 1
+        return self.uses_per_drop or usual
+
+    def _drawn_earlier(self, index: int, rank: int, step: int) -> Tensor:
+        """The channels that `step` drew from this scenario. A run that has resumed since then draws them again."""
+        channels = self._reused.kept(index, rank, step)
+        if channels is None:
+            scenario = self.scenarios[index]
+            channels = self._sample(scenario, self.samples_per_step(scenario), seeded(TRAINING, self.seed, rank, step))
+            self._reused.keep(index, rank, step, channels)
+        return channels
 
     def _sample(self, scenario: Scenario, count: int, generator: torch.Generator) -> Tensor:
         if self.ageing is None:

@@ -65,6 +65,8 @@ def saved_run(out: Path, kind: type[RunConfig]) -> SavedRun | None:
     trains = header.get("trains", "precoder")
     if trains != kind.trains:
         raise ValueError(f"{out} holds the training of a {trains}, and not of a {kind.trains}. {START_AGAIN}")
+    if trains == "precoder":
+        config.setdefault("uses_per_drop", 1)  # up to release 0.4, every step drew new channels
     others = {name: header[name] for name in SavedRun._field_defaults if name in header}
     return SavedRun(build(kind, config), step, state, **others)
 

@@ -73,6 +73,8 @@ def _settings(config: PathLike | Mapping[str, Any], changes: Mapping[str, Any], 
                 stacklevel=3,
             )
             settings = earlier
+    if saved and settings.uses_per_drop is None:  # a run of an earlier release keeps drawing for every step
+        settings = replace(settings, uses_per_drop=saved.config.uses_per_drop)
     devices, nodes = launched_sizes(settings.devices, settings.nodes)
     return replace(settings, devices=devices, nodes=nodes)
 
@@ -80,7 +82,7 @@ def _settings(config: PathLike | Mapping[str, Any], changes: Mapping[str, Any], 
 def _began_with(saved: SavedRun, config: TrainConfig) -> bool:
     """Whether the run has this config. The loss, the network and the steps are checked when it resumes."""
     recorded = replace(saved.config, network=config.network, loss=config.loss, steps=config.steps)
-    return recorded == config
+    return replace(recorded, uses_per_drop=config.uses_per_drop) == config
 
 
 def _run(config: TrainConfig, own: Mapping[str, Any], out: Path, saved: SavedRun | None, restart: bool) -> None:

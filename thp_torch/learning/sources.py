@@ -19,7 +19,7 @@ from thp_torch.solvers.saving.digests import digest
 
 def data_of(config: TrainConfig, saved: SavedRun | None) -> tuple[ChannelData, dict[str, str]]:
     """The data, and the digest of the channels in each of its files."""
-    names = ("snr_db", "error_std", "batch_size", "seed", "subcarriers_per_step", "ageing")
+    names = ("snr_db", "error_std", "batch_size", "seed", "subcarriers_per_step", "ageing", "uses_per_drop")
     options: dict[str, Any] = {name: getattr(config, name) for name in names}
     options["steps_per_epoch"] = steps_per_epoch(config, saved)
     options["subband"] = max(config.subband or 1, config.rx_subband or 1)
