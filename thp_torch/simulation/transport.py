@@ -1,4 +1,4 @@
-"""The code blocks of a slot: segmentation, interleaving, and NR's LDPC code as Sionna has it."""
+"""The code blocks of a slot: segmentation, interleaving, and NR's LDPC code from Sionna's encoder."""
 
 import math
 from collections import defaultdict
@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from thp_torch.simulation.adaptation.margins import SentMCS
+from thp_torch.simulation.decoder import Decoder
 from thp_torch.sionna.models import sionna_phy
 
 BLOCK_SYMBOLS = 320  # about 2,400 coded bits at 256-QAM, for which the MCS's thresholds were fitted
 STRONGEST_EXPANSION = 5  # NR's lowest code rate is 1/5; a lower rate repeats its coded bits
 FEWEST_DATA_BITS = 12  # that Sionna's encoder takes
-ITERATIONS = (8, 20)  # of belief propagation: a block that fails after the first number is decoded again
+ITERATIONS = (8, 12)  # of belief propagation: a block that fails after the first number gets the second too
 
 
 class Code(NamedTuple):
@@ -121,13 +122,15 @@ def _is_lost(code: Code, llrs: Tensor, data: Tensor) -> Tensor:
     """[blocks]: whether the decoder fails to find `data` from `llrs` [blocks, coded_bits]."""
     encoder, decoder = _codec(code)
     combined = torch.zeros(len(llrs), encoder.n).index_add(1, _repetition(code), llrs)
-    is_lost = torch.ones(len(llrs), dtype=torch.bool)
+    beliefs = decoder.start(combined)
+    pending = torch.arange(len(llrs))
     for iterations in ITERATIONS:  # as a real decoder does, which stops when the block's check holds
-        pending = is_lost.nonzero()[:, 0]
         if len(pending):
-            found = decoder(combined[pending], num_iter=iterations)
-            is_lost[pending] = (found != data[pending]).any(-1)
-    return is_lost
+            beliefs = decoder.iterate(beliefs, iterations)
+            is_wrong = (decoder.data(beliefs) != data[pending]).any(-1)
+            beliefs = beliefs.of_blocks(is_wrong)
+            pending = pending[is_wrong]
+    return torch.zeros(len(llrs), dtype=torch.bool).index_fill(0, pending, True)
 
 
 def _codeword_length(code: Code) -> int:
@@ -142,8 +145,8 @@ def _repetition(code: Code) -> Tensor:
 
 
 @lru_cache(maxsize=256)
-def _codec(code: Code) -> tuple[Any, Any]:
+def _codec(code: Code) -> tuple[Any, Decoder]:
     ldpc = sionna_phy().fec.ldpc
     settings = {"precision": "single", "device": "cpu"}  # whatever Sionna's global ones are
     encoder = ldpc.LDPC5GEncoder(code.data_bits, _codeword_length(code), code.bits_per_symbol, **settings)
-    return encoder, ldpc.LDPC5GDecoder(encoder, **settings)
+    return encoder, Decoder(encoder)
