@@ -31,7 +31,7 @@ def test_each_3gpp_drop_is_drawn_once_and_used_four_times_at_new_levels(monkeypa
     drops = [drops_of(batch) for batch in batches]
     assert drops[:16] == drops[:4] * 4
     assert len(set(drops)) == len(draws) == 5
-    assert len({float(batch.csi.noise_std[0, 0]) for batch in batches}) == 17
+    assert len({float(batch.csi.power[0]) for batch in batches}) == 17
     assert drops[16] == drops_of(fresh)
     assert drops_of(data.batch(1, 4)) not in drops
 

@@ -147,6 +147,29 @@ def test_modulo_llrs_are_the_sum_over_every_copy(variance):
     torch.testing.assert_close(thp.Demapper(16)(z, variance)[0], expected, atol=5e-3, rtol=1e-6)
 
 
+@pytest.mark.parametrize("order", [4, 64, 1024])
+@pytest.mark.parametrize("modulo", [False, True])
+def test_llrs_and_their_gradients_are_those_of_the_literal_sums(order, modulo):
+    qam = thp.QAM(order)
+    folding = thp.Modulo(order)
+    z = folding(2 * torch.randn(4, 3, dtype=torch.complex128)).requires_grad_()
+    variance = torch.tensor([1e-6, 0.01, 0.5, 4.0], dtype=torch.float64, requires_grad=True)
+    gain = torch.tensor([1.0, 0.9, 0.3, 1.2], dtype=torch.float64, requires_grad=True)
+    llrs = thp.Demapper(order, modulo=modulo)(z, variance, gain)
+
+    errors = (z[..., None] - gain[:, None, None] * qam.points(z.dtype))[..., None]
+    if modulo:
+        shifts = 2 * folding.tau * torch.arange(-2, 3.0).double()
+        errors = folding(errors) + (shifts[:, None] + 1j * shifts).flatten()
+    log_density = (-errors.abs().square() / variance[:, None, None, None]).logsumexp(-1)
+    is_one = qam.to_bits(torch.arange(order)[:, None]).T.bool()
+    by_bit = [log_density[..., ones].logsumexp(-1) - log_density[..., ~ones].logsumexp(-1) for ones in is_one]
+    expected = torch.stack(by_bit, -1).flatten(-2)
+    torch.testing.assert_close(llrs, expected)
+    gradients = [torch.autograd.grad(each.sum(), (z, variance, gain)) for each in (llrs, expected)]
+    torch.testing.assert_close(*gradients)
+
+
 def test_ber_and_rate():
     bits = torch.tensor([1, 0, 1, 0])
     assert thp.ber(torch.tensor([2.0, -1.0, -3.0, -1.0]), bits) == 0.25

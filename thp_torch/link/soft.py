@@ -133,16 +133,20 @@ class Demapper(nn.Module):
             raise ValueError(f"variance must not be negative; got {float(variance.detach().min()):g}.")
         variance = variance.clamp(min=LEAST_VARIANCE)
         levels, bits = self._axis(estimates)
-        distance = parts[..., None] - gain * levels
+        in_label_order = levels[self._labels(bits).argsort()]
+        # The levels are the first axis, so that every operation runs along the long last one: [side, ..., D, 2 N].
+        distance = parts.flatten(-2) - gain[..., 0, 0] * in_label_order.view(-1, *[1] * estimates.ndim)
         if self.modulo is None:
-            log_density = -distance.square() / variance
+            log_density = distance.square() / -variance[..., 0, 0]
         else:
-            periods = 2 * self.modulo.tau * torch.arange(-2, 3, dtype=parts.dtype, device=parts.device)
-            copies = self.modulo(distance)[..., None] + periods
-            # At this variance the wrapped density is flat, and five copies still describe it.
-            log_density = (-copies.square() / variance.clamp(max=3 * self.modulo.tau**2)[..., None]).logsumexp(-1)
-        by_bit = log_density[..., bits.T.argsort(stable=True)].unflatten(-1, (2, -1)).logsumexp(-1)
-        return (by_bit[..., 1] - by_bit[..., 0]).mT.flatten(-3)
+            log_density = _wrapped_log_density(self.modulo(distance), variance[..., 0, 0], self.modulo.tau)
+        by_bit = torch.stack(_log_ratios(log_density), -1)
+        return by_bit.unflatten(-2, (-1, 2)).mT.flatten(-3)
+
+    @staticmethod
+    def _labels(bits: Tensor) -> Tensor:
+        """The number that each row of `bits` spells."""
+        return (bits * 2 ** torch.arange(bits.shape[-1] - 1, -1, -1, device=bits.device)).sum(-1)
 
     def _axis(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The levels of one axis, [side], and their bits, [side, bits_per_symbol / 2]."""
@@ -153,6 +157,40 @@ class Demapper(nn.Module):
 
 def _demapped(qam: QAM, folded: bool, estimates: Tensor, variance: Tensor, gain: Tensor) -> Tensor:
     return Demapper(qam.order, modulo=folded)(estimates, variance[..., 0], gain[..., 0])
+
+
+def _wrapped_log_density(distance: Tensor, variance: Tensor, tau: float) -> Tensor:
+    """log Σ exp(−(d + 2τk)² / v) over k from −2 to 2, for a `distance` d within ±τ.
+
+    The term of k = 0 is the largest. If those of k = ±1 are a times that, then those of ±2 are a² exp(−8τ² / v) times.
+    """
+    variance = variance.clamp(max=3 * tau**2)  # there the wrapped density is flat, and five copies still describe it
+    negligible = math.log(torch.finfo(distance.dtype).eps) - 2  # an exponential that underflows is very slow
+    of_a_period = -4 * tau**2 / variance
+    towards_the_copy = distance * (4 * tau / variance)
+    above = (of_a_period + towards_the_copy).clamp(negligible, 0).exp()
+    below = (of_a_period - towards_the_copy).clamp(negligible, 0).exp()
+    further = (above.square() + below.square()) * (2 * of_a_period).clamp(min=negligible).exp()
+    return (above + below + further).log1p() - distance.square() / variance
+
+
+def _log_ratios(log_density: Tensor) -> list[Tensor]:
+    """The LLR [...] of each bit of the labels, the highest first, from `log_density` [labels, ...].
+
+    Summing out one half of the bits leaves a small table for the other half, which all of those bits share.
+    """
+    bits = log_density.shape[0].bit_length() - 1
+    if bits == 1:
+        return [log_density[1] - log_density[0]]
+    table = log_density.unflatten(0, (2 ** (bits // 2), -1))  # [higher bits, lower bits, ...]
+    return _log_ratios(_summed_out(table, 1)) + _log_ratios(_summed_out(table, 0))
+
+
+def _summed_out(logarithms: Tensor, axis: int) -> Tensor:
+    """`logsumexp` over an axis whose length is a power of 2. Sums of pairs take a fraction of its time."""
+    while logarithms.shape[axis] > 1:
+        logarithms = torch.logaddexp(*logarithms.chunk(2, axis))
+    return logarithms.squeeze(axis)
 
 
 def _as_column(name: str, given: Tensor | float, parts: Tensor) -> Tensor:

@@ -34,11 +34,18 @@ def doppler_rotation(estimates: Tensor, times: Tensor, qam: Tensor, is_sent: Ten
     spacing = (6 / (qam - 1)).sqrt()[..., None]
     points = (estimates[..., ::stride] * is_sent * (2 * math.pi / spacing)).to(torch.complex64)
     count = is_sent.sum(-1, keepdim=True).clamp(min=1)
+    real = points.real.contiguous()
+    imaginary = points.imag.contiguous()
+    weights = is_sent.float().contiguous()
 
     def lattice_score(rotation: Tensor) -> Tensor:
         """1 on the lattice, whose points are at odd multiples of π, and 0 for noise."""
-        rotated = points * torch.polar(torch.ones_like(times), -rotation * times)
-        cosines = (rotated.real.cos() + rotated.imag.cos()) * is_sent
+        angles = rotation * times
+        cosine = angles.cos()  # real arithmetic is vectorised, and torch's complex exponential is not
+        sine = angles.sin()
+        rotated_real = real * cosine + imaginary * sine
+        rotated_imaginary = imaginary * cosine - real * sine
+        cosines = (rotated_real.cos() + rotated_imaginary.cos()) * weights
         return -cosines.sum(-1, keepdim=True) / (2 * count)
 
     typical_size = (abs2(points).sum(-1, keepdim=True) / count).sqrt()
