@@ -12,7 +12,8 @@ BEGIN = "<!-- python docs/site/options_table.py writes this table -->"
 END = "<!-- end of the table -->"
 # The options with a column of their own. The others share the last column.
 COLUMNS = ("objective", "weights", "feedback", "rx_subband", "subband", "precision")
-LEFT_OUT = ("robust", "tolerance", "mcs_table", "guards_feedback")  # each is taken by all, or goes with another option
+# The text around the table describes these.
+LEFT_OUT = ("robust", "iterations", "tolerance", "order", "backprop_iterations", "mcs_table", "guards_feedback")
 
 
 def cells_of(method: Method) -> tuple[str, ...]:

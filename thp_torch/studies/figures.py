@@ -81,7 +81,7 @@ def _overhead(run: Experiment, config: FigureConfig) -> Drawing:
         single[float(antennas)] = Estimate(float(of_single))
         double[float(antennas)] = Estimate(float(of_double))
     axes = Axes(
-        "Feedback overhead", "Antennas at the base station, and at all users together", "Entries per super-frame"
+        "CSI feedback overhead", "Antennas at the base station, and at all users together", "Entries per super-frame"
     )
     return axes, {"single-timescale": single, "two-timescale": double}
 
