@@ -12,8 +12,8 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from thp_torch.hints import Hints
 from thp_torch.structure.batched import Batched, register_for_transforms
-from thp_torch.support.modules import refuse_graph_capture
-from thp_torch.support.tensors import anywhere, as_tensor, check_finite, complex_noise, values_of
+from thp_torch.support.export import is_exporting, refuse_other_tracers, require, same_shape, values_of
+from thp_torch.support.tensors import anywhere, as_tensor, check_finite, complex_noise, fits_into
 from thp_torch.system import System, check_channel_size
 
 Level = Tensor | ArrayLike
@@ -61,15 +61,14 @@ class CSI(Batched):
         *,
         wideband: bool = False,
     ) -> None:
-        refuse_graph_capture()
+        refuse_other_tracers()
         self.wideband = wideband
         self.channel = _checked_channel(as_channel(channel), wideband)
         self.power = self._level("power", power, per_user=False)
         self.noise_std = self._level("noise_std", noise_std, per_user=True)
         self.error_std = self._level("error_std", error_std, per_user=True)
-        has_no_power = power == 0 if _is_ordinary_number(power) else anywhere(self.power == 0)
-        if has_no_power:
-            raise ValueError("power must be above zero. It is linear; CSI.from_snr takes decibels.")
+        if not _is_ordinary_number(power) or power == 0:
+            require(self.power > 0, "power must be above zero. It is linear; CSI.from_snr takes decibels.")
 
     @classmethod
     def from_snr(
@@ -136,7 +135,9 @@ class CSI(Batched):
             raise ValueError(f"{name} must be real, but is {value.dtype}.")
         value = value.to(self.channel.device, self.channel.dtype.to_real())
         check_finite(name, value)
-        if anywhere(value < 0):
+        if is_exporting():
+            require(value >= 0, f"{name} must not be negative.")
+        elif anywhere(value < 0):
             raise ValueError(f"{name} must not be negative; got {float(values_of(value).min()):g}.")
         batch = self.batch_shape
         users = self.channel.shape[-3]
@@ -144,8 +145,8 @@ class CSI(Batched):
         if value.numel() == 1:
             return value.reshape(()).expand(target)
         leading = len(self.sample_shape) <= value.ndim <= len(target)
-        leading = leading and all(n in (1, size) for n, size in zip(value.shape, target, strict=False))
-        by_user = per_user and len(batch) > 0 and value.shape == (users,)
+        leading = leading and fits_into(value.shape, target[: value.ndim])
+        by_user = per_user and len(batch) > 0 and same_shape(value.shape, (users,))
         if leading and by_user:
             raise ValueError(
                 f"{name} has {users} values, and there are {users} samples and {users} users. "

@@ -27,8 +27,9 @@ from thp_torch.structure.fields import (
 from thp_torch.structure.streams import first_streams, stream_owners
 from thp_torch.structure.subbands import counted_subcarriers, least_in_subband, mean_in_subband
 from thp_torch.support.checks import check_choice, check_count
+from thp_torch.support.export import is_exporting, refuse_export, require, surely_everywhere
 from thp_torch.support.modules import is_transformed
-from thp_torch.support.tensors import abs2, as_tensor, everywhere, fits_into
+from thp_torch.support.tensors import abs2, as_numbers, as_tensor, fits_into
 from thp_torch.system import POWER_LIMITS, QAM_ORDERS, check_qam
 
 
@@ -113,7 +114,7 @@ class Design(Batched):
             raise ValueError("rx_gain and order must be real. Put a receiver's phase into rx_digital.")
         vars(self).update(
             {name: field.to(device, field_dtype(name, precision)) for name, field in fields.items()},
-            streams=tuple(check_count("streams", count) for count in as_tensor(self.streams).flatten().tolist()),
+            streams=tuple(check_count("streams", count) for count in as_numbers(self.streams)),
             qam=check_qam(self.qam),
             subband=check_count("subband", self.subband),
             rx_subband=check_count("rx_subband", self.rx_subband),
@@ -126,7 +127,7 @@ class Design(Batched):
             vars(self)["budget"] = self._checked_power("budget", self.budget)
         if self.user_qam is not None:
             vars(self).update(vars(self.with_qam(self.user_qam)))
-        if not is_transformed():  # under vmap no value can be looked at
+        if is_exporting() or not is_transformed():  # under vmap no value can be looked at
             check_permutation(fields["order"])
             check_values(self)
 
@@ -170,7 +171,9 @@ class Design(Batched):
                 f"qam has shape {list(as_tensor(qam).shape)}. Give one size, one for each of the {shape[-1]} users, "
                 f"or {[*self.sample_shape, shape[-1]]}."
             )
-        found = sizes.unique().tolist()
+        if isinstance(qam, Tensor):
+            refuse_export("a tensor of QAM sizes", "the largest of them sets shapes. Give a list of numbers.")
+        found = sorted(set(as_numbers(qam)))
         unknown = [size for size in found if size not in QAM_ORDERS]
         if unknown:
             raise ValueError(f"qam must hold sizes of {QAM_ORDERS}, and not bits for each symbol; got {unknown[0]!r}.")
@@ -244,8 +247,7 @@ class Design(Batched):
         Under a limit on each antenna W is scaled until no antenna sends more than power / tx_antennas.
         """
         budget = self._checked_power("power", power)
-        if not everywhere(budget > 0):
-            raise ValueError("power must be finite and above zero. It is linear, like csi.power.")
+        require(budget > 0, "power must be finite and above zero. It is linear, like csi.power.")
         if self.power_limit == "antenna":
             return self._with_antenna_power(budget)
         budget = least_in_subband(budget, self.subband) if self.subband > 1 else budget
@@ -256,8 +258,7 @@ class Design(Batched):
 
     def _checked_power(self, name: str, given: Tensor | ArrayLike) -> Tensor:
         power = as_tensor(given).to(self.rx_gain)
-        if not everywhere(power.isfinite() & (power >= 0)):
-            raise ValueError(f"{name} must be finite and above zero. It is linear, like csi.power.")
+        require(power.isfinite() & (power >= 0), f"{name} must be finite and above zero. It is linear, like csi.power.")
         if not fits_into(power.shape, self.batch_shape):
             raise ValueError(f"{name} has shape {list(power.shape)}. Give one number, or {list(self.batch_shape)}.")
         return power.expand(self.batch_shape)
@@ -300,7 +301,7 @@ class Design(Batched):
 
     def where(self, condition: Tensor, other: "Design") -> Self:
         """This design in the samples where `condition` [*sample_shape] holds, and `other` in the rest."""
-        if everywhere(condition):
+        if surely_everywhere(condition):
             return self
 
         def chosen(mine: Tensor, theirs: Tensor) -> Tensor:

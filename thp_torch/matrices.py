@@ -13,8 +13,18 @@ from thp_torch.structure.limits import LEAST_GAIN, RIDGE
 from thp_torch.structure.streams import split_streams, stack_streams
 from thp_torch.structure.subbands import mean_in_subband
 from thp_torch.support.checks import check_count
+from thp_torch.support.export import require
 from thp_torch.support.linalg import TINY, phase_or, solve, wiener_filter
-from thp_torch.support.tensors import as_tensor, check_finite, diagonal, energy, fits_into, identity_like, take_rows
+from thp_torch.support.tensors import (
+    as_numbers,
+    as_tensor,
+    check_finite,
+    diagonal,
+    energy,
+    fits_into,
+    identity_like,
+    take_rows,
+)
 
 Matrix = Tensor | ArrayLike
 OUTSIDE_SPAN = 1e-6  # share of the beams' energy that may lie outside the span of T, by rounding
@@ -162,16 +172,17 @@ def _digital_part(beams: Matrix, tx_analog: Tensor | None, csi: CSI) -> Tensor:
     if tx_analog is None:
         return beams
     digital = solve(tx_analog.mH @ tx_analog, tx_analog.mH @ beams)
-    if (energy(tx_analog @ digital - beams) > OUTSIDE_SPAN * energy(beams)).any():
-        raise ValueError(
-            "tx_analog cannot form these beams: they are not tx_analog times any matrix. Give the product TW as "
-            f"the beams, or W itself, [..., {tx_analog.shape[-1]} tx_chains, streams]."
-        )
+    is_outside_span = energy(tx_analog @ digital - beams) > OUTSIDE_SPAN * energy(beams)
+    require(
+        ~is_outside_span,
+        "tx_analog cannot form these beams: they are not tx_analog times any matrix. Give the product TW as "
+        f"the beams, or W itself, [..., {tx_analog.shape[-1]} tx_chains, streams].",
+    )
     return digital
 
 
 def _stream_counts(streams: int | Sequence[int] | None, users: int, total: int) -> tuple[int, ...]:
-    each = as_tensor(total // users if streams is None else streams).flatten().tolist()
+    each = as_numbers(total // users if streams is None else streams)
     counts = each * users if len(each) == 1 else each
     if len(counts) != users or sum(counts) != total:
         raise ValueError(

@@ -41,7 +41,7 @@ def equivalent_errors(problem: Problem, errors: Tensor, is_plain: Tensor) -> tup
     """e^−r and its derivative in the MSE, for `errors` [S, K, ..., D] in the users' order."""
     errors = errors.clamp(min=tiny(errors), max=1)
     inputs = problem.objective.inputs
-    plain_margin, folded_margin = _margins(problem).reshape(2, len(errors), *[1] * (errors.ndim - 2), -1)
+    plain_margin, folded_margin = _margins(problem).reshape(2, errors.shape[0], *[1] * (errors.ndim - 2), -1)
     margins = plain_margin.where(is_plain, folded_margin)
     signal = (1 - errors) / margins  # the SINR is this over the MSE
     gaussian_nats = torch.log1p(signal / errors)
@@ -89,7 +89,7 @@ def relative_error(problem: Problem) -> Tensor:
 def feedback_penalty(problem: Problem, feedback: Tensor) -> Tensor:
     """[S, 1, 1]: a factor on the folded streams' MSE. Strong feedback amplifies the CSI error, and spoils pilots."""
     row_powers = abs2(feedback).sum(-1) - 1
-    strongest = row_powers.amax(-1).reshape(len(problem.power), -1).mean(-1)
+    strongest = row_powers.amax(-1).reshape(problem.power.shape[0], -1).mean(-1)
     return (1 + error_amplitude(problem) * strongest / DOUBLING_FEEDBACK)[:, None, None]
 
 

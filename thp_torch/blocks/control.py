@@ -111,7 +111,7 @@ def _inputs(problem: Problem, iterate: Iterate, blocks: list[Tensor]) -> Tensor:
     progress = torch.asinh(PROGRESS_SCALE * (score[:, None] / last_and_best).log()) / 2
     absent = [torch.zeros_like(blocks[0])] * (3 - len(blocks))  # F and T, in a digital design
     is_sub_connected = problem.wiring is not None
-    constants = score.new_tensor([is_sub_connected, 1]).expand(len(score), -1)
+    constants = score.new_tensor([is_sub_connected, 1]).expand(score.shape[0], -1)
     return torch.cat([*blocks, *absent, iterate.state.log_mse_feature[:, None], progress, constants], -1)
 
 

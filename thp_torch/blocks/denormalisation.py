@@ -1,5 +1,6 @@
 """From a solver's state to a Design in the caller's units, and back."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -87,7 +88,8 @@ def _bias(problem: Problem, state: State) -> Tensor:
 
 def is_finite(design: Design) -> Tensor:
     """[samples]: whether no entry of W or P has overflowed."""
-    rows = (field.detach().reshape(design.sample_shape.numel(), -1) for field in (design.tx_digital, design.rx_digital))
+    samples = math.prod(design.sample_shape)
+    rows = (field.detach().reshape(samples, -1) for field in (design.tx_digital, design.rx_digital))
     return torch.cat(list(rows), -1).isfinite().all(-1)
 
 

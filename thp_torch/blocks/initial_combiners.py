@@ -36,7 +36,7 @@ def receive_directions(problem: Problem, in_turn: bool = False) -> tuple[Tensor,
     strength_rank = torch.where(chain < streams, streams - 1 - chain, chain)
     rows = take_rows(vectors.mH, strength_rank) * present
     if not problem.hybrid:
-        return rows, (identity_like(rows) * present).expand(len(rows), 1, -1, -1, -1)
+        return rows, (identity_like(rows) * present).expand(rows.shape[0], 1, -1, -1, -1)
     antennas = problem.counts(system.user_antennas)[:, None, None]
     fallback = dft(present.shape[1], present.shape[2], antennas, rows) * present
     return rows, phase_or(rows, fallback)

@@ -13,9 +13,10 @@ from thp_torch.blocks.steps import Reduced
 from thp_torch.csi import CSI
 from thp_torch.structure.streams import stream_owners
 from thp_torch.support.checks import check_choice
+from thp_torch.support.export import require
 from thp_torch.support.modules import is_transformed
 from thp_torch.support.precision import tiny, tolerances
-from thp_torch.support.tensors import as_tensor, diagonal, energy, identity_like, take_rows
+from thp_torch.support.tensors import as_tensor, check_generator, diagonal, energy, identity_like, take_rows
 from thp_torch.system import System
 
 Order = str | Sequence[int] | Tensor
@@ -34,19 +35,14 @@ def check_order(system: System, order: Order) -> str | Tensor:
         return check_choice("order", order, ORDER_RULES)
     given = as_tensor(order)
     length = given.shape[-1] if given.ndim else 0
-    if length not in (system.users, system.total_streams) or not _is_permutation(given):
-        raise ValueError(
-            f"order must be a permutation of the {system.users} users or of the {system.total_streams} "
-            f"streams, counted from 0, or one of {ORDER_RULES}."
-        )
+    message = (
+        f"order must be a permutation of the {system.users} users or of the {system.total_streams} "
+        f"streams, counted from 0, or one of {ORDER_RULES}."
+    )
+    if length not in (system.users, system.total_streams) or given.is_floating_point():
+        raise ValueError(message)
+    require(given.sort(-1).values == torch.arange(length, device=given.device), message)
     return given.long() if length == system.total_streams else _users_by(system, given.argsort(-1))
-
-
-def _is_permutation(given: Tensor) -> bool:
-    """Whether each row holds every whole number from 0 to its length less one."""
-    if given.is_floating_point():
-        return False
-    return bool((given.sort(-1).values == torch.arange(given.shape[-1], device=given.device)).all())
 
 
 def resolve_order(system: System, csi: CSI, order: Order, generator: torch.Generator | None) -> str | Tensor:
@@ -56,6 +52,7 @@ def resolve_order(system: System, csi: CSI, order: Order, generator: torch.Gener
     if isinstance(order, str):
         if order != "random":
             return order
+        check_generator(generator)
         draws_on = generator.device if generator else device
         keys = torch.rand(*csi.batch_shape, system.users, generator=generator, device=draws_on)
         order = _users_by(system, keys)

@@ -20,7 +20,7 @@ def with_selection(problem: Problem) -> Objective:
     chains = problem.system.tx_chains
     priorities = problem.objective.priorities
     if priorities is None:
-        priorities = problem.power.new_ones(len(problem.power), 1, problem.system.total_streams)
+        priorities = problem.power.new_ones(problem.power.shape[0], 1, problem.system.total_streams)
     return problem.objective._replace(priorities=priorities * _chosen(problem, priorities, chains))
 
 

@@ -162,7 +162,7 @@ def _fitted_to_wiring(analog: Tensor, matched: Tensor, wiring: Tensor) -> Tensor
 def _no_tx_analog(problem: Problem) -> Tensor:
     """T = I, for a digital design."""
     like = problem.channel
-    return torch.eye(problem.system.tx_antennas, dtype=like.dtype, device=like.device).expand(len(like), 1, -1, -1)
+    return torch.eye(problem.system.tx_antennas, dtype=like.dtype, device=like.device).expand(like.shape[0], 1, -1, -1)
 
 
 def _unsolved(problem: Problem, digital: Tensor, analog: Tensor, tx_analog: Tensor) -> State:

@@ -6,10 +6,12 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from thp_torch.link.encoder import NEVER_FOLDS, fold
+from thp_torch.support.export import is_exporting, possibly_anywhere
 from thp_torch.support.linalg import cholesky, solve
 from thp_torch.support.modules import is_transformed
 from thp_torch.support.tensors import abs2, diagonal, energy, identity_like, take_rows
@@ -24,7 +26,7 @@ FIRST_STAGE_COUNTS_FOR = 2  # pilots for each stream, at most: the first stage i
 CLEARLY_BETTER = 1.5  # a ratio of SINRs; a fit to fewer pilots looks somewhat better than it is
 LOCKED_VARIANCE = 0.25  # below it, a stream's shifts were found
 LOST_VARIANCE = 0.35  # above it, they perhaps were not
-TRIED_FEEDBACK = torch.arange(-3, 3.1, 0.25)  # for the real and the imaginary part of an entry of U
+TRIED_FEEDBACK = np.arange(-3, 3.1, 0.25)  # for the real and the imaginary part of an entry of U
 TRIAL_USES = 48  # the pilots on which each of those is tried
 MOST_SLOPE = 0.5  # in radians for each subcarrier; a delay of NR's whole cyclic prefix gives 0.44
 SLOPE_SEARCHES = 3  # each on a finer grid around the last one's best slope
@@ -32,7 +34,7 @@ FINE_STEPS = 8  # of a finer grid, on each side of that slope
 CLEAR_SLOPE = 12.0  # a slope is used if it lowers the fit's squared error by this many times that of one pilot
 MOST_OFFSET_DB = 1.0
 LEAST_OFFSET_DB = -27.0
-TRIED_OFFSETS_DB = torch.arange(LEAST_OFFSET_DB, MOST_OFFSET_DB + 1)
+TRIED_OFFSETS_DB = np.arange(LEAST_OFFSET_DB, MOST_OFFSET_DB + 1)
 
 
 class LearnedReceiver(NamedTuple):
@@ -103,7 +105,7 @@ def blind_modulo_receiver(
     pilots = pilots[..., first_uses:]
     with torch.no_grad():
         gram = first @ first.mH + prior
-        offsets = 10 ** (TRIED_OFFSETS_DB.to(tau) / 20)
+        offsets = 10 ** (tau.new_tensor(TRIED_OFFSETS_DB) / 20)
         rough = solve(gram, first @ first_pilots.mH, LOADING * energy(first)).mH
         first_residual = first_pilots - rough @ first
         first_error = (first_residual * first_pilots.conj()).real.sum(-1, keepdim=True)  # at an offset of 1
@@ -165,15 +167,18 @@ def _better_filter(
     has_lost_stream = variance.amax(-1) > LOST_VARIANCE
     has_modulo = (tau < NEVER_FOLDS).any((-2, -1))
     is_partly_lost = has_locked_stream & has_lost_stream & has_modulo
-    if is_transformed() or not is_partly_lost.any():
+    is_under_vmap = is_transformed() and not is_exporting()
+    if is_under_vmap or not possibly_anywhere(is_partly_lost):
         return found
     guess = pilots.detach().clone()
     tau = tau.expand(*pilots.shape[:-1], 1)
     clearest = variance.argmin(-1, keepdim=True)
     locked_stream = take_rows(found.rx_digital @ second, clearest).detach()
-    guess[is_partly_lost] = _targets_behind(
-        second.detach()[is_partly_lost], locked_stream[is_partly_lost], guess[is_partly_lost], tau[is_partly_lost]
-    )
+    inputs = (second.detach(), locked_stream, guess, tau)
+    if is_exporting():
+        guess = _targets_behind(*inputs).where(is_partly_lost[..., None, None], guess)
+    else:  # the search is slow, and few users need it
+        guess[is_partly_lost] = _targets_behind(*(each[is_partly_lost] for each in inputs))
     return _clearly_better(from_second_stage(guess), found)
 
 
@@ -188,20 +193,20 @@ def _targets_behind(signal: Tensor, earlier: Tensor, pilots: Tensor, tau: Tensor
     """The targets v = u · x + mod(pilot − u · x) of streams whose feedback comes from one `earlier` stream x.
 
     The feedback weight u is unknown. Of a grid of values, the one whose targets a filter fits best is kept. Shapes:
-    `signal` [n, taps, uses], `earlier` [n, 1, uses] and `pilots` [n, streams, uses] to [n, streams, uses].
+    `signal` [..., taps, uses], `earlier` [..., 1, uses] and `pilots` [..., streams, uses] to [..., streams, uses].
     """
-    grid = TRIED_FEEDBACK.to(tau)
+    grid = tau.new_tensor(TRIED_FEEDBACK)
     weights = torch.complex(*torch.meshgrid(grid, grid, indexing="ij")).flatten()
     stride = max(1, signal.shape[-1] // TRIAL_USES)
     trial_signal = signal[..., ::stride]
     trial_feedback = weights[:, None] * earlier[..., None, ::stride]
     trial_targets = trial_feedback + fold(pilots[..., None, ::stride] - trial_feedback, tau[..., None])
-    trial_targets = trial_targets.flatten(1, 2)  # [n, streams · weights, uses]
+    trial_targets = trial_targets.flatten(-3, -2)  # [..., streams · weights, uses]
 
     taps = least_squares(trial_signal, trial_targets)
     errors = abs2(taps @ trial_signal - trial_targets).sum(-1)
     best = errors.unflatten(-1, (-1, len(weights))).argmin(-1)
-    feedback = weights[best, None] * earlier
+    feedback = weights[best][..., None] * earlier
     return feedback + fold(pilots - feedback, tau)
 
 

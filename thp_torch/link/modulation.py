@@ -1,13 +1,15 @@
 """Each stream's own constellation and modulo, for designs whose streams differ in them."""
 
+import itertools
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from thp_torch.design import Design
 from thp_torch.link.qam import QAM
+from thp_torch.support.export import broadcast_shapes, is_exporting
+from thp_torch.system import QAM_ORDERS
 
 
 def by_modulation(design: Design, function: Callable[..., Tensor], *rows: Tensor) -> Tensor:
@@ -18,12 +20,20 @@ def by_modulation(design: Design, function: Callable[..., Tensor], *rows: Tensor
     """
     if design.plain is None and design.user_qam is None:
         return function(QAM(design.qam), design.modulo, *rows)
-    return by_kind(design.stream_qam, design.folded, function, *rows)
+    return by_kind(design.stream_qam, design.folded, function, *rows, largest_qam=design.qam)
 
 
-def by_kind(stream_qam: Tensor, folded: Tensor, function: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+def by_kind(
+    stream_qam: Tensor,
+    folded: Tensor,
+    function: Callable[..., Tensor],
+    *rows: Tensor,
+    largest_qam: int = max(QAM_ORDERS),
+) -> Tensor:
     """`by_modulation`, from the two tensors [..., D] that say each stream's kind."""
-    shape = np.broadcast_shapes(stream_qam.shape, folded.shape, *(each.shape[:-1] for each in rows))
+    shape = broadcast_shapes(stream_qam.shape, folded.shape, *(each.shape[:-1] for each in rows))
+    if is_exporting():
+        return _by_every_kind(stream_qam, folded, largest_qam, function, [each.expand(*shape, -1) for each in rows])
     kinds = (2 * stream_qam + folded).expand(shape)
     result = None
     for kind in reversed(kinds.unique().tolist()):  # the largest constellation has the longest rows
@@ -31,6 +41,22 @@ def by_kind(stream_qam: Tensor, folded: Tensor, function: Callable[..., Tensor],
         part = function(QAM(kind // 2), bool(kind % 2), *(each.expand(*shape, -1)[chosen] for each in rows))
         result = part.new_zeros(*shape, part.shape[-1]) if result is None else result
         result[chosen] = torch.nn.functional.pad(part, (0, result.shape[-1] - part.shape[-1]))
+    assert result is not None
+    return result
+
+
+def _by_every_kind(
+    stream_qam: Tensor, folded: Tensor, largest_qam: int, function: Callable[..., Tensor], rows: list[Tensor]
+) -> Tensor:
+    """`by_kind` with no look at the values: all streams are treated as each kind in turn, and keep their own result."""
+    orders = [order for order in reversed(QAM_ORDERS) if order <= largest_qam]
+    result = None
+    for order, is_folded in itertools.product(orders, (True, False)):
+        part = function(QAM(order), is_folded, *rows)
+        result = torch.zeros_like(part) if result is None else result
+        padded = torch.nn.functional.pad(part, (0, result.shape[-1] - part.shape[-1]))
+        is_own = (stream_qam == order) & (folded == is_folded)
+        result = padded.where(is_own[..., None], result)
     assert result is not None
     return result
 

@@ -21,9 +21,10 @@ from thp_torch.link.encoder import THPEncoder, half_periods, sent_feedback
 from thp_torch.link.estimation import MOST_OFFSET_DB, SPARE_USES, LearnedReceiver, linear_receiver, modulo_receiver
 from thp_torch.link.power import nominal_power, sent_power, uses_for_a_mean
 from thp_torch.support.checks import check_count
+from thp_torch.support.export import require
 from thp_torch.support.linalg import TINY, cholesky, dft
 from thp_torch.support.tensors import abs2, as_tensor, check_finite, energy, fits_into, move, take_rows
-from thp_torch.system import System, check_qam
+from thp_torch.system import QAM_ORDERS, System
 
 MOST_USES = 2**16
 GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples cover an interval evenly, however few are taken
@@ -230,8 +231,9 @@ def _check_design(system: System, design: Design) -> None:
 
 def _checked_offset(offset: Tensor | float, signal: Tensor) -> Tensor:
     value = as_tensor(offset).to(signal.real)
-    if not fits_into(value.shape, signal.shape[:-2]) or not (value.isfinite() & (value > 0)).all():
+    if not fits_into(value.shape, signal.shape[:-2]):
         raise ValueError(f"offset must be what `send` returned: above zero, and of shape {list(signal.shape[:-2])}.")
+    require(value.isfinite() & (value > 0), "offset must be what `send` returned: finite, and above zero.")
     return value
 
 
@@ -242,8 +244,7 @@ def _checked_half_periods(qam: Tensor | int, folded: Tensor | None, streams: int
     batch = signal.shape[:-2]
     if not (fits_into(sizes.shape, batch) and fits_into(is_folded.shape, (*batch, streams))):
         raise ValueError(f"qam must be one size or {list(batch)}, and folded {[*batch, streams]}: this user's alone.")
-    for size in sizes.unique().tolist():
-        check_qam(size)
+    require(torch.isin(sizes, torch.tensor(QAM_ORDERS, device=sizes.device)), f"qam must be one of {QAM_ORDERS}.")
     return half_periods(sizes[..., None].expand(*batch, streams), is_folded.bool(), torch.float64)
 
 

@@ -13,8 +13,9 @@ from thp_torch.link.encoder import THPEncoder
 from thp_torch.link.modulation import symbols_of
 from thp_torch.matrices import peak_to_mean
 from thp_torch.structure.subbands import least_in_subband
-from thp_torch.support.modules import is_transformed
-from thp_torch.support.tensors import abs2, energy, everywhere, fits_into
+from thp_torch.support.export import surely_everywhere
+from thp_torch.support.modules import constant_table, is_transformed
+from thp_torch.support.tensors import abs2, energy, fits_into
 
 PROBE_SYMBOLS = 512
 SYMBOLS_IN_A_MEAN = 2048
@@ -111,15 +112,20 @@ def probe(design: Design, seed: int = 0, uses: int = PROBE_SYMBOLS) -> Probe:
 
     With fewer `uses`, each subcarrier gets another part of those symbols, and only a mean over them is accurate.
     """
-    shape = (sum(design.streams), max(PROBE_SYMBOLS, design.qam))
-    generator = torch.Generator().manual_seed(seed)
-    labels = torch.rand(shape, generator=generator, device="cpu").argsort(-1) % design.qam
+    labels = _probe_labels(sum(design.streams), design.qam, seed)
     if uses < PROBE_SYMBOLS:
         group = torch.arange(design.subcarriers, device="cpu")[:, None] // design.subband
         places = (uses * group + torch.arange(uses, device="cpu")) % labels.shape[1]
         labels = labels[:, places].transpose(0, 1)
     symbols = symbols_of(design, labels.to(design.feedback.device))
     return Probe(symbols, THPEncoder()(design, symbols))
+
+
+@constant_table
+def _probe_labels(streams: int, qam: int, seed: int) -> Tensor:
+    """[D, n]: each row holds every label equally often, in a random order."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.rand(streams, max(PROBE_SYMBOLS, qam), generator=generator, device="cpu").argsort(-1) % qam
 
 
 def uses_for_a_mean(design: Design, subcarriers: int) -> int:
@@ -168,7 +174,7 @@ def with_known_budget(design: Design, csi: CSI) -> Design:
     allowed = _budget_of(design, csi)
     allowed = allowed if fits_into(allowed.shape, planned.shape) else allowed.amax()  # one design, many channels
     is_planned = _is_near(planned, allowed, ROUNDING)
-    if design.rx_subband == 1 and not everywhere(is_planned):
+    if design.rx_subband == 1 and not surely_everywhere(is_planned):
         real = real_power(design)
         planned = real.where(_is_near(real, allowed, ROUNDING) & ~is_planned, planned)
     return design.with_fields(budget=planned)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from thp_torch.support.tensors import check_finite
+from thp_torch.support.export import require
+from thp_torch.support.tensors import check_finite, check_generator
 from thp_torch.system import check_qam
 
 
@@ -30,8 +31,10 @@ class QAM(nn.Module):
         self.spacing = math.sqrt(6 / (self.order - 1))
 
     def forward(self, labels: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
-        if labels.is_floating_point() or labels.is_complex() or ((labels < 0) | (labels >= self.order)).any():
-            raise ValueError(f"labels must be integers from 0 to {self.order - 1}. For bits, use map_bits.")
+        message = f"labels must be integers from 0 to {self.order - 1}. For bits, use map_bits."
+        if labels.is_floating_point() or labels.is_complex():
+            raise ValueError(message)
+        require(~((labels < 0) | (labels >= self.order)), message)
         return self.points(dtype, labels.device)[labels.long()]
 
     def points(self, dtype: torch.dtype = torch.complex64, device: torch.device | None = None) -> Tensor:
@@ -48,16 +51,18 @@ class QAM(nn.Module):
 
     def map_bits(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Zeros and ones [..., N · bits_per_symbol] to points [..., N]."""
-        if bits.ndim == 0 or bits.shape[-1] % self.bits_per_symbol or ((bits != 0) & (bits != 1)).any():
+        if bits.ndim == 0 or bits.shape[-1] % self.bits_per_symbol:
             raise ValueError(
                 f"bits must be zeros and ones, a multiple of {self.bits_per_symbol} along the last axis; "
                 f"got shape {list(bits.shape)}."
             )
+        require((bits == 0) | (bits == 1), "bits must be zeros and ones.")
         groups = bits.long().unflatten(-1, (-1, self.bits_per_symbol))
         return self((groups * self._weights(bits.device)).sum(-1), dtype)
 
     def random_labels(self, shape: Sequence[int], generator: torch.Generator | None = None) -> Tensor:
         """Uniform labels, on the generator's device."""
+        check_generator(generator)
         device = generator.device if generator else None
         return torch.randint(self.order, tuple(shape), generator=generator, device=device)
 

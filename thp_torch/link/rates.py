@@ -12,13 +12,15 @@ from thp_torch.design import Design
 from thp_torch.link.response import check_pair, respond
 from thp_torch.structure.streams import split_streams
 from thp_torch.support.checks import check_choice
-from thp_torch.support.tensors import abs2, energy, identity_like, take_rows, values_of
+from thp_torch.support.export import is_exporting, values_of
+from thp_torch.support.tensors import abs2, energy, identity_like, take_rows
 
 PERIOD = math.sqrt(6)  # of the modulo on one axis, for a uniform input of unit power
 LEAST_VARIANCE = 1e-30
 FLAT_STD = 0.6 * PERIOD  # beyond this standard deviation the folded noise is uniform
 LEAST_WIDTH = 1e-4  # of a uniform density, in standard deviations of the Gaussian that blurs it
 REACH = 6.0  # standard deviations within which a Gaussian blurs the edge of a uniform density
+COPIES = (0, -1, 1, -2, 2, -3)  # of a folded density, in periods; the nearest first
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
@@ -91,6 +93,13 @@ def _uniform_folded(shrinkage: Tensor, variance: Tensor) -> Tensor:
     return 2 * (math.log(PERIOD) - _entropy(PERIOD * shrinkage.clamp(max=2), std, folded=True))
 
 
+def _periods_reached(end: Tensor) -> int:
+    """How many of the `COPIES` matter, for densities that are negligible beyond `end`."""
+    if is_exporting():
+        return len(COPIES)
+    return max(1, math.ceil(2 * float(values_of(end.detach()).nan_to_num().max()) / PERIOD))
+
+
 def _entropy(width: Tensor, std: Tensor, folded: bool) -> Tensor:
     """Of a uniform variable of this `width` plus a Gaussian one, perhaps behind the modulo, by quadrature.
 
@@ -102,12 +111,12 @@ def _entropy(width: Tensor, std: Tensor, folded: bool) -> Tensor:
     end = width / 2 + REACH * std
     periods = 1
     if folded:
-        periods = max(1, math.ceil(2 * float(values_of(end.detach()).nan_to_num().max()) / PERIOD))
+        periods = _periods_reached(end)
         flat = flat * (end < PERIOD / 2)
         end = end.clamp(max=PERIOD / 2)
     at = flat + (end - flat) * (1 + width.new_tensor(NODES)) / 2
     # Only the periodic copies that some stream's density reaches are summed.
-    copies = [(at + k * PERIOD).abs() for k in (0, -1, 1, -2, 2, -3)[:periods]]
+    copies = [(at + k * PERIOD).abs() for k in COPIES[:periods]]
     density = sum(ndtr((width / 2 - x) / std) - ndtr((-width / 2 - x) / std) for x in copies) / width + LEAST_VARIANCE
     edge = -(xlogy(density, density) * width.new_tensor(NODE_WEIGHTS)).sum(-1, keepdim=True) * (end - flat)
     return (edge + 2 * flat / width * width.log())[..., 0]

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +13,7 @@ from thp_torch.matrices import mmse_receivers, without_bias
 from thp_torch.structure.streams import split_streams
 from thp_torch.structure.subbands import grouped, on_subcarriers
 from thp_torch.support.checks import check_choice, check_count
+from thp_torch.support.export import broadcast_shapes
 from thp_torch.support.linalg import root
 from thp_torch.support.tensors import abs2, complex_noise, energy, move
 from thp_torch.system import System
@@ -59,7 +59,7 @@ def adapt_receivers(
     True
     """
     check_pair(design, truth)
-    design = design.expanded(np.broadcast_shapes(design.batch_shape, truth.batch_shape))
+    design = design.expanded(broadcast_shapes(design.batch_shape, truth.batch_shape))
     if spread and (pilots is None or not design.wideband):
         raise ValueError("spread shares pilots among the subcarriers of a subband. Give pilots, and a wideband design.")
     if pilots is None:

@@ -46,7 +46,7 @@ def check_sizes(design: Design, csi: CSI) -> None:
     expected = [*design.batch_shape, users, rx_antennas, design.tx_analog.shape[-2]]
     found = list(csi.channel.shape)
     batches = zip(reversed(expected[:-3]), reversed(found[:-3]), strict=False)
-    if expected[-3:] != found[-3:] or any(a != b and 1 not in (a, b) for a, b in batches):
+    if expected[-3:] != found[-3:] or not all(a == 1 or b == 1 or a == b for a, b in batches):
         raise ValueError(f"The design is for channels of shape {expected}, but the CSI has {found}.")
     if design.tx_digital.dtype != csi.channel.dtype:
         raise ValueError(

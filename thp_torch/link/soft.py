@@ -14,6 +14,7 @@ from thp_torch.link.modulation import by_kind
 from thp_torch.link.power import Probe, covariance_of, probe
 from thp_torch.link.qam import QAM
 from thp_torch.link.response import Response, check_pair, respond
+from thp_torch.support.export import is_exporting, require
 from thp_torch.support.tensors import abs2, as_tensor, check_finite
 
 LEAST_VARIANCE = 1e-12  # keeps the LLRs of a noiseless link finite
@@ -119,17 +120,15 @@ class Demapper(nn.Module):
         if self.kinds is not None:
             variances = _as_column("variance", variance, parts)
             gains = _as_column("gain", gain, parts)
-            llrs = by_kind(*self.kinds, _demapped, estimates, variances, gains)
+            llrs = by_kind(*self.kinds, _demapped, estimates, variances, gains, largest_qam=self.qam.order)
             return torch.nn.functional.pad(llrs, (0, estimates.shape[-1] * self.qam.bits_per_symbol - llrs.shape[-1]))
-        if self.modulo is not None and parts.numel() and parts.detach().abs().max() > self.modulo.tau * (1 + 1e-4):
-            warnings.warn(
-                "These estimates have not been through a modulo, as a linear design's have not, but this Demapper "
-                "assumes one. Use Demapper.for_design(design).",
-                stacklevel=2,
-            )
+        if self.modulo is not None and not is_exporting():
+            _warn_unless_folded(parts, self.modulo.tau)
         variance = _per_stream("variance", variance, parts)
         gain = _per_stream("gain", gain, parts)
-        if (variance < 0).any():
+        if is_exporting():
+            require(variance >= 0, "variance must not be negative.")
+        elif (variance < 0).any():
             raise ValueError(f"variance must not be negative; got {float(variance.detach().min()):g}.")
         variance = variance.clamp(min=LEAST_VARIANCE)
         levels, bits = self._axis(estimates)
@@ -151,8 +150,17 @@ class Demapper(nn.Module):
     def _axis(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The levels of one axis, [side], and their bits, [side, bits_per_symbol / 2]."""
         bits = self.qam.to_bits(torch.arange(self.qam.order, device=like.device)[:, None])
-        one_row = bits[:, 1::2].sum(-1) == 0
+        one_row = bits[:, 1::2].sum(-1).argsort(stable=True)[: self.qam.side]  # whose other axis has only zeros
         return self.qam.points(like.dtype, like.device).real[one_row], bits[one_row, ::2]
+
+
+def _warn_unless_folded(parts: Tensor, tau: float) -> None:
+    if parts.numel() and parts.detach().abs().max() > tau * (1 + 1e-4):
+        warnings.warn(
+            "These estimates have not been through a modulo, as a linear design's have not, but this Demapper "
+            "assumes one. Use Demapper.for_design(design).",
+            stacklevel=3,
+        )
 
 
 def _demapped(qam: QAM, folded: bool, estimates: Tensor, variance: Tensor, gain: Tensor) -> Tensor:
@@ -240,6 +248,7 @@ def achievable_rate(llrs: Tensor, bits: Tensor) -> Tensor:
 
 
 def _checked_bits(llrs: Tensor, bits: Tensor) -> Tensor:
-    if llrs.shape != bits.shape or ((bits != 0) & (bits != 1)).any():
+    if llrs.shape != bits.shape:
         raise ValueError(f"bits must be zeros and ones of shape {list(llrs.shape)}; got {list(bits.shape)}.")
+    require((bits == 0) | (bits == 1), "bits must be zeros and ones.")
     return bits.bool()

@@ -21,7 +21,8 @@ from thp_torch.solvers.request import Request, SNRCheck, Weights, check_weights,
 from thp_torch.solvers.rounding import safely_rounded
 from thp_torch.solvers.warm import fitted_start
 from thp_torch.structure.streams import first_streams
-from thp_torch.support.modules import has_hooks, has_method, refuse_graph_capture
+from thp_torch.support.export import is_exporting, refuse_other_tracers
+from thp_torch.support.modules import has_hooks, has_method
 from thp_torch.system import System
 
 # Release 0.2's names of the library's own methods. Programs may still call them, and subclasses override them.
@@ -144,8 +145,8 @@ class Precoder(nn.Module):
             start: an earlier design, for a warm start. The result is never worse on `csi` than that design.
             weights: the priority of each user in the objective, [users] or [..., users]. 0 switches a user off.
         """
-        refuse_graph_capture()
-        if torch.compiler.is_compiling():  # the compiler has no complex code generation to offer
+        refuse_other_tracers()
+        if torch.compiler.is_compiling() and not is_exporting():  # the compiler generates no complex code
             return torch.compiler.disable(Precoder.forward)(self, csi, order, generator, start=start, weights=weights)
         request = self.validate_call(csi, order, generator, start, weights)
         solve = self.with_constraints(self.solve_request)
@@ -204,7 +205,7 @@ class Precoder(nn.Module):
             )
         if start is not None and order is not None:
             raise ValueError("A warm start brings its own cancellation order. Leave out `order` or `start`.")
-        if not csi.hints.blocked_users_reported:
+        if not (csi.hints.blocked_users_reported or is_exporting()):
             warn_of_blocked_users(count_blocked_users(self.system, csi))
         order = resolve_order(self.system, csi, self.order if order is None else order, generator)
         start = None if start is None else fitted_start(start, csi, self.system, self._options)

@@ -5,8 +5,9 @@ import warnings
 from torch import Tensor
 
 from thp_torch.csi import CSI
+from thp_torch.support.export import values_of
 from thp_torch.support.modules import is_transformed
-from thp_torch.support.tensors import count_mask, everywhere, values_of
+from thp_torch.support.tensors import count_mask, everywhere
 from thp_torch.system import System
 
 FEW_USERS = 64  # up to this many numbers, a Python loop is faster than a torch reduction

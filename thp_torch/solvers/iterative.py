@@ -24,6 +24,7 @@ from thp_torch.solvers.restarts import best_of_wirings
 from thp_torch.solvers.rounding import safely_rounded
 from thp_torch.solvers.warm import check_start, no_worse_than_start
 from thp_torch.support.checks import check_choice
+from thp_torch.support.export import refuse_export
 from thp_torch.support.importing import moved
 from thp_torch.system import System
 
@@ -108,6 +109,8 @@ class Iterative(Precoder):
 
     def _plan_for(self, request: Request) -> Plan:
         plan = self.plan()._replace(feedback=False) if request.linear else self.plan()
+        if plan.tolerance:
+            refuse_export("a tolerance", "the number of iterations must be fixed. Give tolerance=0 and few iterations.")
         return plan if request.hybrid else plan._replace(precision="double")
 
 

@@ -1,5 +1,6 @@
 """A user's own analog parts, with our digital stage behind them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,8 +15,9 @@ from thp_torch.solvers.engines.select import EngineChoice
 from thp_torch.solvers.iterative import Iterative
 from thp_torch.solvers.request import AnalogParts, Request
 from thp_torch.solvers.warm import MODULUS_TOLERANCE, wired_rx_entries
+from thp_torch.support.export import require, same_shape
 from thp_torch.support.importing import reference_to
-from thp_torch.support.tensors import as_tensor, everywhere
+from thp_torch.support.tensors import as_tensor
 from thp_torch.system import System
 
 
@@ -82,37 +84,41 @@ def _for_each_sample(matrix: Any, shape: torch.Size, csi: CSI, name: str, axes: 
     batches = [(), tuple(csi.sample_shape)]
     if csi.wideband:
         batches += [(*csi.sample_shape, 1), tuple(csi.batch_shape)]
-    if values.shape not in [(*batch, *shape) for batch in batches]:
+    if not any(same_shape(values.shape, (*batch, *shape)) for batch in batches):
         raise ValueError(
             f"{name} has shape {list(values.shape)}, but must have {[*csi.sample_shape, *shape]}: the samples, and "
             f"then {axes}. Analog parts must follow the sizes of the CSI, which in training are those of the config's "
             "scenarios. A fully digital design has none to give."
         )
-    if not everywhere(values.isfinite()):
-        raise FloatingPointError(f"{name} is not finite. Its weights may have diverged, or it may divide by zero.")
-    samples = csi.sample_shape.numel()
-    if values.shape == shape:
+    require(
+        values.isfinite(),
+        f"{name} is not finite. Its weights may have diverged, or it may divide by zero.",
+        FloatingPointError,
+    )
+    samples = math.prod(csi.sample_shape)
+    if same_shape(values.shape, shape):
         return values.expand(samples, 1, *shape)
     values = values.reshape(samples, -1, *shape)
     first = values[:, :1]
-    if not everywhere((values.detach() - first.detach()).abs() < MODULUS_TOLERANCE):
-        raise ValueError(
-            f"{name} differs between the subcarriers, but phase shifters act alike on all of them. Return one matrix "
-            f"for each sample, {[*csi.sample_shape, *shape]}."
-        )
+    require(
+        (values.detach() - first.detach()).abs() < MODULUS_TOLERANCE,
+        f"{name} differs between the subcarriers, but phase shifters act alike on all of them. Return one matrix "
+        f"for each sample, {[*csi.sample_shape, *shape]}.",
+    )
     return first
 
 
 def _check_phases(matrix: Tensor, is_wired: Tensor, name: str, advice: str) -> None:
     """Refuse all but unit modulus where `is_wired`, and zero elsewhere."""
     modulus = matrix.abs()
-    if not everywhere(is_wired | (modulus < MODULUS_TOLERANCE)):
-        raise ValueError(f"{name} is not zero where the system has no phase shifter. {advice}")
-    if not everywhere(~is_wired | ((modulus - 1).abs() < MODULUS_TOLERANCE)):
-        raise ValueError(
-            f"{name} must have unit modulus wherever there is a phase shifter. Return torch.exp(1j * phases), with no "
-            "factor: the digital stage sets the power."
-        )
+    require(
+        is_wired | (modulus < MODULUS_TOLERANCE), f"{name} is not zero where the system has no phase shifter. {advice}"
+    )
+    require(
+        ~is_wired | ((modulus - 1).abs() < MODULUS_TOLERANCE),
+        f"{name} must have unit modulus wherever there is a phase shifter. Return torch.exp(1j * phases), with no "
+        "factor: the digital stage sets the power.",
+    )
 
 
 def _padding_advice(system: System) -> str:

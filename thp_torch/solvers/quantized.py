@@ -19,6 +19,7 @@ from thp_torch.solvers.loop import Plan
 from thp_torch.solvers.request import Request
 from thp_torch.solvers.warm import cost_of, has_feasible_analog, no_worse_than_start
 from thp_torch.support.checks import check_count
+from thp_torch.support.export import refuse_export, require
 
 GRID_TOLERANCE = 0.01  # in steps of the grid
 SWEEPS_FOR_FEW_BITS = {1: 20, 2: 10}
@@ -72,6 +73,7 @@ class QuantizedPhases(Precoder):
         self.eases_in = True
 
     def solve_request(self, request: Request) -> Design:
+        refuse_export("QuantizedPhases", "its search would add operations for every phase shifter. Call it eagerly.")
         start = request.start
         if start is not None and not (_on_grid(start.tx_analog, self.bits) and _on_grid(start.rx_analog, self.bits)):
             raise ValueError(
@@ -84,10 +86,10 @@ class QuantizedPhases(Precoder):
                 f"{type(self.precoder).__name__} takes no weights, and so neither do its quantised phases."
             )
         design = delegate(self.precoder, request)
-        if not has_feasible_analog(design, request):
-            raise ValueError(
-                "This design has no phase shifters to quantise: its T or F is not of unit modulus where wired."
-            )
+        require(
+            has_feasible_analog(design, request),
+            "This design has no phase shifters to quantise: its T or F is not of unit modulus where wired.",
+        )
         rounded = rounded_phases(design.tx_analog.mT, self.bits).mT, rounded_phases(design.rx_analog, self.bits)
         solver = self._solver(request, design.modulo, self.iterations)
         if not design.active.all() and request.system.total_streams > request.system.tx_chains:

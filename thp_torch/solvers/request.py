@@ -14,6 +14,7 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.structure.streams import stream_owners
 from thp_torch.support.checks import check_choice
+from thp_torch.support.export import require
 from thp_torch.support.tensors import as_tensor, check_finite, fits_into, identity_like
 from thp_torch.system import System
 
@@ -132,8 +133,8 @@ def check_weights(system: System, weights: Weights) -> Tensor:
             f"weights must be real, one for each of the {system.users} users; got shape {list(values.shape)}."
         )
     check_finite("weights", values)
-    if (values < 0).any() or (values == 0).all(-1).any():
-        raise ValueError("weights must not be negative, and at least one user of each sample needs one above zero.")
+    is_valid = (values >= 0).all(-1) & (values > 0).any(-1)
+    require(is_valid, "weights must not be negative, and at least one user of each sample needs one above zero.")
     return values.double()
 
 

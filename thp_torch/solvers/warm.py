@@ -1,5 +1,7 @@
 """Warm starts: resuming from an earlier design."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,8 @@ from thp_torch.design import Design
 from thp_torch.link.response import check_sizes, unchecked_mse
 from thp_torch.solvers.options import Options
 from thp_torch.solvers.request import Request
-from thp_torch.support.tensors import abs2, count_mask, everywhere, identity_like
+from thp_torch.support.export import require
+from thp_torch.support.tensors import abs2, count_mask, identity_like
 from thp_torch.system import System
 
 MODULUS_TOLERANCE = 1e-4
@@ -25,7 +28,7 @@ def fitted_start(start: Design, csi: CSI, system: System, options: Options) -> D
         raise TypeError(f"start must be a Design, such as an earlier call returned; got {type(start).__name__}.")
     start = start.detach().to(csi.channel.device, csi.channel.dtype)
     check_sizes(start, csi)
-    if start.wideband != csi.wideband or start.batch_shape.numel() > csi.batch_shape.numel():
+    if start.wideband != csi.wideband or math.prod(start.batch_shape) > math.prod(csi.batch_shape):
         raise ValueError(f"start is {start}, which does not fit {csi}. Give one design, or one for each sample.")
     wanted = options.as_dict(("subband", "rx_subband"))
     groups = {name: size if csi.wideband and getattr(start, name) % size == 0 else 1 for name, size in wanted.items()}
@@ -44,12 +47,11 @@ def check_start(request: Request, feedback: bool) -> None:
     wanted = (system.user_streams, system.tx_chains, max(system.user_chains))
     if found != wanted:
         raise ValueError(f"start has (streams, tx_chains, rx_chains) = {found}, but this precoder has {wanted}.")
-    if not has_feasible_analog(start, request):
-        kind = "of unit modulus where the system is wired, and zero elsewhere" if request.hybrid else "identities"
-        raise ValueError(f"The analog parts of start must be {kind}, as this precoder's are.")
+    kind = "of unit modulus where the system is wired, and zero elsewhere" if request.hybrid else "identities"
+    require(has_feasible_analog(start, request), f"The analog parts of start must be {kind}, as this precoder's are.")
 
 
-def has_feasible_analog(design: Design, request: Request) -> bool:
+def has_feasible_analog(design: Design, request: Request) -> Tensor:
     """Whether T and F are of unit modulus where they are wired, and else zero; or, if digital, identities."""
     system = request.system
     present = wired_rx_entries(system, design.order.device)
@@ -62,7 +64,8 @@ def has_feasible_analog(design: Design, request: Request) -> bool:
         )
     else:
         gaps = (tx_analog - identity_like(tx_analog), rx_analog - identity_like(rx_analog) * present)
-    return all(everywhere(gap.abs() < MODULUS_TOLERANCE) for gap in gaps)
+    tx_fits, rx_fits = ((gap.abs() < MODULUS_TOLERANCE).all() for gap in gaps)
+    return tx_fits & rx_fits
 
 
 def wired_rx_entries(system: System, device: torch.device) -> Tensor:

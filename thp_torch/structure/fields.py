@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from thp_torch.support.tensors import check_finite, everywhere, fits_into, take_rows
+from thp_torch.support.export import is_exporting, require
+from thp_torch.support.tensors import check_finite, fits_into, take_rows
 
 TENSOR_FIELDS = ("tx_analog", "tx_digital", "feedback", "rx_analog", "rx_digital", "order", "rx_gain", "active")
 OPTIONAL_FIELDS = ("plain", "user_qam", "budget")  # None in a design that has no use for them
@@ -33,27 +34,30 @@ def check_permutation(order: Tensor) -> None:
     """Refuse an `order` [..., D] that does not hold each of 0 to D − 1 once."""
     rising = order.sort(-1).values
     expected = torch.arange(order.shape[-1], device=order.device)
-    if (rising == expected + 1).all():
-        raise ValueError("order counts the streams from 1, but must count from 0. Subtract 1.")
-    if (rising != expected).any():
-        raise ValueError(
-            f"order is not a permutation of the streams: it must hold each of 0 to {len(expected) - 1} once."
-        )
+    require((rising != expected + 1).any(), "order counts the streams from 1, but must count from 0. Subtract 1.")
+    require(
+        rising == expected,
+        f"order is not a permutation of the streams: it must hold each of 0 to {len(expected) - 1} once.",
+    )
 
 
 def check_feedback(feedback: Tensor) -> None:
     """Refuse a `feedback` [..., D, D] that is not unit lower triangular."""
     feedback = feedback.detach()
-    if (feedback.triu(1).abs() > TRIANGLE_TOLERANCE).any():
-        raise ValueError(
-            "feedback has entries above its diagonal, but a stream can only cancel those encoded before it. "
-            "Give a lower triangular U, with rows and columns in encoding order."
-        )
+    require(
+        feedback.triu(1).abs() <= TRIANGLE_TOLERANCE,
+        "feedback has entries above its diagonal, but a stream can only cancel those encoded before it. "
+        "Give a lower triangular U, with rows and columns in encoding order.",
+    )
     diagonal = feedback.diagonal(dim1=-2, dim2=-1)
-    if (diagonal.abs() <= TRIANGLE_TOLERANCE).all():
-        raise ValueError("feedback has zeros on its diagonal, like U − I. Give U itself: add the identity.")
-    if ((diagonal - 1).abs() > TRIANGLE_TOLERANCE).any():
-        raise ValueError("feedback must have ones on its diagonal. Divide each row by its diagonal entry.")
+    require(
+        (diagonal.abs() > TRIANGLE_TOLERANCE).any(),
+        "feedback has zeros on its diagonal, like U − I. Give U itself: add the identity.",
+    )
+    require(
+        (diagonal - 1).abs() <= TRIANGLE_TOLERANCE,
+        "feedback must have ones on its diagonal. Divide each row by its diagonal entry.",
+    )
 
 
 def check_values(design: Any) -> None:
@@ -61,11 +65,13 @@ def check_values(design: Any) -> None:
     for name in TENSOR_FIELDS:
         check_finite(name, getattr(design, name))
     check_feedback(design.feedback)
-    if (design.rx_gain == 0).any():
-        raise ValueError(
-            "rx_gain holds a zero, which the receiver would divide by. Give 1 for a stream that carries nothing."
-        )
-    if not design.modulo and (design.feedback.detach().tril(-1).abs() > TRIANGLE_TOLERANCE).any():
+    require(
+        design.rx_gain != 0,
+        "rx_gain holds a zero, which the receiver would divide by. Give 1 for a stream that carries nothing.",
+    )
+    if design.modulo or is_exporting():
+        return
+    if (design.feedback.detach().tril(-1).abs() > TRIANGLE_TOLERANCE).any():
         warnings.warn(
             "This design has feedback but modulo=False, so the transmitter ignores what `mse` counts on. "
             "Set modulo=True for THP, or give the identity as feedback.",
@@ -78,10 +84,10 @@ def checked_plain(design: Any, plain: Tensor) -> Tensor:
     if not fits_into(plain.shape, design.order.shape):
         raise ValueError(f"plain has shape {list(plain.shape)}, but the other fields need {list(design.order.shape)}.")
     rows = take_rows(design.feedback.detach().tril(-1), design.order.argsort(-1))
-    if not everywhere(rows.abs() * plain[..., None] <= TRIANGLE_TOLERANCE):
-        raise ValueError(
-            "A `plain` stream is linear: it has no modulo, and so its row of feedback must be that of the identity."
-        )
+    require(
+        rows.abs() * plain[..., None] <= TRIANGLE_TOLERANCE,
+        "A `plain` stream is linear: it has no modulo, and so its row of feedback must be that of the identity.",
+    )
     return plain.expand_as(design.order)
 
 

@@ -145,12 +145,3 @@ def is_loading_strictly() -> bool:
     while frame is not None and frame.f_code is not nn.Module.load_state_dict.__code__:
         frame = frame.f_back
     return frame is None or bool(frame.f_locals["strict"])
-
-
-def refuse_graph_capture() -> None:
-    """A captured graph would hold the branches that its example happened to take, and be wrong for other channels."""
-    if torch.compiler.is_exporting() or torch.jit.is_tracing():
-        raise RuntimeError(
-            "thp_torch cannot be captured by torch.export or torch.jit.trace, because its checks and its choice of "
-            "iterate depend on the channel's values; call it eagerly, or under torch.compile."
-        )

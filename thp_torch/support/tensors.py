@@ -8,19 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thp_torch.support.modules import refuse_graph_capture
-
-
-def values_of(tensor: Tensor) -> Tensor:
-    """The plain values, to look at. Under `torch.func.vmap` they are those of the whole batch, along a further axis."""
-    if torch.compiler.is_exporting():
-        refuse_graph_capture()
-    is_wrapped = not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
-    return torch.func.debug_unwrap(tensor) if is_wrapped else tensor
+from thp_torch.support.export import broadcast_shapes, is_exporting, refuse_export, require, same_size, values_of
 
 
 def anywhere(condition: Tensor) -> bool:
-    """`condition.any()`, in a form that Python can branch on also under `vmap`."""
+    """`condition.any()`, in a form that Python can branch on also under `vmap`. It refuses `torch.export`."""
     return bool(values_of(condition).any())
 
 
@@ -29,8 +21,15 @@ def everywhere(condition: Tensor) -> bool:
     return bool(values_of(condition).all())
 
 
+def check_generator(generator: torch.Generator | None) -> None:
+    """An exported program cannot hold a generator."""
+    if generator is not None:
+        refuse_export("a generator", "a saved program draws from torch's global one. Leave out `generator`.")
+
+
 def complex_noise(like: Tensor, generator: torch.Generator | None) -> Tensor:
     """CN(0, 1) entries with the shape, type and device of `like`, drawn on the generator's own device."""
+    check_generator(generator)
     device = like.device if generator is None else generator.device
     return torch.randn(like.shape, dtype=like.dtype, device=device, generator=generator).to(like.device)
 
@@ -63,12 +62,12 @@ def count_mask(counts: Sequence[int], device: torch.device) -> Tensor:
 def fits_into(shape: Sequence[int], target: Sequence[int]) -> bool:
     """Whether a tensor of `shape` can be expanded to `target`."""
     pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+    return len(shape) <= len(target) and all(size == 1 or same_size(size, wanted) for size, wanted in pairs)
 
 
 def take_rows(matrix: Tensor, index: Tensor) -> Tensor:
     """Row `index[..., k]` of `matrix` [..., m, n] as row k, for each sample."""
-    batch = np.broadcast_shapes(matrix.shape[:-2], index.shape[:-1])  # torch's own would import sympy
+    batch = broadcast_shapes(matrix.shape[:-2], index.shape[:-1])
     return matrix.expand(*batch, -1, -1).gather(-2, index[..., None].expand(*batch, -1, matrix.shape[-1]))
 
 
@@ -76,14 +75,28 @@ def as_tensor(value: Any) -> Tensor:
     """A tensor from a tensor, an array of any layout, or numbers (which keep double precision)."""
     if isinstance(value, Tensor):
         return value
+    array = _numeric_array(value)
+    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+
+
+def as_numbers(value: Any) -> list[Any]:
+    """The entries of what `as_tensor` takes, as a flat list. Plain numbers stay known under `torch.export`."""
+    entries = values_of(value) if isinstance(value, Tensor) else _numeric_array(value)
+    return list(entries.flatten().tolist())
+
+
+def _numeric_array(value: Any) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise ValueError(f"Expected numbers, but got {type(value).__name__} of dtype {array.dtype}.")
-    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    return array
 
 
 def check_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinity, naming the first place that holds one."""
+    if is_exporting():
+        require(values.isfinite(), f"{name} has NaN or infinite entries. Remove or replace them.")
+        return
     values = values_of(values.detach() if values.requires_grad else values)
     if cmath.isfinite(values.sum().item()):  # one pass and no copy, in the usual case
         return

@@ -183,21 +183,6 @@ def test_vmap_gives_the_batchs_designs_and_each_samples_gradient(name):
     torch.testing.assert_close(each, torch.autograd.grad(loss(h.requires_grad_()).sum(), h)[0])
 
 
-@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
-@pytest.mark.parametrize("capture", [torch.export.export, torch.jit.trace])
-def test_graph_capture_is_refused_in_words(capture):
-    class Model(torch.nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.network = thp.Unfolded(SMALL, 2)
-
-        def forward(self, h):
-            return self.network(thp.CSI(h)).tx_digital
-
-    with pytest.raises(RuntimeError, match="eagerly"):
-        capture(Model(), (channels(SMALL),))
-
-
 def test_a_new_controller_ignores_the_default_device():
     with torch.device("meta"):
         assert thp.AcceleratedIteration(controller=True).control_hidden.is_meta

@@ -54,7 +54,7 @@ def _on_representatives(request: Request) -> Request:
     return request._replace(
         csi=request.csi.select_subcarriers(picks),
         start=None if start is None else start.select_subcarriers(picks),
-        order=order if isinstance(order, str) else take_rows(order, picks.reshape(len(order), -1)),
+        order=order if isinstance(order, str) else take_rows(order, picks.reshape(order.shape[0], -1)),
         rx_subband=MOST_IN_GROUP,
     )
 

@@ -12,7 +12,7 @@ from thp_torch.solvers.constrained.by_rounds import RoundSettings, design_by_rou
 from thp_torch.solvers.options import Options
 from thp_torch.solvers.request import Request, Solve
 from thp_torch.structure.subbands import least_in_subband
-from thp_torch.support.tensors import everywhere
+from thp_torch.support.export import surely_everywhere
 from thp_torch.system import System
 
 
@@ -72,6 +72,6 @@ def _with_shared_budgets(csi: CSI, subband: int) -> CSI:
     if subband == 1:
         return csi
     least = least_in_subband(csi.power, subband)
-    if everywhere(least == csi.power):
+    if surely_everywhere(least == csi.power):
         return csi
     return CSI(csi.channel, least, csi.noise_std, csi.error_std, wideband=True).with_hints(**csi.hints._asdict())

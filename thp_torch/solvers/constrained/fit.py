@@ -24,7 +24,7 @@ from thp_torch.solvers.fixed_analog import design_on_effective, design_with_anal
 from thp_torch.solvers.request import Request
 from thp_torch.structure.limits import RIDGE
 from thp_torch.structure.subbands import on_subcarriers
-from thp_torch.support.tensors import anywhere
+from thp_torch.support.export import surely_everywhere
 
 
 class Rounds(NamedTuple):
@@ -77,7 +77,7 @@ def _digital_parts(
     problem = whitened.problem(feedback=True)
     has_limit = whitened.system.power_limit == "antenna"
     band = Band.of(problem, subband, basis if has_limit else None)
-    prices = problem.power.new_ones(len(basis), basis.shape[-2]) if has_limit else None
+    prices = problem.power.new_ones(basis.shape[0], basis.shape[-2]) if has_limit else None
     if rounds.folding:
         if has_limit:  # the prices are no part of a design, and have to be found again
             shared, prices = run_rounds(band, shared, rounds.digital, prices)
@@ -109,7 +109,7 @@ def _without_idle_streams(band: Band, shared: GroupPrecoder) -> tuple[GroupPreco
     reception = received(band, shared)
     least_errors = reception.errors.amin(2).gather(-1, shared.order)
     is_on = worth_sending(band.objective, least_errors, shared.order)
-    if not anywhere(~is_on):
+    if surely_everywhere(is_on):
         return shared, reception
     are_both_on = is_on[..., None] & is_on[..., None, :]
     feedback = shared.feedback.tril(-1) * are_both_on + shared.feedback.triu()
@@ -144,7 +144,7 @@ def _as_design(band: Band, shared: GroupPrecoder, reception: Reception, whitened
     if band.objective.is_weighted:
         is_on = (shared.precoder != 0).any(-2).gather(-1, places)
         changes["active"] = in_batch(of_groups(is_on & band.is_live.any(2)))
-    no_analog = filters.new_ones(len(filters), 1, 1, 1)
+    no_analog = filters.new_ones(filters.shape[0], 1, 1, 1)
     state = State(
         rx_digital=of_subcarriers(filters),
         rx_analog=no_analog,

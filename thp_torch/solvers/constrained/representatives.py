@@ -32,7 +32,7 @@ def representatives(csi: CSI, subband: int, merit: Tensor | None = None) -> tupl
     score = merit.double() * is_strong * subband - distance  # a step of merit outweighs any distance
     group_offsets = subband * torch.arange(score.shape[1], device=device)
     picks = score.argmax(-1) + group_offsets
-    samples = torch.arange(len(picks), device=device)[:, None]
+    samples = torch.arange(picks.shape[0], device=device)[:, None]
     return samples, picks
 
 

@@ -3,6 +3,7 @@
 from thp_torch.solvers.engines import lists, select
 from thp_torch.solvers.engines.task import Designed, Task
 from thp_torch.solvers.loop import History
+from thp_torch.support.export import refuse_export
 from thp_torch.support.modules import is_transformed
 from thp_torch.support.tensors import everywhere
 
@@ -10,7 +11,10 @@ from thp_torch.support.tensors import everywhere
 def with_unreliable_in_double(found: Designed, task: Task) -> Designed:
     """What an engine has `found` for the task, with each sample that single precision could not hold designed again."""
     is_reliable = found.reliable
-    if is_reliable is None or everywhere(is_reliable):
+    if is_reliable is None:
+        return found
+    refuse_export('precision="single"', 'it designs some samples again in double. Give precision="double".')
+    if everywhere(is_reliable):
         return found
     in_double = task._replace(plan=task.plan._replace(precision="double"))
     if is_transformed() or task.wants_gradient():  # one NaN would spoil the gradient in weights that all samples share

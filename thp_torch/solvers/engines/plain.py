@@ -11,7 +11,7 @@ from thp_torch.solvers.engines.select import Engine, never_declines
 from thp_torch.solvers.engines.task import Designed, Task
 from thp_torch.solvers.fixed_analog import design_on_effective
 from thp_torch.solvers.warm import has_feasible_analog
-from thp_torch.support.tensors import everywhere
+from thp_torch.support.export import require
 
 
 def design_of(task: Task, problem: Problem, state: State, history: loop.History | None) -> Designed:
@@ -21,12 +21,13 @@ def design_of(task: Task, problem: Problem, state: State, history: loop.History 
     design = denormalise(problem, final_update(problem, state, plan.balance) if plan.keep_best else state, request.csi)
     is_whole = is_finite(design)
     reliable = is_whole & is_reliable(problem, state) if plan.precision == "single" else None
-    if reliable is None and not everywhere(is_whole):
-        raise FloatingPointError(OVERFLOW)
-    if changed_layer(plan.layers) and everywhere(is_whole) and not has_feasible_analog(design, request):
-        raise ValueError(
+    if reliable is None:
+        require(is_whole, OVERFLOW, FloatingPointError)
+    if changed_layer(plan.layers):
+        require(
+            has_feasible_analog(design, request) | ~is_whole.all(),
             "A layer left T or F without unit modulus, or T not zero where it is not wired. Move them with "
-            "thp.blocks.turn or end with .sgn(), and leave them alone when problem.hybrid is False."
+            "thp.blocks.turn or end with .sgn(), and leave them alone when problem.hybrid is False.",
         )
     return Designed(design, history, reliable)
 

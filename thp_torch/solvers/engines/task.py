@@ -12,8 +12,8 @@ from thp_torch.blocks.problem import Problem
 from thp_torch.design import Design
 from thp_torch.solvers.loop import History, Plan
 from thp_torch.solvers.request import Request
+from thp_torch.support.export import possibly_anywhere
 from thp_torch.support.modules import has_tangent, in_forward_mode
-from thp_torch.support.tensors import anywhere
 
 
 class Designed(NamedTuple):
@@ -47,7 +47,7 @@ class Task(NamedTuple):
         if not (self.request.guards_feedback and problem.chooses_folding):
             return problem
         crowded = is_crowded(problem)
-        if crowded.is_cpu and not anywhere(crowded):  # only there is it cheap to look
+        if crowded.is_cpu and not possibly_anywhere(crowded):  # only there is it cheap to look
             return problem
         return replace(problem, is_crowded=crowded)
 

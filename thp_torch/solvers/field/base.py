@@ -78,7 +78,7 @@ def digital_receivers(problem: Problem) -> dict[str, Tensor]:
     antennas = problem.system.user_antennas
     present = problem.mask(antennas, antennas).to(problem.channel)
     identities = present * identity_like(present)
-    return {"rx_analog": identities.expand(len(problem.channel), 1, -1, -1, -1)}
+    return {"rx_analog": identities.expand(problem.channel.shape[0], 1, -1, -1, -1)}
 
 
 def eigenmode_rows(problem: Problem) -> Tensor:

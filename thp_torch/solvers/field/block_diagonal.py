@@ -14,6 +14,7 @@ from thp_torch.solvers.baselines import unit_inverse
 from thp_torch.solvers.field.base import Baseline, by_user_columns, digital_receivers, eigenmode_rows, with_unit_gain
 from thp_torch.solvers.field.groups import group_mean, spread
 from thp_torch.structure.streams import stack_streams, stream_owners
+from thp_torch.support.export import possibly_anywhere
 from thp_torch.support.linalg import TINY, cholesky, invert_lower, leading_eigenvectors, root, water_fill
 from thp_torch.support.tensors import abs2
 from thp_torch.system import System
@@ -121,7 +122,7 @@ def _greedy_users(problem: Problem, rows: Tensor) -> Tensor:
         rates = torch.stack([sum_rate(is_served | one) for one in single_users], -1)
         rate, user = rates.max(-1)
         is_better = rate > best * (1 + LEAST_RISE)
-        if not is_better.any():
+        if not possibly_anywhere(is_better):
             break
         is_served = is_served | (single_users[user] & is_better[..., None])
         best = rate.maximum(best)

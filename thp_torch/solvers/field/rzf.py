@@ -21,6 +21,7 @@ from thp_torch.solvers.method_table import RATE_OBJECTIVES
 from thp_torch.solvers.request import Weights
 from thp_torch.structure.streams import split_streams, stream_owners
 from thp_torch.support.checks import check_choice, check_number
+from thp_torch.support.export import refuse_export
 from thp_torch.support.linalg import TINY, leading_eigenvectors, root, solve
 from thp_torch.support.tensors import abs2, anywhere, diagonal
 from thp_torch.system import System
@@ -195,6 +196,7 @@ def _chosen_streams(problem: Problem, rows: Tensor, loading: float) -> Tensor:
 
 def _greedy_search(judged: Callable[[Tensor], Choice], ranks: Tensor, step: int) -> Choice:
     """In each round, change the rank of the one user by `step` for whom that gains most, until it gains nothing."""
+    refuse_export("a search for the users' ranks", "its length depends on the channel. Call this method eagerly.")
     steps = step * torch.eye(ranks.shape[-1], dtype=ranks.dtype, device=ranks.device)
     best = judged(ranks)
     while True:
