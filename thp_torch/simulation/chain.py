@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from thp_torch.channels.scenarios import seeded
-from thp_torch.simulation.air import propagate_slot
+from thp_torch.simulation.air import Generators
 from thp_torch.simulation.chunks import Chunk
 from thp_torch.simulation.own_parts import calling
 from thp_torch.simulation.scheme import Setup
@@ -14,8 +14,6 @@ from thp_torch.simulation.sounding import sound, sweep_for_beams
 from thp_torch.simulation.station import BaseStation, Decision, for_the_array
 from thp_torch.simulation.transport import CodeBlocks
 from thp_torch.simulation.tuning import Settings
-
-NOISE_STREAM = 1  # keeps the draws of the noise apart from those of the bits
 
 
 class Throughput(NamedTuple):
@@ -33,13 +31,14 @@ def run_chain(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> 
 
     beams = station.hold_beams(sweep_for_beams(chunk, setup.sounding, setup.array, snr_db))
     soundings = sound(chunk, setup.sounding, setup.array, snr_db, beams)
-    csi = station.forecast(soundings)
+    csi = station.allow_for_hardware(station.forecast(soundings))
     design = station.design(csi)
     mcs = station.adapt(design, csi, soundings, beams).at(settings["margin_db"])
     design = for_the_array(design, csi, beams).with_qam(mcs.qam)
     blocks = CodeBlocks(slot._carries(design), design.streams, mcs, seeded(chunk.seed))
     sent, control = slot._transmit(design, blocks.bits)
-    received = propagate_slot(sent, chunk.channel, csi.noise_std, seeded(chunk.seed, NOISE_STREAM))
+    with calling(setup.transmitter, chunk.seed):
+        received = slot._propagate(sent, design, chunk.channel, csi.noise_std, Generators.from_seed(chunk.seed))
     with calling(setup.receiver, chunk.seed):
         llrs = slot._receive(received, control, blocks.bits.shape)
     decoded = blocks.decode(llrs)
@@ -52,6 +51,6 @@ def decide(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> Dec
     station = BaseStation(setup, settings, snr_db, chunk.seed, chunk.memo)
     beams = station.hold_beams(sweep_for_beams(chunk, setup.sounding, setup.array, snr_db))
     soundings = sound(chunk, setup.sounding, setup.array, snr_db, beams)
-    csi = station.forecast(soundings)
+    csi = station.allow_for_hardware(station.forecast(soundings))
     design = station.design(csi)
     return Decision(beams, soundings, csi, design, station.adapt(design, csi, soundings, beams))

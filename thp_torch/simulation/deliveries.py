@@ -236,7 +236,7 @@ class Deliveries(ResultsBase[Delivery]):
         for column, estimate in (("delivered", point.delivered), ("over_first", over_first)):
             row |= {column: estimate.value, f"{column}_low": estimate.low, f"{column}_high": estimate.high}
         row |= {"lost_blocks": point.lost_blocks, "linear": int(point.is_linear), "drops": len(point.each_drop)}
-        row |= {setting: point.settings.get(setting) for setting in SETTINGS}
+        row |= {setting: point.settings.get(setting) for setting in SETTINGS if setting != "phase_pilots"}
         row |= {"format_version": RESULTS_VERSION}
         means = point.means
         row |= {

@@ -14,7 +14,8 @@ from thp_torch.link.mcs import needed_information
 from thp_torch.link.modulation import bits_per_symbol
 from thp_torch.link.rates import user_rates
 from thp_torch.simulation.adaptation.margins import SentMCS
-from thp_torch.simulation.chain import NOISE_STREAM, decide
+from thp_torch.simulation.air import Generators
+from thp_torch.simulation.chain import decide
 from thp_torch.simulation.chunks import Chunk
 from thp_torch.simulation.own_parts import calling
 from thp_torch.simulation.scheme import Setup
@@ -44,8 +45,11 @@ def expected_bits(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings)
     slot = slot_for(setup, settings)
     carries = slot._carries(design)
     bits = _random_bits(design, carries, seeded(chunk.seed))
+    sent, control = slot._transmit(design, bits)
+    with calling(setup.transmitter, chunk.seed):
+        received = slot._propagate(sent, design, chunk.channel, decision.csi.noise_std, Generators.from_seed(chunk.seed))
     with calling(setup.receiver, chunk.seed):
-        llrs = slot.send(design, chunk.channel, bits, decision.csi.noise_std, seeded(chunk.seed, NOISE_STREAM))
+        llrs = slot._receive(received, control, bits.shape)
     soft_bits = _soft_bits(design, carries, bits, llrs)
     sinr = torch.zeros_like(soft_bits.information)
     for size in qam.unique().tolist():

@@ -1,5 +1,6 @@
 """The settings of a coded link."""
 
+import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from thp_torch.link.mcs import check_table
 from thp_torch.simulation.chunks import SlotTiming
 from thp_torch.simulation.drawn import DrawnChunk
 from thp_torch.simulation.drop_pair import Drops
+from thp_torch.simulation.hardware import Hardware
 from thp_torch.simulation.held_beams import BeamMaker, HeldBeams
 from thp_torch.simulation.sounding import KINDS, POWER, Sounding, noise_std_at, sound, sweep_for_beams
 from thp_torch.sionna.models import sionna_defaults
@@ -34,6 +36,11 @@ SOUNDING_FIELDS = {
 }
 MOST_SWEEPS = 64
 MOST_UPLINK_DB = 100
+MOST_CALIBRATION_DB = 10
+MOST_PHASE_ERROR_DEG = 45
+# Phase pilots cost in proportion to their number n, and the error that they leave to 1 / n. So the best n grows with
+# the square root of the subcarriers, and is 1 for about this many.
+SUBCARRIERS_FOR_ONE_PHASE_PILOT = 12
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,10 @@ class Link:
             follows the SNR, and the airtime is deducted.
         uplink_db: a user's power on a subcarrier over the base station's, at equal noise.
         sweeps, sweep_interval_ms: how many old sweeps the beams are fitted to, and the time between two.
+        calibration_db, calibration_deg: the standard deviations of the error in each base station antenna's amplitude
+            and phase, by which the downlink differs from the uplink that is sounded.
+        evm: the transmitter's error vector magnitude, as a fraction: 0.035 is 3.5 %.
+        phase_noise_deg: the standard deviation of the common phase error of each OFDM symbol, at each user.
 
     >>> import thp_torch as thp
     >>> drops = thp.Link(subcarriers=12, speed_kmh=(0, 10)).draw(thp.Scenario(model="ray"), 3)
@@ -75,6 +86,10 @@ class Link:
     uplink_db: float = -7.0
     sweeps: int = 8
     sweep_interval_ms: float = 20.0
+    calibration_db: float = 0.0
+    calibration_deg: float = 0.0
+    evm: float = 0.0
+    phase_noise_deg: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("subcarriers", "symbols", "subband"):
@@ -89,6 +104,7 @@ class Link:
         if abs(check_number("uplink_db", self.uplink_db)) > MOST_UPLINK_DB:
             raise ValueError(f"uplink_db must be within ±{MOST_UPLINK_DB} dB; got {self.uplink_db!r}.")
         check_table(self.mcs_table)
+        self._check_hardware()
         vars(self)["speed_kmh"] = tuple(sorted(check_range("speed_kmh", self.speed_kmh, 0)))
 
     def draw(
@@ -142,6 +158,18 @@ class Link:
             )
         return share
 
+    def _check_hardware(self) -> None:
+        most = {
+            "calibration_db": MOST_CALIBRATION_DB,
+            "calibration_deg": MOST_PHASE_ERROR_DEG,
+            "phase_noise_deg": MOST_PHASE_ERROR_DEG,
+        }
+        for name, limit in most.items():
+            if check_number(name, getattr(self, name), 0) > limit:
+                raise ValueError(f"{name} is a standard deviation of at most {limit}; got {getattr(self, name)!r}.")
+        if check_number("evm", self.evm, 0) >= 1:
+            raise ValueError(f"evm is a fraction below 1, so 3.5 % is 0.035; got {self.evm!r}.")
+
     def _changes(self) -> dict[str, Any]:
         """The attributes that are not at their default."""
         return {name: value for name, value in vars(self).items() if value != getattr(Link, name)}
@@ -174,6 +202,15 @@ class Link:
             self.sweeps,
             self.sweep_interval_ms,
         )
+
+    def _hardware(self) -> Hardware:
+        return Hardware(self.calibration_db, self.calibration_deg, self.evm, self.phase_noise_deg)
+
+    def _usual_phase_pilots(self) -> int:
+        """In each OFDM symbol."""
+        if not self.phase_noise_deg:
+            return 0
+        return max(1, round(math.sqrt(self.subcarriers / SUBCARRIERS_FOR_ONE_PHASE_PILOT)))
 
     def _timing(self) -> SlotTiming:
         return SlotTiming(self.symbols, symbol_ms=1e3 * (1 + CYCLIC_PREFIX) / self.spacing_hz)

@@ -15,6 +15,7 @@ from thp_torch.files.access import PathLike, check_writable
 from thp_torch.simulation import remarks
 from thp_torch.simulation.adaptation.adapter import LinkAdapter
 from thp_torch.simulation.adaptation.margins import Adapter
+from thp_torch.simulation.air import OwnTransmitter
 from thp_torch.simulation.deliveries import Deliveries, Delivery
 from thp_torch.simulation.drops import DropSource
 from thp_torch.simulation.histories import Histories
@@ -61,6 +62,7 @@ def simulate(
     settings: Mapping[str, Any] | None = None,
     forecaster: Callable[[CSI, int], CSI] | PathLike = forecast,
     adapter: Adapter | PathLike | None = None,
+    transmitter: OwnTransmitter | None = None,
     receiver: OwnReceiver | None = None,
     impairments: bool = False,
     network: Any = None,
@@ -89,13 +91,14 @@ def simulate(
             It runs at one SNR. With the interval, the age stays the same number of intervals.
         tuning_drops: by default as many as `drops`, and at most 48.
         settings: those that are not to be tuned, such as {"pilots": 32}; or such a mapping under each method's name.
-            They are streams, pilots, degree, chains and subband as for `Slot`, margin_db, and the loading of RZF.
+            They are streams, pilots, degree, chains, subband and phase_pilots as for `Slot`; margin_db; and the
+            loading of RZF.
         forecaster: called as `forecaster(soundings, ahead)`, like `forecast`. A `Forecaster` may be given as its
             file, or as "learned-forecast" for the shipped one.
         adapter: called as `adapter(design, csi, soundings)`, with the forecast and its soundings. It returns
             each user's margin in dB, to which a common one is tuned; or the result of `select_mcs`. A `LinkAdapter`
             does this, and may be given as its file, or as "link-adapter" for the shipped one.
-        receiver: as for `Slot`.
+        transmitter, receiver: as for `Slot`.
         impairments: also find what each of the link's impairments costs.
         network, shard, options: as for `benchmark`.
         out: a folder for the table, the CSV and the plots. A simulation that was stopped resumes from what is there.
@@ -119,7 +122,7 @@ def simulate(
     wanted = checked_flags(options)
     drops = check_count("drops", drops)
     tuning_drops = min(drops, MOST_TUNING_DROPS) if tuning_drops is None else check_count("tuning_drops", tuning_drops)
-    call = Scheme(None, forecaster=forecaster, adapter=adapter, receiver=receiver, settings=settings)
+    call = Scheme(None, forecaster=forecaster, adapter=adapter, transmitter=transmitter, receiver=receiver, settings=settings)
     schemes = _completed(named_schemes(methods), call)
     sizes = sizes_for(system, channels, schemes.values())
     link = as_link(link)

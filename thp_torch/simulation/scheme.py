@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from thp_torch.csi import CSI
 from thp_torch.files.access import PathLike
 from thp_torch.simulation.adaptation.margins import Adapter
+from thp_torch.simulation.air import OwnTransmitter
 from thp_torch.simulation.best_shot import with_most_streams
 from thp_torch.simulation.held_beams import BeamMaker
 from thp_torch.simulation.link_settings import SOUNDING_FIELDS, Link, as_link, check_used
@@ -24,6 +25,7 @@ from thp_torch.support.checks import check_choice
 from thp_torch.system import System
 
 ForecastFunction = Callable[[CSI, Any], CSI]
+PARTS = ("forecaster", "adapter", "transmitter", "receiver")  # that a Scheme takes from the call if it leaves them out
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class Scheme:
         method: anything that `simulate` takes as a method.
         link: those attributes of the call's `Link` that differ for this scheme. They may change only how the channel
             is sounded. A whole `Link` brings all of its sounding, defaults included.
-        forecaster, adapter, receiver: as for `simulate`. None stands for the built-in one.
+        forecaster, adapter, transmitter, receiver: as for `simulate`. None stands for the built-in one.
         settings: those that are not to be tuned, in addition to the call's.
         beams: with sounding="beams", your own function or module in place of TOSCA. It is given the old sweeps, a CSI
             [drops, sweeps, subcarriers], and returns T [drops, tx_antennas, tx_chains] and F [drops, users,
@@ -55,6 +57,7 @@ class Scheme:
     link: Link | Mapping[str, Any] | None = None
     forecaster: ForecastFunction | PathLike | EllipsisType | None = ...
     adapter: Adapter | PathLike | EllipsisType | None = ...
+    transmitter: OwnTransmitter | EllipsisType | None = ...
     receiver: OwnReceiver | EllipsisType | None = ...
     settings: Mapping[str, Any] | None = None
     beams: BeamMaker | None = None
@@ -66,7 +69,7 @@ class Scheme:
             raise TypeError(f"A Scheme's link is a mapping of the attributes that differ; got {self.link!r}.")
         if not isinstance(self.settings, Mapping | None):
             raise TypeError(f'settings is a mapping, such as {{"pilots": 32}}; got {self.settings!r}.')
-        for name in ("forecaster", "adapter", "receiver", "beams"):
+        for name in (*PARTS, "beams"):
             part = getattr(self, name)
             is_file = name in ("forecaster", "adapter") and isinstance(part, str | os.PathLike)
             if not (part is None or part is ... or callable(part) or is_file):
@@ -74,7 +77,7 @@ class Scheme:
 
     def _completed(self, call: "Scheme") -> "Scheme":
         """With the parts of the `call` in place of those that are left out."""
-        left_out = [name for name in ("forecaster", "adapter", "receiver") if getattr(self, name) is ...]
+        left_out = [name for name in PARTS if getattr(self, name) is ...]
         return replace(self, **{name: getattr(call, name) for name in left_out})
 
     def _sets(self, name: str) -> bool:
@@ -143,6 +146,7 @@ class Setup:
     receiver: OwnReceiver | None = None
     fixed: Settings = field(default_factory=dict)  # the settings that are not to be tuned
     own_beams: BeamMaker | None = None
+    transmitter: OwnTransmitter | None = None
     traits: Traits = field(init=False)  # presumed at first, and then read from a design
     _variants: dict[tuple[Any, ...], Precoder] = field(default_factory=dict, init=False)
 
@@ -173,6 +177,11 @@ class Setup:
     def airtime(self) -> float:
         """The share of the time that its soundings take."""
         return self.link.airtime(self.array)
+
+    @property
+    def usual_phase_pilots(self) -> int:
+        """The number that its designs count on. The tuning may settle on a neighbouring one."""
+        return int(self.fixed.get("phase_pilots", self.link._usual_phase_pilots()))
 
     @property
     def has_trained_part(self) -> bool:

@@ -16,10 +16,11 @@ from thp_torch.studies.contenders import is_resizable
 from thp_torch.support.checks import check_choice, check_count, check_number
 
 OF_THE_DESIGN = ("streams", "loading")
-OF_THE_SLOT = ("degree", "pilots", "chains", "subband")
+OF_THE_SLOT = ("degree", "pilots", "chains", "subband", "phase_pilots")
 SETTINGS = (*OF_THE_DESIGN, *OF_THE_SLOT, "margin_db")
 
 PILOTS = (8, 12, 16, 24, 32, 48, 72, 96, 144, 216, 320, 480)
+PHASE_PILOTS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # in each OFDM symbol
 DEGREES = (0, 1, 2, 3)
 SUBBAND_PARTS = (1, 2, 4, 8)  # into which the link's subband may be divided
 RZF_LOADINGS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
@@ -38,7 +39,7 @@ def check_fixed(fixed: Mapping[str, Any]) -> Settings:
         elif name == "loading":
             check_number(name, value, least=0)
         else:
-            check_count(name, value, least=0 if name == "degree" else 1)
+            check_count(name, value, least=0 if name in ("degree", "phase_pilots") else 1)
     return dict(fixed)
 
 
@@ -50,6 +51,8 @@ def choices_for(setup: Setup) -> dict[str, tuple[Any, ...]]:
         "chains": _chain_choices(setup),
         "subband": _subband_choices(setup),
     }
+    if setup.link.phase_noise_deg:
+        choices["phase_pilots"] = _phase_pilot_choices(setup)
     fixed = {name: value for name, value in setup.fixed.items() if name in OF_THE_SLOT}
     if "chains" in fixed:  # a user cannot keep more combinations of its antennas than the design has
         fixed["chains"] = min(fixed["chains"], setup.traits.rx_chains)
@@ -87,12 +90,18 @@ def _subband_choices(setup: Setup) -> tuple[int, ...]:
     return tuple(sorted({max(2, widest // parts) for parts in SUBBAND_PARTS}, reverse=True))
 
 
+def _phase_pilot_choices(setup: Setup) -> tuple[int, ...]:
+    fitting = [count for count in PHASE_PILOTS if 2 * count <= setup.link.subcarriers]
+    return tuple(sorted({*fitting, setup.usual_phase_pilots}))
+
+
 def first_settings(setup: Setup) -> Settings:
     """Those that usually come close: a filter of degree 0 under `rx_subband`, and else of degree 1."""
     choices = choices_for(setup)
     usual = {
         "degree": 0 if setup.traits.rx_subband > 1 else 1,
         "pilots": USUAL_THP_PILOTS if setup.traits.has_modulo else USUAL_LINEAR_PILOTS,
+        "phase_pilots": setup.usual_phase_pilots,
         "loading": USUAL_LOADING,
     }
     first = {name: usual[name] if usual.get(name) in values else values[0] for name, values in choices.items()}
@@ -109,7 +118,8 @@ def first_settings(setup: Setup) -> Settings:
 def can_run(setup: Setup, settings: Settings) -> bool:
     """Whether the pilots are enough for the users' filters, and leave room for data."""
     pilots = settings["pilots"]
-    if pilots >= setup.link.symbols * min(settings["subband"], setup.link.subcarriers):
+    free_subcarriers = min(settings["subband"], setup.link.subcarriers - settings.get("phase_pilots", 0))
+    if pilots >= setup.link.symbols * free_subcarriers:
         return False
     streams = sum(min(own, settings["streams"]) for own in setup.traits.streams)
     chains = max(setup.served.user_chains)
@@ -122,8 +132,8 @@ def can_run(setup: Setup, settings: Settings) -> bool:
 
 def slot_for(setup: Setup, settings: Settings) -> Slot:
     """The slot with these settings."""
-    of_the_slot = {name: settings[name] for name in OF_THE_SLOT}
+    of_the_slot = {name: settings[name] for name in OF_THE_SLOT if name in settings}
     precoder = setup.precoder_for(settings)
     if setup.traits.streams != setup.precoder.system.user_streams:  # the pilots must be for the streams that are sent
         precoder = Function(setup.served, precoder)
-    return Slot(precoder, setup.link, receiver=setup.receiver, **of_the_slot)
+    return Slot(precoder, setup.link, transmitter=setup.transmitter, receiver=setup.receiver, **of_the_slot)

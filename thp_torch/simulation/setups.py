@@ -57,7 +57,7 @@ def setup_for(
     options: Mapping[str, Any],
     network: Any = None,
 ) -> Setup:
-    """`scheme` must leave no part out, and give none as a file. `link` is the call's."""
+    """`scheme` must give no part as a file. `link` is the call's."""
     own_link = scheme._link_within(link)
     module = module_for(scheme.method, source.system, own_link, options, network)
     module = fitted_to(module, source.system, asked_sizes)
@@ -65,22 +65,24 @@ def setup_for(
         raise ValueError(f"{name} is for {module.system}, but the link has {source.system}. Give it as `system`.")
     if own_link.sounding == "beams":
         check_designs_behind_beams(module)
-    assert scheme.forecaster is not ...
-    assert scheme.receiver is not ...
-    assert scheme.adapter is not ...
-    assert not isinstance(scheme.forecaster, str | os.PathLike)
-    assert not isinstance(scheme.adapter, str | os.PathLike)
     return Setup(
         name,
         module,
         own_link,
         source.sounding_of(own_link),
-        scheme.forecaster or forecast,
-        scheme.adapter,
-        scheme.receiver,
-        check_fixed(scheme.settings or {}),
-        scheme.beams,
+        forecaster=_callable_or_none(scheme.forecaster) or forecast,
+        adapter=_callable_or_none(scheme.adapter),
+        transmitter=_callable_or_none(scheme.transmitter),
+        receiver=_callable_or_none(scheme.receiver),
+        fixed=check_fixed(scheme.settings or {}),
+        own_beams=scheme.beams,
     )
+
+
+def _callable_or_none(part: object) -> Any:
+    """None also for a part that neither the scheme nor the call has."""
+    assert not isinstance(part, str | os.PathLike), "files are loaded before"
+    return part if callable(part) else None
 
 
 def read_traits(setups: Iterable[Setup], source: DropSource, snr_db: float) -> None:

@@ -136,8 +136,8 @@ class Simulation:
         return key | {"decision": decision_digest(setup, chunk(), snr_db, settings)}
 
     def _key(self, setup: Setup, snr_db: float) -> dict[str, Any] | None:
-        """None if nothing is saved. What a user's receiver does is known only once the work is done."""
-        if not self.runner.is_saving or setup.receiver is not None:
+        """None if nothing is saved. What a user's transmitter or receiver does is known only after the work."""
+        if not self.runner.is_saving or setup.transmitter is not None or setup.receiver is not None:
             return None
         return {"drops": self._drops_digest} | scheme_key(setup, snr_db)
 

@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.simulation.air import propagate_slot
+from thp_torch.simulation.air import Generators, OwnTransmitter, over_the_air
+from thp_torch.simulation.distortion import with_distortion
+from thp_torch.simulation.hardware import Hardware
 from thp_torch.simulation.held_beams import HeldBeams
 from thp_torch.simulation.link_settings import Link, as_link
 from thp_torch.sionna.receiver import Control, SionnaReceiver
@@ -27,6 +29,7 @@ class Slot(nn.Module):
     """One slot of the link of `simulate`: the design, the pilots, the moving channel and the receivers. Differentiable.
 
     The precoder is given only what the base station knows, and the receivers only their signal and what is signalled.
+    Both know the levels of the link's hardware impairments.
 
     Args:
         precoder: a module. For a function, give `thp.precoder(function, system)`.
@@ -34,6 +37,9 @@ class Slot(nn.Module):
         subband: the number of subcarriers with one filter. By default it is the precoder's, or else the link's.
         chains: the users of a fully digital design keep only this many combinations of their antennas, as each costs
             taps that the pilots must pay for. By default it is the System's `rx_chains`.
+        phase_pilots: their number in each OFDM symbol. By default there are a few if the link has phase noise.
+        transmitter: your own, such as an amplifier model. It is called as `transmitter(x, design)` with the antennas'
+            grid x [drops, 1, tx_antennas, symbols, subcarriers], and returns what they radiate.
         receiver: your own, which is called as `receiver(y, control, built_in)` and returns the LLRs. `built_in` is the
             link's `SionnaReceiver`, whose `equalize` does the first half of the work.
 
@@ -54,6 +60,8 @@ class Slot(nn.Module):
     """
 
     _holds_beams = False
+    _hardware = Hardware()
+    _phase_pilots = 0
 
     def __init__(
         self,
@@ -64,6 +72,8 @@ class Slot(nn.Module):
         degree: int = 0,
         subband: int | None = None,
         chains: int | None = None,
+        phase_pilots: int | None = None,
+        transmitter: OwnTransmitter | None = None,
         receiver: OwnReceiver | None = None,
     ) -> None:
         super().__init__()
@@ -73,8 +83,15 @@ class Slot(nn.Module):
         if not subband:
             group = options_of(precoder).group
             subband = group if group > 1 else link.subband
-        self.transmitter = SionnaTransmitter(precoder, link._grid(), pilots=pilots, subband=subband)
-        self.built_in = self.transmitter.make_receiver(degree)
+        if not (transmitter is None or callable(transmitter)):
+            raise TypeError(f"transmitter must be a function or a module; got {transmitter!r}.")
+        self._hardware = link._hardware()
+        self._phase_pilots = link._usual_phase_pilots() if phase_pilots is None else phase_pilots
+        self.transmitter = SionnaTransmitter(
+            precoder, link._grid(), pilots=pilots, subband=subband, phase_pilots=self._phase_pilots
+        )
+        self.own_transmitter = transmitter
+        self.built_in = self.transmitter.make_receiver(degree, phase_noise_deg=link.phase_noise_deg)
         self.receiver = receiver
         self._holds_beams = link.sounding == "beams"
         self.chains = check_count("chains", chains or max(precoder.system.user_chains))
@@ -85,8 +102,12 @@ class Slot(nn.Module):
         return self.transmitter.num_data_symbols
 
     def design(self, known: CSI, beams: HeldBeams | None = None) -> Design:
-        """The precoder's design for the whole array, which has the held `beams` as its T and F if there are any."""
+        """The precoder's design for the whole array, which has the held `beams` as its T and F if there are any.
+
+        The distortion of the link's hardware is first added to the error of `known`.
+        """
         precoder = self.transmitter.precoder
+        known = with_distortion(known, self._hardware, precoder.system, self._phase_pilots)
         if beams is not None:
             return design_behind_beams(precoder, known, beams.tx_analog, beams.rx_analog)
         if self._holds_beams:
@@ -113,7 +134,7 @@ class Slot(nn.Module):
     ) -> Tensor:
         """A call, for a design that is made already. `noise_std` is [drops, subcarriers, users], as in its CSI."""
         sent, control = self._transmit(design, bits)
-        received = propagate_slot(sent, channel, noise_std, generator)
+        received = self._propagate(sent, design, channel, noise_std, Generators.all_from(generator))
         return self._receive(received, control, bits.shape)
 
     def _carries(self, design: Design) -> Tensor:
@@ -126,6 +147,13 @@ class Slot(nn.Module):
         if design.rx_analog.shape[-2] > self.chains:
             control = control._replace(rx_analog=_best_combinations(design, self.chains))
         return sent, control
+
+    def _propagate(
+        self, sent: Tensor, design: Design, channel: Tensor, noise_std: Tensor, generators: Generators
+    ) -> Tensor:
+        """What the users' antennas receive, through the hardware and the channel."""
+        own_transmitter = getattr(self, "own_transmitter", None)  # a pickle of release 0.4 has none
+        return over_the_air(sent, design, channel, noise_std, self._hardware, own_transmitter, generators)
 
     def _receive(self, received: Tensor, control: Control, shape: torch.Size) -> Tensor:
         """The LLRs, which must have the `shape` of the bits."""

@@ -1,5 +1,6 @@
 """The base station's stages. They are given the soundings, and never the true channel."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -10,6 +11,7 @@ from thp_torch.design import Design
 from thp_torch.simulation.adaptation.features import last_prediction_error
 from thp_torch.simulation.adaptation.margins import MCSChoice, UsesLastError
 from thp_torch.simulation.chunks import Memo
+from thp_torch.simulation.distortion import with_distortion
 from thp_torch.simulation.held_beams import HeldBeams
 from thp_torch.simulation.own_parts import calling
 from thp_torch.simulation.scheme import Setup
@@ -78,6 +80,12 @@ class BaseStation:
         later = self._memo.once(key, lambda: self._forecast(soundings), self._setup.sounding.depends_on(self._snr_db))
         csi = CSI(later.channel, POWER, noise_std_at(self._snr_db), later.error_std, wideband=True)
         return csi.with_hints(blocked_users_reported=True)  # a forecast of zeros does not mean a blocked user
+
+    def allow_for_hardware(self, csi: CSI) -> CSI:
+        """The CSI that every method is given, whose error includes the distortion of the base station's hardware."""
+        setup = self._setup
+        told = partial(with_distortion, csi, setup.link._hardware(), setup.array, setup.usual_phase_pilots)
+        return self._memo.once(("with distortion", setup), told, self._snr_db)
 
     def design(self, csi: CSI) -> Design:
         key = ("design", self._setup, self.precoder)

@@ -1,5 +1,6 @@
 """The users' half of a link on Sionna's resource grid. It knows neither the channel nor the design."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -8,14 +9,15 @@ from torch import Tensor, nn
 from thp_torch.link.encoder import fold, half_periods
 from thp_torch.link.estimation import SPARE_USES, LearnedReceiver, blind_modulo_receiver, common_slope, linear_receiver
 from thp_torch.link.modulation import by_kind
+from thp_torch.link.phase_tracking import PhasePilots, phase_covariance, tracked_phases
 from thp_torch.link.pilots import Pilots
 from thp_torch.link.qam import QAM
 from thp_torch.link.soft import Demapper
 from thp_torch.link.tracking import doppler_rotation
 from thp_torch.sionna.grid import GridLayout
 from thp_torch.structure.streams import first_streams
-from thp_torch.support.checks import check_count
-from thp_torch.support.tensors import check_finite
+from thp_torch.support.checks import check_count, check_number
+from thp_torch.support.tensors import abs2, check_finite
 from thp_torch.system import System
 
 DEFAULT_PILOTS = 48
@@ -52,12 +54,14 @@ class SionnaReceiver(nn.Module):
 
         P(f) = P_0 + f P_1 + f^2 P_2 + \cdots
 
-    The error of that fit sets the LLRs' scale. If the data shows a Doppler shift, the user takes that out too.
+    The error of that fit sets the LLRs' scale. If the data shows a Doppler shift, the user takes that out too. It then
+    tracks the phase of each OFDM symbol by the phase pilots, and the LLRs allow for the phase error that is left.
 
     Args:
-        system, resource_grid, subband, pilots: as at the base station.
+        system, resource_grid, subband, pilots, phase_pilots: as at the base station.
         degree: of that polynomial. Each degree adds a tap for each RF chain, which the pilots must pay for. A design
             with an `rx_subband` needs only degree 0.
+        phase_noise_deg: the standard deviation of each OFDM symbol's phase error, which the users know.
 
     Shapes: a call takes (y, control), where `control` is what `send` signals. It turns y [batch, users, rx_antennas,
     symbols, fft_size] to LLRs [batch, 1, D, N · b], for N data symbols on each stream and the b bits of the largest
@@ -75,13 +79,24 @@ class SionnaReceiver(nn.Module):
     torch.Size([2, 1, 8, 480])
     """
 
+    _phase_std = 0.0  # in radians
+
     def __init__(
-        self, system: System, resource_grid: Any, *, subband: int, pilots: int = DEFAULT_PILOTS, degree: int = 2
+        self,
+        system: System,
+        resource_grid: Any,
+        *,
+        subband: int,
+        pilots: int = DEFAULT_PILOTS,
+        degree: int = 2,
+        phase_pilots: int = 0,
+        phase_noise_deg: float = 0.0,
     ) -> None:
         super().__init__()
         self.system = system
         self.pilots = Pilots(system, pilots)
-        self.layout = GridLayout.of(resource_grid, subband, pilots)
+        self.layout = GridLayout.of(resource_grid, subband, pilots, phase_pilots)
+        self._phase_std = math.radians(check_number("phase_noise_deg", phase_noise_deg, 0))
         self.degree = min(check_count("degree", degree, least=0), subband - 1)
 
     def forward(self, y: Tensor, control: Control) -> Tensor:
@@ -98,7 +113,7 @@ class SionnaReceiver(nn.Module):
             raise ValueError("The receiver's subband is not the transmitter's. Make it with `make_receiver`.")
         check_finite("y", y)
         combined = control.rx_analog @ layout.elements(y.to(control.rx_analog))
-        groups = layout.data_subcarriers // layout.subband
+        groups = layout.subbands_of(layout.data)
         folded = torch.zeros_like(control.active) if control.folded is None else control.folded
         tau = half_periods(control.qam[:, None], folded, torch.float64)
         estimates = []
@@ -109,10 +124,16 @@ class SionnaReceiver(nn.Module):
             own = slice(first, first + count)
             signal = self._with_powers_of_frequency(self._without_delay(combined[:, user], control, own))
             learned = self._learned(signal[..., layout.pilots].transpose(1, 2), control, own, tau[:, :, own])
-            filters = (learned.rx_digital / learned.rx_gain[..., None])[:, groups]
-            filtered = (filters * signal[..., layout.data].mT[:, :, None]).sum(-1)
-            estimates.append(self._without_doppler(filtered, control.qam[:, own], control.active[:, groups, own]))
-            variances.append(learned.variance[:, groups])
+            filtered = self._filtered(signal, learned, layout.data)
+            times = layout.data_times.to(filtered.device)
+            doppler = doppler_rotation(filtered.mT, times, control.qam[:, own], control.active[:, groups, own].mT)
+            filtered = _rotated_back(filtered, doppler, times)
+            variance = learned.variance[:, groups]
+            if self._phase_std or len(layout.phase_pilots):
+                phase_pilots = self._phase_pilots(signal, learned, doppler, control, own, tau)
+                filtered, variance = self._without_phase_error(filtered, variance, phase_pilots)
+            estimates.append(filtered)
+            variances.append(variance)
             gains.append(learned.gain[:, groups])
         precision = control.rx_analog.dtype  # from here on each is [batch, N, D]
         symbols = fold(torch.cat(estimates, -1)[..., None], tau[:, groups])[..., 0].to(precision)
@@ -153,12 +174,39 @@ class SionnaReceiver(nn.Module):
         slope = common_slope(signal * is_known, pilots.detach() * is_known, places[layout.pilots])
         return combined * torch.exp(-1j * slope[:, None, None] * (places - places.mean()))
 
-    def _without_doppler(self, estimates: Tensor, qam: Tensor, is_sent: Tensor) -> Tensor:
-        """One user's estimates [batch, N, streams], less a phase rotation that grows with the time."""
-        times = self.layout.data_times.to(estimates.device)
-        return estimates * torch.exp(
-            -1j * doppler_rotation(estimates.mT, times, qam, is_sent.mT)[:, None] * times[:, None]
+    def _filtered(self, signal: Tensor, learned: LearnedReceiver, elements: Tensor) -> Tensor:
+        """One user's estimates [batch, elements, streams], before the modulo."""
+        filters = (learned.rx_digital / learned.rx_gain[..., None])[:, self.layout.subbands_of(elements)]
+        return (filters * signal[..., elements].mT[:, :, None]).sum(-1)
+
+    def _phase_pilots(
+        self, signal: Tensor, learned: LearnedReceiver, doppler: Tensor, control: Control, own: slice, tau: Tensor
+    ) -> PhasePilots:
+        """What one user has of its phase pilots, which it treats as it does its data."""
+        layout = self.layout
+        elements = layout.phase_pilots
+        groups = layout.subbands_of(elements)
+        times = layout.times_of(elements).to(signal.device)
+        values = layout.phase_pilot_values(self.system.total_streams)[own].mT.to(signal)
+        return PhasePilots(
+            estimates=_rotated_back(self._filtered(signal, learned, elements), doppler, times),
+            expected=values * learned.gain[:, groups] * control.active[:, groups, own],
+            variance=learned.variance[:, groups],
+            tau=tau[:, groups, own, 0],
+            symbols=layout.symbols_of(elements),
         )
+
+    def _without_phase_error(self, estimates: Tensor, variance: Tensor, pilots: PhasePilots) -> tuple[Tensor, Tensor]:
+        """One user's estimates and their variance, both [batch, N, streams], after the tracking.
+
+        The phase error that is left distorts an estimate in proportion to its size before the modulo.
+        """
+        layout = self.layout
+        shares = layout.pilot_shares.to(variance)
+        phases = tracked_phases(pilots, phase_covariance(self._phase_std, shares, drifts=len(pilots.symbols) > 0))
+        symbols = layout.symbols_of(layout.data)
+        corrected = estimates * torch.exp(-1j * phases.mean[:, symbols, None])
+        return corrected, variance + phases.variance[:, symbols, None] * abs2(estimates)
 
     def _with_powers_of_frequency(self, combined: Tensor) -> Tensor:
         """[..., rx_chains, elements] to [..., (degree + 1) · rx_chains, elements], in double precision."""
@@ -183,6 +231,11 @@ class SionnaReceiver(nn.Module):
         prior = SLOPE_PRIOR * torch.kron(is_slope[None, None], (plain @ plain.mH).contiguous())
         found = blind_modulo_receiver(signal, pilots, self.pilots.first_uses, tau, prior)
         return found.where(_has_modulo(control), linear)
+
+
+def _rotated_back(estimates: Tensor, doppler: Tensor, times: Tensor) -> Tensor:
+    """`estimates` [batch, elements, streams], less each stream's phase rotation of doppler · time."""
+    return estimates * torch.exp(-1j * doppler[:, None] * times[:, None])
 
 
 def _has_modulo(control: Control) -> Tensor:

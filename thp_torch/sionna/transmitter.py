@@ -37,6 +37,7 @@ class SionnaTransmitter(nn.Module):
         pilots: their number in each subband.
         subband: the number of neighbouring subcarriers for which a user learns one filter. The default is the
             precoder's `rx_subband` or `subband`, and 24 if it has neither.
+        phase_pilots: the number in each OFDM symbol by which the users track its phase, as with NR's PT-RS.
         system: the sizes, if `precoder` is a function and they are not the paper's.
 
     Shapes are Sionna's. A channel h_freq is [batch, users, rx_antennas, 1, tx_antennas, symbols, fft_size], and the
@@ -54,6 +55,7 @@ class SionnaTransmitter(nn.Module):
     """
 
     resource_grid: Any = None
+    _phase_pilots = 0
 
     def __init__(
         self,
@@ -63,6 +65,7 @@ class SionnaTransmitter(nn.Module):
         power: float | None = None,
         pilots: int = DEFAULT_PILOTS,
         subband: int | None = None,
+        phase_pilots: int = 0,
         system: System | None = None,
     ) -> None:
         super().__init__()
@@ -74,7 +77,9 @@ class SionnaTransmitter(nn.Module):
         self.power = self.precoder.system.total_streams if power is None else power
         if resource_grid is not None:
             group = options_of(self.precoder).group
-            self._layout = GridLayout.of(resource_grid, subband or (group if group > 1 else DEFAULT_SUBBAND), pilots)
+            subband = subband or (group if group > 1 else DEFAULT_SUBBAND)
+            self._layout = GridLayout.of(resource_grid, subband, pilots, phase_pilots)
+            self._phase_pilots = phase_pilots
             self.pilots = Pilots(self.precoder.system, pilots)
             vars(self)["resource_grid"] = resource_grid  # a module of Sionna's, which is no part of this one's state
 
@@ -136,8 +141,9 @@ class SionnaTransmitter(nn.Module):
         qam = design.stream_qam[:, 0]
         symbols = x[:, 0] if x.is_complex() else map_bits(design.select_subcarriers(0), x)[:, 0]
 
-        # The data is precoded on the whole grid, with zeros in the pilots' places.
+        # The data and the phase pilots are precoded on the whole grid, with zeros in the other pilots' places.
         elements = symbols.new_zeros(batch, streams, layout.symbols * len(layout.carriers))
+        elements[..., layout.phase_pilots] = layout.phase_pilot_values(streams).to(elements)
         elements = elements.index_copy(-1, layout.data.to(x.device), symbols).unflatten(-1, (layout.symbols, -1))
         sent = self.transmitter(design, elements.permute(0, 3, 1, 2)).permute(0, 2, 3, 1).flatten(-2)
 
@@ -157,12 +163,16 @@ class SionnaTransmitter(nn.Module):
         """
         return self._fitted(design).active[:, self.layout.data_subcarriers].mT[:, None]
 
-    def make_receiver(self, degree: int = 2) -> SionnaReceiver:
+    def make_receiver(self, degree: int = 2, *, phase_noise_deg: float = 0.0) -> SionnaReceiver:
         """The users' half for this grid, subband and number of pilots."""
-        layout = self.layout
-        system = self.precoder.system
         return SionnaReceiver(
-            system, self.resource_grid, subband=layout.subband, pilots=self.pilots.uses, degree=degree
+            self.precoder.system,
+            self.resource_grid,
+            subband=self.layout.subband,
+            pilots=self.pilots.uses,
+            degree=degree,
+            phase_pilots=self._phase_pilots,
+            phase_noise_deg=phase_noise_deg,
         )
 
     def _fitted(self, design: Design) -> Design:
