@@ -9,12 +9,13 @@ from torch import Tensor
 
 from thp_torch.channels.clustered import ClusteredChannel
 from thp_torch.channels.nulls import live_subcarriers
-from thp_torch.channels.reading.fitting import CHANNEL_SIZES, check_unit_gain, fit_system, system_of
+from thp_torch.channels.reading.fitting import CHANNEL_SIZES, check_unit_gain, fit_system, mean_gain_db, system_of
 from thp_torch.channels.scenarios import Scenario, seeded
 from thp_torch.simulation.chunks import Chunk
 from thp_torch.simulation.histories import Histories
 from thp_torch.simulation.link_settings import Link
 from thp_torch.simulation.sounding import Sounding
+from thp_torch.sionna.models import USUAL_PATH_LOSS_DB
 from thp_torch.solvers.saving.digests import digest
 from thp_torch.studies.given import given_channels
 from thp_torch.studies.sizes import StudySizes
@@ -45,6 +46,7 @@ class DropSource:
     drops: int
     tuning_drops: int
     seed: int
+    path_loss_db: float = USUAL_PATH_LOSS_DB  # on a link in physical units, the gains are raised by this much
 
     @classmethod
     def of(
@@ -67,12 +69,16 @@ class DropSource:
         if _is_model(channels):
             scenario = _scenario(channels, sizes, link)
             return cls(scenario, scenario.system, link._with_spacing_of(scenario), drops, tuning_drops, seed)
-        tracks = _on_subcarriers(given_channels(channels, has_time=True), link)
-        check_unit_gain(tracks, "Scale them, as load_channels(..., normalize=True) and --normalize do.")
+        given, path_loss_db = _with_gains_around_one(given_channels(channels, has_time=True), link)
+        tracks = _on_subcarriers(given, link)
         histories = Histories.of(tracks, link.interval_ms, [link._sounding(), *soundings], drops, tuning_drops)
         on_their_grid = replace(link, subcarriers=tracks.shape[2])
         fitted = system_of(tracks, **sizes.values)
-        return cls(histories, fitted, on_their_grid, len(histories.counted), len(histories.tuning), seed)
+        return cls(histories, fitted, on_their_grid, len(histories.counted), len(histories.tuning), seed, path_loss_db)
+
+    def snr_db_of(self, link: Link) -> float:
+        """For a link in physical units: the power over the noise, in the units of these drops."""
+        return link._power_over_noise_db() - self.path_loss_db
 
     def parts(self, for_tuning: bool) -> list[range]:
         """The drops of each chunk."""
@@ -138,7 +144,8 @@ class DropSource:
             return f"{self.drops} drops of your channels{origin}"
         side_m = self.channels.hotspot_m
         crowding = f", users within {side_m:g} m" if side_m else ""
-        return f"{self.drops} drops of {self.channels.model}{crowding}"
+        path_loss = "" if self.link.power_dbm is None else " with path loss"
+        return f"{self.drops} drops of {self.channels.model}{path_loss}{crowding}"
 
 
 def _is_model(channels: Any) -> bool:
@@ -159,10 +166,23 @@ def _scenario(channels: Any, sizes: StudySizes, link: Link) -> Scenario:
     return replace(scenario, system=fit_system(channel_shape, **values))
 
 
-def _on_subcarriers(histories: Tensor, link: Link) -> Tensor:
-    """[tracks, times, subcarriers, users, rx, tx], without null subcarriers."""
+def _with_gains_around_one(histories: Tensor, link: Link) -> tuple[Tensor, float]:
+    """The histories, and the path loss in dB that was taken out of them. Only those in physical units are scaled."""
     if not histories.any():
         raise ValueError("All of your histories are zeros. Check the file, and the variable that was read from it.")
+    if link.power_dbm is None:
+        check_unit_gain(
+            histories,
+            "Give the link a power_dbm for physical units. Or scale them, as load_channels(..., normalize=True) and "
+            "--normalize do.",
+        )
+        return histories, 0.0
+    path_loss_db = -mean_gain_db(histories)
+    return histories * 10 ** (path_loss_db / 20), path_loss_db
+
+
+def _on_subcarriers(histories: Tensor, link: Link) -> Tensor:
+    """[tracks, times, subcarriers, users, rx, tx], without null subcarriers."""
     if histories.ndim == 5:  # narrowband, and so flat over the link's subcarriers
         return histories[:, :, None].expand(-1, -1, link.subcarriers, -1, -1, -1)
     is_live = live_subcarriers(histories)

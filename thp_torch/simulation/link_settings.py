@@ -2,11 +2,12 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from thp_torch.channels.forecasting import MOST_SOUNDINGS
+from thp_torch.channels.path_loss import with_path_loss
 from thp_torch.channels.scenarios import Scenario
 from thp_torch.csi import CSI
 from thp_torch.files.access import PathLike
@@ -18,7 +19,7 @@ from thp_torch.simulation.drop_pair import Drops
 from thp_torch.simulation.hardware import Hardware
 from thp_torch.simulation.held_beams import BeamMaker, HeldBeams
 from thp_torch.simulation.sounding import KINDS, POWER, Sounding, noise_std_at, sound, sweep_for_beams
-from thp_torch.sionna.models import sionna_defaults
+from thp_torch.sionna.models import USUAL_PATH_LOSS_DB, sionna_defaults
 from thp_torch.support.checks import check_choice, check_count, check_number, check_range
 from thp_torch.system import System
 
@@ -36,6 +37,9 @@ SOUNDING_FIELDS = {
 }
 MOST_SWEEPS = 64
 MOST_UPLINK_DB = 100
+MOST_DBM = 200
+THERMAL_NOISE_DBM_IN_HZ = -174
+NOISE_FIGURE_DB = 10  # of a user at mmWave
 MOST_CALIBRATION_DB = 10
 MOST_PHASE_ERROR_DEG = 45
 # Phase pilots cost in proportion to their number n, and the error that they leave to 1 / n. So the best n grows with
@@ -53,7 +57,8 @@ class Link:
         speed_kmh: one speed, or the range from which each user draws its own.
         soundings, interval_ms: how many the base station forecasts from, and the time between two.
         age_ms: from the last sounding to the middle of the slot.
-        sounding_noise: the standard deviation of an ideal sounding's noise, relative to the channels' own.
+        sounding_noise: the standard deviation of an ideal sounding's noise, relative to the channels' own. With
+            `power_dbm` it is relative to each user's own channel.
         mcs_table: of TS 38.214, as for `select_mcs`.
         sounding: what a sounding measures. "ideal" gives every antenna pair for free, which no hybrid array can
             measure. "sweep" measures the whole channel, through as many beam pairs as the RF chains need. "beams"
@@ -65,6 +70,9 @@ class Link:
             and phase, by which the downlink differs from the uplink that is sounded.
         evm: the transmitter's error vector magnitude, as a fraction: 0.035 is 3.5 %.
         phase_noise_deg: the standard deviation of the common phase error of each OFDM symbol, at each user.
+        power_dbm: the base station's power over all the link's subcarriers. It puts the link in physical units, in
+            place of an SNR: 3GPP's models keep their path loss and shadowing, and your histories their gains.
+        noise_dbm: a user's noise over those subcarriers. By default it is thermal noise with a noise figure of 10 dB.
 
     >>> import thp_torch as thp
     >>> drops = thp.Link(subcarriers=12, speed_kmh=(0, 10)).draw(thp.Scenario(model="ray"), 3)
@@ -90,6 +98,8 @@ class Link:
     calibration_deg: float = 0.0
     evm: float = 0.0
     phase_noise_deg: float = 0.0
+    power_dbm: float | None = None
+    noise_dbm: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("subcarriers", "symbols", "subband"):
@@ -105,6 +115,10 @@ class Link:
             raise ValueError(f"uplink_db must be within ±{MOST_UPLINK_DB} dB; got {self.uplink_db!r}.")
         check_table(self.mcs_table)
         self._check_hardware()
+        for name in ("power_dbm", "noise_dbm"):
+            level = getattr(self, name)
+            if level is not None and abs(check_number(name, level)) > MOST_DBM:
+                raise ValueError(f"{name} must be within ±{MOST_DBM} dBm; got {level!r}.")
         vars(self)["speed_kmh"] = tuple(sorted(check_range("speed_kmh", self.speed_kmh, 0)))
 
     def draw(
@@ -120,7 +134,8 @@ class Link:
         """`count` drops of a Scenario, or of the model of that name, on this link's subcarriers.
 
         Args:
-            snr_db: gives the soundings the link's power and noise. All soundings but ideal ones need it.
+            snr_db: gives the soundings the link's power and noise. All soundings but ideal ones need it. With
+                `power_dbm` it is left out, and the channels and the noise are scaled alike, to gains around 1.
             feedback: whether held beams are fitted for THP, or for a linear design.
             beams: your own function from the sweeps to T and F, as for `Scheme`.
 
@@ -132,11 +147,15 @@ class Link:
         """
         scenario = Scenario(model=channels) if isinstance(channels, str) else channels
         check_used(self._changes(), [self])
+        link = self._with_spacing_of(scenario)
+        if link.power_dbm is not None:
+            if snr_db is not None:
+                raise ValueError("On a link with power_dbm, each user's SNR follows from its path loss. Leave out snr_db.")
+            snr_db = link._power_over_noise_db() - USUAL_PATH_LOSS_DB
         if snr_db is None and self.sounding != "ideal":
             raise ValueError(f'The noise of sounding="{self.sounding}" follows the SNR. Give draw an snr_db.')
         if self.sounding != "beams" and (beams is not None or not feedback):
             raise ValueError('`beams` and `feedback` are for held beams. Give the link sounding="beams".')
-        link = self._with_spacing_of(scenario)
         system = scenario.system
         link.airtime(system)  # refuses soundings that leave no time
         level_db = 0.0 if snr_db is None else check_number("snr_db", snr_db)
@@ -187,6 +206,8 @@ class Link:
 
     def _drawn_chunk(self, scenario: Scenario, count: int, seed: int) -> DrawnChunk:
         on_grid = replace(scenario, subcarriers=self.subcarriers, spacing_hz=self.spacing_hz)
+        if self.power_dbm is not None:
+            on_grid = with_path_loss(on_grid)
         # Paid soundings of any timing get the drops of the default link, so that they can be compared across runs.
         reference = self if self.sounding == "ideal" else Link()
         return DrawnChunk(on_grid, count, seed, self.speed_kmh, self._timing(), reference._sounding().times_ms())
@@ -201,7 +222,16 @@ class Link:
             self.uplink_db,
             self.sweeps,
             self.sweep_interval_ms,
+            has_path_loss=self.power_dbm is not None,
         )
+
+    def _power_over_noise_db(self) -> float:
+        """Of a link in physical units, before any path loss."""
+        assert self.power_dbm is not None
+        if self.noise_dbm is not None:
+            return self.power_dbm - self.noise_dbm
+        bandwidth_db = 10 * math.log10(self.subcarriers * self.spacing_hz)
+        return self.power_dbm - (THERMAL_NOISE_DBM_IN_HZ + bandwidth_db + NOISE_FIGURE_DB)
 
     def _hardware(self) -> Hardware:
         return Hardware(self.calibration_db, self.calibration_deg, self.evm, self.phase_noise_deg)
@@ -233,8 +263,15 @@ def as_link(link: Link | Mapping[str, Any] | PathLike | None) -> Link:
     return build(Link, dict(link or {}), "link")
 
 
-def check_used(names: Iterable[str], links: Iterable[Link]) -> None:
-    """Refuse an attribute that was set, but that the sounding of none of these links uses."""
+def changed_link(link: Link, changes: Mapping[str, Any]) -> Link:
+    """`link` with other values of some attributes, which are read as those of a config are."""
+    return as_link(vars(link) | dict(changes))
+
+
+def check_used(names: Iterable[str], links: Sequence[Link]) -> None:
+    """Refuse an attribute that was set, but that none of these links uses."""
+    if any(link.noise_dbm is not None and link.power_dbm is None for link in links):
+        raise ValueError("The link's noise_dbm has an effect only with power_dbm. Set that too, or leave it out.")
     kinds = {link.sounding for link in links}
     for name in names:
         users = SOUNDING_FIELDS.get(name, KINDS)

@@ -1,8 +1,10 @@
 """What must be said beside a simulation's results: unequal comparisons, unused settings, and the link's limits."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from thp_torch.channels.delay_spread import prefix_interference
 from thp_torch.channels.scenarios import Scenario
@@ -11,10 +13,13 @@ from thp_torch.simulation.drops import DropSource
 from thp_torch.simulation.histories import Histories
 from thp_torch.simulation.link_settings import CYCLIC_PREFIX, Link
 from thp_torch.simulation.scheme import Setup
-from thp_torch.simulation.settings import design_choices
+from thp_torch.simulation.settings import design_choices, first_settings
 from thp_torch.simulation.sionna_rzf import SionnaRZF
-from thp_torch.simulation.swept import AXES
+from thp_torch.simulation.sounding import amplitude_of_each_user
+from thp_torch.simulation.stages import Point, Stage
+from thp_torch.simulation.swept import AXES, LISTED_LINKS
 from thp_torch.solvers.base import options_of
+from thp_torch.studies.contenders import remarks_on
 from thp_torch.studies.notices import over_budget
 from thp_torch.system import System
 
@@ -24,7 +29,24 @@ PREFIX_DROPS = 32  # over which the interference of late paths is averaged
 NOTABLE_NOISE_RISE_DB = 0.5
 
 
-def on_the_methods(results: Deliveries, setups: Sequence[Setup], system: System) -> Iterator[str]:
+def on_everything(results: Deliveries, stages: Sequence[Stage], asked: Link, options: Mapping[str, Any]) -> list[str]:
+    """`asked` is the call's link, and `options` are the methods' options that the call gave."""
+    labels = results.labels
+    points = [point for stage in stages for point in stage.points.values()]
+    setups = points[0].setups
+    has_trained_part = any(setup.has_trained_part for setup in setups)
+    said = [
+        *remarks_on(options, {labels[setup.name]: setup.precoder for setup in setups}),
+        *_on_the_methods(results, setups, stages[0].source.system),
+        *_on_the_sweep(results, points),
+    ]
+    for source, own_points in stages:
+        highest_snr_db = max(point.snr_db for point in own_points.values())
+        said += _on_the_channels(source, asked, highest_snr_db, has_trained_part)
+    return list(dict.fromkeys(said))
+
+
+def _on_the_methods(results: Deliveries, setups: Sequence[Setup], system: System) -> Iterator[str]:
     """Where the comparison is unequal, or a method is not at its best."""
     labels = results.labels
     yield from _on_ideal_soundings(setups, labels)
@@ -76,12 +98,19 @@ def _on_systems(setups: Sequence[Setup], labels: Mapping[str, str], system: Syst
         yield "The system's qam does not apply, since the link picks each user's QAM with its MCS."
 
 
-def on_the_sweep(axis: str, stages: Sequence[Sequence[Setup]], labels: Mapping[str, str]) -> Iterator[str]:
-    """`stages` holds the setups at each swept value."""
-    if len(stages) > 1:
-        unmoved = [each[0] for each in zip(*stages, strict=True) if len({getattr(x.link, axis) for x in each}) == 1]
+def _on_the_sweep(results: Deliveries, points: Sequence[Point]) -> Iterator[str]:
+    """Where a scheme does not follow the sweep."""
+    if len({point.link for point in points}) < 2:
+        return
+    by_scheme = list(zip(*(point.setups for point in points), strict=True))
+    overruled = [setups[0] for setups in by_scheme if len({setup.link for setup in setups}) == 1]
+    if overruled:
+        swept = "what is swept" if results.axis == LISTED_LINKS else results.axis
+        yield f"The sweep does not apply to {_listed(overruled, results.labels)}, whose Scheme sets {swept} itself."
+    if results.axis == "subband":
+        unmoved = [each[0] for each in by_scheme if len({first_settings(setup)["subband"] for setup in each}) == 1]
         if unmoved:
-            yield f"The sweep does not apply to {_listed(unmoved, labels)}, whose Scheme sets {axis} itself."
+            yield f"The sweep does not apply to {_listed(unmoved, results.labels)}, whose subband is fixed."
 
 
 def _on_unused_settings(setups: Sequence[Setup], labels: Mapping[str, str]) -> Iterator[str]:
@@ -114,20 +143,36 @@ def _remedy(setup: Setup) -> str:
     return "Its CSI may be too old or too noisy for any margin: sound more often."
 
 
-def on_the_channels(source: DropSource, asked: Link, highest_snr_db: float, has_trained_part: bool) -> Iterator[str]:
+def _on_the_channels(source: DropSource, asked: Link, highest_snr_db: float, has_trained_part: bool) -> Iterator[str]:
     """Where the link's model of the channels is too kind, or does not use a setting of the link that was `asked`."""
+    where = f"At {highest_snr_db:g} dB"
+    if source.link.power_dbm is not None:
+        snrs_db = _snrs_of_users_db(source, highest_snr_db)
+        lowest_db, highest_snr_db, highest_db = snrs_db.quantile(torch.tensor([0, 0.5, 1])).tolist()
+        where = "At the median user's SNR"
+        yield (
+            f"In the first drops, the users' SNRs between one pair of antennas reach from {lowest_db:z.0f} to "
+            f"{highest_db:z.0f} dB, with a median of {highest_snr_db:z.0f} dB (where the power over the noise is highest)."
+        )
     if isinstance(source.channels, Scenario):
-        yield from _on_late_paths(source.channels, source.link, highest_snr_db)
+        yield from _on_late_paths(source.channels, source.link, highest_snr_db, where)
     else:
         yield from _on_histories(source.channels, source.link, asked, has_trained_part)
 
 
-def _on_late_paths(scenario: Scenario, link: Link, snr_db: float) -> Iterator[str]:
+def _snrs_of_users_db(source: DropSource, snr_db: float) -> Tensor:
+    """Of those that are not blocked, in the first drops that are counted."""
+    chunk = source.chunk(source.parts(for_tuning=False)[0], for_tuning=False)
+    amplitudes = amplitude_of_each_user(chunk.channel).float()
+    return snr_db + 20 * amplitudes[amplitudes > 0].log10()
+
+
+def _on_late_paths(scenario: Scenario, link: Link, snr_db: float, where: str) -> Iterator[str]:
     interference = prefix_interference(scenario, link.spacing_hz, CYCLIC_PREFIX, PREFIX_DROPS, seed=0)
     noise_rise_db = float((10 * torch.log10(1 + interference * 10 ** (snr_db / 10))).mean())
     if noise_rise_db > NOTABLE_NOISE_RISE_DB:
         yield (
-            f"Paths later than the cyclic prefix cause no interference here. At {snr_db:g} dB they would raise a "
+            f"Paths later than the cyclic prefix cause no interference here. {where} they would raise a "
             f"user's noise by about {noise_rise_db:.1f} dB on average, so all results there are too high. A smaller "
             "spacing_hz has a longer prefix."
         )

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,7 +26,9 @@ from thp_torch.simulation.setups import setup_for, sizes_for, with_loaded_foreca
 from thp_torch.simulation.simulation import Simulation
 from thp_torch.simulation.sionna_rzf import SIONNA_RZF
 from thp_torch.simulation.slot import OwnReceiver
-from thp_torch.simulation.swept import AXES, link_at
+from thp_torch.simulation.sounding import Sounding
+from thp_torch.simulation.stages import Stage, stages_of
+from thp_torch.simulation.swept import LISTED_LINKS, LinkSweep
 from thp_torch.solvers.options import checked_flags
 from thp_torch.studies.contenders import labels_of, remarks_on
 from thp_torch.studies.runner import Runner
@@ -36,15 +39,6 @@ from thp_torch.system import System
 
 MOST_TUNING_DROPS = 48
 USUAL_SNRS_DB = (10, 20)
-SWEEP_SNR_DB = 20
-
-
-class Stage(NamedTuple):
-    """The points of a sweep that share their drops and their link: all SNRs, or one value of something else."""
-
-    simulation: Simulation
-    setups: list[Setup]
-    snrs_db: dict[float, float]  # at each swept value
 
 
 @explaining_memory("The simulation", "Lower tuning_drops, the link's subcarriers, or the number of antennas.")
@@ -57,7 +51,7 @@ def simulate(
     drops: int = 24,
     system: System | Mapping[str, Any] | None = None,
     link: Link | Mapping[str, Any] | PathLike | None = None,
-    sweep: Mapping[str, Iterable[float]] | None = None,
+    sweep: Mapping[str, Iterable[Any]] | None = None,
     tuning_drops: int | None = None,
     settings: Mapping[str, Any] | None = None,
     forecaster: Callable[[CSI, int], CSI] | PathLike = forecast,
@@ -84,11 +78,13 @@ def simulate(
         channels: "umi", "uma", "rma", "cluster", "ray", or a Scenario. Or your own histories, as a file or as
             [samples, times, subcarriers, users, rx, tx], whose times are the link's `interval_ms` apart. The last
             third of the samples is for tuning.
-        snr_db: a subcarrier's power over the noise; by default 10 and 20, or 20 with `sweep`.
+        snr_db: a subcarrier's power over the noise; by default 10 and 20, or 20 with `sweep`. A link with `power_dbm`
+            takes none.
         system: a System, or some of its arguments. By default that of a module among the methods, or the paper's.
         link: a `Link`, a mapping of its attributes, or a YAML file of them.
-        sweep: the link's speed_kmh or a number of its sounding, with its values, as in {"interval_ms": [0.5, 1, 2]}.
-            It runs at one SNR. With the interval, the age stays the same number of intervals.
+        sweep: any number of the link with its values, as in {"evm": [0, 0.035]}. It runs at one SNR. With the
+            interval, the age stays the same number of intervals. To change several attributes, list those of each
+            point, as in {"link": [{}, {"evm": 0.035, "phase_noise_deg": 2}]}; the points are then numbered from 0.
         tuning_drops: by default as many as `drops`, and at most 48.
         settings: those that are not to be tuned, such as {"pilots": 32}; or such a mapping under each method's name.
             They are streams, pilots, degree, chains, subband and phase_pilots as for `Slot`; margin_db; and the
@@ -105,8 +101,8 @@ def simulate(
 
     Returns:
         A mapping from each method, and then from each swept value, to its `delivered` bit/s/Hz, its share of
-        `lost_blocks`, its `settings`, and the bit/s/Hz of `each_drop` and `each_user`. It prints as tables, and has
-        `difference`, `rows()`, `latex()` and `save(out)`.
+        `lost_blocks`, its `settings`, the bit/s/Hz of `each_drop` and `each_user`, and the users' `percentile(p)`.
+        It prints as tables, and has `difference`, `rows()`, `latex()` and `save(out)`.
 
     >>> import thp_torch as thp
     >>> results = thp.simulate(["zf"], "ray", snr_db=10, drops=2, link={"subcarriers": 12}, verbose=False)
@@ -116,43 +112,34 @@ def simulate(
     runner = Runner(out, shard, verbose)
     if out is not None:
         check_writable(Path(out) / "simulation.csv")
-    if snr_db is None:
-        snr_db = USUAL_SNRS_DB if sweep is None else SWEEP_SNR_DB
-    swept = Sweep.of(sweep, snr_db, axes=AXES)
+    link = as_link(link)
+    swept = LinkSweep.of(sweep, snr_db, link, USUAL_SNRS_DB)
     wanted = checked_flags(options)
     drops = check_count("drops", drops)
     tuning_drops = min(drops, MOST_TUNING_DROPS) if tuning_drops is None else check_count("tuning_drops", tuning_drops)
     call = Scheme(None, forecaster=forecaster, adapter=adapter, transmitter=transmitter, receiver=receiver, settings=settings)
     schemes = _completed(named_schemes(methods), call)
     sizes = sizes_for(system, channels, schemes.values())
-    link = as_link(link)
-    swept_links = [] if swept.axis == "snr_db" else [link_at(link, swept.axis, x) for x in swept.values]
-    source = DropSource.of(channels, sizes, link, drops, tuning_drops, seed, [each._sounding() for each in swept_links])
 
-    stages = []
-    for own_source, own_link, snrs_db in _points(source, swept):
-        setups = []
-        for name, scheme in schemes.items():
-            common = source.link if scheme._sets(swept.axis) else own_link  # such a scheme keeps its age too
-            setups.append(setup_for(name, scheme, own_source, common, sizes.asked, options, network))
-        check_used([*link._changes(), swept.axis], [setup.link for setup in setups])
-        own_source.check_memory({setup.sounding for setup in setups})
-        stages.append(Stage(Simulation(own_source, runner, impairments), setups, snrs_db))
-    too_coarse = list(remarks.on_interpolation(source))
+    def source_for(own_link: Link, soundings: list[Sounding]) -> DropSource:
+        return DropSource.of(channels, sizes, own_link, drops, tuning_drops, seed, soundings)
+
+    make_setup = partial(setup_for, asked_sizes=sizes.asked, options=options, network=network)
+    stages = stages_of(swept, link, schemes, source_for, make_setup)
+    source = stages[0].source
+    too_coarse = list(dict.fromkeys(remark for stage in stages for remark in remarks.on_interpolation(stage.source)))
     for remark in too_coarse:
         warnings.warn(remark, stacklevel=4)
     runner.say(f"{source.system}\n{source.link}\nDrops {source.drops}, and {source.tuning_drops} others for tuning.")
 
-    results = Deliveries(swept.axis, _run(stages, runner), _labels(schemes), swept.snr_db, source.words())
-    setups = stages[0].setups
-    highest_snr_db = max(stages[0].snrs_db.values())
-    said = [
-        *remarks_on(wanted, {results.labels[setup.name]: setup.precoder for setup in setups}),
-        *remarks.on_the_methods(results, setups, source.system),
-        *remarks.on_the_sweep(swept.axis, [stage.setups for stage in stages], results.labels),
-        *remarks.on_the_channels(source, link, highest_snr_db, any(setup.has_trained_part for setup in setups)),
-        *too_coarse,
-    ]
+    found = _run(stages, runner, impairments)
+    deliveries = {name: {value: found[name, value] for value in swept.changes} for name in schemes}
+    results = Deliveries(swept.axis, deliveries, _labels(schemes), swept.snr_db, source.words())
+    if swept.axis == LISTED_LINKS:
+        results = replace(results, link_changes=swept.changes)
+    if swept.snr_db is None and swept.axis != "power_dbm":
+        results = replace(results, power_dbm=link.power_dbm)
+    said = [*remarks.on_everything(results, stages, link, wanted), *too_coarse]
     results = replace(results, remarks=tuple(said))
     if out is not None and runner.ranks.is_leader:
         results.save(out)
@@ -174,27 +161,18 @@ def _completed(schemes: Mapping[str, Scheme], call: Scheme) -> dict[str, Scheme]
     return with_loaded_forecasters(completed)
 
 
-def _points(source: DropSource, swept: Sweep) -> list[tuple[DropSource, Link, dict[float, float]]]:
-    """For each stage: its drops, its link, and the SNR at each of its swept values."""
-    if swept.axis == "snr_db":
-        return [(source, source.link, {x: x for x in swept.values})]
-    links = {x: link_at(source.link, swept.axis, x) for x in swept.values}
-    if swept.axis in SOUNDING_FIELDS:  # all its values meet the same drops
-        return [(source, link, {x: swept.snr_db}) for x, link in links.items()]
-    if isinstance(source.channels, Histories):
-        raise ValueError("Your histories have their own speeds, so a sweep over the speed needs drawn channels.")
-    return [(replace(source, link=link), link, {x: swept.snr_db}) for x, link in links.items()]
-
-
-def _run(stages: list[Stage], runner: Runner) -> dict[str, dict[float, Delivery]]:
-    """Each scheme's delivery at each swept value."""
-    total = sum(len(stage.setups) * len(stage.snrs_db) * stage.simulation.steps_of_case() for stage in stages)
-    found: dict[str, dict[float, Delivery]] = {setup.name: {} for setup in stages[0].setups}
+def _run(stages: list[Stage], runner: Runner, impairments: bool) -> dict[tuple[str, float], Delivery]:
+    """The delivery of each scheme at each swept value."""
+    work = []
+    for source, points in stages:
+        cases = {(setup.name, x): (setup, point.snr_db) for x, point in points.items() for setup in point.setups}
+        work.append((Simulation(source, runner, impairments), cases))
+    total = sum(len(set(cases.values())) * simulation.steps_of_case() for simulation, cases in work)
+    found = {}
     with runner.progress("Simulation", total, "slot"):
-        for simulation, setups, snrs_db in stages:
-            deliveries = simulation.run(setups, list(snrs_db.values()))
-            for setup in setups:
-                found[setup.name] |= {x: deliveries[setup, snr_db] for x, snr_db in snrs_db.items()}
+        for simulation, cases in work:
+            deliveries = simulation.run(list(dict.fromkeys(cases.values())))
+            found |= {name_and_value: deliveries[case] for name_and_value, case in cases.items()}
     return found
 
 

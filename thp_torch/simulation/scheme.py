@@ -14,7 +14,7 @@ from thp_torch.simulation.adaptation.margins import Adapter
 from thp_torch.simulation.air import OwnTransmitter
 from thp_torch.simulation.best_shot import with_most_streams
 from thp_torch.simulation.held_beams import BeamMaker
-from thp_torch.simulation.link_settings import SOUNDING_FIELDS, Link, as_link, check_used
+from thp_torch.simulation.link_settings import SOUNDING_FIELDS, Link, changed_link, check_used
 from thp_torch.simulation.slot import OwnReceiver
 from thp_torch.simulation.sounding import Sounding
 from thp_torch.simulation.tuning import Settings
@@ -90,11 +90,11 @@ class Scheme:
         for name in changes:
             check_choice("attribute of a link", name, [each.name for each in fields(Link)])
         whole = {name: getattr(self.link, name) for name in SOUNDING_FIELDS} if isinstance(self.link, Link) else {}
-        own = as_link(vars(common) | whole | changes)
+        own = changed_link(common, whole | changes)
         for name in changes:
             if name not in SOUNDING_FIELDS and getattr(own, name) != getattr(common, name):
                 raise ValueError(
-                    f"All schemes meet the same channels and grid, so a Scheme's link cannot change {name}. Give that "
+                    f"All schemes meet the same channels, grid and hardware, so a Scheme's link cannot change {name}. Give that "
                     f"to simulate itself. A Scheme may change: {', '.join(SOUNDING_FIELDS)}."
                 )
         check_used(changes, [own])

@@ -43,9 +43,11 @@ class Simulation:
         counted = self.runner.ranks.share(self.source.parts(for_tuning=False))
         return TUNING_COST * self.source.tuning_drops + sum(map(len, counted))
 
-    def run(self, setups: Sequence[Setup], snrs_db: Sequence[float]) -> dict[Case, Delivery]:
-        read_traits(setups, self.source, snrs_db[0])
-        settings = self._tune_all(setups, snrs_db)
+    def run(self, cases: Sequence[Case]) -> dict[Case, Delivery]:
+        """Cases at the same SNR share their work if they follow each other."""
+        _, first_snr_db = cases[0]
+        read_traits(dict.fromkeys(setup for setup, _ in cases), self.source, first_snr_db)
+        settings = self._tune_all(cases)
         by_chunk = self.runner.over_chunks(self.source.parts(for_tuning=False), partial(self._count_all, settings))
         tracks = self.source.independent_groups()
         return {
@@ -53,10 +55,10 @@ class Simulation:
             for index, case in enumerate(settings)
         }
 
-    def _tune_all(self, setups: Sequence[Setup], snrs_db: Sequence[float]) -> dict[Case, Settings]:
+    def _tune_all(self, cases: Sequence[Case]) -> dict[Case, Settings]:
         settings = {}
-        for snr_db in snrs_db:
-            for setup in setups:
+        for snr_db, at_this_snr in itertools.groupby(cases, key=lambda case: case[1]):
+            for setup, _ in at_this_snr:
                 key = self._tuning_key(setup, snr_db)
                 search = partial(best_settings, setup, partial(self._mean_expected_bits, setup, snr_db))
                 settings[setup, snr_db] = self.runner.saved(key, search, together=True)

@@ -14,7 +14,7 @@ from thp_torch.csi import CSI
 from thp_torch.simulation import uplink
 from thp_torch.simulation.chunks import Chunk
 from thp_torch.simulation.held_beams import HeldBeams
-from thp_torch.support.tensors import complex_noise
+from thp_torch.support.tensors import complex_noise, energy
 from thp_torch.system import System
 
 KINDS = ("ideal", "sweep", "beams")
@@ -34,6 +34,7 @@ class Sounding(NamedTuple):
     uplink_db: float
     sweeps: int
     sweep_interval_ms: float
+    has_path_loss: bool = False  # an ideal sounding's noise then follows each user's own gain
 
     @property
     def ahead(self) -> float:
@@ -120,8 +121,16 @@ def measured(
 
 def _ideal(chunk: Chunk, sounding: Sounding) -> CSI:
     """Every antenna pair, with a noise that does not depend on the SNR."""
-    exact = CSI(chunk.before(sounding.times_ms()), error_std=sounding.ideal_noise * chunk.amplitude, wideband=True)
+    truth = chunk.before(sounding.times_ms())
+    amplitude = amplitude_of_each_user(truth) if sounding.has_path_loss else chunk.amplitude
+    exact = CSI(truth, error_std=sounding.ideal_noise * amplitude, wideband=True)
     return _with_noise(exact, chunk.noise_generator())
+
+
+def amplitude_of_each_user(truth: Tensor) -> Tensor:
+    """[drops, 1, 1, users]: the root mean square of the entries that are no padding."""
+    entries = (truth != 0).sum((-2, -1)).sum((1, 2), keepdim=True)
+    return (energy(truth).sum((1, 2), keepdim=True) / entries.clamp(min=1)).sqrt()
 
 
 def _truth(chunk: Chunk, times_ms: Sequence[float]) -> Tensor:

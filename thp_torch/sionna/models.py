@@ -15,6 +15,7 @@ from thp_torch.system import System
 
 MODELS_3GPP = {"umi": "UMi", "uma": "UMa", "rma": "RMa"}
 ENTRIES_AT_ONCE = 2**16  # of the channels at all times. Each part has its own seed, so this defines the drops
+USUAL_PATH_LOSS_DB = 110  # taken off every path loss, so that gains lie around 1, as single precision needs
 
 
 class Site(NamedTuple):
@@ -26,6 +27,7 @@ class Site(NamedTuple):
     tx_panel: tuple[int, int]
     speeds: tuple[float, float] = (0.0, 0.0)  # the range from which each user draws its own, in m/s
     hotspot_m: float | None = None
+    has_path_loss: bool = False  # with the shadowing
 
 
 class Paths(NamedTuple):
@@ -102,8 +104,8 @@ def drops_of(
 ) -> Tensor:
     """[count, times, subcarriers, users, rx, tx] for the outdoor users of one sector.
 
-    Each user has a mean gain of 1 over `times_ms`. With `other_times_ms`, the result holds the same drops at those
-    times instead.
+    Each user has a mean gain of 1 over `times_ms`, unless the site has path loss. With `other_times_ms`, the result
+    holds the same drops at those times instead.
     """
     frequencies_hz = (torch.arange(subcarriers, dtype=torch.float64) - subcarriers // 2) * spacing_hz
     is_present = count_mask(system.user_antennas, torch.device("cpu"))[..., None]
@@ -111,11 +113,13 @@ def drops_of(
     paths = draw_paths(site, system.users, count, seed, [*times_ms, *other_times_ms])
     channel = _frequency_response(paths, frequencies_hz)
 
-    row_gains = _mean_square(channel[:, : len(times_ms)]).mean((1, 2), keepdim=True)
-    mean_gain = (row_gains * is_present).sum(-2, keepdim=True) / is_present.sum(-2, keepdim=True)
+    if site.has_path_loss:
+        scale = torch.tensor(10 ** (USUAL_PATH_LOSS_DB / 20))
+    else:
+        scale = _mean_gain(channel[:, : len(times_ms)], is_present).rsqrt()
     wanted = channel[:, len(times_ms) :] if other_times_ms else channel
     # One pass over the large tensor both scales it and puts its axes in order.
-    return torch.mul(wanted, is_present * mean_gain.rsqrt(), out=wanted.new_empty(wanted.shape))
+    return torch.mul(wanted, is_present * scale, out=wanted.new_empty(wanted.shape))
 
 
 def _frequency_response(paths: Paths, frequencies_hz: Tensor) -> Tensor:
@@ -126,6 +130,12 @@ def _frequency_response(paths: Paths, frequencies_hz: Tensor) -> Tensor:
     return response.permute(0, 3, 2, 1, 4, 5)
 
 
+def _mean_gain(channel: Tensor, is_present: Tensor) -> Tensor:
+    """[drops, 1, 1, users, 1, 1]: each user's mean |h|², over the antennas that it has."""
+    row_gains = _mean_square(channel).mean((1, 2), keepdim=True)
+    return (row_gains * is_present).sum(-2, keepdim=True) / is_present.sum(-2, keepdim=True)
+
+
 def _mean_square(channel: Tensor) -> Tensor:
     """[..., rx, 1]: the mean of |h|² over the transmit antennas, without a temporary of the channel's size."""
     norms = torch.linalg.vector_norm(torch.view_as_real(channel).flatten(-2), dim=-1, keepdim=True)
@@ -133,7 +143,7 @@ def _mean_square(channel: Tensor) -> Tensor:
 
 
 def draw_paths(site: Site, users: int, count: int, seed: int, times_ms: Sequence[float]) -> Paths:
-    """The paths of `count` drops, without path loss. They depend on the seed, and on none of Sionna's settings."""
+    """The paths of `count` drops. They depend on the seed, and on none of Sionna's settings."""
     with sionna_defaults() as phy, own_draws(seed):
         model = _model(phy.channel.tr38901, site)
         sum_rays_early(model)
@@ -155,8 +165,8 @@ def _model(tr38901: Any, site: Site) -> Any:
         ut_array=rx_array,
         bs_array=tx_array,
         direction="downlink",
-        enable_pathloss=False,
-        enable_shadow_fading=False,
+        enable_pathloss=site.has_path_loss,
+        enable_shadow_fading=site.has_path_loss,
         **penetration_loss,
     )
 
