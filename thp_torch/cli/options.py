@@ -206,7 +206,11 @@ def check_levels(options: argparse.Namespace) -> None:
 
 
 def read_channels(
-    options: argparse.Namespace, verbose: bool = True, keep_time: bool = False, path: str | None = None
+    options: argparse.Namespace,
+    verbose: bool = True,
+    keep_time: bool = False,
+    path: str | None = None,
+    check_gain: bool = True,
 ) -> tuple[FileContent, float]:
     """What `path`, or else `options.channels`, holds; and the factor that its channels were scaled by."""
     from thp_torch.channels.reading.fitting import check_unit_gain, normalize_in_place
@@ -221,6 +225,8 @@ def read_channels(
     factor = normalize_in_place(content.channels) if options.normalize else 1.0
     if options.normalize and verbose:
         print(f"Scaled the channels by {factor:.6g}, to a mean gain of 0 dB.")
+    if not check_gain:
+        return content, factor
     if "power_dbm" not in options:  # the command has no physical units
         check_unit_gain(content.channels, "Scale them with --normalize.")
     elif options.power_dbm is None:

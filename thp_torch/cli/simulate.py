@@ -1,4 +1,4 @@
-"""Count the bits that each method delivers over a coded link, against the SNR, the speed or the sounding.
+"""Count the bits that each method delivers over a coded link, against the SNR or any number of the link.
 
 Each method's margin, pilots and number of streams are first tuned on other drops. It needs Sionna.
 
@@ -7,6 +7,8 @@ examples:
   thp-torch simulate --methods mine:rzf unfolded-link --link link.yaml --users 2 --impairments
   thp-torch simulate --channels histories.npy --axes sample,time,subcarrier,user,rx,tx --normalize
   thp-torch simulate --methods unfolded-link --sounding beams --sweep interval-ms 0.5 1 2
+  thp-torch simulate --methods unfolded-link --evm 0.035 --sweep phase-noise-deg 0 2 4
+  thp-torch simulate --methods unfolded-link rzf --power-dbm 20
   thp-torch simulate --config soundings --out results
   torchrun --nproc-per-node 2 -m thp_torch simulate --config speed
 """
@@ -35,6 +37,15 @@ PLAIN_OPTIONS = (
     "impairments",
     "network",
 )
+# The flags that take the place of the link's attribute of the same name.
+LINK_NUMBERS = {
+    "calibration_db": ("DB", "the error in each antenna's amplitude, as a standard deviation"),
+    "calibration_deg": ("DEG", "the error in each antenna's phase, as a standard deviation"),
+    "evm": ("FRACTION", "the transmitter's error vector magnitude, such as 0.035"),
+    "phase_noise_deg": ("DEG", "the phase error of each OFDM symbol, as a standard deviation"),
+    "power_dbm": ("DBM", "the power over the link's subcarriers, in place of --snr-db; it keeps the path loss"),
+    "noise_dbm": ("DBM", "a user's noise over those subcarriers (default: thermal, with a noise figure of 10 dB)"),
+}
 DRAWN_ONLY = ("tx_antennas", "rx_antennas")
 
 
@@ -42,7 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--config",
         metavar="CONFIG",
-        help="a YAML file, or a shipped one: soundings, snr, speed, hotspot, interval. Flags overrule it.",
+        help="a YAML file, or a shipped one: soundings, snr, speed, hotspot, interval, hardware or path-loss. Flags "
+        "overrule it.",
     )
     parser.add_argument("--methods", nargs="+", metavar="METHOD", help=f"{shared.METHOD_HELP}; or sionna-rzf")
     parser.add_argument(
@@ -50,6 +62,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--link", metavar="FILE", help="a YAML file with the attributes of thp.Link")
     parser.add_argument("--sounding", metavar="KIND", help="kind of sounding: ideal (default), sweep or beams")
+    for name, (unit, meaning) in LINK_NUMBERS.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=float, metavar=unit, help=meaning)
     parser.add_argument("--out", type=Path, default="results", metavar="DIR", help="default: %(default)s")
     parser.add_argument("--snr-db", nargs="+", type=shared.decibels, metavar="DB", help="default: 10 20")
     parser.add_argument("--speed-kmh", nargs="+", type=float, metavar="KMH", help="sweep over these speeds, at one SNR")
@@ -57,7 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sweep",
         nargs="+",
         metavar=("WHAT", "VALUE"),
-        help="a number of the link's sounding and its values, at one SNR: interval-ms 0.5 1 2",
+        help="a number of the link and its values, at one SNR: interval-ms 0.5 1 2",
     )
     parser.add_argument("--drops", type=int, metavar="N", help="placements of the users (default: 24)")
     parser.add_argument("--tuning-drops", type=int, metavar="N", help="drops to tune on (default: --drops, up to 48)")
@@ -66,7 +80,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="NAME=VALUE",
-        help="settings that are not to be tuned: streams, pilots, degree, chains, subband, margin_db, loading",
+        help="settings that are not to be tuned: streams, pilots, degree, chains, subband, phase_pilots, margin_db or "
+        "loading",
     )
     parser.add_argument(
         "--forecaster", metavar="FILE", help="a saved Forecaster, or learned-forecast for the shipped one"
@@ -102,6 +117,7 @@ def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
     """Those of `simulate`: the config's, of which each flag changes only what it names."""
     from thp_torch.simulation.config import SimulationConfig
     from thp_torch.simulation.link_settings import as_link
+    from thp_torch.simulation.swept import LinkSweep
 
     config = SimulationConfig.read(options.config)
     arguments = config.arguments() | shared.given(options, *PLAIN_OPTIONS) | those_set(options, FLAGS)
@@ -109,14 +125,19 @@ def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
         flagged = dict(map(_setting, options.set))
         entries = config.entries(options.methods or config.methods)
         arguments["methods"] = {name: _overruled(entry, flagged) for name, entry in entries.items()}
-    if options.sounding:
-        arguments["link"] = replace(as_link(arguments["link"]), sounding=options.sounding)
+    link = replace(as_link(arguments["link"]), **shared.given(options, "sounding", *LINK_NUMBERS))
+    arguments["link"] = link
     if options.sweep and options.speed_kmh:
         raise ValueError("--speed-kmh is a sweep too, and a simulation sweeps one thing. Leave one of them out.")
     if options.sweep:
         arguments["sweep"] = shared.parsed_sweep(options.sweep, example="interval-ms 0.5 1 2")
     if options.speed_kmh:
         arguments["sweep"] = {"speed_kmh": options.speed_kmh}
+    is_physical = LinkSweep.of(arguments.get("sweep"), None, link, [0]).snr_db is None
+    if is_physical and options.normalize:
+        raise ValueError("A link with power_dbm takes your channels in their own units. Leave out --normalize.")
+    if is_physical and config.snr_db and not options.snr_db and options.power_dbm is not None:
+        del arguments["snr_db"]  # the flag overrules the config
     arguments["channels"], sizes = _channels_and_sizes(options, config.channels, config.system or {}, verbose)
     arguments["system"] = sizes or None
     arguments["settings"] = _settings(options, config.settings or {}, config.methods) or None
@@ -164,7 +185,7 @@ def _channels_and_sizes(
         return drawn, config_sizes | sizes | shared.given(options, "users", *DRAWN_ONLY)
     if options.channels or options.users:  # the flags then say how many users and antennas there are
         config_sizes = {name: value for name, value in config_sizes.items() if name not in CHANNEL_SIZES}
-    content, _ = shared.read_channels(options, verbose, keep_time=True, path=channels)
+    content, _ = shared.read_channels(options, verbose, keep_time=True, path=channels, check_gain=False)
     return content.channels, config_sizes | sizes
 
 

@@ -2,19 +2,25 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 
 from thp_torch.simulation.impairments import LAST_IMPAIRMENT
+from thp_torch.simulation.percentiles import percentile_of_users
 from thp_torch.simulation.scheme import Setup
 from thp_torch.simulation.settings import SETTINGS
-from thp_torch.simulation.swept import AXES
+from thp_torch.simulation.swept import AXES, LISTED_LINKS
 from thp_torch.studies.contenders import count_weights
 from thp_torch.studies.measure import Estimate
-from thp_torch.studies.report import RESULTS_VERSION, Axes, Curves, Table, plot, plot_side_by_side
+from thp_torch.studies.report import RESULTS_VERSION, Axes, Curves, Table, plot, plot_distributions, plot_side_by_side
 from thp_torch.studies.results import ResultsBase
+from thp_torch.support.checks import check_number
+
+# Of the users' throughput, with their titles in a table and their columns in the CSV.
+PERCENTILES = {50: ("The median user's bit/s/Hz", "median_user"), 5: ("The users' 5th percentile", "fifth_percentile")}
 
 
 class Counts(NamedTuple):
@@ -94,6 +100,14 @@ class Delivery:
             tracks=tracks,
         )
 
+    def percentile(self, percent: float) -> Estimate:
+        """Of the bit/s/Hz of all users in all drops, with its 95 % interval. 50 gives the median user."""
+        if check_number("percent", percent, 0) > 100:
+            raise ValueError(f"percent must be from 0 to 100; got {percent!r}.")
+        if self.each_user is None:
+            raise ValueError("These results are from release 0.4, which kept no result for each user. Simulate again.")
+        return percentile_of_users(self.each_user, percent, self.tracks)
+
 
 def _mean(values: Sequence[float], tracks: list[int] | None) -> Estimate:
     groups = None if tracks is None else torch.tensor(tracks)
@@ -105,6 +119,18 @@ def _with_interval(estimate: Estimate, sign: str = "") -> str:
     return f"{estimate.value:{sign}z.1f}{interval}"
 
 
+def _columns(name: str, estimate: Estimate | None) -> dict[str, float | None]:
+    """Of the CSV. They are empty where there is no estimate."""
+    values = (None, None, None) if estimate is None else (estimate.value, estimate.low, estimate.high)
+    return dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
+
+
+def _with_range(estimate: Estimate) -> str:
+    """For an interval that is not symmetric."""
+    interval = "" if estimate.low is None else f" ({estimate.low:.1f} to {estimate.high:.1f})"
+    return f"{estimate.value:.1f}{interval}"
+
+
 @dataclass(frozen=True, repr=False)
 class Deliveries(ResultsBase[Delivery]):
     """`results[method][x]` is the Delivery at the value x of what was swept: `results["zf"][10].delivered.value`."""
@@ -112,9 +138,11 @@ class Deliveries(ResultsBase[Delivery]):
     axis: str
     deliveries: dict[str, dict[float, Delivery]]
     labels: dict[str, str]  # each method's short name
-    snr_db: float  # in a sweep over something else
+    snr_db: float | None  # in a sweep over something else; None on a link in physical units
     drops: str  # in words
     remarks: tuple[str, ...] = ()
+    power_dbm: float | None = None  # on such a link, unless it is swept
+    link_changes: dict[float, dict[str, Any]] | None = None  # at each point, in a sweep over listed links
 
     _file_stem: ClassVar[str] = "simulation"
 
@@ -137,6 +165,7 @@ class Deliveries(ResultsBase[Delivery]):
             tables.append(
                 self._table(title, others, lambda name, x: _with_interval(self.difference(name, first, x), "+"))
             )
+        tables += self._percentile_tables()
         tables.append(
             self._table("Lost blocks", list(self), lambda name, x: f"{100 * self[name][x].lost_blocks:.0f} %")
         )
@@ -147,6 +176,15 @@ class Deliveries(ResultsBase[Delivery]):
         headings = self._headings()
         rows = {self._row_name(name): [cell(name, x) for x in headings] for name in names}
         return Table(title, list(headings.values()), rows)
+
+    def _percentile_tables(self) -> list[Table]:
+        def table_of(percent: float, title: str) -> Table:
+            return self._table(title, list(self), lambda name, x: _with_range(self[name][x].percentile(percent)))
+
+        return [table_of(percent, title) for percent, (title, _) in PERCENTILES.items() if self._has_each_user()]
+
+    def _has_each_user(self) -> bool:
+        return self._first_point(next(iter(self))).each_user is not None
 
     def _means_table(self) -> list[Table]:
         rows = {}
@@ -193,10 +231,15 @@ class Deliveries(ResultsBase[Delivery]):
         return tables
 
     def _notes(self) -> list[str]:
-        return [f"On {self._where()}. ± is a 95 % interval.", *self.remarks]
+        links = [f"Link {x:g} has {self._changes_in_words(x)}." for x in self.link_changes or ()]
+        return [f"On {self._where()}. ± is a 95 % interval.", *links, *self.remarks]
+
+    def _changes_in_words(self, x: float) -> str:
+        assert self.link_changes is not None
+        return ", ".join(f"{name}={value}" for name, value in self.link_changes[x].items()) or "no changes"
 
     def _save_plots(self, folder: Path) -> None:
-        """The totals with the paired gains beside them, the gains alone, and the lost blocks."""
+        """The totals with the paired gains beside them, the gains alone, the lost blocks, and the users' shares."""
         first = next(iter(self))
         title = f"A coded link: {self._where()}. Bands are 95 % intervals."
         legend = {self.labels[name]: self._legend_name(name) for name in self}
@@ -205,14 +248,22 @@ class Deliveries(ResultsBase[Delivery]):
         totals = self._curves(lambda name, x: self[name][x].delivered)
         gains = self._curves(lambda name, x: self.difference(name, first, x))
         lost = self._curves(lambda name, x: Estimate(100 * self[name][x].lost_blocks))
-        total_axes = Axes("Throughput of all users", x_title, "Delivered bit/s/Hz", log_y=False)
-        gain_axes = Axes(f"Paired gain over {self.labels[first]}", x_title, "Gain (bit/s/Hz)", log_y=False)
+        axes = partial(Axes, x=x_title, log_y=False, x_ticks=list(self.link_changes or ()))
+        total_axes = axes("Throughput of all users", y="Delivered bit/s/Hz")
+        gain_axes = axes(f"Paired gain over {self.labels[first]}", y="Gain (bit/s/Hz)")
 
         panels = [(total_axes, totals), (gain_axes, gains)] if len(self) > 1 else [(total_axes, totals)]
         plot_side_by_side(folder / "delivered.png", title, panels, legend)
         plot(folder / "difference.png", replace(gain_axes, title=f"{title}\n{gain_axes.title}"), gains, legend)
-        lost_axes = Axes(f"A coded link: {self._where()}", x_title, "Lost blocks (%)", log_y=False)
+        lost_axes = axes(f"A coded link: {self._where()}", y="Lost blocks (%)")
         plot(folder / "lost-blocks.png", lost_axes, lost, legend)
+        if self._has_each_user():
+            users = {heading: self._users_at(x) for x, heading in self._headings().items()}
+            plot_distributions(folder / "users.png", lost_axes.title, "A user's bit/s/Hz", users, legend)
+
+    def _users_at(self, x: float) -> dict[str, list[float]]:
+        """Each method's bit/s/Hz of all users in all drops."""
+        return {self.labels[name]: [user for drop in self[name][x].each_user or () for user in drop] for name in self}
 
     def _curves(self, read: Callable[[str, float], Estimate]) -> Curves:
         return {self.labels[name]: {x: read(name, x) for x in self[name]} for name in self}
@@ -233,8 +284,7 @@ class Deliveries(ResultsBase[Delivery]):
             "speed_kmh": None,
         }
         over_first = self.difference(name, next(iter(self)), x)
-        for column, estimate in (("delivered", point.delivered), ("over_first", over_first)):
-            row |= {column: estimate.value, f"{column}_low": estimate.low, f"{column}_high": estimate.high}
+        row |= _columns("delivered", point.delivered) | _columns("over_first", over_first)
         row |= {"lost_blocks": point.lost_blocks, "linear": int(point.is_linear), "drops": len(point.each_drop)}
         row |= {setting: point.settings.get(setting) for setting in SETTINGS if setting != "phase_pilots"}
         row |= {"format_version": RESULTS_VERSION}
@@ -246,7 +296,14 @@ class Deliveries(ResultsBase[Delivery]):
             "sounding": means and means.sounding,
             "airtime": means and means.airtime,
         }
-        return row | {self.axis: x}
+        row["link_subband" if self.axis == "subband" else self.axis] = x  # `subband` is the method's setting
+        if self.axis == LISTED_LINKS:
+            row["link_changes"] = self._changes_in_words(x)
+        for percent, (_, column) in PERCENTILES.items():
+            row |= _columns(column, point.percentile(percent) if self._has_each_user() else None)
+        row["phase_pilots"] = point.settings.get("phase_pilots")
+        row.setdefault("power_dbm", self.power_dbm)
+        return row
 
     def _headings(self) -> dict[float, str]:
         return {x: AXES[self.axis].heading.format(x) for x in self[next(iter(self))]}
@@ -255,7 +312,11 @@ class Deliveries(ResultsBase[Delivery]):
         return next(iter(self[name].values()))
 
     def _where(self) -> str:
-        return self.drops if self.axis == "snr_db" else f"{self.drops}, at {self.snr_db:g} dB"
+        if self.power_dbm is not None:
+            return f"{self.drops}, at {self.power_dbm:g} dBm"
+        if self.axis == "snr_db" or self.snr_db is None:
+            return self.drops
+        return f"{self.drops}, at {self.snr_db:g} dB"
 
     def _row_name(self, name: str) -> str:
         label = self.labels[name]

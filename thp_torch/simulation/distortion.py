@@ -31,7 +31,9 @@ def with_distortion(csi: CSI, hardware: Hardware, array: System, phase_pilots: i
     of_calibration = hardware.calibration_variance * mode_gain / array.tx_antennas
     of_evm = hardware.evm**2 * mode_gain / array.tx_chains
     of_phase_noise = _after_tracking(csi, hardware, array, mode_gain, phase_pilots)
-    variance = csi.error_std.double().square() + float(os.environ.get("TELL", 1)) * (of_calibration + of_evm + of_phase_noise)
+    variance = csi.error_std.double().square() + float(os.environ.get("TELL", 1)) * (
+        of_calibration + of_evm + of_phase_noise
+    )
     return csi.with_channel(csi.channel, (variance + TINY).sqrt())
 
 

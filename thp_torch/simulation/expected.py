@@ -47,7 +47,9 @@ def expected_bits(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings)
     bits = _random_bits(design, carries, seeded(chunk.seed))
     sent, control = slot._transmit(design, bits)
     with calling(setup.transmitter, chunk.seed):
-        received = slot._propagate(sent, design, chunk.channel, decision.csi.noise_std, Generators.from_seed(chunk.seed))
+        received = slot._propagate(
+            sent, design, chunk.channel, decision.csi.noise_std, Generators.from_seed(chunk.seed)
+        )
     with calling(setup.receiver, chunk.seed):
         llrs = slot._receive(received, control, bits.shape)
     soft_bits = _soft_bits(design, carries, bits, llrs)

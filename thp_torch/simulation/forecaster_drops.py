@@ -30,7 +30,13 @@ def source_of(part: MixturePart, channels: Any, seed: int) -> DropSource:
     """Its tuning drops are trained on, so `simulate` never counts those. `channels` stands for the part's."""
     assert part.drops is not None
     sizes = sizes_for(part.system, channels, [])
-    source = DropSource.of(channels, sizes, as_link(part.link), drops=0, tuning_drops=part.drops, seed=seed)
+    link = as_link(part.link)
+    if link.power_dbm is not None or link.noise_dbm is not None or not link._hardware().is_ideal:
+        raise ValueError(
+            "A forecaster is trained over a range of snr_db, and its soundings do not depend on the hardware. Leave "
+            "the power, the noise and the hardware out of the link. The trained weights then serve any of those."
+        )
+    source = DropSource.of(channels, sizes, link, drops=0, tuning_drops=part.drops, seed=seed)
     if source.tuning_drops < 2:
         raise ValueError(
             "Training takes the last third of your histories, and needs two drops there: one to train on, and one to "

@@ -9,6 +9,7 @@ from thp_torch.link.receivers import adapt_receivers
 from thp_torch.simulation.adaptation.margins import SentMCS
 from thp_torch.simulation.chain import decide
 from thp_torch.simulation.chunks import Chunk
+from thp_torch.simulation.distortion import with_distortion
 from thp_torch.simulation.scheme import Setup
 from thp_torch.simulation.settings import slot_for
 from thp_torch.simulation.station import BaseStation
@@ -43,6 +44,13 @@ def with_each_impairment(setup: Setup, chunk: Chunk, snr_db: float, settings: Se
     adapted = adapt_receivers(decision.design_for_array(), truth)
     best = select_mcs(adapted, truth, table=table)
     rows["a forecast from old, noisy soundings"] = throughput_of(adapted, best)
+
+    hardware = setup.link._hardware()
+    if not hardware.is_ideal:
+        distorted = with_distortion(truth, hardware, setup.array, settings.get("phase_pilots", 0))
+        adapted = adapt_receivers(decision.design_for_array(), distorted)
+        best = select_mcs(adapted, distorted, table=table)
+        rows["the hardware, counted as a CSI error"] = throughput_of(adapted, best)
 
     sent = decision.mcs.at(settings["margin_db"])
     decodes = sent.bits_per_symbol() <= SentMCS(best.qam, best.code_rate).bits_per_symbol()

@@ -150,7 +150,9 @@ class Link:
         link = self._with_spacing_of(scenario)
         if link.power_dbm is not None:
             if snr_db is not None:
-                raise ValueError("On a link with power_dbm, each user's SNR follows from its path loss. Leave out snr_db.")
+                raise ValueError(
+                    "On a link with power_dbm, each user's SNR follows from its path loss. Leave out snr_db."
+                )
             snr_db = link._power_over_noise_db() - USUAL_PATH_LOSS_DB
         if snr_db is None and self.sounding != "ideal":
             raise ValueError(f'The noise of sounding="{self.sounding}" follows the SNR. Give draw an snr_db.')

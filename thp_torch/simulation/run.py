@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -19,9 +19,8 @@ from thp_torch.simulation.adaptation.margins import Adapter
 from thp_torch.simulation.air import OwnTransmitter
 from thp_torch.simulation.deliveries import Deliveries, Delivery
 from thp_torch.simulation.drops import DropSource
-from thp_torch.simulation.histories import Histories
-from thp_torch.simulation.link_settings import SOUNDING_FIELDS, Link, as_link, check_used
-from thp_torch.simulation.scheme import Scheme, Setup, named_schemes
+from thp_torch.simulation.link_settings import Link, as_link
+from thp_torch.simulation.scheme import Scheme, named_schemes
 from thp_torch.simulation.setups import setup_for, sizes_for, with_loaded_forecasters
 from thp_torch.simulation.simulation import Simulation
 from thp_torch.simulation.sionna_rzf import SIONNA_RZF
@@ -30,9 +29,8 @@ from thp_torch.simulation.sounding import Sounding
 from thp_torch.simulation.stages import Stage, stages_of
 from thp_torch.simulation.swept import LISTED_LINKS, LinkSweep
 from thp_torch.solvers.options import checked_flags
-from thp_torch.studies.contenders import labels_of, remarks_on
+from thp_torch.studies.contenders import labels_of
 from thp_torch.studies.runner import Runner
-from thp_torch.studies.sweeps import Sweep
 from thp_torch.support.checks import check_choice, check_count
 from thp_torch.support.memory import explaining_memory
 from thp_torch.system import System
@@ -117,7 +115,9 @@ def simulate(
     wanted = checked_flags(options)
     drops = check_count("drops", drops)
     tuning_drops = min(drops, MOST_TUNING_DROPS) if tuning_drops is None else check_count("tuning_drops", tuning_drops)
-    call = Scheme(None, forecaster=forecaster, adapter=adapter, transmitter=transmitter, receiver=receiver, settings=settings)
+    call = Scheme(
+        None, forecaster=forecaster, adapter=adapter, transmitter=transmitter, receiver=receiver, settings=settings
+    )
     schemes = _completed(named_schemes(methods), call)
     sizes = sizes_for(system, channels, schemes.values())
 
@@ -137,7 +137,7 @@ def simulate(
     results = Deliveries(swept.axis, deliveries, _labels(schemes), swept.snr_db, source.words())
     if swept.axis == LISTED_LINKS:
         results = replace(results, link_changes=swept.changes)
-    if swept.snr_db is None and swept.axis != "power_dbm":
+    if "power_dbm" not in swept.changed_names():
         results = replace(results, power_dbm=link.power_dbm)
     said = [*remarks.on_everything(results, stages, link, wanted), *too_coarse]
     results = replace(results, remarks=tuple(said))

@@ -1,6 +1,7 @@
 """Tables, CSV files and plots. Text that comes from a user stays text in all of them."""
 
 import csv
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,8 @@ from thp_torch.studies.styles import styles
 RESULTS_VERSION = 1
 MOST_MARKED_POINTS = 30
 LONGEST_SHORT_LABEL = 22  # characters, of which three fit beside each other in a legend
+MOST_PANELS_IN_ROW = 3
+Samples = Mapping[str, Sequence[float]]
 Curves = Mapping[str, Mapping[float, Estimate]]
 LATEX_ESCAPES = str.maketrans(
     {
@@ -166,6 +169,27 @@ def plot_side_by_side(path: Path, title: str, panels: Sequence[tuple[Axes, Curve
     for place, (axes, curves) in enumerate(panels, start=1):
         lines |= _draw_panel(figure.add_subplot(1, len(panels), place), axes, curves, {})
     _finish(figure, _legend_entries(lines, names), path, most_columns=4)
+
+
+def plot_distributions(
+    path: Path, title: str, quantity: str, panels: Mapping[str, Samples], names: Mapping[str, str]
+) -> None:
+    """The empirical distribution function of each set of samples, in one panel under each of these titles."""
+    columns = min(len(panels), MOST_PANELS_IN_ROW)
+    rows = math.ceil(len(panels) / columns)
+    figure = Figure(figsize=(4.6 + 2.4 * columns, 1.6 + 2.9 * rows + 0.07 * len(names)), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    lines = {}
+    for place, (heading, samples) in enumerate(panels.items(), start=1):
+        shared = figure.axes[0] if figure.axes else None
+        panel = figure.add_subplot(rows, columns, place, sharex=shared)
+        for name, style in styles(samples).items():
+            lines[name] = panel.ecdf(samples[name], **style | {"marker": ""})
+        panel.set_title(heading, parse_math=False)
+        panel.set_xlabel(quantity, parse_math=False)
+        panel.set_ylabel("Share at or below")
+        panel.grid(alpha=0.25)
+    _finish(figure, _legend_entries(lines, names), path, most_columns=3)
 
 
 def _draw_panel(

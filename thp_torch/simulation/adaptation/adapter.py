@@ -14,8 +14,9 @@ from thp_torch.simulation.adaptation.examples import Examples, examples_for
 from thp_torch.simulation.adaptation.features import FEATURES, last_prediction_error, user_features
 from thp_torch.simulation.adaptation.margins import MARGINS_DB, USUAL_MARGIN_DB
 from thp_torch.simulation.link_settings import Link, as_link
+from thp_torch.simulation.swept import LinkSweep
 from thp_torch.solvers.saving.weights import load_weights
-from thp_torch.studies.sweeps import Sweep
+from thp_torch.studies.sweeps import DEFAULT_SNRS_DB
 from thp_torch.support.checks import check_count
 from thp_torch.support.seeds import own_draws
 from thp_torch.system import System
@@ -97,9 +98,11 @@ class LinkAdapter(nn.Module):
         third. To serve several sizes, give as `channels` a list of Scenarios, which share the drops by `weight` and may
         each have their own `subcarriers`.
         """
-        snrs_db = Sweep.of(None, snr_db).values
+        link = as_link(link)
+        swept = LinkSweep.of(None, snr_db, link, DEFAULT_SNRS_DB)
+        snrs_db = None if swept.snr_db is None else list(swept.changes)
         drops = check_count("drops", drops)
-        self._train_on(examples_for(methods, channels, system, as_link(link), snrs_db, drops, seed, verbose))
+        self._train_on(examples_for(methods, channels, system, link, snrs_db, drops, seed, verbose))
         return self
 
     @torch.enable_grad()

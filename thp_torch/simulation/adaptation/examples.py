@@ -14,7 +14,7 @@ from thp_torch.simulation.chain import decide
 from thp_torch.simulation.chunks import Chunk
 from thp_torch.simulation.drops import DropSource, is_mixture
 from thp_torch.simulation.expected import expected_bits
-from thp_torch.simulation.link_settings import Link
+from thp_torch.simulation.link_settings import Link, check_used
 from thp_torch.simulation.scheme import Scheme, Setup, completed_schemes
 from thp_torch.simulation.settings import first_settings
 from thp_torch.simulation.setups import read_traits, setup_for, sizes_for, with_loaded_forecasters
@@ -37,12 +37,12 @@ def examples_for(
     channels: Any,
     system: Any,
     link: Link,
-    snrs_db: Sequence[float],
+    snrs_db: Sequence[float] | None,
     drops: int,
     seed: int,
     verbose: bool,
 ) -> Examples:
-    """With one axis for all examples. The arguments are those of `LinkAdapter.fit`."""
+    """With one axis for all examples. The arguments are those of `LinkAdapter.fit`; physical units have no SNR."""
     built_in_parts = Scheme(None, forecaster=None, adapter=None, receiver=None)
     schemes = completed_schemes(methods, built_in_parts)
     if any(scheme.adapter is not None for scheme in schemes.values()):
@@ -53,7 +53,8 @@ def examples_for(
         sizes = sizes_for(system, own_channels, schemes.values())
         source = DropSource.of(own_channels, sizes, own_link, drops=0, tuning_drops=own_drops, seed=own_seed)
         setups = [setup_for(name, scheme, source, source.link, sizes.asked, {}) for name, scheme in schemes.items()]
-        found.append(_of_source(source, setups, snrs_db, verbose))
+        check_used(link._changes(), [setup.link for setup in setups])
+        found.append(_of_source(source, setups, snrs_db or [source.snr_db_of(source.link)], verbose))
     return Examples(torch.cat([each.features for each in found]), torch.cat([each.bits for each in found]))
 
 
