@@ -31,7 +31,7 @@ def run_chain(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> 
 
     beams = station.hold_beams(sweep_for_beams(chunk, setup.sounding, setup.array, snr_db))
     soundings = sound(chunk, setup.sounding, setup.array, snr_db, beams)
-    csi = station.allow_for_hardware(station.forecast(soundings))
+    csi = station.forecast(soundings)
     design = station.design(csi)
     mcs = station.adapt(design, csi, soundings, beams).at(settings["margin_db"])
     design = for_the_array(design, csi, beams).with_qam(mcs.qam)
@@ -51,6 +51,6 @@ def decide(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings) -> Dec
     station = BaseStation(setup, settings, snr_db, chunk.seed, chunk.memo)
     beams = station.hold_beams(sweep_for_beams(chunk, setup.sounding, setup.array, snr_db))
     soundings = sound(chunk, setup.sounding, setup.array, snr_db, beams)
-    csi = station.allow_for_hardware(station.forecast(soundings))
+    csi = station.forecast(soundings)
     design = station.design(csi)
     return Decision(beams, soundings, csi, design, station.adapt(design, csi, soundings, beams))

@@ -1,64 +1,110 @@
-"""What a base station knows of its hardware, as an addition to the error of its CSI.
+"""What a base station knows of its hardware: the distortion that each user will receive.
 
-A distortion that leaves the array with the power ε² ‖x‖², spread evenly over n dimensions, reaches a user through that
-user's own channel. On an eigenmode of the gain λ, it arrives with the power ε² λ ‖x‖² / n. A CSI error of the variance
-σ_e² arrives with σ_e² ‖x‖². So the distortion is an error of σ_e² = ε² λ / n, which every method can be told.
+A distortion that leaves the array with the power ε² P, spread evenly over n dimensions, reaches a user through that
+user's own channel H. So it has the covariance κ P H Hᴴ, with κ = ε² / n. Unlike noise, it is strongest on the user's
+strongest eigenmode. This module puts it into forms that any method and `select_mcs` can take.
 """
 
 import math
-import os
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from thp_torch.csi import CSI
+from thp_torch.design import Design
 from thp_torch.simulation.hardware import Hardware
-from thp_torch.support.linalg import TINY
-from thp_torch.support.tensors import count_mask
+from thp_torch.support.linalg import TINY, cholesky, invert_lower
+from thp_torch.support.tensors import count_mask, energy
 from thp_torch.system import System
 
 WEAKEST_MODE = 0.01  # of a user's strongest; a weaker one is hardly sent on
 
 
-def with_distortion(csi: CSI, hardware: Hardware, array: System, phase_pilots: int) -> CSI:
-    """`csi` with the hardware's distortion in its `error_std`. It may be of the whole channel or of the whitened FHT.
+class Distortion:
+    """That of some hardware. Each CSI is wideband, and may be of the whole channel or of the whitened FHT.
 
-    `phase_pilots` is the number in each OFDM symbol, by which the users track the phase.
+    Args:
+        array: the system with the RF chains that really send.
+        phase_pilots: the number in each OFDM symbol, by which the users track the phase.
     """
-    if hardware.is_ideal:
-        return csi
-    mode_gain = _typical_mode_gain(csi.channel, array)
-    of_calibration = hardware.calibration_variance * mode_gain / array.tx_antennas
-    of_evm = hardware.evm**2 * mode_gain / array.tx_chains
-    of_phase_noise = _after_tracking(csi, hardware, array, mode_gain, phase_pilots)
-    variance = csi.error_std.double().square() + float(os.environ.get("TELL", 1)) * (
-        of_calibration + of_evm + of_phase_noise
-    )
-    return csi.with_channel(csi.channel, (variance + TINY).sqrt())
+
+    def __init__(self, hardware: Hardware, array: System, phase_pilots: int) -> None:
+        self._hardware = hardware
+        self._array = array
+        self._phase_pilots = phase_pilots
+
+    def as_error(self, csi: CSI) -> CSI:
+        """With σ_e² raised by κ λ, which is the distortion on an eigenmode of the typical gain λ."""
+        if self._hardware.is_ideal:
+            return csi
+        variance = csi.error_std.double().square() + self._level(csi) * self._typical_mode_gain(csi)
+        return csi.with_channel(csi.channel, (variance + TINY).sqrt())
+
+    def design(self, design_for: Callable[[CSI], Design], csi: CSI, is_behind_beams: bool) -> Design:
+        """The design for `csi` by a method that is told the distortion.
+
+        Behind held beams a user's filter is fully digital, and can whiten the distortion. The method then designs for
+        the channel behind that whitening. On the whole channel the analog combiner cannot, so the method is told an
+        error.
+        """
+        if self._hardware.is_ideal or not is_behind_beams:
+            return design_for(self.as_error(csi))
+        over_the_band = self._relative_covariance(csi).mean(-4, keepdim=True)  # the band shares one filter
+        whitener = invert_lower(cholesky(over_the_band, 1.0)).to(csi.channel)
+        design = design_for(csi.with_channel(whitener @ csi.channel))
+        return design.with_fields(rx_analog=design.rx_analog @ whitener)
+
+    def as_noise(self, design: Design, csi: CSI) -> tuple[Design, CSI]:
+        """A design and a CSI whose SINRs, on ideal hardware, are those of this pair on the real hardware.
+
+        If noise and distortion have L Lᴴ times the covariance of the noise, the filter F L on the channel L⁻¹ H passes
+        the same signal, and white noise that is as strong as both.
+        """
+        if self._hardware.is_ideal:
+            return design, csi
+        factor = cholesky(self._relative_covariance(csi), 1.0)
+        whitened = csi.with_channel(invert_lower(factor).to(csi.channel) @ csi.channel)
+        return design.with_fields(rx_analog=design.rx_analog @ factor.to(design.rx_analog)), whitened
+
+    def _relative_covariance(self, csi: CSI) -> Tensor:
+        """[..., users, rx, rx]: that of the distortion, over the power of the noise and the CSI error."""
+        channel = csi.channel.to(torch.complex128)
+        return (self._level(csi) / _noise_over_power(csi))[..., None, None] * (channel @ channel.mH)
+
+    def _level(self, csi: CSI) -> Tensor:
+        """κ, [..., users]."""
+        hardware = self._hardware
+        of_calibration = hardware.calibration_variance / self._array.tx_antennas
+        of_evm = hardware.evm**2 / self._array.tx_chains
+        return of_calibration + of_evm + self._level_of_phase_noise(csi)
+
+    def _level_of_phase_noise(self, csi: CSI) -> Tensor:
+        """What the tracking leaves of it.
+
+        A symbol's phase differs from that of the filter's pilots by the variance 2 σ_θ², which distorts each stream's
+        own signal. An estimate from m pilot symbols leaves 1 / (2m) of the noise. The prior and the estimate combine
+        as two independent estimates do.
+        """
+        untracked = 2 * math.radians(self._hardware.phase_noise_deg) ** 2 / self._array.total_streams
+        streams = torch.tensor(self._array.user_streams, device=csi.channel.device)
+        mode_gain = energy(csi.channel).double() / streams
+        pilot_symbols = self._phase_pilots * streams
+        return untracked / (1 + 2 * pilot_symbols * untracked * mode_gain / _noise_over_power(csi))
+
+    def _typical_mode_gain(self, csi: CSI) -> Tensor:
+        """[..., users]: the geometric mean of the eigenvalues of HHᴴ on which a user's streams are sent.
+
+        A CSI has one error for all of a user's streams. This mean gives them the right mean SINR in dB.
+        """
+        streams = self._array.user_streams
+        channel = csi.channel.to(torch.complex128)
+        gains = torch.linalg.eigvalsh(channel @ channel.mH).flip(-1)[..., : max(streams)]
+        gains = gains.maximum(WEAKEST_MODE * gains[..., :1]) + TINY
+        is_used = count_mask(streams, channel.device)[:, : gains.shape[-1]]
+        return ((gains.log() * is_used).sum(-1) / is_used.sum(-1)).exp()
 
 
-def _typical_mode_gain(channel: Tensor, array: System) -> Tensor:
-    """[..., users]: the geometric mean of the eigenvalues of HHᴴ on which a user's streams are sent.
-
-    A CSI has one error for all of a user's streams. This mean gives them the right mean SINR in dB.
-    """
-    exact = channel.to(torch.complex128)
-    streams = torch.tensor(array.user_streams, device=channel.device)
-    gains = torch.linalg.eigvalsh(exact @ exact.mH).flip(-1)[..., : max(array.user_streams)]
-    gains = gains.maximum(WEAKEST_MODE * gains[..., :1]) + TINY
-    is_used = count_mask(array.user_streams, channel.device)
-    if os.environ.get("MEAN"):
-        return (gains * is_used).sum(-1) / streams
-    return ((gains.log() * is_used).sum(-1) / streams).exp()
-
-
-def _after_tracking(csi: CSI, hardware: Hardware, array: System, mode_gain: Tensor, phase_pilots: int) -> Tensor:
-    """The error variance that stands for the phase noise, [..., users].
-
-    A symbol's phase differs from that of the filter's pilots by the variance 2 σ_θ², which distorts each stream's own
-    signal. An estimate from m pilot symbols leaves 1 / (2m) of the noise. The two combine as parallel estimates do.
-    """
-    untracked = 2 * math.radians(hardware.phase_noise_deg) ** 2 * mode_gain / array.total_streams
-    noise = csi.noise_std.double().square() / csi.power[..., None] + csi.error_std.double().square()
-    pilot_symbols = phase_pilots * torch.tensor(array.user_streams, device=mode_gain.device)
-    return untracked / (1 + 2 * pilot_symbols * untracked / (noise + TINY))
+def _noise_over_power(csi: CSI) -> Tensor:
+    """σ² / P + σ_e², [..., users]."""
+    return csi.noise_std.double().square() / csi.power[..., None] + csi.error_std.double().square() + TINY

@@ -9,7 +9,6 @@ from thp_torch.link.receivers import adapt_receivers
 from thp_torch.simulation.adaptation.margins import SentMCS
 from thp_torch.simulation.chain import decide
 from thp_torch.simulation.chunks import Chunk
-from thp_torch.simulation.distortion import with_distortion
 from thp_torch.simulation.scheme import Setup
 from thp_torch.simulation.settings import slot_for
 from thp_torch.simulation.station import BaseStation
@@ -45,12 +44,11 @@ def with_each_impairment(setup: Setup, chunk: Chunk, snr_db: float, settings: Se
     best = select_mcs(adapted, truth, table=table)
     rows["a forecast from old, noisy soundings"] = throughput_of(adapted, best)
 
-    hardware = setup.link._hardware()
-    if not hardware.is_ideal:
-        distorted = with_distortion(truth, hardware, setup.array, settings.get("phase_pilots", 0))
-        adapted = adapt_receivers(decision.design_for_array(), distorted)
+    if not setup.link._hardware().is_ideal:
+        adapted, distorted = setup.distortion.as_noise(adapted, truth)
+        adapted = adapt_receivers(adapted, distorted)
         best = select_mcs(adapted, distorted, table=table)
-        rows["the hardware, counted as a CSI error"] = throughput_of(adapted, best)
+        rows["the hardware's distortion"] = throughput_of(adapted, best)
 
     sent = decision.mcs.at(settings["margin_db"])
     decodes = sent.bits_per_symbol() <= SentMCS(best.qam, best.code_rate).bits_per_symbol()

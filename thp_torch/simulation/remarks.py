@@ -151,8 +151,8 @@ def _on_the_channels(source: DropSource, asked: Link, highest_snr_db: float, has
         lowest_db, highest_snr_db, highest_db = snrs_db.quantile(torch.tensor([0, 0.5, 1])).tolist()
         where = "At the median user's SNR"
         yield (
-            f"In the first drops, the users' SNRs between one pair of antennas reach from {lowest_db:z.0f} to "
-            f"{highest_db:z.0f} dB, with a median of {highest_snr_db:z.0f} dB (where the power over the noise is highest)."
+            f"At the highest power over the noise, the users of the first drops have SNRs from {lowest_db:z.0f} to "
+            f"{highest_db:z.0f} dB between one pair of antennas, with a median of {highest_snr_db:z.0f} dB."
         )
     if isinstance(source.channels, Scenario):
         yield from _on_late_paths(source.channels, source.link, highest_snr_db, where)

@@ -13,6 +13,7 @@ from thp_torch.files.access import PathLike
 from thp_torch.simulation.adaptation.margins import Adapter
 from thp_torch.simulation.air import OwnTransmitter
 from thp_torch.simulation.best_shot import with_most_streams
+from thp_torch.simulation.distortion import Distortion
 from thp_torch.simulation.held_beams import BeamMaker
 from thp_torch.simulation.link_settings import SOUNDING_FIELDS, Link, changed_link, check_used
 from thp_torch.simulation.slot import OwnReceiver
@@ -94,8 +95,8 @@ class Scheme:
         for name in changes:
             if name not in SOUNDING_FIELDS and getattr(own, name) != getattr(common, name):
                 raise ValueError(
-                    f"All schemes meet the same channels, grid and hardware, so a Scheme's link cannot change {name}. Give that "
-                    f"to simulate itself. A Scheme may change: {', '.join(SOUNDING_FIELDS)}."
+                    f"All schemes meet the same channels, grid and hardware, so a Scheme's link cannot change {name}. "
+                    f"Give that to simulate itself. A Scheme may change: {', '.join(SOUNDING_FIELDS)}."
                 )
         check_used(changes, [own])
         if self.beams is not None and own.sounding != "beams":
@@ -182,6 +183,11 @@ class Setup:
     def usual_phase_pilots(self) -> int:
         """The number that its designs count on. The tuning may settle on a neighbouring one."""
         return int(self.fixed.get("phase_pilots", self.link._usual_phase_pilots()))
+
+    @property
+    def distortion(self) -> Distortion:
+        """What its base station knows of the hardware."""
+        return Distortion(self.link._hardware(), self.array, self.usual_phase_pilots)
 
     @property
     def has_trained_part(self) -> bool:

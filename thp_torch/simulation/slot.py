@@ -1,6 +1,7 @@
 """One slot of the link, from CSI and bits to LLRs."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.simulation.air import Generators, OwnTransmitter, over_the_air
-from thp_torch.simulation.distortion import with_distortion
+from thp_torch.simulation.distortion import Distortion
 from thp_torch.simulation.hardware import Hardware
 from thp_torch.simulation.held_beams import HeldBeams
 from thp_torch.simulation.link_settings import Link, as_link
@@ -19,7 +20,8 @@ from thp_torch.solvers.base import Precoder, options_of
 from thp_torch.support.checks import check_count
 from thp_torch.support.linalg import TINY, leading_eigenvectors
 from thp_torch.support.tensors import energy
-from thp_torch.timescale.behind_beams import design_behind_beams
+from thp_torch.timescale.behind_beams import design_on_whitened, lifted
+from thp_torch.timescale.shifters import check_beams
 
 OwnReceiver = Callable[[Tensor, Control, SionnaReceiver], Tensor]
 TIE_BREAK = 1e-7  # of the energy of a user's filters: far above rounding, and far below any stream's share
@@ -104,15 +106,17 @@ class Slot(nn.Module):
     def design(self, known: CSI, beams: HeldBeams | None = None) -> Design:
         """The precoder's design for the whole array, which has the held `beams` as its T and F if there are any.
 
-        The distortion of the link's hardware is first added to the error of `known`.
+        The precoder is told the distortion of the link's hardware.
         """
         precoder = self.transmitter.precoder
-        known = with_distortion(known, self._hardware, precoder.system, self._phase_pilots)
-        if beams is not None:
-            return design_behind_beams(precoder, known, beams.tx_analog, beams.rx_analog)
-        if self._holds_beams:
-            raise ValueError('On a link with sounding="beams", give the `beams` of Link.draw too.')
-        return precoder(known)
+        distortion = Distortion(self._hardware, precoder.system, self._phase_pilots)
+        if beams is None:
+            if self._holds_beams:
+                raise ValueError('On a link with sounding="beams", give the `beams` of Link.draw too.')
+            return distortion.design(precoder, known, is_behind_beams=False)
+        check_beams(precoder.system, beams.tx_analog, beams.rx_analog)
+        small = distortion.design(partial(design_on_whitened, precoder), known, is_behind_beams=True)
+        return lifted(small, precoder.system, beams.tx_analog, beams.rx_analog, known)
 
     def forward(
         self,

@@ -11,7 +11,6 @@ from thp_torch.design import Design
 from thp_torch.simulation.adaptation.features import last_prediction_error
 from thp_torch.simulation.adaptation.margins import MCSChoice, UsesLastError
 from thp_torch.simulation.chunks import Memo
-from thp_torch.simulation.distortion import with_distortion
 from thp_torch.simulation.held_beams import HeldBeams
 from thp_torch.simulation.own_parts import calling
 from thp_torch.simulation.scheme import Setup
@@ -81,16 +80,12 @@ class BaseStation:
         csi = CSI(later.channel, POWER, noise_std_at(self._snr_db), later.error_std, wideband=True)
         return csi.with_hints(blocked_users_reported=True)  # a forecast of zeros does not mean a blocked user
 
-    def allow_for_hardware(self, csi: CSI) -> CSI:
-        """The CSI that every method is given, whose error includes the distortion of the base station's hardware."""
-        setup = self._setup
-        told = partial(with_distortion, csi, setup.link._hardware(), setup.array, setup.usual_phase_pilots)
-        return self._memo.once(("with distortion", setup), told, self._snr_db)
-
     def design(self, csi: CSI) -> Design:
-        key = ("design", self._setup, self.precoder)
+        """The method is told the distortion of the hardware."""
         is_whitened = self._setup.sounding.kind == "beams"
-        return self._memo.once(key, lambda: self.new_design(csi, is_whitened), self._snr_db)
+        design_for = partial(self.new_design, is_whitened=is_whitened)
+        told = partial(self._setup.distortion.design, design_for, csi, is_whitened)
+        return self._memo.once(("design", self._setup, self.precoder), told, self._snr_db)
 
     def adapt(self, design: Design, csi: CSI, soundings: CSI, beams: HeldBeams | None) -> MCSChoice:
         """Each user's MCS, as a function of the common margin."""
@@ -116,13 +111,14 @@ class BaseStation:
 
     def _adapt(self, design: Design, csi: CSI, soundings: CSI, beams: HeldBeams | None) -> MCSChoice:
         adapter = self._setup.adapter
+        distortion = self._setup.distortion
         advice: Any = 0.0
         if isinstance(adapter, UsesLastError) and is_builtin(adapter):
             advice = adapter._margins_given(design, csi, soundings, self.last_error(soundings))
         elif adapter is not None:
             with calling(adapter, self._seed):
-                advice = adapter(design.clone(), csi.clone(), soundings.clone())
+                advice = adapter(design.clone(), distortion.as_error(csi).clone(), soundings.clone())
         if beams is not None and beams.system.power_limit == "antenna":  # only the whole array shows that limit
             design = beams.behind(design, csi)
             csi = lifted_csi(csi, beams.bases())
-        return MCSChoice(design, csi, self._setup.link.mcs_table, advice)
+        return MCSChoice(*distortion.as_noise(design, csi), self._setup.link.mcs_table, advice)
