@@ -39,6 +39,10 @@ def in_table_1(design, csi, soundings):
     return thp.select_mcs(design, csi, table=1, margin_db=6)
 
 
+def soft_limiter(x, design):
+    return x / (1 + x.abs().square() / 10).sqrt()
+
+
 def cautious(y, control, built_in):
     return built_in(y, control) / 2
 
@@ -68,6 +72,12 @@ def test_a_scheme_gives_the_same_alone_beside_another_and_from_its_saved_results
     }
     settings = {"degree": 0, "pilots": 24, "subband": 12, "chains": 2, "margin_db": 6}
     arguments = {"system": system, "link": link, "snr_db": 20, "drops": 3, "settings": settings, "verbose": False}
+    link |= pick({}, {"evm": 0.03, "calibration_db": 0.3}, {"phase_noise_deg": 2, "calibration_deg": 3})
+    arguments["transmitter"] = pick(None, None, soft_limiter)
+    if seed % 2 and pick(True, True, False):
+        link |= {"power_dbm": 20, "noise_dbm": -100}
+        histories *= 1e-5
+        del arguments["snr_db"]
     before = histories.clone()
 
     alone = thp.simulate({"ours": schemes["ours"]}, channels, **arguments)

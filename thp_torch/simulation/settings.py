@@ -111,7 +111,8 @@ def first_settings(setup: Setup) -> Settings:
             return settings
     raise ValueError(
         f"No number of pilots among {choices['pilots']} serves {sum(setup.traits.streams)} streams and a filter of "
-        f"degree {first['degree']}, and leaves room for data in a subband. Change those, or the link's `subband`."
+        f"degree {first['degree']}, and leaves room for data in a subband. Change those, the phase_pilots, or the "
+        "link's `subband`."
     )
 
 
