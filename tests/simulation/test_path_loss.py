@@ -63,7 +63,7 @@ def test_histories_in_physical_units_give_what_the_same_snr_gives(path_loss_db):
 def test_a_starved_user_shows_in_the_tables_the_csv_and_the_plot(tmp_path, capsys):
     histories = moving(MISO, 9, TIMES_MS) * torch.tensor([1e-5, 1e-8])[:, None, None]
     np.save(tmp_path / "h.npy", histories.numpy())
-    flags = "--methods rzf --power-dbm 30 --noise-dbm -90 --drops 6 --streams 1 --set pilots=16 degree=0 subband=12"
+    flags = "--methods rzf --power-dbm 30 --noise-dbm -90 --drops 6 --streams 1 --set pilots=16 degree=0 margin_db=2"
     main(["simulate", "--channels", str(tmp_path / "h.npy"), "--out", str(tmp_path), *flags.split()])
     (row,) = csv.DictReader((tmp_path / "simulation.csv").read_text().splitlines())
     assert (row["snr_db"], float(row["power_dbm"]), float(row["fifth_percentile"])) == ("", 30, 0)
