@@ -60,6 +60,7 @@ def test_histories_in_physical_units_give_what_the_same_snr_gives(path_loss_db):
     assert each_drop(found) == pytest.approx(each_drop(expected))
 
 
+@pytest.mark.renders
 def test_a_starved_user_shows_in_the_tables_the_csv_and_the_plot(tmp_path, capsys):
     histories = moving(MISO, 9, TIMES_MS) * torch.tensor([1e-5, 1e-8])[:, None, None]
     np.save(tmp_path / "h.npy", histories.numpy())

@@ -168,7 +168,7 @@ def _run(stages: list[Stage], runner: Runner, impairments: bool) -> dict[tuple[s
         cases = {(setup.name, x): (setup, point.snr_db) for x, point in points.items() for setup in point.setups}
         work.append((Simulation(source, runner, impairments), cases))
     total = sum(len(set(cases.values())) * simulation.steps_of_case() for simulation, cases in work)
-    found = {}
+    found: dict[tuple[str, float], Delivery] = {}
     with runner.progress("Simulation", total, "slot"):
         for simulation, cases in work:
             deliveries = simulation.run(list(dict.fromkeys(cases.values())))

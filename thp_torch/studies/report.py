@@ -184,7 +184,7 @@ def plot_distributions(
         shared = figure.axes[0] if figure.axes else None
         panel = figure.add_subplot(rows, columns, place, sharex=shared)
         for name, style in styles(samples).items():
-            lines[name] = panel.ecdf(samples[name], **style | {"marker": ""})
+            lines[name] = panel.ecdf(samples[name], color=style["color"], linestyle=style.get("linestyle", "-"))
         panel.set_title(heading, parse_math=False)
         panel.set_xlabel(quantity, parse_math=False)
         panel.set_ylabel("Share at or below")
