@@ -39,6 +39,7 @@ class NoValues(TorchFunctionMode):
     def __torch_function__(self, function, types, arguments=(), keywords=None):
         name = function.__name__
         assert name not in READS | SHAPED_BY_VALUES, f"{name} reads values; see support/export.py"
+        assert name != "take_along_dim", "take_along_dim fixes the batch size; use gather"
         if name == "__len__":
             assert arguments[0].shape[0] != SAMPLES, "len(tensor) fixes the batch size; use shape[0]"
         if name in ("__getitem__", "__setitem__"):

@@ -16,7 +16,7 @@ from thp_torch.support.checks import check_choice
 from thp_torch.support.export import require
 from thp_torch.support.modules import is_transformed
 from thp_torch.support.precision import tiny, tolerances
-from thp_torch.support.tensors import as_tensor, check_generator, diagonal, energy, identity_like, take_rows
+from thp_torch.support.tensors import as_tensor, diagonal, drawn_by, energy, identity_like, take_rows
 from thp_torch.system import System
 
 Order = str | Sequence[int] | Tensor
@@ -52,9 +52,8 @@ def resolve_order(system: System, csi: CSI, order: Order, generator: torch.Gener
     if isinstance(order, str):
         if order != "random":
             return order
-        check_generator(generator)
         draws_on = generator.device if generator else device
-        keys = torch.rand(*csi.batch_shape, system.users, generator=generator, device=draws_on)
+        keys = torch.rand(*csi.batch_shape, system.users, device=draws_on, **drawn_by(generator))
         order = _users_by(system, keys)
     if order.ndim > 1 and order.shape[:-1] != csi.batch_shape:
         raise ValueError(f"order has batch {list(order.shape[:-1])}, but the CSI has {list(csi.batch_shape)}.")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from thp_torch.support.export import require
-from thp_torch.support.tensors import check_finite, check_generator
+from thp_torch.support.tensors import check_finite, drawn_by
 from thp_torch.system import check_qam
 
 
@@ -62,9 +62,8 @@ class QAM(nn.Module):
 
     def random_labels(self, shape: Sequence[int], generator: torch.Generator | None = None) -> Tensor:
         """Uniform labels, on the generator's device."""
-        check_generator(generator)
         device = generator.device if generator else None
-        return torch.randint(self.order, tuple(shape), generator=generator, device=device)
+        return torch.randint(self.order, tuple(shape), device=device, **drawn_by(generator))
 
     def extra_repr(self) -> str:
         return str(self.order)

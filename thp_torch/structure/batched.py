@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import register_pytree_node
 
+from thp_torch.support.export import broadcast_shapes
 from thp_torch.support.tensors import move
 
 
@@ -51,7 +52,7 @@ class Batched:
             )
         axis = len(self.sample_shape)
         if isinstance(index, Tensor) and index.ndim > 1:
-            return self._map(lambda field: field.take_along_dim(index[(..., *[None] * (field.ndim - axis - 1))], axis))
+            return self._map(lambda field: _taken_along(field, index, axis))
         index = [index] if isinstance(index, int) else index
         return self._map(lambda field: field[(*[slice(None)] * axis, index)])
 
@@ -69,6 +70,14 @@ class Batched:
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
         raise NotImplementedError
+
+
+def _taken_along(field: Tensor, index: Tensor, axis: int) -> Tensor:
+    """`take_along_dim`, which would fix the batch size of an exported program. `index` ends with this `axis`."""
+    samples = broadcast_shapes(field.shape[:axis], index.shape[:-1])
+    entries = field.shape[axis + 1 :]
+    places = (index % field.shape[axis])[(..., *[None] * len(entries))]
+    return field.expand(*samples, -1, *entries).gather(axis, places.expand(*samples, -1, *entries))
 
 
 def register_for_transforms(kind: type, fields: Sequence[str]) -> None:

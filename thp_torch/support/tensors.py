@@ -21,17 +21,18 @@ def everywhere(condition: Tensor) -> bool:
     return bool(values_of(condition).all())
 
 
-def check_generator(generator: torch.Generator | None) -> None:
-    """An exported program cannot hold a generator."""
-    if generator is not None:
-        refuse_export("a generator", "a saved program draws from torch's global one. Leave out `generator`.")
+def drawn_by(generator: torch.Generator | None) -> dict[str, Any]:
+    """The keywords of a random draw. `torch.export` takes no generator, and with a dynamic size not even None."""
+    if generator is None:
+        return {}
+    refuse_export("a generator", "a saved program draws from torch's global one. Leave out `generator`.")
+    return {"generator": generator}
 
 
 def complex_noise(like: Tensor, generator: torch.Generator | None) -> Tensor:
     """CN(0, 1) entries with the shape, type and device of `like`, drawn on the generator's own device."""
-    check_generator(generator)
     device = like.device if generator is None else generator.device
-    return torch.randn(like.shape, dtype=like.dtype, device=device, generator=generator).to(like.device)
+    return torch.randn(like.shape, dtype=like.dtype, device=device, **drawn_by(generator)).to(like.device)
 
 
 def abs2(z: Tensor) -> Tensor:
