@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 from matplotlib import rc_context
 from matplotlib.axes import Axes as Panel
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator
 
@@ -229,8 +228,6 @@ def _finish(figure: Figure, entries: Sequence[tuple[Line2D, str]], path: Path, m
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)  # set afterwards, as a legend drops labels that begin with an underscore
-    ConstrainedLayoutEngine().execute(figure)  # once, where each savefig would draw the whole figure again for it
-    figure.set_layout_engine(None)
     save_figure(figure, path)
 
 
@@ -273,7 +270,12 @@ def _set_scales(panel: Panel, axes: Axes) -> None:
 
 def save_figure(figure: Figure, path: Path) -> None:
     """Write `path` as a PNG, and a PDF beside it, whose fonts are TrueType as publishers ask."""
+    layout = figure.get_layout_engine()
+    if layout is not None:
+        layout.execute(figure)  # once, where each savefig would draw the whole figure again for it
+        figure.set_layout_engine(None)
     with rc_context({"pdf.fonttype": 42}):
         for suffix in (".png", ".pdf"):
             with atomic(path.with_suffix(suffix)) as temporary:
                 figure.savefig(temporary, dpi=110)
+    figure.set_layout_engine(layout)

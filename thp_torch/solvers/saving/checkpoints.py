@@ -1,6 +1,7 @@
 """Trained networks in files. A file names its classes, and never causes an import."""
 
 from dataclasses import asdict
+from functools import lru_cache
 from typing import Any
 
 import yaml
@@ -157,6 +158,11 @@ def load_checkpoint(path: PathLike, system: System, network: Any = None) -> nn.M
 
 def _loss_in(config: Any) -> str | None:
     """The loss named in a training config, which is all that says it in a file of release 0.2 or earlier."""
+    return _loss_in_text(config) if isinstance(config, str) else None
+
+
+@lru_cache(maxsize=32)  # parsing the YAML takes several times as long as the rest of loading a network
+def _loss_in_text(config: str) -> str | None:
     try:
         loss = yaml.safe_load(config)["loss"]
     except (yaml.YAMLError, TypeError, KeyError, AttributeError, ValueError):  # the text is the user's own note
