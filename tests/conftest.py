@@ -1,4 +1,7 @@
+import ctypes
+import gc
 import os
+import platform
 import sys
 
 import pytest
@@ -7,16 +10,39 @@ import torch
 from thp_torch.cli.main import main
 from thp_torch.studies import beams, report  # noqa: F401 (beams must take save_figure before it is replaced)
 
+M_TRIM_THRESHOLD = -1  # options of glibc's `mallopt`
+M_MMAP_MAX = -4
+# These hold the longest tests. They go first, so that no worker is left alone with one at the end.
+FIRST_FILES = (
+    "test_install",
+    "test_docs",
+    "test_resuming",
+    "test_training",
+    "test_cluster",
+    "test_cli",
+    "test_adapter",
+)
+
+if platform.libc_ver()[0] == "glibc":  # keep freed memory, or the system clears new pages for each large tensor
+    ctypes.CDLL(None).mallopt(M_MMAP_MAX, 0)
+    ctypes.CDLL(None).mallopt(M_TRIM_THRESHOLD, 2**30)
+
 if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, and further threads would only wait for each other
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
 
 def pytest_collection_modifyitems(items):
-    """A docstring's example must run as a user would paste it, without the names of its module."""
+    places = {name: place for place, name in enumerate(FIRST_FILES)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
     for item in items:
-        if isinstance(item, pytest.DoctestItem):
+        if isinstance(item, pytest.DoctestItem):  # it must run as a user would paste it, without its module's names
             item.dtest.globs = {"__name__": "__main__"}
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from going over the libraries' many objects again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +54,7 @@ def seeded_torch():
 
 @pytest.fixture(autouse=True)
 def plots_are_rendered_only_if_marked(request, monkeypatch):
-    """A benchmark's nine plots take seconds to render. Other tests build them, and stop there."""
+    """A benchmark's nine plots take seconds to lay out and render. Other tests build them, and stop there."""
     if "renders" not in request.keywords:
         monkeypatch.setattr(report, "save_figure", lambda figure, path: None)
 

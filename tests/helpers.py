@@ -1,13 +1,11 @@
 """Systems, channels and checks that several test files share."""
 
 import os
-import socket
 import sys
 from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
-import lightning
 import torch
 
 import thp_torch as thp
@@ -100,6 +98,8 @@ def loopback():
 
 
 def fit(module, steps, data=None, **options):
+    import lightning  # here, as it takes seconds, and some tests import this file in a new process
+
     trainer = lightning.Trainer(
         max_steps=steps,
         accelerator="cpu",
@@ -109,14 +109,6 @@ def fit(module, steps, data=None, **options):
         **options,
     )
     trainer.fit(module, data or thp.ChannelData(SMALL, batch_size=16, steps_per_epoch=5))
-
-
-def torchrun(processes=2):
-    """The start of a command that runs thp_torch in several processes, on a free port of this machine."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    options = [f"--nproc-per-node={processes}", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    return [sys.executable, "-m", "torch.distributed.run", *options, "-m", "thp_torch"]
 
 
 def readme_python(heading):

@@ -83,7 +83,9 @@ def write_pages(app: Sphinx) -> None:
     for title, names in pages.items():
         module = ".. py:module:: thp_torch.blocks\n" if "blocks.solve" in names else ""
         text = "\n".join([title, "=" * len(title), "", module, *map(entry, names)])
-        (folder / f"{_file_name(title)}.rst").write_text(text, "utf-8")
+        file = folder / f"{_file_name(title)}.rst"
+        if not file.exists() or file.read_text("utf-8") != text:  # Sphinx reads a page again if it is newer
+            file.write_text(text, "utf-8")
 
 
 def _file_name(title: str) -> str:

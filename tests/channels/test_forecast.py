@@ -1,7 +1,6 @@
 """The forecast on soundings as radios record them, and on wide carriers."""
 
 import math
-import subprocess
 import sys
 
 import numpy as np
@@ -11,6 +10,7 @@ import torch
 import thp_torch as thp
 from tests.channels.test_ageing import history, miss, sounded
 from tests.helpers import PAPER, ROOT, SMALL, generator
+from tests.processes import run_python
 
 FAULTS = ("none", "lost", "noisy", "noisy, unmarked", "phase", "gain", "timing")
 UP_TO_A_FACTOR = ("phase", "gain", "timing")
@@ -135,7 +135,7 @@ print(1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / pas
 
 @pytest.mark.skipif(sys.platform != "linux", reason="ru_maxrss has other units elsewhere")
 def test_a_whole_carrier_needs_less_memory_than_its_soundings():
-    done = subprocess.run([sys.executable, "-c", WHOLE_CARRIER], cwd=ROOT, capture_output=True, text=True, check=True)
+    done = run_python("-c", WHOLE_CARRIER, cwd=ROOT)
     assert float(done.stdout) < 1
 
 

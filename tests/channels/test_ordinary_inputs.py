@@ -73,19 +73,7 @@ def test_a_design_that_was_scaled_with_its_nulls_is_still_judged(cli):
     factor = np.mean(np.abs(WITH_NULLS) ** 2) ** -0.5  # as release 0.2 took it
     csi = thp.CSI.from_snr(factor * WITH_NULLS, 60, wideband=True)
     quick("zf", thp.System(3, 8, 6, 2))(csi).save("old.npz", channel_scale=factor)
-    cli(
-        "benchmark",
-        "--channels",
-        "nulls.npy",
-        *AXES,
-        "--normalize",
-        "--snr-db",
-        60,
-        "--methods",
-        "old.npz",
-        "--iterations",
-        2,
-    )
+    cli("benchmark", "--channels", "nulls.npy", *AXES, "--normalize", "--snr-db", 60, "--methods", "old.npz")
     assert figures("results")[1][0] < 1e-3
 
 

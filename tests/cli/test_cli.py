@@ -1,14 +1,14 @@
 """The commands, as a user runs them."""
 
 import csv
-import subprocess
 
 import numpy as np
 import pytest
 import torch
 
 import thp_torch as thp
-from tests.helpers import SMALL, assert_same_design, channels, loopback, quick, torchrun
+from tests.helpers import SMALL, assert_same_design, channels, loopback, quick
+from tests.processes import run_python, torchrun
 from thp_torch.cli.options import METHOD_HELP
 from thp_torch.studies import experiment, measure
 from thp_torch.studies.figure_config import FIGURES
@@ -132,7 +132,7 @@ def test_the_sharded_benchmark_gives_the_figures_of_one_process(cli):
     np.save("many.npy", channels(SMALL, 600))
     command = ["benchmark", "--channels", "many.npy", "--snr-db", "10", "--cutoff", "5", "--symbols", "16", "--out"]
     cli(*command, "one")
-    subprocess.run([*torchrun(), *command, "two"], env=loopback(), check=True, timeout=240)
+    run_python(*torchrun(), *command, "two", env=loopback())
     for one, two in zip(rows("one/benchmark.csv"), rows("two/benchmark.csv"), strict=True):
         for column in ("mse", "ser", "ser_high"):
             assert float(two[column]) == pytest.approx(float(one[column]), rel=1e-9)

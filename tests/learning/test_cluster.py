@@ -2,8 +2,6 @@
 
 import errno
 import fcntl
-import subprocess
-import sys
 from unittest import mock
 
 import pytest
@@ -12,6 +10,7 @@ import torch
 import thp_torch as thp
 from tests.helpers import PAPER, ROOT, loopback
 from tests.learning.test_resuming import ONE_LAYER, SMALL_YAML, assert_same_run, killed_in_step
+from tests.processes import run_python
 from thp_torch.kernels.simd.cache import _in_turn, entry_point
 from thp_torch.learning.resuming import claimed
 from thp_torch.learning.sizing import check_step_fits
@@ -37,15 +36,16 @@ thp.PrecoderTraining.save = lambda *arguments: time.sleep(1) or save(*arguments)
 path = thp.train("c.yaml", "run", steps=2, batch_size=2, devices=2)
 thp.precoder(path, thp.System())
 open(f"loaded by {os.environ.get('LOCAL_RANK', 0)}", "w").close()
-while not os.path.exists("loaded by 1") and time.process_time() < 100:  # the first process takes the others with it
-    pass
+deadline = time.monotonic() + 100
+while not os.path.exists("loaded by 1") and time.monotonic() < deadline:  # the first process takes the others with it
+    time.sleep(0.01)
 """
 
 
 def test_every_rank_can_load_the_result(tmp_path):
     (tmp_path / "c.yaml").write_text(SMALL_YAML)
     (tmp_path / "script.py").write_text(TRAIN_AND_LOAD)
-    done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, env=loopback(), capture_output=True, timeout=240)
+    done = run_python("script.py", check=False, cwd=tmp_path, env=loopback())
     assert sorted(path.name for path in tmp_path.glob("loaded by*")) == ["loaded by 0", "loaded by 1"], done.stderr
 
 
@@ -122,5 +122,4 @@ assert first == second
 
 def test_the_seed_holds_when_a_users_code_imports_sionna(tmp_path):
     pytest.importorskip("sionna.phy")
-    done = subprocess.run([sys.executable, "-c", IMPORTS_SIONNA, tmp_path], cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    run_python("-c", IMPORTS_SIONNA, tmp_path, cwd=ROOT)

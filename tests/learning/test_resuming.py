@@ -6,7 +6,6 @@ import re
 import resource
 import shutil
 import signal
-import subprocess
 import sys
 from contextlib import contextmanager
 from copy import deepcopy
@@ -21,7 +20,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import thp_torch as thp
 from tests import own
-from tests.helpers import ROOT, SMALL, channels, loopback, make_csi, torchrun
+from tests.helpers import ROOT, SMALL, channels, loopback, make_csi
+from tests.processes import run_python, torchrun
 from thp_torch.learning.resuming import claimed
 from train import remake
 
@@ -115,9 +115,9 @@ def test_a_signal_in_the_last_step_stops_the_program_and_loses_nothing(number, e
 
 def test_torchrun_without_devices_makes_one_run_of_two_ranks(tmp_path):
     (tmp_path / "c.yaml").write_text(SMALL_YAML)
-    command = [*torchrun(), "train", "--config", "c.yaml", "--steps", "2", "--batch-size", "2", "--out", "run"]
-    done = subprocess.run(command, cwd=tmp_path, env=loopback(), check=True, timeout=240, capture_output=True)
-    assert done.stdout.count(b"Wrote") == 1
+    command = ["train", "--config", "c.yaml", "--steps", "2", "--batch-size", "2", "--out", "run"]
+    done = run_python(*torchrun(forked=False), *command, cwd=tmp_path, env=loopback())
+    assert done.stdout.count("Wrote") == 1
     assert '"devices": 2' in saved(tmp_path / "run")["thp_torch"]["config"]
 
 
@@ -317,7 +317,7 @@ print([main(command) for command in commands], main([*train, "--batch-size", "8"
 def test_what_cannot_fit_is_refused_and_the_rest_trains_under_a_cap(tmp_path):
     assert resource.getrlimit(resource.RLIMIT_AS)[1] == resource.RLIM_INFINITY
     np.save(tmp_path / "h.npy", channels(thp.System(), (3, 640), dtype=torch.complex64))
-    done = subprocess.run([sys.executable, "-c", CAPPED], cwd=tmp_path, env=loopback(), capture_output=True, text=True)
+    done = run_python("-c", CAPPED, cwd=tmp_path, env=loopback())
     assert done.stdout.endswith("[1, 1] 0\n"), done.stderr
     assert re.search("32 samples of 640 subcarriers needs about .* Lower --batch-size", done.stderr)
     assert re.search("100,000,000 channels needs about .* Take fewer samples", done.stderr)

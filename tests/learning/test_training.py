@@ -2,10 +2,9 @@
 
 import os
 import signal
-import subprocess
-import sys
 import time
 from contextlib import suppress
+from functools import cache
 from unittest.mock import Mock
 
 import lightning
@@ -16,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import thp_torch as thp
 from tests.helpers import SMALL, channels, fit, loopback, make_csi, sum_mse
+from tests.processes import Python, run_python
 from thp_torch.learning.clipping import clipped_loss
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|no logger|logger configured).*")
@@ -105,23 +105,22 @@ def test_a_stopped_run_ends_with_the_weights_of_an_unbroken_one(tmp_path, cli):
     (tmp_path / "c.yaml").write_text(CONFIG)
     command, resume = ["train", "--config", tmp_path / "c.yaml", "--out"], tmp_path / "broken/resume.ckpt"
 
+    @cache
+    def step_of_version(time_of_writing):
+        return torch.load(resume, weights_only=True)["global_step"]
+
     def saved():
-        return torch.load(resume, weights_only=True)["global_step"] if resume.exists() else 0
+        return step_of_version(resume.stat().st_mtime_ns) if resume.exists() else 0
 
     for stop in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
         before = saved()
-        process = subprocess.Popen(
-            [sys.executable, "-m", "thp_torch", *command, resume.parent],
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),  # a background job ignores it
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        while saved() == before and process.poll() is None:
+        process = Python("-m", "thp_torch", *command, resume.parent)
+        while saved() == before and process.is_running():
             time.sleep(0.01)
-        process.send_signal(stop)
-        said = process.communicate(timeout=120)[1]
-        assert process.returncode != 0
-        assert stop == signal.SIGKILL or f"resume from step {saved()}" in said
+        os.kill(process.pid, stop)
+        done = process.wait()
+        assert done.returncode != 0
+        assert stop == signal.SIGKILL or f"resume from step {saved()}" in done.stderr
         assert before < saved() < 60
     assert "Resuming" in cli(*command, resume.parent)[1]
     events = EventAccumulator(str(tmp_path / "broken/tensorboard")).Reload()
@@ -153,9 +152,7 @@ sys.exit(main(["train", "--config", "c.yaml", "--devices", "2", "--steps", "6", 
 def test_two_ranks_see_different_channels_and_end_with_equal_weights(tmp_path):
     (tmp_path / "c.yaml").write_text(CONFIG)
     (tmp_path / "program.py").write_text(DDP_PROGRAM)
-    subprocess.run(
-        [sys.executable, "program.py"], cwd=tmp_path, env=loopback() | ONE_SLURM_TASK, check=True, timeout=240
-    )
+    run_python("program.py", cwd=tmp_path, env=loopback() | ONE_SLURM_TASK)
     (seen, first), (others, second) = (torch.load(tmp_path / f"{rank}.pt", weights_only=True) for rank in (0, 1))
     assert len(torch.cat(seen + others)[:, 0, 0, 0].real.unique()) == 2 * 6 * 4
     torch.testing.assert_close(first, second, rtol=0, atol=0)
@@ -252,15 +249,13 @@ def test_a_run_under_the_home_folder_resumes_and_slurm_resumes_no_other(tmp_path
 
 def test_sigterm_to_a_whole_group_stops_it(tmp_path):
     (tmp_path / "c.yaml").write_text(CONFIG)
-    command = [sys.executable, "-m", "thp_torch", "train", "--config", "c.yaml", "--devices", "2", "--steps", "9000"]
-    process = subprocess.Popen(
-        command, cwd=tmp_path, env=loopback(), start_new_session=True, stderr=subprocess.PIPE, text=True
-    )
+    command = ["-m", "thp_torch", "train", "--config", "c.yaml", "--devices", "2", "--steps", "9000"]
+    process = Python(*command, cwd=tmp_path, env=loopback())
     try:
-        while not (tmp_path / "runs/c/resume.ckpt").exists() and process.poll() is None:
+        while not (tmp_path / "runs/c/resume.ckpt").exists() and process.is_running():
             time.sleep(0.05)
         os.killpg(process.pid, signal.SIGTERM)
-        assert "Run the same command again" in process.communicate(timeout=60)[1]
+        assert "Run the same command again" in process.wait(timeout=60).stderr
     finally:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)

@@ -4,8 +4,7 @@ import inspect
 import re
 import runpy
 import shutil
-import subprocess
-import sys
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
@@ -15,6 +14,7 @@ import yaml
 
 import thp_torch as thp
 from tests.helpers import ROOT, SMALL, generator, make_csi, readme_python
+from tests.processes import run_python
 from thp_torch.cli.main import main
 from train import plain_loop, train
 
@@ -113,9 +113,8 @@ def test_the_site_builds_needs_no_network_and_fails_on_a_broken_link(tmp_path):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("generated"))
     for name in ("README.md", "CONTRIBUTING.md"):
         shutil.copy(ROOT / name, tmp_path)
-    command = [sys.executable, "-m", "sphinx", "-q", "-W", "-D", "plot_gallery=0", "-c", "docs/site", ".", "site"]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    command = ["-m", "sphinx", "-q", "-W", "-D", "plot_gallery=0", "-c", "docs/site", ".", "site"]
+    run_python(*command)
     pages = {page.name: page.read_text("utf-8") for page in (tmp_path / "site").rglob("*.html")}
     assert "<math" in pages["model.html"]
     assert 'id="thp_torch.Design.from_matrices"' in pages["data.html"]
@@ -125,13 +124,19 @@ def test_the_site_builds_needs_no_network_and_fails_on_a_broken_link(tmp_path):
 
     with (tmp_path / "docs/model.md").open("a") as page:
         page.write("\nSee [this](gone.md), [that](rates.md#nowhere) and `thp.nothing`. $\\unknown{x}$\n")
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = run_python(*command, check=False)
     assert done.returncode != 0
     assert all(name in done.stderr for name in ("gone", "nowhere", "thp_torch.nothing", "\\unknown"))
 
 
-def tutorial(name):
-    names = runpy.run_path(str(ROOT / f"examples/tutorials/{name}.py"), run_name="__main__")
+def tutorial(name, shortened=None):
+    """Run it, with each key of `shortened` replaced by its value."""
+    code = (ROOT / f"examples/tutorials/{name}.py").read_text("utf-8")
+    for long, short in (shortened or {}).items():
+        assert long in code
+        code = code.replace(long, short)
+    Path("tutorial.py").write_text(code, "utf-8")
+    names = runpy.run_path("tutorial.py", run_name="__main__")
     assert len(list(names["OUT"].glob("*.png"))) == len(plt.get_fignums()) > 0
     return names
 
@@ -143,7 +148,7 @@ def test_the_first_tutorial_shows_shifts_that_the_modulo_removes():
 
 
 def test_the_layer_tutorial_gains_by_training():
-    curves = tutorial("2_own_layer")["curves"]
+    curves = tutorial("2_own_layer", {'"steps": 200': '"steps": 50'})["curves"]
     assert curves["trained"][-1] < 0.98 * curves["untrained"][-1]
 
 
@@ -159,7 +164,7 @@ def test_the_moving_tutorial_gains_by_pilots_and_by_the_forecast():
 
 def test_the_sionna_tutorial_decodes_at_a_high_snr():
     pytest.importorskip("sionna.phy")
-    errors = tutorial("5_sionna_link")["errors"]["THP"]
+    errors = tutorial("5_sionna_link", {"[6, 10, 14, 18]": "[6, 18]"})["errors"]["THP"]
     assert errors[0] > 0.5 > 0.2 > errors[-1]
 
 

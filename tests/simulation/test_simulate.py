@@ -1,7 +1,6 @@
 """The coded link, against what it does not share: Sionna's BLER tables, the capacity, and a wrong channel."""
 
 import csv
-import subprocess
 import sys
 from dataclasses import replace
 
@@ -10,7 +9,8 @@ import pytest
 import torch
 
 import thp_torch as thp
-from tests.helpers import ROOT, SMALL, generator, loopback, quick, torchrun
+from tests.helpers import ROOT, SMALL, generator, loopback, quick
+from tests.processes import run_python, torchrun
 from tests.simulation.small_link import FIXED, LINK, SINGLE, simulated, standing_still
 from thp_torch.cli.main import main
 from thp_torch.simulation.config import SimulationConfig
@@ -106,7 +106,7 @@ def test_two_processes_give_the_results_of_one(tmp_path):
     flags = ["simulate", "--methods", "zf", "--channels", "ray", "--link", str(link), "--users", "2", "--drops", "18"]
     flags += ["--tx-antennas", "6", "--rx-antennas", "2", "--snr-db", "10", "--set", "streams=1", "degree=0"]
     assert main([*flags, "--out", str(tmp_path / "one")]) == 0
-    subprocess.run([*torchrun(), *flags, "--out", str(tmp_path / "two")], env=loopback(), check=True, cwd=ROOT)
+    run_python(*torchrun(), *flags, "--out", tmp_path / "two", env=loopback(), cwd=ROOT)
     assert (tmp_path / "one/simulation.csv").read_text() == (tmp_path / "two/simulation.csv").read_text()
 
 

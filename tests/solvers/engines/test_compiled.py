@@ -29,6 +29,7 @@ from tests.helpers import (
     quick,
     sum_mse,
 )
+from tests.processes import run_python
 from thp_torch.kernels import entry, version
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.simd.cache import entry_point
@@ -174,13 +175,7 @@ def test_threads_and_dataloader_workers_get_the_same_designs():
     torch.testing.assert_close(list(DataLoader(Designs(), batch_size=None, num_workers=2, timeout=120)), expected)
 
 
-def in_a_new_process(program, **environment):
-    head = "import thp_torch as thp; from tests.helpers import *; csi = make_csi(SMALL)\n"
-    done = subprocess.run(
-        [sys.executable, "-c", head + program], env=os.environ | environment, cwd=ROOT, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    return done
+IMPORTS = "import thp_torch as thp; from tests.helpers import *; csi = make_csi(SMALL)\n"
 
 
 @pytest.mark.parametrize(
@@ -192,9 +187,8 @@ def in_a_new_process(program, **environment):
     ],
 )
 def test_without_numba_torch_runs_after_one_warning(breakage, environment):
-    done = in_a_new_process(
-        f"{breakage}\nfor name in ('bcd', 'unfolded'): print(sum_mse(quick(name, SMALL), csi)[0].item())", **environment
-    )
+    program = f"{breakage}\nfor name in ('bcd', 'unfolded'): print(sum_mse(quick(name, SMALL), csi)[0].item())"
+    done = run_python("-c", IMPORTS + program, env=os.environ | environment, cwd=ROOT)
     expected = [sum_mse(quick(name, SMALL), make_csi(SMALL))[0].item() for name in ("bcd", "unfolded")]
     assert [float(line) for line in done.stdout.split()] == pytest.approx(expected)
     assert done.stderr.count("compiled path is not available") == 1
@@ -211,7 +205,7 @@ def design():
 print(sum_mse(method, csi).sum().item())
 threading.Thread(target=design).start()
 """
-    before, after = in_a_new_process(program).stdout.split()
+    before, after = subprocess.check_output([sys.executable, "-c", IMPORTS + program], cwd=ROOT).split()
     assert before == after
 
 

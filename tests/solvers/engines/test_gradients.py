@@ -1,7 +1,5 @@
 """Whatever a user's layer does with the blocks, both engines give the gradient of finite differences."""
 
-import subprocess
-import sys
 from dataclasses import replace
 
 import pytest
@@ -10,6 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 import thp_torch as thp
 from tests.helpers import PAPER, ROOT, SMALL, channels, make_csi, on_both_engines, on_engine
+from tests.processes import run_python
 from thp_torch import blocks
 
 DIRECTIONS = (blocks.rx_digital_direction, blocks.rx_analog_direction, blocks.tx_analog_direction)
@@ -143,5 +142,4 @@ with thp.use_fused(False):
     first, channel = torch.func.grad(sinr)(csi.channel), csi.channel.clone().requires_grad_()
     torch.testing.assert_close(first, torch.autograd.grad(sinr(channel), channel)[0])
 """
-    done = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    run_python("-c", program, cwd=ROOT)
