@@ -153,7 +153,7 @@ def test_shipped_networks(name):
         ("unfolded-fast", SMALL, {"subband": 4, "feedback": "auto", "order": [1, 0]}),
         ("bcd", SMALL, {"iterations": 2, "rx_subband": 4}),
         ("separate", SMALL, {"iterations": 2, "tolerance": 0}),
-        ("zf", SMALL, {}),
+        ("omp", SMALL, {"iterations": 1}),
     ],
 )
 def test_options(name, system, options):
@@ -267,6 +267,12 @@ def test_an_exported_precoder_of_your_own_keeps_its_checks():
         (thp.precoder("rzf", TINY), "ranks"),
         (lambda csi: csi.sample_channel(generator()), "Leave out `generator`"),
         (lambda csi: Matched(TINY)(csi).with_qam(torch.tensor([4, 16])), "list of numbers"),
+        (thp.forecast, "outside the module"),
+        (thp.sum_capacity, "outside the module"),
+        *[
+            (lambda csi, measure=measure: measure(Matched(TINY)(csi), csi), "outside the module")
+            for measure in (thp.ser, thp.count_errors, thp.throughput)
+        ],
     ],
 )
 def test_what_cannot_be_captured_is_refused_in_words(call, words):
@@ -281,6 +287,12 @@ def test_other_tracers_are_refused_in_words(capture):
     model = Call(lambda h, snr_db: thp.CSI(h).channel)
     with pytest.raises(RuntimeError, match="strict=False"):
         capture(model, hard_inputs(TINY))
+
+
+def test_only_the_batch_can_be_dynamic():
+    model = Call(lambda h, snr_db: thp.CSI(h).channel)
+    with pytest.raises(RuntimeError, match="only the batch"):
+        torch.export.export(model, hard_inputs(TINY), dynamic_shapes=({1: torch.export.Dim.AUTO}, None))
 
 
 def test_a_table_that_is_first_needed_under_export_has_values():

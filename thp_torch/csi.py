@@ -12,7 +12,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from thp_torch.hints import Hints
 from thp_torch.structure.batched import Batched, register_for_transforms
-from thp_torch.support.export import is_exporting, refuse_other_tracers, require, same_shape, values_of
+from thp_torch.support.export import is_exporting, refuse_export, refuse_other_tracers, require, same_shape, values_of
 from thp_torch.support.tensors import anywhere, as_tensor, check_finite, complex_noise, fits_into
 from thp_torch.system import System, check_channel_size
 
@@ -67,7 +67,7 @@ class CSI(Batched):
         self.power = self._level("power", power, per_user=False)
         self.noise_std = self._level("noise_std", noise_std, per_user=True)
         self.error_std = self._level("error_std", error_std, per_user=True)
-        if not _is_ordinary_number(power) or power == 0:
+        if not _is_ordinary_number(power) or power == 0:  # any other number needs no look at the tensor
             require(self.power > 0, "power must be above zero. It is linear; CSI.from_snr takes decibels.")
 
     @classmethod
@@ -195,6 +195,8 @@ def _checked_channel(channel: Tensor, wideband: bool) -> Tensor:
             f"channel must be complex64 or complex128, but is {channel.dtype}. Convert it with "
             ".to(torch.complex64), or torch.view_as_complex if its last axis is (real, imaginary)."
         )
+    if is_exporting() and not all(isinstance(size, int) for size in channel.shape[-3:]):
+        refuse_export("a dynamic number of users or antennas", "they set the graph. Make only the batch dynamic.")
     check_channel_size(*channel.shape[-3:])
     check_finite("channel", channel)
     return channel

@@ -20,6 +20,7 @@ from train import plain_loop, train
 
 PAGES = sorted(page.stem for page in (ROOT / "docs").glob("*.md"))
 NOT_RUN = (
+    "export",
     "glossary",
     "paper",
     "upgrading",

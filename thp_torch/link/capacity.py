@@ -13,6 +13,7 @@ from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.support.checks import check_number
+from thp_torch.support.export import refuse_export
 from thp_torch.support.linalg import cholesky, water_fill
 from thp_torch.support.tensors import diagonal, identity_like
 
@@ -41,6 +42,7 @@ def sum_capacity(csi: CSI, tolerance: float = 1e-4) -> Tensor:
     """
     if not isinstance(csi, CSI):
         raise TypeError(f"Expected a CSI, but got {type(csi).__name__}. Use CSI.from_snr(channel, snr_db).")
+    refuse_export("sum_capacity", "it iterates until it converges. Call it outside the module.")
     check_number("tolerance", tolerance, 0, strict=True)
     exact = csi.to(torch.complex128)
     noise = exact.noise_std.square() / exact.power[..., None] + exact.error_std.square()

@@ -14,6 +14,7 @@ from thp_torch.link.qam import QAM, Slicer
 from thp_torch.link.response import check_pair
 from thp_torch.link.transceiver import Receiver, Transmitter, propagate
 from thp_torch.support.checks import check_count
+from thp_torch.support.export import refuse_export
 
 USES_PER_ERROR_DRAW = 64
 
@@ -56,6 +57,7 @@ def count_errors(
     >>> thp.count_errors(design, csi, symbols=64).bit_errors.shape
     torch.Size([3, 8])
     """
+    refuse_export("count_errors", "it is a measurement. Call it outside the module.")
     check_pair(design, csi)
     check_count("symbols", symbols)
     design = at_equal_power(design, csi) if equal_power else design

@@ -15,6 +15,7 @@ from thp_torch.link.power import at_equal_power
 from thp_torch.link.qam import QAM
 from thp_torch.link.response import check_pair, check_sizes, respond
 from thp_torch.support.checks import check_choice, check_count
+from thp_torch.support.export import refuse_export
 from thp_torch.system import System
 
 PROXY_SYMBOLS = 64
@@ -131,6 +132,7 @@ def axis_errors(
 
     Real and imaginary parts err independently, with a complex mean and one deviation, each [..., D, n].
     """
+    refuse_export("an error rate", "its terms depend on the noise. Call it outside the module.")
     check_pair(design, csi)
     design = at_equal_power(design, csi) if equal_power else design
     response = respond(design, csi, unbiased=True)

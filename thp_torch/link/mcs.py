@@ -16,6 +16,7 @@ from thp_torch.link.rates import user_rates
 from thp_torch.link.response import check_pair, respond
 from thp_torch.link.soft import channel_of
 from thp_torch.structure.streams import stack_streams, stream_owners
+from thp_torch.support.export import refuse_export
 from thp_torch.support.tensors import as_tensor, fits_into
 
 _QAM_256 = (682.5, 711, 754, 797, 841, 885, 916.5, 948)
@@ -99,6 +100,7 @@ class Selection:
 
     @torch.no_grad()
     def __init__(self, design: Design, csi: CSI, table: int) -> None:
+        refuse_export("the choice of an MCS", "its QAMs set shapes. Call it outside the module.")
         check_pair(design, csi)
         self.sizes = TABLES[check_table(table)]
         design = with_known_budget(design, csi).expanded(np.broadcast_shapes(design.batch_shape, csi.batch_shape))

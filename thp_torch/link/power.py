@@ -112,7 +112,7 @@ def probe(design: Design, seed: int = 0, uses: int = PROBE_SYMBOLS) -> Probe:
 
     With fewer `uses`, each subcarrier gets another part of those symbols, and only a mean over them is accurate.
     """
-    labels = _probe_labels(sum(design.streams), design.qam, seed)
+    labels = _probe_labels(sum(design.streams), design.qam, seed, torch.get_default_dtype())
     if uses < PROBE_SYMBOLS:
         group = torch.arange(design.subcarriers, device="cpu")[:, None] // design.subband
         places = (uses * group + torch.arange(uses, device="cpu")) % labels.shape[1]
@@ -122,10 +122,11 @@ def probe(design: Design, seed: int = 0, uses: int = PROBE_SYMBOLS) -> Probe:
 
 
 @constant_table
-def _probe_labels(streams: int, qam: int, seed: int) -> Tensor:
-    """[D, n]: each row holds every label equally often, in a random order."""
+def _probe_labels(streams: int, qam: int, seed: int, dtype: torch.dtype) -> Tensor:
+    """[D, n]: each row holds every label equally often, in the order of random keys of this `dtype`."""
     generator = torch.Generator().manual_seed(seed)
-    return torch.rand(streams, max(PROBE_SYMBOLS, qam), generator=generator, device="cpu").argsort(-1) % qam
+    keys = torch.rand(streams, max(PROBE_SYMBOLS, qam), generator=generator, dtype=dtype, device="cpu")
+    return keys.argsort(-1) % qam
 
 
 def uses_for_a_mean(design: Design, subcarriers: int) -> int:

@@ -26,6 +26,7 @@ from thp_torch.channels.forecasting.combs import forecast_with_combs
 from thp_torch.channels.forecasting.prediction import Refinement
 from thp_torch.csi import CSI
 from thp_torch.support.checks import check_number
+from thp_torch.support.export import refuse_export
 from thp_torch.support.linalg import TINY, root
 from thp_torch.support.tensors import energy
 
@@ -78,6 +79,7 @@ def forecast(soundings: CSI, ahead: float = 1) -> CSI:
 
 def refined_forecast(soundings: CSI, ahead: float, refine: Refinement | None) -> CSI:
     """`forecast`, in which `refine` may improve on the forecast of each user's delay components."""
+    refuse_export("a forecast", "its steps depend on the soundings. Call it outside the module.")
     _check_soundings(soundings)
     ahead = _check_ahead(ahead)
     recent = soundings[..., -MOST_SOUNDINGS:]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from thp_torch.solvers.field.factorised import Factorised
 from thp_torch.solvers.request import Weights
+from thp_torch.support.export import require
 from thp_torch.support.linalg import ROUNDING, dft, solve
 from thp_torch.support.precision import DOUBLE
 from thp_torch.support.tensors import abs2, as_tensor, take_rows
@@ -71,9 +72,10 @@ class OMP(Factorised):
         given = self.tx_dictionary if transmit else self.rx_dictionary
         size = OVERSAMPLING * antennas
         responses = dft(antennas, size, size, like) if given is None else as_tensor(given).to(like).sgn()
-        if responses.ndim != 2 or len(responses) != antennas or responses.shape[1] < chains or not responses.all():
+        if responses.ndim != 2 or len(responses) != antennas or responses.shape[1] < chains:
             raise ValueError(
                 f"A dictionary must be [{antennas} antennas, {chains} or more], with no zeros; got "
                 f"{list(responses.shape)}."
             )
+        require(responses != 0, "A dictionary must have no zeros: only its phases are used.")
         return responses
