@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import thp_torch as thp
-from tests.helpers import SMALL, generator
+from tests.helpers import SMALL, channels, generator, quick
 from tests.simulation.small_link import FIXED, LINK, MISO, each_drop, simulated, simulated_miso
 from thp_torch.simulation import transport
-from thp_torch.simulation.adaptation.margins import MARGINS_DB, SentMCS
+from thp_torch.simulation.adaptation.margins import MARGINS_DB, MCSChoice, SentMCS
 from thp_torch.simulation.air import propagate_slot
 from thp_torch.simulation.chain import run_chain
 from thp_torch.simulation.drops import DropSource
@@ -171,3 +171,14 @@ def test_late_paths_are_remarked_on_where_they_matter():
 
     cases = itertools.product((0, 30), (15e3, 120e3))
     assert [is_remarked(*case) for case in cases] == [False, False, False, True]
+
+
+@pytest.mark.parametrize("own_margins_db", [0.0, [1.3, -2.0]])
+def test_the_mcs_at_all_margins_is_that_at_each(own_margins_db, monkeypatch):
+    monkeypatch.setattr("thp_torch.link.mcs.SINRS_AT_ONCE", 1000)  # in several parts
+    csi = thp.CSI.from_snr(channels(SMALL, (3, 4)), 20, 0.1, wideband=True)
+    choice = MCSChoice(quick("accelerated", SMALL)(csi), csi, 2, own_margins_db)
+    each = [choice.at(margin_db, with_the_mix=False) for margin_db in MARGINS_DB.tolist()]
+    assert torch.equal(choice.by_margin.qam, torch.stack([mcs.qam for mcs in each], -1))
+    assert torch.equal(choice.by_margin.code_rate, torch.stack([mcs.code_rate for mcs in each], -1))
+    assert len(choice.by_margin.code_rate.unique()) > 10

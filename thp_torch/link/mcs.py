@@ -1,6 +1,7 @@
 """NR's modulation and coding schemes (MCS), and the throughput of the best one that a user can decode."""
 
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,7 @@ LEAST_CODE_GAP = 0.02
 CODE_GAP_CURVATURE = 0.22
 CODE_GAP_EXPONENT = 0.25  # a larger QAM has a somewhat smaller gap for each bit
 MOST_MARGIN_DB = 100
+SINRS_AT_ONCE = 2**16  # over several margins; so many still fit into the processor's cache
 Margin = Tensor | ArrayLike
 
 
@@ -127,6 +129,13 @@ class Selection:
         lowest_if_none = number.clamp(min=0)
         code_rate = self.code_rates[lowest_if_none] * (number >= 0)
         return MCS(number, self.qams[lowest_if_none], code_rate, number == len(self.qams) - 1)
+
+    @torch.no_grad()
+    def numbers_at(self, margins_db: Sequence[Margin]) -> Tensor:
+        """[margins, *samples, users]: the `number` of `at` for each of these, without the mix."""
+        margins = torch.stack([self._checked_margin(margin_db) for margin_db in margins_db])
+        at_once = max(1, SINRS_AT_ONCE // self.carries.numel())
+        return torch.cat([self._highest(self.sinrs, some, True) for some in margins.split(at_once)])
 
     def information(self, sinrs: dict[int, Tensor], margin: Tensor | float) -> Tensor:
         """[*samples, users, schemes]: the mean information of each user's bits, less what their unevenness costs."""

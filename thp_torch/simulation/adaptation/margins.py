@@ -70,10 +70,12 @@ class MCSChoice:
     @cached_property
     def by_margin(self) -> SentMCS:
         """[drops, users, margins], at each of `MARGINS_DB`."""
-        choices = [self.at(margin_db, with_the_mix=False) for margin_db in MARGINS_DB.tolist()]
-        qams = torch.stack([choice.qam for choice in choices], -1)
-        code_rates = torch.stack([choice.code_rate for choice in choices], -1)
-        return SentMCS(qams, code_rates)
+        if self.dictated is not None:
+            return SentMCS(*(field[..., None].expand(*field.shape, len(MARGINS_DB)) for field in self.dictated))
+        selection = self._selection
+        numbers = selection.numbers_at([self.own_margins_db + margin_db for margin_db in MARGINS_DB.tolist()])
+        numbers = numbers.movedim(0, -1).clamp(min=0)
+        return SentMCS(selection.qams[numbers], selection.code_rates[numbers])
 
 
 def _dictated(given: MCS, link_table: int, csi: CSI) -> SentMCS:
