@@ -9,6 +9,7 @@ import torch
 
 from thp_torch.cli.main import main
 from thp_torch.studies import beams, report  # noqa: F401 (beams must take save_figure before it is replaced)
+from thp_torch.timescale import beam_fit
 
 M_TRIM_THRESHOLD = -1  # options of glibc's `mallopt`
 M_MMAP_MAX = -4
@@ -57,6 +58,15 @@ def plots_are_rendered_only_if_marked(request, monkeypatch):
     """A benchmark's nine plots take seconds to lay out and render. Other tests build them, and stop there."""
     if "renders" not in request.keywords:
         monkeypatch.setattr(report, "save_figure", lambda figure, path: None)
+
+
+@pytest.fixture
+def roughly_fitted_beams(monkeypatch):
+    """For a link with held beams, where their quality is not under test: every stage of the fit runs, but briefly."""
+    monkeypatch.setitem(beam_fit.fit_beams.__wrapped__.__kwdefaults__, "steps", 1)
+    monkeypatch.setattr(beam_fit, "INITIAL_ITERATIONS", 4)
+    monkeypatch.setattr(beam_fit, "LINEAR_ITERATIONS", 2)
+    monkeypatch.setattr(beam_fit, "SLOT_ITERATIONS", 2)
 
 
 @pytest.fixture

@@ -47,6 +47,7 @@ def cautious(y, control, built_in):
     return built_in(y, control) / 2
 
 
+@pytest.mark.usefixtures("roughly_fitted_beams")
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(6))
 def test_a_scheme_gives_the_same_alone_beside_another_and_from_its_saved_results(seed, tmp_path):

@@ -155,6 +155,7 @@ def test_airtime_is_deducted_and_a_digital_method_pays_for_its_own_sweep():
     assert [any("for free" in remark for remark in each.remarks) for each in (ideal, swept)] == [True, False]
 
 
+@pytest.mark.usefixtures("roughly_fitted_beams")
 def test_all_soundings_meet_the_same_drops_whichever_others_run():
     schemes = {"ideal": "zf", "sweep": thp.Scheme("zf", link=SWEEP), "beams": thp.Scheme("zf", link=BEAMS)}
     arguments = {"channels": "umi", "link": {"subcarriers": 12, "subband": 12}, "snr_db": 20, "drops": 8}
@@ -279,6 +280,7 @@ def test_a_sounding_that_cannot_be_taken_is_refused(method, link, words):
         simulated([method], link=LINK | link, settings=FIXED)
 
 
+@pytest.mark.usefixtures("roughly_fitted_beams")
 def test_a_config_holds_schemes_and_the_flags_change_the_sounding(tmp_path, cli):
     (tmp_path / "held.py").write_text("def last(soundings, ahead):\n    return soundings[:, -1]\n")
     (tmp_path / "link.yaml").write_text(
