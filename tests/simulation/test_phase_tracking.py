@@ -1,5 +1,6 @@
 """The pilots by which the users track the phase of each OFDM symbol."""
 
+import cmath
 import math
 
 import pytest
@@ -36,6 +37,15 @@ def test_the_tracked_phase_has_the_error_that_it_states_and_that_of_the_closed_f
     squared_error = (found.mean[:, 1] - phase.flatten()).square().mean()
     assert float(squared_error) == pytest.approx(float(expected.mean()), rel=0.04)
     assert not found.mean[:, 0].any()  # the symbol of the filter's pilots is the reference
+
+
+def test_a_rotation_that_moves_a_pilot_past_the_nearest_shift_is_still_found():
+    tau, phase = 1.25, 0.15
+    targets = torch.tensor([[[1j, 1j + 8 * tau + 4j * tau]]], dtype=torch.complex128)  # the second moves by 1.8
+    ones = torch.ones(1, 1, 2, dtype=torch.float64)
+    pilots = PhasePilots(targets * cmath.exp(1j * phase), 1j * ones, 0.01 * ones, tau * ones, torch.tensor([1]))
+    found = tracked_phases(pilots, phase_covariance(0.07, torch.tensor([1.0, 0]).double(), drifts=False))
+    assert float(found.mean[0, 1]) == pytest.approx(phase, abs=0.002)
 
 
 def sent_slot(phase_noise_deg, phase_pilots, told_deg):

@@ -14,7 +14,8 @@ from thp_torch.link.estimation import LOCKED_VARIANCE
 from thp_torch.support.tensors import abs2
 
 ROUNDS = 2  # the second finds the shifts again, with the first one's phases taken out
-DRIFT_STD = 0.05  # in radians at the slot's ends: what is presumed to be left of a Doppler shift
+TRIED_PHASES = torch.linspace(-4, 4, 33)  # in standard deviations of the prior
+DRIFT_STD = 0.05  # in radians at the slot's ends: the presumed size of a Doppler shift's rotation
 
 
 class PhasePilots(NamedTuple):
@@ -54,7 +55,7 @@ def tracked_phases(pilots: PhasePilots, prior: Tensor) -> Phases:
 
     A small θ turns v into v + jθv. In noise of the variance σ², a symbol's pilots thus hold the Fisher information
     J = 2 Σ |v|² / σ² on its phase, and give the score b = 2 Σ Im(estimate · v*) / σ². The posterior has the covariance
-    (I + CJ)⁻¹ C, and its mean is that covariance times b.
+    (I + CJ)⁻¹ C, and its mean is that covariance times b. The shifts in v are first found by a search.
     """
     is_reliable = (pilots.tau >= NEVER_FOLDS) | (pilots.variance < LOCKED_VARIANCE)  # else the shifts are unknown
     weights = 2 * (is_reliable & (pilots.expected != 0)) / pilots.variance
@@ -64,7 +65,7 @@ def tracked_phases(pilots: PhasePilots, prior: Tensor) -> Phases:
     def sum_in_each_symbol(values: Tensor) -> Tensor:
         return (weights * values).sum(-1) @ is_in_symbol
 
-    mean = prior.new_zeros(len(weights), len(prior))
+    mean = _likeliest_phases(pilots, weights, is_in_symbol, prior)
     for _ in range(ROUNDS):
         corrected = pilots.estimates * torch.exp(-1j * mean[:, pilots.symbols, None])
         targets = corrected - fold(corrected - pilots.expected, pilots.tau)
@@ -73,3 +74,17 @@ def tracked_phases(pilots: PhasePilots, prior: Tensor) -> Phases:
         covariance = torch.linalg.solve(identity + prior * information[:, None], prior.expand(len(mean), -1, -1))
         mean = (covariance @ score[..., None])[..., 0]
     return Phases(mean, covariance.diagonal(0, -2, -1).clamp(min=0))
+
+
+@torch.no_grad()
+def _likeliest_phases(pilots: PhasePilots, weights: Tensor, is_in_symbol: Tensor, prior: Tensor) -> Tensor:
+    """[batch, symbols]: of a grid, each symbol's phase with the highest posterior.
+
+    Under strong feedback a small rotation moves v by more than half a period, and the nearest shift is the wrong one.
+    """
+    deviations = TRIED_PHASES.to(prior)[:, None, None]
+    phases = deviations * prior.diagonal().sqrt()  # [trials, 1, symbols]
+    corrected = pilots.estimates * torch.exp(-1j * phases[..., pilots.symbols, None])
+    squared_errors = (weights * abs2(fold(corrected - pilots.expected, pilots.tau))).sum(-1) @ is_in_symbol
+    best = (squared_errors + deviations.square()).argmin(0, keepdim=True)
+    return phases.expand_as(squared_errors).gather(0, best)[0]

@@ -66,7 +66,8 @@ class GridLayout:
     @property
     def data_times(self) -> Tensor:
         """[N]: each data element's time after the pilots, from −1 to 1."""
-        return self.times_of(self.data)
+        times = self.symbols_of(self.data) - self.symbols_of(self.pilots).double().mean()
+        return times / times.abs().max().clamp(min=1)
 
     @property
     def pilot_shares(self) -> Tensor:
@@ -86,12 +87,6 @@ class GridLayout:
 
     def subbands_of(self, elements: Tensor) -> Tensor:
         return elements % len(self.carriers) // self.subband
-
-    def times_of(self, elements: Tensor) -> Tensor:
-        """The time of each after the pilots, in units of that of the furthest data."""
-        pilot_time = self.symbols_of(self.pilots).double().mean()
-        furthest = (self.symbols_of(self.data) - pilot_time).abs().max().clamp(min=1)
-        return (self.symbols_of(elements) - pilot_time) / furthest
 
     def phase_pilot_values(self, streams: int) -> Tensor:
         """[streams, M]: random QPSK symbols, which both ends know."""

@@ -54,8 +54,8 @@ class SionnaReceiver(nn.Module):
 
         P(f) = P_0 + f P_1 + f^2 P_2 + \cdots
 
-    The error of that fit sets the LLRs' scale. If the data shows a Doppler shift, the user takes that out too. It then
-    tracks the phase of each OFDM symbol by the phase pilots, and the LLRs allow for the phase error that is left.
+    The error of that fit sets the LLRs' scale. The user tracks the phase of each OFDM symbol by any phase pilots, and
+    the LLRs allow for the phase error that is left. If the data shows a Doppler shift, the user takes that out too.
 
     Args:
         system, resource_grid, subband, pilots, phase_pilots: as at the base station.
@@ -125,14 +125,11 @@ class SionnaReceiver(nn.Module):
             signal = self._with_powers_of_frequency(self._without_delay(combined[:, user], control, own))
             learned = self._learned(signal[..., layout.pilots].transpose(1, 2), control, own, tau[:, :, own])
             filtered = self._filtered(signal, learned, layout.data)
-            times = layout.data_times.to(filtered.device)
-            doppler = doppler_rotation(filtered.mT, times, control.qam[:, own], control.active[:, groups, own].mT)
-            filtered = _rotated_back(filtered, doppler, times)
             variance = learned.variance[:, groups]
-            if self._phase_std or len(layout.phase_pilots):
-                phase_pilots = self._phase_pilots(signal, learned, doppler, control, own, tau)
+            if self._phase_std or len(layout.phase_pilots):  # first, as phase errors would mislead the Doppler search
+                phase_pilots = self._phase_pilots(signal, learned, control, own, tau)
                 filtered, variance = self._without_phase_error(filtered, variance, phase_pilots)
-            estimates.append(filtered)
+            estimates.append(self._without_doppler(filtered, control.qam[:, own], control.active[:, groups, own]))
             variances.append(variance)
             gains.append(learned.gain[:, groups])
         precision = control.rx_analog.dtype  # from here on each is [batch, N, D]
@@ -180,16 +177,15 @@ class SionnaReceiver(nn.Module):
         return (filters * signal[..., elements].mT[:, :, None]).sum(-1)
 
     def _phase_pilots(
-        self, signal: Tensor, learned: LearnedReceiver, doppler: Tensor, control: Control, own: slice, tau: Tensor
+        self, signal: Tensor, learned: LearnedReceiver, control: Control, own: slice, tau: Tensor
     ) -> PhasePilots:
         """What one user has of its phase pilots, which it treats as it does its data."""
         layout = self.layout
         elements = layout.phase_pilots
         groups = layout.subbands_of(elements)
-        times = layout.times_of(elements).to(signal.device)
         values = layout.phase_pilot_values(self.system.total_streams)[own].mT.to(signal)
         return PhasePilots(
-            estimates=_rotated_back(self._filtered(signal, learned, elements), doppler, times),
+            estimates=self._filtered(signal, learned, elements),
             expected=values * learned.gain[:, groups] * control.active[:, groups, own],
             variance=learned.variance[:, groups],
             tau=tau[:, groups, own, 0],
@@ -207,6 +203,12 @@ class SionnaReceiver(nn.Module):
         symbols = layout.symbols_of(layout.data)
         corrected = estimates * torch.exp(-1j * phases.mean[:, symbols, None])
         return corrected, variance + phases.variance[:, symbols, None] * abs2(estimates)
+
+    def _without_doppler(self, estimates: Tensor, qam: Tensor, is_sent: Tensor) -> Tensor:
+        """One user's estimates [batch, N, streams], less a phase rotation that grows with the time."""
+        times = self.layout.data_times.to(estimates.device)
+        rotation = doppler_rotation(estimates.mT, times, qam, is_sent.mT)
+        return estimates * torch.exp(-1j * rotation[:, None] * times[:, None])
 
     def _with_powers_of_frequency(self, combined: Tensor) -> Tensor:
         """[..., rx_chains, elements] to [..., (degree + 1) · rx_chains, elements], in double precision."""
@@ -231,11 +233,6 @@ class SionnaReceiver(nn.Module):
         prior = SLOPE_PRIOR * torch.kron(is_slope[None, None], (plain @ plain.mH).contiguous())
         found = blind_modulo_receiver(signal, pilots, self.pilots.first_uses, tau, prior)
         return found.where(_has_modulo(control), linear)
-
-
-def _rotated_back(estimates: Tensor, doppler: Tensor, times: Tensor) -> Tensor:
-    """`estimates` [batch, elements, streams], less each stream's phase rotation of doppler · time."""
-    return estimates * torch.exp(-1j * doppler[:, None] * times[:, None])
 
 
 def _has_modulo(control: Control) -> Tensor:
