@@ -66,7 +66,7 @@ def qam_shares(nats: Tensor, streams: tuple[int, ...]) -> Tensor:
 
 def looked_up(inputs: str, gaussian: Tensor, is_plain: Tensor | bool, mcs_table: int = 2) -> tuple[Tensor, Tensor]:
     """The rate in nats and its slope, each [..., QAMs], at these `gaussian` rates. Uniform inputs have one column."""
-    tables = _tables(inputs, mcs_table).to(gaussian)
+    tables = rate_tables(inputs, mcs_table).to(gaussian)
     place = (gaussian / TABLE_STEP).nan_to_num()
     below = place.clamp(max=TABLE_LENGTH - 2).long()
     rows = below + TABLE_LENGTH * is_plain
@@ -121,7 +121,7 @@ def _margins(problem: Problem) -> Tensor:
 
 
 @constant_table
-def _tables(inputs: str, mcs_table: int) -> Tensor:
+def rate_tables(inputs: str, mcs_table: int) -> Tensor:
     """[2 · TABLE_LENGTH, QAMs, 2]: the rate and its slope, first of a folded stream and then of a linear one."""
     gaussian = TABLE_STEP * torch.arange(TABLE_LENGTH, dtype=torch.float64)
     error = (-gaussian).exp()

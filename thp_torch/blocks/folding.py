@@ -17,6 +17,7 @@ from thp_torch.blocks.state import State
 from thp_torch.blocks.steps import Reduced, factorise
 from thp_torch.structure.streams import split_streams
 from thp_torch.structure.subbands import on_subcarriers
+from thp_torch.support.precision import tolerances
 from thp_torch.support.tensors import abs2, identity_like, take_rows
 
 CHOICE_EVERY = 4  # iterations of the built-in layer; the powers need a few to follow a choice
@@ -78,12 +79,25 @@ def _best_order_and_count(problem: Problem, state: State, reduced: Reduced, may_
     terms = problem.objective.terms(equivalent)
     if problem.objective.priorities is not None:
         terms = terms * problem.objective.priorities[:, :, None, None]
-    order, count = cheapest_choice(terms.sum(-1), orders)
+    costs = terms.sum(-1)
+    if problem.objective.inputs == "coded":
+        costs = _with_tie_break(costs)
+    order, count = cheapest_choice(costs, orders)
 
     subcarriers = state.order.shape[1]
     order = on_subcarriers(order, problem.rx_subband, 1, subcarriers)
     count = on_subcarriers(count, problem.rx_subband, 1, subcarriers)
     return order, count
+
+
+def _with_tie_break(costs: Tensor) -> Tensor:
+    """Costs [..., orders, counts] in nats, of which the earlier wins a tie on every engine.
+
+    Orders that differ only among their plain streams give the same design, and their costs differ only by rounding.
+    """
+    orders, counts = costs.shape[-2:]
+    places = torch.arange(orders * counts, dtype=costs.dtype, device=costs.device).view(orders, counts)
+    return costs + (1 + costs.abs()) * (tolerances(costs).tie_break * places)
 
 
 def _candidate_orders(problem: Problem, gram: Tensor, present: Tensor, may_reorder: bool) -> Tensor:

@@ -1,6 +1,7 @@
 """Compiled implementation of solvers/accelerated.py, with its loop."""
 
 from thp_torch.blocks import step_sizes
+from thp_torch.blocks.folding import CHOICE_EVERY
 from thp_torch.blocks.step_sizes import CONVERGING_STEPS, RELEASED_STEPS, TRUST_LOST, TRUST_REGAINED
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.simd.compiler import kernel
@@ -15,7 +16,8 @@ from .problem import Problem, State, copy_state, log_mse_feature
 from .simd.lanes import Real, any_lane, join, minimum, spread, where
 from .simd.stack import Stack, empty, read_int, rewind, top
 from .start import accelerated_start
-from .warm import take_better_start
+from .throughput import solve_for_throughput
+from .warm import state_of, take_better_start
 
 CONVERGING = tuple(CONVERGING_STEPS)
 RELEASED = tuple(RELEASED_STEPS)
@@ -26,10 +28,11 @@ easing = kernel(step_sizes.easing)
 def run_accelerated(job: Job, problem: Problem) -> tuple[State, Real]:
     """The start, and then heavy-ball steps on P, F and T with a solve after each. Returns the best state and its J."""
     plan = job.plan
-    state = accelerated_start(job, problem)
+    codes = job.codes
+    state = state_of(job, problem) if codes.keeps_start else accelerated_start(job, problem)
     gradients = blank_gradients(problem, state)
     values = empty(state.order.arena, 1, 1, len(UNTRAINED))
-    if job.start.order:
+    if job.start.order and not codes.keeps_start:
         take_better_start(job, problem, state, True, gradients)
     kept = copy_state(state)
     velocity = blank_state(problem)
@@ -39,7 +42,13 @@ def run_accelerated(job: Job, problem: Problem) -> tuple[State, Real]:
     rose = spread(0.0)
     for index in range(plan.iterations + 1):
         rewind(values, mark)
-        solution = solve(problem, state, job.request.greedy, True, gradients, index < plan.iterations)
+        gather = index < plan.iterations
+        if problem.shape.is_coded:
+            folds_all = problem.shape.feedback and not codes.chooses_folding  # and so has only its order to choose
+            chooses = (folds_all or index % CHOICE_EVERY == 0) and not codes.keeps_start
+            solution = solve_for_throughput(codes, problem, state, chooses, gradients, gather)
+        else:
+            solution = solve(problem, state, job.request.greedy, True, gradients, gather)
         score = solution.score
         scores = (score, progress.last, progress.kept) if index else (score, score, score)
         if index and not plan.weights:

@@ -66,7 +66,9 @@ def run_block(job: BlockJob, span: Span, arena: int) -> int:
 def _problem(job: BlockJob, span: Span, arena: int) -> Problem:
     """The channel is normalised already, so no levels are needed."""
     settings = job.settings
-    shape = shape_of(job.sizes, settings.ridge, settings.feedback, True, settings.exponent, settings.priorities)
+    shape = shape_of(
+        job.sizes, settings.ridge, settings.feedback, True, settings.exponent, settings.priorities, False, 1
+    )
     users = job.sizes.users.shape[1]
     antennas = largest(job.sizes.users, ANTENNAS)
     channel = channel_at(arena, job.inputs.channel, span.first, users, antennas, job.sizes.tx_antennas)

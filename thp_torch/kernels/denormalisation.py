@@ -7,14 +7,29 @@ from thp_torch.structure.limits import LEAST_GAIN, SAFE_SNR
 
 from .final_update import final_update
 from .fixed_analog import undo_whitening
-from .linalg import add_to_diagonal, energy, scale
+from .linalg import add_to_diagonal, assign, energy, scale
 from .loading import store_state
 from .order import users_order
-from .problem import NOISE, NOISE_SCALE, POWER, SNR, Problem, State, band_sum, beams, problem_at, samples_of, state_at
+from .problem import (
+    LIVE,
+    NOISE,
+    NOISE_SCALE,
+    POWER,
+    SNR,
+    Problem,
+    State,
+    band_sum,
+    beams,
+    problem_at,
+    samples_of,
+    state_at,
+)
 from .simd.lanes import IS_SINGLE, Real, any_lane, join, spread, sqrt, where
 from .simd.memory import REAL_PARTS, store, write_column
-from .simd.stack import empty, one, regroup, rewind, top
+from .simd.stack import Stack, empty, empty_like, one, regroup, rewind, top
 from .steps import arrive, response
+from .subbands import average_in_subbands
+from .throughput import final_update_for_throughput
 from .tolerances import SILENT
 
 LARGEST_SINGLE = 3e38
@@ -27,13 +42,18 @@ def denormalise(job: Job, problem: Problem, state: State, score: Real) -> int:
     mark = top(state.order)
     status = 0
     is_reliable = spread(1.0)
+    if problem.shape.is_coded:
+        final_update_for_throughput(job.codes, problem, state)
+    if problem.shape.rx_subband > 1:
+        _subbands_to_callers_units(job, problem, state)
     for group in range(problem.groups):
         here = problem_at(problem, group)
         own = state_at(state, group)
-        if job.plan.keep_best:
+        if job.plan.keep_best and not problem.shape.is_coded:
             final_update(job, here, own, score)
             rewind(state.order, mark)
-        _to_callers_units(job, here, own)
+        if problem.shape.rx_subband == 1:
+            _to_callers_units(job, here, own)
         is_reliable *= energy(own.tx_digital) + energy(own.rx_digital) < (
             LARGEST_SINGLE**2 if job.request.single else 1e308
         )
@@ -71,9 +91,41 @@ def _to_callers_units(job: Job, problem: Problem, state: State) -> None:
         add_to_diagonal(state.tx_digital, silent)
         scale(state.rx_digital, 1.0 - silent)
         power = energy(beams(problem, state))
-    _write_gain(job, problem, state)
+    _write_gains(job, problem, state, _gains(problem, state))
     if job.fixed_analog.tx_analog:
         power = undo_whitening(job, problem, state)
+    _scale_to_budget(problem, state, power)
+
+
+@kernel
+def _subbands_to_callers_units(job: Job, problem: Problem, state: State) -> None:
+    """The same with one factor for each subband. A null subcarrier sends nothing, and so does a silent subband."""
+    powers = empty(state.order.arena, problem.groups, 1, 1)
+    gains = empty_like(state.plain)
+    mark = top(gains)
+    for group in range(problem.groups):
+        own = state_at(state, group)
+        _to_unit_diagonal(own)
+        powers[group, 0, 0] = join(energy(beams(problem, own)), 0.0)
+        assign(one(gains, group), _gains(problem_at(problem, group), own))
+        rewind(gains, mark)
+    average_in_subbands(problem, powers, True)
+    average_in_subbands(problem, gains, True)
+    for group in range(problem.groups):
+        here = problem_at(problem, group)
+        own = state_at(state, group)
+        power = powers[group, 0, 0].real
+        sends = here.levels[LIVE, 0].real * (power > SILENT)
+        scale(own.tx_digital, sends)
+        scale(own.rx_digital, sends)
+        _write_gains(job, here, own, one(gains, group))
+        _scale_to_budget(here, own, where(sends, power, 1.0))
+        rewind(gains, mark)
+
+
+@kernel
+def _scale_to_budget(problem: Problem, state: State, power: Real) -> None:
+    """From this `power` ‖TW‖²."""
     factor = sqrt(problem.levels[POWER, 0].real / power)
     scale(state.tx_digital, factor)
     for m in range(problem.channel.count):
@@ -95,12 +147,25 @@ def _to_unit_diagonal(state: State) -> None:
 
 
 @kernel
-def _write_gain(job: Job, problem: Problem, state: State) -> None:
-    """Store each stream's gain at its receiver: 1 for THP, and the diagonal of GB for a linear design."""
-    received = state.feedback if problem.shape.feedback else response(state, arrive(problem, state)[0])
-    gains = empty(state.order.arena, 1, 1, state.order.rows)
+def _gains(problem: Problem, state: State) -> Stack:
+    """A row in encoding order: the diagonal of GB, if the design can have plain streams, and else ones."""
+    may_be_plain = problem.shape.is_coded or not problem.shape.feedback
+    received = response(state, arrive(problem, state)[0]) if may_be_plain else state.feedback
+    gains = empty_like(state.plain)
     for k in range(gains.columns):
-        gains[0, k] = join(where(received[k, k].real > LEAST_GAIN, received[k, k].real, spread(1.0)), 0.0)
-    if not problem.shape.feedback:
-        gains = (gains @ state.order) @ users_order(problem).H
+        gains[0, k] = join(received[k, k].real, 0.0)
+    return gains
+
+
+@kernel
+def _write_gains(job: Job, problem: Problem, state: State, gains: Stack) -> None:
+    """Store each stream's gain at its receiver, which is 1 unless it is plain; and which streams are plain."""
+    for k in range(gains.columns):
+        is_biased = state.plain[0, k].real * (gains[0, k].real > LEAST_GAIN)
+        gains[0, k] = join(where(is_biased, gains[0, k].real, 1.0), 0.0)
+    if problem.shape.is_coded or not problem.shape.feedback:
+        unpadded = users_order(problem)
+        gains = (gains @ state.order) @ unpadded.H
+        if job.codes.plain:
+            store((state.plain @ state.order) @ unpadded.H, problem.span, job.codes.plain, REAL_PARTS, False)
     store(gains, problem.span, job.design.rx_gain, REAL_PARTS, job.request.single)

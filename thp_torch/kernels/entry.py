@@ -135,14 +135,20 @@ def memory_needs(job: Job | BlockJob) -> tuple[int, int]:
     """
     sizes = job.sizes
     fixed_analog = job.fixed_analog[2:4] if isinstance(job, Job) else (0, 0)
-    scratch, kept = _bounds(sizes.users.tobytes(), sizes.tx_antennas, sizes.tx_chains, fixed_analog)
+    scratch, kept, coded = _bounds(sizes.users.tobytes(), sizes.tx_antennas, sizes.tx_chains, fixed_analog)
     passes = 1 if isinstance(job, Job) else 2  # a backward pass holds a gradient beside each product
-    return scratch, passes * scratch + kept * ((sizes.subcarriers - 1) // LANES)
+    further_groups = (sizes.subcarriers - 1) // LANES
+    memory = passes * scratch + kept * further_groups
+    if isinstance(job, Job) and job.codes.tables:
+        memory += coded * (further_groups + 1)
+    return scratch, memory
 
 
 @lru_cache(maxsize=64)
-def _bounds(user_sizes: bytes, tx_antennas: int, tx_chains: int, fixed_analog: tuple[int, int]) -> tuple[int, int]:
-    """Upper bounds in bytes: on the scratch memory of one solve, and on what each group of subcarriers keeps."""
+def _bounds(user_sizes: bytes, tx_antennas: int, tx_chains: int, fixed_analog: tuple[int, int]) -> tuple[int, int, int]:
+    """Upper bounds in bytes: on the scratch memory of one solve, on what each group of subcarriers keeps, and on what
+    it keeps besides for the throughput.
+    """
     sizes = np.frombuffer(user_sizes, np.int64).reshape(3, -1)
     users = sizes.shape[1]
     antennas, chains, streams = (sizes.max(1) + 1).tolist()
@@ -156,7 +162,8 @@ def _bounds(user_sizes: bytes, tx_antennas: int, tx_chains: int, fixed_analog: t
         + 4096
     )
     kept = (rows + 2 * slots) * (tx_antennas + 1) + 16 * side * slots + rows * (side + antennas + 8 * chains)
-    return ENTRY_BYTES * scratch, ENTRY_BYTES * kept
+    coded = 16 * slots**2 + rows * (slots + 2 * antennas)
+    return ENTRY_BYTES * scratch, ENTRY_BYTES * kept, ENTRY_BYTES * coded
 
 
 @kernel

@@ -18,13 +18,13 @@ from .tolerances import TINY
 def final_update(job: Job, problem: Problem, state: State, score: Real) -> None:
     """Steps 1 and 2 once more, with the power loading or the switching off of streams between them."""
     if problem.shape.exponent > 1:
-        match_uplink(problem, state)
+        match_uplink(state, error_terms(problem, state))
     arriving, power = arrive(problem, state)
     update_rx_digital(problem, state, arriving, power)
     if problem.shape.is_weighted or job.plan.balance:
         if problem.shape.is_weighted:
             update_feedback(problem, state, arriving)
-            switch_off(problem, state, arriving, power)
+            switch_off(state, worth_sending(problem, state, stream_errors(state, arriving, power)))
         else:
             balance_streams(
                 state,
@@ -38,20 +38,28 @@ def final_update(job: Job, problem: Problem, state: State, score: Real) -> None:
 
 
 @kernel
-def match_uplink(problem: Problem, state: State) -> None:
-    """Scale the columns of W and U so that each stream has the MSE that it has in the dual uplink."""
+def error_terms(problem: Problem, state: State) -> Stack:
+    """[D, D], in encoding order: the part of J that stream l's beam adds to stream k's error."""
     size = state.order.rows
-    arena = state.order.arena
     terms = response(state, arrive(problem, state)[0])
-    uplink = zeros(arena, 1, size, 1)
-    factors = empty(arena, 1, size, 1)
     rows = regroup(in_order(state, state.rx_digital @ state.rx_analog), size)
     beams = regroup(transposed(state.tx_analog @ state.tx_digital), size)
     for j in range(size):
         sent = energy(one(beams, j))
-        factors[j, 0] = join(1.0, 0.0)
         for k in range(size):
             terms[k, j] = join(abs2(terms[k, j] - state.feedback[k, j]) + energy(one(rows, k)) * sent, 0.0)
+    return terms
+
+
+@kernel
+def match_uplink(state: State, terms: Stack) -> None:
+    """Scale the columns of W and U so that each stream has the MSE that it has in the dual uplink."""
+    size = state.order.rows
+    uplink = zeros(terms.arena, 1, size, 1)
+    factors = empty(terms.arena, 1, size, 1)
+    for j in range(size):
+        factors[j, 0] = join(1.0, 0.0)
+        for k in range(size):
             uplink[j, 0] = uplink[j, 0] + terms[k, j]
     for _ in range(DUALITY_ITERATIONS):
         factors = terms @ factors
@@ -80,21 +88,28 @@ def stream_errors(state: State, arriving: Stack, power: Real) -> Stack:
 
 
 @kernel
-def switch_off(problem: Problem, state: State, arriving: Stack, power: Real) -> None:
-    """Zero the beam and the feedback of each stream that has no priority or, for the rate, next to no rate."""
-    errors = stream_errors(state, arriving, power)
-    priorities = priorities_in_order(problem, state)
+def worth_sending(problem: Problem, state: State, errors: Stack) -> Stack:
+    """A row in encoding order: 0 for each stream that has no priority or, for the rate, next to no rate."""
+    is_on = priorities_in_order(problem, state)
     best = spread(-1e300)
     for k in range(errors.columns):
         best = maximum(best, 0.0 - log(errors[0, k].real))
     for k in range(errors.columns):
-        is_on = priorities[0, k].real > 0.0
+        is_worth = is_on[0, k].real > 0.0
         if problem.shape.exponent == 0:
-            is_on *= 0.0 - log(errors[0, k].real) > minimum(best * LEAST_SHARE, LEAST_RATE)
+            is_worth *= 0.0 - log(errors[0, k].real) > minimum(best * LEAST_SHARE, LEAST_RATE)
+        is_on[0, k] = join(is_worth, 0.0)
+    return is_on
+
+
+@kernel
+def switch_off(state: State, is_on: Stack) -> None:
+    """Zero the beam and the feedback of each stream that is not on."""
+    for k in range(is_on.columns):
         for j in range(k):
-            state.feedback[k, j] = state.feedback[k, j] * is_on
+            state.feedback[k, j] = state.feedback[k, j] * is_on[0, k].real
         for i in range(state.tx_digital.rows):
-            state.tx_digital[i, k] = state.tx_digital[i, k] * is_on
+            state.tx_digital[i, k] = state.tx_digital[i, k] * is_on[0, k].real
 
 
 @kernel

@@ -9,6 +9,7 @@ from .linalg import (
     assign,
     cholesky,
     combine,
+    copy,
     copy_where,
     energy,
     invert_lower,
@@ -25,6 +26,7 @@ from .simd.lanes import abs2, conj, join, lane_numbers, max_lanes, maximum, spre
 from .simd.products import gram
 from .simd.stack import (
     Stack,
+    empty,
     marked,
     one,
     regroup,
@@ -34,6 +36,7 @@ from .simd.stack import (
     zeros,
     zeros_like,
 )
+from .subbands import average_in_subbands
 from .tolerances import NO_PHASE, PARALLEL, TINY
 
 
@@ -41,14 +44,15 @@ from .tolerances import NO_PHASE, PARALLEL, TINY
 def initialise_combiners(problem: Problem, state: State, refined: bool) -> tuple[Stack, Stack]:
     """Set F. Returns each stream's combiner, which is zero if it has no direction, and the selector that gives it.
 
-    Without F every subcarrier has its own, so a digital problem must be one group of lanes.
+    Without F every subband has its own, and both are then [groups × users, streams, rx].
     """
     shape = problem.shape
     sizes = problem.shape.sizes
     channel = problem.channel
     users = sizes.shape[1]
     earlier = 0
-    combiners = zeros(channel.arena, users, largest(sizes, STREAMS), channel.rows)
+    sets = 1 if shape.hybrid else problem.groups  # of combiners
+    combiners = zeros(channel.arena, sets * users, largest(sizes, STREAMS), channel.rows)
     selector = zeros(channel.arena, users, combiners.rows, state.rx_digital.columns) if shape.hybrid else combiners
     taken = marked(
         zeros(channel.arena, problem.groups, shape.streams if refined else 0, channel.columns), channel.split
@@ -56,23 +60,18 @@ def initialise_combiners(problem: Problem, state: State, refined: bool) -> tuple
     for m in range(users):
         mark = top(channel)
         streams = sizes[STREAMS, m]
-        count = sizes[CHAINS, m] if shape.hybrid else streams
         grams = zeros(channel.arena, problem.groups, channel.rows, channel.rows)
-        total = zeros(channel.arena, 1, channel.rows, channel.rows)
         for group in range(problem.groups):
             _set_gram(one(grams, group), one(channel, group * users + m), some_rows(one(taken, group), 0, earlier))
-            combine(total, spread(1.0), one(grams, group), share(problem, group) if shape.hybrid else spread(1.0))
-        if shape.hybrid:
-            add_up_band(problem, total)
-        vectors = leading_eigenvectors(total, count)
-        for i in range(count):
-            row = row_of(vectors, streams - 1 - i if i < streams else i)
-            for j in range(sizes[ANTENNAS, m]):
-                if shape.hybrid:
-                    state.rx_analog[m, i, j] = phase_or_dft(row[0, j], spread(float(i)), j, sizes[ANTENNAS, m])
-            if i < streams:
+        vectors = _singular_vectors(problem, grams, sizes[CHAINS, m] if shape.hybrid else streams)
+        for i in range(vectors.rows):
+            rows = row_of(vectors, streams - 1 - i if i < streams else i)
+            for j in range(sizes[ANTENNAS, m] if shape.hybrid else 0):
+                state.rx_analog[m, i, j] = phase_or_dft(rows[0, j], spread(float(i)), j, sizes[ANTENNAS, m])
+            for index in range(sets if i < streams else 0):
+                row = one(rows, index)
                 source = row_of(one(state.rx_analog, m), i) if shape.hybrid else row
-                combine(row_of(one(combiners, m), i), spread(0.0), source, energy(row) > 0.0)
+                combine(row_of(one(combiners, index * users + m), i), spread(0.0), source, energy(row) > 0.0)
                 if shape.hybrid:
                     selector[m, i, i] = join(1.0, 0.0)
         if refined and shape.hybrid:
@@ -83,13 +82,32 @@ def initialise_combiners(problem: Problem, state: State, refined: bool) -> tuple
                 _take(
                     one(taken, group),
                     earlier,
-                    some_rows(vectors, 0, streams),
+                    some_rows(one(vectors, group % sets), 0, streams),
                     one(grams, group),
                     one(channel, group * users + m),
                 )
             earlier += streams
         rewind(channel, mark)
     return combiners, selector
+
+
+@kernel
+def _singular_vectors(problem: Problem, grams: Stack, count: int) -> Stack:
+    """As conjugated rows, from each group's HHᴴ: once for a hybrid design's whole band, and else for each group."""
+    hybrid = problem.shape.hybrid
+    pooled = zeros_like(one(grams, 0)) if hybrid else copy(grams)
+    if hybrid:
+        for group in range(problem.groups):
+            combine(pooled, spread(1.0), one(grams, group), share(problem, group))
+        add_up_band(problem, pooled)
+    else:
+        average_in_subbands(problem, pooled, False)
+    vectors = empty(grams.arena, pooled.count, count, grams.rows)
+    mark = top(vectors)
+    for index in range(pooled.count):
+        assign(one(vectors, index), leading_eigenvectors(one(pooled, index), count))
+        rewind(vectors, mark)
+    return vectors
 
 
 @kernel

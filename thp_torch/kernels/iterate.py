@@ -62,7 +62,7 @@ def solve(
         reduced = reduce(here, own, whitener, combiner, channels)
         if reorder and problem.shape.feedback:
             take_greedy_order(here, own, reduced)
-        moment, residual, power, _ = update_tx_digital(here, own, reduced, joint)
+        moment, residual, power, _, _ = update_tx_digital(here, own, reduced, joint)
         moments = moments + counts * moment
         powers = powers + counts * (power + TINY)
         noises = noises + counts * reduced.noise
@@ -81,9 +81,15 @@ def solve(
             )
         rewind(whitener, mark)
     if gather and problem.shape.hybrid:
-        for total in (gradients.rx_analog, gradients.rx_gram, gradients.tx_analog, gradients.tx_gram):
-            add_up_band(problem, total)
+        add_up_gradients(problem, gradients)
     return Solution(cost(problem, moments), whitener, band_sum(problem, powers), band_sum(problem, noises))
+
+
+@kernel
+def add_up_gradients(problem: Problem, gradients: NegativeGradients) -> None:
+    """Complete the sums over the band, which `add_gradients` has left in the lanes."""
+    for total in (gradients.rx_analog, gradients.rx_gram, gradients.tx_analog, gradients.tx_gram):
+        add_up_band(problem, total)
 
 
 @kernel

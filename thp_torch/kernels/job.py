@@ -92,6 +92,20 @@ class Sweep(NamedTuple):
     first_trial: int = 0
 
 
+class Codes(NamedTuple):
+    """What a design for the throughput needs. Any other has no `tables`."""
+
+    tables: int = 0  # float64 [2 · TABLE_LENGTH, QAMs, 2], as blocks/coding.py makes them
+    qams: int = 0
+    most_error: float = 0.0  # the MSE beyond which the lowest MCS is of no use
+    rx_subband: int = 1
+    chooses_folding: bool = False
+    crowded: int = 0  # float64 [samples, subcarriers]: 1 where no stream may be folded
+    keeps_start: bool = False  # whether the job's start is only to be solved, with its order and its plain streams
+    start_plain: int = 0  # float64 [samples, subcarriers, D]: those streams, in encoding order
+    plain: int = 0  # the output, likewise, but in the users' order
+
+
 class Job(NamedTuple):
     """A whole run. One compilation serves every job, whatever the precision of its tensors."""
 
@@ -103,5 +117,6 @@ class Job(NamedTuple):
     design: Fields  # the output; if it has only the analog parts, they are BCD's matched ones
     handover: Handover
     sweep: Sweep
+    codes: Codes
     history: int  # float64 [samples, iterations + 3]: the objectives, the count, and 1 if converged
     reliable: int  # float64 [samples], in single precision: 1 where that was enough, and else 0

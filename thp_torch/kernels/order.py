@@ -5,7 +5,7 @@ import math
 from thp_torch.kernels.job import Job
 from thp_torch.kernels.simd.compiler import kernel
 
-from .linalg import add_to_diagonal, copy, energy, scale
+from .linalg import copy, energy, scale
 from .problem import NOISE, NOISE_SCALE, SNR, STREAMS, Problem, State, largest
 from .simd.lanes import LANES, Complex, abs2, conj, join, maximum, minimum, spread, sqrt, where
 from .simd.memory import item, used_lanes
@@ -13,6 +13,7 @@ from .simd.products import gram
 from .simd.stack import (
     Stack,
     empty,
+    empty_like,
     one,
     read_int,
     read_lane,
@@ -25,6 +26,7 @@ from .simd.stack import (
     zeros_like,
 )
 from .steps import Reduced
+from .subbands import average_in_subbands
 from .tolerances import TIE_BREAK, TINY
 
 
@@ -127,43 +129,66 @@ def _paper_order(problem: Problem, order: Stack) -> Stack:
 
 @kernel
 def take_greedy_order(problem: Problem, state: State, reduced: Reduced) -> None:
-    """A Cholesky factorisation that pivots on the smallest entry, and forms only the rows it picks."""
-    order = state.order
+    """For one group of lanes."""
     mark = top(state.order)
-    slots = order.columns
-    taken = _padding(order)
+    greedy_order(problem, evened_gram(problem, reduced), state.order, problem.shape.exponent, True)
+    rewind(state.order, mark)
+
+
+@kernel
+def evened_gram(problem: Problem, reduced: Reduced) -> Stack:
+    """EEᴴ / c, with each user at equal power for each stream."""
     evened = copy(reduced.whitened)
+    streams = float(problem.shape.streams)
     for m in range(reduced.combiner.count):
-        share = energy(one(reduced.combiner, m)) / float(problem.shape.sizes[STREAMS, m]) * float(order.rows) + TINY
+        share = energy(one(reduced.combiner, m)) / float(problem.shape.sizes[STREAMS, m]) * streams + TINY
         scale(one(regroup(evened, reduced.combiner.count), m), 1.0 / sqrt(share))
-    matrix = gram(evened)
-    rows = empty(order.arena, 1, order.rows, slots)
-    add_to_diagonal(matrix, spread(1.0))
-    pivots = zeros_like(taken)
-    keys = zeros_like(taken)
-    for j in range(slots):
-        pivots[0, j] = matrix[j, j]
-    for k in range(order.rows):
+    return gram(evened)
+
+
+@kernel
+def greedy_order(problem: Problem, grams: Stack, orders: Stack, exponent: int, minds_priorities: bool) -> None:
+    """Replace each group's order. A Cholesky factorisation of I + gram pivots on the smallest entry, or the largest."""
+    mark = top(orders)
+    slots = orders.columns
+    rows = empty(orders.arena, problem.groups, orders.rows, slots)
+    pivots = empty(orders.arena, problem.groups, 1, slots)
+    taken = empty_like(pivots)
+    keys = empty_like(pivots)
+    padding = _padding(one(orders, 0))
+    for group in range(problem.groups):
         for j in range(slots):
-            pivot = maximum(pivots[0, j].real, 1.0)
-            keys[0, j] = join(
-                (pivot if problem.shape.exponent else 1.0 / pivot)
-                * (1.0 + TIE_BREAK * j)
-                * problem.priorities[1, j].real,
-                0.0,
-            )
-        _pick_least(keys, taken, order, k)
-        inverse = 1.0 / sqrt(maximum(_picked(order, k, pivots, 0).real, 1.0))
-        for j in range(slots):
-            rows[k, j] = conj(_picked(order, k, matrix, j))
-        for earlier in range(k):
-            factor = conj(_picked(order, k, rows, earlier))
+            pivots[group, 0, j] = grams[group, j, j] + 1.0
+            taken[group, 0, j] = padding[0, j]
+    for k in range(orders.rows):
+        for group in range(problem.groups):
             for j in range(slots):
-                rows[k, j] = rows[k, j] - factor * rows[earlier, j]
+                keys[group, 0, j] = join(maximum(pivots[group, 0, j].real, 1.0), 0.0)
+        if problem.shape.rx_subband > 1:
+            average_in_subbands(problem, keys, False)
+        for group in range(problem.groups):
+            for j in range(slots):
+                key = (keys[group, 0, j].real if exponent else 1.0 / keys[group, 0, j].real) * (1.0 + TIE_BREAK * j)
+                keys[group, 0, j] = join(key * problem.priorities[1, j].real if minds_priorities else key, 0.0)
+            _pick_least(one(keys, group), one(taken, group), one(orders, group), k)
+            _eliminate(one(grams, group), one(orders, group), k, one(rows, group), one(pivots, group))
+    rewind(orders, mark)
+
+
+@kernel
+def _eliminate(matrix: Stack, order: Stack, k: int, rows: Stack, pivots: Stack) -> None:
+    """Form the factor's row for the stream encoded k-th, and take it off the `pivots`."""
+    slots = order.columns
+    inverse = 1.0 / sqrt(maximum(_picked(order, k, pivots, 0).real, 1.0))
+    for j in range(slots):
+        rows[k, j] = conj(_picked(order, k, matrix, j))
+    for earlier in range(k):
+        factor = conj(_picked(order, k, rows, earlier))
         for j in range(slots):
-            rows[k, j] = rows[k, j] * inverse
-            pivots[0, j] = pivots[0, j] - abs2(rows[k, j])
-    rewind(order, mark)
+            rows[k, j] = rows[k, j] - factor * rows[earlier, j]
+    for j in range(slots):
+        rows[k, j] = rows[k, j] * inverse
+        pivots[0, j] = pivots[0, j] - abs2(rows[k, j])
 
 
 @kernel

@@ -20,7 +20,9 @@ from .simd.memory import Span
 from .simd.stack import Stack, add_up_lanes, part, regroup
 
 ANTENNAS, CHAINS, STREAMS = range(3)  # the rows of `sizes`
-NOISE_SCALE, NOISE, SNR, POWER = range(4)  # the rows of `levels`
+# The rows of `levels`. SNR is the normalised channel's energy. The last three have one number, in column 0: P_t,
+# whether the subcarrier is no null, and whether it counts in the mean over a subband's live subcarriers.
+NOISE_SCALE, NOISE, SNR, POWER, LIVE, COUNTED = range(6)
 
 
 class Shape(NamedTuple):
@@ -37,11 +39,13 @@ class Shape(NamedTuple):
     is_weighted: bool
     is_wired: bool  # whether `wiring` has zeros
     is_wideband: bool
+    is_coded: bool  # whether the objective is the throughput
+    rx_subband: int
 
 
 class Problem(NamedTuple):
     channel: Stack  # [groups × users, rx, tx]
-    levels: Stack  # [groups, 4, users]: noise scale, noise, the normalised channel's energy; and P_t, in column 0
+    levels: Stack  # [groups, 6, users]
     priorities: Stack  # [2, users × streams], padded like the columns of an order; then the greedy order's delays
     wiring: Stack  # [tx, tx_chains]
     shape: Shape
@@ -58,6 +62,7 @@ class State(NamedTuple):
     order: Stack
     tx_digital: Stack
     feedback: Stack
+    plain: Stack  # [groups, 1, D], in encoding order: 1 for a stream without feedback
 
 
 @kernel
@@ -81,6 +86,7 @@ def state_at(s: State, group: int) -> State:
         part(s.order, group, n),
         digital,
         part(s.feedback, group, n),
+        part(s.plain, group, n),
     )
 
 
@@ -143,7 +149,13 @@ def log_mse_feature(score: Real, streams: int) -> Real:
 @kernel
 def copy_state(s: State) -> State:
     return State(
-        copy(s.rx_digital), copy(s.rx_analog), copy(s.tx_analog), copy(s.order), copy(s.tx_digital), copy(s.feedback)
+        copy(s.rx_digital),
+        copy(s.rx_analog),
+        copy(s.tx_analog),
+        copy(s.order),
+        copy(s.tx_digital),
+        copy(s.feedback),
+        copy(s.plain),
     )
 
 

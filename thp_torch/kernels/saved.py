@@ -7,7 +7,7 @@ from thp_torch.kernels.simd.compiler import kernel
 
 from .problem import Problem, State
 from .simd.lanes import LANES, join
-from .simd.stack import ENTRY_BYTES, Stack, placed, read_int, regroup
+from .simd.stack import ENTRY_BYTES, Stack, empty, placed, read_int, regroup
 
 NOISE, POWER, SCORE = range(3)  # the columns of `numbers`: c = ‖X‖², ‖B‖² and J
 
@@ -101,4 +101,5 @@ def state_in(products: Products) -> State:
         products.order,
         products.tx_digital,
         products.feedback,
+        empty(products.order.arena, 1, 0, 0),  # no block looks at the plain streams
     )

@@ -57,6 +57,7 @@ from .simd.stack import (
     zeros,
 )
 from .steps import chain_energy, reduce, stream_channels, tx_whitener
+from .subbands import average_in_subbands
 from .tolerances import NO_PHASE, TINY
 
 UNTRAINED = tuple(StartSettings())[:LEARNED_SETTINGS]
@@ -119,24 +120,25 @@ def fill_start(problem: Problem, state: State, settings: Stack, refined: bool, l
     slots = state.rx_digital.rows
     seen = marked(empty(channel.arena, channel.count, slots, channel.columns), channel.split)
     gains = empty(channel.arena, channel.count, 1, slots)
-    combiners, selector = initialise_combiners(
-        problem_at(problem, 0) if not problem.shape.hybrid else problem, state, refined
-    )
+    combiners, selector = initialise_combiners(problem, state, refined)
+    users = channel.count // problem.groups
+    sets = combiners.count // users
+    mark = top(channel)
     for group in range(problem.groups):
-        here = problem_at(problem, group)
-        own = state_at(state, group)
-        inner = top(channel)
-        if group and not problem.shape.hybrid:
-            assign(combiners, initialise_combiners(here, state, refined)[0])  # and so the selector, which is the same
-        assign(part(seen, group, problem.groups), combiners @ here.channel)
-        for m in range(combiners.count):
-            own_gains = one(gains, group * combiners.count + m)
-            rows = one(seen, group * combiners.count + m)
-            for j in range(slots):
-                own_gains[0, j] = join(energy(row_of(rows, j)) / chain_energy(problem, m) + TINY, 0.0)
-            loading = mixing(here, m, own_gains, settings) @ amplitudes(here, m, own_gains, settings)
-            _set_rx_digital(own, m, loading, selector)
-        rewind(channel, inner)
+        own_combiners = part(combiners, group % sets, sets)
+        assign(part(seen, group, problem.groups), own_combiners @ part(channel, group, problem.groups))
+        rewind(channel, mark)
+    for index in range(seen.count):
+        for j in range(slots):
+            gain = energy(row_of(one(seen, index), j)) / chain_energy(problem, index % users)
+            gains[index, 0, j] = join(gain + TINY, 0.0)
+    average_in_subbands(problem, gains, True)
+    for group in range(problem.groups):
+        for m in range(users):
+            own_gains = one(gains, group * users + m)
+            loading = mixing(problem, m, own_gains, settings) @ amplitudes(problem, m, own_gains, settings)
+            _set_rx_digital(state_at(state, group), m, loading, part(selector, group % sets, sets))
+            rewind(channel, mark)
     if not problem.shape.hybrid:
         return Started(state, gains, selector, seen)
     beams = users_order(problem) @ matched_beams(problem, seen)

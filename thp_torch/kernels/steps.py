@@ -39,13 +39,25 @@ def chain_energy(problem: Problem, m: int) -> float:
 @kernel
 def update_rx_digital(problem: Problem, state: State, arriving: Stack, power: Real) -> None:
     """Step 1: P_m = U_m Sᴴ (SSᴴ + ‖B‖² F_m F_mᴴ)⁻¹, with S = F_m H_m B."""
+    covariance, correlation = receiver_products(state, arriving, power)
+    set_rx_digital(problem, state, covariance, correlation, power)
+
+
+@kernel
+def receiver_products(state: State, arriving: Stack, power: Real) -> tuple[Stack, Stack]:
+    """SSᴴ + ‖B‖² F_m F_mᴴ and S U_mᴴ, for each user."""
     seen = state.rx_analog @ arriving
     covariance = gram(seen)
-    rhs = seen @ by_user(state, state.feedback).H
     combine(covariance, spread(1.0), gram(state.rx_analog), power)
-    for m in range(seen.count):
+    return covariance, seen @ by_user(state, state.feedback).H
+
+
+@kernel
+def set_rx_digital(problem: Problem, state: State, covariance: Stack, correlation: Stack, power: Real) -> None:
+    """P from the `receiver_products`."""
+    for m in range(covariance.count):
         loading = power * (problem.shape.ridge * chain_energy(problem, m))
-        assign(one(state.rx_digital, m), solve(one(covariance, m), one(rhs, m), loading).H)
+        assign(one(state.rx_digital, m), solve(one(covariance, m), one(correlation, m), loading).H)
 
 
 @kernel
@@ -56,12 +68,12 @@ def response(state: State, arriving: Stack) -> Stack:
 
 @kernel
 def update_feedback(problem: Problem, state: State, arriving: Stack) -> None:
-    """Step 2: below its diagonal, U becomes GB."""
+    """Step 2: below its diagonal, U becomes GB, but for the rows of the plain streams."""
     if problem.shape.feedback:
         received = response(state, arriving)
         for i in range(received.rows):
             for j in range(i):
-                state.feedback[i, j] = received[i, j]
+                state.feedback[i, j] = received[i, j] * (1.0 - state.plain[0, i].real)
 
 
 @kernel
@@ -155,11 +167,15 @@ class Solved(NamedTuple):
     residual: Stack  # R = U − GB
     power: Real  # ‖TW‖²
     inverse: Stack  # C⁻¹
+    errors: Stack  # the MSEs in the dual uplink; or the weights, if the solve has put those on U
 
 
 @kernel
 def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: bool) -> Solved:
-    """Step 5, and with `joint` the best U too: W = L⁻ᴴ Eᴴ R / c, where R = (CCᴴ)⁻¹ U and CCᴴ = I + EEᴴ / c."""
+    """Step 5, and with `joint` the best U too: W = L⁻ᴴ Eᴴ R / c, where R = (CCᴴ)⁻¹ U and CCᴴ = I + EEᴴ / c.
+
+    The weights of the throughput depend on the whole band, and are left to the caller.
+    """
     whitened = state.order @ reduced.whitened
     root = 1.0 / sqrt(reduced.noise)
     scale(whitened, root)
@@ -170,7 +186,7 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
     if problem.shape.is_weighted:
         scale(state.feedback, spread(0.0))
         add_to_diagonal(state.feedback, spread(1.0))
-    if problem.shape.feedback and (joint or problem.shape.is_weighted):
+    if problem.shape.feedback and (joint or problem.shape.is_weighted) and not problem.shape.is_coded:
         residual = copy(inverse.H)
         for j in range(size):
             reciprocal = inverse[j, j].real
@@ -180,7 +196,7 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
             for i in range(j + 1, size):
                 state.feedback[i, j] = factor[i, j] * reciprocal
     else:
-        half = inverse @ state.feedback
+        half = _with_plain_streams(state, factor, inverse) if problem.shape.is_coded else inverse @ state.feedback
         residual = inverse.H @ half
         columns = regroup(transposed(half), size)
         for j in range(size):
@@ -188,7 +204,7 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
     objective = spread(0.0)
     for j in range(size):
         objective += errors[0, j].real / float(size)
-    if problem.shape.is_weighted:
+    if problem.shape.is_weighted and not problem.shape.is_coded:
         objective = weigh(problem, state, errors)
         for j in range(size):
             weight = sqrt(errors[0, j].real)
@@ -200,4 +216,18 @@ def update_tx_digital(problem: Problem, state: State, reduced: Reduced, joint: b
     combine(state.tx_digital, spread(0.0), reduced.whitener.H @ loaded if problem.shape.hybrid else loaded, root)
     if problem.shape.hybrid:  # ‖LᴴW‖² is ‖TW‖² and the part that the loading of TᴴT adds
         power -= energy(state.tx_digital) * (problem.shape.ridge * problem.shape.tx_antennas)
-    return Solved(objective, residual, maximum(power, 0.0), inverse)
+    return Solved(objective, residual, maximum(power, 0.0), inverse, errors)
+
+
+@kernel
+def _with_plain_streams(state: State, factor: Stack, inverse: Stack) -> Stack:
+    """Set the best U whose plain rows have no feedback, and return C⁻¹U."""
+    half = copy(inverse)
+    for i in range(half.rows):
+        for j in range(i):
+            half[i, j] = half[i, j] * state.plain[0, i].real
+    best = factor @ half
+    for i in range(half.rows):
+        for j in range(i):
+            state.feedback[i, j] = best[i, j] * (1.0 - state.plain[0, i].real)
+    return half

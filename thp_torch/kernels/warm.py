@@ -6,9 +6,11 @@ from thp_torch.kernels.simd.compiler import kernel
 from .iterate import NegativeGradients, solve
 from .linalg import energy, scale
 from .loading import blank_state, load_state
-from .problem import NOISE_SCALE, Problem, State, keep_where, state_at
-from .simd.lanes import sqrt
-from .simd.stack import one, regroup, rewind, top, transposed
+from .problem import NOISE_SCALE, Problem, State, keep_where, problem_at, state_at
+from .simd.lanes import join, sqrt
+from .simd.memory import REAL_PARTS, load
+from .simd.stack import empty, one, regroup, rewind, top, transposed
+from .subbands import average_in_subbands
 from .tolerances import TINY
 
 
@@ -32,22 +34,36 @@ def state_of(job: Job, problem: Problem) -> State:
     state = blank_state(problem)
     load_state(problem, state, job.start, job.request.single)
     for group in range(problem.groups):
-        mark = top(state.order)
         own = state_at(state, group)
         for m in range(own.rx_digital.count):
             scale(one(own.rx_digital, m), problem.levels[group, NOISE_SCALE, m].real)
-        if problem.shape.is_weighted:
-            _set_uplink_powers(own)
-        rewind(state.order, mark)
+        if job.codes.start_plain:
+            load(own.plain, problem_at(problem, group).span, job.codes.start_plain, REAL_PARTS, False)
+    average_in_subbands(problem, state.rx_digital, True)  # a null subcarrier holds no filter
+    if problem.shape.is_weighted:
+        _set_uplink_powers(problem, state)
     return state
 
 
 @kernel
-def _set_uplink_powers(state: State) -> None:
+def _set_uplink_powers(problem: Problem, state: State) -> None:
     """Scale each row of P to its stream's power in W, as a weighted objective holds √w · P."""
     slots = state.order.columns
-    sent = regroup(transposed((state.tx_analog @ state.tx_digital) @ state.order), slots)
-    heard = regroup(state.rx_digital @ state.rx_analog, slots)
-    rows = regroup(state.rx_digital, slots)
-    for slot in range(slots):
-        scale(one(rows, slot), sqrt(energy(one(sent, slot)) / (energy(one(heard, slot)) + TINY)))
+    before = top(state.order)
+    sent = empty(state.order.arena, problem.groups, 1, slots)
+    mark = top(sent)
+    for group in range(problem.groups):
+        own = state_at(state, group)
+        beams = regroup(transposed((own.tx_analog @ own.tx_digital) @ own.order), slots)
+        for slot in range(slots):
+            sent[group, 0, slot] = join(energy(one(beams, slot)), 0.0)
+        rewind(sent, mark)
+    average_in_subbands(problem, sent, False)
+    for group in range(problem.groups):
+        own = state_at(state, group)
+        heard = regroup(own.rx_digital @ own.rx_analog, slots)
+        rows = regroup(own.rx_digital, slots)
+        for slot in range(slots):
+            scale(one(rows, slot), sqrt(sent[group, 0, slot].real / (energy(one(heard, slot)) + TINY)))
+        rewind(sent, mark)
+    rewind(sent, before)

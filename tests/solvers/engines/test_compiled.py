@@ -60,7 +60,7 @@ METHODS = {
     "no controller": lambda system: thp.Unfolded(system, 5).requires_grad_(False),
     **{name: lambda system, name=name: quick(name, system) for name in thp.METHODS if name.startswith("unfolded")},
 }
-del METHODS["unfolded-link"]  # the kernels know neither its objective nor `rx_subband`
+del METHODS["unfolded-link"]  # it wants subcarriers; see test_throughput.py
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.complex64, 1e-5), (torch.complex128, 1e-7)])

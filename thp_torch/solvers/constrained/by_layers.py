@@ -17,6 +17,10 @@ from thp_torch.blocks.state import State
 from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.solvers.constrained.antennas import next_prices, scaled_down
+from thp_torch.solvers.engines import select
+from thp_torch.solvers.engines.compiled import capabilities, launch
+from thp_torch.solvers.engines.task import Task
+from thp_torch.solvers.loop import Plan
 from thp_torch.solvers.request import Request, Solve
 from thp_torch.solvers.warm import better_of, no_worse_than_start
 from thp_torch.structure.subbands import grouped
@@ -84,11 +88,29 @@ def _finished(design: Design, request: Request) -> Design:
     size = _group_size(request)
     if size > MOST_IN_GROUP:
         copied = design.select_subcarriers(nearest_representative(csi, size))
-        design = _solved_everywhere(copied, request, price_rounds=0)
+        design = _closing_solve(copied, request)
     if request.system.power_limit == "total":
         return design
     priced = _solved_everywhere(design, request, PRICE_ROUNDS)
     return better_of(scaled_down(priced, csi), scaled_down(design, csi), request)
+
+
+def _closing_solve(design: Design, request: Request) -> Design:
+    """`_solved_everywhere` with no limit on each antenna, on the fastest engine that takes it."""
+    system = replace(request.system, power_limit="total")
+    task = Task(request._replace(system=system, start=design), Plan(layers=(), iterations=0, feedback=design.modulo))
+    return select.run(task, CLOSING_SOLVE).with_fields(qam=design.qam, user_qam=design.user_qam)
+
+
+def _closing_solve_in_torch(task: Task) -> Design:
+    assert task.request.start is not None
+    return _solved_everywhere(task.request.start, task.request, price_rounds=0)
+
+
+CLOSING_SOLVE = (
+    select.Engine("compiled", capabilities.declines_closing_solve, launch.closing_solve),
+    select.Engine("torch", select.never_declines, _closing_solve_in_torch),
+)
 
 
 def _solved_everywhere(design: Design, request: Request, price_rounds: int) -> Design:

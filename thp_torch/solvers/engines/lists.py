@@ -23,7 +23,7 @@ def _analog_parts(task: Task) -> tuple[Tensor, Tensor]:
 
 
 # A whole design.
-DESIGN = (Engine("compiled", capabilities.declines_run, launch.design), TRUNCATED, BLOCKWISE, TORCH)
+DESIGN = (Engine("compiled", capabilities.declines_design, launch.design), TRUNCATED, BLOCKWISE, TORCH)
 # T and F alone, [samples, 1, ...]: BCD's matched ones, or those of the request's start after a sweep of the search.
 ANALOG_PARTS = (
     Engine("compiled", capabilities.declines_call, launch.analog_parts),

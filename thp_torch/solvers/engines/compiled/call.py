@@ -9,10 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from thp_torch.blocks.coding import rate_tables
+from thp_torch.blocks.final_update import MOST_CODED_ERROR
 from thp_torch.kernels.block_job import BlockJob
 from thp_torch.kernels.copies import entry_in
 from thp_torch.kernels.job import (
     NO_FIELDS,
+    Codes,
     Fields,
     FixedAnalog,
     Handover,
@@ -36,6 +39,7 @@ STATE_FIELDS = tuple(name for name in Fields._fields if name != "rx_gain")
 NO_FIXED_ANALOG = FixedAnalog()
 _NO_HANDOVER = Handover()
 _NO_SWEEP = Sweep()
+NO_CODES = Codes()
 LAYER_WEIGHTS = ("weights", "control_hidden", "control_output")
 
 
@@ -95,6 +99,20 @@ class KernelCall:
             single=some is not None and some.dtype is torch.float32,
         )
 
+    def codes(self, plain: Tensor | None, crowded: Tensor | None = None) -> Codes:
+        """What a design for the throughput needs. `plain` is the output of that name, if the folding is chosen."""
+        request = self.request
+        tables = rate_tables("coded", request.objective.mcs_table)
+        return Codes(
+            tables=self.address(tables),
+            qams=tables.shape[1],
+            most_error=MOST_CODED_ERROR[request.objective.mcs_table],
+            rx_subband=request.rx_subband,
+            chooses_folding=plain is not None,
+            crowded=self.address(None if crowded is None else crowded.double()),
+            plain=self.address(plain),
+        )
+
     def run(
         self,
         variant: str,
@@ -103,6 +121,7 @@ class KernelCall:
         fixed_analog: FixedAnalog = NO_FIXED_ANALOG,
         handover: Handover = _NO_HANDOVER,
         sweep: Sweep = _NO_SWEEP,
+        codes: Codes = NO_CODES,
         table: Tensor | None = None,
         reliable: Tensor | None = None,
     ) -> int:
@@ -122,6 +141,7 @@ class KernelCall:
             design=design,
             handover=handover,
             sweep=sweep,
+            codes=codes,
             history=self.address(table),
             reliable=self.address(reliable),
         )
@@ -151,6 +171,14 @@ class KernelCall:
             greedy=order is None and self.order == "greedy",
             order=self.address(order),
         )
+
+
+def is_readable_start(request: Request) -> bool:
+    """Whether the request's start has the very shapes and types that a kernel reads from memory."""
+    csi = request.csi
+    expected = _output_shapes(request.system, csi.batch_shape, False, csi.channel.dtype)
+    fields = {name: getattr(request.start, name) for name in STATE_FIELDS}
+    return all(field.is_cpu and (field.shape, field.dtype) == expected[name] for name, field in fields.items())
 
 
 def address_of(tensor: Tensor | None, held: list[Any]) -> int:

@@ -12,7 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from thp_torch.blocks.control import BLOCK_OUTPUTS, HIDDEN, INPUTS
+from thp_torch.blocks.objective import SUM_MSE
 from thp_torch.blocks.step_sizes import LEARNED_SETTINGS, Steps
+from thp_torch.solvers.engines.compiled.call import is_readable_start
 from thp_torch.solvers.engines.compiled.switch import why_off
 from thp_torch.solvers.engines.task import Task, is_followed
 from thp_torch.solvers.iteration import Iteration
@@ -108,6 +110,43 @@ def declines_run(task: Task) -> str | None:
     if request.csi.subcarriers > 1 and isinstance(task.plan.layers[0], BCDIteration):
         return "the kernel of BCD's phase sweeps is for one subcarrier"
     return declines_call(task) or changed_layer(task.plan.layers) or _unusual_weights(task)
+
+
+def declines_design(task: Task) -> str | None:
+    """Why the kernels cannot make the task's whole design. Only there do they know the throughput."""
+    request = task.request
+    if request.objective.inputs != "coded":
+        return declines_run(task)
+    is_greedy = isinstance(request.order, str) and request.order == "greedy"
+    if task.analog is not None:
+        return "for the throughput, torch first whitens the fixed analog parts away; the kernel may take the rest"
+    if request.start is not None or not is_greedy or isinstance(task.plan.layers[0], BCDIteration):
+        return "the kernel of the throughput has only the accelerated iteration, its own start and the greedy order"
+    return declines_run(_for_the_rate(task))
+
+
+def declines_closing_solve(task: Task) -> str | None:
+    """Why the kernels cannot solve the request's start on every subcarrier."""
+    request = task.request
+    assert request.start is not None
+    if request.objective.inputs != "coded":
+        return "the kernels share a receive filter only for the throughput"
+    reason = declines_call(_for_the_rate(task))
+    if reason:
+        return reason
+    fields = list(request.start.tensors().values())
+    if is_followed(fields):
+        return GRADIENT_WANTED
+    is_plain = all(type(field) in PLAIN for field in fields)
+    return None if is_plain and is_readable_start(request) else "the design is not of the system's own shapes"
+
+
+def _for_the_rate(task: Task) -> Task:
+    """The task without the options that the kernels know only together with the throughput."""
+    request = task.request
+    objective = request.objective._replace(inputs=SUM_MSE.inputs, mcs_table=SUM_MSE.mcs_table)
+    request = request._replace(objective=objective, rx_subband=1, chooses_folding=False, guards_feedback=False)
+    return task._replace(request=request)
 
 
 def changed_layer(layers: Sequence[Iteration]) -> str | None:

@@ -1,6 +1,7 @@
 """The tasks that the kernels can do. Each gives what its torch implementation would."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,11 +11,12 @@ from thp_torch.blocks.iterate import Iterate, Moves
 from thp_torch.blocks.state import State
 from thp_torch.design import Design
 from thp_torch.kernels.job import EXTREME_SNR, OVERFLOWED, UNRELIABLE, Fields, FixedAnalog, Handover, Schedule, Sweep
-from thp_torch.solvers.engines.compiled.call import NO_FIXED_ANALOG, STATE_FIELDS, KernelCall, variant_of
+from thp_torch.solvers.engines.compiled.call import NO_CODES, NO_FIXED_ANALOG, STATE_FIELDS, KernelCall, variant_of
 from thp_torch.solvers.engines.task import Designed, Task
 from thp_torch.solvers.fixed_analog import effective_system
 from thp_torch.solvers.layers.accelerated import with_trust_after
 from thp_torch.solvers.loop import History, RunResult
+from thp_torch.solvers.request import Request
 from thp_torch.structure.fields import ANALOG_FIELDS
 from thp_torch.structure.limits import RIDGE
 from thp_torch.support.precision import PRECISIONS
@@ -44,22 +46,61 @@ def design(task: Task) -> Designed:
     reliable = None
     if plan.precision != "double":
         reliable = torch.empty(csi.sample_shape.numel(), dtype=torch.float64, device="cpu")
-    status = call.run(variant_of(plan), call.schedule(plan), _addresses(fields), fixed, table=table, reliable=reliable)
+    plain = _plain_output(task)
+    codes = NO_CODES
+    if request.objective.inputs == "coded":
+        is_guarded = request.guards_feedback and plain is not None
+        codes = call.codes(plain, crowded=task.problem().is_crowded if is_guarded else None)
+    status = call.run(
+        variant_of(plan), call.schedule(plan), _addresses(fields), fixed, codes=codes, table=table, reliable=reliable
+    )
     if status & OVERFLOWED:
         raise FloatingPointError(OVERFLOW)
-    if request.snr_check is not None and analog is None and not status & EXTREME_SNR:
+    has_own_levels = analog is None and request.rx_subband == 1  # else the kernel has not seen the CSI's own SNRs
+    if request.snr_check is not None and has_own_levels and not status & EXTREME_SNR:
         request.snr_check.passed_by = csi
-    if csi.wideband:
-        for name in fields.keys() & ANALOG_FIELDS:  # the kernel has written them once for all subcarriers
-            matrix_shape = fields[name].shape[len(csi.batch_shape) :]
-            fields[name] = fields[name].expand(*csi.batch_shape, *matrix_shape)
-    system = request.system
-    made = Design.unchecked(
-        **fields, **given, modulo=plan.feedback, streams=system.user_streams, qam=system.qam, wideband=csi.wideband
-    )
     history = None if table is None else _history(table)
     is_reliable = reliable != 0 if reliable is not None and status & UNRELIABLE else None
-    return Designed(with_active(made, request.objective), history, is_reliable)
+    return Designed(_as_design(request, fields | given, plan.feedback, plain), history, is_reliable)
+
+
+def closing_solve(task: Task) -> Design:
+    """For the throughput: W and U on every subcarrier, with the T, F, order and folded streams of the task's start."""
+    request = task.request
+    assert request.start is not None
+    call = KernelCall(request, task.plan)
+    fields = call.outputs(Fields._fields, request.csi.channel.dtype)
+    plain = _plain_output(task)
+    codes = call.codes(plain)._replace(keeps_start=True)
+    if plain is not None:
+        plain_count = (~request.start.folded).sum(-1, keepdim=True).clamp(min=1)
+        is_plain = torch.arange(request.system.total_streams, device="cpu") < plain_count
+        codes = codes._replace(start_plain=call.address(is_plain.double()))
+    call.run("accelerated", Schedule(keep_best=True), _addresses(fields), codes=codes)
+    return _as_design(request, fields, task.plan.feedback, plain)
+
+
+def _plain_output(task: Task) -> Tensor | None:
+    """Where the kernel is to write which streams are plain, if it chooses that."""
+    request = task.request
+    if not (request.chooses_folding and task.plan.feedback):
+        return None
+    return torch.empty(*request.csi.batch_shape, request.system.total_streams, dtype=torch.float64, device="cpu")
+
+
+def _as_design(request: Request, fields: dict[str, Any], modulo: bool, plain: Tensor | None) -> Design:
+    csi = request.csi
+    if csi.wideband:
+        for name in ANALOG_FIELDS:  # the kernel has written them once for all subcarriers
+            matrix_shape = fields[name].shape[len(csi.batch_shape) :]
+            fields[name] = fields[name].expand(*csi.batch_shape, *matrix_shape)
+    if plain is not None:
+        fields["plain"] = plain != 0
+    if request.rx_subband > 1:
+        fields["rx_subband"] = request.rx_subband
+    system = request.system
+    made = Design.unchecked(**fields, modulo=modulo, streams=system.user_streams, qam=system.qam, wideband=csi.wideband)
+    return with_active(made, request.objective)
 
 
 def first_iterations(task: Task) -> RunResult:
