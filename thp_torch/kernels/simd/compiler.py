@@ -31,6 +31,8 @@ class _Lean(Compiler):
             library.enable_object_caching()
             library._optimize_functions = partial(_tidy, library)
             library._optimize_final_module = partial(self.finish, library)
+            library.called_kernels = []
+            library.add_linking_library = partial(_note_callee, library, library.add_linking_library)
             self.state.library = library
         return super().define_pipelines()
 
@@ -38,10 +40,10 @@ class _Lean(Compiler):
         raise NotImplementedError
 
 
-class _LinkOnly(_Lean):
-    """Leaves optimisation and code generation to the entry point.
+class _Deferred(_Lean):
+    """Leaves linking, optimisation and code generation to the entry point.
 
-    numba does both for each function together with all that it calls, which triples the time here.
+    numba does all three for each function together with all that it calls, which takes several times as long.
     """
 
     def finish(self, library: Any) -> None:
@@ -57,11 +59,35 @@ class WholeProgram(_Lean):
     """For an entry point. The lanes are vectors already, so LLVM need neither vectorise nor unroll."""
 
     def finish(self, library: Any) -> None:
+        for callee in _callers_first(library):  # the linker takes only those functions that are called already
+            library._final_module.link_in(callee._get_module_for_linking(), preserve=True)
         for function in library._final_module.functions:
             if not function.is_declaration and function.linkage == binding.Linkage.linkonce_odr:
                 function.linkage = "internal"
         builder = _pass_builder(library, speed_level=2)
         builder.getModulePassManager().run(library._final_module, builder)
+
+
+def _note_callee(library: Any, link: Callable[[Any], None], callee: Any) -> None:
+    """Only numba's own helpers are linked at once."""
+    if hasattr(callee, "called_kernels"):
+        library.called_kernels.append(callee)
+    else:
+        link(callee)
+
+
+def _callers_first(library: Any) -> list[Any]:
+    """The libraries of all the kernels that this one reaches, each before those that it calls."""
+    callees_first = dict[Any, None]()
+
+    def visit(caller: Any) -> None:
+        for callee in caller.called_kernels:
+            if callee not in callees_first:
+                visit(callee)
+                callees_first[callee] = None
+
+    visit(library)
+    return list(reversed(callees_first))
 
 
 def _tidy(library: Any, module: Any) -> None:
@@ -85,7 +111,7 @@ OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "n
 
 def kernel(function: Function) -> Function:
     """Compile `function` for calls from other kernels. Python cannot call it."""
-    compiled = njit(pipeline_class=_LinkOnly, **OPTIONS)(function)
+    compiled = njit(pipeline_class=_Deferred, **OPTIONS)(function)
     # Left to itself numba compiles a function anew for each constant that it is called with.
     resolve = compiled.get_call_template
     compiled.get_call_template = lambda arguments, named: resolve(tuple(map(types.unliteral, arguments)), named)
