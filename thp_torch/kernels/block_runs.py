@@ -1,6 +1,7 @@
 """The blocks of solvers/engines/blockwise/, forward and backward: start, solve, directions and learned step."""
 
 from thp_torch.blocks.control import BLOCK_OUTPUTS, HIDDEN, INPUTS
+from thp_torch.blocks.gradient_limit import MOST_GRADIENT
 from thp_torch.blocks.step_sizes import LEARNED_SETTINGS
 from thp_torch.kernels.block_job import BAD_ORDER, DIRECTIONS, SOLVE, START, BlockJob
 from thp_torch.kernels.simd.compiler import kernel
@@ -33,7 +34,7 @@ from .operands import (
 from .order import holds_permutations, load_order, store_order, take_greedy_order
 from .problem import ANTENNAS, Problem, largest, log_mse_feature
 from .saved import NOISE, POWER, SCORE, Products, channel_at, clear, products_at, state_in
-from .simd.lanes import IS_SINGLE, Real, join, spread
+from .simd.lanes import IS_SINGLE, Real, join, maximum, minimum, spread
 from .simd.memory import COMPLEX_PARTS, REAL_PARTS, Span, load
 from .simd.stack import Stack, empty, one, zeros, zeros_like
 from .start import fill_start
@@ -212,7 +213,24 @@ def _solve_backward(job: BlockJob, problem: Problem, saved: Products, d_channel:
     add(d.tx_digital, read(problem, saved.tx_digital, given.tx_digital, COMPLEX_PARTS), spread(1.0))
     add_at(d.numbers, SCORE, read_number_or(problem, given.score, spread(0.0)))
     undo_solve(problem, saved, d, d_channel)
+    for block in range(3):
+        _limit_gradient(d[block])
     write_three(problem, d[:3], matrices_of(job.d_inputs), COMPLEX_PARTS)
+
+
+@kernel
+def _limit_gradient(gradient: Stack) -> None:
+    """The clip of blocks/gradient_limit.py, which as a hook would cost a twentieth of a training step."""
+    for m in range(gradient.count):
+        for i in range(gradient.rows):
+            for j in range(gradient.columns):
+                entry = gradient[m, i, j]
+                gradient[m, i, j] = join(_clipped(entry.real), _clipped(entry.imag))
+
+
+@kernel
+def _clipped(part: Real) -> Real:
+    return minimum(maximum(part, -MOST_GRADIENT), MOST_GRADIENT)
 
 
 @kernel

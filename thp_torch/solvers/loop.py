@@ -9,10 +9,11 @@ from torch import Tensor
 
 from thp_torch.blocks.denormalisation import state_of
 from thp_torch.blocks.gradient_limit import limit_gradient
-from thp_torch.blocks.iterate import Iterate, measured
+from thp_torch.blocks.iterate import CompiledSolution, Iterate, measured
 from thp_torch.blocks.problem import Problem
 from thp_torch.blocks.state import State
 from thp_torch.solvers.iteration import Iteration
+from thp_torch.solvers.layers.accelerated import AcceleratedIteration
 from thp_torch.solvers.request import Request
 from thp_torch.support.tensors import anywhere, everywhere
 
@@ -167,6 +168,8 @@ def _checked(layer: Iteration, problem: Problem, following: Iterate) -> Iterate:
             "End it with `return thp.blocks.solve(problem, iterate.updated(...))`."
         )
     state = following.state
-    for matrix in (state.rx_digital, state.rx_analog, state.tx_analog):
-        limit_gradient(matrix)
+    # Between built-in layers the gradient passes through the solve, and a compiled one limits it itself.
+    if not (type(layer) is AcceleratedIteration and isinstance(following.solution, CompiledSolution)):
+        for matrix in (state.rx_digital, state.rx_analog, state.tx_analog):
+            limit_gradient(matrix)
     return measured(problem, following)
