@@ -3,7 +3,8 @@
 import argparse
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -36,14 +37,29 @@ def mean_mse(method: Any, channel: Tensor, snr_db: float, error_std: float = 0.1
     return thp.mse(method(csi), csi).sum(-1).mean().item()
 
 
+def clock() -> float:
+    """Seconds by the wall clock; on one thread the processor's, which other programs disturb less."""
+    return time.process_time() if torch.get_num_threads() == 1 else time.perf_counter()
+
+
+@contextmanager
+def on_one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 def median_seconds(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
     """The time of each call. They take turns, so that a busy machine slows all alike, after one turn to warm up."""
     seconds: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds + 1):
         for name, call in calls.items():
-            start = time.perf_counter()
+            start = clock()
             call()
-            seconds[name].append(time.perf_counter() - start)
+            seconds[name].append(clock() - start)
     return {name: statistics.median(found[1:]) for name, found in seconds.items()}
 
 
@@ -57,6 +73,13 @@ def processor() -> str:
         f"{binding.get_host_cpu_name()} with vectors of {64 * LANES} bits; torch {torch.__version__} on "
         f"{torch.get_num_threads()} threads."
     )
+
+
+def markdown_table(title: str, columns: Sequence[str], rows: Mapping[str, Sequence[str]]) -> str:
+    """For a table that goes into the docs as it is."""
+    lines = [[title, *columns], *([name, *cells] for name, cells in rows.items())]
+    header, *body = ("| " + " | ".join(cells) + " |" for cells in lines)
+    return "\n".join([header, "|---" * len(lines[0]) + "|", *body]).replace("|  |", "| |").replace("|  |", "| |")
 
 
 def run_parts(description: str | None, *parts: Callable[[], str]) -> None:

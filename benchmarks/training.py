@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 import thp_torch as thp
-from benchmarks.common import PAPER, fresh, median_seconds, processor, run_parts
+from benchmarks.common import PAPER, fresh, markdown_table, median_seconds, on_one_thread, run_parts
 from examples.own_layer import ChainSteps
 from thp_torch.learning.clipping import Outcome, clipped_loss
 from thp_torch.learning.losses import EVERY_LAYER, MEASURES, mean_loss
@@ -49,23 +49,23 @@ def in_the_trainer(network: nn.Module, loss: str, csi: thp.CSI) -> None:
         clipped_loss(network, csi, total).backward(inputs=list(network.parameters()))
 
 
+@on_one_thread()
 def cost() -> str:
-    torch.set_num_threads(1)
+    """The forward and the backward pass at batch 32, over a compiled `unfolded` design of the same batch."""
     csi = thp.CSI.from_snr(fresh(thp.Scenario(), 32), 20, 0.1)
     networks = {
-        "unfolded": (thp.precoder("unfolded", PAPER), "mse"),
-        "unfolded-rate": (thp.precoder("unfolded-rate", PAPER), "rate"),
-        "unfolded, linear": (thp.precoder("unfolded", PAPER, feedback=False), "mse"),
-        "unfolded, single precision": (thp.precoder("unfolded", PAPER, precision="single"), "mse"),
-        "13 layers of examples/own_layer.py": (thp.Unfolded(PAPER, [ChainSteps() for _ in range(13)]), "mse"),
+        "`unfolded`": (thp.precoder("unfolded", PAPER), "mse"),
+        "`unfolded-rate`": (thp.precoder("unfolded-rate", PAPER), "rate"),
+        "`unfolded`, linear": (thp.precoder("unfolded", PAPER, feedback=False), "mse"),
+        "`unfolded`, single precision": (thp.precoder("unfolded", PAPER, precision="single"), "mse"),
+        "13 layers of `examples/own_layer.py`": (thp.Unfolded(PAPER, [ChainSteps() for _ in range(13)]), "mse"),
     }
     loops = (in_a_plain_loop, in_the_trainer)
     calls: dict[str, Callable[[], object]] = {"design": partial(thp.precoder("unfolded", PAPER), csi)}
     calls |= {name + loop.__name__: partial(loop, *case, csi) for name, case in networks.items() for loop in loops}
-    seconds = median_seconds(calls, 40)
+    seconds = median_seconds(calls, 25)
     rows = {name: [f"{seconds[name + loop.__name__] / seconds['design']:.1f}" for loop in loops] for name in networks}
-    title = f"Forward and backward at batch 32, over a compiled design ({seconds['design'] * 1e3:.1f} ms)"
-    return f"{processor()}\n" + table(title, ["in a plain loop", "in the trainer"], rows)
+    return markdown_table("network", ["in your own loop", "in the trainer"], rows)
 
 
 def where_it_pays() -> str:

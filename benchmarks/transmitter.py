@@ -1,6 +1,6 @@
 """What a real transmitter's constraints cost. Prints results of docs/results.md; it needs Sionna.
 
-python -m benchmarks.transmitter [subbands] [antennas] [times] [on_the_link]
+python -m benchmarks.transmitter [subbands] [antennas] [times]
 """
 
 from dataclasses import replace
@@ -10,8 +10,7 @@ from typing import Any
 import torch
 
 import thp_torch as thp
-from benchmarks.common import PAPER, TEST_STREAM, fresh, from_3gpp, median_seconds, run_parts
-from thp_torch.simulation.best_shot import module_for
+from benchmarks.common import PAPER, fresh, from_3gpp, median_seconds, run_parts
 from thp_torch.studies.report import table
 
 SNRS_DB = (10, 20)
@@ -81,24 +80,5 @@ def times() -> str:
     return table("Time over that without the constraint", list(cases), rows)
 
 
-def on_the_link() -> str:
-    """The time of the designs of `simulate` for 16 drops, and that of choosing the MCS on a whole carrier."""
-    later = thp.forecast(thp.Link().draw("umi", 16, TEST_STREAM).soundings)
-    csi = thp.CSI.from_snr(later.channel, 20, later.error_std, wideband=True)
-    designs = {
-        "accelerated": module_for("accelerated", PAPER, thp.Link(), {}, None),
-        "unfolded-link": module_for("unfolded-link", PAPER, thp.Link(), {}, None),
-        "accelerated, subband=24": thp.Accelerated(PAPER, 60, objective="rate", feedback="auto", subband=24),
-    }
-    seconds = median_seconds({name: partial(method, csi) for name, method in designs.items()}, 5)
-    rows = {name: [f"{value / seconds['accelerated']:.2f}"] for name, value in seconds.items()}
-    carrier = thp.CSI.from_snr(fresh(thp.Scenario(subcarriers=792, spacing_hz=120e3), 4), 20, wideband=True)
-    network = thp.precoder("unfolded", PAPER)
-    calls = {"design": partial(network, carrier), "mcs": partial(thp.select_mcs, network(carrier), carrier)}
-    seconds = median_seconds(calls, 5)
-    rows["select_mcs on 792 subcarriers, over unfolded"] = [f"{seconds['mcs'] / seconds['design']:.2f}"]
-    return table("", ["ratio of times"], rows)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, subbands, antennas, times, on_the_link)
+    run_parts(__doc__, subbands, antennas, times)
