@@ -88,10 +88,10 @@ class THPEncoder(nn.Module):
             return ordered
         tau = half_periods(design.stream_qam, design.folded, ordered.real.dtype)
         taus = take_rows(tau, design.order).split(1, -2)
-        encoded = ordered.clone()
         feedback = sent_feedback(design)
-        for k, symbol in enumerate(ordered.split(1, -2)):
-            # A copy, as autograd saves these rows while later ones are still being written.
-            earlier = encoded[..., :k, :].clone()
-            encoded[..., k : k + 1, :] = fold(symbol - feedback[..., k : k + 1, :k] @ earlier, taus[k])
-        return encoded
+        encoded = []
+        waiting = ordered  # the streams still to be encoded, less the interference of those before them
+        for k, own_tau in enumerate(taus):
+            encoded.append(fold(waiting[..., :1, :], own_tau))
+            waiting = torch.addcmul(waiting[..., 1:, :], feedback[..., k + 1 :, k : k + 1], encoded[k], value=-1)
+        return torch.cat(encoded, -2)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,18 @@ from torch import Tensor
 from thp_torch.csi import CSI
 from thp_torch.design import Design, planned_power
 from thp_torch.link.information import bit_information, sinr_of
-from thp_torch.link.power import back_off_share, covariance_of, needed_budget, probe, uses_for_a_mean, with_known_budget
+from thp_torch.link.power import (
+    back_off_share,
+    covariance_of,
+    mean_power,
+    needed_budget,
+    probe,
+    uses_for_a_mean,
+    with_known_budget,
+)
 from thp_torch.link.rates import user_rates
 from thp_torch.link.response import check_pair, respond
-from thp_torch.link.soft import channel_of
+from thp_torch.link.soft import linear_channel, probed_channel
 from thp_torch.structure.streams import stack_streams, stream_owners
 from thp_torch.support.export import refuse_export
 from thp_torch.support.tensors import as_tensor, fits_into
@@ -159,14 +168,18 @@ class Selection:
 
     def _sinr(self, design: Design) -> Tensor:
         """`effective_sinr`. One probe serves the back-off too, and on many subcarriers a short one is enough."""
-        response = self.response
-        probed = None
-        if design.modulo:
-            probed = probe(design, uses=uses_for_a_mean(design, design.subcarriers))
-            real = needed_budget(design, covariance_of(probed.encoded))
-            share = back_off_share(design, real, planned_power(design))
-            response = response._replace(noise=response.noise / share[..., None])
-        return sinr_of(design, *channel_of(design, response, probed))
+        if not design.modulo:
+            return sinr_of(design, *linear_channel(design, self.response))
+        probed = probe(design, uses=uses_for_a_mean(design, design.subcarriers))
+        sent = mean_power(self._beam_gram, probed.encoded)
+        real = sent if design.power_limit == "total" else needed_budget(design, covariance_of(probed.encoded))
+        share = back_off_share(design, real, planned_power(design))
+        backed_off = self.response._replace(noise=self.response.noise / share[..., None])
+        return sinr_of(design, *probed_channel(design, backed_off, probed, sent))
+
+    @cached_property
+    def _beam_gram(self) -> Tensor:
+        return self.response.beams.mH @ self.response.beams
 
     def _checked_margin(self, margin_db: Margin) -> Tensor:
         """The factor on each stream's SINR."""

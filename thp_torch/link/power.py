@@ -15,7 +15,7 @@ from thp_torch.matrices import peak_to_mean
 from thp_torch.structure.subbands import least_in_subband
 from thp_torch.support.export import surely_everywhere
 from thp_torch.support.modules import constant_table, is_transformed
-from thp_torch.support.tensors import abs2, energy, fits_into
+from thp_torch.support.tensors import abs2, energy, fits_into, real_dot
 
 PROBE_SYMBOLS = 512
 SYMBOLS_IN_A_MEAN = 2048
@@ -71,9 +71,7 @@ def _probed_covariance(design: Design) -> Tensor:
 
 
 def needed_budget(design: Design, covariance: Tensor | None) -> Tensor:
-    """`real_power`, for this `covariance` of x. None stands for the identity."""
-    if design.power_limit == "total":
-        return _total_power(design, covariance)
+    """`real_power` under a limit on each antenna, for this `covariance` of x. None stands for the identity."""
     nominal = _antenna_powers(design, None)
     powers = _antenna_powers(design, covariance)
     sent = _over_band(powers.sum(-1), design)
@@ -83,13 +81,13 @@ def needed_budget(design: Design, covariance: Tensor | None) -> Tensor:
 
 def sent_power(design: Design, uses: int = PROBE_SYMBOLS) -> Tensor:
     """E‖TWx‖², [...], whatever the limit."""
-    covariance = covariance_of(probe(design, uses=uses).encoded) if design.modulo else None
-    return _total_power(design, covariance)
-
-
-def _total_power(design: Design, covariance: Tensor | None) -> Tensor:
     beams = _sending_beams(design)
-    return energy(beams) if covariance is None else ((beams.mH @ beams) * covariance.conj()).real.sum((-2, -1))
+    return mean_power(beams.mH @ beams, probe(design, uses=uses).encoded) if design.modulo else energy(beams)
+
+
+def mean_power(beam_gram: Tensor, encoded: Tensor) -> Tensor:
+    """[...]: the mean of ‖Bx‖² over the columns x of `encoded` [..., D, n], from BᴴB."""
+    return real_dot(beam_gram @ encoded, encoded).sum(-1) / encoded.shape[-1]
 
 
 def _antenna_powers(design: Design, covariance: Tensor | None) -> Tensor:

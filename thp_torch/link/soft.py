@@ -11,11 +11,11 @@ from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.encoder import Modulo
 from thp_torch.link.modulation import by_kind
-from thp_torch.link.power import Probe, covariance_of, probe
+from thp_torch.link.power import Probe, mean_power, probe
 from thp_torch.link.qam import QAM
 from thp_torch.link.response import Response, check_pair, respond
 from thp_torch.support.export import is_exporting, require
-from thp_torch.support.tensors import abs2, as_tensor, check_finite
+from thp_torch.support.tensors import as_tensor, check_finite, real_dot
 
 LEAST_VARIANCE = 1e-12  # keeps the LLRs of a noiseless link finite
 
@@ -51,24 +51,33 @@ def equivalent_channel(design: Design, csi: CSI) -> EquivalentChannel:
     real = csi.power.dtype
     design = design.to(torch.complex128)
     csi = csi.to(torch.complex128)
-    probed = probe(design) if design.modulo else None
-    variance, gain = channel_of(design, respond(design, csi, unbiased=True), probed)
+    response = respond(design, csi, unbiased=True)
+    if design.modulo:
+        probed = probe(design)
+        power = mean_power(response.beams.mH @ response.beams, probed.encoded)
+        variance, gain = probed_channel(design, response, probed, power)
+    else:
+        variance, gain = linear_channel(design, response)
     return EquivalentChannel(variance.to(real), gain.to(real))
 
 
-def channel_of(design: Design, response: Response, probed: Probe | None) -> EquivalentChannel:
-    """`equivalent_channel`, from the unbiased `response` and, for THP, the symbols of a `probe` and their encoding."""
-    leakage, noise, error, beams = response
-    if probed is None:
-        variance = response.mse
-        shrinkage = response.own(design.order).real
-        variance = variance - shrinkage.square()
-    else:
-        symbols, encoded = probed
-        errors = leakage @ encoded
-        power = ((beams.mH @ beams) * covariance_of(encoded).conj()).real.sum((-2, -1))
-        shrinkage = (errors * symbols.conj()).real.sum(-1) / abs2(symbols).sum(-1)
-        variance = abs2(errors - shrinkage[..., None] * symbols).mean(-1) + noise + error * power[..., None]
+def linear_channel(design: Design, response: Response) -> EquivalentChannel:
+    """`equivalent_channel` of a linear design, from its unbiased `response`."""
+    shrinkage = response.own(design.order).real
+    return _of_active_streams(design, response.mse - shrinkage.square(), shrinkage)
+
+
+def probed_channel(design: Design, response: Response, probed: Probe, power: Tensor) -> EquivalentChannel:
+    """The same for THP, fitted to a `probe` whose encoding sends this `power`."""
+    symbols, encoded = probed
+    errors = response.leakage @ encoded
+    shrinkage = real_dot(errors, symbols) / real_dot(symbols, symbols)
+    rest = errors - shrinkage[..., None] * symbols
+    variance = real_dot(rest, rest) / rest.shape[-1] + response.noise + response.error * power[..., None]
+    return _of_active_streams(design, variance, shrinkage)
+
+
+def _of_active_streams(design: Design, variance: Tensor, shrinkage: Tensor) -> EquivalentChannel:
     return EquivalentChannel(variance.clamp(min=0).where(design.active, 1), (1 + shrinkage) * design.active)
 
 

@@ -40,6 +40,11 @@ def abs2(z: Tensor) -> Tensor:
     return (z * z.conj()).real if z.is_complex() else z * z
 
 
+def real_dot(a: Tensor, b: Tensor) -> Tensor:
+    """Re Σ a b* along the last axis of two complex tensors, with no complex product in between."""
+    return (torch.view_as_real(a.resolve_conj()) * torch.view_as_real(b.resolve_conj())).sum((-2, -1))
+
+
 def energy(matrix: Tensor) -> Tensor:
     """The squared Frobenius norm: [..., m, n] to [...]."""
     return torch.view_as_real(matrix.resolve_conj()).square().sum((-3, -2, -1))
