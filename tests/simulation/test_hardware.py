@@ -9,7 +9,7 @@ from torch import nn
 
 import thp_torch as thp
 from tests.helpers import SMALL, generator
-from tests.simulation.small_link import FIXED_MISO, LINK, each_drop, simulated, simulated_miso, zero_forcing
+from tests.simulation.small_link import FIXED_MISO, LINK, SINGLE, each_drop, simulated, simulated_miso, zero_forcing
 from thp_torch.simulation.distortion import Distortion
 from thp_torch.simulation.hardware import Hardware, with_calibration_error, with_evm, with_phase_noise
 
@@ -65,21 +65,31 @@ def test_the_mcs_is_chosen_for_the_distortion_that_a_literal_covariance_gives():
     csi = thp.CSI(gaussian(3, 2, 2, 3, 6), 2.0, 0.1, wideband=True)
     design = thp.precoder("zf", SMALL)(csi)
     hardware = Hardware(calibration_deg=8, evm=0.1)
-    level = (1 - math.exp(-(math.radians(8) ** 2))) / 6 + 0.1**2 / 4
+    beams = (design.tx_analog @ design.tx_digital).gather(-1, design.order.argsort(-1)[..., None, :].expand(3, 2, 6, 4))
+    of_other_user = beams.abs().square().sum(-2).unflatten(-1, (2, 2)).sum(-1).flip(-1).repeat_interleave(2, -1)
+    distortion = (1 - math.exp(-(math.radians(8) ** 2))) * of_other_user / 6 + 0.1**2 * 2.0 / 4
     through_channel = (design.rx_digital @ design.rx_analog @ csi.channel).abs().square().sum(-1).flatten(-2)
-    expected = thp.mse(design, csi) + level * 2.0 * through_channel
+    expected = thp.mse(design, csi) + distortion * through_channel
     torch.testing.assert_close(thp.mse(*Distortion(hardware, SMALL, 0).as_noise(design, csi)), expected)
 
 
 def test_the_told_distortion_is_the_one_that_a_single_antenna_receives():
-    system = thp.System(1, 4, 4, 1, 1, 1)
-    channel = torch.exp(1j * gaussian(1, 1, 1, 1, 4).real) * 3
-    sent = gaussian(4000, 1, 4, 8, 1) / 2  # of unit power
+    """Each of two users has half of the power, and the calibration error makes the other's half leak."""
+    system = thp.System(2, 4, 4, 1, 1, 1)
+    channel = torch.exp(1j * gaussian(1, 1, 2, 1, 4).real) * 3
+    own, other = gaussian(2, 4000, 1, 4, 8, 1) / 8**0.5
     analog = torch.eye(4, dtype=torch.complex128).expand(4000, 1, 4, 4)
-    radiated = with_calibration_error(with_evm(sent, analog, 0.05, generator()), 0.3, 3, generator(1))
-    measured = (channel[0, 0, 0] @ (radiated - sent)[:, 0, :, :, 0]).abs().square().mean()
+    of_evm = with_evm(own + other, analog, 0.05, generator()) - own - other
+    leakage = with_calibration_error(other, 0.3, 3, generator(1)) - other
+    measured = (channel[0, 0, 0] @ (of_evm + leakage)[:, 0, :, :, 0]).abs().square().mean()
     told = Distortion(Hardware(0.3, 3, 0.05), system, 0).as_error(thp.CSI(channel, 1, 0.1, 0.2, wideband=True))
-    assert told.error_std.square().item() - 0.2**2 == pytest.approx(measured.item(), rel=0.03)
+    assert told.error_std[0, 0, 0].square().item() - 0.2**2 == pytest.approx(measured.item(), rel=0.03)
+
+
+def test_a_constant_phase_error_costs_a_single_antenna_nothing():
+    flat = torch.ones(6, 5, 12, 1, 1, 1, dtype=torch.complex64)
+    results = simulated_miso({"mine": zero_forcing}, flat, system=SINGLE, snr_db=20, sweep={"calibration_deg": [0, 20]})
+    assert results["mine"][20].each_drop == results["mine"][0].each_drop
 
 
 def test_behind_beams_a_method_designs_for_the_whitened_distortion_and_its_filters_are_restored():
@@ -121,9 +131,11 @@ def test_each_impairment_costs_bits_but_no_blocks_and_at_zero_changes_nothing(na
     assert impaired.lost_blocks < 0.3
 
 
-def test_the_impairment_table_has_a_row_for_the_hardware():
-    results = simulated(["zf"], link=LINK | {"evm": 0.2}, snr_db=25, impairments=True)
-    rows = results["zf"][25].impairments
+@pytest.mark.parametrize("levels", [{"evm": 0.2}, {"calibration_deg": 15}])
+def test_the_impairment_table_has_a_row_for_the_hardware(levels):
+    results = simulated_miso(["zf"], link=LINK | levels, snr_db=30, drops=12, impairments=True)
+    rows = results["zf"][30].impairments
+    assert rows["the time that the pilots take"] == pytest.approx(results["zf"][30].delivered.value, rel=0.15)
     assert rows["the hardware's distortion"] < 0.9 * rows["a forecast from old, noisy soundings"]
 
 
@@ -179,9 +191,22 @@ def test_a_faulty_transmitter_is_refused(transmitter, message):
         simulated_miso(["zf"], transmitter=transmitter)
 
 
-def test_a_transmitter_with_gain_is_warned_of():
-    with pytest.warns(UserWarning, match="more power than it is given"):
-        simulated_miso(["zf"], transmitter=lambda x, design: 2 * x)
+def test_a_transmitter_with_gain_is_remarked_on():
+    results = simulated_miso(["zf"], transmitter=lambda x, design: 2 * x)
+    assert results["zf"][10].highest_power == pytest.approx(4, rel=0.01)
+    assert "budget" in str(results)
+
+
+def test_a_users_transmitter_is_measured_and_delivers_what_the_same_evm_does():
+    def distorting(x, design):
+        return with_evm(x, design.tx_analog, 0.1, None)
+
+    arguments = {"snr_db": 40, "drops": 8, "settings": FIXED_MISO | {"margin_db": 3}}
+    link = LINK | {"sounding_noise": 0.001, "speed_kmh": 0}
+    own = simulated_miso(["zf"], link=link, transmitter=distorting, **arguments)["zf"][40]
+    built_in = simulated_miso(["zf"], link=link | {"evm": 0.1}, **arguments)["zf"][40]
+    assert own.delivered.value == pytest.approx(built_in.delivered.value, rel=0.05)
+    assert own.lost_blocks < 0.2
 
 
 @pytest.mark.parametrize(

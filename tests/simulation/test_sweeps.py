@@ -57,6 +57,26 @@ def test_listed_links_change_several_numbers_at_once():
     assert "Link 1 has evm=0.1, age_ms=6." in str(results)
 
 
+def test_whole_links_can_be_listed_and_the_results_say_what_each_one_has():
+    links = [thp.Link(**LINK, evm=0.2), thp.Link(**LINK, sounding="sweep")]
+    printed = str(simulated_miso(["zf"], link=links[0], sweep={"link": links}))
+    assert "Link 0 has evm=0.2." in printed
+    assert "ideal, sweep" in printed
+
+
+def test_a_flag_overrules_a_configs_sweep_and_is_refused_beside_a_sweep_flag(cli, tmp_path):
+    config = tmp_path / "config.yaml"
+    config.write_text("version: 1\nmethods: [zf]\nchannels: ray\nlink: {subcarriers: 12}\nsweep: {evm: [0, 0.1]}\n")
+    flags = ["--config", config, "--evm", 0.2, "--out", tmp_path, "--drops", 2, "--users", 1, "--tx-antennas", 2]
+    flags += ["--set", "streams=1", "pilots=16", "degree=0", "subband=12", "chains=1", "margin_db=3"]
+    _, printed, _ = cli("simulate", *flags)
+    assert "evm=0.2" in printed
+    assert "EVM 0.1" not in printed
+    status, _, error = cli("simulate", *flags, "--sweep", "evm", 0, 0.1)
+    assert status
+    assert "--evm sets what --sweep varies" in error
+
+
 def test_a_sweep_that_a_method_cannot_follow_is_remarked_on():
     module = thp.precoder("rzf", MISO, rx_subband=12)
     results = simulated_miso({"mine": module}, sweep={"subband": [12, 6]})

@@ -116,8 +116,6 @@ def run(options: argparse.Namespace) -> None:
 def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
     """Those of `simulate`: the config's, of which each flag changes only what it names."""
     from thp_torch.simulation.config import SimulationConfig
-    from thp_torch.simulation.link_settings import as_link
-    from thp_torch.simulation.swept import LinkSweep
 
     config = SimulationConfig.read(options.config)
     arguments = config.arguments() | shared.given(options, *PLAIN_OPTIONS) | those_set(options, FLAGS)
@@ -125,6 +123,18 @@ def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
         flagged = dict(map(_setting, options.set))
         entries = config.entries(options.methods or config.methods)
         arguments["methods"] = {name: _overruled(entry, flagged) for name, entry in entries.items()}
+    _set_link_and_sweep(arguments, options)
+    arguments["channels"], sizes = _channels_and_sizes(options, config.channels, config.system or {}, verbose)
+    arguments["system"] = sizes or None
+    arguments["settings"] = _settings(options, config.settings or {}, config.methods) or None
+    return {name: value for name, value in arguments.items() if value is not None}
+
+
+def _set_link_and_sweep(arguments: dict[str, Any], options: argparse.Namespace) -> None:
+    """Change the config's `arguments` by the flags for the link and for the sweep."""
+    from thp_torch.simulation.link_settings import as_link
+    from thp_torch.simulation.swept import SWEEP_SNR_DB, LinkSweep
+
     link = replace(as_link(arguments["link"]), **shared.given(options, "sounding", *LINK_NUMBERS))
     arguments["link"] = link
     if options.sweep and options.speed_kmh:
@@ -133,15 +143,17 @@ def _arguments(options: argparse.Namespace, verbose: bool) -> dict[str, Any]:
         arguments["sweep"] = shared.parsed_sweep(options.sweep, example="interval-ms 0.5 1 2")
     if options.speed_kmh:
         arguments["sweep"] = {"speed_kmh": options.speed_kmh}
+    for name in shared.given(options, *LINK_NUMBERS):
+        if list(arguments.get("sweep") or ()) == [name]:
+            if options.sweep:
+                raise ValueError(f"--{name.replace('_', '-')} sets what --sweep varies. Leave one of them out.")
+            del arguments["sweep"]  # the flag overrules the config's sweep
+            arguments.setdefault("snr_db", None if link.power_dbm is not None else SWEEP_SNR_DB)
     is_physical = LinkSweep.of(arguments.get("sweep"), None, link, [0]).snr_db is None
     if is_physical and options.normalize:
         raise ValueError("A link with power_dbm takes your channels in their own units. Leave out --normalize.")
-    if is_physical and config.snr_db and not options.snr_db and options.power_dbm is not None:
-        del arguments["snr_db"]  # the flag overrules the config
-    arguments["channels"], sizes = _channels_and_sizes(options, config.channels, config.system or {}, verbose)
-    arguments["system"] = sizes or None
-    arguments["settings"] = _settings(options, config.settings or {}, config.methods) or None
-    return {name: value for name, value in arguments.items() if value is not None}
+    if options.power_dbm is not None and not options.snr_db:
+        arguments.pop("snr_db", None)  # the flag overrules the config's SNR
 
 
 def _fit_adapter(path: Path, arguments: dict[str, Any]) -> None:

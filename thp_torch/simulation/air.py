@@ -1,7 +1,5 @@
 """From the precoder's output to the users' receivers: the transmitter's hardware, the channel, and the noise."""
 
-import warnings
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import torch
@@ -10,15 +8,14 @@ from torch import Tensor
 from thp_torch.channels.scenarios import seeded
 from thp_torch.design import Design
 from thp_torch.simulation.hardware import Hardware, with_calibration_error, with_evm, with_phase_noise
-from thp_torch.support.tensors import abs2, complex_noise
+from thp_torch.simulation.own_transmitter import OwnTransmitter, transmitted
+from thp_torch.support.tensors import complex_noise
 
-OwnTransmitter = Callable[[Tensor, Design], Tensor]
 # These keep the draws apart from each other, and from those of the bits and the soundings.
 NOISE_STREAM = 1
 EVM_STREAM = 3
 CALIBRATION_STREAM = 4
 PHASE_NOISE_STREAM = 5
-MOST_POWER_GAIN = 1.05  # of a user's own transmitter, beyond which it has an advantage
 
 
 class Generators(NamedTuple):
@@ -52,7 +49,7 @@ def over_the_air(
     """What the users' receivers get. The shapes are those of `propagate_slot`."""
     signal = with_evm(sent, design.tx_analog, hardware.evm, generators.evm)
     if own_transmitter is not None:
-        signal = _through_own_transmitter(own_transmitter, signal, design)
+        signal = transmitted(own_transmitter, signal, design)
     signal = with_calibration_error(signal, hardware.calibration_db, hardware.calibration_deg, generators.calibration)
     received = propagate_slot(signal, channel, noise_std, generators.noise)
     return with_phase_noise(received, hardware.phase_noise_deg, generators.phase_noise)
@@ -91,22 +88,3 @@ def _through_channel(sent: Tensor, channel: Tensor) -> Tensor:
         fraction = position[is_inside, None] - segment
         parts.append(before + fraction * (after - before))
     return torch.cat(parts, -2)
-
-
-def _through_own_transmitter(transmitter: OwnTransmitter, signal: Tensor, design: Design) -> Tensor:
-    """It gets copies, which it may change."""
-    output = transmitter(signal.clone(), design.clone())
-    wanted = f"The transmitter must return a finite complex signal of shape {list(signal.shape)}"
-    if not isinstance(output, Tensor):
-        raise ValueError(f"{wanted}; got {type(output).__name__}.")
-    if output.shape != signal.shape or not output.is_complex():
-        raise ValueError(f"{wanted}; got {output.dtype} of shape {list(output.shape)}.")
-    if not output.isfinite().all():
-        raise ValueError(f"{wanted}; got some entries that are NaN or infinite.")
-    if abs2(output).sum() > MOST_POWER_GAIN * abs2(signal).sum():
-        warnings.warn(
-            "Your transmitter puts out more power than it is given, so its SNR is higher than the one that is stated. "
-            "Divide its output by its gain.",
-            stacklevel=2,
-        )
-    return output.to(signal.dtype)

@@ -67,6 +67,16 @@ class Means(NamedTuple):
             airtime=setup.airtime,
         )
 
+    def cells(self) -> list[str]:
+        """Its row in a table."""
+        return [
+            f"{self.tx_chains}, one on every antenna" if self.is_digital else f"{self.tx_chains}",
+            f"shared by {self.rx_subband}" if self.rx_subband > 1 else "not shared",
+            "unknown" if self.weights is None else f"{self.weights:,}",
+            self.sounding,
+            f"{100 * self.airtime:.1f} %",
+        ]
+
 
 @dataclass(frozen=True)
 class Delivery:
@@ -96,7 +106,7 @@ class Delivery:
             each_drop=each_drop,
             each_user=counts.delivered,
             means=Means.of(setup),
-            highest_power=max(counts.power),
+            highest_power=max(counts.power) * setup.own_specification.power_gain,
             tracks=tracks,
         )
 
@@ -187,24 +197,15 @@ class Deliveries(ResultsBase[Delivery]):
         return self._first_point(next(iter(self))).each_user is not None
 
     def _means_table(self) -> list[Table]:
+        """A cell lists the value at each point of the sweep, if those differ."""
         rows = {}
-        for name in self:
-            means = self._first_point(name).means
-            if means is None:
+        for name, points in self.items():
+            at_each_point = [point.means.cells() for point in points.values() if point.means]
+            if not at_each_point:
                 return []
-            rows[self._row_name(name)] = [
-                f"{means.tx_chains}, one on every antenna" if means.is_digital else f"{means.tx_chains}",
-                f"shared by {means.rx_subband}" if means.rx_subband > 1 else "not shared",
-                "unknown" if means.weights is None else f"{means.weights:,}",
-                means.sounding,
-                self._airtimes(name),
-            ]
+            columns = zip(*at_each_point, strict=True)
+            rows[self._row_name(name)] = [cells[0] if len(set(cells)) == 1 else ", ".join(cells) for cells in columns]
         return [Table("What each method has", ["RF chains", "receive filter", "weights", "sounding", "airtime"], rows)]
-
-    def _airtimes(self, name: str) -> str:
-        """One share, or one for each swept value if they differ."""
-        shares = [f"{100 * point.means.airtime:.1f} %" for point in self[name].values() if point.means]
-        return shares[0] if len(set(shares)) == 1 else ", ".join(shares)
 
     def _settings_table(self) -> Table:
         points = {
@@ -302,7 +303,8 @@ class Deliveries(ResultsBase[Delivery]):
         for percent, (_, column) in PERCENTILES.items():
             row |= _columns(column, point.percentile(percent) if self._has_each_user() else None)
         row["phase_pilots"] = point.settings.get("phase_pilots")
-        row.setdefault("power_dbm", self.power_dbm)
+        own_changes = self.link_changes[x] if self.link_changes else {}
+        row.setdefault("power_dbm", own_changes.get("power_dbm", self.power_dbm))
         return row
 
     def _headings(self) -> dict[float, str]:

@@ -13,12 +13,14 @@ from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
+from thp_torch.link.rates import user_rates
 from thp_torch.simulation.hardware import Hardware
 from thp_torch.support.linalg import TINY, cholesky, invert_lower
-from thp_torch.support.tensors import count_mask, energy
+from thp_torch.support.tensors import abs2, count_mask, energy
 from thp_torch.system import System
 
 WEAKEST_MODE = 0.01  # of a user's strongest; a weaker one is hardly sent on
+NEGLIGIBLE_LEVEL = 1e-10  # rounding leaves less than this of a linear transmitter
 
 
 class Distortion:
@@ -27,16 +29,19 @@ class Distortion:
     Args:
         array: the system with the RF chains that really send.
         phase_pilots: the number in each OFDM symbol, by which the users track the phase.
+        own_level: the κ that a user's own transmitter adds.
     """
 
-    def __init__(self, hardware: Hardware, array: System, phase_pilots: int) -> None:
+    def __init__(self, hardware: Hardware, array: System, phase_pilots: int, own_level: float = 0.0) -> None:
         self._hardware = hardware
         self._array = array
         self._phase_pilots = phase_pilots
+        self._own_level = own_level
+        self.is_zero = hardware.is_ideal and own_level < NEGLIGIBLE_LEVEL
 
     def as_error(self, csi: CSI) -> CSI:
         """With σ_e² raised by κ λ, which is the distortion on an eigenmode of the typical gain λ."""
-        if self._hardware.is_ideal:
+        if self.is_zero:
             return csi
         variance = csi.error_std.double().square() + self._level(csi) * self._typical_mode_gain(csi)
         return csi.with_channel(csi.channel, (variance + TINY).sqrt())
@@ -48,7 +53,7 @@ class Distortion:
         the channel behind that whitening. On the whole channel the analog combiner cannot, so the method is told an
         error.
         """
-        if self._hardware.is_ideal or not is_behind_beams:
+        if self.is_zero or not is_behind_beams:
             return design_for(self.as_error(csi))
         over_the_band = self._relative_covariance(csi).mean(-4, keepdim=True)  # the band shares one filter
         whitener = invert_lower(cholesky(over_the_band, 1.0)).to(csi.channel)
@@ -61,23 +66,28 @@ class Distortion:
         If noise and distortion have L Lᴴ times the covariance of the noise, the filter F L on the channel L⁻¹ H passes
         the same signal, and white noise that is as strong as both.
         """
-        if self._hardware.is_ideal:
+        if self.is_zero:
             return design, csi
-        factor = cholesky(self._relative_covariance(csi), 1.0)
+        factor = cholesky(self._relative_covariance(csi, design), 1.0)
         whitened = csi.with_channel(invert_lower(factor).to(csi.channel) @ csi.channel)
         return design.with_fields(rx_analog=design.rx_analog @ factor.to(design.rx_analog)), whitened
 
-    def _relative_covariance(self, csi: CSI) -> Tensor:
+    def _relative_covariance(self, csi: CSI, design: Design | None = None) -> Tensor:
         """[..., users, rx, rx]: that of the distortion, over the power of the noise and the CSI error."""
         channel = csi.channel.to(torch.complex128)
-        return (self._level(csi) / _noise_over_power(csi))[..., None, None] * (channel @ channel.mH)
+        return (self._level(csi, design) / _noise_over_power(csi))[..., None, None] * (channel @ channel.mH)
 
-    def _level(self, csi: CSI) -> Tensor:
-        """κ, [..., users]."""
+    def _level(self, csi: CSI, design: Design | None = None) -> Tensor:
+        """κ, [..., users].
+
+        The calibration error lasts for the whole slot, so a user's pilots show what it does to the user's own streams.
+        Only the other users' share of the power is then distortion. Without a design, the shares count as equal.
+        """
         hardware = self._hardware
-        of_calibration = hardware.calibration_variance / self._array.tx_antennas
+        own_share = 1 / self._array.users if design is None else _power_shares(design)
+        of_calibration = hardware.calibration_variance * (1 - own_share) / self._array.tx_antennas
         of_evm = hardware.evm**2 / self._array.tx_chains
-        return of_calibration + of_evm + self._level_of_phase_noise(csi)
+        return of_calibration + of_evm + self._own_level + self._level_of_phase_noise(csi)
 
     def _level_of_phase_noise(self, csi: CSI) -> Tensor:
         """What the tracking leaves of it.
@@ -103,6 +113,13 @@ class Distortion:
         gains = gains.maximum(WEAKEST_MODE * gains[..., :1]) + TINY
         is_used = count_mask(streams, channel.device)[:, : gains.shape[-1]]
         return ((gains.log() * is_used).sum(-1) / is_used.sum(-1)).exp()
+
+
+def _power_shares(design: Design) -> Tensor:
+    """[..., users]: each one's share of the power that is sent."""
+    in_encoding_order = abs2(design.tx_analog @ design.tx_digital).sum(-2).double()
+    by_user = user_rates(in_encoding_order.gather(-1, design.order.argsort(-1)), design.streams)
+    return by_user / (by_user.sum(-1, keepdim=True) + TINY)
 
 
 def _noise_over_power(csi: CSI) -> Tensor:

@@ -44,7 +44,7 @@ def expected_bits(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings)
     design = decision.design_for_array().with_qam(qam)
     slot = slot_for(setup, settings)
     carries = slot._carries(design)
-    bits = _random_bits(design, carries, seeded(chunk.seed))
+    bits = random_bits(design, carries, seeded(chunk.seed))
     sent, control = slot._transmit(design, bits)
     with calling(setup.transmitter, chunk.seed):
         received = slot._propagate(
@@ -71,7 +71,7 @@ def success_probability(sinr: Tensor, mcs: SentMCS) -> Tensor:
     return torch.sigmoid(surplus / WATERFALL + log_odds_at_threshold)
 
 
-def _random_bits(design: Design, carries: Tensor, generator: torch.Generator) -> Tensor:
+def random_bits(design: Design, carries: Tensor, generator: torch.Generator) -> Tensor:
     """As `Slot.send` takes them. `carries` [drops, D, N] says which data symbols are sent."""
     drops, streams, symbols = carries.shape
     return torch.randint(2, (drops, 1, streams, symbols * int(bits_per_symbol(design).max())), generator=generator)

@@ -44,13 +44,18 @@ def with_evm(sent: Tensor, tx_analog: Tensor, evm: float, generator: torch.Gener
     """
     if not evm:
         return sent
-    exact_analog = tx_analog.to(torch.complex128)
-    basis = (whitener(exact_analog.mH, RIDGE[tx_analog.dtype]) @ exact_analog.mH).mH.to(sent.dtype)
+    basis = span_of(tx_analog).to(sent.dtype)
     dimensions = abs2(basis).sum((-2, -1), keepdim=True).clamp(min=1)  # fewer than the chains if some beams are equal
     white = complex_noise(sent, generator)[:, 0].permute(0, 3, 1, 2)  # [drops, subcarriers, tx, symbols]
     unit_distortion = basis @ (basis.mH @ white) * dimensions.rsqrt()
     mean_power = abs2(sent).sum(2, keepdim=True).mean((3, 4), keepdim=True)
     return sent + evm * (mean_power + TINY).sqrt() * unit_distortion.permute(0, 2, 3, 1)[:, None]
+
+
+def span_of(tx_analog: Tensor) -> Tensor:
+    """An orthonormal basis of the columns of T, in complex128. A column that adds no dimension gives zeros."""
+    rows = tx_analog.to(torch.complex128).mH
+    return (whitener(rows, RIDGE[tx_analog.dtype]) @ rows).mH
 
 
 def with_calibration_error(

@@ -2,13 +2,17 @@
 
 from torch import Tensor
 
+from thp_torch.csi import CSI
 from thp_torch.design import Design
 from thp_torch.link.mcs import select_mcs, throughput_of
 from thp_torch.link.rates import rate
 from thp_torch.link.receivers import adapt_receivers
 from thp_torch.simulation.adaptation.margins import SentMCS
+from thp_torch.simulation.air import Generators
 from thp_torch.simulation.chain import decide
 from thp_torch.simulation.chunks import Chunk
+from thp_torch.simulation.distortion import Distortion
+from thp_torch.simulation.hardware import with_calibration_error
 from thp_torch.simulation.scheme import Setup
 from thp_torch.simulation.settings import slot_for
 from thp_torch.simulation.station import BaseStation
@@ -44,9 +48,8 @@ def with_each_impairment(setup: Setup, chunk: Chunk, snr_db: float, settings: Se
     best = select_mcs(adapted, truth, table=table)
     rows["a forecast from old, noisy soundings"] = throughput_of(adapted, best)
 
-    if not setup.link._hardware().is_ideal:
-        adapted, distorted = setup.distortion.as_noise(adapted, truth)
-        adapted = adapt_receivers(adapted, distorted)
+    if not setup.distortion.is_zero:
+        adapted, distorted = _on_the_hardware(setup, decision.design_for_array(), truth, chunk.seed)
         best = select_mcs(adapted, distorted, table=table)
         rows["the hardware's distortion"] = throughput_of(adapted, best)
 
@@ -60,6 +63,20 @@ def with_each_impairment(setup: Setup, chunk: Chunk, snr_db: float, settings: Se
     if setup.airtime:
         rows["the time that the soundings take"] = as_chosen * data_share * (1 - setup.airtime)
     return {name: by_subcarrier.sum(-1).mean(-1).double() for name, by_subcarrier in rows.items()}
+
+
+def _on_the_hardware(setup: Setup, design: Design, truth: CSI, seed: int) -> tuple[Design, CSI]:
+    """With the calibration error as it is drawn, the other distortions as noise, and receivers that adapt to both."""
+    hardware = setup.link._hardware()
+    drops, *_, tx_antennas = truth.channel.shape
+    ones = truth.channel.new_ones(drops, 1, tx_antennas, 1, 1)
+    generator = Generators.from_seed(seed).calibration
+    gains = with_calibration_error(ones, hardware.calibration_db, hardware.calibration_deg, generator)
+    downlink = truth.with_channel(truth.channel * gains.view(drops, 1, 1, 1, tx_antennas))
+    calibrated = hardware._replace(calibration_db=0.0, calibration_deg=0.0)
+    others = Distortion(calibrated, setup.array, setup.usual_phase_pilots, setup.own_specification.distortion)
+    design, distorted = others.as_noise(design, downlink)
+    return adapt_receivers(design, distorted), distorted
 
 
 def _in_the_middle(channel: Tensor) -> Tensor:

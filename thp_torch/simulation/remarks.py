@@ -8,6 +8,7 @@ from torch import Tensor
 
 from thp_torch.channels.delay_spread import prefix_interference
 from thp_torch.channels.scenarios import Scenario
+from thp_torch.simulation.adaptation.margins import MARGINS_DB
 from thp_torch.simulation.deliveries import Deliveries
 from thp_torch.simulation.drops import DropSource
 from thp_torch.simulation.histories import Histories
@@ -41,8 +42,8 @@ def on_everything(results: Deliveries, stages: Sequence[Stage], asked: Link, opt
         *_on_the_sweep(results, points),
     ]
     for source, own_points in stages:
-        highest_snr_db = max(point.snr_db for point in own_points.values())
-        said += _on_the_channels(source, asked, highest_snr_db, has_trained_part)
+        strongest = max(own_points.values(), key=lambda point: point.snr_db)
+        said += _on_the_channels(source, asked, strongest, has_trained_part)
     return list(dict.fromkeys(said))
 
 
@@ -57,6 +58,11 @@ def _on_the_methods(results: Deliveries, setups: Sequence[Setup], system: System
     yield from over_budget(highest_powers)
     for setup in setups:
         points = results[setup.name]
+        if "margin_db" not in setup.fixed and any(x.settings["margin_db"] >= MARGINS_DB[-1] for x in points.values()):
+            yield (
+                f"The tuning gave {labels[setup.name]} its widest margin, {float(MARGINS_DB[-1]):g} dB. Its predicted "
+                "SINRs are far too high, and a wider margin_db in `settings` may deliver more."
+            )
         failing = [x for x in points if points[x].lost_blocks > MANY_LOST_BLOCKS]
         if failing:
             places = ", ".join(AXES[results.axis].heading.format(x) for x in failing)
@@ -143,19 +149,22 @@ def _remedy(setup: Setup) -> str:
     return "Its CSI may be too old or too noisy for any margin: sound more often."
 
 
-def _on_the_channels(source: DropSource, asked: Link, highest_snr_db: float, has_trained_part: bool) -> Iterator[str]:
+def _on_the_channels(source: DropSource, asked: Link, point: Point, has_trained_part: bool) -> Iterator[str]:
     """Where the link's model of the channels is too kind, or does not use a setting of the link that was `asked`."""
-    where = f"At {highest_snr_db:g} dB"
-    if source.link.power_dbm is not None:
-        snrs_db = _snrs_of_users_db(source, highest_snr_db)
-        lowest_db, highest_snr_db, highest_db = snrs_db.quantile(torch.tensor([0, 0.5, 1])).tolist()
-        where = "At the median user's SNR"
+    snr_db = point.snr_db
+    where = f"At {snr_db:g} dB"
+    if point.link.power_dbm is not None:
+        snrs_db = _snrs_of_users_db(source, snr_db)
+        lowest_db, snr_db, highest_db = snrs_db.quantile(torch.tensor([0, 0.5, 1])).tolist()
+        power_dbm = point.link.power_dbm
+        noise_dbm = power_dbm - point.link._power_over_noise_db()
+        where = f"At {power_dbm:g} dBm"
         yield (
-            f"At the highest power over the noise, the users of the first drops have SNRs from {lowest_db:z.0f} to "
-            f"{highest_db:z.0f} dB between one pair of antennas, with a median of {highest_snr_db:z.0f} dB."
+            f"{where} and a noise of {noise_dbm:.0f} dBm, the users of the first drops have SNRs from {lowest_db:z.0f} "
+            f"to {highest_db:z.0f} dB between one pair of antennas, with a median of {snr_db:z.0f} dB."
         )
     if isinstance(source.channels, Scenario):
-        yield from _on_late_paths(source.channels, source.link, highest_snr_db, where)
+        yield from _on_late_paths(source.channels, source.link, snr_db, where)
     else:
         yield from _on_histories(source.channels, source.link, asked, has_trained_part)
 
@@ -164,7 +173,8 @@ def _snrs_of_users_db(source: DropSource, snr_db: float) -> Tensor:
     """Of those that are not blocked, in the first drops that are counted."""
     chunk = source.chunk(source.parts(for_tuning=False)[0], for_tuning=False)
     amplitudes = amplitude_of_each_user(chunk.channel).float()
-    return snr_db + 20 * amplitudes[amplitudes > 0].log10()
+    live = amplitudes[amplitudes > 0] if amplitudes.any() else amplitudes.flatten()
+    return snr_db + 20 * live.log10()
 
 
 def _on_late_paths(scenario: Scenario, link: Link, snr_db: float, where: str) -> Iterator[str]:

@@ -16,10 +16,10 @@ from thp_torch.files.access import PathLike, check_writable
 from thp_torch.simulation import remarks
 from thp_torch.simulation.adaptation.adapter import LinkAdapter
 from thp_torch.simulation.adaptation.margins import Adapter
-from thp_torch.simulation.air import OwnTransmitter
 from thp_torch.simulation.deliveries import Deliveries, Delivery
 from thp_torch.simulation.drops import DropSource
 from thp_torch.simulation.link_settings import Link, as_link
+from thp_torch.simulation.own_transmitter import OwnTransmitter
 from thp_torch.simulation.scheme import Scheme, named_schemes
 from thp_torch.simulation.setups import setup_for, sizes_for, with_loaded_forecasters
 from thp_torch.simulation.simulation import Simulation
@@ -136,7 +136,8 @@ def simulate(
     deliveries = {name: {value: found[name, value] for value in swept.changes} for name in schemes}
     results = Deliveries(swept.axis, deliveries, _labels(schemes), swept.snr_db, source.words())
     if swept.axis == LISTED_LINKS:
-        results = replace(results, link_changes=swept.changes)
+        of_the_call = {name: value for name, value in link._changes().items() if name in swept.changed_names()}
+        results = replace(results, link_changes={x: of_the_call | each for x, each in swept.changes.items()})
     if "power_dbm" not in swept.changed_names():
         results = replace(results, power_dbm=link.power_dbm)
     said = [*remarks.on_everything(results, stages, link, wanted), *too_coarse]

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from thp_torch.csi import CSI
 from thp_torch.files.access import PathLike
 from thp_torch.simulation.adaptation.margins import Adapter
-from thp_torch.simulation.air import OwnTransmitter
 from thp_torch.simulation.best_shot import with_most_streams
 from thp_torch.simulation.distortion import Distortion
 from thp_torch.simulation.held_beams import BeamMaker
 from thp_torch.simulation.link_settings import SOUNDING_FIELDS, Link, changed_link, check_used
+from thp_torch.simulation.own_transmitter import OwnTransmitter, Specification
 from thp_torch.simulation.slot import OwnReceiver
 from thp_torch.simulation.sounding import Sounding
 from thp_torch.simulation.tuning import Settings
@@ -149,6 +149,7 @@ class Setup:
     own_beams: BeamMaker | None = None
     transmitter: OwnTransmitter | None = None
     traits: Traits = field(init=False)  # presumed at first, and then read from a design
+    own_specification: Specification = field(default_factory=Specification)  # as measured of the `transmitter`
     _variants: dict[tuple[Any, ...], Precoder] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -187,7 +188,7 @@ class Setup:
     @property
     def distortion(self) -> Distortion:
         """What its base station knows of the hardware."""
-        return Distortion(self.link._hardware(), self.array, self.usual_phase_pilots)
+        return Distortion(self.link._hardware(), self.array, self.usual_phase_pilots, self.own_specification.distortion)
 
     @property
     def has_trained_part(self) -> bool:

@@ -9,12 +9,16 @@ from typing import Any
 from thp_torch.channels.forecasting import forecast
 from thp_torch.channels.forecasting.learned.forecaster import Forecaster
 from thp_torch.channels.reading.fitting import CHANNEL_SIZES
+from thp_torch.channels.scenarios import seeded
 from thp_torch.simulation.best_shot import module_for
 from thp_torch.simulation.chain import decide
 from thp_torch.simulation.drops import DropSource
+from thp_torch.simulation.expected import random_bits
 from thp_torch.simulation.link_settings import Link
+from thp_torch.simulation.own_parts import calling
+from thp_torch.simulation.own_transmitter import OwnTransmitter, Specification, specification_of
 from thp_torch.simulation.scheme import Scheme, Setup, Traits
-from thp_torch.simulation.settings import check_fixed
+from thp_torch.simulation.settings import check_fixed, first_settings, slot_for
 from thp_torch.simulation.station import Decision
 from thp_torch.solvers.base import Precoder, options_of
 from thp_torch.studies.contenders import fitted_to
@@ -91,6 +95,19 @@ def read_traits(setups: Iterable[Setup], source: DropSource, snr_db: float) -> N
     for setup in setups:
         setup.traits = _traits(setup, decide(setup, chunk, snr_db, settings={}))
         setup.link.airtime(setup.array)  # refuses soundings that leave no time
+        if setup.transmitter is not None:
+            setup.own_specification = _measured(setup.transmitter, setup, source, snr_db)
+
+
+def _measured(transmitter: OwnTransmitter, setup: Setup, source: DropSource, snr_db: float) -> Specification:
+    """On the scheme's own signal, for the first drops of the tuning."""
+    chunk = source.chunk(source.parts(for_tuning=True)[0], for_tuning=True)
+    settings = first_settings(setup)
+    design = decide(setup, chunk, snr_db, settings).design_for_array()
+    slot = slot_for(setup, settings)
+    sent, _ = slot._transmit(design, random_bits(design, slot._carries(design), seeded(chunk.seed)))
+    with calling(transmitter, chunk.seed):
+        return specification_of(transmitter, sent, design)
 
 
 def _traits(setup: Setup, decision: Decision) -> Traits:

@@ -9,11 +9,12 @@ from torch import Tensor, nn
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
-from thp_torch.simulation.air import Generators, OwnTransmitter, over_the_air
+from thp_torch.simulation.air import Generators, over_the_air
 from thp_torch.simulation.distortion import Distortion
 from thp_torch.simulation.hardware import Hardware
 from thp_torch.simulation.held_beams import HeldBeams
 from thp_torch.simulation.link_settings import Link, as_link
+from thp_torch.simulation.own_transmitter import OwnTransmitter
 from thp_torch.sionna.receiver import Control, SionnaReceiver
 from thp_torch.sionna.transmitter import SionnaTransmitter
 from thp_torch.solvers.base import Precoder, options_of

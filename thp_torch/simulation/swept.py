@@ -60,7 +60,7 @@ class LinkSweep(NamedTuple):
         if not has_snr:
             snr_db = usual_snrs_db if sweep is None else SWEEP_SNR_DB
         if isinstance(sweep, Mapping) and list(sweep) == [LISTED_LINKS]:
-            listed = _listed_changes(sweep[LISTED_LINKS])
+            listed = _listed_changes(sweep[LISTED_LINKS], link)
             swept = Sweep.of({LISTED_LINKS: range(len(listed))}, snr_db, axes=AXES)
             changes = dict(zip(swept.values, listed, strict=True))
         else:
@@ -98,10 +98,15 @@ def _changes_at(link: Link, axis: str, value: float) -> dict[str, Any]:
     return {axis: value}
 
 
-def _listed_changes(given: Any) -> list[dict[str, Any]]:
-    if not isinstance(given, list | tuple) or not all(isinstance(each, Mapping) for each in given):
+def _listed_changes(given: Any, link: Link) -> list[dict[str, Any]]:
+    """Each point's changes to `link`. A whole Link brings all of its attributes, defaults included."""
+    if not isinstance(given, list | tuple) or not all(isinstance(each, Mapping | Link) for each in given):
         raise ValueError(
             'A sweep over "link" takes a list of the attributes that differ at each point, as in sweep={"link": [{}, '
             f'{{"evm": 0.035, "phase_noise_deg": 2}}]}}; got {given!r}.'
         )
-    return [dict(each) for each in given]
+    return [_differences(each, link) if isinstance(each, Link) else dict(each) for each in given]
+
+
+def _differences(own: Link, link: Link) -> dict[str, Any]:
+    return {name: value for name, value in vars(own).items() if value != getattr(link, name)}
