@@ -69,7 +69,8 @@ def noisy_loss(design, csi):
     [*({"init": name} for name in NETWORKS), {"network": own.Stateful}, {"network": own.Lazy}, {"loss": noisy_loss}],
     ids=[*NETWORKS, "dropout", "lazy", "random loss"],
 )
-def test_a_killed_run_ends_as_an_unbroken_one(changes, tmp_path):
+def test_a_killed_run_ends_as_an_unbroken_one(changes, tmp_path, monkeypatch):
+    monkeypatch.setattr("thp_torch.learning.data.VALIDATION_DRAWS", 8)
     config = RUN | {"network": {"layers": 2}}
     thp.train(config, tmp_path / "whole", **changes)
     killed_in_step(4, config, tmp_path / "broken", **changes)

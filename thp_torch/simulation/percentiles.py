@@ -23,6 +23,8 @@ def percentile_of_users(each_user: Sequence[Sequence[float]], percent: float, tr
     if groups < 2:
         return Estimate(value)
     times_drawn = np.random.RandomState(0).multinomial(groups, np.full(groups, 1 / groups), RESAMPLES)
-    resampled = [np.percentile(values.repeat(times[group_of_drop], axis=0), percent) for times in times_drawn]
+    distinct, which = np.unique(times_drawn, axis=0, return_inverse=True)  # of few groups, most resamples are equal
+    of_distinct = [np.percentile(values.repeat(times[group_of_drop], axis=0), percent) for times in distinct]
+    resampled = np.asarray(of_distinct)[which]
     low, high = np.percentile(resampled, INTERVAL_PERCENTILES)
     return Estimate(value, min(float(low), value), max(float(high), value))
