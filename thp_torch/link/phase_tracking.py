@@ -6,6 +6,7 @@ the modulo. A large v suffers most from a phase rotation, and also shows it best
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from thp_torch.link.estimation import LOCKED_VARIANCE
 from thp_torch.support.tensors import abs2
 
 ROUNDS = 2  # the second finds the shifts again, with the first one's phases taken out
-TRIED_PHASES = torch.linspace(-4, 4, 33)  # in standard deviations of the prior
+TRIED_PHASES = np.linspace(-4, 4, 33)  # in standard deviations of the prior
 DRIFT_STD = 0.05  # in radians at the slot's ends: the presumed size of a Doppler shift's rotation
 
 
@@ -82,7 +83,7 @@ def _likeliest_phases(pilots: PhasePilots, weights: Tensor, is_in_symbol: Tensor
 
     Under strong feedback a small rotation moves v by more than half a period, and the nearest shift is the wrong one.
     """
-    deviations = TRIED_PHASES.to(prior)[:, None, None]
+    deviations = prior.new_tensor(TRIED_PHASES)[:, None, None]
     phases = deviations * prior.diagonal().sqrt()  # [trials, 1, symbols]
     corrected = pilots.estimates * torch.exp(-1j * phases[..., pilots.symbols, None])
     squared_errors = (weights * abs2(fold(corrected - pilots.expected, pilots.tau))).sum(-1) @ is_in_symbol
