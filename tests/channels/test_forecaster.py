@@ -99,6 +99,17 @@ def test_a_user_is_forecast_as_if_alone_in_any_unit_and_beside_a_blocked_one(lea
     torch.testing.assert_close(1e9 * together.error_std[1:, :, 1:2], alone.error_std, rtol=2e-3, atol=0)
 
 
+@pytest.mark.parametrize("ahead", [1, 1.5])
+def test_padding_changes_no_forecast(learned, ahead):
+    past = sounded(history(UNEQUAL, 8, 60, 1, subcarriers=3).to(torch.complex128))
+    unpadded = thp.CSI(past.channel[..., 2:, :2, :], error_std=0.1, wideband=True)
+    for forecaster in (thp.forecast, learned):
+        padded = forecaster(past, ahead)
+        alone = forecaster(unpadded, ahead)
+        torch.testing.assert_close(padded.channel[..., 2:, :2, :], alone.channel, rtol=0, atol=1e-6)
+        torch.testing.assert_close(padded.error_std[..., 2:], alone.error_std, rtol=1e-5, atol=0)
+
+
 def test_far_ahead_it_is_the_hand_made_forecast(learned):
     past = sounded(history(SMALL, 8, 10, 1))
     assert torch.equal(learned(past, 9).channel, thp.forecast(past, 9).channel)

@@ -36,18 +36,21 @@ class MatrixFit(NamedTuple):
     residuals: Tensor  # [..., rx, examples], each with that example left out of the fit
 
 
-def fit_recursions(history: Tensor, noise: Tensor, noise_left: Tensor, has_subcarriers: bool) -> list[Recursion]:
+def fit_recursions(
+    history: Tensor, noise: Tensor, noise_left: Tensor, rows: Tensor, has_subcarriers: bool
+) -> list[Recursion]:
     """A model of each order with each ridge.
 
     `noise` [...] is the variance of a sounding, and `noise_left` [..., tx] what denoising left of it in each column.
+    `rows` [...] counts those that are no padding.
     """
-    times, _, rows, _ = history.shape[-4:]
+    times = history.shape[-4]
     examples = _side_by_side(history)
     if has_subcarriers:
         examples = _without_repeats(examples)
 
     # Weak columns hold other mixtures of the paths, and teach as much as strong ones, so they are raised halfway.
-    power = abs2(examples).mean((-3, -2))
+    power = abs2(examples).sum((-3, -2)) / (times * rows[..., None])
     relative_power = (power + WEAKEST_COLUMN * noise[..., None]) / (power.amax(-1, keepdim=True) + TINY)
     scale = (relative_power + TINY) ** 0.25
     examples = examples / scale[..., None, None, :]
@@ -63,7 +66,7 @@ def fit_recursions(history: Tensor, noise: Tensor, noise_left: Tensor, has_subca
         past = _side_by_side(torch.stack(lagged, -4))
         following = _side_by_side(examples[..., order:, :, :])
         taps = _scalar_taps(past, following)
-        for fit in _matrix_fits(past, following, taps, fitted_times * row_noise):
+        for fit in _matrix_fits(past, following, taps, fitted_times * row_noise, rows):
             errors_by_time = abs2(fit.residuals).sum(-2).unflatten(-1, (fitted_times, -1))
             errors = errors_by_time[..., -judged_times:, :].mean(-2)
             recursions.append(Recursion(fit.matrix, taps, (errors * scale.square()).sum(-1), errors.sum(-1)))
@@ -115,7 +118,7 @@ def _scalar_taps(past: Tensor, following: Tensor) -> Tensor:
     return solve(lags @ lags.mH, correlations, SCALAR_RIDGE * energy(lags))[..., 0].conj()
 
 
-def _matrix_fits(past: Tensor, following: Tensor, taps: Tensor, noise: Tensor) -> list[MatrixFit]:
+def _matrix_fits(past: Tensor, following: Tensor, taps: Tensor, noise: Tensor, rows: Tensor) -> list[MatrixFit]:
     """For each ridge, the A that minimises ‖following − A · past‖² + ridge · ‖A − A₀‖².
 
     A₀ holds the scalar `taps`. The residual of an example that is left out of the fit is its ordinary one over 1 − its
@@ -126,9 +129,10 @@ def _matrix_fits(past: Tensor, following: Tensor, taps: Tensor, noise: Tensor) -
     regressors = past.flatten(-3, -2)
     gram = regressors @ regressors.mH
     unexplained = following - prior @ regressors
+    mean_energy = energy(regressors) / (taps.shape[-1] * rows)
     fits = []
     for ridge in RIDGES:
-        factor = cholesky(gram, noise + ridge * energy(regressors) / regressors.shape[-2])
+        factor = cholesky(gram, noise + ridge * mean_energy)
         whitened = torch.linalg.solve_triangular(factor, regressors, upper=False)
         explained = unexplained @ whitened.mH
         leverage = abs2(whitened).sum(-2, keepdim=True)

@@ -58,7 +58,7 @@ def forecast_components(
     predictions = [from_soundings, from_denoised]
     scores = [FILTER_PENALTY * each.error for each in predictions]
     if ahead:
-        recursions = fit_recursions(clean.coefficients, noise, clean.noise_left, has_subcarriers)
+        recursions = fit_recursions(clean.coefficients, noise, clean.noise_left, rows, has_subcarriers)
         if is_whole_step:
             channel, summed_error = predict(recursions, clean.coefficients, int(ahead))
             error = summed_error / entries
