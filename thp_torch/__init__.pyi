@@ -40,6 +40,7 @@ from .simulation.link_settings import Link as Link
 from .simulation.run import simulate as simulate
 from .simulation.scheme import Scheme as Scheme
 from .simulation.slot import Slot as Slot
+from .simulation.throughput_loss import ThroughputLoss as ThroughputLoss
 from .sionna.ideal import SionnaPrecoder as SionnaPrecoder
 from .sionna.receiver import SionnaReceiver as SionnaReceiver
 from .sionna.tensors import from_sionna as from_sionna

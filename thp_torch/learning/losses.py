@@ -40,10 +40,15 @@ def _minus_rate(design: Design, csi: CSI, generator: torch.Generator) -> Tensor:
 
 def _minus_throughput(design: Design, csi: CSI, generator: torch.Generator) -> Tensor:
     """Minus the mean nats that NR's codes carry on a stream, with each user's best QAM and any code rate."""
-    gaussian = math.log(2) * rate(design, csi)
-    shape = (-1, csi.subcarriers, gaussian.shape[-1])
-    nats = looked_up("coded", gaussian.reshape(shape), ~design.folded.expand_as(gaussian).reshape(shape))[0]
-    return -(nats * qam_shares(nats, design.streams)).sum(-1).mean(-1).reshape(gaussian.shape[:-1])
+    return -coded_nats(design, math.log(2) * rate(design, csi), csi.subcarriers).mean(-1)
+
+
+def coded_nats(design: Design, gaussian_nats: Tensor, subcarriers: int, mcs_table: int = 2) -> Tensor:
+    """[..., D]: what NR's codes carry on streams of these Gaussian rates, with one QAM for each user."""
+    shape = (-1, subcarriers, gaussian_nats.shape[-1])
+    is_plain = ~design.folded.expand_as(gaussian_nats)
+    nats, _ = looked_up("coded", gaussian_nats.reshape(shape), is_plain.reshape(shape), mcs_table)
+    return (nats * qam_shares(nats, design.streams)).sum(-1).reshape(gaussian_nats.shape)
 
 
 LOSSES = {"mse": _log_mse, "ser": _log_log_ser, "rate": _minus_rate, "throughput": _minus_throughput}

@@ -18,6 +18,7 @@
 | run.py, swept.py, config.py | `simulate`, what it can sweep, and its YAML form. |
 | simulation.py, keys.py | Its work in chunks, and when a saved piece of that still holds. |
 | forecaster_training.py, forecaster_config.py, forecaster_drops.py | `train_forecaster`, its config and its drops. |
+| throughput_loss.py | A smooth estimate of the delivered bits, to train on. |
 | deliveries.py, remarks.py | The results, and what must be said beside them. |
 """
 
