@@ -5,137 +5,146 @@ python -m benchmarks.forecaster [delivered] [errors] [through_the_precoder] [ada
 
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 import thp_torch as thp
 from benchmarks.common import run_parts
-from thp_torch.channels.scenarios import seeded
 from thp_torch.simulation.deliveries import Deliveries
-from thp_torch.simulation.forecaster_config import MixturePart
-from thp_torch.simulation.forecaster_drops import exact_drops, source_of
+from thp_torch.simulation.throughput_loss import in_the_middle
 from thp_torch.studies.report import table
 
 BEAMS = {"sounding": "beams", "soundings": 32, "interval_ms": 0.5, "age_ms": 0.5}
-SWEEPS = {"sounding": "sweep", "interval_ms": 1, "age_ms": 1}
-SETTINGS = {"streams": 2, "pilots": 24, "degree": 0}
-DROPS = 32
-TUNING_DROPS = 16
+SWEEPS = {"sounding": "sweep", "soundings": 32, "interval_ms": 1, "age_ms": 1}
+SETTINGS = {"streams": 2, "pilots": 24, "degree": 0}  # the margin is tuned for each scheme
+TUNING_DROPS = 32
 ERROR_DROPS = 8
 ERROR_SEED = 77
-THROUGH_STEPS = 100
+HONEST_FACTOR = 1.5
+FINE_TUNING = {"init": "learned-forecast", "snr_db": 20, "drops": 64, "steps": 100, "learning_rate": 0.002, "seed": 1}
 
-# The arguments of `simulate` for each case.
-CASES: dict[str, dict[str, Any]] = {
-    "UMi, 15 km/h": {"link": BEAMS | {"speed_kmh": 15}, "snr_db": [20]},
-    "UMi, 30 km/h": {"link": BEAMS | {"speed_kmh": 30}, "snr_db": [20]},
-    "UMi, 3 km/h": {"link": BEAMS, "snr_db": [0, 10, 20, 30]},
-    "UMa, 15 km/h": {"channels": "uma", "link": BEAMS | {"speed_kmh": 15}, "snr_db": [20]},
-    "standing users": {"link": BEAMS | {"speed_kmh": 0}, "snr_db": [20]},
-    "2 users, 16 antennas, 15 km/h": {
-        "system": {"users": 2, "tx_antennas": 16, "rx_antennas": 4},
-        "link": BEAMS | {"speed_kmh": 15},
-        "snr_db": [20],
-    },
-    "5 users, 24 antennas, 3 km/h": {
-        "system": {"users": 5, "tx_antennas": 24, "rx_antennas": 2},
-        "link": BEAMS,
-        "snr_db": [20],
-    },
-    "full sweeps, 3 km/h": {"link": SWEEPS, "snr_db": [20]},
+Parts = Mapping[str, Any]  # arguments of a Scheme
+LEARNED: Parts = {"forecaster": "learned-forecast"}
+ADAPTED: Parts = {"adapter": "link-adapter"}
+
+
+class Case(NamedTuple):
+    """Arguments of `simulate`."""
+
+    link: dict[str, Any]
+    drops: int
+    snr_db: tuple[float, ...] = (20,)
+    channels: thp.Scenario = thp.Scenario(model="umi")
+
+
+CASES = {
+    "UMi, 15 km/h": Case(BEAMS | {"speed_kmh": 15}, drops=128),
+    "UMi, 30 km/h": Case(BEAMS | {"speed_kmh": 30}, drops=96),
+    "UMi, 3 km/h": Case(BEAMS, drops=160, snr_db=(10, 20)),
+    "UMi, 3 km/h, other SNRs": Case(BEAMS, drops=64, snr_db=(0, 30)),
+    "UMa, 15 km/h": Case(BEAMS | {"speed_kmh": 15}, drops=96, channels=thp.Scenario(model="uma")),
+    "standing users": Case(BEAMS | {"speed_kmh": 0}, drops=64),
+    "2 users, 16 antennas, 15 km/h": Case(
+        BEAMS | {"speed_kmh": 15}, drops=96, channels=thp.Scenario(thp.System(2, 16, 4, 4), "umi")
+    ),
+    "5 users, 24 antennas, 3 km/h": Case(BEAMS, drops=64, channels=thp.Scenario(thp.System(5, 24, 10, 2), "umi")),
+    "full sweeps, 3 km/h": Case(SWEEPS, drops=64),
 }
 
 
-def compared(parts: Mapping[str, Mapping[str, Any]], **arguments: Any) -> Deliveries:
+def compared(parts: Mapping[str, Parts], case: Case) -> Deliveries:
     """`unfolded-link` with each of these parts, on the same drops."""
     schemes = {name: thp.Scheme("unfolded-link", **own) for name, own in parts.items()}
-    return thp.simulate(schemes, drops=DROPS, tuning_drops=TUNING_DROPS, settings=SETTINGS, verbose=False, **arguments)
+    return thp.simulate(schemes, tuning_drops=TUNING_DROPS, settings=SETTINGS, verbose=False, **case._asdict())
 
 
-def with_gains(results: Deliveries, snr_db: float, names: Sequence[str] = ()) -> list[str]:
-    """The first scheme's bit/s/Hz, and then each other's, with its gain over the first and that gain's interval."""
-    first, *others = names or results
-    base = results[first][snr_db].delivered.value
-    cells = [f"{base:.1f}"]
-    for name in others:
-        gain = results.difference(name, first, snr_db)
-        assert gain.high is not None
-        cells.append(f"{results[name][snr_db].delivered.value:.1f}")
-        cells.append(f"{100 * gain.value / base:+.1f} ± {100 * (gain.high - gain.value) / base:.1f} %")
-    return cells
+def with_gain(results: Deliveries, name: str, baseline: str, snr_db: float) -> list[str]:
+    """The bit/s/Hz of the baseline and of the named scheme, and the gain with its paired interval."""
+    before = results[baseline][snr_db].delivered.value
+    after = results[name][snr_db].delivered.value
+    gain = results.difference(name, baseline, snr_db)
+    assert gain.high is not None
+    half_width = gain.high - gain.value
+    return [f"{before:.1f}", f"{after:.1f}", f"{100 * gain.value / before:+.1f} ± {100 * half_width / before:.1f} %"]
 
 
 def delivered() -> str:
-    rows: dict[str, list[str]] = {}
-    for case, arguments in CASES.items():
-        results = compared({"hand-made": {}, "learned": {"forecaster": "learned-forecast"}}, **arguments)
-        rows |= {f"{case}, {snr_db} dB": with_gains(results, snr_db) for snr_db in arguments["snr_db"]}
+    rows = {}
+    for name, case in CASES.items():
+        results = compared({"hand-made": {}, "learned": LEARNED}, case)
+        for snr_db in case.snr_db:
+            rows[f"{name}, {snr_db} dB"] = with_gain(results, "learned", "hand-made", snr_db)
     return table("Delivered bit/s/Hz", ["thp.forecast", "learned", "gain"], rows)
 
 
-def _timed_errors(
-    forecaster: Callable[..., thp.CSI], soundings: thp.CSI, truth: thp.CSI
-) -> tuple[Tensor, Tensor, float]:
-    """Each user's true and stated squared error, and the processor's seconds."""
+class Errors(NamedTuple):
+    """Of one forecaster."""
+
+    true: Tensor  # [drops, users], squared
+    stated: Tensor
+    seconds: float  # of the processor
+
+
+def _errors_of(forecaster: Callable[..., thp.CSI], soundings: thp.CSI, truth: Tensor) -> Errors:
     forecaster(soundings[:1], 1)
     start = time.process_time()
     later = forecaster(soundings, 1)
     seconds = time.process_time() - start
-    return (later.channel - truth.channel).abs().square().mean((1, 3, 4)), later.error_std.square().mean(1), seconds
+    return Errors((later.channel - truth).abs().square().mean((1, 3, 4)), later.error_std.square().mean(1), seconds)
 
 
 def errors() -> str:
     """The ratios of errors are geometric means over the users."""
     learned = thp.Forecaster.load()
     rows = {}
-    for case, arguments in CASES.items():
-        part = MixturePart(system=arguments.get("system"), link=arguments["link"], snr_db=(20, 20), drops=ERROR_DROPS)
-        source = source_of(part, arguments.get("channels", "umi"), ERROR_SEED)
-        drops = exact_drops(source, part, None, advance=lambda _: None)
-        channels = torch.cat([drops.training, drops.validation])
-        for snr_db in arguments["snr_db"]:
-            soundings = drops.measure(channels[:, :-1], torch.full([ERROR_DROPS], float(snr_db)), seeded(ERROR_SEED))
-            truth = soundings[:, -1].with_channel(channels[:, -1])
-            before, _, usual_seconds = _timed_errors(thp.forecast, soundings, truth)
-            after, stated, seconds = _timed_errors(learned, soundings, truth)
-            honesty = (stated / after).log()
-            rows[f"{case}, {snr_db} dB"] = [
-                f"{(after / before).log().mean().exp():.2f}",
-                f"{honesty.mean().exp():.2f}",
-                f"{(honesty.abs().exp() <= 1.5).double().mean():.0%}",
-                f"{seconds / usual_seconds:.1f}",
+    for name, case in CASES.items():
+        for snr_db in case.snr_db:
+            drops = thp.Link(**case.link).draw(case.channels, ERROR_DROPS, ERROR_SEED, snr_db=snr_db)
+            in_slot = drops.channel if drops.beams is None else drops.beams.whitened(drops.channel)
+            before = _errors_of(thp.forecast, drops.soundings, in_the_middle(in_slot))
+            after = _errors_of(learned, drops.soundings, in_the_middle(in_slot))
+            log_honesty = (after.stated / after.true).log()
+            rows[f"{name}, {snr_db} dB"] = [
+                f"{(after.true / before.true).log().mean().exp():.2f}",
+                f"{log_honesty.mean().exp():.2f}",
+                f"{(log_honesty.abs().exp() <= HONEST_FACTOR).double().mean():.0%}",
+                f"{after.seconds / before.seconds:.1f}",
             ]
-    columns = ["error over thp.forecast's", "stated over true", "users within 1.5", "time over thp.forecast's"]
+    columns = ["error over thp.forecast's", "stated over true", f"users within {HONEST_FACTOR}", "relative time"]
     return table("The prediction error", columns, rows)
 
 
 @torch.enable_grad()
+def fine_tuned(loss: str, case: Case, out: Path) -> Parts:
+    """The shipped weights, after a short training with this loss."""
+    return {"forecaster": thp.train_forecaster(FINE_TUNING, out / loss, link=case.link, loss=loss)}
+
+
 def through_the_precoder() -> str:
-    """The shipped weights, trained on with each loss for the same steps on the same drops."""
+    """Both losses train for the same steps on the same drops."""
     case = CASES["UMi, 15 km/h"]
-    parts: dict[str, dict[str, Any]] = {"shipped": {"forecaster": "learned-forecast"}}
-    config = {"init": "learned-forecast", "link": case["link"], "snr_db": 20, "drops": 32, "learning_rate": 0.002}
     with tempfile.TemporaryDirectory() as folder:
-        for loss in ("error", "throughput"):
-            path = thp.train_forecaster(config, f"{folder}/{loss}", loss=loss, steps=THROUGH_STEPS, seed=1)
-            parts[loss] = {"forecaster": path}
-        rows = {"UMi, 15 km/h, 20 dB": with_gains(compared(parts, **case), 20)}
-    return table("Delivered bit/s/Hz", ["shipped", "on the error", "gain", "on the throughput", "gain"], rows)
+        parts = {loss: fine_tuned(loss, case, Path(folder)) for loss in ("error", "throughput")}
+        results = compared({"shipped": LEARNED} | parts, case)
+    pairs = [("error", "shipped"), ("throughput", "shipped"), ("throughput", "error")]
+    rows = {f"{name} over {baseline}": with_gain(results, name, baseline, 20) for name, baseline in pairs}
+    return table("Delivered bit/s/Hz", ["before", "after", "gain"], rows)
 
 
 def adapter() -> str:
-    """The shipped LinkAdapter against the best single margin, behind held beams and for users at 0 to 30 km/h."""
-    learned = {"forecaster": "learned-forecast"}
-    adapted = {"adapter": "link-adapter"}
-    parts = {"hand-made": {}, "hand-made, adapted": adapted, "learned": learned, "learned, adapted": learned | adapted}
-    results = compared(parts, link=BEAMS | {"speed_kmh": (0, 30)}, snr_db=[10, 20])
+    """The shipped LinkAdapter against the best single margin, on soundings that it was not trained for."""
+    forecasts: dict[str, Parts] = {"hand-made": {}, "learned": LEARNED}
+    adapted = {f"{name}, adapted": {**own, **ADAPTED} for name, own in forecasts.items()}
     rows = {}
-    for name in ("hand-made", "learned"):
-        for snr_db in (10, 20):
-            rows[f"{name}, {snr_db} dB"] = with_gains(results, snr_db, [name, f"{name}, adapted"])
+    for name in ("UMi, 3 km/h", "UMi, 15 km/h", "full sweeps, 3 km/h"):
+        results = compared(forecasts | adapted, CASES[name])
+        for snr_db in CASES[name].snr_db:
+            for forecast in forecasts:
+                rows[f"{name}, {snr_db} dB, {forecast}"] = with_gain(results, f"{forecast}, adapted", forecast, snr_db)
     return table("Delivered bit/s/Hz", ["one margin", "the adapter", "gain"], rows)
 
 

@@ -69,6 +69,13 @@ def test_it_is_never_clearly_worse_than_the_hand_made_forecast(learned, seed):
     assert found < 1.2 * usual
 
 
+@pytest.mark.parametrize("tx", [1, 4])
+def test_it_finds_no_paths_in_a_white_channel_on_few_antennas(learned, tx):
+    h = torch.randn(64 // tx, 33, 1, 1, tx, dtype=torch.complex64)
+    past = sounded(h[:, :-1])
+    assert miss(learned(past), h[:, -1]) < 1.15 * miss(thp.forecast(past), h[:, -1])
+
+
 def test_wild_weights_stay_within_the_hand_made_forecasts_error():
     wild = thp.Forecaster().requires_grad_(False)
     for weights in wild.parameters():

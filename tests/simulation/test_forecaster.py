@@ -1,5 +1,6 @@
 """Training a forecaster, and putting one on the link."""
 
+import re
 from unittest import mock
 
 import pytest
@@ -8,7 +9,7 @@ from torch import nn
 
 import thp_torch as thp
 from tests.helpers import ROOT, SMALL, generator
-from tests.simulation.small_link import FIXED_MISO, LINK, MISO, each_drop, moving, simulated_miso
+from tests.simulation.small_link import FIXED_MISO, LINK, MISO, SINGLE, each_drop, moving, simulated_miso
 from thp_torch.channels.forecasting.learned.forecaster import FORMAT, VERSION
 from thp_torch.files.configs import load_config
 from thp_torch.files.tensors import load_tensors
@@ -70,18 +71,22 @@ def test_a_stopped_run_ends_with_the_weights_of_an_unbroken_one(tmp_path, capsys
         thp.train_forecaster(QUICK, tmp_path / "stopped", snr_db=5)
 
 
-def test_the_throughput_loss_trains_through_the_precoder_behind_beams(tmp_path):
+def test_the_throughput_loss_trains_through_the_precoder_behind_beams(tmp_path, capsys):
     mine = Extrapolation()
     with torch.no_grad():
         mine.taps.copy_(torch.tensor([1.0, 0.1]))  # the older sounding, which is the worse
     arguments = {"link": BEAMS, "snr_db": 30, "loss": "throughput", "learning_rate": 0.3, "steps": 6}
     thp.train_forecaster(QUICK | arguments, tmp_path, network=mine, validate_every=6)
-    assert mine.taps[1] > mine.taps[0].abs()
+    assert mine.taps[1] > 0.5 * mine.taps[0].abs()
+    start, best = re.search(r"start ([\d.]+), best ([\d.]+)", capsys.readouterr().out).groups()
+    assert float(best) > 1.1 * float(start)
 
 
 @pytest.mark.parametrize("link", [LINK, LINK | {"sounding": "sweep", "uplink_db": 0}, BEAMS])
 def test_a_batch_has_the_channel_and_the_noise_of_the_links_soundings(link):
-    part = MixturePart(system={"users": 2, "tx_antennas": 6, "rx_antennas": 3}, link=link, snr_db=(15, 15), drops=2)
+    part = MixturePart(
+        system={"users": 2, "tx_antennas": 6, "rx_antennas": 3}, link=link, snr_db=(15, 15), drops=2, batch_size=1
+    )
     source = source_of(part, "ray", seed=3)
     drops = exact_drops(source, part, None, lambda _: None)
     batch = drops.batch(drops.training, generator())
@@ -104,6 +109,48 @@ def test_the_error_loss_leaves_out_padding_and_blocked_users_and_counts_a_wrong_
     assert boastful.value > honest.value + 0.1
 
 
+def test_the_stated_error_that_the_loss_prefers_is_the_expected_one():
+    truth = thp.CSI(torch.ones(4000, 1, 1, 1, 1, dtype=torch.complex64), wideband=True)
+    noisy = truth.channel + 0.3 * torch.randn_like(truth.channel)
+    batch = ForecastBatch(thp.CSI(truth.channel[:, None], wideband=True), 1, truth, None)
+    losses = {
+        stated: forecast_loss("error", lambda *_, std=stated: truth.with_channel(noisy, std), batch).value
+        for stated in (0.25, 0.3, 0.35)
+    }
+    assert min(losses, key=losses.get) == 0.3
+
+
+@pytest.mark.parametrize(("snr_db", "table"), [(8, 2), (18, 2), (28, 3)])
+def test_the_throughput_loss_is_the_mcs_of_the_forecast_if_the_true_channel_supports_it(snr_db, table):
+    channel = torch.ones(1, 2, 12, 1, 1, 1, dtype=torch.complex64)
+    known = thp.CSI.from_snr(channel[:, 0], snr_db, wideband=True)
+    precoder = thp.precoder("zf", SINGLE)
+    loss = thp.ThroughputLoss(precoder, LINK | {"mcs_table": table}, margin_db=3)
+    mcs = thp.select_mcs(precoder(known), known, table=table, margin_db=3)
+    bits = (mcs.code_rate * mcs.qam.log2()).item()
+    assert -loss(known, 2j * channel).item() == pytest.approx(bits, abs=0.35)  # the steps of the table
+    assert 0 <= -loss(known, channel / 10).item() < 0.01
+    with_best_margin = thp.ThroughputLoss(precoder, LINK | {"mcs_table": table})
+    weaker = thp.CSI.from_snr(channel[:, 0] / 2, snr_db, wideband=True)
+    supported = thp.throughput(precoder(weaker), weaker, table=table).mean().item()
+    assert -with_best_margin(known, channel / 2).item() == pytest.approx(supported, abs=0.45)
+
+
+def test_the_throughput_loss_takes_the_drops_of_a_link_behind_beams():
+    link = thp.Link(**BEAMS, speed_kmh=0)
+    drops = link.draw(thp.Scenario(SMALL, model="ray"), 2, snr_db=25)
+    loss = thp.ThroughputLoss(thp.Unfolded(SMALL, 1, rx_subband=12), link)
+    known = drops.soundings[:, -1]
+    value = loss(known, drops.channel, drops.beams)
+    value.backward()
+    assert loss.precoder.layers[0].weights.grad.any()
+    assert value < 2 * loss(known, drops.channel.flip(0), drops.beams) < 0
+    with pytest.raises(ValueError, match="Give the `beams`"):
+        loss(known, drops.channel)
+    with pytest.raises(ValueError, match="must have the shape"):
+        loss(known[:1], drops.channel, drops.beams)
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
@@ -111,7 +158,8 @@ def test_the_error_loss_leaves_out_padding_and_blocked_users_and_counts_a_wrong_
         ({"precoder": "zf"}, "only with loss"),
         ({"link": {"uplink_db": 0}}, "only with sounding"),
         ({"drops": 1}, "drops"),
-        ({"link": LINK | {"age_ms": 20}}, "no gradient"),
+        ({"link": LINK | {"age_ms": 20}}, "only up to 8"),
+        ({"network": Extrapolation().requires_grad_(False)}, "no gradient"),
         ({"network": "learned-forecast"}, "as init"),
         ({"epochs": 3}, "epochs"),
     ],

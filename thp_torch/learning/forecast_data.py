@@ -11,10 +11,10 @@ from torch.utils.data import DataLoader
 
 from thp_torch.channels.scenarios import seeded
 from thp_torch.csi import CSI
-from thp_torch.design import Design
 from thp_torch.learning.data import MIXTURE, TRAINING, VALIDATION, Epoch, on_every_rank, uniform
 
 VALIDATION_CHUNK = 16
+LinkLoss = Callable[[CSI, CSI], Tensor]  # of the forecast and the truth, through a frozen precoder
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,8 @@ class ForecastBatch:
     soundings: CSI  # [drops, times, subcarriers], with their noise
     ahead: float
     truth: CSI  # in the middle of the slot, at the link's power and noise: [drops, subcarriers]
-    design_for: Callable[[CSI], Design] | None  # the frozen precoder, if the loss needs one
+    throughput_loss: LinkLoss | None  # if that is the loss
+    weight: float = 1.0  # of each drop, in a mean over several links
 
     def to(self, *args: Any, **kwargs: Any) -> "ForecastBatch":
         return replace(self, soundings=self.soundings.to(*args, **kwargs), truth=self.truth.to(*args, **kwargs))
@@ -39,23 +40,24 @@ class ExactDrops:
     ahead: float
     snr_db: tuple[float, float]
     measure: Callable[[Tensor, Tensor, torch.Generator], CSI]  # the soundings of channels at SNRs [drops]
-    design_for: Callable[[CSI], Design] | None
-    weight: float  # its share of the steps
+    throughput_loss: LinkLoss | None
+    weight: float  # its share of the steps, and of the validation's mean
+    batch_size: int
 
     def batch(self, channels: Tensor, generator: torch.Generator) -> ForecastBatch:
         """These drops, each at an SNR of its own."""
         soundings = self.measure(channels[:, :-1], uniform(self.snr_db, [len(channels)], generator), generator)
         truth = soundings[:, -1].with_channel(channels[:, -1], error_std=0)
-        return ForecastBatch(soundings, self.ahead, truth.with_hints(blocked_users_reported=True), self.design_for)
+        truth = truth.with_hints(blocked_users_reported=True)
+        return ForecastBatch(soundings, self.ahead, truth, self.throughput_loss, self.weight / len(self.validation))
 
 
 class ForecastData(lightning.LightningDataModule):
     """Each batch is a pure function of the seed, the rank and the step, and comes from one of the `links`."""
 
-    def __init__(self, links: Sequence[ExactDrops], batch_size: int, steps_per_epoch: int, seed: int) -> None:
+    def __init__(self, links: Sequence[ExactDrops], steps_per_epoch: int, seed: int) -> None:
         super().__init__()
         self.links = links
-        self.batch_size = batch_size
         self.steps_per_epoch = steps_per_epoch
         self.seed = seed
 
@@ -63,7 +65,7 @@ class ForecastData(lightning.LightningDataModule):
         generator = seeded(TRAINING, self.seed, rank, step)
         weights = torch.tensor([link.weight for link in self.links])
         link = self.links[int(weights.multinomial(1, generator=seeded(MIXTURE, self.seed, step)))]
-        picks = torch.randint(len(link.training), (self.batch_size,), generator=generator)
+        picks = torch.randint(len(link.training), (link.batch_size,), generator=generator)
         return link.batch(link.training[picks], generator)
 
     def trial_batches(self) -> list[ForecastBatch]:

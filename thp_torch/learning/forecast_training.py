@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from thp_torch.channels.forecasting import forecast
-from thp_torch.channels.forecasting.learned.forecaster import Forecaster, save_forecaster
+from thp_torch.channels.forecasting.learned.forecaster import MOST_AHEAD, Forecaster, save_forecaster
 from thp_torch.csi import CSI
 from thp_torch.files.access import PathLike
 from thp_torch.learning.config import RunConfig
@@ -49,9 +49,10 @@ class ForecastTraining(Training):
             loss = forecast_loss(self.loss, self.network, batch).value
         except FloatingPointError:
             return self._skipped_loss()
-        # A batch may hold only users whose forecast is not learned, such as blocked ones.
-        if not (loss.isfinite() and loss.requires_grad):
+        if not loss.isfinite():
             return self._skipped_loss()
+        if not loss.requires_grad:  # no forecast of this batch is learned, as for blocked users; DDP still needs one
+            loss = loss + 0 * self._sum_of_weights()
         self._log_step(loss, len(batch.truth.channel))
         return loss
 
@@ -69,15 +70,16 @@ class ForecastTraining(Training):
         self._plot({"network": scores, "forecast": {MEASURE: self.summary.reference}}, [MEASURE])
 
     def _score(self, forecaster: Callable[[CSI, float], CSI], batch: ForecastBatch) -> Tensor:
-        """The loss and the measure, summed over the drops; and the number of those."""
+        """The loss and the measure, summed over the drops by their weight; and the sum of the weights."""
         loss = forecast_loss(self.loss, forecaster, batch)
-        return torch.stack([loss.value, loss.measure(), torch.ones_like(loss.value)]) * len(batch.truth.channel)
+        weight = batch.weight * len(batch.truth.channel)
+        return weight * torch.stack([loss.value, loss.measure, torch.ones_like(loss.value)])
 
     def _mean(self, scores: list[Tensor]) -> dict[str, float]:
         """The error's mean is geometric, so that every user and SNR counts alike."""
-        loss, measure, count = self.trainer.strategy.reduce(torch.stack(scores).sum(0), reduce_op="sum").tolist()
-        mean_measure = measure / count
-        return {self.loss: loss / count, MEASURE: math.exp(mean_measure) if self.loss == "error" else mean_measure}
+        loss, measure, weight = self.trainer.strategy.reduce(torch.stack(scores).sum(0), reduce_op="sum").tolist()
+        mean_measure = measure / weight
+        return {self.loss: loss / weight, MEASURE: math.exp(mean_measure) if self.loss == "error" else mean_measure}
 
     def _progress_words(self) -> str:
         return "" if self.summary.best is None else f"best {MEASURE_NAMES[self.loss]} {self.summary.best:.4g}"
@@ -109,12 +111,18 @@ class ForecastProvenance(Provenance):
 
 def check_learns(network: nn.Module, loss: str, data: ForecastData) -> None:
     """Refuse a forecaster that training could not change. The call also gives lazy modules their weights."""
+    furthest = max(link.ahead for link in data.links)
+    if isinstance(network, Forecaster) and furthest > MOST_AHEAD:
+        raise ValueError(
+            f"A thp.Forecaster learns only up to {MOST_AHEAD} intervals ahead, but a link's age_ms is {furthest:g} "
+            "times its interval_ms. Lower the age, or raise the interval."
+        )
     with evaluating(network), torch.enable_grad():
         learns = [forecast_loss(loss, network, batch).value.requires_grad for batch in data.trial_batches()]
     if not any(learns):
         raise ValueError(
             "The forecast has no gradient in the network's weights. Check that those are not frozen, and that it is "
-            "computed with torch alone. A thp.Forecaster learns only up to 8 intervals ahead."
+            "computed with torch alone."
         )
 
 

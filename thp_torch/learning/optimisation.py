@@ -113,7 +113,10 @@ class Training(TrainingState):
 
     def _skipped_loss(self) -> Tensor:
         """A NaN gradient reaches every rank, so that all of them skip this step together."""
-        return torch.stack([weights.sum().real.float() for weights in self.network.parameters()]).sum() * math.nan
+        return self._sum_of_weights() * math.nan
+
+    def _sum_of_weights(self) -> Tensor:
+        return torch.stack([weights.sum().real.float() for weights in self.network.parameters()]).sum()
 
     def _log_step(self, loss: Tensor, batch_size: int) -> None:
         self.log("train/loss", loss, batch_size=batch_size)

@@ -27,6 +27,7 @@ class MixturePart:
     link: dict[str, Any] = field(default_factory=dict)
     snr_db: tuple[float, float] | None = None
     drops: int | None = None
+    batch_size: int | None = None
     weight: float = 1.0
 
 
@@ -57,7 +58,7 @@ class ForecasterConfig:
     accelerator: str = "cpu"
 
     def __post_init__(self) -> None:
-        for name in ("steps", "batch_size", "validate_every", "devices", "nodes"):
+        for name in ("steps", "validate_every", "devices", "nodes"):
             check_count(name, getattr(self, name))
         check_count("seed", self.seed, least=0)
         check_number("learning_rate", self.learning_rate, 0, strict=True)
@@ -66,6 +67,7 @@ class ForecasterConfig:
             raise ValueError('`precoder` has an effect only with loss="throughput". Set that, or leave it out.')
         for part in self.parts():
             check_count("drops", part.drops, least=FEWEST_DROPS)
+            check_count("batch_size", part.batch_size)
             check_number("weight", part.weight, 0, strict=True)
             check_range("snr_db", part.snr_db)
         links = [as_link(part.link) for part in self.parts()]
@@ -82,6 +84,7 @@ class ForecasterConfig:
                 link=self.link | part.link,
                 snr_db=part.snr_db or self.snr_db,
                 drops=self.drops if part.drops is None else part.drops,
+                batch_size=self.batch_size if part.batch_size is None else part.batch_size,
                 weight=part.weight,
             )
             for part in self.mixture or [MixturePart()]

@@ -8,19 +8,18 @@ import torch
 from torch import Tensor
 
 from thp_torch.csi import CSI
-from thp_torch.design import Design
-from thp_torch.learning.forecast_data import ExactDrops
+from thp_torch.learning.forecast_data import ExactDrops, LinkLoss
 from thp_torch.simulation.best_shot import module_for
 from thp_torch.simulation.chunks import Chunk
 from thp_torch.simulation.drops import BYTES_IN_ENTRY, DropSource
-from thp_torch.simulation.forecaster_config import MixturePart
+from thp_torch.simulation.forecaster_config import FEWEST_DROPS, MixturePart
 from thp_torch.simulation.held_beams import HeldBeams
 from thp_torch.simulation.histories import Histories
 from thp_torch.simulation.link_settings import as_link
 from thp_torch.simulation.setups import sizes_for
 from thp_torch.simulation.sounding import measured, sweep_for_beams
+from thp_torch.simulation.throughput_loss import ThroughputLoss
 from thp_torch.support.memory import check_memory
-from thp_torch.timescale.behind_beams import check_designs_behind_beams, design_on_whitened
 
 VALIDATION_SHARE = 0.1
 SLOT_MIDDLE_MS = 0.0
@@ -37,7 +36,7 @@ def source_of(part: MixturePart, channels: Any, seed: int) -> DropSource:
             "the power, the noise and the hardware out of the link. The trained weights then serve any of those."
         )
     source = DropSource.of(channels, sizes, link, drops=0, tuning_drops=part.drops, seed=seed)
-    if source.tuning_drops < 2:
+    if source.tuning_drops < FEWEST_DROPS:
         raise ValueError(
             "Training takes the last third of your histories, and needs two drops there: one to train on, and one to "
             "validate on. Give more histories, or longer ones."
@@ -55,7 +54,8 @@ def source_of(part: MixturePart, channels: Any, seed: int) -> DropSource:
 def exact_drops(source: DropSource, part: MixturePart, method: str | None, advance: Callable[[int], Any]) -> ExactDrops:
     """`method` is the precoder that the loss needs, if any. `advance` is told how many more drops are ready."""
     assert part.snr_db is not None
-    design_for = None if method is None else _frozen_design(method, source)
+    assert part.batch_size is not None
+    throughput_loss = None if method is None else _frozen_loss(method, source)
     chunks = []
     for drops in source.parts(for_tuning=True):
         chunks.append(_as_sounded(source.chunk(drops, for_tuning=True), source, snr_db=sum(part.snr_db) / 2))
@@ -66,7 +66,14 @@ def exact_drops(source: DropSource, part: MixturePart, method: str | None, advan
     amplitude = source.channels.amplitude if isinstance(source.channels, Histories) else 1.0
     measure = partial(measured, sounding, source.system, amplitude)
     return ExactDrops(
-        channels[~is_held_out], channels[is_held_out], sounding.ahead, part.snr_db, measure, design_for, part.weight
+        training=channels[~is_held_out],
+        validation=channels[is_held_out],
+        ahead=sounding.ahead,
+        snr_db=part.snr_db,
+        measure=measure,
+        throughput_loss=throughput_loss,
+        weight=part.weight,
+        batch_size=part.batch_size,
     )
 
 
@@ -90,14 +97,12 @@ def _held_out(source: DropSource) -> Tensor:
     return groups >= distinct[-max(1, round(VALIDATION_SHARE * len(distinct)))]
 
 
-def _frozen_design(method: str, source: DropSource) -> Callable[[CSI], Design]:
-    """The design that `simulate` makes for a method of this name."""
-    precoder = module_for(method, source.system, source.link, {}).requires_grad_(False).eval()
-    if source.link.sounding == "beams":
-        check_designs_behind_beams(precoder)
+def _frozen_loss(method: str, source: DropSource) -> LinkLoss:
+    """The throughput loss of the precoder that `simulate` makes for a method of this name."""
+    precoder = module_for(method, source.system, source.link, {})
+    loss = ThroughputLoss(precoder, source.link).requires_grad_(False).eval()
 
-    def design_for(csi: CSI) -> Design:
-        precoder.to(csi.channel.device)
-        return design_on_whitened(precoder, csi) if source.link.sounding == "beams" else precoder(csi)
+    def on_its_device(known: CSI, truth: CSI) -> Tensor:
+        return loss.to(known.channel.device)._against(known, truth)
 
-    return design_for
+    return on_its_device

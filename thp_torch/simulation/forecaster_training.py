@@ -130,7 +130,7 @@ def _data(config: ForecasterConfig, histories: Any, saved: SavedRun | None) -> t
     method = (config.precoder or USUAL_PRECODER) if config.loss == "throughput" else None
     with progress("Drawing", sum(source.tuning_drops for source in sources), "drop") as bar:
         links = [exact_drops(source, part, method, bar.update) for source, part in zip(sources, parts, strict=True)]
-    return ForecastData(links, config.batch_size, steps_per_epoch(config, saved), config.seed), digests
+    return ForecastData(links, steps_per_epoch(config, saved), config.seed), digests
 
 
 def _starts_from_own_result(config: ForecasterConfig, out: Path) -> bool:

@@ -52,7 +52,9 @@ class Coefficients(NamedTuple):
         """
         rows = self.rx_basis.shape[-1]
         columns = self.tx_basis.shape[-1]
-        labels = torch.stack([self.places // columns, self.places // (rows * columns), 0 * self.places], 1)
+        row_of_component = self.places // columns
+        component = row_of_component // rows
+        labels = torch.stack([row_of_component, component, torch.zeros_like(component)], 1)
         is_member = (labels[..., :, None] == labels[..., None, :]) & self.is_live[:, None, None]
         return is_member / is_member.sum(-1, keepdim=True).clamp(min=1).double()
 

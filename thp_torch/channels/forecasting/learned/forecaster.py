@@ -1,7 +1,7 @@
 """A forecast whose Doppler spectra are learned."""
 
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -37,6 +37,26 @@ LEAST_NOISE = 1e-7  # of the strongest coefficient's power: exact soundings then
 MOST_CORRECTION = 1.5  # times the hand-made forecast's stated error; even the true channel is no further from it
 MOST_LOG_ERROR_RATIO = 4
 LEAST_PREDICTED_SHARE = 0.08  # of the channel's energy; from twice this on, the learned forecast counts in full
+LEAST_ERROR_SHARE = 1e-5  # the same for the hand-made forecast's error
+ENOUGH_ENTRIES = 16  # in a sounding's delay components; with fewer, a spectrum is easily overfitted
+
+
+class Comparison(NamedTuple):
+    """The learned forecast beside the hand-made one, as the last two networks see it."""
+
+    difference: Tensor  # [users, coefficients]
+    total_variance: Tensor  # [users]: of the learned forecast's posterior
+    of_series: Tensor  # [users, coefficients, SERIES_FEATURES]
+    of_user: Tensor  # [users, USER_FEATURES + SERIES_FEATURES]; the latter are means over its coefficients
+
+    @classmethod
+    def of(cls, series: Series, learned: Posterior, hand_made: Tensor, is_live: Tensor, of_user: Tensor) -> Self:
+        difference = (learned.mean - hand_made) * is_live
+        variance = learned.variance * is_live
+        powers = torch.stack([series.power, variance, abs2(difference)], -1)
+        mean_powers = powers.sum(1) / is_live.sum(-1, keepdim=True).clamp(min=1)
+        with_means = torch.cat([of_user, log_feature(mean_powers)], -1)
+        return cls(difference, variance.sum(-1), log_feature(powers), with_means)
 
 
 class Forecaster(nn.Module):
@@ -100,22 +120,17 @@ class Forecaster(nn.Module):
         of_user = _user_features(stated_error, entries, history.shape[1], ahead)
         learned = self._posterior(series, of_user, ahead)
 
-        difference = learned.mean - coefficients.of(hand_made.channel[:, None])[..., 0] / noise_std
-        powers = torch.stack([series.power, learned.variance, abs2(difference)], -1) * coefficients.is_live[..., None]
-        live_count = coefficients.is_live.sum(-1).clamp(min=1)
-        mean_powers = powers.sum(1) / live_count[:, None]
-        of_all_series = torch.cat([of_user, log_feature(mean_powers)], -1)
-        log_odds = self.blend(self._beside(log_feature(powers), of_all_series))[..., 0]
-        correction = _limited(log_odds.sigmoid() * difference * coefficients.is_live, MOST_CORRECTION * stated_error)
+        hand_made_coefficients = coefficients.of(hand_made.channel[:, None])[..., 0] / noise_std
+        comparison = Comparison.of(series, learned, hand_made_coefficients, coefficients.is_live, of_user)
+        correction = _limited(
+            self._share_of_learned(comparison) * comparison.difference, MOST_CORRECTION * stated_error
+        )
+        log_error_ratio = self._log_error_ratio(comparison, correction, stated_error)
 
-        changes = torch.stack([abs2(correction).sum(-1), powers[..., 1].sum(-1)], -1)
-        relative_changes = log_feature(changes / (stated_error[:, None] + 1))
-        output = self.error(self._as_input(torch.cat([of_all_series, relative_changes], -1)))[..., 0]
-        log_error_ratio = MOST_LOG_ERROR_RATIO * (output / MOST_LOG_ERROR_RATIO).tanh()
         change = coefficients.at_antennas(correction * noise_std)
-        trust = _trust(hand_made.channel + change, hand_made.error * entries)
+        trust = _trust(hand_made.channel + change, hand_made.error, entries)
         channel = hand_made.channel + trust[:, None, None, None] * change
-        return Prediction(channel, hand_made.error * log_error_ratio.exp())
+        return Prediction(channel, hand_made.error * (trust * log_error_ratio).exp())
 
     def _posterior(self, series: Series, of_user: Tensor, ahead: float) -> Posterior:
         """Under the spectra of the last stage."""
@@ -127,6 +142,17 @@ class Forecaster(nn.Module):
             spectrum = stage(spectrum, series.later_curves(spectrum, found), context)
             found = posterior(series.soundings, spectrum, ahead)
         return found
+
+    def _share_of_learned(self, comparison: Comparison) -> Tensor:
+        """[users, coefficients], from 0 to 1."""
+        return self.blend(self._beside(comparison.of_series, comparison.of_user))[..., 0].sigmoid()
+
+    def _log_error_ratio(self, comparison: Comparison, correction: Tensor, stated_error: Tensor) -> Tensor:
+        """[users]: of the error after this `correction` to the hand-made forecast's `stated_error`."""
+        energies = torch.stack([abs2(correction).sum(-1), comparison.total_variance], -1)
+        relative_energies = log_feature(energies / (stated_error[:, None] + 1))
+        output = self.error(self._as_input(torch.cat([comparison.of_user, relative_energies], -1)))[..., 0]
+        return MOST_LOG_ERROR_RATIO * (output / MOST_LOG_ERROR_RATIO).tanh()
 
     def _beside(self, of_series: Tensor, of_user: Tensor) -> Tensor:
         """The features [users, coefficients, ...] of each series, and then those [users, ...] of its user."""
@@ -158,14 +184,18 @@ def _limited(correction: Tensor, most_energy: Tensor) -> Tensor:
     return correction * (most_energy / abs2(correction).sum(-1).maximum(most_energy)).sqrt()[:, None]
 
 
-def _trust(channel: Tensor, hand_made_error: Tensor) -> Tensor:
-    """[users], from 0 to 1. Where next to nothing can be predicted, the hand-made forecast keeps its direction.
+def _trust(channel: Tensor, hand_made_error: Tensor, entries: Tensor) -> Tensor:
+    """[users], from 0 to 1. The hand-made forecast stands where next to nothing can be predicted, or nearly all.
 
-    A precoder steers by that direction however small the forecast is, and the squared error does not show it.
+    In the first case a precoder still steers by the forecast's direction, which the squared error does not show. In the
+    second there is nothing to gain. On few entries the learned forecast counts only in part.
     """
-    predicted = abs2(channel).sum((1, 2, 3))
-    share = predicted / (predicted + hand_made_error + TINY)
-    return (share / LEAST_PREDICTED_SHARE - 1).clamp(0, 1)
+    predicted = abs2(channel).sum((1, 2, 3)) / entries
+    error_share = hand_made_error / (predicted + hand_made_error + TINY)
+    is_predictable = ((1 - error_share) / LEAST_PREDICTED_SHARE - 1).clamp(0, 1)
+    is_inexact = (error_share / LEAST_ERROR_SHARE - 1).clamp(0, 1)
+    has_enough_entries = (entries / ENOUGH_ENTRIES).clamp(max=1).sqrt()
+    return is_predictable * is_inexact * has_enough_entries
 
 
 def save_forecaster(module: nn.Module, path: PathLike, config: str = "") -> None:
