@@ -1,4 +1,4 @@
-"""Times through the public calls. One run prints every table of docs/speed.md, in about two minutes; it needs Sionna.
+"""Times through the public calls. One run prints the tables of docs/speed.md, in under three minutes; it needs Sionna.
 
 python -m benchmarks.speed [a_design] [on_the_link] [other_calls] [against_size] [a_training_step]
 
@@ -95,7 +95,7 @@ def a_design() -> str:
     batch_of: dict[str, int] = {}
     for name in ("bcd", "accelerated", "unfolded", "unfolded-fast", "unfolded-link"):
         row = f"`{name}`"
-        options = {"rx_subband": 1} if name == "unfolded-link" else {}
+        options: dict[str, Any] = {"rx_subband": 1} if name == "unfolded-link" else {}
         batch_of[row] = BATCH if name.startswith("unfolded") else SOLVER_BATCH
         csi = many[: batch_of[row]]
         alone[row] = partial(frozen(name, **options), one)
@@ -227,7 +227,7 @@ def time_and_memory(name: str, users: int, antennas: int, batch: tuple[int, ...]
 def against_size() -> str:
     """Each cell has a process of its own, for the sake of its peak memory."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.speed", "thp_torch.kernels.entry"])
+    context.set_forkserver_preload(["benchmarks.training", "thp_torch.simulation.best_shot", "thp_torch.kernels.entry"])
     rows = {}
     with context.Pool(1, maxtasksperchild=1) as pool:
         for users, antennas in SIZES:

@@ -1,4 +1,4 @@
-"""What a training step costs, and where training pays. Prints the tables of docs/speed.md and docs/training.md.
+"""What a training step costs, and where training pays. Prints results of docs/speed.md and docs/training.md.
 
 python -m benchmarks.training [cost] [where_it_pays] [on_3gpp]
 """
@@ -95,7 +95,7 @@ def on_3gpp() -> str:
         file = Path(folder) / "umi.npy"
         np.save(file, own.numpy())
         thp.train({"steps": 1}, folder)  # loads the kernels
-        configs = {
+        configs: dict[str, dict[str, Any]] = {
             "a file": {"channels": file},
             "drawn": drawn,
             "drawn, uses_per_drop: 1": drawn | {"uses_per_drop": 1},

@@ -1,7 +1,8 @@
 """The way to a design whose layers have made all the choices: for `rx_subband`, and for the throughput.
 
 A filter has few entries, so some of a group's subcarriers are enough to find it, and T and F too. The layers run on
-those. A closing solve then gives every subcarrier its W and U, and meets a limit on each antenna.
+those. A closing solve then gives every subcarrier its W and U, and meets a limit on each antenna. For the
+throughput, the layers and that solve are compiled.
 """
 
 from dataclasses import replace

@@ -11,6 +11,7 @@ from thp_torch.solvers.engines.compiled.call import address_of, execute
 from thp_torch.support.modules import in_forward_mode, is_batched_gradient, is_transformed
 
 Tensors = dict[str, Tensor]
+CPU = torch.device("cpu")
 WEIGHTS = ("weights", "control_hidden", "control_output")
 PLAIN_CHANNEL = "plain_channel"  # the channel in torch's layout, which no kernel reads
 
@@ -59,9 +60,7 @@ def _of_own_making(tensors: Tensors, held: list[Any]) -> Operands:
 class _Node(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, block: Block, names: tuple[str, ...], *tensors: Tensor) -> tuple[Tensor, ...]:
-        outputs = {
-            name: torch.empty(shape, dtype=dtype, device="cpu") for name, (shape, dtype) in block.results.items()
-        }
+        outputs = {name: torch.empty(shape, dtype=dtype, device=CPU) for name, (shape, dtype) in block.results.items()}
         block.launch(dict(zip(names, tensors, strict=True)), outputs)
         ctx.block = block
         ctx.names = names

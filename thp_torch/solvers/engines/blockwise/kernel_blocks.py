@@ -163,6 +163,8 @@ class KernelBlocks:
         return self.channels | _free_parts(solution.state) | {"products": solution.products}
 
     def _fit(self, tensors: Tensors) -> bool:
+        if _must_run_in_torch():
+            return False
         return all(_is_readable(tensor, *self.layouts[name]) for name, tensor in tensors.items())
 
     def _table(self, numbers: Sequence[Any]) -> Tensor | None:
@@ -175,7 +177,8 @@ class KernelBlocks:
             if not all(column.is_cpu and len(column) in (1, samples) for column in columns):
                 return None
             table = torch.stack([column.expand(samples) for column in columns], -1)
-        return table if self.is_usable and _is_readable(table, (samples, len(numbers)), real) else None
+        may_run = self.is_usable and not _must_run_in_torch()
+        return table if may_run and _is_readable(table, (samples, len(numbers)), real) else None
 
     def _weights(self, layer: AcceleratedIteration) -> Tensors | None:
         """The layer's, if they are of one type, and the same for all samples."""
@@ -229,8 +232,12 @@ def _layouts(system: System, samples: int, dtype: torch.dtype) -> dict[str, Shap
 
 def _is_readable(x: object, shape: tuple[int, ...], dtype: torch.dtype) -> bool:
     """Whether a kernel may read `x` from memory."""
-    is_plain = isinstance(x, Tensor) and type(x) in PLAIN and x.is_cpu and x.dtype is dtype and x.shape == shape
-    return is_plain and not (is_transformed() or in_forward_mode())
+    return isinstance(x, Tensor) and type(x) in PLAIN and x.is_cpu and x.dtype is dtype and x.shape == shape
+
+
+def _must_run_in_torch() -> bool:
+    """A layer may have entered a transform since the engine was chosen."""
+    return is_transformed() or in_forward_mode()
 
 
 def _is_identity(feedback: Tensor) -> bool:

@@ -22,7 +22,8 @@ from thp_torch.solvers.layers.accelerated import AcceleratedIteration
 from thp_torch.solvers.layers.bcd import BLOCKS, BCDIteration
 from thp_torch.support.modules import has_hooks, has_method, is_transformed
 
-# The fields that the kernels honour, or that have no bearing on them. Any other must be at its default.
+# The fields that the kernels honour, or that have no bearing on them. Any other must be at its default,
+# but for those of the throughput, which `_for_the_rate` names.
 KNOWN_FIELDS = {
     "task": ("request", "plan", "record", "analog", "sweep"),
     "request": (
