@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from thp_torch.cli.main import main
+from thp_torch.simulation import best_shot
 from thp_torch.studies import beams, report  # noqa: F401 (beams must take save_figure before it is replaced)
 from thp_torch.timescale import beam_fit
 
@@ -67,6 +68,14 @@ def roughly_fitted_beams(monkeypatch):
     monkeypatch.setattr(beam_fit, "INITIAL_ITERATIONS", 4)
     monkeypatch.setattr(beam_fit, "LINEAR_ITERATIONS", 2)
     monkeypatch.setattr(beam_fit, "SLOT_ITERATIONS", 2)
+
+
+@pytest.fixture
+def few_iterations_on_the_link(monkeypatch):
+    """For a simulation of named methods, where it is not under test how far they converge."""
+    monkeypatch.setattr(best_shot, "ITERATIONS", 8)
+    monkeypatch.setattr(best_shot, "SUBBAND_ITERATIONS", 16)
+    monkeypatch.setattr(best_shot, "SLOWER_METHODS", dict.fromkeys(best_shot.SLOWER_METHODS, 20))
 
 
 @pytest.fixture

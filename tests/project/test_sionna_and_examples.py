@@ -82,6 +82,7 @@ def test_the_own_layer_example_trains_reloads_and_is_the_one_in_the_docs(tmp_pat
     assert inspect.getsource(own_layer.ChainSteps) in (ROOT / "docs/extending.md").read_text("utf-8")
 
 
+@pytest.mark.usefixtures("few_iterations_on_the_link")
 def test_the_own_beams_example_trains_and_meets_the_baselines_on_the_link(phy, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     settings = {"streams": 2, "degree": 0, "pilots": 24, "chains": 2, "subband": 12, "margin_db": 3}

@@ -132,6 +132,7 @@ def test_a_users_own_parts_are_used_and_see_only_what_they_may():
     assert seen["control"]._fields == ("rx_analog", "qam", "active", "folded")
 
 
+@pytest.mark.usefixtures("few_iterations_on_the_link")
 def test_every_method_can_be_tuned_to_fewer_streams():
     names = list(thp.METHODS)
     results = simulated(names, drops=2, snr_db=20, settings={"streams": 1, "pilots": 24, "degree": 0, "margin_db": 6})
@@ -144,6 +145,7 @@ def test_a_sweep_over_the_speed_falls():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore:TR 38.901")
 def test_random_links_and_options_deliver_bits(seed):
     pick = np.random.default_rng(seed).choice
     system = [SMALL, thp.System(3, 12, 7, (4, 3, 2), (3, 1, 2), (2, 1, 2)), replace(SMALL, power_limit="antenna")][
@@ -219,6 +221,7 @@ def test_without_sionna_it_says_how_to_install_it(monkeypatch):
         ("interval", ["--sweep", "interval-ms", "0.25"]),
     ],
 )
+@pytest.mark.usefixtures("few_iterations_on_the_link", "roughly_fitted_beams")
 def test_the_shipped_configs_run(name, points, tmp_path):
     config = SimulationConfig.read(name)
     assert config.drops >= (48 if name == "interval" else 96)
