@@ -30,7 +30,7 @@ from benchmarks.common import (
 )
 from benchmarks.training import cost
 from tests.paper_numpy import PaperBCD
-from thp_torch.simulation.best_shot import module_for
+from thp_torch.simulation.method_options import module_for
 from thp_torch.sionna.models import sionna_phy
 
 ROUNDS = 9
@@ -227,7 +227,9 @@ def time_and_memory(name: str, users: int, antennas: int, batch: tuple[int, ...]
 def against_size() -> str:
     """Each cell has a process of its own, for the sake of its peak memory."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.training", "thp_torch.simulation.best_shot", "thp_torch.kernels.entry"])
+    context.set_forkserver_preload(
+        ["benchmarks.training", "thp_torch.simulation.method_options", "thp_torch.kernels.entry"]
+    )
     rows = {}
     with context.Pool(1, maxtasksperchild=1) as pool:
         for users, antennas in SIZES:

@@ -33,7 +33,7 @@ def main(steps: int, out: Path) -> None:
     trainer = lightning.Trainer(
         accelerator="cpu",
         max_steps=steps,
-        num_sanity_val_steps=-1,  # validates the starting weights in full, so that they compete for the best
+        num_sanity_val_steps=-1,  # validates the initial weights in full, so that they compete for the best
         log_every_n_steps=10,
         default_root_dir=out,
     )

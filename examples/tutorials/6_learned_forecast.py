@@ -2,7 +2,7 @@
 Train a part of the link
 ========================
 
-Train a forecaster for users that cycle, and count what it delivers beside the hand-made forecast. It needs the extra
+Train a forecaster for users that cycle, and count what it delivers beside the model-based forecast. It needs the extra
 `sionna`.
 """
 
@@ -40,7 +40,7 @@ SNR_DB = 25
 path = thp.train_forecaster(
     out=OUT / "forecaster", channels=channels, link=link, snr_db=SNR_DB, drops=16, steps=30, restart=True
 )
-forecasters: dict[str, Callable[..., thp.CSI]] = {"hand-made": thp.forecast, "trained": thp.Forecaster.load(path)}
+forecasters: dict[str, Callable[..., thp.CSI]] = {"model-based": thp.forecast, "trained": thp.Forecaster.load(path)}
 
 # %%
 # What it delivers

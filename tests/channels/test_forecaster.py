@@ -63,7 +63,7 @@ def odd_case(seed):
 
 
 @pytest.mark.parametrize("seed", range(14))
-def test_it_is_never_clearly_worse_than_the_hand_made_forecast(learned, seed):
+def test_it_is_never_clearly_worse_than_the_model_based_forecast(learned, seed):
     past, ahead, truth, up_to_a_factor = odd_case(seed)
     found, usual = (squared_miss(each(past, ahead).channel, truth, up_to_a_factor) for each in (learned, thp.forecast))
     assert found < 1.2 * usual
@@ -76,7 +76,7 @@ def test_it_finds_no_paths_in_a_white_channel_on_few_antennas(learned, tx):
     assert miss(learned(past), h[:, -1]) < 1.15 * miss(thp.forecast(past), h[:, -1])
 
 
-def test_wild_weights_stay_within_the_hand_made_forecasts_error():
+def test_wild_weights_stay_within_the_model_based_forecasts_error():
     wild = thp.Forecaster().requires_grad_(False)
     for weights in wild.parameters():
         weights.normal_(0, 3)
@@ -117,7 +117,7 @@ def test_padding_changes_no_forecast(learned, ahead):
         torch.testing.assert_close(padded.error_std[..., 2:], alone.error_std, rtol=1e-5, atol=0)
 
 
-def test_far_ahead_it_is_the_hand_made_forecast(learned):
+def test_far_ahead_it_is_the_model_based_forecast(learned):
     past = sounded(history(SMALL, 8, 10, 1))
     assert torch.equal(learned(past, 9).channel, thp.forecast(past, 9).channel)
 

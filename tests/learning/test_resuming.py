@@ -270,7 +270,7 @@ def test_fine_tuning_keeps_the_loss_and_reports_in_its_measure(name, loss, tmp_p
     measure = {"mse": thp.mse, "ser": lambda *pair: thp.ser(*pair, 4096) / 4, "rate": thp.rate}[loss]
     start, exact = (measure(thp.precoder(m, SMALL)(batch.csi), batch.csi).sum(-1).mean().item() for m in (name, "bcd"))
     out = capsys.readouterr().out
-    figures = re.search(r"start (\S+), best (\S+), exact BCD (\S+)\.\n", out).groups()
+    figures = re.search(r"initial (\S+), best (\S+), exact BCD (\S+)\.\n", out).groups()
     assert list(map(float, figures)) == pytest.approx([start, start, exact], rel=0.05 if loss == "ser" else 1e-3)
     assert "Training gained nothing" in out
     assert thp.PrecoderTraining(thp.precoder(path, SMALL)).loss == loss
@@ -279,7 +279,7 @@ def test_fine_tuning_keeps_the_loss_and_reports_in_its_measure(name, loss, tmp_p
 
 def test_a_gain_is_reported_and_an_own_loss_is_not_dropped_in_silence(tmp_path, capsys):
     path = thp.train(ONE_LAYER, tmp_path, loss=own.worst_stream, steps=10, learning_rate=0.2)
-    assert re.search(r"own loss: start .*\nTraining gained 0\.\d+\. The best", capsys.readouterr().out)
+    assert re.search(r"own loss: initial .*\nTraining gained 0\.\d+\. The best", capsys.readouterr().out)
     with pytest.warns(UserWarning, match="trained for tests.own:worst_stream"):
         assert thp.PrecoderTraining(thp.precoder(path, SMALL)).loss == "mse"
 

@@ -169,10 +169,10 @@ def test_the_sionna_tutorial_decodes_at_a_high_snr():
     assert errors[0] > 0.5 > 0.2 > errors[-1]
 
 
-def test_the_forecaster_tutorial_delivers_more_than_the_hand_made_forecast():
+def test_the_forecaster_tutorial_delivers_more_than_the_model_based_forecast():
     pytest.importorskip("sionna.phy")
     delivered = tutorial("6_learned_forecast")["delivered"]
-    assert delivered["trained"] > 1.04 * delivered["hand-made"] > 0
+    assert delivered["trained"] > 1.04 * delivered["model-based"] > 0
 
 
 @pytest.mark.parametrize(("script", "result"), [(train, "best"), (plain_loop, "last")])

@@ -78,7 +78,7 @@ def test_the_throughput_loss_trains_through_the_precoder_behind_beams(tmp_path, 
     arguments = {"link": BEAMS, "snr_db": 30, "loss": "throughput", "learning_rate": 0.3, "steps": 6}
     thp.train_forecaster(QUICK | arguments, tmp_path, network=mine, validate_every=6)
     assert mine.taps[1] > 0.5 * mine.taps[0].abs()
-    start, best = re.search(r"start ([\d.]+), best ([\d.]+)", capsys.readouterr().out).groups()
+    start, best = re.search(r"initial ([\d.]+), best ([\d.]+)", capsys.readouterr().out).groups()
     assert float(best) > 1.1 * float(start)
 
 

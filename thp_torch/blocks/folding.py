@@ -93,7 +93,7 @@ def _best_order_and_count(problem: Problem, state: State, reduced: Reduced, may_
 def _with_tie_break(costs: Tensor) -> Tensor:
     """Costs [..., orders, counts] in nats, of which the earlier wins a tie on every engine.
 
-    Orders that differ only among their plain streams give the same design, and their costs differ only by rounding.
+    Orders that differ only among their linear streams give the same design, and their costs differ only by rounding.
     """
     orders, counts = costs.shape[-2:]
     places = torch.arange(orders * counts, dtype=costs.dtype, device=costs.device).view(orders, counts)

@@ -18,8 +18,8 @@ from thp_torch.support.tensors import complex_noise
 class Ageing:
     """How old the base station's CSI is when the data is sent, for `benchmark`, `ChannelData` and the configs.
 
-    With it, `error_std` is the noise on each sounding, and a design is judged on the noiseless channel of its own time.
-    Your own channels then need a time axis after the samples.
+    With it, `error_std` is the noise on each sounding, and a design is evaluated on the noiseless channel of its own
+    time. Your own channels then need a time axis after the samples.
 
     Attributes:
         age_ms: the time from the last sounding to the data. With your own channels, a multiple of `interval_ms`.

@@ -120,7 +120,7 @@ def _trainer(saving: Saving, stopping: StopTogether, uses_all_weights: bool) -> 
         precision=config.precision,  # type: ignore[arg-type]
         max_steps=config.steps,
         max_epochs=-1,  # resuming counts an empty epoch, so only the steps can say when to stop
-        num_sanity_val_steps=-1,  # so that the starting weights compete for the best
+        num_sanity_val_steps=-1,  # so that the initial weights compete for the best
         default_root_dir=out / LOGS,  # under SLURM Lightning resumes from any hpc_ckpt_*.ckpt in this folder
         logger=logger,
         log_every_n_steps=1,

@@ -35,7 +35,7 @@ class ForecastTraining(Training):
         super().__init__(network)
         self.loss = loss
         self.learning_rate = learning_rate
-        self._hand_made_scores: dict[int, Tensor] = {}  # of each validation batch
+        self._model_based_scores: dict[int, Tensor] = {}  # of each validation batch
 
     def save(self, path: PathLike, config: str = "") -> None:
         with restored(self.network, self.best_weights):
@@ -58,15 +58,15 @@ class ForecastTraining(Training):
 
     def validation_step(self, batch: ForecastBatch, batch_idx: int) -> None:
         self._scores.append(self._score(self.network, batch))
-        if batch_idx not in self._hand_made_scores:
-            self._hand_made_scores[batch_idx] = self._score(forecast, batch)
+        if batch_idx not in self._model_based_scores:
+            self._model_based_scores[batch_idx] = self._score(forecast, batch)
 
     def on_validation_epoch_end(self) -> None:
         scores = self._mean(self._scores)
         self._scores = []
         self._log_validation(scores)
         self._compete(scores, snapshot(self.network))
-        self.summary.reference = self._mean(list(self._hand_made_scores.values()))[MEASURE]
+        self.summary.reference = self._mean(list(self._model_based_scores.values()))[MEASURE]
         self._plot({"network": scores, "forecast": {MEASURE: self.summary.reference}}, [MEASURE])
 
     def _score(self, forecaster: Callable[[CSI, float], CSI], batch: ForecastBatch) -> Tensor:
@@ -86,11 +86,11 @@ class ForecastTraining(Training):
 
     def _closing_words(self) -> str:
         summary = self.summary
-        results = {"start": summary.start, "best": summary.best, "thp.forecast": summary.reference}
+        results = {"initial": summary.start, "best": summary.best, "thp.forecast": summary.reference}
         known = ", ".join(f"{label} {value:.4g}" for label, value in results.items() if value is not None)
         verdict = f"The best weights are those of step {summary.best_step}."
         if not summary.best_step:
-            verdict = "Training gained nothing: no step beat the starting weights, so those are kept."
+            verdict = "Training gained nothing: no step beat the initial weights, so they are kept."
         return f"On the validation drops, {MEASURE_NAMES[self.loss]}: {known}.\n{verdict}"
 
 

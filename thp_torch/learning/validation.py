@@ -81,7 +81,7 @@ class Summary:
 
     def words(self, loss: str | OwnLoss, receivers: Receivers) -> str:
         """One line of results, one that says what training gained, and advice if that is nothing."""
-        results = {"start": self.start, "best": self.best, self.reference_name: self.reference}
+        results = {"initial": self.start, "best": self.best, self.reference_name: self.reference}
         where = f"On the validation channels with {receivers_in_words(receivers)}"
         known = [f"{label} {value:.4g}" for label, value in results.items() if value is not None]
         lines = [f"{where}, {_measure_name(loss)}: {', '.join(known)}."] if known else []
@@ -89,7 +89,7 @@ class Summary:
 
     def _verdict(self, loss: str | OwnLoss) -> list[str]:
         if self.best_step == 0:
-            return ["Training gained nothing: no step beat the starting weights, so those are kept.", WHERE_IT_PAYS]
+            return ["Training gained nothing: no step beat the initial weights, so they are kept.", WHERE_IT_PAYS]
         if self.start is None or self.best is None:
             return []
         gain = self.best - self.start if loss in GAINS else self.start - self.best

@@ -12,7 +12,7 @@
 | transport.py | The LDPC code blocks of a slot. |
 | slot.py, air.py | From bits to LLRs; the channel at each OFDM symbol, and the noise. |
 | scheme.py, setups.py, own_parts.py | A method with its own parts, and how those are called. |
-| best_shot.py, sionna_rzf.py | The options that a method gets by name; Sionna's zero-forcing. |
+| method_options.py, sionna_rzf.py | The options that a method gets by name; Sionna's zero-forcing. |
 | tuning.py, settings.py, score.py, expected.py | The search for the best settings, their choices, and its score. |
 | impairments.py | What each impairment costs. |
 | run.py, swept.py, config.py | `simulate`, what it can sweep, and its YAML form. |

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.learning.forecast_data import ExactDrops, LinkLoss
-from thp_torch.simulation.best_shot import module_for
 from thp_torch.simulation.chunks import Chunk
 from thp_torch.simulation.drops import BYTES_IN_ENTRY, DropSource
 from thp_torch.simulation.forecaster_config import FEWEST_DROPS, MixturePart
 from thp_torch.simulation.held_beams import HeldBeams
 from thp_torch.simulation.histories import Histories
 from thp_torch.simulation.link_settings import as_link
+from thp_torch.simulation.method_options import module_for
 from thp_torch.simulation.setups import sizes_for
 from thp_torch.simulation.sounding import measured, sweep_for_beams
 from thp_torch.simulation.throughput_loss import ThroughputLoss

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from thp_torch.csi import CSI
 from thp_torch.files.access import PathLike
 from thp_torch.simulation.adaptation.margins import Adapter
-from thp_torch.simulation.best_shot import with_most_streams
 from thp_torch.simulation.distortion import Distortion
 from thp_torch.simulation.held_beams import BeamMaker
 from thp_torch.simulation.link_settings import SOUNDING_FIELDS, Link, changed_link, check_used
+from thp_torch.simulation.method_options import with_most_streams
 from thp_torch.simulation.own_transmitter import OwnTransmitter, Specification
 from thp_torch.simulation.slot import OwnReceiver
 from thp_torch.simulation.sounding import Sounding

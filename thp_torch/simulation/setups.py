@@ -10,11 +10,11 @@ from thp_torch.channels.forecasting import forecast
 from thp_torch.channels.forecasting.learned.forecaster import Forecaster
 from thp_torch.channels.reading.fitting import CHANNEL_SIZES
 from thp_torch.channels.scenarios import seeded
-from thp_torch.simulation.best_shot import module_for
 from thp_torch.simulation.chain import decide
 from thp_torch.simulation.drops import DropSource
 from thp_torch.simulation.expected import random_bits
 from thp_torch.simulation.link_settings import Link
+from thp_torch.simulation.method_options import module_for
 from thp_torch.simulation.own_parts import calling
 from thp_torch.simulation.own_transmitter import OwnTransmitter, Specification, specification_of
 from thp_torch.simulation.scheme import Scheme, Setup, Traits

@@ -68,9 +68,9 @@ def forecast_components(
         predictions.append(from_recursions)
         scores.append(from_recursions.error)
 
-    hand_made = blended(predictions, scores)
-    later = hand_made if refine is None else refine(history, noise, entries, ahead, hand_made)
+    model_based = blended(predictions, scores)
+    later = model_based if refine is None else refine(history, noise, entries, ahead, model_based)
     if not is_whole_step:
-        hand_made = allowing_for_aliasing(hand_made, spectra, ahead)
+        model_based = allowing_for_aliasing(model_based, spectra, ahead)
         later = allowing_for_aliasing(later, spectra, ahead)
-    return Candidate(later.channel * power.sqrt()[:, None, None, None], later.error * power, hand_made.error * power)
+    return Candidate(later.channel * power.sqrt()[:, None, None, None], later.error * power, model_based.error * power)

@@ -23,7 +23,7 @@ class Candidate(NamedTuple):
 
     channel: Tensor
     error: Tensor
-    hand_made_error: Tensor  # before any refinement, so that a refinement never changes which repairs are made
+    model_based_error: Tensor  # before any refinement, so that a refinement never changes which repairs are made
 
 
 # Improves the forecast of some users' delay components. It is given their history, the variance of its noise and the

@@ -94,7 +94,7 @@ def _try_factors(
     if not is_tried.any():
         return best, is_tried
     aligned = _with_factors(soundings.of_users(is_tried), factors[is_tried], ahead)
-    is_better = aligned.hand_made_error < error_ratio * best.hand_made_error[is_tried]
+    is_better = aligned.model_based_error < error_ratio * best.model_based_error[is_tried]
     users = (is_tried.nonzero()[is_better, 0],)
     fields = [old.index_put(users, new[is_better]) for old, new in zip(best, aligned, strict=True)]
     return Candidate(*fields), is_tried.masked_scatter(is_tried, is_better)
@@ -127,7 +127,7 @@ def _by_delay(soundings: Soundings, ahead: float, refine: Refinement | None) -> 
     later = forecast_components(reduced, usable_noise, rows, components, ahead, has_subcarriers, refine)
 
     channel = delays.on_subcarriers(later.channel).to(history.dtype)
-    errors = [(each * components + delays.dropped) / subcarriers for each in (later.error, later.hand_made_error)]
+    errors = [(each * components + delays.dropped) / subcarriers for each in (later.error, later.model_based_error)]
     return Candidate(channel, *errors)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from thp_torch.support.linalg import leading_eigenvectors
 from thp_torch.support.tensors import abs2
 
-MOST_COEFFICIENTS = 64  # of a user; the hand-made forecast keeps the weaker ones
+MOST_COEFFICIENTS = 64  # of a user; the model-based forecast keeps the weaker ones
 
 
 class Coefficients(NamedTuple):

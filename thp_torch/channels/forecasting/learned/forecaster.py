@@ -32,17 +32,17 @@ FIRST_LOG_ODDS = 1.0  # for the learned forecast, before training
 USUAL_TIMES = 16
 USUAL_ENTRIES = 64
 
-MOST_AHEAD = 8  # intervals; further ahead the hand-made forecast stands alone
+MOST_AHEAD = 8  # intervals; further ahead the model-based forecast stands alone
 LEAST_NOISE = 1e-7  # of the strongest coefficient's power: exact soundings then look like those of training
-MOST_CORRECTION = 1.5  # times the hand-made forecast's stated error; even the true channel is no further from it
+MOST_CORRECTION = 1.5  # times the model-based forecast's stated error; even the true channel is no further from it
 MOST_LOG_ERROR_RATIO = 4
 LEAST_PREDICTED_SHARE = 0.08  # of the channel's energy; from twice this on, the learned forecast counts in full
-LEAST_ERROR_SHARE = 1e-5  # the same for the hand-made forecast's error
+LEAST_ERROR_SHARE = 1e-5  # the same for the model-based forecast's error
 ENOUGH_ENTRIES = 16  # in a sounding's delay components; with fewer, a spectrum is easily overfitted
 
 
 class Comparison(NamedTuple):
-    """The learned forecast beside the hand-made one, as the last two networks see it."""
+    """The learned forecast beside the model-based one, as the last two networks see it."""
 
     difference: Tensor  # [users, coefficients]
     total_variance: Tensor  # [users]: of the learned forecast's posterior
@@ -50,8 +50,8 @@ class Comparison(NamedTuple):
     of_user: Tensor  # [users, USER_FEATURES + SERIES_FEATURES]; the latter are means over its coefficients
 
     @classmethod
-    def of(cls, series: Series, learned: Posterior, hand_made: Tensor, is_live: Tensor, of_user: Tensor) -> Self:
-        difference = (learned.mean - hand_made) * is_live
+    def of(cls, series: Series, learned: Posterior, model_based: Tensor, is_live: Tensor, of_user: Tensor) -> Self:
+        difference = (learned.mean - model_based) * is_live
         variance = learned.variance * is_live
         powers = torch.stack([series.power, variance, abs2(difference)], -1)
         mean_powers = powers.sum(1) / is_live.sum(-1, keepdim=True).clamp(min=1)
@@ -70,9 +70,9 @@ class Forecaster(nn.Module):
 
         \hat{y} = c^T (R + \sigma^2 I)^{-1} y, \qquad R_{ts} = r(t - s), \quad c_t = r(t_\text{wanted} - t) .
 
-    Another network blends that with the hand-made forecast, and a last one states the error. The squared distance
-    from the hand-made forecast is at most 1.5 times the error which that states. More than 8 intervals ahead, the
-    result is that of `forecast`. No weight depends on the antennas, the subcarriers, the soundings or the unit.
+    Another network blends that with the model-based forecast, and a last one states the error. The squared distance
+    from the model-based forecast is at most 1.5 times the error that `forecast` states. More than 8 intervals ahead,
+    the result is that of `forecast`. No weight depends on the antennas, the subcarriers, the soundings or the unit.
 
     A new one is untrained. `Forecaster.load()` gives the shipped one, and `train_forecaster` trains one.
 
@@ -106,31 +106,31 @@ class Forecaster(nn.Module):
         save_forecaster(self, path)
 
     def _refined(
-        self, history: Tensor, noise: Tensor, entries: Tensor, ahead: float, hand_made: Prediction
+        self, history: Tensor, noise: Tensor, entries: Tensor, ahead: float, model_based: Prediction
     ) -> Prediction:
-        """The `Refinement` of the hand-made forecast. Inside it all powers are relative to the noise."""
+        """The `Refinement` of the model-based forecast. Inside it all powers are relative to the noise."""
         if ahead > MOST_AHEAD:
-            return hand_made
+            return model_based
         coefficients = Coefficients.strongest_in(history)
         soundings = coefficients.of(history)
         noise = noise + LEAST_NOISE * abs2(soundings[:, 0]).mean(-1)
         noise_std = noise.sqrt()[:, None]
         series = Series.of(soundings / noise_std[..., None], coefficients.neighbourhoods(), ahead)
-        stated_error = hand_made.error * entries / noise  # of all entries together
+        stated_error = model_based.error * entries / noise  # of all entries together
         of_user = _user_features(stated_error, entries, history.shape[1], ahead)
         learned = self._posterior(series, of_user, ahead)
 
-        hand_made_coefficients = coefficients.of(hand_made.channel[:, None])[..., 0] / noise_std
-        comparison = Comparison.of(series, learned, hand_made_coefficients, coefficients.is_live, of_user)
+        model_based_coefficients = coefficients.of(model_based.channel[:, None])[..., 0] / noise_std
+        comparison = Comparison.of(series, learned, model_based_coefficients, coefficients.is_live, of_user)
         correction = _limited(
             self._share_of_learned(comparison) * comparison.difference, MOST_CORRECTION * stated_error
         )
         log_error_ratio = self._log_error_ratio(comparison, correction, stated_error)
 
         change = coefficients.at_antennas(correction * noise_std)
-        trust = _trust(hand_made.channel + change, hand_made.error, entries)
-        channel = hand_made.channel + trust[:, None, None, None] * change
-        return Prediction(channel, hand_made.error * (trust * log_error_ratio).exp())
+        trust = _trust(model_based.channel + change, model_based.error, entries)
+        channel = model_based.channel + trust[:, None, None, None] * change
+        return Prediction(channel, model_based.error * (trust * log_error_ratio).exp())
 
     def _posterior(self, series: Series, of_user: Tensor, ahead: float) -> Posterior:
         """Under the spectra of the last stage."""
@@ -148,7 +148,7 @@ class Forecaster(nn.Module):
         return self.blend(self._beside(comparison.of_series, comparison.of_user))[..., 0].sigmoid()
 
     def _log_error_ratio(self, comparison: Comparison, correction: Tensor, stated_error: Tensor) -> Tensor:
-        """[users]: of the error after this `correction` to the hand-made forecast's `stated_error`."""
+        """[users]: of the error after this `correction` to the model-based forecast's `stated_error`."""
         energies = torch.stack([abs2(correction).sum(-1), comparison.total_variance], -1)
         relative_energies = log_feature(energies / (stated_error[:, None] + 1))
         output = self.error(self._as_input(torch.cat([comparison.of_user, relative_energies], -1)))[..., 0]
@@ -184,14 +184,14 @@ def _limited(correction: Tensor, most_energy: Tensor) -> Tensor:
     return correction * (most_energy / abs2(correction).sum(-1).maximum(most_energy)).sqrt()[:, None]
 
 
-def _trust(channel: Tensor, hand_made_error: Tensor, entries: Tensor) -> Tensor:
-    """[users], from 0 to 1. The hand-made forecast stands where next to nothing can be predicted, or nearly all.
+def _trust(channel: Tensor, model_based_error: Tensor, entries: Tensor) -> Tensor:
+    """[users], from 0 to 1. The model-based forecast stands where next to nothing can be predicted, or nearly all.
 
     In the first case a precoder still steers by the forecast's direction, which the squared error does not show. In the
     second there is nothing to gain. On few entries the learned forecast counts only in part.
     """
     predicted = abs2(channel).sum((1, 2, 3)) / entries
-    error_share = hand_made_error / (predicted + hand_made_error + TINY)
+    error_share = model_based_error / (predicted + model_based_error + TINY)
     is_predictable = ((1 - error_share) / LEAST_PREDICTED_SHARE - 1).clamp(0, 1)
     is_inexact = (error_share / LEAST_ERROR_SHARE - 1).clamp(0, 1)
     has_enough_entries = (entries / ENOUGH_ENTRIES).clamp(max=1).sqrt()
