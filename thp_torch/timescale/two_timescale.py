@@ -13,7 +13,6 @@ from thp_torch.blocks.start import matched_analog
 from thp_torch.csi import CSI, check_fits
 from thp_torch.design import Design, join_designs
 from thp_torch.files.access import PathLike
-from thp_torch.files.tensors import load_tensors, save_tensors
 from thp_torch.link.response import mse
 from thp_torch.solvers.accelerated import Accelerated
 from thp_torch.solvers.base import options_of
@@ -24,7 +23,6 @@ from thp_torch.solvers.fixed_analog import effective_csi, effective_system, whit
 from thp_torch.solvers.iterative import Iterative
 from thp_torch.solvers.quantized import rounded_phases
 from thp_torch.solvers.request import Request, Weights
-from thp_torch.solvers.saving.digests import digest
 from thp_torch.solvers.warm import cost_of
 from thp_torch.support.checks import check_count
 from thp_torch.support.tensors import fits_into
@@ -36,11 +34,10 @@ from thp_torch.timescale.behind_beams import (
     over_subcarriers,
     whitened_system,
 )
+from thp_torch.timescale.saved_state import SavedParts, load_state, save_state
 from thp_torch.timescale.shifters import check_beams, shifters
 from thp_torch.timescale.tosca import TOSCA
 
-STATE_FORMAT = "two-timescale state"
-STATE_VERSION = 2
 PHASES = ("tx_phases", "rx_phases")
 ROUNDED_FEEDBACK = 3e-4  # the least CSI error in complex64, as a share of the norm of each user's channel
 FIRST_STEP = 0.15  # with tau="auto": the root mean square change of the phases in the first step, in radians
@@ -250,43 +247,12 @@ class TwoTimescale(nn.Module):
 
     def save(self, path: PathLike) -> None:
         """Write the phases and all of TOSCA's state, as a safetensors file."""
-        tensors = {name: getattr(self, name) for name in PHASES}
-        for name in PHASES if self.frames else ():
-            tensors[f"{name}_gradient"] = self.optimizer.state[getattr(self, name)]["running_gradient"]
-        scale = self.optimizer.state.get(self.tx_phases, {}).get("gradient_scale")
-        if scale is not None:
-            tensors["gradient_scale"] = scale
-        header = {
-            "frames": self.frames,
-            "param_groups": self.optimizer.state_dict()["param_groups"],
-            "phase_bits": self.phase_bits,
-            "wiring": digest(self.system.wiring),
-        }
-        save_tensors(path, STATE_FORMAT, STATE_VERSION, tensors, header)
+        save_state(path, self._saved_parts())
 
     @torch.inference_mode(False)
     def load(self, path: PathLike) -> Self:
         """Resume from a file written by `save`, for the same system, super-frames and `phase_bits`."""
-        tensors, header = load_tensors(path, STATE_FORMAT, STATE_VERSION)
-        for name in PHASES:
-            if tensors[name].shape != getattr(self, name).shape:
-                found = list(tensors[name].shape)
-                own = list(getattr(self, name).shape)
-                raise ValueError(f"{path} holds {name} of shape {found}, but this module's are {own}.")
-        own_wiring = digest(self.system.wiring)
-        if header.get("wiring", own_wiring) != own_wiring:  # release 0.4 did not record it
-            raise ValueError(f"{path} was saved for another `connection`. Make the TwoTimescale with the same System.")
-        saved_bits = header.get("phase_bits")
-        if saved_bits != self.phase_bits:
-            raise ValueError(f"{path} was saved with phase_bits={saved_bits}. Make the TwoTimescale with the same.")
-        state = {
-            index: {"step": header["frames"], "running_gradient": tensors[f"{name}_gradient"]}
-            for index, name in enumerate(PHASES if header["frames"] else ())
-        }
-        if "gradient_scale" in tensors:
-            state[0]["gradient_scale"] = tensors["gradient_scale"]
-        self.load_state_dict({name: tensors[name] for name in PHASES}, strict=False)
-        self.set_extra_state({"state": state, "param_groups": header["param_groups"]})
+        load_state(path, self._saved_parts())
         return self
 
     def get_extra_state(self) -> dict[str, Any]:
@@ -296,6 +262,10 @@ class TwoTimescale(nn.Module):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(state)
+
+    def _saved_parts(self) -> SavedParts:
+        phases = {name: getattr(self, name) for name in PHASES}
+        return SavedParts(phases, self.optimizer, self.frames, self.phase_bits, self.system)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         super()._apply(*args, **kwargs)
