@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import thp_torch as thp
-from tests.version_4.write_simulation import CASES, HERE, numbers, simulated
+from tests.version_4.write_simulation import CASES, HERE, LINK, SETTINGS, SYSTEM, numbers, simulated
 
 pytest.importorskip("sionna.phy")
 
@@ -15,6 +15,11 @@ pytest.importorskip("sionna.phy")
 def test_seeded_results_are_those_of_the_release(case):
     pinned = json.loads((HERE / "simulation.json").read_text())[case]
     found = numbers(simulated(case))
+    if "sionna-rzf" in pinned:  # the release tuned too wide a margin for it, and gives its results at that margin
+        assert sum(found["sionna-rzf"]["each_drop"]) > 1.05 * sum(pinned["sionna-rzf"]["each_drop"])
+        settings = SETTINGS | {"loading": 1, "margin_db": pinned["sionna-rzf"]["margin_db"]}
+        arguments = {"snr_db": 20, "drops": 3, "system": SYSTEM, "link": LINK, "seed": 1, "verbose": False}
+        found |= numbers(thp.simulate(["sionna-rzf"], "ray", impairments=True, settings=settings, **arguments))
     assert list(found) == list(pinned)
     for method, row in pinned.items():
         for name, value in row.items():

@@ -70,17 +70,19 @@ def test_a_low_rate_is_coded_and_not_merely_repeated():
 
 
 @pytest.mark.parametrize("method", ["unfolded-link", "zf"])
+@torch.no_grad()
 def test_the_tunings_estimate_agrees_with_decoded_bits(method):
+    """Zero-forcing has very unequal SINRs, for which one mean SINR would underrate the narrow margin by a quarter."""
     link = thp.Link(subcarriers=24, subband=24, soundings=4, speed_kmh=5)
-    source = DropSource.of("ray", StudySizes.of(SMALL, None), link, 16, 1, seed=0)
+    source = DropSource.of("ray", StudySizes.of(SMALL, None), link, 64, 1, seed=0)
     setup = setup_for(method, thp.Scheme(method, forecaster=None, adapter=None, receiver=None), source, link, (), {})
-    chunk = source.chunk(range(16), for_tuning=False)
+    chunk = source.chunk(range(64), for_tuning=False)
     settings = FIXED | {"pilots": 24, "subband": 24, "margin_db": 3}
     expected = expected_bits(setup, chunk, 15, settings).sum(1).mean(0)
     for margin_db in (0, 3, 8):
         decoded = run_chain(setup, chunk, 15, settings | {"margin_db": margin_db}).delivered.sum(1).mean()
         assert float(expected[margin_db == MARGINS_DB]) == pytest.approx(
-            float(decoded), abs=0.1 * float(expected.max())
+            float(decoded), abs=0.06 * float(expected.max())
         )
 
 

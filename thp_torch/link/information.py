@@ -73,16 +73,6 @@ def sinr_of(design: Design, variance: Tensor, gain: Tensor) -> Tensor:
     return by_modulation(design, _as_plain, sinr[..., None], gain[..., None])[..., 0]
 
 
-def sinr_for_information(qam: int, information: Tensor) -> Tensor:
-    """The inverse of `bit_information`, within the range of its table."""
-    table = _plain_table(qam).numpy()
-    is_resolved = table < 1 - RESOLVED
-    decibels = np.interp(
-        information.numpy(force=True), table[is_resolved], _decibels(PLAIN_POINTS).numpy()[is_resolved]
-    )
-    return 10 ** (torch.as_tensor(decibels).to(information) / 10)
-
-
 def bit_information(qam: int, sinr: Tensor) -> Tensor:
     """The mutual information of each coded bit, from 0 to 1, on an AWGN link with this SINR."""
     below_the_table = (sinr / 10 ** (LOWEST_DB / 10)).clamp(max=1)  # there it is proportional to the SINR

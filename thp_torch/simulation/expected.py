@@ -9,7 +9,6 @@ from torch.nn.functional import softplus
 
 from thp_torch.channels.scenarios import seeded
 from thp_torch.design import Design
-from thp_torch.link.information import bit_information, sinr_for_information
 from thp_torch.link.mcs import needed_information
 from thp_torch.link.modulation import bits_per_symbol
 from thp_torch.link.rates import user_rates
@@ -37,7 +36,7 @@ def expected_bits(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings)
     """[drops, users, margins]: the bit/s/Hz at each of `MARGINS_DB`.
 
     One slot of random bits is sent with the QAMs of the `margin_db` in `settings`. The information in a user's LLRs
-    gives the SINR that it really has, and that SINR gives its chance of decoding any other MCS.
+    shows how far its SINRs fall short of the predicted ones, and that gives its chance of decoding any other MCS.
     """
     decision = decide(setup, chunk, snr_db, settings)
     qam = decision.mcs.at(settings["margin_db"], with_the_mix=False).qam
@@ -53,19 +52,14 @@ def expected_bits(setup: Setup, chunk: Chunk, snr_db: float, settings: Settings)
     with calling(setup.receiver, chunk.seed):
         llrs = slot._receive(received, control, bits.shape)
     soft_bits = _soft_bits(design, carries, bits, llrs)
-    sinr = torch.zeros_like(soft_bits.information)
-    for size in qam.unique().tolist():
-        sinr = sinr_for_information(size, soft_bits.information).where(qam == size, sinr)
+    information = decision.mcs.information_by_margin(qam, soft_bits.information)
     mcs = decision.mcs.by_margin
-    decoded_in_symbol = success_probability(sinr[..., None], mcs) * mcs.bits_per_symbol()
+    decoded_in_symbol = success_probability(information, mcs) * mcs.bits_per_symbol()
     return setup.spectral_efficiency(decoded_in_symbol * soft_bits.symbols[..., None])
 
 
-def success_probability(sinr: Tensor, mcs: SentMCS) -> Tensor:
+def success_probability(information: Tensor, mcs: SentMCS) -> Tensor:
     """The chance that a block decodes: a logistic curve in the information beyond what the code needs."""
-    information = torch.zeros(mcs.qam.shape, dtype=sinr.dtype)
-    for size in mcs.qam.unique().tolist():
-        information = bit_information(size, sinr).where(mcs.qam == size, information)
     surplus = information - needed_information(mcs.qam, mcs.code_rate)
     log_odds_at_threshold = math.log((1 - TARGET_BLER) / TARGET_BLER)
     return torch.sigmoid(surplus / WATERFALL + log_odds_at_threshold)

@@ -10,12 +10,15 @@ from torch import Tensor
 
 from thp_torch.csi import CSI
 from thp_torch.design import Design
+from thp_torch.link.information import bit_information
 from thp_torch.link.mcs import MCS, TABLES, Selection, schemes
+from thp_torch.support.linalg import TINY
 from thp_torch.support.tensors import as_tensor, fits_into
 from thp_torch.system import QAM_ORDERS
 
 MARGINS_DB = torch.arange(-3, 15.1, 0.25, dtype=torch.float64)  # among which the tuning chooses
 USUAL_MARGIN_DB = 3.0
+SHORTFALLS_DB = torch.arange(-10, 40.1, 1, dtype=torch.float64)  # by which real SINRs may lie below the predicted ones
 HIGHEST_CODE_RATE = 948 / 1024  # of NR's LDPC code
 Adapter = Callable[[Design, CSI, CSI], Any]
 
@@ -76,6 +79,41 @@ class MCSChoice:
         numbers = selection.numbers_at([self.own_margins_db + margin_db for margin_db in MARGINS_DB.tolist()])
         numbers = numbers.movedim(0, -1).clamp(min=0)
         return SentMCS(selection.qams[numbers], selection.code_rates[numbers])
+
+    def information_by_margin(self, sent_qam: Tensor, information: Tensor) -> Tensor:
+        """[drops, users, margins]: the information in a bit of each margin's QAM, given that in a bit of `sent_qam`.
+
+        A user's SINRs are taken to fall short of the predicted ones by one factor, which the measured `information`
+        [drops, users] shows. One mean SINR would not do: where the SINRs are unequal, a larger QAM gains more from
+        the high ones.
+        """
+        qam = self.by_margin.qam
+        if self.dictated is not None:
+            return information[..., None].expand(qam.shape)
+        curves = self._information_curves
+        sent = information.new_zeros(*information.shape, len(SHORTFALLS_DB))
+        for size, curve in curves.items():
+            sent = curve.where(sent_qam[..., None] == size, sent)
+        upper = (sent > information[..., None]).sum(-1, keepdim=True).clamp(1, len(SHORTFALLS_DB) - 1)
+        before = sent.gather(-1, upper - 1)
+        step = (before - sent.gather(-1, upper)).clamp(min=TINY)
+        fraction = ((before - information[..., None]) / step).clamp(0, 1)
+
+        found = information[..., None].expand(qam.shape)
+        for size, curve in curves.items():
+            interpolated = curve.gather(-1, upper - 1).lerp(curve.gather(-1, upper), fraction)
+            found = interpolated.where((qam == size) & (sent_qam[..., None] != size), found)
+        return found
+
+    @cached_property
+    def _information_curves(self) -> dict[int, Tensor]:
+        """For each QAM, each user's mean information in a bit at the `SHORTFALLS_DB`: [drops, users, shortfalls]."""
+        selection = self._selection
+        factors = 10 ** (-SHORTFALLS_DB[:, None, None, None] / 10)
+        return {
+            size: selection.user_means(bit_information(size, sinr * factors)).movedim(0, -1)
+            for size, sinr in selection.sinrs.items()
+        }
 
 
 def _dictated(given: MCS, link_table: int, csi: CSI) -> SentMCS:
