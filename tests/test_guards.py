@@ -71,6 +71,7 @@ def test_the_demapper_follows_a_linear_design():
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("name", [*thp.METHODS, "quantized", "two-timescale"])
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_at_any_size_scale_and_precision_a_design_is_feasible_and_beats_silence(name, seed):
     draw, system = random.Random(seed), random_system(seed)
     dtype, unit = [torch.complex64, torch.complex64, torch.complex128][seed % 3], 10 ** draw.uniform(-7, 4)

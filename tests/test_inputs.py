@@ -72,6 +72,7 @@ def test_arrays_of_any_layout_and_levels_by_sample_or_user():
 
 
 @pytest.mark.parametrize("name", thp.METHODS)
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_padded_rows_are_ignored(name):
     csi, method = make_csi(UNEQUAL), quick(name, UNEQUAL)
     assert_same_design(method(csi.with_channel(csi.channel + 5 * (csi.channel == 0))), method(csi), 1e-12)

@@ -18,6 +18,7 @@ phy = pytest.importorskip("sionna.phy")
 
 
 @pytest.mark.parametrize("model", ["umi", "uma", "rma"])
+@pytest.mark.filterwarnings("ignore:TR 38.901")
 def test_drops_are_seeded_fit_any_system_and_leave_other_generators_alone(model):
     scenario, state = thp.Scenario(UNEQUAL, model=model, subcarriers=3), torch.get_rng_state()
     first, again, other = (scenario.sample(2, generator(seed)) for seed in (1, 1, 2))
@@ -78,6 +79,7 @@ def test_a_history_at_uneven_times_is_that_of_even_ones():
     assert (change.diff() > 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:TR 38.901")
 def test_the_benchmark_and_training_take_them(tmp_path):
     results = thp.benchmark(["zf", "unfolded"], "umi", system=SMALL, snr_db=[10], samples=4, verbose=False)
     assert results["unfolded"][10].mse.value < results["zf"][10].mse.value

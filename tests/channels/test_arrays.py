@@ -54,6 +54,7 @@ def test_an_impossible_mask_is_named(mask, words):
 
 @pytest.mark.parametrize("connection", ["blocks", "interleaved", OVERLAPPING])
 @pytest.mark.parametrize("name", [*thp.METHODS, "quantised", "two timescales", "wideband"])
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_every_method_respects_the_wiring_on_both_paths(name, connection):
     system = replace(UNEQUAL, connection=connection)
     csi = thp.CSI.from_snr(channels(system, (1, 2)), 10, 0.1, wideband=name == "wideband")

@@ -104,6 +104,7 @@ WIDE = np.stack([H, 2 * H], 1)
         (WIDE.transpose(3, 4, 1, 0, 2), {"axes": "quadriga"}, WIDE),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*The channels have no imaginary part")
 def test_axes(path, stored, options, expected):
     assert_reads(expected, npy(path, stored), **options)
 

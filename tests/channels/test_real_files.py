@@ -146,6 +146,7 @@ def test_healthy_files_are_not_called_corrupt(path, monkeypatch):
         read(npy(path, H))
 
 
+@pytest.mark.filterwarnings("ignore:.*antennas, and the base station only")
 def test_an_unlikely_reading_is_kept_with_a_warning(path):
     with pytest.warns(UserWarning, match="--axes rx,tx,user"):
         assert read(npy(path, H[0, :, :1].transpose(1, 2, 0))).shape == (1, 1, 8, 4)

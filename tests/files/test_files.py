@@ -121,6 +121,7 @@ def test_a_figure_says_which_keys_it_ignores(tmp_path):
         assert load_config(FigureConfig, tmp_path / "c.yaml").snr_db == (10,)
 
 
+@pytest.mark.filterwarnings("ignore:.* held another")
 def test_checkpoints_come_back_whole_or_are_refused(tmp_path):
     path, network = tmp_path / "net.safetensors", thp.Unfolded(SMALL, 3, balance=True).double()
     for weights in network.parameters():

@@ -69,6 +69,7 @@ def noisy_loss(design, csi):
     [*({"init": name} for name in NETWORKS), {"network": own.Stateful}, {"network": own.Lazy}, {"loss": noisy_loss}],
     ids=[*NETWORKS, "dropout", "lazy", "random loss"],
 )
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_a_killed_run_ends_as_an_unbroken_one(changes, tmp_path, monkeypatch):
     monkeypatch.setattr("thp_torch.learning.data.VALIDATION_DRAWS", 8)
     config = RUN | {"network": {"layers": 2}}
@@ -188,6 +189,7 @@ def test_an_edit_that_changes_the_result_is_refused(name, own_run):
 
 
 @pytest.mark.filterwarnings("error:Cannot tell")
+@pytest.mark.filterwarnings("ignore:The checkpoint was trained with settings")
 def test_the_same_code_goes_on_with_other_words_and_from_another_module(own_run, capsys):
     edits = (
         ("a comment", "another\n"),
@@ -228,6 +230,7 @@ def test_other_channels_are_refused_and_a_restart_keeps_the_old_run(tmp_path, cl
 
 
 @pytest.mark.parametrize("more", [9, 10, 5])
+@pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before")
 def test_a_finished_run_is_extended_on_one_step_count(more, tmp_path):
     config = ONE_LAYER | {"validate_every": 3}
     thp.train(config, tmp_path)

@@ -58,6 +58,7 @@ def test_without_noise_every_symbol_returns(name, qam):
 
 
 @pytest.mark.parametrize("name", ["bcd", "linear"])
+@pytest.mark.filterwarnings("ignore:This design has feedback but modulo=False")
 def test_mse_is_that_of_a_simulated_link(name):
     one = thp.CSI(channels(UNEQUAL, ()), 10.0, [0.5, 1.0, 2.0], [0.3, 0.1, 0.2])
     design, draws = quick(name, UNEQUAL)(one), 40000

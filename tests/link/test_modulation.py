@@ -112,6 +112,7 @@ def test_receivers_adapt_to_a_mixed_design(link, pilots):
     assert thp.ser(adapted, csi).mean() < (1.15 if pilots else 1.02) * thp.ser(design, csi).mean()
 
 
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_a_system_gives_its_designs_each_users_qam():
     system, csi = dataclasses.replace(UNEQUAL, qam=(4, 64, 16)), make_csi(UNEQUAL)
     for name in thp.METHODS:

@@ -67,6 +67,7 @@ def test_two_users_capacity_is_the_best_split_of_the_uplink_power():
 
 
 @pytest.mark.parametrize("name", thp.METHODS)
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_no_method_exceeds_the_capacity(name):
     csi = make_csi(PAPER, 6, torch.linspace(-10, 40, 6), 0.05)
     design = quick(name, PAPER)(csi)

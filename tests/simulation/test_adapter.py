@@ -32,6 +32,7 @@ def test_the_margins_are_the_same_in_physical_units(method):
     torch.testing.assert_close(physical, usual, atol=0.1, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore::thp_torch.BlockedUserWarning")
 def test_a_blocked_user_gets_a_finite_margin():
     soundings = LINK.draw("ray", 2).soundings
     soundings = soundings.with_channel(soundings.channel * torch.tensor([0, 1, 1, 1])[:, None, None])

@@ -151,6 +151,7 @@ def test_a_compiled_network_loads_as_the_plain_one(supplied, path):
 
 
 @pytest.mark.parametrize("sanity", [0, -1])
+@pytest.mark.filterwarnings("ignore:The total number of parameters")
 def test_lazy_modules_train_in_your_own_trainer_and_come_back(sanity, path):
     training = thp.PrecoderTraining(thp.Unfolded(SMALL, [own.Lazy()]), learning_rate=0.1)
     fit(training, 5, num_sanity_val_steps=sanity)

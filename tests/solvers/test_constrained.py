@@ -163,6 +163,7 @@ def test_pilots_may_be_spread_over_a_subband_that_is_nearly_flat():
 
 
 @pytest.mark.parametrize("name", thp.METHODS)
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_every_method_keeps_each_antenna_within_its_share(name):
     csi = make_csi(PAPER)
     design = quick(name, PER_ANTENNA)(csi)
@@ -214,6 +215,7 @@ def test_no_convex_solver_finds_a_better_precoder_for_the_same_receivers(name):
 
 
 @pytest.mark.parametrize("subcarriers", [None, 6])
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_after_backing_off_the_fullest_antenna_really_sends_its_share(subcarriers):
     csi = wideband(PAPER, subcarriers) if subcarriers else make_csi(PAPER, 3)
     design = thp.back_off(quick("unfolded", replace(PER_ANTENNA, qam=4), subband=2)(csi))
@@ -262,6 +264,7 @@ def test_all_of_them_work_together_with_exact_gradients(name, objective):
 @pytest.mark.filterwarnings("ignore::thp_torch.BlockedUserWarning")
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_hard_channels_give_finite_designs_within_the_limit(seed, dtype):
     system = replace(random_system(seed), power_limit="antenna")
     hard = hard_csi(system, seed, dtype)

@@ -25,6 +25,7 @@ def assert_gradient_matches_differences(loss, inputs):
 
 @pytest.mark.parametrize("metric", ["mse", "ser"])
 @pytest.mark.parametrize("name", thp.METHODS)
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_gradients_agree_with_finite_differences(name, metric):
     truth = channels(UNEQUAL, 2)
     estimate = (truth + 0.1 * torch.randn_like(truth)).requires_grad_()
@@ -84,6 +85,7 @@ def test_truncated_backward_keeps_the_design_and_bounds_the_memory():
 
 
 @pytest.mark.parametrize("name", thp.METHODS)
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_modules_copy_pickle_and_convert(name):
     csi, method = make_csi(SMALL), quick(name, SMALL)
     expected = method(csi)
@@ -93,6 +95,7 @@ def test_modules_copy_pickle_and_convert(name):
         assert_same_design(method(csi), expected)
 
 
+@pytest.mark.filterwarnings("ignore:This state_dict adds")
 def test_state_dict_carries_a_network_to_another_system():
     fresh = thp.Unfolded(UNEQUAL, 16, balance=True).requires_grad_(False)
     fresh.load_state_dict(thp.precoder("unfolded-ser", SMALL).state_dict())
@@ -101,6 +104,7 @@ def test_state_dict_carries_a_network_to_another_system():
 
 
 @pytest.mark.parametrize("gradients", [False, True])
+@pytest.mark.filterwarnings("ignore:Dynamo does not know how to trace")
 def test_a_model_around_a_frozen_precoder_compiles(gradients):
     gain, precoder, h = (
         torch.nn.Parameter(torch.ones(6)),

@@ -50,6 +50,7 @@ def hard_csi(system, seed, dtype, requires_grad=False):
 @pytest.mark.parametrize("dtype", PRECISIONS)
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", thp.METHODS)
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_designs_are_feasible_useful_and_independent(name, seed, dtype):
     system = random_system(seed)
     csi, method = hard_csi(system, seed, dtype), quick(name, system)
@@ -65,6 +66,7 @@ def test_designs_are_feasible_useful_and_independent(name, seed, dtype):
 
 @pytest.mark.parametrize(("seed", "dtype"), list(enumerate(PRECISIONS)))
 @pytest.mark.parametrize("name", thp.METHODS)
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_gradients_are_finite(name, seed, dtype):
     system = random_system(seed)
     csi = hard_csi(system, seed, dtype, requires_grad=True)
@@ -113,6 +115,7 @@ def test_a_neighbour_changes_no_bit_of_a_fused_result(name):
 
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
 @pytest.mark.parametrize("name", thp.METHODS)
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_the_unit_of_the_channel_does_not_matter(name, factor):
     h, method = channels(PAPER, 3, dtype=torch.complex64), quick(name, PAPER)
     scaled = sum_mse(method, thp.CSI(h * factor, 100, factor, 0.1 * factor))

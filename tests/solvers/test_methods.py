@@ -22,6 +22,7 @@ from tests.helpers import (
 from thp_torch.channels.scenarios import Scenario
 
 
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_the_methods_rank_as_the_paper_says():
     csi = make_csi(PAPER, 16)
     mean = {name: sum_mse(thp.precoder(name, PAPER), csi).mean() for name in thp.METHODS}
@@ -99,6 +100,7 @@ def test_digital_designs_have_identities_and_separate_ones_bcds_start():
 
 
 @pytest.mark.parametrize("name", thp.METHODS)
+@pytest.mark.filterwarnings("ignore:Groups of .* subcarriers have no effect")
 def test_non_robust_takes_the_error_as_zero(name):
     csi = make_csi(SMALL, snr_db=20, error_std=0.3)
     naive = quick(name, SMALL, robust=False)

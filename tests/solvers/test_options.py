@@ -82,6 +82,7 @@ def test_choosing_the_folded_streams_keeps_a_given_order(iterations):
     "options",
     [{"feedback": False}, {"objective": "rate"}, {"weights": [4, 1]}, {"subband": 2}, {"precision": "single"}],
 )
+@pytest.mark.filterwarnings("ignore:as saved cannot share")
 def test_a_benchmark_gives_its_options_to_a_users_layers(options, tmp_path):
     thp.save_checkpoint(thp.Unfolded(SMALL, [own.Gained(), own.Gained()]), path := tmp_path / "mine.safetensors")
     methods = {"file": path, "class": own.Gained, "as saved": thp.precoder(path, SMALL, network=own.Gained)}

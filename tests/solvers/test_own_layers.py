@@ -218,6 +218,7 @@ def test_a_checkpoint_imports_nothing_and_names_what_does_not_fit(tmp_path, monk
     assert "never_imported" not in sys.modules
 
 
+@pytest.mark.filterwarnings("ignore:The config has `controller")
 def test_an_own_layer_takes_the_place_of_a_shipped_configs_controlled_ones(tmp_path):
     path = thp.train("demo", tmp_path, network="tests.own:Stateful", steps=1, batch_size=2, scenarios=[{}])
     assert [type(layer) for layer in thp.precoder(path, SMALL, network=own.Stateful).layers] == [own.Stateful] * 4

@@ -171,6 +171,7 @@ def test_forward_and_backward_mode_agree_under_truncation(name):
 
 
 @pytest.mark.parametrize("name", ["unfolded-fast", "unfolded-rate", "unfolded-bcd"])
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_vmap_gives_the_batchs_designs_and_each_samples_gradient(name):
     network, h = thp.precoder(name, SMALL).requires_grad_(False), channels(SMALL, 3)
 
