@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from thp_torch.cli.main import main
-from thp_torch.simulation import best_shot
+from thp_torch.simulation import method_options
 from thp_torch.studies import beams, report  # noqa: F401 (beams must take save_figure before it is replaced)
 from thp_torch.timescale import beam_fit
 
@@ -73,9 +73,9 @@ def roughly_fitted_beams(monkeypatch):
 @pytest.fixture
 def few_iterations_on_the_link(monkeypatch):
     """For a simulation of named methods, where it is not under test how far they converge."""
-    monkeypatch.setattr(best_shot, "ITERATIONS", 8)
-    monkeypatch.setattr(best_shot, "SUBBAND_ITERATIONS", 16)
-    monkeypatch.setattr(best_shot, "SLOWER_METHODS", dict.fromkeys(best_shot.SLOWER_METHODS, 20))
+    monkeypatch.setattr(method_options, "ITERATIONS", 8)
+    monkeypatch.setattr(method_options, "SUBBAND_ITERATIONS", 16)
+    monkeypatch.setattr(method_options, "SLOWER_METHODS", dict.fromkeys(method_options.SLOWER_METHODS, 20))
 
 
 @pytest.fixture
