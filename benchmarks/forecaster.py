@@ -75,9 +75,9 @@ def with_gain(results: Deliveries, name: str, baseline: str, snr_db: float) -> l
 def delivered() -> str:
     rows = {}
     for name, case in CASES.items():
-        results = compared({"hand-made": {}, "learned": LEARNED}, case)
+        results = compared({"model-based": {}, "learned": LEARNED}, case)
         for snr_db in case.snr_db:
-            rows[f"{name}, {snr_db} dB"] = with_gain(results, "learned", "hand-made", snr_db)
+            rows[f"{name}, {snr_db} dB"] = with_gain(results, "learned", "model-based", snr_db)
     return table("Delivered bit/s/Hz", ["thp.forecast", "learned", "gain"], rows)
 
 
@@ -137,7 +137,7 @@ def through_the_precoder() -> str:
 
 def adapter() -> str:
     """The shipped LinkAdapter against the best single margin, on soundings that it was not trained for."""
-    forecasts: dict[str, Parts] = {"hand-made": {}, "learned": LEARNED}
+    forecasts: dict[str, Parts] = {"model-based": {}, "learned": LEARNED}
     adapted = {f"{name}, adapted": {**own, **ADAPTED} for name, own in forecasts.items()}
     rows = {}
     for name in ("UMi, 3 km/h", "UMi, 15 km/h", "full sweeps, 3 km/h"):
