@@ -21,11 +21,10 @@ from thp_torch.studies.report import table
 BEAMS = {"sounding": "beams", "soundings": 32, "interval_ms": 0.5, "age_ms": 0.5}
 SWEEPS = {"sounding": "sweep", "soundings": 32, "interval_ms": 1, "age_ms": 1}
 SETTINGS = {"streams": 2, "pilots": 24, "degree": 0}  # the margin is tuned for each scheme
-TUNING_DROPS = 32
 ERROR_DROPS = 8
 ERROR_SEED = 77
 HONEST_FACTOR = 1.5
-FINE_TUNING = {"init": "learned-forecast", "snr_db": 20, "drops": 64, "steps": 100, "learning_rate": 0.002, "seed": 1}
+FINE_TUNING = {"init": "learned-forecast", "snr_db": 20, "drops": 32, "steps": 80, "learning_rate": 0.002, "seed": 1}
 
 Parts = Mapping[str, Any]  # arguments of a Scheme
 LEARNED: Parts = {"forecaster": "learned-forecast"}
@@ -37,6 +36,7 @@ class Case(NamedTuple):
 
     link: dict[str, Any]
     drops: int
+    tuning_drops: int = 32
     snr_db: tuple[float, ...] = (20,)
     channels: thp.Scenario = thp.Scenario(model="umi")
 
@@ -45,21 +45,23 @@ CASES = {
     "UMi, 15 km/h": Case(BEAMS | {"speed_kmh": 15}, drops=128),
     "UMi, 30 km/h": Case(BEAMS | {"speed_kmh": 30}, drops=96),
     "UMi, 3 km/h": Case(BEAMS, drops=160, snr_db=(10, 20)),
-    "UMi, 3 km/h, other SNRs": Case(BEAMS, drops=64, snr_db=(0, 30)),
+    "UMi, 3 km/h, other SNRs": Case(BEAMS, drops=48, tuning_drops=16, snr_db=(0, 30)),
     "UMa, 15 km/h": Case(BEAMS | {"speed_kmh": 15}, drops=96, channels=thp.Scenario(model="uma")),
-    "standing users": Case(BEAMS | {"speed_kmh": 0}, drops=64),
+    "standing users": Case(BEAMS | {"speed_kmh": 0}, drops=48, tuning_drops=16),
     "2 users, 16 antennas, 15 km/h": Case(
         BEAMS | {"speed_kmh": 15}, drops=96, channels=thp.Scenario(thp.System(2, 16, 4, 4), "umi")
     ),
-    "5 users, 24 antennas, 3 km/h": Case(BEAMS, drops=64, channels=thp.Scenario(thp.System(5, 24, 10, 2), "umi")),
-    "full sweeps, 3 km/h": Case(SWEEPS, drops=64),
+    "5 users, 24 antennas, 3 km/h": Case(
+        BEAMS, drops=48, tuning_drops=16, channels=thp.Scenario(thp.System(5, 24, 10, 2), "umi")
+    ),
+    "full sweeps, 3 km/h": Case(SWEEPS, drops=32, tuning_drops=16),
 }
 
 
 def compared(parts: Mapping[str, Parts], case: Case) -> Deliveries:
     """`unfolded-link` with each of these parts, on the same drops."""
     schemes = {name: thp.Scheme("unfolded-link", **own) for name, own in parts.items()}
-    return thp.simulate(schemes, tuning_drops=TUNING_DROPS, settings=SETTINGS, verbose=False, **case._asdict())
+    return thp.simulate(schemes, settings=SETTINGS, verbose=False, **case._asdict())
 
 
 def with_gain(results: Deliveries, name: str, baseline: str, snr_db: float) -> list[str]:
@@ -126,7 +128,7 @@ def fine_tuned(loss: str, case: Case, out: Path) -> Parts:
 
 def through_the_precoder() -> str:
     """Both losses train for the same steps on the same drops."""
-    case = CASES["UMi, 15 km/h"]
+    case = CASES["UMi, 15 km/h"]._replace(drops=96, tuning_drops=16)
     with tempfile.TemporaryDirectory() as folder:
         parts = {loss: fine_tuned(loss, case, Path(folder)) for loss in ("error", "throughput")}
         results = compared({"shipped": LEARNED} | parts, case)
@@ -140,7 +142,7 @@ def adapter() -> str:
     forecasts: dict[str, Parts] = {"model-based": {}, "learned": LEARNED}
     adapted = {f"{name}, adapted": {**own, **ADAPTED} for name, own in forecasts.items()}
     rows = {}
-    for name in ("UMi, 3 km/h", "UMi, 15 km/h", "full sweeps, 3 km/h"):
+    for name in ("UMi, 3 km/h, other SNRs", "UMi, 15 km/h", "full sweeps, 3 km/h"):
         results = compared(forecasts | adapted, CASES[name])
         for snr_db in CASES[name].snr_db:
             for forecast in forecasts:
