@@ -34,7 +34,7 @@ def expected_throughput(design: Design, known: CSI, truth: CSI, margins_db: Sequ
 
     with torch.no_grad():
         best = torch.stack([at(margin_db) for margin_db in margins_db]).argmax()
-    return at(margins_db[best])
+    return at(margins_db[int(best)])
 
 
 def _sinr(design: Design, csi: CSI) -> Tensor:
