@@ -230,7 +230,7 @@ def test_other_channels_are_refused_and_a_restart_keeps_the_old_run(tmp_path, cl
 
 
 @pytest.mark.parametrize("more", [9, 10, 5])
-@pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before")
+@pytest.mark.filterwarnings("error:You're resuming from a checkpoint that ended before")
 def test_a_finished_run_is_extended_on_one_step_count(more, tmp_path):
     config = ONE_LAYER | {"validate_every": 3}
     thp.train(config, tmp_path)

@@ -70,6 +70,8 @@ class Run:
         out = saving.out
         with warnings.catch_warnings(), stopping:
             warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command is available).*")
+            # A finished run may end within an epoch. No batch is lost or repeated, since each follows from its step.
+            warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before the epoch ended.*")
             try:
                 trainer.fit(module, data, ckpt_path=out / RESUME if self.saved else None, weights_only=True)
             except (Stopped, SIGTERMException) as stop:
