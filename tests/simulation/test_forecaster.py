@@ -212,3 +212,9 @@ def test_the_adapters_forecasts_are_shared_by_methods_and_snrs_and_change_no_res
     assert forecasting.call_count == 2 * for_one_case > 0
     called = simulated_miso(["zf"], adapter=lambda *arguments: adapter(*arguments), drops=2, snr_db=20)
     assert shared["zf"][20].each_drop == each_drop(called)
+
+
+@pytest.mark.parametrize("part", [{"forecaster": thp.Forecaster}, {"adapter": thp.LinkAdapter}])
+def test_a_class_in_place_of_a_module_is_refused(part):
+    with pytest.raises(TypeError, match=r"is the class (\w+)\. Give an instance of it, such as \1\.load"):
+        simulated_miso(["zf"], **part)

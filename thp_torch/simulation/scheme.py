@@ -75,6 +75,9 @@ class Scheme:
             is_file = name in ("forecaster", "adapter") and isinstance(part, str | os.PathLike)
             if not (part is None or part is ... or callable(part) or is_file):
                 raise TypeError(f"{name} must be a function or a module; got {part!r}.")
+            if isinstance(part, type) and issubclass(part, nn.Module):
+                example = f"{part.__name__}.load()" if hasattr(part, "load") else f"{part.__name__}(...)"
+                raise TypeError(f"{name} is the class {part.__name__}. Give an instance of it, such as {example}.")
 
     def _completed(self, call: "Scheme") -> "Scheme":
         """With the parts of the `call` in place of those that are left out."""
