@@ -218,3 +218,9 @@ def test_the_adapters_forecasts_are_shared_by_methods_and_snrs_and_change_no_res
 def test_a_class_in_place_of_a_module_is_refused(part):
     with pytest.raises(TypeError, match=r"is the class (\w+)\. Give an instance of it, such as \1\.load"):
         simulated_miso(["zf"], **part)
+
+
+def test_training_says_what_your_histories_override_of_the_link(tmp_path):
+    arguments = {"channels": moving(MISO, 9, range(0, 10, 2)), "network": Extrapolation, "steps": 1}
+    with pytest.warns(UserWarning, match="speed_kmh does not apply"):
+        thp.train_forecaster(QUICK | arguments, tmp_path, link=LINK | {"speed_kmh": 50})

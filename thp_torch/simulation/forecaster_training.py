@@ -1,6 +1,7 @@
 """Training a forecaster on the link of `simulate`."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +19,8 @@ from thp_torch.learning.resuming import RESULT, SavedRun, check_same_config, sav
 from thp_torch.simulation.forecaster_config import ForecasterConfig, read_forecaster_config
 from thp_torch.simulation.forecaster_drops import exact_drops, source_of
 from thp_torch.simulation.histories import Histories
+from thp_torch.simulation.link_settings import as_link
+from thp_torch.simulation.remarks import on_link_of_histories
 from thp_torch.solvers.saving.digests import digest, weights_digest
 from thp_torch.support.importing import imported, is_reference, reference_to
 from thp_torch.support.memory import explaining_memory
@@ -127,6 +130,8 @@ def _data(config: ForecasterConfig, histories: Any, saved: SavedRun | None) -> t
         if isinstance(source.channels, Histories):
             name = GIVEN_HISTORIES if channels is histories else f"the histories in {Path(str(channels)).name}"
             digests[name] = digest(source.channels.tracks)
+            for remark in on_link_of_histories(source.link, asked=as_link(part.link)):
+                warnings.warn(remark, stacklevel=4)
     method = (config.precoder or USUAL_PRECODER) if config.loss == "throughput" else None
     with progress("Drawing", sum(source.tuning_drops for source in sources), "drop") as bar:
         links = [exact_drops(source, part, method, bar.update) for source, part in zip(sources, parts, strict=True)]

@@ -188,11 +188,16 @@ def _on_late_paths(scenario: Scenario, link: Link, snr_db: float, where: str) ->
         )
 
 
-def _on_histories(histories: Histories, link: Link, asked: Link, has_trained_part: bool) -> Iterator[str]:
+def on_link_of_histories(link: Link, asked: Link) -> Iterator[str]:
+    """What a user's histories override of the link that was `asked` for."""
     if asked.speed_kmh != Link.speed_kmh:
         yield "The link's speed_kmh does not apply, since your histories have their own speeds."
     if asked.subcarriers not in (Link.subcarriers, link.subcarriers):
         yield f"The link has the {link.subcarriers} subcarriers that your histories use, and not {asked.subcarriers}."
+
+
+def _on_histories(histories: Histories, link: Link, asked: Link, has_trained_part: bool) -> Iterator[str]:
+    yield from on_link_of_histories(link, asked)
     if len(histories.tracks) == 1:
         yield "All drops are from one history, so they are alike, and the intervals are too narrow. Give several."
     elif len({place.track for place in histories.counted}) == 1:
