@@ -1,6 +1,7 @@
 """Training a forecaster, and putting one on the link."""
 
 import re
+import warnings
 from unittest import mock
 
 import pytest
@@ -15,6 +16,7 @@ from thp_torch.files.configs import load_config
 from thp_torch.files.tensors import load_tensors
 from thp_torch.learning.forecast_data import ForecastBatch
 from thp_torch.learning.forecast_losses import forecast_loss
+from thp_torch.learning.forecast_training import ForecastTraining
 from thp_torch.simulation import simulation, station
 from thp_torch.simulation.forecaster_config import ForecasterConfig, MixturePart, read_forecaster_config
 from thp_torch.simulation.forecaster_drops import exact_drops, source_of
@@ -224,3 +226,19 @@ def test_training_says_what_your_histories_override_of_the_link(tmp_path):
     arguments = {"channels": moving(MISO, 9, range(0, 10, 2)), "network": Extrapolation, "steps": 1}
     with pytest.warns(UserWarning, match="speed_kmh does not apply"):
         thp.train_forecaster(QUICK | arguments, tmp_path, link=LINK | {"speed_kmh": 50})
+
+
+@pytest.mark.parametrize("loss", ["error", "throughput"])
+def test_weights_that_validate_worse_than_the_model_based_forecast_come_with_a_warning(loss, tmp_path):
+    with pytest.warns(UserWarning, match="validates worse than thp.forecast"):
+        thp.train_forecaster(QUICK, tmp_path, network=Extrapolation, steps=1, loss=loss, snr_db=25)
+
+
+@pytest.mark.parametrize(("loss", "best"), [("error", 0.9), ("throughput", 1.1)])
+def test_better_weights_come_without_one(loss, best):
+    module = ForecastTraining(Extrapolation(), loss, 0.01)
+    module.summary.best = best
+    module.summary.reference = 1.0
+    with warnings.catch_warnings(record=True) as said:
+        module.warn_if_worse_than_model_based()
+    assert not said

@@ -1,6 +1,7 @@
 """The Lightning module that trains a forecaster, and its run."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -68,6 +69,21 @@ class ForecastTraining(Training):
         self._compete(scores, snapshot(self.network))
         self.summary.reference = self._mean(list(self._model_based_scores.values()))[MEASURE]
         self._plot({"network": scores, "forecast": {MEASURE: self.summary.reference}}, [MEASURE])
+
+    def warn_if_worse_than_model_based(self) -> None:
+        """The best weights are only the best of this run."""
+        best = self.summary.best
+        reference = self.summary.reference
+        if best is None or reference is None:
+            return
+        is_worse = best > reference if self.loss == "error" else best < reference
+        if is_worse:
+            warnings.warn(
+                f"The trained forecaster validates worse than thp.forecast: its {MEASURE_NAMES[self.loss]} is "
+                f"{best:.4g} against {reference:.4g}. Train for more steps or on more drops, or keep thp.forecast. "
+                'A thp.Forecaster can also start from init="learned-forecast".',
+                stacklevel=5,
+            )
 
     def _score(self, forecaster: Callable[[CSI, float], CSI], batch: ForecastBatch) -> Tensor:
         """The loss and the measure, summed over the drops by their weight; and the sum of the weights."""
@@ -138,3 +154,5 @@ def fit_forecaster(
     """Run the training in `out`, and leave the best weights in the network."""
     Run(module, config, provenance, out, saved, uses_all_weights=False).fit(data, restart)
     restore(module.network, module.best_weights)
+    if module.trainer.is_global_zero:
+        module.warn_if_worse_than_model_based()
