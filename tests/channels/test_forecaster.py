@@ -9,6 +9,7 @@ from tests.channels.test_ageing import history, miss, sounded
 from tests.channels.test_combs import on_comb
 from tests.channels.test_forecast import FAULTS, UP_TO_A_FACTOR, recorded, squared_miss
 from tests.helpers import ROOT, SMALL, UNEQUAL, generator
+from thp_torch.channels.forecasting.doppler import fit_spectra, time_gram
 from thp_torch.channels.forecasting.learned.coefficients import Coefficients
 from thp_torch.channels.forecasting.learned.wiener import posterior
 
@@ -76,6 +77,59 @@ def test_it_finds_no_paths_in_a_white_channel_on_few_antennas(learned, tx):
     assert miss(learned(past), h[:, -1]) < 1.15 * miss(thp.forecast(past), h[:, -1])
 
 
+def gauss_markov(*shape):
+    """[33, *shape]: fading of unit power, with a correlation of 0.99 from one sounding to the next."""
+    fading = torch.randn(33, *shape, dtype=torch.complex64)
+    for time in range(1, 33):
+        fading[time] = 0.99 * fading[time - 1] + (1 - 0.99**2) ** 0.5 * fading[time]
+    return fading
+
+
+def unfamiliar(kind):
+    """[6, 33, subcarriers, 2, 2, 8]: a channel of a kind that the shipped weights were not trained on."""
+    if kind == "Gauss-Markov":
+        return gauss_markov(6, 1, 2, 2, 8).movedim(0, 1)
+    paths = (6, 2, 12)  # drops, users, paths of each
+    time = torch.arange(33)[:, None, None, None]
+    gains = torch.exp(0.2j * torch.cos(torch.pi * torch.rand(paths)) * time)
+    if kind == "fading paths":
+        gains = gauss_markov(*paths)
+    elif kind == "switching paths":
+        gains = gains * ((time - 32 * torch.rand(paths)).abs() < 16)
+    elif kind == "gain step":
+        gains = gains * torch.where(time < 31, 1, 0.9)
+    elif kind == "phase walk":
+        gains = gains * torch.exp(0.02j * torch.randn(33, 6, 2, 1).cumsum(0))
+    responses = [torch.exp(2j * torch.pi * torch.rand(*paths, 1) * torch.arange(size)) for size in (4, 2, 8)]
+    return torch.einsum("tdup,dupk,dupr,dupn->dtkurn", gains / 12**0.5, *responses)
+
+
+@pytest.mark.parametrize("kind", ["Gauss-Markov", "fading paths", "switching paths", "gain step", "phase walk"])
+def test_on_unfamiliar_channels_it_is_neither_worse_nor_overconfident(learned, kind):
+    h = unfamiliar(kind)
+    past = sounded(h[:, :-1], 0.02)
+    later = learned(past)
+    found, usual = ((each.channel - h[:, -1]).abs().square().mean((1, 3, 4)) for each in (later, thp.forecast(past)))
+    assert found.mean() < 1.1 * usual.mean()
+    assert (found / usual).max() < 1.5
+    assert later.error_std.square().mean() > found.mean() / 1.5
+
+
+def test_the_backtest_is_left_out_in_training_mode(learned):
+    h = unfamiliar("Gauss-Markov")[:2]
+    past = sounded(h[:, :-1], 0.02)
+    assert miss(thp.Forecaster.load().train()(past), h[:, -1]) > 1.1 * miss(learned(past), h[:, -1])
+
+
+def test_spectra_without_the_last_sounding_invert_the_earlier_ones_covariance():
+    entries = torch.tensor([4.0])
+    gram = time_gram(torch.randn(1, 6, 1, 2, 2, dtype=torch.complex128), entries)
+    spectra = fit_spectra(gram, torch.full((1, 1), 0.1, dtype=torch.float64), entries)
+    torch.testing.assert_close(
+        spectra.without_last_sounding().inverse, spectra.inverse.inverse()[..., :5, :5].inverse()
+    )
+
+
 def test_wild_weights_stay_within_the_model_based_forecasts_error():
     wild = thp.Forecaster().requires_grad_(False)
     for weights in wild.parameters():
@@ -122,9 +176,10 @@ def test_far_ahead_it_is_the_model_based_forecast(learned):
     assert torch.equal(learned(past, 9).channel, thp.forecast(past, 9).channel)
 
 
-def test_the_gradient_in_the_soundings_matches_finite_differences():
+@pytest.mark.parametrize("times", [6, 8])  # without and with the backtest
+def test_the_gradient_in_the_soundings_matches_finite_differences(times):
     exact = thp.Forecaster.load().double()
-    past = sounded(history(SMALL, 6, 30, 1, subcarriers=3).to(torch.complex128))
+    past = sounded(history(SMALL, times, 30, 1, subcarriers=3).to(torch.complex128))
 
     def later(channel):
         found = exact(past.with_channel(channel))
@@ -134,9 +189,10 @@ def test_the_gradient_in_the_soundings_matches_finite_differences():
 
 
 @pytest.mark.parametrize("noise", [0.0, 100.0])
-def test_exact_and_hopeless_soundings_have_finite_gradients(noise):
+@pytest.mark.parametrize("times", [4, 8])
+def test_exact_and_hopeless_soundings_have_finite_gradients(noise, times):
     forecaster = thp.Forecaster.load()
-    past = sounded(history(UNEQUAL, 4, 0, 1, subcarriers=3), noise)
+    past = sounded(history(UNEQUAL, times, 0, 1, subcarriers=3), noise)
     channel = (past.channel * torch.tensor([0, 1, 1])[:, None, None]).requires_grad_()
     later = forecaster(past.with_channel(channel))
     (later.channel.abs().square().sum() + later.error_std.sum()).backward()

@@ -22,6 +22,7 @@ from thp_torch.simulation.forecaster_config import ForecasterConfig, MixturePart
 from thp_torch.simulation.forecaster_drops import exact_drops, source_of
 
 pytest.importorskip("sionna.phy")
+pytestmark = pytest.mark.filterwarnings("ignore:The trained forecaster validates worse")  # these runs are short
 QUICK = {"channels": "ray", "system": MISO, "link": LINK, "drops": 4, "steps": 4, "validate_every": 2}
 BEAMS = LINK | {"sounding": "beams", "sweeps": 1}
 

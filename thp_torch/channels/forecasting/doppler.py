@@ -28,6 +28,11 @@ class Spectra(NamedTuple):
     inverse: Tensor  # [users, shapes, times, times]: (p·K + diag v)⁻¹
     underfit: Tensor  # [users]: 1, or more by as much as the channel is less predictable than the spectra say
 
+    def without_last_sounding(self) -> "Spectra":
+        """The same spectra, to filter the earlier soundings alone. Their inverse is a Schur complement."""
+        column = self.inverse[..., :-1, -1:]
+        return self._replace(inverse=self.inverse[..., :-1, :-1] - column * column.mT / self.inverse[..., -1:, -1:])
+
 
 class Filter(NamedTuple):
     """For some times: the channel there is `taps` times the soundings."""

@@ -54,23 +54,37 @@ def forecast_components(
         error = (prediction.error + clean.subspace_error).maximum(removed_power) + overfitting
         return Prediction(clean.at_antennas(prediction.channel), error)
 
-    from_denoised = at_antennas(channel_at(wanted_time, clean_spectra, clean.coefficients))
-    predictions = [from_soundings, from_denoised]
-    scores = [FILTER_PENALTY * each.error for each in predictions]
-    if ahead:
-        recursions = fit_recursions(clean.coefficients, noise, clean.noise_left, rows, has_subcarriers)
-        if is_whole_step:
-            channel, summed_error = predict(recursions, clean.coefficients, int(ahead))
+    recursions = fit_recursions(clean.coefficients, noise, clean.noise_left, rows, has_subcarriers) if ahead else []
+
+    def by_recursions(coefficients: Tensor, steps: float) -> Prediction:
+        if steps == int(steps):
+            channel, summed_error = predict(recursions, coefficients, int(steps))
             error = summed_error / entries
         else:
-            channel, error = interpolated(recursions, clean.coefficients, ahead, clean_noise, entries)
-        from_recursions = at_antennas(Prediction(channel, error.clamp(max=1)))
-        predictions.append(from_recursions)
-        scores.append(from_recursions.error)
+            channel, error = interpolated(recursions, coefficients, steps, clean_noise, entries)
+        return at_antennas(Prediction(channel, error.clamp(max=1)))
 
-    model_based = blended(predictions, scores)
-    later = model_based if refine is None else refine(history, noise, entries, ahead, model_based)
+    def of_last_sounding() -> Prediction:
+        """From the earlier soundings. The models have few parameters, so they are not fitted again."""
+        earlier = clean.coefficients[:, :-1]
+        filters = [
+            channel_at(times - 1, spectra.without_last_sounding(), history[:, :-1]),
+            at_antennas(channel_at(times - 1, clean_spectra.without_last_sounding(), earlier)),
+        ]
+        return _blend_of(filters, by_recursions(earlier, 1))
+
+    from_denoised = at_antennas(channel_at(wanted_time, clean_spectra, clean.coefficients))
+    from_recursions = by_recursions(clean.coefficients, ahead) if ahead else None
+    model_based = _blend_of([from_soundings, from_denoised], from_recursions)
+    later = model_based if refine is None else refine(history, noise, entries, ahead, model_based, of_last_sounding)
     if not is_whole_step:
         model_based = allowing_for_aliasing(model_based, spectra, ahead)
         later = allowing_for_aliasing(later, spectra, ahead)
     return Candidate(later.channel * power.sqrt()[:, None, None, None], later.error * power, model_based.error * power)
+
+
+def _blend_of(from_filters: list[Prediction], from_recursions: Prediction | None) -> Prediction:
+    scores = [FILTER_PENALTY * each.error for each in from_filters]
+    if from_recursions is None:
+        return blended(from_filters, scores)
+    return blended([*from_filters, from_recursions], [*scores, from_recursions.error])

@@ -27,8 +27,9 @@ class Candidate(NamedTuple):
 
 
 # Improves the forecast of some users' delay components. It is given their history, the variance of its noise and the
-# number of its live entries for each user, how far ahead the forecast is, and that forecast.
-Refinement = Callable[[Tensor, Tensor, Tensor, float, Prediction], Prediction]
+# number of its live entries for each user, how far ahead the forecast is, and that forecast. A last argument gives,
+# when it is called, the same models' forecast of the last sounding from the earlier ones.
+Refinement = Callable[[Tensor, Tensor, Tensor, float, Prediction, Callable[[], Prediction]], Prediction]
 
 
 def blended(predictions: Sequence[Prediction], scores: Sequence[Tensor]) -> Prediction:

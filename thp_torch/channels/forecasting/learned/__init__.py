@@ -6,4 +6,5 @@
 | coefficients.py | A user's history as a few time series, in its own eigenvectors. |
 | spectra.py | The networks that give each of those a Doppler spectrum. |
 | wiener.py | The best linear prediction for such a spectrum. |
+| backtest.py | How far to trust the result, by how both forecasts predict the last sounding. |
 """

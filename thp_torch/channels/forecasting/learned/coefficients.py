@@ -35,6 +35,10 @@ class Coefficients(NamedTuple):
         strongest = energies.topk(min(MOST_COEFFICIENTS, energies.shape[-1]))
         return cls(rx_basis, tx_basis, strongest.indices, strongest.values > 0)
 
+    def first(self, count: int) -> Self:
+        """Only the strongest `count`."""
+        return self._replace(places=self.places[:, :count], is_live=self.is_live[:, :count])
+
     def of(self, history: Tensor) -> Tensor:
         """[users, times, components, rx, tx] to [users, coefficients, times]."""
         return _in_bases(history, self.rx_basis, self.tx_basis).take_along_dim(self.places[..., None], 1)

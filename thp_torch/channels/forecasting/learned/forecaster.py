@@ -1,12 +1,14 @@
 """A forecast whose Doppler spectra are learned."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from thp_torch.channels.forecasting import refined_forecast
+from thp_torch.channels.forecasting.learned.backtest import BACKTEST_COEFFICIENTS, FEWEST_SOUNDINGS, Backtest
 from thp_torch.channels.forecasting.learned.coefficients import Coefficients
 from thp_torch.channels.forecasting.learned.spectra import Series, SpectrumStage, log_feature
 from thp_torch.channels.forecasting.learned.wiener import Posterior, posterior
@@ -74,6 +76,9 @@ class Forecaster(nn.Module):
     from the model-based forecast is at most 1.5 times the error that `forecast` states. More than 8 intervals ahead,
     the result is that of `forecast`. No weight depends on the antennas, the subcarriers, the soundings or the unit.
 
+    In eval mode both forecasts also predict the last sounding from the earlier ones. Where the learned one does not
+    help there, the model-based forecast stands. Where it errs by more than it states, the stated error is raised.
+
     A new one is untrained. `Forecaster.load()` gives the shipped one, and `train_forecaster` trains one.
 
     Shapes: as for `forecast`.
@@ -95,23 +100,49 @@ class Forecaster(nn.Module):
 
     @classmethod
     def load(cls, path: PathLike = SHIPPED) -> Self:
-        """The forecaster that `save` or `train_forecaster` wrote, or the shipped one."""
+        """The forecaster that `save` or `train_forecaster` wrote, or the shipped one. It is in eval mode."""
         with own_draws():
             forecaster = cls()
         load_forecaster_weights(forecaster, path)
-        return forecaster
+        return forecaster.eval()
 
     def save(self, path: PathLike) -> None:
         """In the safetensors format."""
         save_forecaster(self, path)
 
     def _refined(
-        self, history: Tensor, noise: Tensor, entries: Tensor, ahead: float, model_based: Prediction
+        self,
+        history: Tensor,
+        noise: Tensor,
+        entries: Tensor,
+        ahead: float,
+        model_based: Prediction,
+        of_last_sounding: Callable[[], Prediction],
     ) -> Prediction:
-        """The `Refinement` of the model-based forecast. Inside it all powers are relative to the noise."""
+        """The `Refinement` of the model-based forecast."""
         if ahead > MOST_AHEAD:
             return model_based
         coefficients = Coefficients.strongest_in(history)
+        learned = self._learned(coefficients, history, noise, entries, ahead, model_based)
+        # In training the backtest would take the gradient away from the very users that the weights serve badly.
+        if self.training or ahead == 0 or history.shape[1] < FEWEST_SOUNDINGS:
+            return learned
+        last_model_based = of_last_sounding()
+        strongest = coefficients.first(BACKTEST_COEFFICIENTS)
+        last_learned = self._learned(strongest, history[:, :-1], noise, entries, 1, last_model_based)
+        backtest = Backtest.of(history[:, -1], last_model_based, last_learned, noise, entries)
+        return backtest.applied(model_based, learned)
+
+    def _learned(
+        self,
+        coefficients: Coefficients,
+        history: Tensor,
+        noise: Tensor,
+        entries: Tensor,
+        ahead: float,
+        model_based: Prediction,
+    ) -> Prediction:
+        """The networks' forecast. Inside it all powers are relative to the noise."""
         soundings = coefficients.of(history)
         noise = noise + LEAST_NOISE * abs2(soundings[:, 0]).mean(-1)
         noise_std = noise.sqrt()[:, None]
