@@ -20,15 +20,16 @@ OUT.mkdir(parents=True, exist_ok=True)
 # %%
 # The link
 # --------
-# The base station holds its analog beams, and sounds the small channel behind them every 0.5 ms. At 20 km/h that
-# channel is nearly new at each sounding, so the forecast limits the link. The array is small, to keep this quick.
+# The base station holds its analog beams, and sounds the small channel behind them every 0.5 ms. At 15 km/h that
+# channel changes much between two soundings, so the forecast limits the link. The array is small, to keep this quick.
 
-system = thp.System(users=2, tx_antennas=8, tx_chains=4, rx_antennas=2)
+system = thp.System(users=3, tx_antennas=8, tx_chains=6, rx_antennas=2)
 channels = thp.Scenario(system, model="umi")
 link = thp.Link(
-    subcarriers=12, speed_kmh=(20, 20), sounding="beams", sweeps=2, soundings=24, interval_ms=0.5, age_ms=0.5
+    subcarriers=24, speed_kmh=(15, 15), sounding="beams", sweeps=2, soundings=32, interval_ms=0.5, age_ms=0.5
 )
-SNR_DB = 25
+SNR_DB = 30
+DROPS = 48  # on which the delivered bits are counted
 
 # %%
 # Training
@@ -38,7 +39,7 @@ SNR_DB = 25
 # own. Without `restart`, the same call would resume a run that was stopped.
 
 path = thp.train_forecaster(
-    out=OUT / "forecaster", channels=channels, link=link, snr_db=SNR_DB, drops=16, steps=30, restart=True
+    out=OUT / "forecaster", channels=channels, link=link, snr_db=SNR_DB, drops=16, steps=50, restart=True
 )
 forecasters: dict[str, Callable[..., thp.CSI]] = {"model-based": thp.forecast, "trained": thp.Forecaster.load(path)}
 
@@ -50,10 +51,18 @@ forecasters: dict[str, Callable[..., thp.CSI]] = {"model-based": thp.forecast, "
 
 schemes = {name: thp.Scheme("unfolded-link", forecaster=each) for name, each in forecasters.items()}
 fixed = {"streams": 2, "pilots": 16, "degree": 0}
-results = thp.simulate(schemes, channels, snr_db=SNR_DB, drops=8, link=link, settings=fixed, verbose=False)
+results = thp.simulate(
+    schemes, channels, snr_db=SNR_DB, drops=DROPS, tuning_drops=16, link=link, settings=fixed, verbose=False
+)
 delivered = {name: results[name][SNR_DB].delivered.value for name in schemes}
 for name, value in delivered.items():
     print(f"With the {name} forecast, the link delivers {value:.1f} bit/s/Hz.")
+
+# %%
+# The drops differ far more than the two schemes do. So the gain is taken drop by drop, which narrows its interval.
+
+gain = results.difference("trained", "model-based", SNR_DB)
+print(f"The gain is {gain.value:.2f} bit/s/Hz, with a 95 % interval from {gain.low:.2f} to {gain.high:.2f}.")
 
 # %%
 # The error that it states
@@ -63,7 +72,7 @@ for name, value in delivered.items():
 # high that this sounding stands for the truth.
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
-soundings = link.draw(channels, 6, seed=1, snr_db=SNR_DB + 15).soundings
+soundings = link.draw(channels, 4, seed=1, snr_db=SNR_DB + 15).soundings
 colours = ["#0072b2", "#d55e00"]
 for (name, forecaster), colour in zip(forecasters.items(), colours, strict=True):
     with torch.no_grad():
@@ -76,6 +85,6 @@ left.set(xlabel="True squared error", ylabel="Stated squared error", title="Each
 left.legend()
 right.bar_label(right.bar(list(delivered), list(delivered.values()), color=colours), fmt="%.1f")
 right.margins(y=0.1)
-right.set(xlabel="Forecast", ylabel="Delivered bit/s/Hz", title=f"On 8 new drops, at {SNR_DB} dB")
+right.set(xlabel="Forecast", ylabel="Delivered bit/s/Hz", title=f"On {DROPS} new drops, at {SNR_DB} dB")
 figure.savefig(OUT / "forecaster.png")
 plt.show()

@@ -171,7 +171,9 @@ def test_the_sionna_tutorial_decodes_at_a_high_snr():
 
 def test_the_forecaster_tutorial_delivers_more_than_the_model_based_forecast():
     pytest.importorskip("sionna.phy")
-    delivered = tutorial("6_learned_forecast")["delivered"]
+    names = tutorial("6_learned_forecast")
+    delivered = names["delivered"]
+    assert names["gain"].low > 0
     assert delivered["trained"] > 1.04 * delivered["model-based"] > 0
 
 
