@@ -68,8 +68,8 @@ print(f"The gain is {gain.value:.2f} bit/s/Hz, with a 95 % interval from {gain.l
 # The error that it states
 # ------------------------
 # A forecaster is called like `thp.forecast`. Its `error_std` tells the precoder how much to allow for, so it should
-# match the true error. To check that, we hold back the last sounding of new drops, and forecast it. Their SNR is so
-# high that this sounding stands for the truth.
+# match the true error. To check that, we hold back the last sounding of new drops, and forecast it. That sounding has
+# a little noise of its own, so we add its variance to the stated error.
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
 soundings = link.draw(channels, 4, seed=1, snr_db=SNR_DB + 15).soundings
@@ -78,7 +78,7 @@ for (name, forecaster), colour in zip(forecasters.items(), colours, strict=True)
     with torch.no_grad():
         later = forecaster(soundings[:, :-1], 1)
     true_error = (later.channel - soundings[:, -1].channel).abs().square().mean((1, 3, 4))
-    stated_error = later.error_std.square().mean(1)
+    stated_error = (later.error_std.square() + soundings[:, -1].error_std.square()).mean(1)
     left.loglog(true_error.flatten(), stated_error.flatten(), "o", color=colour, label=name)
 left.axline((0.01, 0.01), (0.1, 0.1), color="grey", linewidth=1)
 left.set(xlabel="True squared error", ylabel="Stated squared error", title="Each user's prediction error")
