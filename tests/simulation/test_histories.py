@@ -93,3 +93,12 @@ def test_a_weak_user_is_not_taken_for_a_blocked_one_and_a_nan_is_refused(recwarn
     assert not recwarn
     with pytest.raises(ValueError, match="NaN"):
         simulated_miso(["zf"], LONG_TRACKS / (gains == 1))
+
+
+@pytest.mark.parametrize(("tracks", "times", "safe_drops"), [(9, 5, 6), (1, 45, 6)])
+def test_counting_drops_that_a_part_may_have_trained_on_is_warned_of(tracks, times, safe_drops):
+    histories = moving(MISO, tracks, range(0, 2 * times, 2), doppler_hz=10)
+    arguments = {"adapter": "link-adapter", "tuning_drops": 1}
+    assert "last third" not in str(simulated_miso(["zf"], histories, drops=safe_drops, **arguments))
+    with pytest.warns(UserWarning, match="last third"):
+        simulated_miso(["zf"], histories, drops=safe_drops + 1, **arguments)

@@ -38,6 +38,7 @@ class Histories:
     amplitude: float  # the root mean square of the entries
     counted: list[Place]
     tuning: list[Place]
+    counts_reserved: bool  # whether some counted drops are among those that an adapter or a forecaster is trained on
 
     @classmethod
     def of(
@@ -61,7 +62,8 @@ class Histories:
         for_tuning = min(tuning_drops or len(groups), max(spare, reserved))
         counted = _spread(groups[:-for_tuning], drops)
         tuning = _spread(groups[::-1][:for_tuning], tuning_drops or for_tuning)
-        return cls(tracks, step_ms, 10 ** (mean_gain_db(tracks) / 20), counted, tuning)
+        counts_reserved = any(place in counted for group in groups[-reserved:] for place in group)
+        return cls(tracks, step_ms, 10 ** (mean_gain_db(tracks) / 20), counted, tuning, counts_reserved)
 
     def chunk(self, part: range, for_tuning: bool, seed: int, timing: SlotTiming) -> "HistoryChunk":
         places = self.tuning if for_tuning else self.counted
@@ -91,12 +93,6 @@ class Histories:
                 f"each history, but yours have {times}. Lower the link's age_ms, or check which axis is the time."
             )
         return sounding._replace(soundings=available)
-
-    def counts_reserved_tracks(self) -> bool:
-        """Whether some counted drops are among those that an adapter or a forecaster is trained on."""
-        tracks = len(self.tracks)
-        first_reserved = tracks - max(1, tracks // RESERVED_PART)
-        return tracks > 1 and any(place.track >= first_reserved for place in self.counted)
 
     def share_too_coarse(self, timing: SlotTiming) -> float:
         """The share of the counted users whose channel during the slot cannot be interpolated accurately."""

@@ -35,7 +35,6 @@ def on_everything(results: Deliveries, stages: Sequence[Stage], asked: Link, opt
     labels = results.labels
     points = [point for stage in stages for point in stage.points.values()]
     setups = points[0].setups
-    has_trained_part = any(setup.has_trained_part for setup in setups)
     said = [
         *remarks_on(options, {labels[setup.name]: setup.precoder for setup in setups}),
         *_on_the_methods(results, setups, stages[0].source.system),
@@ -43,7 +42,7 @@ def on_everything(results: Deliveries, stages: Sequence[Stage], asked: Link, opt
     ]
     for source, own_points in stages:
         strongest = max(own_points.values(), key=lambda point: point.snr_db)
-        said += _on_the_channels(source, asked, strongest, has_trained_part)
+        said += _on_the_channels(source, asked, strongest)
     return list(dict.fromkeys(said))
 
 
@@ -149,7 +148,7 @@ def _remedy(setup: Setup) -> str:
     return "Its CSI may be too old or too noisy for any margin: sound more often."
 
 
-def _on_the_channels(source: DropSource, asked: Link, point: Point, has_trained_part: bool) -> Iterator[str]:
+def _on_the_channels(source: DropSource, asked: Link, point: Point) -> Iterator[str]:
     """Where the link's model of the channels is too kind, or does not use a setting of the link that was `asked`."""
     snr_db = point.snr_db
     where = f"At {snr_db:g} dB"
@@ -166,7 +165,7 @@ def _on_the_channels(source: DropSource, asked: Link, point: Point, has_trained_
     if isinstance(source.channels, Scenario):
         yield from _on_late_paths(source.channels, source.link, snr_db, where)
     else:
-        yield from _on_histories(source.channels, source.link, asked, has_trained_part)
+        yield from _on_histories(source.channels, source.link, asked)
 
 
 def _snrs_of_users_db(source: DropSource, snr_db: float) -> Tensor:
@@ -196,7 +195,7 @@ def on_link_of_histories(link: Link, asked: Link) -> Iterator[str]:
         yield f"The link has the {link.subcarriers} subcarriers that your histories use, and not {asked.subcarriers}."
 
 
-def _on_histories(histories: Histories, link: Link, asked: Link, has_trained_part: bool) -> Iterator[str]:
+def _on_histories(histories: Histories, link: Link, asked: Link) -> Iterator[str]:
     yield from on_link_of_histories(link, asked)
     if len(histories.tracks) == 1:
         yield "All drops are from one history, so they are alike, and the intervals are too narrow. Give several."
@@ -205,14 +204,27 @@ def _on_histories(histories: Histories, link: Link, asked: Link, has_trained_par
     blocked = sum(int((~histories.tracks[track, time].any((0, 2, 3))).sum()) for track, time in histories.counted)
     if blocked:
         yield f"In {blocked} cases a counted user's channel is all zeros, so it gets nothing."
-    if has_trained_part and histories.counts_reserved_tracks():
+
+
+def to_warn_of(stages: Sequence[Stage]) -> list[str]:
+    """Where the results may be too high. These remarks are also warnings, as a program may never print the tables."""
+    said: list[str] = []
+    for source, points in stages:
+        setups = [setup for point in points.values() for setup in point.setups]
+        said += [*_on_interpolation(source), *_on_training_drops(source, setups)]
+    return list(dict.fromkeys(said))
+
+
+def _on_training_drops(source: DropSource, setups: Sequence[Setup]) -> Iterator[str]:
+    counts_reserved = isinstance(source.channels, Histories) and source.channels.counts_reserved
+    if counts_reserved and any(setup.has_trained_part for setup in setups):
         yield (
-            "Some counted drops are from the last third of your histories, on which LinkAdapter.fit trains, as "
-            "train_forecaster does. If a part was trained on these histories, lower `drops`."
+            "Some counted drops are from the last third of your histories, on which LinkAdapter.fit and "
+            "train_forecaster train. If a part was trained on these histories, lower `drops`."
         )
 
 
-def on_interpolation(source: DropSource) -> Iterator[str]:
+def _on_interpolation(source: DropSource) -> Iterator[str]:
     """Where a user's histories are too coarse to tell how the channel moves during the slot."""
     if isinstance(source.channels, Histories):
         share = source.channels.share_too_coarse(source.link._timing())

@@ -91,7 +91,7 @@ def simulate(
             file, or as "learned-forecast" for the shipped one.
         adapter: called as `adapter(design, csi, soundings)`, with the forecast and its soundings. It returns
             each user's margin in dB, to which a common one is tuned; or the result of `select_mcs`. A `LinkAdapter`
-            does this, and may be given as its file, or as "link-adapter" for the shipped one.
+            does this, and may be given as its file, or as "link-adapter" or "link-adapter-beams" for a shipped one.
         transmitter, receiver: as for `Slot`.
         impairments: also find what each of the link's impairments costs.
         network, shard, options: as for `benchmark`.
@@ -127,8 +127,8 @@ def simulate(
     make_setup = partial(setup_for, asked_sizes=sizes.asked, options=options, network=network)
     stages = stages_of(swept, link, schemes, source_for, make_setup)
     source = stages[0].source
-    too_coarse = list(dict.fromkeys(remark for stage in stages for remark in remarks.on_interpolation(stage.source)))
-    for remark in too_coarse:
+    cautions = remarks.to_warn_of(stages)
+    for remark in cautions:
         warnings.warn(remark, stacklevel=4)
     runner.say(f"{source.system}\n{source.link}\nDrops {source.drops}, and {source.tuning_drops} others for tuning.")
 
@@ -140,7 +140,7 @@ def simulate(
         results = replace(results, link_changes={x: of_the_call | each for x, each in swept.changes.items()})
     if "power_dbm" not in swept.changed_names():
         results = replace(results, power_dbm=link.power_dbm)
-    said = [*remarks.on_everything(results, stages, link, wanted), *too_coarse]
+    said = [*remarks.on_everything(results, stages, link, wanted), *cautions]
     results = replace(results, remarks=tuple(said))
     if out is not None and runner.ranks.is_leader:
         results.save(out)
