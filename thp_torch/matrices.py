@@ -13,7 +13,7 @@ from thp_torch.structure.limits import LEAST_GAIN, RIDGE
 from thp_torch.structure.streams import split_streams, stack_streams
 from thp_torch.structure.subbands import mean_in_subband
 from thp_torch.support.checks import check_count
-from thp_torch.support.export import require
+from thp_torch.support.export import is_exporting, require
 from thp_torch.support.linalg import TINY, phase_or, solve, wiener_filter
 from thp_torch.support.tensors import (
     as_numbers,
@@ -149,10 +149,10 @@ def _checked(name: str, given: Any, csi: CSI, axes: dict[str, int | None]) -> Te
         or own[-1] != wanted[-1]
     ):
         words = [*map(str, csi.batch_shape), *(f"{size} {axis}" if size else axis for axis, size in axes.items())]
-        raise ValueError(
-            f"{name} must be [{', '.join(words)}], but has shape {list(matrix.shape)}. "
-            "If the samples come last, as is usual in MATLAB, move them to the front with numpy.moveaxis."
-        )
+        remedy = "If the samples come last, as is usual in MATLAB, move them to the front with numpy.moveaxis."
+        if is_exporting():
+            remedy = "Under torch.export, len(x) fixes the batch size, so write x.shape[0]."
+        raise ValueError(f"{name} must be [{', '.join(words)}], but has shape {list(matrix.shape)}. {remedy}")
     check_finite(name, matrix)
     return matrix.expand(*csi.batch_shape, *wanted)
 
