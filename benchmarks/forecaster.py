@@ -28,7 +28,7 @@ FINE_TUNING = {"init": "learned-forecast", "snr_db": 20, "drops": 32, "steps": 8
 
 Parts = Mapping[str, Any]  # arguments of a Scheme
 LEARNED: Parts = {"forecaster": "learned-forecast"}
-ADAPTED: Parts = {"adapter": "link-adapter"}
+ADAPTERS = ("link-adapter", "link-adapter-beams")
 
 
 class Case(NamedTuple):
@@ -138,16 +138,14 @@ def through_the_precoder() -> str:
 
 
 def adapter() -> str:
-    """The shipped LinkAdapter against the best single margin, on soundings that it was not trained for."""
-    forecasts: dict[str, Parts] = {"model-based": {}, "learned": LEARNED}
-    adapted = {f"{name}, adapted": {**own, **ADAPTED} for name, own in forecasts.items()}
+    """The shipped LinkAdapters against the best single margin, on soundings that are paid for."""
+    parts: dict[str, Parts] = {"one margin": {}} | {name: {"adapter": name} for name in ADAPTERS}
     rows = {}
     for name in ("UMi, 3 km/h, other SNRs", "UMi, 15 km/h", "full sweeps, 3 km/h"):
-        results = compared(forecasts | adapted, CASES[name])
+        results = compared(parts, CASES[name])
         for snr_db in CASES[name].snr_db:
-            for forecast in forecasts:
-                rows[f"{name}, {snr_db} dB, {forecast}"] = with_gain(results, f"{forecast}, adapted", forecast, snr_db)
-    return table("Delivered bit/s/Hz", ["one margin", "the adapter", "gain"], rows)
+            rows[f"{name}, {snr_db} dB"] = [with_gain(results, each, "one margin", snr_db)[-1] for each in ADAPTERS]
+    return table("Gain over one margin", ADAPTERS, rows)
 
 
 if __name__ == "__main__":

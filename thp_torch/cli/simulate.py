@@ -86,7 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--forecaster", metavar="FILE", help="a saved Forecaster, or learned-forecast for the shipped one"
     )
-    parser.add_argument("--adapter", metavar="FILE", help="a saved LinkAdapter, or link-adapter for the shipped one")
+    parser.add_argument("--adapter", metavar="FILE", help="a saved LinkAdapter, link-adapter, or link-adapter-beams")
     parser.add_argument(
         "--fit-adapter", type=Path, metavar="FILE", help="train a LinkAdapter on this link, and write it to this file"
     )

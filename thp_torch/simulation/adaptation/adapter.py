@@ -22,6 +22,7 @@ from thp_torch.support.seeds import own_draws
 from thp_torch.system import System
 
 SHIPPED = "link-adapter"
+SHIPPED_FOR_BEAMS = "link-adapter-beams"
 FORMAT = "link adapter"
 VERSION = 1
 HIDDEN = 32
@@ -68,8 +69,9 @@ class LinkAdapter(nn.Module):
 
     @classmethod
     def load(cls, path: PathLike = SHIPPED) -> Self:
-        """The adapter that `save` wrote, or the shipped one."""
-        path = shipped("checkpoints") / f"{SHIPPED}.safetensors" if path == SHIPPED else path
+        """The adapter that `save` wrote, or a shipped one: "link-adapter", or "link-adapter-beams" for held beams."""
+        if path in (SHIPPED, SHIPPED_FOR_BEAMS):
+            path = shipped("checkpoints") / f"{path}.safetensors"
         with own_draws():
             adapter = cls()
         load_weights(adapter, load_tensors(path, FORMAT, VERSION)[0], str(path))
