@@ -14,8 +14,8 @@ from torch import Tensor
 
 import thp_torch as thp
 from benchmarks.common import run_parts
+from thp_torch.simulation.chunks import in_the_middle
 from thp_torch.simulation.deliveries import Deliveries
-from thp_torch.simulation.throughput_loss import in_the_middle
 from thp_torch.studies.report import table
 
 BEAMS = {"sounding": "beams", "soundings": 32, "interval_ms": 0.5, "age_ms": 0.5}

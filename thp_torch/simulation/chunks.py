@@ -35,6 +35,12 @@ class SlotTiming(NamedTuple):
         return [last_ms * (2 * step / steps - 1) for step in range(steps + 1)]
 
 
+def in_the_middle(channel: Tensor) -> Tensor:
+    """Of the slot, from a `channel` [drops, times, ...] at equally spaced times."""
+    times = channel.shape[1]
+    return (channel[:, (times - 1) // 2] + channel[:, times // 2]) / 2
+
+
 class Memo:
     """Results that several methods or settings share, each filed under the SNR that it is for."""
 

@@ -10,7 +10,7 @@ from thp_torch.link.receivers import adapt_receivers
 from thp_torch.simulation.adaptation.margins import SentMCS
 from thp_torch.simulation.air import Generators
 from thp_torch.simulation.chain import decide
-from thp_torch.simulation.chunks import Chunk
+from thp_torch.simulation.chunks import Chunk, in_the_middle
 from thp_torch.simulation.distortion import Distortion
 from thp_torch.simulation.hardware import with_calibration_error
 from thp_torch.simulation.scheme import Setup
@@ -27,7 +27,7 @@ def with_each_impairment(setup: Setup, chunk: Chunk, snr_db: float, settings: Se
     table = setup.link.mcs_table
     decision = decide(setup, chunk, snr_db, settings)
     station = BaseStation(setup, settings, snr_db, chunk.seed, chunk.memo)
-    channel = _in_the_middle(chunk.channel)
+    channel = in_the_middle(chunk.channel)[:, None]
     truth = decision.csi.with_channel(channel[:, 0], error_std=0)
     beams = decision.beams
     rows = {}
@@ -77,9 +77,3 @@ def _on_the_hardware(setup: Setup, design: Design, truth: CSI, seed: int) -> tup
     others = Distortion(calibrated, setup.array, setup.usual_phase_pilots, setup.own_specification.distortion)
     design, distorted = others.as_noise(design, downlink)
     return adapt_receivers(design, distorted), distorted
-
-
-def _in_the_middle(channel: Tensor) -> Tensor:
-    """The channel in the middle of the slot, [drops, 1, ...], from its samples [drops, times, ...]."""
-    times = channel.shape[1]
-    return channel[:, [(times - 1) // 2, times // 2]].mean(1, keepdim=True)

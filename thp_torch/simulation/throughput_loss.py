@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from thp_torch.csi import CSI
 from thp_torch.learning.delivered import expected_throughput
 from thp_torch.link.mcs import MOST_MARGIN_DB
+from thp_torch.simulation.chunks import in_the_middle
 from thp_torch.simulation.held_beams import HeldBeams
 from thp_torch.simulation.link_settings import Link, as_link
 from thp_torch.solvers.base import Precoder
@@ -81,9 +82,3 @@ class ThroughputLoss(nn.Module):
         known = known.with_hints(blocked_users_reported=True)  # a forecast of zeros does not mean a blocked user
         design = design_on_whitened(self.precoder, known) if self._holds_beams else self.precoder(known)
         return -expected_throughput(design, known, truth, self._margins_db, self._mcs_table)
-
-
-def in_the_middle(channel: Tensor) -> Tensor:
-    """Of the slot, from a `channel` [drops, times, ...] at equally spaced times."""
-    times = channel.shape[1]
-    return (channel[:, (times - 1) // 2] + channel[:, times // 2]) / 2
