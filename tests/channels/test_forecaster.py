@@ -176,7 +176,7 @@ def test_far_ahead_it_is_the_model_based_forecast(learned):
     assert torch.equal(learned(past, 9).channel, thp.forecast(past, 9).channel)
 
 
-@pytest.mark.parametrize("times", [6, 8])  # without and with the backtest
+@pytest.mark.parametrize("times", [5, 8])  # without and with the backtest
 def test_the_gradient_in_the_soundings_matches_finite_differences(times):
     exact = thp.Forecaster.load().double()
     past = sounded(history(SMALL, times, 30, 1, subcarriers=3).to(torch.complex128))

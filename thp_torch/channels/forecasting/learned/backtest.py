@@ -13,7 +13,7 @@ from thp_torch.channels.forecasting.prediction import Prediction
 from thp_torch.support.linalg import TINY
 from thp_torch.support.tensors import abs2
 
-FEWEST_SOUNDINGS = 8  # of fewer, the last one has too large a part in the fits of the model-based forecast
+FEWEST_SOUNDINGS = 6  # on fewer the learned forecast does little harm, and the backtest would take too long
 BACKTEST_COEFFICIENTS = 32  # the strongest ones, to save time
 ENTRY_AXES = (1, 2, 3)
 
