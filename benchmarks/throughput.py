@@ -5,7 +5,6 @@ python -m benchmarks.throughput [code_gaps] [against_ldpc] [adapter] [baselines]
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,11 +26,8 @@ BLOCKS = 160
 SCHEMES = [(4, 308), (4, 602), (16, 378), (16, 658), (64, 466), (64, 719), (64, 873), (256, 754), (256, 948)]
 LOW_MIDDLE_HIGH = {2: (4, 308), 13: (64, 567), 25: (256, 885)}  # by their index in table 2
 ADAPTER_CASES: dict[str, dict[str, Any]] = {
-    "UMi": {"snr_db": [0, 10, 30]},
-    "UMi, 384 drops": {"snr_db": 20, "drops": 384},
+    "UMi": {"snr_db": [0, 10, 20, 30]},
     "UMa": {"channels": "uma", "snr_db": 20},
-    "2 users, 16 antennas": {"system": thp.System(2, 16, 4), "snr_db": 20},
-    "3 users, 12 antennas": {"system": thp.System(3, 12, 6, 4), "snr_db": 20},
     "8 single-antenna users": {"system": {"users": 8, "rx_antennas": 1}, "snr_db": 20},
 }
 
@@ -125,8 +121,11 @@ def adapter() -> str:
     """The shipped LinkAdapter against the best single margin, for `unfolded-link` and users at 0 to 10 km/h."""
     rows = {}
     for case, arguments in ADAPTER_CASES.items():
-        run = partial(thp.simulate, ["unfolded-link"], drops=96, link={"speed_kmh": (0, 10)}, verbose=False)
-        single, adapted = (run(adapter=each, **arguments)["unfolded-link"] for each in (None, "link-adapter"))
+        schemes = {"single": "unfolded-link", "adapted": thp.Scheme("unfolded-link", adapter="link-adapter")}
+        results = thp.simulate(
+            schemes, drops=96, link={"speed_kmh": (0, 10)}, settings={"degree": 0}, verbose=False, **arguments
+        )
+        single, adapted = results.values()
         for snr_db in single:
             before, after = (np.array(each[snr_db].each_drop) for each in (single, adapted))
             gains = 100 * (after - before) / before.mean()
