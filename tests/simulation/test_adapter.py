@@ -33,6 +33,14 @@ def test_the_margins_are_the_same_in_physical_units(method):
 
 
 @pytest.mark.filterwarnings("ignore::thp_torch.BlockedUserWarning")
+def test_the_adapter_for_held_beams_is_shipped_under_its_name_and_sets_other_margins():
+    usual, for_beams = (
+        margins(thp.LinkAdapter.load(name), UNEQUAL, LINK) for name in ("link-adapter", "link-adapter-beams")
+    )
+    assert for_beams.isfinite().all()
+    assert not torch.allclose(for_beams, usual, atol=0.1)
+
+
 def test_a_blocked_user_gets_a_finite_margin():
     soundings = LINK.draw("ray", 2).soundings
     soundings = soundings.with_channel(soundings.channel * torch.tensor([0, 1, 1, 1])[:, None, None])
