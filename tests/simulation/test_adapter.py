@@ -32,7 +32,6 @@ def test_the_margins_are_the_same_in_physical_units(method):
     torch.testing.assert_close(physical, usual, atol=0.1, rtol=0)
 
 
-@pytest.mark.filterwarnings("ignore::thp_torch.BlockedUserWarning")
 def test_the_adapter_for_held_beams_is_shipped_under_its_name_and_sets_other_margins():
     usual, for_beams = (
         margins(thp.LinkAdapter.load(name), UNEQUAL, LINK) for name in ("link-adapter", "link-adapter-beams")
@@ -41,6 +40,7 @@ def test_the_adapter_for_held_beams_is_shipped_under_its_name_and_sets_other_mar
     assert not torch.allclose(for_beams, usual, atol=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::thp_torch.BlockedUserWarning")
 def test_a_blocked_user_gets_a_finite_margin():
     soundings = LINK.draw("ray", 2).soundings
     soundings = soundings.with_channel(soundings.channel * torch.tensor([0, 1, 1, 1])[:, None, None])
