@@ -158,7 +158,7 @@ def test_training_takes_the_link_from_a_file_of_histories(receivers, tmp_path, c
     status, out, _ = cli("train", "--config", tmp_path / "c.yaml", *files, *link)
     old, truth = (thp.CSI.from_snr(h[:, time], 20, wideband=True) for time in (1, 3))
     adapted = thp.rate(thp.adapt_receivers(thp.Unfolded(SMALL, 2, objective="rate")(old), truth), truth).sum(-1).mean()
-    start = float(out.split("start ")[1].split(",")[0])
+    start = float(out.split("initial ")[1].split(",")[0])
     assert status == 0
     assert start == pytest.approx(adapted.item(), rel=1e-3) if receivers == "adapted" else 0.8 < start / adapted < 0.99
 

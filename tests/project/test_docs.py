@@ -52,6 +52,9 @@ def test_the_python_in_the_docs_runs(page, capsys):
         assert all(row["mse"] > 0 for row in names["results"].rows())
     elif "design" in names:
         assert names["design"].tx_digital.isfinite().all()
+    elif page == "hardware":
+        ideal, amplified = (points[20].delivered.value for points in names["deliveries"].values())
+        assert 0 < amplified != ideal
     elif page == "training":
         assert thp.precoder("mine.safetensors", SMALL)
     else:

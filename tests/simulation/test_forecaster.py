@@ -124,6 +124,7 @@ def test_the_stated_error_that_the_loss_prefers_is_the_expected_one():
 
 
 @pytest.mark.parametrize(("snr_db", "table"), [(8, 2), (18, 2), (28, 3)])
+@pytest.mark.filterwarnings("ignore:The highest MCS")
 def test_the_throughput_loss_is_the_mcs_of_the_forecast_if_the_true_channel_supports_it(snr_db, table):
     channel = torch.ones(1, 2, 12, 1, 1, 1, dtype=torch.complex64)
     known = thp.CSI.from_snr(channel[:, 0], snr_db, wideband=True)

@@ -44,8 +44,9 @@ def test_an_adapter_is_fitted_on_no_drop_that_is_counted(monkeypatch):
     results = simulated_miso(["zf"], tracks, drops=24, adapter=adapter)
     assert len(each_drop(results)) == 6
     assert results.remarks == simulated_miso(["zf"], tracks, drops=24).remarks
-    greedy = simulated_miso(["zf"], tracks, drops=8, tuning_drops=1, adapter=adapter)
-    assert any("LinkAdapter.fit trains" in remark for remark in greedy.remarks)
+    with pytest.warns(UserWarning, match="last third"):
+        greedy = simulated_miso(["zf"], tracks, drops=8, tuning_drops=1, adapter=adapter)
+    assert any("LinkAdapter.fit and train_forecaster train" in remark for remark in greedy.remarks)
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])

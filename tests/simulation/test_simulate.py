@@ -195,7 +195,7 @@ def test_a_slot_passes_gradients_to_the_precoder_and_the_csi():
         ({"channels": "rayleigh"}, "no time axis"),
         ({"forecaster": lambda soundings, ahead: soundings}, "forecaster must return"),
         ({"receiver": lambda y, control, built_in: y.real}, "receiver must return"),
-        ({"channels": standing_still(SMALL, 4), "sweep": {"speed_kmh": [1]}}, "own speeds"),
+        ({"channels": standing_still(SMALL, 4), "sweep": {"speed_kmh": [1]}}, "own speed_kmh"),
         ({"rx_suband": 4}, "rx_subband"),
     ],
 )

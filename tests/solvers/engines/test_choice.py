@@ -87,6 +87,7 @@ def test_the_reason_names_what_keeps_a_precoder_in_torch(make, words):
 
 
 @pytest.mark.parametrize("name", thp.METHODS)
+@pytest.mark.filterwarnings("ignore:Groups of 48 subcarriers")
 def test_the_engine_that_is_named_is_the_one_that_runs(name):
     method, csi = quick(name, SMALL), make_csi(SMALL)
     if method.engine(csi).name == "compiled":
