@@ -168,11 +168,17 @@ class Designs(torch.utils.data.Dataset):
         return design_for(seed)
 
 
-def test_threads_and_dataloader_workers_get_the_same_designs():
+def compare_threads_and_dataloader_workers():
     expected = [design_for(seed) for seed in range(4)]
     with ThreadPoolExecutor(4) as pool:
         torch.testing.assert_close(list(pool.map(design_for, range(4))), expected)
     torch.testing.assert_close(list(DataLoader(Designs(), batch_size=None, num_workers=2, timeout=120)), expected)
+
+
+def test_threads_and_dataloader_workers_get_the_same_designs():
+    """In a process of its own, since a fork of pytest's would also inherit whatever other tests have left running."""
+    program = f"from {__name__} import compare_threads_and_dataloader_workers as compare; compare(); print('equal')"
+    assert run_python("-c", program, cwd=ROOT).stdout.strip() == "equal"
 
 
 IMPORTS = "import thp_torch as thp; from tests.helpers import *; csi = make_csi(SMALL)\n"
